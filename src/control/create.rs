@@ -83,7 +83,7 @@ pub fn attach(dir: &Path, nodes: &[String], secrets: Secrets) -> Result<Volume> 
     let locations = new_locations(&dir, nodes, &[])?;
     let secrets = keep_secrets(&dir, secrets, &locations)?;
     let mut volume = Volume::new(dir, VolumeId(0), Layout::for_nodes(2)?, Vec::new(), secrets);
-    let settings = Settings { read_only: true, ..Settings::default() };
+    let settings = Settings { read_only: true, given_sites_only: true, ..Settings::default() };
     let (mut first, mut unusable) = (None, String::new());
     for (location, found) in
         locations.iter().zip(store::identify(&volume.setup(settings.clone()), &locations))

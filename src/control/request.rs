@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -38,7 +38,7 @@ pub enum Request {
     DeleteSnapshot(String),
     RestoreSnapshot(String),
     ListSnapshots,
-    /// Puts everything on the nodes, the kernel's cache included.
+    /// Puts all that the kernel has handed over on the nodes.
     Flush,
     /// Answers once the daemon has closed the volume.
     AwaitExit,
@@ -98,11 +98,6 @@ impl Holder {
         )
     }
 
-    fn flush_kernel(&self) -> Result<()> {
-        let kernel = self.kernel.lock().clone();
-        kernel.map_or(Ok(()), |kernel| kernel.flush()).context("cannot flush the kernel's cache")
-    }
-
     fn repair(&self, fs: &Fs, report: Report) -> Result<Answer> {
         let report = fs.repair(report)?;
         Ok(Answer::Repaired {
@@ -142,7 +137,6 @@ impl Holder {
                 return self.repair(&fs, report);
             }
             Request::Reshape { layout, add, remove, dry_run } => {
-                self.flush_kernel()?;
                 let (code, data, alone) =
                     (Code::build(&layout)?, fs.live_bytes()?, self.changing.lock());
                 let forecast =
@@ -154,10 +148,7 @@ impl Holder {
                     self.repair(&fs, report)
                 };
             }
-            Request::CreateSnapshot(name) => {
-                self.flush_kernel()?;
-                fs.create_snapshot(&name)?;
-            }
+            Request::CreateSnapshot(name) => fs.create_snapshot(&name)?,
             Request::DeleteSnapshot(name) => fs.delete_snapshot(&name)?,
             Request::RestoreSnapshot(name) => {
                 if let Some(kernel) = &*self.kernel.lock() {
@@ -168,9 +159,7 @@ impl Holder {
                 }
                 fs.restore_snapshot(&name)?;
             }
-            // Once only a bind mount is left, unmounting that is what flushes the kernel's cache.
-            Request::Flush if self.kernel.lock().as_ref().is_some_and(|k| !k.is_attached()) => {}
-            Request::Flush => self.flush_kernel()?,
+            Request::Flush => {}
             Request::AwaitExit => bail!("only a mount can be waited for"),
         }
         fs.sync()?;

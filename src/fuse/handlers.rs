@@ -93,11 +93,8 @@ impl Handlers {
 
 impl Filesystem for Handlers {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        let caching = if self.0.read_only {
-            InitFlags::FUSE_AUTO_INVAL_DATA
-        } else {
-            InitFlags::FUSE_WRITEBACK_CACHE
-        };
+        let caching =
+            if self.0.read_only { InitFlags::FUSE_AUTO_INVAL_DATA } else { InitFlags::empty() };
         let needed = caching | InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK;
         let welcome = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS

@@ -251,7 +251,7 @@ impl Node for Directory {
         let mut places = self.path.ancestors().take(2).map(disk::describe);
         let disk = places.find(|disk| *disk != Err(Error::NotFound)).transpose()?;
         let fence = if ours { self.fence()? } else { None };
-        Ok(Probe { contents, fence, locked: self.locked()?.is_some(), disk })
+        Ok(Probe { contents, fence, locked: self.locked()?.is_some(), disk, stamp: None })
     }
 
     fn create(&self, identity: Identity) -> Result<()> {
@@ -300,13 +300,13 @@ impl Node for Directory {
         *self.lock.lock() = None;
     }
 
-    fn promise(&self, writer: WriterId) -> Result<()> {
+    fn promise(&self, writer: WriterId, progress: &Progress) -> Result<()> {
         let dir = self.locked()?.ok_or(Error::NotLocked)?;
         if !writer.passes(self.fence()?) {
             return Err(Error::Fenced);
         }
         self.tidy(&dir)?;
-        install(&dir, FENCE, &[label::encode(writer).into()], &Progress::default())?;
+        install(&dir, FENCE, &[label::encode(writer).into()], progress)?;
         // The last writer may have died between a rename and its sync, and what is listed from
         // now on is counted as stored.
         for kind in Kind::ALL {

@@ -104,6 +104,9 @@ pub struct Probe {
     pub locked: bool,
     /// `None` where there is nowhere to make the node.
     pub disk: Option<Disk>,
+    /// Changes whenever an object comes or goes. `None` where only a listing can tell.
+    #[serde(default)]
+    pub stamp: Option<u64>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -154,9 +157,14 @@ pub trait Node: Send + Sync {
     /// Lets other writers in.
     fn unlock(&self);
 
+    /// Gives up whatever would keep the node's disk from being unmounted, for a writer that goes on.
+    fn let_go(&self) {
+        self.unlock();
+    }
+
     /// Durably fences off every earlier writer, or fails with `Fenced`. It needs the lock, and
     /// `put`, `append`, `delete` and `pull` need it.
-    fn promise(&self, writer: WriterId) -> Result<()>;
+    fn promise(&self, writer: WriterId, progress: &Progress) -> Result<()>;
 
     /// The objects of one kind, with their lengths, in any order.
     fn list(&self, kind: Kind, progress: &Progress) -> Result<Vec<(ObjectId, u64)>>;

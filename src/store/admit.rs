@@ -86,8 +86,8 @@ impl Store {
         }
         let journals = self.vouch(target, &locked, &listing)?;
         self.rest(target, 5 * INTERVAL);
-        self.call(target, move |node, _| {
-            node.create(identity).and_then(|()| node.promise(writer))
+        self.call(target, move |node, progress| {
+            node.create(identity).and_then(|()| node.promise(writer, progress))
         })?;
         // An emptied node would promise anything. It must not help a deposed writer to a quorum,
         // so the other nodes have to show first that we are still the writer.

@@ -181,6 +181,17 @@ pub(super) fn seat(
         }
     }
     // A URL means the same on every machine, so one that another machine added can be used here.
+    // But where any node is not where its last writer had it, these may be copies, which must never
+    // reach the originals.
+    let in_place = |member: &Member| {
+        let site = setup.sites.iter().find(|site| site.id == member.id);
+        site.is_none_or(|site| {
+            site.location.as_ref().is_some_and(|at| at.to_string() == member.location)
+        })
+    };
+    if setup.settings.given_sites_only || !members.iter().all(in_place) {
+        return Ok(Arrivals(arrivals));
+    }
     for seat in roster.seats.iter_mut().flatten() {
         if !setup.sites.iter().any(|site| site.id == seat.member.id)
             && seat.link.is_none()

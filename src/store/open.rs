@@ -112,8 +112,10 @@ impl Store {
         let wanted = targets.len();
         let made = store.change(targets, |target| {
             let identity = Identity { volume: store.setup.volume, node: target.id };
-            move |node, _| {
-                node.create(identity).and_then(|()| node.lock()).and_then(|()| node.promise(writer))
+            move |node, progress| {
+                node.create(identity)?;
+                node.lock()?;
+                node.promise(writer, progress)
             }
         });
         if made.len() < wanted {
@@ -234,7 +236,7 @@ impl Store {
                 (Identity { volume: self.setup.volume, node: target.id }, target.link.clone());
             calls.start(target, &link, move |node, progress| {
                 node.create(identity)?;
-                node.promise(writer)?;
+                node.promise(writer, progress)?;
                 survey::list_journals(node, progress)
             });
         }

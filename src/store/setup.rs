@@ -34,6 +34,8 @@ pub struct Settings {
     pub degraded: bool,
     /// Lets a writer in although absent nodes hold data that the rest cannot decode.
     pub accept_loss: bool,
+    /// Looks for nodes at the given sites alone, also where the journal knows of a later member.
+    pub given_sites_only: bool,
     /// How long a node call may go without progress while the other nodes can do without it.
     pub deadline: Duration,
     /// How long to wait for nodes that cannot be spared, and how long writers wait for a quorum.
@@ -55,6 +57,7 @@ impl Default for Settings {
             read_only: false,
             degraded: false,
             accept_loss: false,
+            given_sites_only: false,
             deadline: Duration::from_secs(5),
             patience: Duration::from_secs(30),
             delay: Duration::ZERO,

@@ -108,6 +108,7 @@ impl Node for Handle {
         let disk = &state.disks[self.disk];
         let id = if mounted { self.disk.to_string() } else { "root".into() };
         Ok(Probe {
+            stamp: None,
             contents: if mounted { disk.contents() } else { Contents::Empty },
             fence: disk.image.fence.filter(|_| mounted),
             locked: self.held(&state).is_some(),
@@ -147,7 +148,7 @@ impl Node for Handle {
         self.world.lock().disks[self.disk].lock.take_if(|lock| lock.handle == self.id);
     }
 
-    fn promise(&self, writer: WriterId) -> Result<()> {
+    fn promise(&self, writer: WriterId, _: &Progress) -> Result<()> {
         self.change(Change::Promise(writer))
     }
 

@@ -273,8 +273,8 @@ impl Node for Remote {
         }
     }
 
-    fn promise(&self, writer: WriterId) -> Result<()> {
-        self.value(Call::post("promise", &writer)?, &Progress::default())
+    fn promise(&self, writer: WriterId, progress: &Progress) -> Result<()> {
+        self.value(Call::post("promise", &writer)?, progress)
     }
 
     fn list(&self, kind: Kind, progress: &Progress) -> Result<Vec<(ObjectId, u64)>> {

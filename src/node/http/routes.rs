@@ -111,7 +111,8 @@ impl Call {
             ("POST", ["unlock"]) => service.lease.release(self.session()?).await.map(Reply::value),
             ("POST", ["promise"]) => {
                 let (writer, _order) = self.json(body).await?;
-                self.change(self.control().await?, move |node| node.promise(writer)).await
+                self.change(self.control().await?, move |node| node.promise(writer, &progress))
+                    .await
             }
             ("POST", ["pull"]) => {
                 let (pull, _order) = self.json(body).await?;

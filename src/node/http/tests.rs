@@ -65,7 +65,7 @@ impl Rig {
         let node = self.client();
         node.create(IDENTITY)
             .and_then(|()| node.lock())
-            .and_then(|()| node.promise(writer(1)))
+            .and_then(|()| node.promise(writer(1), &Progress::default()))
             .unwrap();
         node
     }
@@ -177,8 +177,8 @@ fn a_live_writer_keeps_its_lease_and_a_dead_one_loses_it() {
         Err(Error::NotLocked),
         "it has promised nothing"
     );
-    assert_eq!(second.promise(writer(0)), Err(Error::Fenced));
-    assert_eq!(second.promise(writer(2)), Ok(()));
+    assert_eq!(second.promise(writer(0), &Progress::default()), Err(Error::Fenced));
+    assert_eq!(second.promise(writer(2), &Progress::default()), Ok(()));
 }
 
 #[test]
@@ -193,7 +193,7 @@ fn an_upload_that_outlives_its_lease_is_not_stored() {
     next.await_lock(progress).unwrap();
     early.write_all(b"cd").unwrap();
     assert!(rest(early).contains("NotLocked"));
-    next.promise(writer(2)).unwrap();
+    next.promise(writer(2), &Progress::default()).unwrap();
     late.write_all(b"cd").unwrap();
     assert!(rest(late).contains("NotLocked"));
     assert_eq!(next.list(Kind::Pack, progress).unwrap(), []);

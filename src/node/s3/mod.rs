@@ -145,6 +145,7 @@ impl Node for Bucket {
         let Labels { contents, fence, .. } = self.glance(&Progress::default())?;
         let contents = contents.map_or_else(|| labels::unnamed(&self.objects), Ok)?;
         Ok(Probe {
+            stamp: None,
             contents,
             fence,
             locked: self.state.lock().locked,
@@ -204,8 +205,11 @@ impl Node for Bucket {
         }
     }
 
-    fn promise(&self, writer: WriterId) -> Result<()> {
-        let progress = Progress::default();
+    /// A bucket has no disk to unmount, and `unlock` would say that the writer has gone.
+    fn let_go(&self) {}
+
+    fn promise(&self, writer: WriterId, progress: &Progress) -> Result<()> {
+        let progress = progress.clone();
         if !self.state.lock().locked {
             return Err(Error::NotLocked);
         }

@@ -1,0 +1,1 @@
+//! Where the volume meets the kernel: writes, times, mounting and unmounting.

@@ -1,0 +1,1 @@
+//! The procedures and examples of the docs, run as they are written.

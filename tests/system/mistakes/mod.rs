@@ -1,0 +1,1 @@
+//! Likely slips of operators, and commands that are cut short.

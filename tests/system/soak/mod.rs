@@ -1,0 +1,1 @@
+//! Ordinary programs on real disks, while things go wrong at random.
