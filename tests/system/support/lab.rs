@@ -15,14 +15,15 @@ use std::sync::Mutex;
 use rustix::fs::{CWD, RenameFlags};
 use rustix::mount::{MountPropagationFlags, UnmountFlags};
 
-use super::{Job, Outcome, wait_until};
+use super::{Filesystem, Job, Outcome, wait_until};
 
-const DEADLINE_SECONDS: u32 = 300;
+const DEADLINE_SECONDS: u64 = 300;
 const REPOSITORY: &str = env!("CARGO_MANIFEST_DIR");
 
 pub struct Lab {
     dir: PathBuf,
     watchdog: Child,
+    deadline_seconds: u64,
     environment: Mutex<Vec<(String, String)>>,
 }
 
@@ -61,6 +62,11 @@ fn isolate(needed: &Path) -> PathBuf {
 impl Lab {
     /// Call this first in a test, and once.
     pub fn new() -> Lab {
+        Lab::with_deadline(DEADLINE_SECONDS)
+    }
+
+    /// [`Lab::new`], for a test that needs longer than most.
+    pub fn with_deadline(deadline_seconds: u64) -> Lab {
         let parent = std::env::temp_dir().canonicalize().unwrap();
         let namespace = isolate(&parent);
         let dir = tempfile::Builder::new().prefix("gfrfs-").tempdir_in(parent).unwrap().keep();
@@ -68,12 +74,13 @@ impl Lab {
         let watchdog = Command::new("bash")
             .arg(Lab::repository("tests/system/support/watchdog.sh"))
             .arg(namespace)
-            .arg(DEADLINE_SECONDS.to_string())
+            .arg(deadline_seconds.to_string())
+            .arg(&dir)
             .stdin(Stdio::piped())
             .process_group(0)
             .spawn()
             .unwrap();
-        Lab { dir, watchdog, environment: Mutex::default() }
+        Lab { dir, watchdog, deadline_seconds, environment: Mutex::default() }
     }
 
     pub fn repository(path: &str) -> PathBuf {
@@ -140,11 +147,7 @@ impl Lab {
 
     /// Mounts an ext4 at `name`. After `umount NAME`, `mount -o loop NAME.img NAME` brings it back.
     pub fn ext4_disk(&self, name: &str, mib: u64) -> PathBuf {
-        self.sh(&format!(
-            "mkdir -p {name}; truncate -s {mib}M {name}.img; mkfs.ext4 -q -m 0 {name}.img
-             mount -o loop {name}.img {name}"
-        ));
-        self.path(name)
+        self.real_disk(name, Filesystem::Ext4, mib).path()
     }
 
     /// Shows the directory `real` at `name` through another process. Stopping that one hangs the
@@ -192,7 +195,7 @@ impl Drop for Lab {
             let _ = rustix::mount::unmount(path, UnmountFlags::DETACH);
         }
         if !in_time {
-            eprintln!("the test was stopped after {DEADLINE_SECONDS} s");
+            eprintln!("the test was stopped after {} s", self.deadline_seconds);
         }
         if std::thread::panicking() {
             self.show_logs();

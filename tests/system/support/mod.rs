@@ -3,6 +3,7 @@
 // Each helper is there for some topic, and not every build has every topic.
 #![allow(dead_code)]
 
+mod disk;
 mod lab;
 mod process;
 mod tree;
@@ -11,6 +12,8 @@ mod volume;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+#[allow(unused_imports)]
+pub use disk::{Disk, Filesystem};
 pub use lab::Lab;
 pub use process::{Job, Outcome};
 pub use tree::{assert_same_tree, assert_tree, manifest, sample_tree};
