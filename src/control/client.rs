@@ -57,6 +57,34 @@ pub fn ask(dir: &Path, socket: &str, request: &Request, report: Report) -> Resul
     }
 }
 
+/// Makes the kernel send the pages that programs have dirtied through `mmap`. The daemon waits for
+/// them before it does this process's next `Flush`.
+fn send_mapped_pages(dir: &Path) -> Result<()> {
+    let writable = mounts::all()?.into_iter().filter(|m| m.source == dir && !m.read_only);
+    for mount in writable {
+        match std::fs::File::open(&mount.mountpoint).map(rustix::fs::syncfs) {
+            // The error may be an old one, so it must not hold up what follows.
+            Ok(Err(error)) => log::warn!(
+                "some pages that a program wrote through mmap could not be stored: {error}"
+            ),
+            Ok(Ok(())) => break,
+            Err(error) => log::debug!("cannot flush {:?}: {error}", mount.mountpoint),
+        }
+    }
+    Ok(())
+}
+
+/// Puts on the nodes all that programs have written to the volume in `dir`, if it is mounted for
+/// writing on this machine.
+pub fn flush(dir: &Path) -> Result<()> {
+    // A daemon that does not answer would keep `syncfs` waiting for ever.
+    if ask(dir, socket::WRITER, &Request::Flush, &mut |_, _| true)?.is_some() {
+        send_mapped_pages(dir)?;
+        ask(dir, socket::WRITER, &Request::Flush, &mut |_, _| true)?;
+    }
+    Ok(())
+}
+
 pub struct Client {
     pub volume: Volume,
     /// Applies only if this process has to open the volume itself.
@@ -82,6 +110,9 @@ impl Client {
 
     pub fn run(&self, request: &Request, report: Report) -> Result<Answer> {
         let (dir, began) = (&self.volume.dir, Instant::now());
+        if matches!(request, Request::CreateSnapshot(_)) {
+            flush(dir)?;
+        }
         loop {
             if let Some(answer) = ask(dir, socket::WRITER, request, report)? {
                 return Ok(answer);
@@ -206,7 +237,7 @@ pub fn unmount(path: &Path) -> Result<()> {
         result => result.with_context(|| format!("cannot unmount {mountpoint:?}")),
     };
     if !mount.read_only {
-        ask(&mount.source, &socket, &Request::Flush, &mut |_, _| true).context(
+        flush(&mount.source).context(
             "it stays mounted, because not everything is on the nodes. Bring nodes back and try again, or end the \
              daemon with `kill -9` to give up what was written since the last commit",
         )?;

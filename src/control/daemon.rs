@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
@@ -119,6 +120,17 @@ fn prepare(volume: &Volume, mountpoint: &Path) -> Result<()> {
     Ok(())
 }
 
+/// Another process asks the kernel for them, since the daemon must not wait on its own mount.
+fn flush_mapped_pages(kernel: &fuse::Kernel) -> io::Result<()> {
+    if !kernel.may_have_mapped_pages() {
+        return Ok(());
+    }
+    let mut flusher = Command::new("sync").arg("-f").arg(kernel.mountpoint()).spawn()?;
+    let status = flusher.wait()?;
+    kernel.await_mapped_pages(flusher.id())?;
+    if status.success() { Ok(()) } else { Err(io::Error::other("some mapped pages were refused")) }
+}
+
 impl Daemon {
     /// Returns once the mount works. `mountpoint` comes from [`check_mountpoint`].
     pub fn start(
@@ -177,16 +189,16 @@ impl Daemon {
         Ok(())
     }
 
-    /// Takes the mount out of the tree, with the kernel's cache flushed, even if it is in use.
+    /// Takes the mount out of the tree, even if it is in use.
     fn detach(&self) {
         let Some(kernel) = self.holder.kernel.lock().clone() else { return };
         if !kernel.is_attached() {
             return;
         }
-        for result in [kernel.flush(), kernel.detach()] {
-            result.unwrap_or_else(|error| {
-                log::warn!("while unmounting {:?}: {error}", kernel.mountpoint())
-            });
+        for result in [flush_mapped_pages(&kernel), mounts::unmount(kernel.mountpoint(), true)] {
+            if let Err(error) = result {
+                log::warn!("while unmounting {:?}: {error}", kernel.mountpoint());
+            }
         }
     }
 
@@ -203,9 +215,12 @@ impl Daemon {
         if let Some(Event::Unmounted(Err(error))) = event {
             log::error!("the connection to the kernel failed: {error}");
         }
-        *self.holder.kernel.lock() = None;
+        let kernel = self.holder.kernel.lock().take();
         self.server.iter().for_each(Server::drain);
         let closed = self.close();
+        if let Some(Err(error)) = kernel.map(|kernel| kernel.disconnect()) {
+            log::warn!("cannot close the connection to the kernel: {error}");
+        }
         self.server.take().into_iter().for_each(|server| server.finish(&closed));
         // The next mount need not wait for the program.
         drop(self.held);

@@ -6,7 +6,7 @@ use std::sync::{Arc, mpsc};
 
 use parking_lot::{Condvar, Mutex, RwLock};
 
-use super::request::{Answer, Holder, Request};
+use super::request::{Answer, Holder, Report, Request};
 use super::socket::{self, Bound, Connection, HEARTBEAT, Reply};
 
 pub struct Server {
@@ -73,7 +73,7 @@ impl Shared {
 
     fn serve(&self, mut connection: Connection) -> io::Result<()> {
         // The socket's mode says the same, but only from a moment after it was made.
-        let (user, _) = connection.peer()?;
+        let (user, pid) = connection.peer()?;
         if !user.is_root() && user != rustix::process::geteuid() {
             return Err(io::ErrorKind::PermissionDenied.into());
         }
@@ -95,7 +95,7 @@ impl Shared {
                     !self.is_closing() && !abandoned.load(Ordering::Relaxed)
                 };
                 sender.send(
-                    self.holder.execute(request, &mut report).map_err(|error| format!("{error:#}")),
+                    self.execute(request, pid, &mut report).map_err(|error| format!("{error:#}")),
                 )
             })?;
             loop {
@@ -108,6 +108,16 @@ impl Shared {
                     .inspect_err(|_| abandoned.store(true, Ordering::Relaxed))?;
             }
         })
+    }
+
+    fn execute(&self, request: Request, asker: u32, report: Report) -> anyhow::Result<Answer> {
+        let kernel = self.holder.kernel.lock().clone();
+        if let Some(kernel) = kernel
+            && matches!(request, Request::Flush)
+        {
+            kernel.await_mapped_pages(asker)?;
+        }
+        self.holder.execute(request, report)
     }
 
     fn await_exit(&self, mut connection: Connection) -> io::Result<()> {

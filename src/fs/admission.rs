@@ -94,11 +94,6 @@ impl Fs {
             || self.snapshots_starve(&state)
     }
 
-    /// Waits and fails as a write of `bytes` would, without writing.
-    pub(crate) fn check_write(&self, bytes: u64) -> Result<()> {
-        self.begin(bytes).map(|mut state| state.budget += bytes)
-    }
-
     /// Locks the state for an operation that needs `cost` bytes of room. One that costs nothing,
     /// such as a delete, lives on the reserve, and works on a full volume.
     pub(super) fn begin(&self, cost: u64) -> Result<Operation<'_>> {
@@ -114,7 +109,13 @@ impl Fs {
         }
     }
 
-    /// The same, even if the reserve is running out.
+    /// The same, for an operation that should work on a full volume, yet adds to the metadata, as
+    /// a punched hole does. Enough of those would use up any reserve.
+    pub(super) fn begin_on_reserve(&self) -> Result<Operation<'_>> {
+        self.begin(if self.store.space().headroom == 0 { ENTRY_COST } else { 0 })
+    }
+
+    /// As [`Fs::begin`], even if the reserve is running out.
     pub(super) fn begin_regardless(&self, cost: u64) -> Result<Operation<'_>> {
         if self.is_read_only() {
             return Err(Error::ReadOnly);

@@ -10,18 +10,25 @@ const MAX_XATTR_NAMES: usize = 64 << 10;
 const MAX_XATTRS: usize = 1 << 20;
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SetTime {
+    /// The moment of the change, by the same clock as every other time.
+    Now,
+    To(Time),
+}
+
 /// What to change; `None` leaves a field alone.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Changes {
     pub mode: Option<u32>,
     pub uid: Option<u32>,
     pub gid: Option<u32>,
     pub size: Option<u64>,
-    pub atime: Option<Time>,
-    pub mtime: Option<Time>,
-    /// The present, if not given.
-    pub ctime: Option<Time>,
+    pub atime: Option<SetTime>,
+    pub mtime: Option<SetTime>,
     pub drop_privileges: bool,
+    /// Whether the caller is outside the file's group, and so drops set-group-id whatever it means.
+    pub outsider: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -32,9 +39,9 @@ pub enum XattrRule {
 }
 
 /// Clears set-user-id, and set-group-id where it means that rather than mandatory locking.
-pub(super) fn drop_privileges(inode: &mut Inode) {
+pub(super) fn drop_privileges(inode: &mut Inode, outsider: bool) {
     inode.mode &= !libc::S_ISUID;
-    if inode.mode & libc::S_IXGRP != 0 {
+    if inode.mode & libc::S_IXGRP != 0 || outsider {
         inode.mode &= !libc::S_ISGID;
     }
 }
@@ -75,8 +82,8 @@ impl Fs {
             }
             (inode.size, inode.mtime) = (size, now);
         }
-        if changes.drop_privileges {
-            drop_privileges(&mut inode);
+        if changes.drop_privileges && !inode.is_dir() {
+            drop_privileges(&mut inode, changes.outsider);
         }
         if let Some(mode) = changes.mode {
             inode.mode = inode.mode & libc::S_IFMT | mode & !libc::S_IFMT;
@@ -87,9 +94,13 @@ impl Fs {
         }
         inode.uid = changes.uid.unwrap_or(inode.uid);
         inode.gid = changes.gid.unwrap_or(inode.gid);
-        inode.atime = changes.atime.unwrap_or(inode.atime);
-        inode.mtime = changes.mtime.unwrap_or(inode.mtime);
-        inode.ctime = changes.ctime.unwrap_or(now);
+        let time = |time| match time {
+            SetTime::Now => now,
+            SetTime::To(time) => time,
+        };
+        inode.atime = changes.atime.map_or(inode.atime, time);
+        inode.mtime = changes.mtime.map_or(inode.mtime, time);
+        inode.ctime = now;
         state.tree.files.set_inode(ino, &inode);
         Ok(Attr { ino, inode })
     }

@@ -310,7 +310,9 @@ impl Fs {
     }
 
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), rule: RenameRule) -> Result<()> {
-        let (mut state, now) = (self.begin(0)?, self.now());
+        let longer = to.1.len() > from.1.len();
+        let mut state = if longer { self.begin_on_reserve()? } else { self.begin(0)? };
+        let now = self.now();
         let source = state.find(from.0, from.1)?.1.ok_or(Error::NotFound)?;
         let target = state.find(to.0, to.1)?.1;
         let moved = state.inode(source.ino)?;

@@ -30,7 +30,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-pub use attributes::{Changes, XattrRule};
+pub use attributes::{Changes, SetTime, XattrRule};
 pub use directory::{Listed, NewFile, RenameRule};
 pub use error::{Error, Result};
 pub use live::Live;

@@ -13,7 +13,7 @@ const EXTENT_COST: u64 = 128;
 /// What a change of bytes does to the attributes.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Stamp {
-    /// False when the kernel writes back its cache: it keeps the times itself, and sends them later.
+    /// Whether the times of modification and of change move.
     pub times: bool,
     pub drop_privileges: bool,
 }
@@ -53,7 +53,7 @@ impl Fs {
             inode.touch(self.now());
         }
         if stamp.drop_privileges {
-            drop_privileges(inode);
+            drop_privileges(inode, false);
         }
     }
 
@@ -89,7 +89,7 @@ impl Fs {
     ) -> Result<()> {
         let end = end_of(offset, len)?;
         let free = self.space().free;
-        let mut state = self.begin(0)?;
+        let mut state = self.begin_on_reserve()?;
         let mut inode = state.file(ino)?;
         if how.zero {
             state.punch(ino, &mut inode, offset..end)?;

@@ -6,6 +6,12 @@ use crate::fs::{Attr, Error};
 use crate::store;
 use crate::tree::FileKind;
 
+/// For a request that names an inode and no entry. If that is not found it has gone, with its
+/// snapshot or under a reader. The C library would take `ENOENT` for the end of a directory.
+pub fn inode_errno(error: Error) -> Errno {
+    if error == Error::NotFound { Errno::ESTALE } else { errno(error) }
+}
+
 /// The one place where errors become errno.
 pub fn errno(error: Error) -> Errno {
     match error {

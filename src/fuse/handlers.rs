@@ -1,7 +1,7 @@
 //! One handler for each request: convert, call, reply.
 //!
-//! Open files have no state here. The kernel's references to an inode, counted by lookups, say all
-//! that we need about what is open. Locks are the kernel's too, and so is `flush`.
+//! The kernel's references to an inode, counted by lookups, keep an open file alive. Only files that
+//! can be mapped for writing have state here. Locks are the kernel's, and so is `flush`.
 
 use std::ffi::OsStr;
 use std::io;
@@ -17,12 +17,13 @@ use fuser::{
     ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
-use super::convert::{errno, file_attr};
+use super::convert::{errno, file_attr, inode_errno};
 use super::kernel::{Kernel, Listing};
-use super::replies::{GENERATION, NO_HANDLE, empty, written, xattr};
+use super::mapped::has_holes;
+use super::replies::{GENERATION, MAPPABLE, empty, written, xattr};
 use crate::fs::{
-    Allocate, Attr, Changes, Error, Listed, MAX_NAME, NewFile, RenameRule, Stamp, XattrRule,
-    is_frozen,
+    Allocate, Attr, Changes, Error, Listed, MAX_NAME, NewFile, RenameRule, SetTime, Stamp,
+    XattrRule, is_frozen,
 };
 use crate::tree::{ACCESS_ACL, Ino, Inode};
 
@@ -58,6 +59,13 @@ impl Handlers {
         } else {
             change(&self.0)
         }
+    }
+
+    /// Whether the file is set-group-id, for a group that the caller is not in.
+    fn is_outsider(&self, request: &Request, ino: Ino) -> bool {
+        self.0.live.fs().attr(ino).is_ok_and(|Attr { inode, .. }| {
+            inode.mode & libc::S_ISGID != 0 && !is_member(request, inode.gid)
+        })
     }
 
     fn make(
@@ -96,10 +104,11 @@ impl Filesystem for Handlers {
         let caching =
             if self.0.read_only { InitFlags::FUSE_AUTO_INVAL_DATA } else { InitFlags::empty() };
         let needed = caching | InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK;
+        // With FUSE_ASYNC_DIO, a direct write through AIO would complete before its fsync, and leave
+        // stale pages in the cache.
         let welcome = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
-            | InitFlags::FUSE_ASYNC_DIO
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
         let lacking = |what: String| {
             io::Error::other(format!("this kernel's FUSE lacks {what}; use Linux 4.9 or later"))
@@ -113,38 +122,32 @@ impl Filesystem for Handlers {
     }
 
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        // Inode 0 lets the kernel remember that there is no such name.
-        let absent = Attr { ino: Ino(0), inode: Inode::default() };
-        let found = self.0.live.fs().lookup(Ino(dir.0), name.as_bytes());
-        self.0.entry(
-            dir,
-            found.or_else(|error| if error == Error::NotFound { Ok(absent) } else { Err(error) }),
-            reply,
-        );
+        let fs = self.0.live.fs();
+        match fs.lookup(Ino(dir.0), name.as_bytes()) {
+            Err(Error::NotFound) => match self.0.check_directory(&fs, dir) {
+                // Inode 0 lets the kernel remember that there is no such name.
+                Ok(()) => {
+                    self.0.entry(dir, Ok(Attr { ino: Ino(0), inode: Inode::default() }), reply)
+                }
+                Err(error) => reply.error(inode_errno(error)),
+            },
+            found => self.0.entry(dir, found, reply),
+        }
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        self.0.refusals.forget(Ino(ino.0));
         if let Err(error) = self.0.live.fs().forget(Ino(ino.0), count) {
             log::error!("cannot let go of inode {}: {error}", ino.0);
         }
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
-        let ino = Ino(ino.0);
-        // `stat` sends no handle; `write` does.
-        if handle.is_some() && self.0.refusals.is_failing(ino) {
-            return self.0.waiting(move |kernel| {
-                let checked = kernel.recheck(ino, MAX_REQUEST.into());
-                kernel.attr(checked.and_then(|()| kernel.live.fs().attr(ino)), reply);
-            });
-        }
-        self.0.attr(self.0.live.fs().attr(ino), reply);
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.0.attr(self.0.live.fs().attr(Ino(ino.0)), reply);
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -152,7 +155,7 @@ impl Filesystem for Handlers {
         size: Option<u64>,
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
-        ctime: Option<SystemTime>,
+        _: Option<SystemTime>,
         _: Option<FileHandle>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
@@ -161,22 +164,30 @@ impl Filesystem for Handlers {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
-        // The kernel keeps its own reading of "now" for a file, and sends it as the ctime.
+        let ino = Ino(ino.0);
         let time = |time| match time {
-            TimeOrNow::SpecificTime(time) => time.into(),
-            TimeOrNow::Now => ctime.unwrap_or_else(SystemTime::now).into(),
+            TimeOrNow::SpecificTime(time) => SetTime::To(time.into()),
+            TimeOrNow::Now => SetTime::Now,
         };
-        let (atime, mtime, ctime) = (atime.map(time), mtime.map(time), ctime.map(Into::into));
-        let changes = Changes { mode, uid, gid, size, atime, mtime, ctime, drop_privileges };
+        let (atime, mtime) = (atime.map(time), mtime.map(time));
+        let mut changes = Changes { mode, uid, gid, size, atime, mtime, ..Changes::default() };
+        // The kernel asks for no change at all in `chown(-1, -1)`, and before a write or an
+        // `fallocate` that must clear set-id bits.
+        changes.drop_privileges = drop_privileges || changes == Changes::default();
+        changes.outsider = changes.drop_privileges && self.is_outsider(request, ino);
         self.changing(move |kernel| {
-            kernel.attr(kernel.live.fs().change(Ino(ino.0), &changes), reply)
+            let changed = kernel.live.fs().change(ino, &changes);
+            if let (Ok(_), Some(size)) = (&changed, size) {
+                kernel.mapped.evict(ino, size..u64::MAX);
+            }
+            kernel.attr(changed, reply);
         });
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
         match self.0.live.fs().read_link(Ino(ino.0)) {
             Ok(target) => reply.data(&target),
-            Err(error) => reply.error(errno(error)),
+            Err(error) => reply.error(inode_errno(error)),
         }
     }
 
@@ -232,14 +243,14 @@ impl Filesystem for Handlers {
         name: &OsStr,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
         let (name, file) = (name.as_bytes().to_vec(), new_file(mode, umask, owner));
         self.changing(move |kernel| {
-            kernel.created(kernel.naming(|fs| fs.make(Ino(dir.0), &name, &file)), reply)
+            kernel.created(kernel.naming(|fs| fs.make(Ino(dir.0), &name, &file)), flags, reply)
         });
     }
 
@@ -249,14 +260,14 @@ impl Filesystem for Handlers {
         dir: INodeNo,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
         self.changing(move |kernel| {
             let file = new_file(mode, umask, owner);
-            kernel.created(kernel.live.fs().make_unnamed(Ino(dir.0), &file), reply);
+            kernel.created(kernel.live.fs().make_unnamed(Ino(dir.0), &file), flags, reply);
         });
     }
 
@@ -303,13 +314,31 @@ impl Filesystem for Handlers {
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         if is_frozen(Ino(ino.0)) && flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
-            reply.error(errno(Error::ReadOnly));
-        } else if self.0.read_only {
-            // The cached pages are dropped, since the writer may have changed the file.
-            reply.opened(NO_HANDLE, FopenFlags::empty());
-        } else {
-            reply.opened(NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
+            return reply.error(errno(Error::ReadOnly));
         }
+        match self.0.live.fs().attr(Ino(ino.0)) {
+            Ok(attr) => {
+                let (handle, caching) = self.0.open(&attr, flags.0);
+                reply.opened(handle, caching);
+            }
+            Err(error) => reply.error(inode_errno(error)),
+        }
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        if handle == MAPPABLE {
+            self.0.mapped.release(Ino(ino.0));
+        }
+        reply.ok();
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -324,12 +353,20 @@ impl Filesystem for Handlers {
         offset: u64,
         len: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.0.waiting(move |kernel| match kernel.live.read(Ino(ino.0), offset, len as usize) {
+        let ino = Ino(ino.0);
+        // Only a direct read, which passes the cache by, has an owner.
+        if owner.is_none()
+            && self.0.mapped.has(ino)
+            && self.0.live.fs().attr(ino).is_ok_and(|attr| has_holes(&attr))
+        {
+            self.0.mapped.cache(ino, offset..offset.saturating_add(len.into()));
+        }
+        self.0.waiting(move |kernel| match kernel.live.read(ino, offset, len as usize) {
             Ok(bytes) => reply.data(&bytes),
-            Err(error) => reply.error(errno(error)),
+            Err(error) => reply.error(inode_errno(error)),
         });
     }
 
@@ -345,17 +382,13 @@ impl Filesystem for Handlers {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let (ticket, fs) = (self.0.ticket(), self.0.live.fs());
-        let times = !flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let stamp =
-            Stamp { times, drop_privileges: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) };
+        let mapped = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let (begun, fs) = (mapped.then(|| self.0.mapped.begin_write()), self.0.live.fs());
+        let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        let stamp = Stamp { times: true, drop_privileges };
         let write = move |kernel: &Kernel, data: &[u8]| {
-            let result = kernel.live.fs().write(Ino(ino.0), offset, data, stamp);
-            if result.is_err() && flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-                kernel.note_refusal(Ino(ino.0));
-            }
-            written(result, data.len(), reply);
-            drop(ticket);
+            written(kernel.live.fs().write(Ino(ino.0), offset, data, stamp), data.len(), reply);
+            drop(begun);
         };
         if !fs.would_wait(data.len() as u64 + SMALL) {
             write(&self.0, data);
@@ -379,8 +412,11 @@ impl Filesystem for Handlers {
         self.sync(reply);
     }
 
-    fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let handle = self.0.next_number();
+    fn opendir(&self, request: &Request, dir: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        if let Err(error) = self.0.check_directory(&self.0.live.fs(), dir) {
+            return reply.error(inode_errno(error));
+        }
+        let handle = self.0.next_handle();
         self.0.listings.lock().insert(handle, Listing { below: u64::MAX, opener: request.pid() });
         reply.opened(FileHandle(handle), FopenFlags::empty());
     }
@@ -398,7 +434,7 @@ impl Filesystem for Handlers {
         };
         match self.0.list(dir, handle, after, false, add) {
             Ok(()) => reply.ok(),
-            Err(error) => reply.error(errno(error)),
+            Err(error) => reply.error(inode_errno(error)),
         }
     }
 
@@ -417,13 +453,13 @@ impl Filesystem for Handlers {
                 cookie,
                 OsStr::from_bytes(name),
                 &trust,
-                &file_attr(&attr),
+                &self.0.file_attr(&attr),
                 GENERATION,
             )
         };
         match self.0.list(dir, handle, after, true, add) {
             Ok(()) => reply.ok(),
-            Err(error) => reply.error(errno(error)),
+            Err(error) => reply.error(inode_errno(error)),
         }
     }
 
@@ -475,10 +511,7 @@ impl Filesystem for Handlers {
             _ => return reply.error(Errno::EINVAL),
         };
         let (ino, name, value) = (Ino(ino.0), name.as_bytes().to_vec(), value.to_vec());
-        let outsider = |attr: Attr| {
-            attr.inode.mode & libc::S_ISGID != 0 && !is_member(request, attr.inode.gid)
-        };
-        let may_setgid = name != ACCESS_ACL || !self.0.live.fs().attr(ino).is_ok_and(outsider);
+        let may_setgid = name != ACCESS_ACL || !self.is_outsider(request, ino);
         self.changing(move |kernel| {
             empty(kernel.live.fs().set_xattr(ino, &name, &value, rule, may_setgid), reply)
         });
@@ -517,9 +550,13 @@ impl Filesystem for Handlers {
         }
         let how =
             Allocate { zero: mode & ZERO != 0, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
-        let stamp = Stamp { times: false, drop_privileges: request.uid() != Some(0) };
+        let stamp = Stamp { times: true, drop_privileges: request.uid() != Some(0) };
         self.changing(move |kernel| {
-            empty(kernel.live.fs().allocate(Ino(ino.0), offset, len, how, stamp), reply)
+            let result = kernel.live.fs().allocate(Ino(ino.0), offset, len, how, stamp);
+            if how.zero && result.is_ok() {
+                kernel.mapped.punch(Ino(ino.0), offset..offset + len);
+            }
+            empty(result, reply);
         });
     }
 
@@ -533,11 +570,9 @@ impl Filesystem for Handlers {
         reply: ReplyLseek,
     ) {
         let Ok(offset) = u64::try_from(offset) else { return reply.error(Errno::ENXIO) };
-        self.0.waiting(move |kernel| {
-            match kernel.seek(Ino(ino.0), offset, whence == libc::SEEK_HOLE) {
-                Ok(found) => reply.offset(found as i64),
-                Err(errno) => reply.error(errno),
-            }
-        });
+        match self.0.mapped.seek(&self.0.live.fs(), Ino(ino.0), offset, whence == libc::SEEK_HOLE) {
+            Ok(found) => reply.offset(found as i64),
+            Err(error) => reply.error(inode_errno(error)),
+        }
     }
 }

@@ -1,7 +1,11 @@
-//! What the daemon keeps about its kernel connection, and what it asks of the kernel's cache.
+//! What the daemon keeps about its kernel connection.
+//!
+//! The daemon makes no call that its own mount has to answer. The kernel ends a dead daemon's
+//! requests when its descriptors close, so a thread that waited for one would outlive `kill -9`.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::io;
+use std::os::fd::{AsRawFd, RawFd};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -11,8 +15,8 @@ use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
 
 use super::THREADS;
+use super::mapped::Mapped;
 use super::mounts::{self, Mount};
-use super::refusals::Refusals;
 use crate::fs::Live;
 use crate::tree::Ino;
 
@@ -24,28 +28,23 @@ pub(super) struct Listing {
     pub opener: u32,
 }
 
+struct Connection {
+    notifier: Notifier,
+    /// Of `/dev/fuse`. The notifier keeps it open.
+    descriptor: RawFd,
+    mount: Mount,
+}
+
 pub struct Kernel {
     pub(super) live: Arc<Live>,
     pub(super) read_only: bool,
     pub(super) dirsync: bool,
     mountpoint: PathBuf,
-    notifier: OnceLock<Notifier>,
-    mount: OnceLock<Mount>,
+    connection: OnceLock<Connection>,
     pub(super) listings: Mutex<HashMap<u64, Listing>>,
-    pub(super) refusals: Refusals,
-    /// The writes that have arrived and are not yet in the filesystem.
-    writes: Mutex<BTreeSet<u64>>,
-    tickets: AtomicU64,
+    pub(super) mapped: Mapped,
+    handles: AtomicU64,
     waiting: AtomicUsize,
-}
-
-/// Stands for a write in flight.
-pub(super) struct Ticket(Arc<Kernel>, u64);
-
-impl Drop for Ticket {
-    fn drop(&mut self) {
-        self.0.writes.lock().remove(&self.1);
-    }
 }
 
 pub(super) struct Place<'a>(&'a AtomicUsize);
@@ -56,67 +55,58 @@ impl Drop for Place<'_> {
     }
 }
 
-/// Runs `work`, which uses our own mount, on a thread that shares no descriptor with the process.
-///
-/// The kernel ends a dead daemon's requests when its last descriptor closes. A thread that waits
-/// for such a request while it holds those descriptors would outlive `kill -9` for ever.
-pub(super) fn apart<T: Send>(work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
-    std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().spawn_scoped(scope, || {
-            // SAFETY: this gives the new thread a table of its own, and `work` uses only
-            // descriptors that it opens. Before Linux 5.9 the call fails, and changes nothing.
-            unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };
-            work()
-        })?;
-        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-    })
-}
-
 impl Kernel {
     pub(super) fn new(live: Arc<Live>, mountpoint: &Path, dirsync: bool) -> Kernel {
-        let (notifier, mount, listings, writes, tickets, waiting) = Default::default();
+        let (connection, listings, handles, waiting) = Default::default();
         let read_only = live.fs().is_read_only();
         Kernel {
             live,
             read_only,
             dirsync,
             mountpoint: mountpoint.into(),
-            notifier,
-            mount,
+            connection,
             listings,
-            refusals: Refusals::default(),
-            writes,
-            tickets,
+            mapped: Mapped::new(),
+            handles,
             waiting,
         }
     }
 
-    pub(super) fn connect(&self, notifier: Notifier) -> io::Result<Mount> {
-        self.notifier.get_or_init(|| notifier);
+    pub(super) fn connect(&self, notifier: Notifier, descriptor: RawFd) -> io::Result<Mount> {
         let mount = mounts::at(&self.mountpoint)?
             .ok_or_else(|| io::Error::other("it is not in /proc/self/mountinfo"))?;
-        Ok(self.mount.get_or_init(|| mount).clone())
+        Ok(self.connection.get_or_init(|| Connection { notifier, descriptor, mount }).mount.clone())
+    }
+
+    /// Gives up the connection, so that programs that still use the mount get `ENOTCONN` once the
+    /// daemon exits. Exiting is not enough: a thread that is stuck on a disk keeps every descriptor.
+    pub fn disconnect(&self) -> io::Result<()> {
+        let Some(connection) = self.connection.get() else { return Ok(()) };
+        // A pipe without a reader fails every call, and polls as an ended connection does.
+        let (_, broken) = io::pipe()?;
+        // SAFETY: both descriptors are open, and the second stays so for its owner to close.
+        match unsafe { libc::dup3(broken.as_raw_fd(), connection.descriptor, libc::O_CLOEXEC) } {
+            -1 => Err(io::Error::last_os_error()),
+            _ => Ok(()),
+        }
+    }
+
+    fn device(&self) -> Option<&str> {
+        self.connection.get().map(|connection| &*connection.mount.device)
     }
 
     /// Whether the mount is still at its mount point. After a lazy unmount, another may be there.
     pub fn is_attached(&self) -> bool {
-        mounts::at(&self.mountpoint).is_ok_and(|mount| {
-            mount.as_ref().map(|m| &m.device) == self.mount.get().map(|m| &m.device)
-        })
+        mounts::at(&self.mountpoint)
+            .is_ok_and(|mount| mount.as_ref().map(|mount| &*mount.device) == self.device())
     }
 
     pub fn mountpoint(&self) -> &Path {
         &self.mountpoint
     }
 
-    pub(super) fn next_number(&self) -> u64 {
-        self.tickets.fetch_add(1, Ordering::Relaxed)
-    }
-
-    pub(super) fn ticket(self: &Arc<Self>) -> Ticket {
-        let number = self.next_number();
-        self.writes.lock().insert(number);
-        Ticket(self.clone(), number)
+    pub(super) fn next_handle(&self) -> u64 {
+        self.handles.fetch_add(1, Ordering::Relaxed)
     }
 
     /// Leave to wait on one of the kernel's threads, as long as that leaves one for its other
@@ -136,74 +126,49 @@ impl Kernel {
         }
     }
 
-    /// Makes the kernel hand over a file's dirty pages from `offset` on. It drops them from its cache too.
-    pub(super) fn write_back(&self, ino: Ino, offset: u64) -> io::Result<()> {
-        let notifier = self.notifier.get().filter(|_| !self.read_only);
-        notifier.map_or(Ok(()), |notifier| {
-            notifier.inval_inode(INodeNo(ino.0), offset.min(i64::MAX as u64) as i64, 0)
-        })
-    }
-
-    pub(super) fn expire_attributes(&self, ino: Ino) -> io::Result<()> {
-        self.notifier.get().map_or(Ok(()), |notifier| notifier.inval_inode(INodeNo(ino.0), -1, 0))
-    }
-
-    /// Returns once the kernel has handed over everything that programs have written so far.
-    pub fn flush(&self) -> io::Result<()> {
-        apart(|| self.flush_here())
-    }
-
-    /// Takes the mount out of the tree, even if it is in use.
-    pub fn detach(&self) -> io::Result<()> {
-        apart(|| mounts::unmount(&self.mountpoint, true))
-    }
-
-    fn flush_here(&self) -> io::Result<()> {
-        if !self.is_attached() {
-            return Err(io::Error::other(format!(
-                "the volume is no longer at {:?}",
-                self.mountpoint
-            )));
+    /// The offset of -1 leaves the file's pages alone, so this waits for no request.
+    pub(super) fn expire_attributes(&self, ino: Ino) {
+        if let Some(connection) = self.connection.get()
+            && let Err(error) = connection.notifier.inval_inode(INodeNo(ino.0), -1, 0)
+        {
+            log::debug!("cannot expire the attributes of inode {}: {error}", ino.0);
         }
-        let root = std::fs::File::open(&self.mountpoint)?;
-        match rustix::fs::syncfs(&root) {
-            // An earlier write that we refused; its program has been told.
-            Ok(()) | Err(rustix::io::Errno::NOSPC) => {}
-            Err(errno) => return Err(errno.into()),
+    }
+
+    pub fn may_have_mapped_pages(&self) -> bool {
+        !self.mapped.is_empty()
+    }
+
+    /// Waits for the mapped pages that the process `flusher` has made the kernel send.
+    ///
+    /// On FUSE, `syncfs` queues them and does not wait. Closing the directory that it was called on
+    /// queues a request behind them, so they have all been read by the time that this one has.
+    pub fn await_mapped_pages(&self, flusher: u32) -> io::Result<()> {
+        if !self.may_have_mapped_pages() {
+            return Ok(());
         }
-        // On FUSE, syncfs queues the writes and may not wait for them. Closing a directory queues a
-        // request behind them, so they have all been read by the time that it arrives.
-        drop(root);
-        let me = rustix::thread::gettid().as_raw_pid() as u32;
         let until = Instant::now() + 2 * self.live.fs().store().settings().patience;
-        let wait = |busy: &dyn Fn() -> bool| {
-            while busy() {
-                if Instant::now() > until {
-                    return Err(io::Error::new(
-                        io::ErrorKind::TimedOut,
-                        "the kernel's cache is still being written",
-                    ));
-                }
-                std::thread::sleep(Duration::from_millis(1));
-            }
-            Ok(())
-        };
-        wait(&|| self.listings.lock().values().any(|listing| listing.opener == me))?;
-        // Time for a thread that has read a write to take its ticket.
+        // Every process outside the daemon's pid namespace has the number 0.
+        let is_open = || flusher != 0 && self.listings.lock().values().any(|l| l.opener == flusher);
+        while is_open() && Instant::now() < until {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        // Time for a thread that has read a write to begin it.
         std::thread::sleep(Duration::from_millis(20));
-        let later = self.next_number();
-        wait(&|| self.writes.lock().first().is_some_and(|&first| first < later))
+        if Instant::now() < until && self.mapped.await_writes(until) {
+            Ok(())
+        } else {
+            Err(io::Error::new(io::ErrorKind::TimedOut, "mapped pages are still being written"))
+        }
     }
 
-    /// Lets the kernel read ahead and hold dirty pages as it does for a disk. FUSE's defaults are
+    /// Lets the kernel read ahead and hold mapped pages as it does for a disk. FUSE's defaults are
     /// for daemons that it cannot trust, and only root can lift them.
     pub(super) fn tune(&self) {
-        let Some(mount) = self.mount.get() else { return };
+        let Some(device) = self.device() else { return };
         for (knob, value) in [("read_ahead_kb", "2048"), ("max_ratio", "10"), ("strict_limit", "0")]
         {
-            if let Err(error) =
-                std::fs::write(format!("/sys/class/bdi/{}/{knob}", mount.device), value)
-            {
+            if let Err(error) = std::fs::write(format!("/sys/class/bdi/{device}/{knob}"), value) {
                 log::debug!("cannot set {knob}: {error}");
             }
         }

@@ -1,17 +1,19 @@
 //! Kernel requests to `fs` calls, and errors to errno. It holds no filesystem logic.
 //!
-//! The only writer lets the kernel cache everything for as long as it likes. A reader beside a
-//! writer lets it cache for a second.
+//! Writes go through the kernel's cache, so each one is answered here before it returns. The only
+//! writer lets the kernel keep what it has read for as long as it likes; a reader, for a second.
 
 mod convert;
 mod handlers;
 mod kernel;
+mod mapped;
 pub mod mounts;
 mod options;
-mod refusals;
+mod ranges;
 mod replies;
 
 use std::io;
+use std::os::fd::{AsFd, AsRawFd};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -67,10 +69,8 @@ pub fn mount(
     (config.acl, config.n_threads) = (options.acl, Some(THREADS));
     let kernel = Arc::new(Kernel::new(live, mountpoint, options.syncs_directories()));
     let session = Session::new(handlers::Handlers(kernel.clone()), mountpoint, &config)?;
-    let mount = kernel.connect(session.notifier())?;
+    let mount = kernel.connect(session.notifier(), session.as_fd().as_raw_fd())?;
     std::thread::Builder::new().name("gfrfs-fuse".into()).spawn(move || ended(session.run()))?;
-    // This goes through the daemon, so the mount works once it returns.
-    kernel::apart(|| Ok(rustix::fs::statfs(mountpoint)?))?;
     kernel.tune();
     Ok((kernel, mount))
 }

@@ -3,16 +3,19 @@
 use std::time::Duration;
 
 use fuser::{
-    Errno, FileHandle, FopenFlags, INodeNo, ReplyAttr, ReplyCreate, ReplyEmpty, ReplyEntry,
-    ReplyWrite, ReplyXattr,
+    Errno, FileAttr, FileHandle, FopenFlags, INodeNo, ReplyAttr, ReplyCreate, ReplyEmpty,
+    ReplyEntry, ReplyWrite, ReplyXattr,
 };
 
-use super::convert::{errno, file_attr};
+use super::convert::{errno, file_attr, inode_errno};
 use super::kernel::Kernel;
-use crate::fs::{Attr, Fs, Listed, Result};
+use super::mapped::has_holes;
+use crate::fs::{Attr, Error, Fs, Listed, Result, is_frozen};
 use crate::tree::Ino;
 
-pub const NO_HANDLE: FileHandle = FileHandle(0);
+const NO_HANDLE: FileHandle = FileHandle(0);
+/// The handle of a file that is open with `O_RDWR`.
+pub const MAPPABLE: FileHandle = FileHandle(1);
 /// Inode numbers are never reused.
 pub const GENERATION: fuser::Generation = fuser::Generation(0);
 
@@ -21,23 +24,51 @@ impl Kernel {
     pub(super) fn trust(&self, ino: Ino) -> Duration {
         match ino {
             Ino::SNAPSHOTS => Duration::ZERO,
-            _ if self.read_only => Duration::from_secs(1),
+            // The writer can change these files, or delete their snapshot, and the kernel not know.
+            _ if self.read_only || is_frozen(ino) => Duration::from_secs(1),
             _ => Duration::from_secs(365 * 86_400),
         }
     }
 
-    /// A write may clear set-id bits, and the kernel would not look again.
+    /// A write may clear set-id bits, and a mapping fill holes, and the kernel would not look again.
     pub(super) fn trust_attr(&self, attr: &Attr) -> Duration {
         let privileged =
             !attr.inode.is_dir() && attr.inode.mode & (libc::S_ISUID | libc::S_ISGID) != 0;
-        if privileged { Duration::ZERO } else { self.trust(attr.ino) }
+        if privileged || has_holes(attr) && self.mapped.has(attr.ino) {
+            Duration::ZERO
+        } else {
+            self.trust(attr.ino)
+        }
     }
 
-    pub(super) fn created(&self, result: Result<Attr>, reply: ReplyCreate) {
+    pub(super) fn file_attr(&self, attr: &Attr) -> FileAttr {
+        FileAttr { blocks: self.mapped.allocated(attr).div_ceil(512), ..file_attr(attr) }
+    }
+
+    /// Notes that a file is opened with the `flags` of open(2).
+    pub(super) fn open(&self, attr: &Attr, flags: i32) -> (FileHandle, FopenFlags) {
+        if self.read_only {
+            // The cached pages are dropped, since the writer may have changed the file.
+            return (NO_HANDLE, FopenFlags::empty());
+        }
+        if flags & libc::O_ACCMODE != libc::O_RDWR {
+            return (NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
+        }
+        let first = self.mapped.open(attr.ino);
+        if first && has_holes(attr) {
+            // Nobody has noted which of its holes are cached, so the kernel must read them again.
+            self.expire_attributes(attr.ino);
+            return (MAPPABLE, FopenFlags::empty());
+        }
+        (MAPPABLE, FopenFlags::FOPEN_KEEP_CACHE)
+    }
+
+    pub(super) fn created(&self, result: Result<Attr>, flags: i32, reply: ReplyCreate) {
         match result {
             Ok(attr) => {
-                let (trust, keep) = (self.trust_attr(&attr), FopenFlags::FOPEN_KEEP_CACHE);
-                reply.created(&trust, &file_attr(&attr), GENERATION, NO_HANDLE, keep);
+                let (handle, caching) = self.open(&attr, flags);
+                let trust = self.trust_attr(&attr);
+                reply.created(&trust, &self.file_attr(&attr), GENERATION, handle, caching);
             }
             Err(error) => reply.error(errno(error)),
         }
@@ -48,7 +79,7 @@ impl Kernel {
             Ok(attr) => reply.entry_with_ttls(
                 &self.trust_attr(&attr),
                 &self.trust(Ino(dir.0)),
-                &file_attr(&attr),
+                &self.file_attr(&attr),
                 GENERATION,
             ),
             Err(error) => reply.error(errno(error)),
@@ -57,8 +88,8 @@ impl Kernel {
 
     pub(super) fn attr(&self, result: Result<Attr>, reply: ReplyAttr) {
         match result {
-            Ok(attr) => reply.attr(&self.trust_attr(&attr), &file_attr(&attr)),
-            Err(error) => reply.error(errno(error)),
+            Ok(attr) => reply.attr(&self.trust_attr(&attr), &self.file_attr(&attr)),
+            Err(error) => reply.error(inode_errno(error)),
         }
     }
 
@@ -66,6 +97,12 @@ impl Kernel {
     pub(super) fn naming<T>(&self, change: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
         let fs = self.live.fs();
         change(&fs).and_then(|done| if self.dirsync { fs.sync().map(|()| done) } else { Ok(done) })
+    }
+
+    /// Fails if the directory has gone. One that the writer has removed may linger there, empty.
+    pub(super) fn check_directory(&self, fs: &Fs, dir: INodeNo) -> Result<()> {
+        let removed = fs.attr(Ino(dir.0))?.inode.links == 0;
+        if removed && self.read_only { Err(Error::NotFound) } else { Ok(()) }
     }
 
     pub(super) fn list(
@@ -84,23 +121,8 @@ impl Kernel {
         });
         fs.list(Ino(dir.0), after, refer, |entry| {
             (entry.cookie < below || Ino(dir.0) == Ino::SNAPSHOTS) && !add(entry)
-        })
-    }
-
-    pub(super) fn seek(
-        &self,
-        ino: Ino,
-        offset: u64,
-        hole: bool,
-    ) -> std::result::Result<u64, Errno> {
-        let fs = self.live.fs();
-        // The kernel asks without handing over its dirty pages, which must not be called holes.
-        match fs.seek(ino, offset, hole) {
-            Ok(found) if !hole && found == offset => return Ok(found),
-            Ok(found) if hole => self.write_back(ino, found)?,
-            _ => self.write_back(ino, offset)?,
-        }
-        fs.seek(ino, offset, hole).map_err(errno)
+        })?;
+        if self.read_only { self.check_directory(&fs, dir) } else { Ok(()) }
     }
 }
 
@@ -123,6 +145,6 @@ pub(super) fn xattr(result: Result<Vec<u8>>, size: u32, reply: ReplyXattr) {
         Ok(value) if size == 0 => reply.size(value.len() as u32),
         Ok(value) if value.len() > size as usize => reply.error(Errno::ERANGE),
         Ok(value) => reply.data(&value),
-        Err(error) => reply.error(errno(error)),
+        Err(error) => reply.error(inode_errno(error)),
     }
 }
