@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::places::{check_nodes_writable, check_writable, kept, new_locations, real};
-use super::volume::{Secrets, Volume, try_hold};
+use super::volume::{Held, Secrets, Volume, try_hold};
 use crate::code::Code;
 use crate::fs::Fs;
 use crate::node::{Location, NodeId, VolumeId};
@@ -33,7 +33,7 @@ fn keep_secrets(dir: &Path, secrets: Secrets, nodes: &[Location]) -> Result<Secr
     })
 }
 
-fn make_dir(dir: &Path) -> Result<std::fs::File> {
+fn make_dir(dir: &Path) -> Result<Held> {
     // Whoever can write here can point the volume at other nodes.
     let made = std::fs::DirBuilder::new().recursive(true).mode(0o755).create(dir);
     made.with_context(|| format!("cannot make {dir:?}"))?;

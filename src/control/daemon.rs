@@ -1,6 +1,5 @@
 //! The life of a mount: wait for the last holder, open, mount, serve, flush, let go.
 
-use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -19,7 +18,7 @@ use super::places::real;
 use super::request::{Answer, Holder, Request};
 use super::server::Server;
 use super::socket;
-use super::volume::{Volume, try_hold};
+use super::volume::{Held, Volume, try_hold};
 use crate::fs::Live;
 use crate::fuse::{self, mounts};
 use crate::store::Settings;
@@ -38,7 +37,7 @@ pub struct Daemon {
     events: mpsc::Receiver<Event>,
     metrics: Option<metrics::Server>,
     hook: Option<Hook>,
-    held: Option<File>,
+    held: Option<Held>,
 }
 
 /// Tells systemd, if that is what started this process.
@@ -60,7 +59,7 @@ pub fn check_mountpoint(dir: &Path, mountpoint: &Path) -> Result<PathBuf> {
 }
 
 /// Becomes the volume's holder. A plain `umount` returns before its daemon is done, so that is waited for.
-fn hold(dir: &Path) -> Result<File> {
+fn hold(dir: &Path) -> Result<Held> {
     let (began, mut said) = (Instant::now(), false);
     loop {
         if let Some(held) = try_hold(dir)? {

@@ -3,16 +3,15 @@
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use rustix::fs::FlockOperation;
 use serde::{Deserialize, Serialize};
 
 use crate::fuse::mounts;
-use crate::node::{Access, Location, VolumeId};
+use crate::node::{Access, Directory, Flock, Location, Owner, VolumeId};
 use crate::scheme::Layout;
 use crate::store::{Settings, Setup, Site, Threads};
 
@@ -133,13 +132,32 @@ impl Volume {
     }
 
     pub(super) fn save(&self) -> io::Result<()> {
-        let draft = self.dir.join(format!("{FILE}.new"));
-        let mut file =
-            File::options().write(true).create(true).truncate(true).mode(0o644).open(&draft)?;
-        file.write_all((serde_json::to_string_pretty(&self.contents)? + "\n").as_bytes())?;
+        self.store_file(FILE, &(serde_json::to_string_pretty(&self.contents)? + "\n"))
+    }
+
+    /// Writes a file in the volume's directory, durably and all or nothing.
+    pub(super) fn store_file(&self, name: &str, text: &str) -> io::Result<()> {
+        let (dir, draft) = (File::open(&self.dir)?, self.dir.join(format!("{name}.new")));
+        // A leftover may be root's, or a link to some other file.
+        match std::fs::remove_file(&draft) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            removed => removed?,
+        }
+        let mut file = File::options().write(true).create_new(true).mode(0o644).open(&draft)?;
+        if let Some(owner) = self.owner() {
+            owner.inherit(&file, &dir)?;
+        }
+        file.write_all(text.as_bytes())?;
         file.sync_all()?;
-        std::fs::rename(draft, self.dir.join(FILE))?;
-        File::open(&self.dir)?.sync_all()
+        std::fs::rename(draft, self.dir.join(name))?;
+        dir.sync_all()
+    }
+
+    /// The user whose volume this is, if root is working on another's.
+    pub(super) fn owner(&self) -> Option<Owner> {
+        let found = self.dir.join(FILE).metadata().ok()?;
+        let another = rustix::process::geteuid().is_root() && found.uid() != 0;
+        another.then(|| Owner { uid: found.uid(), gid: found.gid() })
     }
 
     /// With `volume.json` as it is now.
@@ -172,12 +190,16 @@ impl Volume {
         };
         let (connecting, saving, dir) =
             (self.clone(), parking_lot::Mutex::new(self.clone()), self.dir.clone());
+        let owner = self.owner();
         Setup {
             volume: self.contents.volume,
             sites: self.contents.nodes.clone(),
             settings,
             runtime: Arc::new(Threads::default()),
-            connect: Arc::new(move |location| connecting.resolve(location).connect(&access)),
+            connect: Arc::new(move |location| match connecting.resolve(location) {
+                Location::Directory(path) => Ok(Arc::new(Directory::for_owner(path, owner))),
+                remote => remote.connect(&access),
+            }),
             save: Arc::new(move |sites, layout| {
                 let mut saved = saving.lock();
                 let mut volume = saved.clone();
@@ -193,11 +215,10 @@ impl Volume {
     }
 }
 
+/// Keeps other processes from writing to a volume for as long as it lives.
+pub(super) type Held = Flock;
+
 /// Makes this process the one that holds the volume in `dir`, unless another is.
-pub(super) fn try_hold(dir: &Path) -> Result<Option<File>> {
-    let file = File::open(dir).with_context(|| format!("cannot open {dir:?}"))?;
-    match rustix::fs::flock(&file, FlockOperation::NonBlockingLockExclusive) {
-        Err(rustix::io::Errno::WOULDBLOCK) => Ok(None),
-        result => result.map(|()| Some(file)).with_context(|| format!("cannot lock {dir:?}")),
-    }
+pub(super) fn try_hold(dir: &Path) -> Result<Option<Held>> {
+    Flock::try_take(dir).with_context(|| format!("cannot lock {dir:?}"))
 }

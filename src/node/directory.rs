@@ -1,50 +1,98 @@
 //! A node that is a directory.
 //!
-//! Reads go by path. Changes go through the descriptor that holds the lock, so they can never land
+//! Reads go by path. Changes go through a descriptor of the locked directory, so they can never land
 //! in the empty mount point of a disk that has left, nor in whatever has taken the node's place.
+//!
+//! On a share, a lock may hold on one machine only. So a journal record counts as stored only if the
+//! fence is still its writer's afterwards, and a new writer lists the journals after its promise.
+//! One of the two must see the other.
 
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read};
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use rustix::fs::{AtFlags, FlockOperation, Mode, OFlags};
-use rustix::io::Errno;
+use rustix::fs::OFlags;
 
-use super::buffer::ALIGN;
+use super::files::{self, Draft, Owner, UNFINISHED, absent_as_none, open_at, sync_folder};
+use super::flock::{Flock, file_id, open_directory};
 use super::label::{self, FENCE, IDENTITY, MAX_LABEL, Parsed};
 use super::{
-    Buffer, Contents, Error, Identity, Kind, MAX_OBJECT, Name, Node, ObjectId, Probe, Progress,
-    Result, WriterId, disk, journal,
+    Contents, Error, Identity, Kind, Name, Node, ObjectId, Probe, Progress, Result, WriterId, disk,
+    frame, journal,
 };
 
-/// The most that is moved between two signs of progress.
-const STEP: usize = 2 << 20;
-/// A file is written under its name, a number and this ending, then renamed.
-const UNFINISHED: &str = ".gfrfs-tmp";
+/// This many names of a folder show whose it is. A probe has no time to list millions.
+const SAMPLE: usize = 1000;
 
 pub struct Directory {
     path: PathBuf,
+    owner: Option<Owner>,
     lock: Mutex<Option<Lock>>,
+    lengths: journal::Lengths,
 }
 
 struct Lock {
+    flock: Flock,
     dir: Arc<File>,
-    promised: bool,
+    promised: Option<WriterId>,
+}
+
+/// A label's bytes. One that lies on a bad sector has none, like one that is missing.
+fn read_label(file: &File) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    match file.take(MAX_LABEL).read_to_end(&mut bytes) {
+        Err(error) if error.raw_os_error() == Some(libc::EIO) => Ok(Vec::new()),
+        result => Ok(result.map(|_| bytes)?),
+    }
+}
+
+fn parse_fence(bytes: &[u8]) -> Result<Option<WriterId>> {
+    match label::decode(bytes) {
+        Parsed::Valid(writer) => Ok(Some(writer)),
+        // The journal names the last writer too, and the next promise mends the file.
+        Parsed::Damaged => Ok(None),
+        Parsed::UnknownFormat(format) => {
+            Err(Error::Refused(format!("its fence is in unknown format {format}")))
+        }
+    }
+}
+
+/// The fence as it is now, whichever machine wrote it.
+fn fence_of(dir: &File) -> Result<Option<WriterId>> {
+    let file = match open_at(dir, FENCE, OFlags::RDONLY) {
+        Err(Error::NotFound) => return Ok(None),
+        file => file?,
+    };
+    // A cached name can lead to a file that has been replaced.
+    if files::fresh(&file)?.links == 0 { Ok(None) } else { parse_fence(&read_label(&file)?) }
+}
+
+fn check_fence(dir: &File, writer: WriterId) -> Result<()> {
+    match fence_of(dir)? {
+        Some(fence) if fence == writer => Ok(()),
+        fence if writer.passes(fence) => Err(Error::Io("its fence is missing or damaged".into())),
+        _ => Err(Error::Fenced),
+    }
+}
+
+/// Whether a name is of a file that is unfinished, or that a share keeps for a moment after its delete.
+fn is_passing(name: &str) -> bool {
+    name.ends_with(UNFINISHED) || name.starts_with(".nfs") || name.starts_with(".fuse_hidden")
 }
 
 impl Directory {
     pub fn new(path: PathBuf) -> Directory {
-        Directory { path, lock: Mutex::new(None) }
+        Directory::for_owner(path, None)
     }
 
-    fn open_dir(&self) -> io::Result<File> {
-        File::options().read(true).custom_flags(libc::O_DIRECTORY).open(&self.path)
+    /// What it makes in `owner`'s folders becomes theirs.
+    pub fn for_owner(path: PathBuf, owner: Option<Owner>) -> Directory {
+        Directory { path, owner, lock: Mutex::new(None), lengths: journal::Lengths::default() }
     }
 
     fn open_object(&self, relative: &str, flags: i32) -> io::Result<File> {
@@ -55,52 +103,36 @@ impl Directory {
             .open(self.path.join(relative))
     }
 
-    fn writable(&self) -> Result<Arc<File>> {
+    fn promised(&self) -> Result<(Arc<File>, WriterId)> {
         let lock = self.lock.lock();
         lock.as_ref()
-            .filter(|lock| lock.promised)
-            .map(|lock| lock.dir.clone())
+            .and_then(|lock| Some((lock.dir.clone(), lock.promised?)))
             .ok_or(Error::NotLocked)
     }
 
     /// The locked directory, if it is still the one at the path.
     fn locked(&self) -> Result<Option<Arc<File>>> {
-        let Some(dir) = self.lock.lock().as_ref().map(|lock| lock.dir.clone()) else {
-            return Ok(None);
-        };
-        let (held, there) = (dir.metadata()?, absent_as_none(self.path.metadata())?);
-        Ok(there
-            .is_some_and(|there| (there.dev(), there.ino()) == (held.dev(), held.ino()))
-            .then_some(dir))
+        let held = self.lock.lock().as_ref().map(|lock| (lock.dir.clone(), lock.flock.directory()));
+        let Some((dir, id)) = held else { return Ok(None) };
+        let there = absent_as_none(self.path.metadata())?;
+        // On FUSE and NFS, the descriptor of a deleted directory only gives errors.
+        let same = there.is_some_and(|there| file_id(&there) == id) && dir.metadata().is_ok();
+        Ok(same.then_some(dir))
     }
 
-    /// A label's bytes, or none if it is missing.
     fn label(&self, name: &str) -> Result<Vec<u8>> {
-        let mut bytes = Vec::new();
-        if let Some(file) = absent_as_none(self.open_object(name, 0))? {
-            file.take(MAX_LABEL).read_to_end(&mut bytes)?;
-        }
-        Ok(bytes)
+        absent_as_none(self.open_object(name, 0))?.map_or(Ok(Vec::new()), |file| read_label(&file))
     }
 
-    fn fence(&self) -> Result<Option<WriterId>> {
-        match label::decode(&self.label(FENCE)?) {
-            Parsed::Valid(writer) => Ok(Some(writer)),
-            // The journal names the last writer too, and the next promise mends the file.
-            Parsed::Damaged => Ok(None),
-            Parsed::UnknownFormat(format) => {
-                Err(Error::Refused(format!("its fence is in unknown format {format}")))
-            }
-        }
-    }
-
-    /// The names in a folder of the node; none if the folder is missing.
-    fn entries(&self, folder: &str) -> Result<Vec<(String, fs::DirEntry)>> {
+    /// The entries of a folder of the node, as they are read; none if the folder is missing.
+    fn entries(
+        &self,
+        folder: &str,
+    ) -> Result<impl Iterator<Item = io::Result<(String, fs::DirEntry)>> + use<>> {
         let entries = absent_as_none(fs::read_dir(self.path.join(folder)))?.into_iter().flatten();
-        let named = entries.map(|entry| {
+        Ok(entries.map(|entry| {
             entry.map(|entry| (entry.file_name().to_string_lossy().into_owned(), entry))
-        });
-        Ok(named.collect::<io::Result<_>>()?)
+        }))
     }
 
     fn contents(&self) -> Result<Contents> {
@@ -114,144 +146,109 @@ impl Directory {
             Contents::Foreign(format!("a directory of other files, such as {name:?}"))
         };
         let mut contents = Contents::Empty;
-        for (name, entry) in self.entries("")? {
+        for entry in self.entries("")? {
+            let (name, entry) = entry?;
             if name == IDENTITY || name == FENCE {
                 contents = Contents::Unnamed;
             } else if Kind::ALL.iter().any(|kind| kind.folder() == name) && entry.path().is_dir() {
-                for (inner, _) in self.entries(&name)? {
+                for inner in self.entries(&name)?.take(SAMPLE) {
+                    let (inner, _) = inner?;
                     if inner.parse::<ObjectId>().is_ok() {
                         contents = Contents::Unnamed;
-                    } else if !inner.ends_with(UNFINISHED) {
+                    } else if !is_passing(&inner) {
                         return Ok(foreign(format!("{name}/{inner}")));
                     }
                 }
-            } else if name != "lost+found" && !name.ends_with(UNFINISHED) {
+            } else if name != "lost+found" && !is_passing(&name) {
                 return Ok(foreign(name));
             }
         }
         Ok(contents)
     }
 
-    /// Makes the folders, and removes what a crash left half written.
-    fn tidy(&self, dir: &File) -> Result<()> {
+    /// Sums up the folders' times, which move whenever a name comes or goes.
+    fn stamp(&self) -> Result<u64> {
+        let mut stamp = 0;
         for kind in Kind::ALL {
-            match rustix::fs::mkdirat(dir, kind.folder(), Mode::RWXU) {
-                Ok(()) | Err(Errno::EXIST) => {}
-                Err(errno) => return Err(errno.into()),
-            }
+            let found = absent_as_none(self.path.join(kind.folder()).metadata())?;
+            let facts = found.map_or([0; 3], |at| [at.ino() as i64, at.mtime(), at.mtime_nsec()]);
+            stamp = frame::checksum(stamp, facts.map(i64::to_le_bytes).as_flattened());
         }
+        Ok(stamp)
+    }
+
+    fn describe(&self) -> Result<Probe> {
+        let contents = self.contents()?;
+        let ours = matches!(contents, Contents::Named(_) | Contents::Unnamed);
+        let mut places = self.path.ancestors().take(2).map(disk::describe);
+        let disk = places.find(|disk| *disk != Err(Error::NotFound)).transpose()?;
+        let fence = if ours { parse_fence(&self.label(FENCE)?)? } else { None };
+        let stamp = ours.then(|| self.stamp()).transpose()?;
+        Ok(Probe { contents, fence, locked: self.locked()?.is_some(), disk, stamp })
+    }
+
+    /// Makes the directory and those above it, durably, and opens it.
+    fn make(&self) -> Result<File> {
+        let missing: Vec<_> = self.path.ancestors().take_while(|dir| !dir.exists()).collect();
+        let existing = self.path.ancestors().nth(missing.len()).ok_or(Error::NotFound)?;
+        let mut dir = open_directory(existing)?;
+        for name in missing.into_iter().rev().filter_map(|path| path.file_name()) {
+            let inner = files::make_folder(&dir, name, self.owner)?;
+            sync_folder(&dir)?;
+            dir = inner;
+        }
+        Ok(dir)
+    }
+
+    /// Removes what a crash left half written.
+    fn delete_unfinished(&self, dir: &File, progress: &Progress) -> Result<()> {
         for folder in Kind::ALL.map(Kind::folder).into_iter().chain(["."]) {
-            for (name, _) in self.entries(folder)? {
+            for entry in self.entries(folder)? {
+                let (name, _) = entry?;
                 if name.ends_with(UNFINISHED) {
-                    unlink(dir, &format!("{folder}/{name}"))?;
+                    files::unlink(dir, &format!("{folder}/{name}"))?;
                 }
+                progress.tick();
             }
         }
         Ok(())
     }
 
-    /// The length of an object whose file has `size` bytes.
-    fn len(&self, name: Name, size: u64) -> u64 {
-        if name.kind != Kind::Journal {
-            return size;
+    fn journal_len(&self, name: Name) -> io::Result<u64> {
+        let file = self.open_object(&name.to_string(), 0)?;
+        // Fencing rests on the lengths that a writer sees.
+        let writing = self.lock.lock().is_some();
+        self.lengths.of(name.id, &file, writing)
+    }
+
+    fn read_object(
+        &self,
+        name: Name,
+        offset: u64,
+        len: u64,
+        progress: &Progress,
+    ) -> io::Result<Bytes> {
+        let read = |flags| {
+            let file = self.open_object(&name.to_string(), flags)?;
+            let left = file.metadata()?.len().saturating_sub(offset);
+            files::read(&file, offset, len.min(left), progress)
+        };
+        // Direct reads save a copy, and make a scrub check the disk instead of the page cache.
+        match read(libc::O_DIRECT) {
+            Err(error) if error.kind() == ErrorKind::InvalidInput => read(0),
+            other => other,
         }
-        // One bad journal must not hide the others. Whoever reads it meets the error again.
-        let len = self.open_object(&name.to_string(), 0).and_then(|file| journal::len(&file, size));
-        len.inspect_err(|error| log::debug!("cannot find the end of {name}: {error}"))
-            .unwrap_or(size)
     }
-
-    fn read_from(file: &File, offset: u64, len: u64, progress: &Progress) -> io::Result<Bytes> {
-        let len = len.min(MAX_OBJECT + 1) as usize;
-        if len == 0 {
-            return Ok(Bytes::new());
-        }
-        let skip = offset as usize % ALIGN;
-        let mut buffer = Buffer::new((skip + len).next_multiple_of(ALIGN));
-        let mut done = 0;
-        while done < skip + len {
-            let end = buffer.len().min(done + STEP);
-            match file.read_at(&mut buffer[done..end], offset - skip as u64 + done as u64) {
-                Ok(0) => break,
-                Ok(read) => done += read,
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(error),
-            }
-            progress.tick();
-        }
-        Ok(buffer.freeze().slice(skip.min(done)..done.min(skip + len)))
-    }
-}
-
-fn absent_as_none<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    match result {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        other => other.map(Some),
-    }
-}
-
-fn open_at(dir: &File, name: &str, flags: OFlags) -> Result<File> {
-    let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
-    Ok(rustix::fs::openat(dir, name, flags, Mode::RUSR | Mode::WUSR)?.into())
-}
-
-fn unlink(dir: &File, name: &str) -> Result<()> {
-    match rustix::fs::unlinkat(dir, name, AtFlags::empty()) {
-        Ok(()) | Err(Errno::NOENT) => Ok(()),
-        Err(errno) => Err(errno.into()),
-    }
-}
-
-/// Writes aligned parts around the page cache: the kernel already caches the files themselves.
-fn write_parts(file: &File, parts: &[Bytes], progress: &Progress) -> io::Result<()> {
-    let aligned = parts.iter().all(|part| (part.as_ptr().addr() | part.len()) % ALIGN == 0);
-    let mut direct = aligned && rustix::fs::fcntl_setfl(file, OFlags::DIRECT).is_ok();
-    let mut at = 0;
-    for step in parts.iter().flat_map(|part| part.chunks(STEP)) {
-        match file.write_all_at(step, at) {
-            // Some filesystems take the flag and then refuse the write.
-            Err(error) if direct && error.kind() == ErrorKind::InvalidInput => {
-                direct = false;
-                rustix::fs::fcntl_setfl(file, OFlags::empty())?;
-                file.write_all_at(step, at)?;
-            }
-            result => result?,
-        }
-        at += step.len() as u64;
-        progress.tick();
-    }
-    file.sync_data()
-}
-
-/// Puts a file in `folder`, durably and all or nothing.
-fn install(folder: &File, name: &str, parts: &[Bytes], progress: &Progress) -> Result<()> {
-    static COUNT: AtomicU64 = AtomicU64::new(0);
-    let draft = format!(
-        "{name}.{}-{}{UNFINISHED}",
-        std::process::id(),
-        COUNT.fetch_add(1, Ordering::Relaxed)
-    );
-    let file = open_at(folder, &draft, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC)?;
-    let written = write_parts(&file, parts, progress)
-        .and_then(|()| rustix::fs::renameat(folder, &draft, folder, name).map_err(io::Error::from));
-    if let Err(error) = written {
-        if let Err(cleanup) = unlink(folder, &draft) {
-            log::debug!("cannot remove {draft}: {cleanup}");
-        }
-        return Err(error.into());
-    }
-    progress.tick();
-    Ok(folder.sync_all()?)
 }
 
 impl Node for Directory {
     fn probe(&self) -> Result<Probe> {
-        let contents = self.contents()?;
-        let ours = matches!(contents, Contents::Named(_) | Contents::Unnamed);
-        let mut places = self.path.ancestors().take(2).map(disk::describe);
-        let disk = places.find(|disk| *disk != Err(Error::NotFound)).transpose()?;
-        let fence = if ours { self.fence()? } else { None };
-        Ok(Probe { contents, fence, locked: self.locked()?.is_some(), disk, stamp: None })
+        let probe = self.describe();
+        // A disk that has failed must be free to be unmounted.
+        if probe.is_err() {
+            self.unlock();
+        }
+        probe
     }
 
     fn create(&self, identity: Identity) -> Result<()> {
@@ -261,17 +258,8 @@ impl Node for Directory {
             Contents::Named(_) => return Err(Error::Refused("it is another node already".into())),
             Contents::Foreign(what) => return Err(Error::Refused(format!("it is {what}"))),
         }
-        let new = self.path.ancestors().take_while(|dir| !dir.exists()).count();
-        DirBuilder::new().recursive(true).mode(0o700).create(&self.path)?;
-        for parent in self.path.ancestors().skip(1).take(new) {
-            File::open(parent)?.sync_all()?;
-        }
-        install(
-            &self.open_dir()?,
-            IDENTITY,
-            &[label::encode(identity).into()],
-            &Progress::default(),
-        )
+        let (dir, label) = (self.make()?, [label::encode(identity).into()]);
+        Draft::write(&dir, IDENTITY, &label, self.owner, &Progress::default())?.install()
     }
 
     fn lock(&self) -> Result<()> {
@@ -279,87 +267,105 @@ impl Node for Directory {
             return Ok(());
         }
         self.unlock();
-        let dir = self.open_dir()?;
         // A writer that was killed a moment ago may not have closed all its files yet.
         let until = Instant::now() + Duration::from_millis(200);
-        while let Err(errno) = rustix::fs::flock(&dir, FlockOperation::NonBlockingLockExclusive) {
-            match errno {
-                Errno::WOULDBLOCK if Instant::now() < until => {
-                    std::thread::sleep(Duration::from_millis(10))
-                }
-                Errno::WOULDBLOCK => return Err(Error::Busy),
-                other => return Err(other.into()),
+        let flock = loop {
+            match Flock::try_take(&self.path)? {
+                Some(flock) => break flock,
+                None if Instant::now() < until => std::thread::sleep(Duration::from_millis(10)),
+                None => return Err(Error::Busy),
             }
+        };
+        let dir = open_directory(&self.path)?;
+        if file_id(&dir.metadata()?) != flock.directory() {
+            return Err(Error::Io("it changed while it was being locked".into()));
         }
-        *self.lock.lock() = Some(Lock { dir: Arc::new(dir), promised: false });
+        *self.lock.lock() = Some(Lock { flock, dir: Arc::new(dir), promised: None });
         Ok(())
     }
 
     fn unlock(&self) {
-        // A call that is still running shares the descriptor, and keeps the lock until it ends.
-        *self.lock.lock() = None;
+        // Closing may wait for the disk, so that happens outside the mutex.
+        let lock = self.lock.lock().take();
+        drop(lock);
     }
 
     fn promise(&self, writer: WriterId, progress: &Progress) -> Result<()> {
         let dir = self.locked()?.ok_or(Error::NotLocked)?;
-        if !writer.passes(self.fence()?) {
+        if !writer.passes(fence_of(&dir)?) {
             return Err(Error::Fenced);
         }
-        self.tidy(&dir)?;
-        install(&dir, FENCE, &[label::encode(writer).into()], progress)?;
+        self.delete_unfinished(&dir, progress)?;
+        let make = |kind: Kind| files::make_folder(&dir, kind.folder().as_ref(), self.owner);
+        let folders = Kind::ALL.into_iter().map(make).collect::<Result<Vec<_>>>()?;
+        let draft =
+            Draft::write(&dir, FENCE, &[label::encode(writer).into()], self.owner, progress)?;
+        match fence_of(&dir)? {
+            // The draft has shown that the disk takes writes. On a share, a needless rename could
+            // land on top of a later writer's fence.
+            Some(fence) if fence == writer => sync_folder(&dir)?,
+            fence if writer.passes(fence) => draft.install()?,
+            _ => return Err(Error::Fenced),
+        }
         // The last writer may have died between a rename and its sync, and what is listed from
         // now on is counted as stored.
-        for kind in Kind::ALL {
-            open_at(&dir, kind.folder(), OFlags::DIRECTORY)?.sync_all()?;
+        for folder in &folders {
+            progress.tick();
+            sync_folder(folder)?;
         }
         let mut lock = self.lock.lock();
-        lock.as_mut()
-            .filter(|lock| Arc::ptr_eq(&lock.dir, &dir))
-            .ok_or(Error::NotLocked)?
-            .promised = true;
+        let same = lock.as_mut().filter(|lock| Arc::ptr_eq(&lock.dir, &dir));
+        same.ok_or(Error::NotLocked)?.promised = Some(writer);
         Ok(())
     }
 
     fn list(&self, kind: Kind, progress: &Progress) -> Result<Vec<(ObjectId, u64)>> {
         let mut objects = Vec::new();
-        for (name, entry) in self.entries(kind.folder())? {
-            if let Ok(id) = name.parse()
-                && let Some(found) = absent_as_none(entry.metadata())?.filter(fs::Metadata::is_file)
-            {
-                objects.push((id, self.len(Name { kind, id }, found.len())));
-            }
+        for entry in self.entries(kind.folder())? {
+            let (name, entry) = entry?;
             progress.tick();
+            let Ok(id) = name.parse() else { continue };
+            let found = absent_as_none(entry.metadata())?.filter(fs::Metadata::is_file);
+            let Some(mut len) = found.map(|found| found.len()) else { continue };
+            if kind == Kind::Journal {
+                // One bad journal must not hide the others. Whoever reads it meets the error again.
+                len = self.journal_len(Name { kind, id }).unwrap_or(len);
+            }
+            objects.push((id, len));
         }
         Ok(objects)
     }
 
     fn read(&self, name: Name, offset: u64, len: u64, progress: &Progress) -> Result<Bytes> {
-        let relative = name.to_string();
-        let read = |flags| {
-            let file = self.open_object(&relative, flags)?;
-            let left = self.len(name, file.metadata()?.len()).saturating_sub(offset);
-            Self::read_from(&file, offset, len.min(left), progress)
-        };
-        // Direct reads save a copy, and make a scrub check the disk instead of the page cache.
-        match read(libc::O_DIRECT) {
-            Err(error) if error.kind() == ErrorKind::InvalidInput => Ok(read(0)?),
-            other => Ok(other?),
+        let mut bytes = self.read_object(name, offset, len, progress)?;
+        if name.kind == Kind::Journal && bytes.last() == Some(&0) {
+            bytes.truncate(self.journal_len(name)?.saturating_sub(offset) as usize);
         }
+        Ok(bytes)
     }
 
     fn put(&self, name: Name, parts: &[Bytes], progress: &Progress) -> Result<()> {
-        let folder = open_at(&*self.writable()?, name.kind.folder(), OFlags::DIRECTORY)?;
-        install(&folder, &name.id.to_string(), parts, progress)
+        let (dir, writer) = self.promised()?;
+        let folder = open_at(&dir, name.kind.folder(), OFlags::DIRECTORY)?;
+        let file_name = name.id.to_string();
+        let draft = Draft::write(&folder, &file_name, parts, self.owner, progress)?;
+        check_fence(&dir, writer)?;
+        draft.install()?;
+        if name.kind == Kind::Journal { check_fence(&dir, writer) } else { Ok(()) }
     }
 
     fn append(&self, name: Name, offset: u64, data: Bytes, progress: &Progress) -> Result<()> {
-        let file = open_at(&*self.writable()?, &name.to_string(), OFlags::RDWR)?;
+        let (dir, writer) = self.promised()?;
+        let file = open_at(&dir, &name.to_string(), OFlags::RDWR)?;
         journal::append(&file, offset, &data)?;
         progress.tick();
-        Ok(file.sync_data()?)
+        file.sync_data()?;
+        check_fence(&dir, writer)
     }
 
     fn delete(&self, name: Name) -> Result<()> {
-        unlink(&*self.writable()?, &name.to_string())
+        let (dir, writer) = self.promised()?;
+        check_fence(&dir, writer)?;
+        files::unlink(&dir, &name.to_string())
     }
 }

@@ -3,26 +3,90 @@
 //! Syncing a write that neither grows a file nor allocates for it takes no metadata, which halves
 //! the cost of an `fsync`. No record ends in a zero byte, so the zeros are never mistaken for one.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, ErrorKind, Seek, SeekFrom};
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 
-use super::{Error, Result};
+use super::files::{self, Fresh};
+use super::{Error, ObjectId, Result};
 
 /// The most zeros that follow the records. It is part of the format.
 const MAX_ZEROS: u64 = 256 << 10;
 /// For a longer record, writing its place twice would cost more than it saves.
 const SHORT_RECORD: u64 = 32 << 10;
+const SECTOR: u64 = 4096;
+/// No filesystem's times are coarser.
+const TIME_STEP: Duration = Duration::from_secs(2);
 
-/// The length of the records in a file of `size` bytes.
-pub fn len(file: &File, size: u64) -> io::Result<u64> {
+/// Where the last byte in `range` that is not zero ends.
+fn last_nonzero(file: &File, range: Range<u64>) -> io::Result<Option<u64>> {
+    let mut bytes = vec![0; (range.end - range.start) as usize];
+    file.read_exact_at(&mut bytes, range.start)?;
+    Ok(bytes.iter().rposition(|&byte| byte != 0).map(|last| range.start + last as u64 + 1))
+}
+
+/// The length of the records in a file of `size` bytes. A bad sector may hold some, so it counts.
+fn len(file: &File, size: u64) -> io::Result<u64> {
     let start = size.saturating_sub(MAX_ZEROS);
-    let mut end = vec![0; (size - start) as usize];
-    file.read_exact_at(&mut end, start)?;
-    Ok(start + end.iter().rposition(|&byte| byte != 0).map_or(0, |last| last as u64 + 1))
+    match last_nonzero(file, start..size) {
+        Err(error) if error.raw_os_error() == Some(libc::EIO) => {}
+        found => return Ok(found?.unwrap_or(start)),
+    }
+    let mut end = size;
+    while end > start {
+        let sector = ((end - 1) / SECTOR * SECTOR).max(start)..end;
+        match last_nonzero(file, sector.clone()) {
+            Ok(None) => end = sector.start,
+            Ok(Some(found)) => return Ok(found),
+            Err(error) if error.raw_os_error() == Some(libc::EIO) => break,
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(end)
+}
+
+/// The lengths of journals that have been left alone. A reader asks for them every second, and
+/// must not keep an idle disk awake with that.
+#[derive(Default)]
+pub struct Lengths(Mutex<BTreeMap<ObjectId, Known>>);
+
+struct Known {
+    file: Fresh,
+    since: Instant,
+    /// Only once a further write is sure to move the file's time.
+    len: Option<u64>,
+}
+
+impl Lengths {
+    /// With `afresh`, the file is read even if it seems unchanged.
+    pub fn of(&self, id: ObjectId, file: &File, afresh: bool) -> io::Result<u64> {
+        const KEPT: usize = 8;
+        let (now, found) = (Instant::now(), files::fresh(file)?);
+        let mut since = now;
+        if let Some(known) = self.0.lock().get(&id).filter(|known| known.file == found) {
+            if let Some(len) = known.len.filter(|_| !afresh) {
+                return Ok(len);
+            }
+            since = known.since;
+        }
+        let len = len(file, found.size)?;
+        let mut lengths = self.0.lock();
+        lengths.insert(
+            id,
+            Known { file: found, since, len: (now > since + TIME_STEP).then_some(len) },
+        );
+        if lengths.len() > KEPT {
+            lengths.pop_first();
+        }
+        Ok(len)
+    }
 }
 
 /// Whether a record ends at `offset` and none starts there, as its length would not be zero.

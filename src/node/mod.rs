@@ -6,6 +6,8 @@
 mod buffer;
 mod directory;
 mod disk;
+mod files;
+mod flock;
 pub mod frame;
 mod http;
 mod id;
@@ -15,6 +17,7 @@ mod location;
 mod net;
 mod pages;
 mod s3;
+mod sectors;
 mod transfer;
 
 use std::sync::Arc;
@@ -25,11 +28,14 @@ use serde::{Deserialize, Serialize};
 
 pub use buffer::Buffer;
 pub use directory::Directory;
+pub use files::Owner;
+pub use flock::Flock;
 pub use http::{Server, ServerOptions};
 pub use id::{Kind, Name, NodeId, ObjectId, VolumeId, WriterId};
 pub(crate) use label::IDENTITY;
 pub use label::Identity;
 pub use location::{Access, Location};
+pub use sectors::{Salvaged, read_around};
 pub use transfer::{Mix, Order, Share};
 
 /// No object is larger, so no length from a disk or a peer may ask for more memory than this.

@@ -8,7 +8,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Buffer, Error, MAX_OBJECT, Name, Node, Progress, Result, frame};
+use super::{Buffer, Error, MAX_OBJECT, Name, Node, Progress, Result, frame, read_around};
 use crate::code::Matrix;
 
 /// Strips computed from strips. Inputs are checked against their seeds and outputs are stamped.
@@ -145,7 +145,7 @@ pub(super) fn verify(
 ) -> Result<u64> {
     let len = object_len(strip_len, seeds.len())?;
     // One byte more shows an object that has grown.
-    let object = node.read(name, 0, len + 1, progress)?;
+    let object = read_around(node, name, 0, len + 1, progress)?.bytes;
     let strip_len = strip_len as usize;
     let bad = seeds.iter().enumerate().map(|(slot, &seed)| {
         let strip = object.get(slot * strip_len..).unwrap_or_default();

@@ -1,0 +1,193 @@
+//! Reading and writing the files of a directory node: around the page cache, and all or nothing.
+
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags};
+use rustix::io::Errno;
+
+use super::buffer::ALIGN;
+use super::{Buffer, MAX_OBJECT, Progress, Result};
+
+/// The most that is moved between two signs of progress.
+const STEP: usize = 2 << 20;
+/// A file is written under its name, a number and this ending, then renamed.
+pub const UNFINISHED: &str = ".gfrfs-tmp";
+
+/// The user whose volume root is working on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Owner {
+    pub uid: u32,
+    pub gid: u32,
+}
+
+impl Owner {
+    /// Gives the owner a new entry of `parent`, if that is theirs. Anywhere else, the paths in their
+    /// `volume.json` would let them gain files that they could not make.
+    pub fn inherit(self, entry: &File, parent: &File) -> io::Result<()> {
+        if parent.metadata()?.uid() == self.uid && entry.metadata()?.uid() != self.uid {
+            std::os::unix::fs::fchown(entry, Some(self.uid), Some(self.gid))?;
+        }
+        Ok(())
+    }
+}
+
+pub fn absent_as_none<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+pub fn open_at(dir: &File, name: &str, flags: OFlags) -> Result<File> {
+    let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+    Ok(rustix::fs::openat(dir, name, flags, Mode::RUSR | Mode::WUSR)?.into())
+}
+
+pub fn unlink(dir: &File, name: &str) -> Result<()> {
+    match rustix::fs::unlinkat(dir, name, AtFlags::empty()) {
+        Ok(()) | Err(Errno::NOENT) => Ok(()),
+        Err(errno) => Err(errno.into()),
+    }
+}
+
+/// Makes a folder in `parent`, unless it is there, and opens it.
+pub fn make_folder(parent: &File, name: &std::ffi::OsStr, owner: Option<Owner>) -> Result<File> {
+    let made = match rustix::fs::mkdirat(parent, name, Mode::RWXU) {
+        Ok(()) => true,
+        Err(Errno::EXIST) => false,
+        Err(errno) => return Err(errno.into()),
+    };
+    let flags = OFlags::DIRECTORY | OFlags::CLOEXEC | OFlags::NOFOLLOW;
+    let folder = File::from(rustix::fs::openat(parent, name, flags, Mode::empty())?);
+    if let Some(owner) = owner.filter(|_| made) {
+        owner.inherit(&folder, parent)?;
+    }
+    Ok(folder)
+}
+
+/// Makes a folder's names durable. A filesystem that has no such call keeps them as it goes.
+pub fn sync_folder(folder: &File) -> Result<()> {
+    match rustix::fs::fsync(folder) {
+        Ok(()) | Err(Errno::INVAL | Errno::OPNOTSUPP) => Ok(()),
+        Err(errno) => Err(errno.into()),
+    }
+}
+
+/// What the filesystem itself says of a file, and not a cache that another machine's writes pass by.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Fresh {
+    pub size: u64,
+    pub links: u64,
+    pub inode: u64,
+    pub changed: (i64, i64),
+}
+
+pub fn fresh(file: &File) -> io::Result<Fresh> {
+    let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
+    match rustix::fs::statx(file, "", flags, StatxFlags::BASIC_STATS) {
+        // The plain call below then has the answer that this one fetched.
+        Ok(_) | Err(Errno::NOSYS) => {}
+        Err(errno) => return Err(errno.into()),
+    }
+    let found = file.metadata()?;
+    let changed = (found.mtime(), found.mtime_nsec());
+    Ok(Fresh { size: found.len(), links: found.nlink(), inode: found.ino(), changed })
+}
+
+/// Reads in whole pages, as direct I/O needs. It stops short only where the file ends.
+pub fn read(file: &File, offset: u64, len: u64, progress: &Progress) -> io::Result<Bytes> {
+    let len = len.min(MAX_OBJECT + 1) as usize;
+    if len == 0 {
+        return Ok(Bytes::new());
+    }
+    let skip = offset as usize % ALIGN;
+    let mut buffer = Buffer::new((skip + len).next_multiple_of(ALIGN));
+    let mut done = 0;
+    while done < skip + len {
+        let end = buffer.len().min(done + STEP);
+        match file.read_at(&mut buffer[done..end], offset - skip as u64 + done as u64) {
+            Ok(0) => break,
+            Ok(read) => done += read,
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+        progress.tick();
+    }
+    Ok(buffer.freeze().slice(skip.min(done)..done.min(skip + len)))
+}
+
+/// Writes aligned parts around the page cache: the kernel already caches the files themselves.
+fn write_parts(file: &File, parts: &[Bytes], progress: &Progress) -> io::Result<()> {
+    let aligned = parts.iter().all(|part| (part.as_ptr().addr() | part.len()) % ALIGN == 0);
+    let mut direct = aligned && rustix::fs::fcntl_setfl(file, OFlags::DIRECT).is_ok();
+    let mut at = 0;
+    for step in parts.iter().flat_map(|part| part.chunks(STEP)) {
+        match file.write_all_at(step, at) {
+            // Some filesystems take the flag and then refuse the write.
+            Err(error) if direct && error.kind() == ErrorKind::InvalidInput => {
+                direct = false;
+                rustix::fs::fcntl_setfl(file, OFlags::empty())?;
+                file.write_all_at(step, at)?;
+            }
+            result => result?,
+        }
+        at += step.len() as u64;
+        progress.tick();
+    }
+    file.sync_data()
+}
+
+/// A file that is written and synced under a temporary name. Dropping it deletes it.
+pub struct Draft<'a> {
+    folder: &'a File,
+    name: &'a str,
+    /// `None` once it has its real name.
+    temporary: Option<String>,
+}
+
+impl<'a> Draft<'a> {
+    pub fn write(
+        folder: &'a File,
+        name: &'a str,
+        parts: &[Bytes],
+        owner: Option<Owner>,
+        progress: &Progress,
+    ) -> Result<Draft<'a>> {
+        static COUNT: AtomicU64 = AtomicU64::new(0);
+        // Two machines that share the folder may have equal process ids, but hardly equal clocks.
+        let clock = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos();
+        let count = COUNT.fetch_add(1, Ordering::Relaxed);
+        let temporary = format!("{name}.{clock:x}-{count}{UNFINISHED}");
+        let file = open_at(folder, &temporary, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
+        let draft = Draft { folder, name, temporary: Some(temporary) };
+        if let Some(owner) = owner {
+            owner.inherit(&file, folder)?;
+        }
+        write_parts(&file, parts, progress)?;
+        progress.tick();
+        Ok(draft)
+    }
+
+    /// Gives it its name, durably, in place of any file of that name.
+    pub fn install(mut self) -> Result<()> {
+        if let Some(temporary) = &self.temporary {
+            rustix::fs::renameat(self.folder, temporary, self.folder, self.name)?;
+        }
+        self.temporary = None;
+        sync_folder(self.folder)
+    }
+}
+
+impl Drop for Draft<'_> {
+    fn drop(&mut self) {
+        if let Some(temporary) = &self.temporary
+            && let Err(error) = unlink(self.folder, temporary)
+        {
+            log::debug!("cannot remove {temporary}: {error}");
+        }
+    }
+}
