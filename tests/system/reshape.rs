@@ -34,7 +34,8 @@ fn a_volume_in_use_goes_through_many_shapes() {
         assert_eq!((shape(&status), &status["state"]), (expected, &json!("healthy")));
     }
     assert_eq!(Volume::nodes_in(&volume.status(), "online"), [4, 5, 6, 7, 8, 9]);
-    lab.sh("rm -r vol/node[123] mnt/load*");
+    lab.delete_nodes("vol/node[123]");
+    lab.sh("rm mnt/load*");
     volume.remount_without(&[4, 9]);
     volume.assert_files();
     assert_same_tree(lab.path("files"), volume.path(".snapshots/kept/files"));
@@ -158,7 +159,7 @@ fn a_reshape_outlives_an_old_and_a_new_node() {
     let lab = Lab::new();
     let (volume, files) = nearly_full(&lab);
     let (job, daemon) = pause_in_the_middle(&volume);
-    lab.sh("rm -r disk{2,8}/gfr");
+    lab.delete_nodes("disk{2,8}/gfr");
     rustix::process::kill_process(daemon, Signal::CONT).unwrap();
     job.wait().succeeds();
     assert_it_finishes(&volume, files);

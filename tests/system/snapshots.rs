@@ -112,9 +112,9 @@ fn snapshots_survive_cleaning_and_lost_nodes_and_give_their_space_back() {
     assert_eq!(list(&lab), [("one".into(), 10 * MIB)]);
     lab.run("dd if=/dev/zero of=mnt/filler bs=1M oflag=sync").fails(1, &["No space"]);
     assert!(fs::metadata(volume.path("filler")).unwrap().len() > empty - 14 * MIB);
-    lab.sh(
-        "rm -r mnt/filler disk{2,3}/gfr; gfrfs repair vol; gfrfs umount mnt; rm -r disk{1,6}/gfr",
-    );
+    lab.sh("rm mnt/filler");
+    lab.delete_nodes("disk{2,3}/gfr");
+    lab.sh("gfrfs repair vol; gfrfs umount mnt; rm -r disk{1,6}/gfr");
     volume.mount();
     for round in 0..40 {
         assert_noise(volume.path(format!(".snapshots/one/kept{round}")), round, MIB / 4);
@@ -129,8 +129,10 @@ fn fifty_snapshots_do_not_cost_fifty_trees() {
     let lab = Lab::new();
     let volume = Volume::mounted(&lab, "");
     let cost = || {
-        volume.remount();
-        (volume.memory("VmRSS"), lab.size_of("vol/node1"))
+        volume.umount();
+        let stored = lab.size_of("vol/node1");
+        volume.mount();
+        (volume.memory("VmRSS"), stored)
     };
     let none = cost();
     lab.sh("cd mnt; seq -f 'a-file-with-a-name-of-some-length-%g' 20000 | xargs touch");

@@ -62,15 +62,13 @@ fn a_writer_that_never_syncs_or_closes_learns_that_the_volume_is_full() {
     let volume = Volume::on_disks(&lab, "", &[16; 6]).and_mount("");
     write_noise(volume.path("ballast"), 1, 10 * MIB);
     let (mut file, piece) = (File::create(volume.path("endless")).unwrap(), noise(2, MIB));
-    // This only starts the writeback, which the kernel would otherwise put off for many seconds.
-    let mut write = || {
-        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
-        file.write_all(&piece)
-    };
-    let error = (0..4096).find_map(|_| write().err()).expect("4 GiB went into 40 MiB");
+    let failure = (0..64).find_map(|pieces| Some((pieces, file.write_all(&piece).err()?)));
+    let (pieces, error) = failure.expect("64 MiB went into 40 MiB");
     assert_eq!(error.raw_os_error(), Some(libc::ENOSPC));
-    assert!(file.sync_all().is_err());
-    lab.sh("stat mnt/endless; head -c 1M mnt/endless >/dev/null; rm mnt/ballast");
+    // Whatever was accepted has room.
+    file.sync_all().unwrap();
+    assert!(fs::read(volume.path("endless")).unwrap().starts_with(&piece.repeat(pieces)));
+    lab.sh("rm mnt/ballast");
     wait_until("the room is seen", || free(&volume) > 5 * MIB);
     file.write_all(&piece).and_then(|()| file.sync_all()).unwrap();
 }
@@ -79,8 +77,8 @@ fn a_writer_that_never_syncs_or_closes_learns_that_the_volume_is_full() {
 fn a_read_only_node_does_not_use_up_the_volume() {
     let lab = Lab::new();
     let volume = Volume::on_disks(&lab, "", &[16; 6]).and_mount("").filled(1);
-    lab.sh("mount -o remount,ro disk1
-        for _ in $(seq 12); do dd if=/dev/zero of=mnt/file bs=1M count=8 conv=fsync; done");
+    lab.when_not_busy("mount -o remount,ro disk1");
+    lab.sh("for _ in $(seq 12); do dd if=/dev/zero of=mnt/file bs=1M count=8 conv=fsync; done");
     assert_eq!(Volume::nodes_in(&volume.status(), "offline"), [1]);
 }
 

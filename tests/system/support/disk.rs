@@ -92,11 +92,7 @@ impl Disk<'_> {
     /// Unmounts it as soon as everyone has let go of it.
     #[track_caller]
     pub fn unmount(&self) {
-        wait_until(&format!("{} is let go", self.name), || {
-            let outcome = self.try_unmount();
-            assert!(outcome.code == Some(0) || outcome.stderr.contains("busy"), "{outcome}");
-            outcome.code == Some(0)
-        });
+        self.lab.when_not_busy(&format!("umount {}", quoted(&self.name)));
     }
 
     /// Mounts it on whichever loop device is free, as a disk that is plugged in gets a name.

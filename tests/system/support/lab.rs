@@ -15,7 +15,7 @@ use std::sync::Mutex;
 use rustix::fs::{CWD, RenameFlags};
 use rustix::mount::{MountPropagationFlags, UnmountFlags};
 
-use super::{Filesystem, Job, Outcome, wait_until};
+use super::{Filesystem, Job, Outcome, quoted, wait_until};
 
 const DEADLINE_SECONDS: u64 = 300;
 const REPOSITORY: &str = env!("CARGO_MANIFEST_DIR");
@@ -81,6 +81,13 @@ impl Lab {
             .spawn()
             .unwrap();
         Lab { dir, watchdog, deadline_seconds, environment: Mutex::default() }
+    }
+
+    /// From now on this thread, and all that it starts, sees only a loopback of its own.
+    pub fn isolate_network(&self) {
+        // SAFETY: it changes only which network this thread's new sockets belong to.
+        assert_eq!(unsafe { libc::unshare(libc::CLONE_NEWNET) }, 0);
+        self.sh("ip link set lo up");
     }
 
     pub fn repository(path: &str) -> PathBuf {
@@ -163,6 +170,34 @@ impl Lab {
     pub fn exchange(&self, a: &str, b: &str) {
         rustix::fs::renameat_with(CWD, self.path(a), CWD, self.path(b), RenameFlags::EXCHANGE)
             .unwrap();
+    }
+
+    /// Deletes the directories that the shell words `paths` name, even if a daemon is using them.
+    /// Each leaves its place in one step, since `rm -r` would race the daemon's writes and deletes.
+    #[track_caller]
+    pub fn delete_nodes(&self, paths: &str) {
+        let bins = self.sh(&format!(
+            r#"for node in {paths}; do
+                   bin=$(mktemp -d -p "$(dirname "$node")"); mv "$node" "$bin"; echo "$bin"
+               done"#
+        ));
+        for bin in bins.lines() {
+            wait_until("the node is deleted", || {
+                let outcome = self.run(&format!("rm -rf {}", quoted(bin)));
+                assert!(outcome.code == Some(0) || outcome.is_rm_outrun_by_a_writer(), "{outcome}");
+                outcome.code == Some(0)
+            });
+        }
+    }
+
+    /// Runs `mount` or `umount` once the disk is not busy, as it is during any call of a daemon.
+    #[track_caller]
+    pub fn when_not_busy(&self, script: &str) {
+        wait_until(&format!("the disk is not busy for `{script}`"), || {
+            let outcome = self.run(script);
+            assert!(outcome.code == Some(0) || outcome.stderr.contains("busy"), "{outcome}");
+            outcome.code == Some(0)
+        });
     }
 
     /// The bytes of the files under `paths`.

@@ -12,7 +12,6 @@ mod volume;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-#[allow(unused_imports)]
 pub use disk::{Disk, Filesystem};
 pub use lab::Lab;
 pub use process::{Job, Outcome};
@@ -30,6 +29,13 @@ pub fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
         std::thread::sleep(pause);
         pause = (pause * 2).min(Duration::from_millis(200));
     }
+}
+
+/// `GFRFS_SEED`, or else a new seed. It is printed, so that a failure can be repeated.
+pub fn seed() -> u64 {
+    let seed = std::env::var("GFRFS_SEED").map_or(fastrand::u64(..), |seed| seed.parse().unwrap());
+    eprintln!("GFRFS_SEED={seed}");
+    seed
 }
 
 /// Bytes that depend only on `seed`.

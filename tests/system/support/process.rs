@@ -92,6 +92,12 @@ impl Outcome {
         self.exits(0)
     }
 
+    /// As on any filesystem, `rm -rf` fails if a writer puts a new file in a directory that it had emptied.
+    pub fn is_rm_outrun_by_a_writer(&self) -> bool {
+        let is_that = |line: &str| line.starts_with("rm: ") && line.ends_with("not empty");
+        self.code == Some(1) && !self.stderr.is_empty() && self.stderr.lines().all(is_that)
+    }
+
     /// It exited with `code`, and its standard error has each of `words`.
     #[track_caller]
     pub fn fails(&self, code: i32, words: &[&str]) -> &Outcome {

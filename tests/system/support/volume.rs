@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use rustix::io::Errno;
 use rustix::process::{Pid, Signal};
 use serde_json::Value;
 
@@ -159,20 +160,29 @@ impl<'a> Volume<'a> {
     /// Signals a daemon, and waits until it is gone.
     #[track_caller]
     pub fn stop(pid: Pid, signal: Signal) {
-        let handle = rustix::process::pidfd_open(pid, rustix::process::PidfdFlags::empty());
-        let handle = handle.unwrap();
-        rustix::process::pidfd_send_signal(&handle, signal).unwrap();
+        rustix::process::kill_process(pid, signal).unwrap();
+        Volume::wait_gone(pid);
+    }
+
+    /// Waits for a daemon that has just been told to end.
+    #[track_caller]
+    pub fn wait_gone(pid: Pid) {
+        let handle = match rustix::process::pidfd_open(pid, rustix::process::PidfdFlags::empty()) {
+            // Some kernels give the second for a process that is being reaped.
+            Err(Errno::SRCH | Errno::INVAL) => return,
+            handle => handle.unwrap(),
+        };
         let fd = std::os::fd::AsRawFd::as_raw_fd(&handle);
         let mut poll = libc::pollfd { fd, events: libc::POLLIN, revents: 0 };
         // SAFETY: the pointer is to one live pollfd.
         wait_until("the daemon is gone", || unsafe { libc::poll(&mut poll, 1, 0) } == 1);
     }
 
-    /// `rm -rf` of `DIR/nodeNUMBER`. As on any filesystem, `rm` may find that a writer has put a
-    /// new file in a directory that it had emptied; then the node has lost only part of itself.
+    /// `rm -rf` of `DIR/nodeNUMBER`, file by file. If a writer outruns it, the node has lost only
+    /// part of itself; [`Lab::delete_nodes`] leaves no doubt.
     pub fn destroy_node(&self, number: u64) {
         let outcome = self.run(&format!(r#"rm -rf "$VOL/node{number}""#));
-        assert!(outcome.stderr.lines().all(|line| line.ends_with("not empty")), "{outcome}");
+        assert!(outcome.code == Some(0) || outcome.is_rm_outrun_by_a_writer(), "{outcome}");
     }
 
     /// Puts a plain file in the place of each `DIR/nodeNUMBER`, in one step, so that it stays
