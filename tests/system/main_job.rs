@@ -1,8 +1,11 @@
 //! The main job: copy files in, delete a disk, lose nothing, and rebuild it from its helpers alone.
 
+use std::fs;
+use std::path::Path;
+
 use serde_json::Value;
 
-use crate::support::{Lab, MIB, Volume, assert_same_tree, sample_tree};
+use crate::support::{Filesystem, Lab, MIB, Volume, assert_same_tree, sample_tree};
 
 /// Asserts that a repair rebuilt `node` from `helpers` alone, in equal shares, and that they sent
 /// `ratio` bytes per byte written, to within 5%.
@@ -26,11 +29,12 @@ fn lose_a_disk(layout: &str, ratio: f64) -> Value {
         r#"cp -a "$REPO/src" files/
            gfrfs mount --create {layout} vol mnt
            cp -a files mnt/
-           gfrfs umount mnt && gfrfs mount vol mnt
+           gfrfs umount mnt
            cp -a vol/node3 before
-           rm -rf vol/node3"#
+           gfrfs mount vol mnt"#
     ));
     let volume = Volume::at(&lab, "vol");
+    volume.destroy_node(3);
     let status = volume.status();
     assert!(status["state"] != "healthy" || lab.path("vol/node3").exists(), "{status}");
     assert_same_tree(lab.path("files"), volume.path("files"));
@@ -69,4 +73,63 @@ fn a_layout_with_dashed_edges() {
 fn minimum_storage_repairs_at_the_bound() {
     let helpers = lose_a_disk("-n 6 -k 4 -d 5 --point msr", 2.5);
     assert_eq!(helpers, serde_json::json!([1, 2, 4, 5, 6]));
+}
+
+/// Moves copies of the system's own files in until many do not fit. Returns those that `mv` moved.
+fn move_in_until_full(lab: &Lab) -> Vec<String> {
+    let found = lab.sh("find /usr -xdev -type f -size +16k -size -16384k -print0 | sort -z");
+    let mut files: Vec<&str> = found.split_terminator('\0').collect();
+    fastrand::Rng::with_seed(1).shuffle(&mut files);
+    let (mut moved, mut refusals) = (Vec::new(), 0);
+    for file in files {
+        fs::copy(file, lab.path("outbox")).unwrap();
+        let outcome = lab.run(&format!("mv outbox mnt/{}", moved.len()));
+        if outcome.code == Some(0) {
+            moved.push(file.into());
+            continue;
+        }
+        outcome.fails(1, &["No space left"]);
+        assert_same_bytes(file, &lab.path("outbox"));
+        refusals += 1;
+        if refusals == 20 {
+            return moved;
+        }
+    }
+    panic!("/usr did not fill the volume");
+}
+
+#[track_caller]
+fn assert_same_bytes(original: &str, copy: &Path) {
+    assert!(fs::read(original).unwrap() == fs::read(copy).unwrap(), "{copy:?} is not {original}");
+}
+
+#[test]
+fn what_mv_put_on_six_full_disks_outlives_three_of_them() {
+    let lab = Lab::new();
+    let kinds = [(Filesystem::Ext4, 96), (Filesystem::Xfs, 300), (Filesystem::Btrfs, 128)];
+    let new_disk = |number: usize| {
+        let (filesystem, mib) = kinds[(number - 1) % 3];
+        lab.real_disk(&format!("disk{number}"), filesystem, mib)
+    };
+    let disks: Vec<_> = (1..=6).map(new_disk).collect();
+    lab.sh("gfrfs init vol disk{1..6}/gfr");
+    let volume = Volume::at(&lab, "vol").and_mount("");
+    let moved = move_in_until_full(&lab);
+    assert!(lab.size_of("mnt") > 150 * MIB, "only {} files fit", moved.len());
+
+    disks[3].shut_down();
+    volume.wait_for("the disk is missed", |status| Volume::nodes_in(status, "offline") == [4]);
+    disks[3].unmount();
+    new_disk(4);
+    lab.sh("gfrfs replace vol 4 disk4/gfr");
+    let status = volume.status();
+    assert!(status["state"] == "healthy" && status["can_lose"] == 2, "{status}");
+
+    volume.umount();
+    disks[0].unmount();
+    disks[4].unmount();
+    volume.mount();
+    for (number, file) in moved.iter().enumerate() {
+        assert_same_bytes(file, &volume.path(number.to_string()));
+    }
 }
