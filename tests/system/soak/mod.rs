@@ -1,1 +1,245 @@
 //! Ordinary programs on real disks, while things go wrong at random.
+//!
+//! In each round the programs run, one or two nodes suffer a fault, and the daemon ends, cleanly or
+//! not. What the programs were told had succeeded is then checked twice: without as many nodes as
+//! `status` says may fail, and by the next mount for writing. The seed fixes every choice, but not
+//! how the programs interleave.
+
+mod copier;
+mod database;
+mod fio;
+mod ledger;
+mod nodes;
+mod programs;
+mod session;
+mod sources;
+
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use rustix::process::{Pid, Signal};
+
+use crate::support::{Lab, Volume, seed, wait_until};
+use nodes::{Fault, Node};
+use programs::Programs;
+use session::{FULL, Session};
+
+/// Both survive the loss of any two of the six nodes.
+const LAYOUTS: [&str; 2] = ["-k 4 -d 4", "-k 4 -d 5 --point msr"];
+const ENDINGS: [Ending; 4] = [Ending::Unmount, Ending::Kill, Ending::PowerCut, Ending::Kill];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Ending {
+    Unmount,
+    Kill,
+    /// The daemon and the servers are killed, and every disk forgets what it had not synced.
+    PowerCut,
+}
+
+struct Soak<'a> {
+    session: &'a Session<'a>,
+    nodes: Vec<Node<'a>>,
+    random: Rng,
+    /// The faults still to come in this pass, which has each fault on each node once.
+    faults: Vec<(usize, Fault)>,
+    passes: u64,
+    round: usize,
+}
+
+/// If the test fails, frees the programs, so that it can end.
+struct Rescue<'a>(&'a Session<'a>, Pid);
+
+impl Drop for Rescue<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.0.expect_crash();
+            let _ = rustix::process::kill_process(self.1, Signal::KILL);
+            self.0.volume.run("for disk in disk?; do fsfreeze --unfreeze $disk || true; done");
+        }
+    }
+}
+
+impl Soak<'_> {
+    fn pause(&mut self, most_ms: u64) {
+        std::thread::sleep(Duration::from_millis(self.random.u64(..most_ms)));
+    }
+
+    /// One fault, and most often a second on another node.
+    fn draw_faults(&mut self) -> Vec<(usize, Fault)> {
+        if self.faults.is_empty() {
+            for (index, node) in self.nodes.iter().enumerate() {
+                self.faults.extend(node.faults().into_iter().map(|fault| (index, fault)));
+            }
+            self.random.shuffle(&mut self.faults);
+            self.passes += 1;
+        }
+        let first = self.faults.pop().unwrap();
+        match self.faults.iter().position(|other| other.0 != first.0) {
+            Some(other) if self.round % 4 != 0 => vec![first, self.faults.remove(other)],
+            _ => vec![first],
+        }
+    }
+
+    /// For a moment too few nodes can be reached, which programs must only feel as a delay.
+    fn restart_all_servers(&mut self) {
+        self.nodes.iter_mut().for_each(Node::stop_server);
+        self.pause(2000);
+        self.nodes.iter_mut().for_each(Node::restore);
+        self.session.count("restarts of all servers", 1);
+    }
+
+    /// Begins with a healthy volume, and may leave faults in force.
+    fn make_trouble(&mut self) {
+        let (session, volume) = (self.session, &self.session.volume);
+        if self.round % 4 == 1 {
+            let before = session.counted(FULL);
+            wait_until("the volume is full", || session.counted(FULL) > before);
+        }
+        if self.round % 8 == 2 {
+            self.restart_all_servers();
+            volume.wait_healthy();
+        }
+        let faults = self.draw_faults();
+        for &(index, fault) in &faults {
+            self.pause(1000);
+            session.note(&format!("{fault:?} of {}", self.nodes[index]));
+            self.nodes[index].suffer(fault);
+            session.count(fault.name(), 1);
+        }
+        // Later passes also have faults that are over before the daemon knows of them.
+        if self.passes == 1 || self.random.bool() {
+            for &(index, _) in &faults {
+                volume.wait_for("the fault is felt", |s| s["nodes"][index]["state"] == "offline");
+                session.count("nodes seen to fail", 1);
+            }
+        }
+        for &(index, _) in &faults {
+            self.pause(1500);
+            if self.random.u8(..4) > 0 {
+                session.note(&format!("{} returns", self.nodes[index]));
+                self.nodes[index].restore();
+            }
+        }
+        self.pause(2000);
+    }
+
+    fn run_programs(&mut self, programs: &mut Programs, ending: Ending) {
+        let (session, daemon) = (self.session, self.session.volume.pid());
+        std::thread::scope(|scope| {
+            let _rescue = Rescue(session, daemon);
+            let threads = programs.start(scope, session);
+            session.volume.wait_healthy();
+            self.make_trouble();
+            session.note(&format!("{ending:?}"));
+            if ending == Ending::Unmount {
+                session.stop();
+            } else {
+                session.expect_crash();
+                rustix::process::kill_process(daemon, Signal::KILL).unwrap();
+            }
+            // No process can exit while it writes to a frozen disk.
+            self.nodes.iter_mut().for_each(Node::thaw);
+            wait_until("the programs have ended", || threads.iter().all(|t| t.is_finished()));
+        });
+        match ending {
+            Ending::Unmount => session.volume.umount(),
+            Ending::Kill => Volume::wait_gone(daemon),
+            Ending::PowerCut => {
+                Volume::wait_gone(daemon);
+                self.nodes.iter_mut().for_each(Node::cut_power);
+            }
+        }
+        session.count(ending.name(), 1);
+        self.nodes.iter_mut().for_each(Node::unplug_if_shut_down);
+    }
+
+    /// Takes `status` at its word.
+    fn check_with_fewest_nodes(&mut self, programs: &Programs) {
+        let (session, volume) = (self.session, &self.session.volume);
+        let status = volume.status();
+        assert_ne!(status["state"], "unreadable", "{status}");
+        let present = |index: &usize| status["nodes"][*index]["state"] != "offline";
+        let mut away: Vec<usize> = (0..self.nodes.len()).filter(present).collect();
+        self.random.shuffle(&mut away);
+        away.truncate(status["can_lose"].as_u64().unwrap() as usize);
+        for &index in &away {
+            session.note(&format!("checking without {}", self.nodes[index]));
+            self.nodes[index].take_away();
+            session.count("nodes taken away for a check", 1);
+        }
+        volume.try_mount("ro").succeeds();
+        programs.check(session);
+        volume.umount();
+        away.iter().for_each(|&index| self.nodes[index].restore());
+    }
+
+    fn play_round(&mut self, programs: &mut Programs, ending: Ending) {
+        self.session.note(&format!("round {}", self.round));
+        self.run_programs(programs, ending);
+        self.check_with_fewest_nodes(programs);
+        self.session.volume.mount();
+        programs.check_and_resume(self.session);
+        self.session.resume();
+        self.nodes.iter_mut().for_each(Node::restore);
+        self.round += 1;
+    }
+
+    fn has_met_every_fault(&self) -> bool {
+        self.passes > 1 || (self.passes == 1 && self.faults.is_empty())
+    }
+}
+
+impl Ending {
+    fn name(self) -> &'static str {
+        match self {
+            Ending::Unmount => "clean unmounts",
+            Ending::Kill => "kills",
+            Ending::PowerCut => "power cuts",
+        }
+    }
+}
+
+#[test]
+fn what_programs_were_told_is_kept() {
+    let seconds = std::env::var("GFRFS_SOAK_SECONDS").map_or(120, |text| text.parse().unwrap());
+    let (lab, mut random) = (Lab::with_deadline(seconds + 600), Rng::with_seed(seed()));
+    lab.isolate_network();
+    let nodes = Node::six(&lab, &mut random);
+    let layout = LAYOUTS[random.usize(..LAYOUTS.len())];
+    let locations: Vec<String> = nodes.iter().map(Node::location).collect();
+    let volume = Volume::init(&lab, &format!("{layout} --token-file token"), &locations);
+    let session = Session::new(volume.and_mount(""));
+    session.note(layout);
+    let mut programs = Programs::new(&session, &mut random);
+
+    let (began, first_ending) = (Instant::now(), random.usize(..ENDINGS.len()));
+    let mut soak =
+        Soak { session: &session, nodes, random, faults: Vec::new(), passes: 0, round: 0 };
+    while began.elapsed().as_secs() < seconds || !soak.has_met_every_fault() {
+        // The endings shift against the events that come every fourth round.
+        let ending = ENDINGS[(first_ending + soak.round + soak.round / 4) % ENDINGS.len()];
+        soak.play_round(&mut programs, ending);
+    }
+
+    assert_eq!(session.volume.wait_healthy()["can_lose"], 2);
+    let scrub = lab.run("gfrfs scrub vol --json").succeeds().json();
+    assert_eq!(scrub["blocks_mended"], 0, "{scrub}");
+    session.volume.umount();
+    soak.check_with_fewest_nodes(&programs);
+
+    eprintln!(
+        "soak: {} s, {} rounds, {}",
+        began.elapsed().as_secs(),
+        soak.round,
+        session.summary()
+    );
+    let faults = [Fault::ShutDown, Fault::Freeze, Fault::KillServer].map(Fault::name);
+    let others = [FULL, "nodes seen to fail", "nodes taken away for a check", "files checked"];
+    let events = [&faults[..], &ENDINGS.map(Ending::name), &others].concat();
+    for event in events {
+        assert!(session.counted(event) > 0, "the soak met no {event}");
+    }
+    for program in programs::NAMES {
+        assert!(session.counted(program) > 1, "{program} hardly ever succeeded");
+    }
+}
