@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use anyhow::{Result, bail};
 
-use super::output::{print, print_json, rebuilt};
+use super::output::{plain, print, print_json, rebuilt};
 use super::shared::{self, VolumeArgs};
 use crate::control::{Answer, Request, Status, VolumeState};
 
@@ -18,7 +18,7 @@ pub(crate) struct Args {
 }
 
 /// Prints what was rebuilt, or `otherwise`, and fails if a change of shape stopped short.
-pub(super) fn conclude(answer: Answer, json: bool, otherwise: &str) -> Result<Status> {
+pub(super) fn conclude(answer: Answer, json: bool, otherwise: Option<&str>) -> Result<Status> {
     let Answer::Repaired { report, unfinished, status } = answer else {
         return Err(shared::unexpected(&answer));
     };
@@ -26,13 +26,35 @@ pub(super) fn conclude(answer: Answer, json: bool, otherwise: &str) -> Result<St
         print_json(&report)?;
     } else if !report.nodes.is_empty() {
         print(rebuilt(&report))?;
-    } else if unfinished.is_none() && status.state == VolumeState::Healthy {
+    } else if let Some(otherwise) = otherwise
+        && unfinished.is_none()
+        && status.state == VolumeState::Healthy
+    {
         print(otherwise)?;
     }
     match unfinished {
         Some(why) => bail!("{why}{}", shortfall(&status)),
         None => Ok(*status),
     }
+}
+
+/// Names the nodes that have left between `before` and `after`. Beside JSON, that is a message.
+pub(super) fn say_released(before: &Status, after: &Status, json: bool) -> Result<()> {
+    let stays = |location: &str| after.nodes.iter().any(|node| node.location == location);
+    for node in before.nodes.iter().filter(|node| !stays(&node.location)) {
+        let old = if after.nodes.iter().any(|other| other.number == node.number) {
+            "the old "
+        } else {
+            ""
+        };
+        let line = format!(
+            "the volume no longer needs {old}node {} at {}: its disk can be pulled",
+            node.number,
+            plain(&node.location)
+        );
+        if json { log::info!("{line}") } else { print(line)? }
+    }
+    Ok(())
 }
 
 /// What is still wrong, and the next command, each on a line of its own.
@@ -43,7 +65,7 @@ pub(super) fn shortfall(status: &Status) -> String {
 
 pub(crate) fn run(args: Args) -> Result<ExitCode> {
     let answer = shared::run(&args.volume.client()?, "rebuilding", Request::Repair)?;
-    let status = conclude(answer, args.json, "nothing was missing")?;
+    let status = conclude(answer, args.json, Some("nothing was missing"))?;
     if status.state != VolumeState::Healthy {
         bail!("the volume is not whole yet:{}", shortfall(&status));
     }

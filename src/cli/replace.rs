@@ -4,22 +4,28 @@ use std::process::ExitCode;
 
 use anyhow::{Result, bail};
 
-use super::repair::{conclude, shortfall};
+use super::Usage;
+use super::output::{bytes, print};
+use super::repair::{conclude, say_released, shortfall};
 use super::shared::{self, VolumeArgs};
-use crate::control::{Request, VolumeState};
-use crate::store::{NodeNumber, NodeState};
+use crate::control::{Answer, Request, VolumeState};
+use crate::store::NodeState;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
     #[command(flatten)]
     volume: VolumeArgs,
-    /// The number of the node to replace
-    number: u32,
+    /// The node to replace: its number, or its place
+    #[arg(value_name = "NUMBER")]
+    old: String,
     /// An empty directory, URL or bucket; or the new place of that same node
     node: String,
     /// Go on although the other nodes cannot decode everything. Those files stay unreadable
     #[arg(long)]
     accept_loss: bool,
+    /// Only say what would move, and what the volume would hold
+    #[arg(long, conflicts_with = "json")]
+    dry_run: bool,
     /// Print what was rebuilt as JSON, as repair does
     #[arg(long)]
     json: bool,
@@ -28,16 +34,39 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args) -> Result<ExitCode> {
     let mut client = args.volume.client()?;
     client.settings.accept_loss = args.accept_loss;
-    let (number, location) =
-        (NodeNumber(args.number), client.locations(&[args.node], Some(args.number))?.remove(0));
+    let [number] = shared::find_nodes(&client.volume, &args.old)?[..] else {
+        bail!(Usage("replace one node at a time".into()));
+    };
+    let location = client.locations(&[args.node], Some(number.0))?.remove(0);
+    let before = client.status()?;
+    let request = Request::ForecastReplace { number, location: location.clone() };
+    match shared::run(&client, "measuring", request) {
+        Ok(Answer::Forecast(forecast)) => {
+            let size = shared::announce_size(before.size_bytes, &forecast);
+            if args.dry_run {
+                print(format!(
+                    "node {number} needs room for {}\n{size}",
+                    bytes(forecast.per_node_then)
+                ))?;
+                return Ok(ExitCode::SUCCESS);
+            }
+        }
+        Ok(answer) => return Err(shared::unexpected(&answer)),
+        Err(error) if args.dry_run => return Err(error),
+        // The replace itself says best what is wrong. A daemon of an earlier release has no forecast.
+        Err(error) => log::debug!("there is no forecast: {error:#}"),
+    }
+    client.volume.give_to_owner(&location)?;
     let request = Request::Replace { number, location, accept_loss: args.accept_loss };
     let answer = shared::run(&client, "rebuilding", request)?;
-    let status = conclude(answer, args.json, &format!("node {number} is whole"))?;
+    let status = conclude(answer, args.json, Some(&format!("node {number} is whole")))?;
     if status.nodes.iter().any(|node| node.number == number && node.state != NodeState::Online)
         && !args.accept_loss
     {
         bail!("node {number} is not whole yet:{}", shortfall(&status));
-    } else if status.state != VolumeState::Healthy {
+    }
+    say_released(&before, &status, args.json)?;
+    if status.state != VolumeState::Healthy {
         log::warn!("the volume is not whole yet:{}", shortfall(&status));
     }
     Ok(ExitCode::SUCCESS)

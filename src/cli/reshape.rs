@@ -1,16 +1,16 @@
 //! `gfrfs reshape`.
 
 use std::process::ExitCode;
+use std::time::Instant;
 
 use anyhow::{Result, bail};
 
 use super::Usage;
 use super::layout::LayoutArgs;
-use super::output::{bytes, count, numbers, print};
-use super::repair::conclude;
+use super::output::{bytes, count, print};
+use super::repair::{conclude, say_released};
 use super::shared::{self, VolumeArgs};
 use crate::control::{Answer, Request};
-use crate::store::NodeNumber;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -21,9 +21,9 @@ pub(crate) struct Args {
     /// An empty directory, URL or bucket to add as a node
     #[arg(long, value_name = "NODE")]
     add: Vec<String>,
-    /// The number of a node to remove
+    /// A node to remove, by its number or its place; or several, as in 2,3
     #[arg(long, value_name = "NUMBER")]
-    remove: Vec<u32>,
+    remove: Vec<String>,
     /// Only say what would move and how much room that needs
     #[arg(long)]
     dry_run: bool,
@@ -40,7 +40,10 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
     let client = args.volume.client()?;
     let status = client.status()?;
     let (now, add) = (status.layout.to_layout()?, client.locations(&args.add, None)?);
-    let mut remove: Vec<NodeNumber> = args.remove.into_iter().map(NodeNumber).collect();
+    let mut remove = Vec::new();
+    for text in &args.remove {
+        remove.extend(shared::find_nodes(&client.volume, text)?);
+    }
     remove.sort_unstable();
     remove.dedup();
     let staying = status.layout.numbers.iter().filter(|number| !remove.contains(number)).count();
@@ -50,7 +53,7 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
         conclude(
             shared::run(&client, "recoding", Request::Repair)?,
             false,
-            &format!("the volume is {then}"),
+            Some(&format!("the volume is {then}")),
         )?;
         return Ok(ExitCode::SUCCESS);
     }
@@ -73,15 +76,20 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
         bytes(forecast.per_node_now),
         bytes(forecast.per_node_then)
     ))?;
-    if !args.dry_run {
-        conclude(
-            shared::run(&client, "recoding", request(false))?,
-            false,
-            &format!("the volume is {then}"),
-        )?;
-        if !remove.is_empty() {
-            print(format!("the volume no longer needs node {}", numbers(remove)))?;
-        }
+    print(shared::announce_size(status.size_bytes, &forecast))?;
+    if args.dry_run {
+        return Ok(ExitCode::SUCCESS);
     }
+    add.iter().try_for_each(|location| client.volume.give_to_owner(location))?;
+    let began = Instant::now();
+    let mut answer = shared::run(&client, "recoding", request(false))?;
+    // A new node's metadata counts as rebuilt, and is not worth a word beside the data.
+    if let Answer::Repaired { report, .. } = &mut answer {
+        report.nodes.retain(|number| status.layout.numbers.contains(number));
+    }
+    let after = conclude(answer, false, None)?;
+    let (data, seconds) = (bytes(forecast.data), began.elapsed().as_secs_f64());
+    print(format!("{data} recoded in {seconds:.1} s; the volume is {then}"))?;
+    say_released(&status, &after, false)?;
     Ok(ExitCode::SUCCESS)
 }

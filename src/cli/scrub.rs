@@ -4,12 +4,14 @@ use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 
-use super::output::{bytes, count, plain, print, print_json};
+use super::output::{bytes, count, numbers, plain, print, print_json};
 use super::shared::{self, VolumeArgs};
 use crate::control::{Answer, Request};
 
 #[derive(clap::Args)]
-#[command(after_help = "Exit status: 1 if any file is damaged.")]
+#[command(
+    after_help = "Exit status: 1 if any file is damaged, or a node could not be checked or mended."
+)]
 pub(crate) struct Args {
     #[command(flatten)]
     volume: VolumeArgs,
@@ -32,9 +34,18 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
         ))?;
         scrub.damaged_files.iter().try_for_each(|path| print(format!("  {}", plain(path))))?;
     }
-    ensure!(
-        scrub.damaged_files.is_empty(),
-        "{damaged} cannot be read whole. Bring offline nodes back, or save what is left with `gfrfs export` and delete them"
-    );
+    let mut shortfalls = Vec::new();
+    if !scrub.damaged_files.is_empty() {
+        shortfalls.push(format!(
+            "{damaged} cannot be read whole. Bring offline nodes back, or save what is left with `gfrfs export` and delete them"
+        ));
+    } else if !scrub.unmended_nodes.is_empty() {
+        let nodes = numbers(scrub.unmended_nodes.iter().copied());
+        shortfalls.push(format!("node {nodes} could not be mended; see `gfrfs status`"));
+    }
+    for node in &scrub.unchecked_nodes {
+        shortfalls.push(format!("node {node} could not be checked, since it was offline"));
+    }
+    ensure!(shortfalls.is_empty(), "{}", shortfalls.join("\n  "));
     Ok(ExitCode::SUCCESS)
 }

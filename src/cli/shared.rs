@@ -1,17 +1,26 @@
 //! Arguments that several commands take.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
 
+use super::Usage;
+use super::output::bytes;
 use crate::control::{Answer, Client, Request, Secrets, Volume};
-use crate::store::Settings;
+use crate::store::{Forecast, NodeNumber, Settings};
 
 #[derive(clap::Args)]
 pub struct VolumeArgs {
     /// The volume's directory, or its mount point
     pub volume: PathBuf,
+    #[command(flatten)]
+    opening: OpenArgs,
+}
+
+/// How to open a volume that is not mounted.
+#[derive(clap::Args)]
+pub struct OpenArgs {
     /// Go on without a majority of the nodes. Only if the others are gone for good
     #[arg(long)]
     degraded: bool,
@@ -25,7 +34,13 @@ pub struct VolumeArgs {
 
 impl VolumeArgs {
     pub fn client(&self) -> Result<Client> {
-        let (mut volume, usual) = (Volume::find(&self.volume)?, Settings::default());
+        self.opening.client(&self.volume)
+    }
+}
+
+impl OpenArgs {
+    pub fn client(&self, path: &Path) -> Result<Client> {
+        let (mut volume, usual) = (Volume::find(path)?, Settings::default());
         volume.takeover = self.takeover;
         Ok(Client {
             volume,
@@ -38,11 +53,52 @@ impl VolumeArgs {
     }
 }
 
+/// A time in seconds, or with one of the units `s`, `m`, `h` and `d`.
 pub fn seconds(text: &str) -> Result<Duration, String> {
-    let seconds = text.parse().ok().filter(|seconds| (0.1..=86_400.0).contains(seconds));
+    let lower = text.trim().to_ascii_lowercase();
+    let number = lower.trim_end_matches(|c: char| c.is_ascii_alphabetic());
+    let unit = match &lower[number.len()..] {
+        "ms" => Some(0.001),
+        "" | "s" | "sec" => Some(1.0),
+        "m" | "min" => Some(60.0),
+        "h" => Some(3600.0),
+        "d" => Some(86_400.0),
+        _ => None,
+    };
+    let seconds = number.trim().parse::<f64>().ok().zip(unit).map(|(number, unit)| number * unit);
     seconds
+        .filter(|seconds| (0.1..=86_400.0).contains(seconds))
         .map(Duration::from_secs_f64)
-        .ok_or_else(|| format!("{text:?} is not a number of seconds from 0.1 to 86400"))
+        .ok_or_else(|| {
+            format!(
+                "{text:?} is not a number of seconds from 0.1 to 86400, or such a time as 10s or 2m"
+            )
+        })
+}
+
+/// The nodes that `text` names: one by its number or its place, or several with commas between.
+pub fn find_nodes(volume: &Volume, text: &str) -> Result<Vec<NodeNumber>> {
+    let several = || text.split(',').map(|part| volume.find_node(part)).collect();
+    let found = volume.find_node(text).map(|number| vec![number]).or_else(several);
+    found.ok_or_else(|| {
+        Usage(format!(
+            "{text:?} is neither the number nor the place of one node; see `gfrfs status`"
+        ))
+        .into()
+    })
+}
+
+/// Says what a change does to the volume's size, and warns if it shrinks.
+pub fn announce_size(now: u64, forecast: &Forecast) -> String {
+    let Some(then) = forecast.size_then else { return String::new() };
+    if then < now - now / 20 {
+        log::warn!(
+            "this shrinks the volume from {} to {}, since its smallest node sets its capacity",
+            bytes(now),
+            bytes(then)
+        );
+    }
+    format!("the volume holds {} of files now, and about {} afterwards", bytes(now), bytes(then))
 }
 
 /// Has a request done, with a progress bar.
@@ -72,5 +128,27 @@ pub struct SecretArgs {
 impl From<SecretArgs> for Secrets {
     fn from(SecretArgs { token_file, ca_file, instance_credentials }: SecretArgs) -> Secrets {
         Secrets { token_file, ca_file, instance_credentials }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_are_read_with_or_without_a_unit() {
+        for (text, millis) in [
+            ("10", 10_000),
+            ("10s", 10_000),
+            ("0.5 S", 500),
+            ("2m", 120_000),
+            ("250ms", 250),
+            ("1d", 86_400_000),
+        ] {
+            assert_eq!(seconds(text), Ok(Duration::from_millis(millis)), "{text}");
+        }
+        for text in ["", "s", "0", "2d", "10x", "-1s", "nan", "inf", "1é"] {
+            assert!(seconds(text).is_err(), "{text}");
+        }
     }
 }

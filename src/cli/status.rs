@@ -1,17 +1,20 @@
 //! `gfrfs status`.
 
+use std::collections::BTreeSet;
 use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::builder::styling::{AnsiColor, Style};
 use comfy_table::{CellAlignment, Table, presets};
 use indicatif::HumanDuration;
 
 use super::output::{bytes, count, numbers, plain, print, print_json, rebuilt, time};
-use super::shared::VolumeArgs;
+use super::shared::OpenArgs;
 use crate::control::{Progress, Status, VolumeState};
+use crate::fuse::mounts;
 use crate::store::{NodeNumber, NodeState, ScrubRecord};
 
 #[derive(clap::Args)]
@@ -19,9 +22,11 @@ use crate::store::{NodeNumber, NodeState, ScrubRecord};
     after_help = "Exit status: 0 when healthy, 3 when degraded or rebuilding, 4 when unreadable."
 )]
 pub(crate) struct Args {
+    /// The volume's directory, or its mount point [default: every mounted volume]
+    volume: Option<PathBuf>,
     #[command(flatten)]
-    volume: VolumeArgs,
-    /// Print JSON
+    opening: OpenArgs,
+    /// Print JSON: one line for each volume
     #[arg(long)]
     json: bool,
 }
@@ -51,6 +56,7 @@ fn nodes(status: &Status) -> String {
         let state = match node.state {
             NodeState::Online => "online",
             NodeState::Rebuilding => "rebuilding",
+            NodeState::Offline if node.slow => "slow",
             NodeState::Offline => "OFFLINE",
         };
         table.add_row([
@@ -72,7 +78,7 @@ fn nodes(status: &Status) -> String {
 fn headline(status: &Status) -> String {
     let margin = match status.can_lose {
         _ if status.state == VolumeState::Unreadable => {
-            "some files need nodes that are offline".into()
+            "some files need data that the nodes at hand lack".into()
         }
         0 => "no more nodes may fail".into(),
         more => format!("any {} may fail", count(more, "more node")),
@@ -162,12 +168,30 @@ pub(super) fn text(status: &Status) -> String {
     format!("{}\n{}{next}", rows.into_iter().map(row).collect::<String>(), nodes(status))
 }
 
-pub(crate) fn run(args: Args) -> Result<ExitCode> {
-    let status = args.volume.client()?.status()?;
+/// Prints one volume's status, and returns its exit status.
+fn show(args: &Args, path: &Path) -> Result<u8> {
+    let status = args.opening.client(path)?.status()?;
     if args.json { print_json(&status) } else { print(text(&status)) }?;
-    Ok(ExitCode::from(match status.state {
+    Ok(match status.state {
         VolumeState::Healthy => 0,
         VolumeState::Degraded | VolumeState::Rebuilding => 3,
         VolumeState::Unreadable => 4,
-    }))
+    })
+}
+
+pub(crate) fn run(args: Args) -> Result<ExitCode> {
+    if let Some(path) = &args.volume {
+        return show(&args, path).map(ExitCode::from);
+    }
+    let volumes: BTreeSet<PathBuf> = mounts::all()?.into_iter().map(|mount| mount.source).collect();
+    ensure!(!volumes.is_empty(), "no volume is mounted; give a volume's directory");
+    let mut worst = 0;
+    for (index, path) in volumes.iter().enumerate() {
+        if index > 0 && !args.json {
+            print("")?;
+        }
+        let shown = show(&args, path).inspect_err(|error| log::error!("{error:#}"));
+        worst = worst.max(shown.unwrap_or(1));
+    }
+    Ok(ExitCode::from(worst))
 }

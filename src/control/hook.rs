@@ -158,9 +158,16 @@ impl Hook {
                 }
             }
         })?;
-        let mut now = latest.no_older_than(Duration::ZERO);
-        let mountpoint = now.mountpoint.clone().unwrap_or_default();
-        let tell = move |before: Option<&Status>, now: &Status| {
+        let first = latest.no_older_than(Duration::ZERO);
+        let mountpoint = first.mountpoint.clone().unwrap_or_default();
+        let mut told: Option<Arc<Status>> = None;
+        let mut tell = move |now: Arc<Status>| {
+            // A disk that is spinning up is no news.
+            if now.is_only_slow() && damaged_files(&now) == 0 {
+                return;
+            }
+            let before = told.replace(now.clone());
+            let (before, now) = (before.as_deref(), &*now);
             let Some(event) = event(before, now) else { return };
             let mut queue = queue.lock();
             if queue.len() == BACKLOG {
@@ -171,15 +178,13 @@ impl Hook {
             // A bell that is ringing already is enough.
             let _ = ring.try_send(());
         };
-        tell(None, &now);
+        tell(first);
         let watcher =
             std::thread::Builder::new().name("gfrfs-changes".into()).spawn(move || {
                 let mut last = false;
                 while !last {
                     last = stopped.recv_timeout(INTERVAL) != Err(mpsc::RecvTimeoutError::Timeout);
-                    let newer = latest.no_older_than(if last { Duration::ZERO } else { INTERVAL });
-                    let before = std::mem::replace(&mut now, newer);
-                    tell(Some(&before), &now);
+                    tell(latest.no_older_than(if last { Duration::ZERO } else { INTERVAL }));
                 }
             })?;
         Ok(Hook { stop, leave_at, watcher, runner })

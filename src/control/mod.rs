@@ -10,6 +10,7 @@ mod export;
 mod hook;
 mod metrics;
 mod monitor;
+mod notes;
 mod places;
 mod request;
 mod server;

@@ -28,6 +28,10 @@ pub enum Request {
         location: Location,
         accept_loss: bool,
     },
+    ForecastReplace {
+        number: NodeNumber,
+        location: Location,
+    },
     Reshape {
         layout: Layout,
         add: Vec<Location>,
@@ -46,7 +50,7 @@ pub enum Request {
 
 impl Request {
     pub(super) fn only_reads(&self) -> bool {
-        matches!(self, Request::Status | Request::ListSnapshots)
+        matches!(self, Request::Status | Request::ListSnapshots | Request::ForecastReplace { .. })
     }
 }
 
@@ -56,6 +60,11 @@ pub struct Scrub {
     pub bytes_checked: u64,
     pub blocks_mended: u64,
     pub damaged_files: Vec<String>,
+    #[serde(default)]
+    pub unchecked_nodes: Vec<NodeNumber>,
+    /// The nodes that still lack something afterwards.
+    #[serde(default)]
+    pub unmended_nodes: Vec<NodeNumber>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -123,6 +132,8 @@ impl Holder {
                     bytes_checked: found.bytes_checked,
                     blocks_mended: found.blocks_mended,
                     damaged_files,
+                    unchecked_nodes: found.unchecked_nodes,
+                    unmended_nodes: fs.store().damaged_nodes(),
                 }));
             }
             Request::Replace { number, location, accept_loss } => {
@@ -135,6 +146,10 @@ impl Holder {
                 }
                 drop(alone);
                 return self.repair(&fs, report);
+            }
+            Request::ForecastReplace { number, location } => {
+                let forecast = fs.store().forecast_replace(number, &location, fs.live_bytes()?)?;
+                return Ok(Answer::Forecast(forecast));
             }
             Request::Reshape { layout, add, remove, dry_run } => {
                 let (code, data, alone) =

@@ -8,7 +8,9 @@ use serde::{Deserialize, Serialize};
 use super::volume::Volume;
 use crate::fs::Fs;
 use crate::scheme::{Layout, Point, Scheme};
-use crate::store::{Health, NodeHealth, NodeNumber, NodeState, RepairReport, ScrubRecord, Work};
+use crate::store::{
+    Health, NodeHealth, NodeNumber, NodeState, RepairReport, ScrubRecord, Space, Work,
+};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -78,6 +80,9 @@ pub struct NodeStatus {
     pub missing_bytes: u64,
     /// Why it is offline.
     pub problem: Option<String>,
+    /// Whether it is behind only for being slow, which is no failure for the first minute.
+    #[serde(default)]
+    pub slow: bool,
     /// Whether it is being replaced or removed.
     pub leaving: bool,
     /// How often it has gone offline, and how many bad blocks were found on it, in its life.
@@ -158,6 +163,7 @@ fn node_status(volume: &Volume, node: &NodeHealth) -> NodeStatus {
         stored_bytes: node.stored_bytes,
         missing_bytes: node.missing_bytes,
         problem: node.problem.clone(),
+        slow: node.slow,
         leaving: node.leaving,
         failures: node.failures,
         bad_blocks: node.bad_blocks,
@@ -166,8 +172,35 @@ fn node_status(volume: &Volume, node: &NodeHealth) -> NodeStatus {
     }
 }
 
-fn warnings(health: &Health) -> Vec<String> {
-    let mut warnings = Vec::new();
+/// Says so if the volume is full or nearly so, and which node's disk sets the limit.
+fn fullness(health: &Health, space: Space) -> Option<String> {
+    let node =
+        health.nodes.iter().find(|node| Some(node.number) == space.fullest && !node.leaving)?;
+    let how = match space.free {
+        free if free < (1 << 20).min(space.total / 50).max(1) => "full, so writes fail",
+        free if free < space.total / 20 => "nearly full",
+        _ => return None,
+    };
+    let number = node.number;
+    let others = node.disk.as_ref().map_or(0, |disk| {
+        disk.total.saturating_sub(disk.free).saturating_sub(node.stored_bytes + node.missing_bytes)
+    });
+    let cause = match &node.disk {
+        _ if node.state == NodeState::Offline => {
+            format!("node {number} is away, and must have room for all that it misses")
+        }
+        Some(disk) if others > disk.total / 4 => {
+            format!("other files have filled the disk of node {number}")
+        }
+        _ => format!("the disk of node {number} has the least room"),
+    };
+    Some(format!("the volume is {how}: {cause}"))
+}
+
+fn warnings(health: &Health, space: Space) -> Vec<String> {
+    let mut warnings = Vec::from_iter(fullness(health, space));
+    let unchecked = health.last_scrub.iter().flat_map(|scrub| &scrub.unchecked_nodes);
+    warnings.extend(unchecked.map(|node| format!("the last scrub could not check node {node}")));
     for node in
         health.nodes.iter().filter(|node| node.shares_disk_with.iter().min() > Some(&node.number))
     {
@@ -194,7 +227,7 @@ impl Status {
         let (writer, any) =
             (!fs.is_read_only(), |state| health.nodes.iter().any(|node| node.state == state));
         let state = match () {
-            () if health.undecodable > 0 => VolumeState::Unreadable,
+            () if health.undecodable > 0 || health.journal_rotten => VolumeState::Unreadable,
             () if writer
                 && any(NodeState::Rebuilding)
                 && (health.rebuild.is_some() || health.lost == 0) =>
@@ -229,7 +262,7 @@ impl Status {
             rebuild: health.rebuild.map(Progress::from),
             rebuild_bytes_sent: health.rebuild_sent.clone(),
             reshape: health.reshape.map(Progress::from),
-            warnings: warnings(&health),
+            warnings: warnings(&health, space),
             ..Status::unreadable(volume, String::new())
         };
         status.advise(&health, writer, fs.store().is_changing());
@@ -256,6 +289,7 @@ impl Status {
             stored_bytes: 0,
             missing_bytes: 0,
             problem: None,
+            slow: false,
             leaving: false,
             failures: 0,
             bad_blocks: 0,
@@ -287,14 +321,22 @@ impl Status {
         }
     }
 
+    /// Whether all that is amiss is that some nodes are slow.
+    pub(super) fn is_only_slow(&self) -> bool {
+        let mut behind =
+            self.nodes.iter().filter(|node| node.state != NodeState::Online).peekable();
+        behind.peek().is_some() && behind.all(|node| node.slow)
+    }
+
     /// Says what is wrong, and picks the one command that helps most.
     fn advise(&mut self, health: &Health, writer: bool, changing: bool) {
         let volume = word(&self.volume);
         let offline = || health.nodes.iter().filter(|node| node.state == NodeState::Offline);
         let problem = |node: &NodeHealth| {
             format!(
-                "node {} is offline: {}",
+                "node {} is {}: {}",
                 node.number,
+                if node.slow { "slow, and offline for now" } else { "offline" },
                 node.problem.as_deref().unwrap_or("it is being let in")
             )
         };
@@ -302,14 +344,21 @@ impl Status {
         // With no writer, nothing is rebuilding them.
         let behind =
             health.nodes.iter().filter(|node| node.state == NodeState::Rebuilding && !writer);
-        self.problems.extend(behind.map(|node| format!("node {} is out of date", node.number)));
+        self.problems
+            .extend(behind.map(|node| format!("node {} is out of date or damaged", node.number)));
+        let any_offline = offline().next().is_some();
         let damaged = health.last_scrub.as_ref().map_or(0, |scrub| scrub.damaged_files);
         let notes = [
             (
+                health.journal_rotten,
+                "the journal is damaged on every node at hand, and hides later commits; bring offline nodes back".into(),
+            ),
+            (
                 health.undecodable > 0,
                 format!(
-                    "{} segments cannot be decoded; bring offline nodes back",
-                    health.undecodable
+                    "{} segments cannot be decoded; {}",
+                    health.undecodable,
+                    if any_offline { "bring offline nodes back" } else { "their files on the nodes are gone" }
                 ),
             ),
             (
@@ -340,14 +389,19 @@ impl Status {
                 .nodes
                 .iter()
                 .any(|node| node.state == NodeState::Rebuilding || node.mends_itself);
-        self.next = if health.undecodable > 0 {
-            Some(format!("gfrfs export {volume} DEST"))
-        } else if let Some(node) = offline().find(|node| !node.leaving && !node.mends_itself) {
-            Some(format!("gfrfs replace{waiver} {volume} {} NEW_NODE", node.number))
-        } else if health.lost > 0 || damaged > 0 {
-            Some(format!("gfrfs scrub {volume}"))
-        } else {
-            behind.then(|| format!("gfrfs repair{waiver} {volume}"))
-        };
+        self.next =
+            if offline().any(|node| node.slow) && offline().all(|node| node.slow || node.leaving) {
+                None
+            } else if health.undecodable > 0 && any_offline || health.journal_rotten {
+                Some(format!("gfrfs export {volume} DEST"))
+            } else if let Some(node) =
+                offline().find(|node| !node.leaving && !node.mends_itself && !node.slow)
+            {
+                Some(format!("gfrfs replace{waiver} {volume} {} NEW_NODE", node.number))
+            } else if health.lost > 0 || health.undecodable > 0 || damaged > 0 {
+                Some(format!("gfrfs scrub {volume}"))
+            } else {
+                behind.then(|| format!("gfrfs repair{waiver} {volume}"))
+            };
     }
 }

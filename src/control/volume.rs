@@ -10,10 +10,12 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
+use super::notes::NoteFiles;
+use super::places::real;
 use crate::fuse::mounts;
 use crate::node::{Access, Directory, Flock, Location, Owner, VolumeId};
 use crate::scheme::Layout;
-use crate::store::{Settings, Setup, Site, Threads};
+use crate::store::{NodeNumber, Settings, Setup, Site, Threads};
 
 pub const FILE: &str = "volume.json";
 const FORMAT: u32 = 1;
@@ -170,6 +172,41 @@ impl Volume {
         location.path().map_or(location.clone(), |path| Location::Directory(self.dir.join(path)))
     }
 
+    /// The node that `text` names: by its number, its location, or a directory that holds it alone.
+    pub fn find_node(&self, text: &str) -> Option<NodeNumber> {
+        if let Ok(number) = text.trim().parse() {
+            return Some(NodeNumber(number));
+        }
+        let named = Location::parse(text).ok()?;
+        let is_named = |location: &Location| match (self.resolve(location).path(), named.path()) {
+            (Some(own), Some(named)) => {
+                real(own).is_ok_and(|own| real(named).is_ok_and(|named| own.starts_with(named)))
+            }
+            _ => *location == named,
+        };
+        let sites = self.contents.nodes.iter();
+        let mut found = sites.filter(|site| site.location.as_ref().is_some_and(is_named));
+        let first = found.next()?.number;
+        found.all(|site| site.number == first).then_some(first)
+    }
+
+    /// Makes the directory of a new node that root has named for another user's volume, as theirs.
+    pub fn give_to_owner(&self, location: &Location) -> Result<()> {
+        let (Some(owner), Location::Directory(path)) = (self.owner(), self.resolve(location))
+        else {
+            return Ok(());
+        };
+        let give = || -> io::Result<()> {
+            std::fs::create_dir_all(&path)?;
+            let mut names = std::fs::read_dir(&path)?.flatten().map(|entry| entry.file_name());
+            if names.all(|name| name == "lost+found") {
+                std::os::unix::fs::lchown(&path, Some(owner.uid), Some(owner.gid))?;
+            }
+            Ok(())
+        };
+        give().with_context(|| format!("cannot give {path:?} to the volume's owner"))
+    }
+
     /// Where the nodes that are directories are.
     pub(super) fn node_paths(&self) -> impl Iterator<Item = PathBuf> {
         self.contents
@@ -194,6 +231,8 @@ impl Volume {
         Setup {
             volume: self.contents.volume,
             sites: self.contents.nodes.clone(),
+            needed: self.layout().k(),
+            notes: Arc::new(NoteFiles { dir: self.dir.clone(), owner }),
             settings,
             runtime: Arc::new(Threads::default()),
             connect: Arc::new(move |location| match connecting.resolve(location) {

@@ -3,7 +3,7 @@
 //! Nothing counts references. The cleaner walks a frozen tree, snapshots included, for the addresses
 //! in use. A dead address never comes back, so what it finds dead stays dead however long it takes.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,11 +21,14 @@ const LEAST_REST: Duration = Duration::from_secs(2);
 pub enum Effort {
     /// Only drops segments that hold nothing.
     DropDead,
-    /// Also rewrites those that are half dead, short, or in an old layout.
+    /// Also rewrites those that are half dead, short, in an old layout, or have lost blocks.
     Usual,
     /// The volume is full: also those that are a tenth dead.
     Utmost,
 }
+
+/// For each segment, the live bytes that it had. With fewer, the unreadable ones may have gone.
+pub type Stuck = HashMap<ObjectId, u64>;
 
 #[derive(Default)]
 pub struct Cleaner {
@@ -38,7 +41,9 @@ pub struct Cleaner {
     /// Whether an utmost pass has found nothing to gain, and nothing has died since.
     exhausted: bool,
     /// Segments whose live data could not be read.
-    pub stuck: HashSet<ObjectId>,
+    pub stuck: Stuck,
+    /// How many segments had lost blocks at the last pass.
+    lost: usize,
 }
 
 /// A segment, all the spans that lead to it, and the parts of those that are alive.
@@ -129,6 +134,9 @@ impl Fs {
             self.commit(operations)?;
         }
 
+        if effort != Effort::DropDead {
+            cleaner.lost = self.store.lost_objects();
+        }
         let began = runtime.now();
         let mut state = self.state.lock();
         cleaner.exhausted &= std::mem::take(&mut state.garbage) == 0;
@@ -145,7 +153,10 @@ impl Fs {
         let (dead, mut rest): (Vec<_>, Vec<_>) =
             usage.into_iter().partition(|usage| usage.live_bytes == 0);
         let mut freed = !dead.is_empty();
-        rest.retain(|usage| !cleaner.stuck.contains(&usage.segment.info.id));
+        let still_stuck =
+            |usage: &Usage| cleaner.stuck.get(&usage.segment.info.id) == Some(&usage.live_bytes);
+        let stuck = rest.extract_if(.., |usage| still_stuck(usage));
+        cleaner.stuck = stuck.map(|usage| (usage.segment.info.id, usage.live_bytes)).collect();
         let merge =
             rest.iter().filter(|usage| self.is_short(&usage.segment)).count() >= SHORT_SEGMENTS;
         // Rewriting while a node is away would trade its good copy for none.
@@ -153,6 +164,8 @@ impl Fs {
         let (mut victims, kept): (Vec<_>, Vec<_>) =
             rest.into_iter().partition(|usage| match effort {
                 Effort::DropDead => false,
+                // No repair can make it whole, but its lost blocks may hold nothing that is wanted.
+                _ if usage.segment.is_lost() => true,
                 _ if recoding && self.store.is_outdated(usage.segment.info.layout) => true,
                 Effort::Usual => {
                     usage.is_under(if complete { 50 } else { 10 })
@@ -194,7 +207,8 @@ impl Fs {
         let due = if much || cleaner.unfinished {
             rested >= 2 * cleaner.walk
         } else {
-            (garbage > 0 || recoding) && rested >= LEAST_REST.max(20 * cleaner.walk)
+            let newly_lost = self.store.lost_objects() != cleaner.lost;
+            (garbage > 0 || recoding || newly_lost) && rested >= LEAST_REST.max(20 * cleaner.walk)
         };
         if !due {
             return Ok(false);
@@ -203,6 +217,21 @@ impl Fs {
             cleaner.stuck.clear();
         }
         self.clean_with(&mut cleaner, Effort::Usual)
+    }
+
+    /// Moves what is wanted out of the segments that have lost blocks, where all of it can be read.
+    /// Says whether it freed a segment.
+    pub(super) fn rewrite_lost(&self) -> Result<bool> {
+        if self.store.lost_objects() == 0 || self.store.outage().is_some() {
+            return Ok(false);
+        }
+        let mut cleaner = self.cleaner.lock();
+        cleaner.stuck.clear();
+        let mut freed = self.clean_with(&mut cleaner, Effort::Usual)?;
+        while cleaner.unfinished && self.store.lost_objects() > 0 {
+            freed |= self.clean_with(&mut cleaner, Effort::Usual)?;
+        }
+        Ok(freed)
     }
 
     /// Frees what it can for a writer that is out of room, and says whether it freed anything.

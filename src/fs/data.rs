@@ -90,7 +90,7 @@ impl Sealed {
             Stage::Stored(object) => {
                 let object = object.clone();
                 drop(stage);
-                store.read(&object, offset, out, reach)?;
+                store.read_patiently(&object, offset, out, reach)?;
             }
         }
         Ok(())

@@ -44,6 +44,10 @@ impl Live {
             live.fs().store.watch();
             Ok(false)
         })?;
+        self.repeat("notes", FOLLOW, |live| {
+            live.fs().store.read_notes();
+            Ok(false)
+        })?;
         if self.setup.settings.read_only {
             return self.repeat("follow", FOLLOW, |live| live.refresh().map(|()| false));
         }

@@ -183,6 +183,7 @@ impl Fs {
         if self.is_read_only() {
             return Ok(());
         }
+        self.store.save_damage();
         self.flush()?;
         // All is safe from here on; the rest only makes the next open quicker and frees space.
         if let Err(error) = self.leave_tidy() {

@@ -87,7 +87,9 @@ impl Run {
         match &self.source {
             Source::Open => Ok(()),
             Source::Sealed(sealed) => sealed.read(store, self.offset, out, self.reach),
-            Source::Segment(segment) => Ok(store.read(segment, self.offset, out, self.reach)?),
+            Source::Segment(segment) => {
+                Ok(store.read_patiently(segment, self.offset, out, self.reach)?)
+            }
         }
     }
 }

@@ -3,14 +3,12 @@
 //! An old segment stays in the table until all its live data is in new ones that are on the nodes,
 //! and stays on the nodes until that change is durable. So every byte is whole at every moment.
 
-use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::clean::Usage;
+use super::clean::{Stuck, Usage};
 use super::{Error, Fs, Result};
-use crate::node::ObjectId;
 use crate::store::{Draft, Object, Reach};
 use crate::tree::Span;
 
@@ -132,7 +130,7 @@ impl Fs {
         &self,
         victims: Vec<Usage>,
         until: Duration,
-        stuck: &mut HashSet<ObjectId>,
+        stuck: &mut Stuck,
     ) -> Result<usize> {
         let mut output = Output::default();
         for usage in victims {
@@ -145,7 +143,9 @@ impl Fs {
             }
             match self.read_live(&usage) {
                 Ok(bytes) => self.copy_out(&mut output, usage, &bytes)?,
-                Err(Error::UNREADABLE) => drop(stuck.insert(usage.segment.info.id)),
+                Err(Error::UNREADABLE) => {
+                    stuck.insert(usage.segment.info.id, usage.live_bytes);
+                }
                 Err(error) => return Err(error),
             }
             if self.store.runtime().now() >= until {

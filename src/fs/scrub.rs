@@ -7,7 +7,7 @@ use super::snapshot::SNAPSHOTS;
 use super::upkeep::Report;
 use super::{Error, Fs, Result, stored};
 use crate::node::ObjectId;
-use crate::store::ScrubRecord;
+use crate::store::{NodeNumber, ScrubRecord};
 use crate::tree::{Entry, Files, Ino, Tree};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -16,6 +16,8 @@ pub struct ScrubReport {
     pub blocks_mended: u64,
     /// Paths from the root, in order, of the files that cannot be read whole.
     pub damaged_files: Vec<Vec<u8>>,
+    /// The nodes that could not be checked whole.
+    pub unchecked_nodes: Vec<NodeNumber>,
 }
 
 /// The addresses that lead to the given ranges of segments, in order.
@@ -86,16 +88,19 @@ impl Fs {
         }
         damaged_files.sort_unstable();
         let (bytes_checked, blocks_mended) = (scrubbed.bytes_checked, scrubbed.blocks_mended);
+        let unchecked_nodes = Vec::from_iter(scrubbed.unchecked);
         let finished = self.now().seconds.max(0) as u64;
         self.store.note_scrub(ScrubRecord {
             finished,
             bytes_checked,
             blocks_mended,
             damaged_files: damaged_files.len() as u64,
+            unchecked_nodes: unchecked_nodes.clone(),
         });
         if !self.is_read_only() {
+            self.rewrite_lost()?;
             self.upkeep()?;
         }
-        Ok(ScrubReport { bytes_checked, blocks_mended, damaged_files })
+        Ok(ScrubReport { bytes_checked, blocks_mended, damaged_files, unchecked_nodes })
     }
 }

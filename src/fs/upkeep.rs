@@ -20,9 +20,9 @@ impl Fs {
     pub fn upkeep(&self) -> Result<bool> {
         let advanced = self.store.advance();
         let due = self.store.checkpoint_is_due();
-        if due {
-            self.checkpoint()?;
-        }
+        let checkpointed = if due { self.checkpoint() } else { Ok(()) };
+        self.store.save_damage();
+        checkpointed?;
         Ok(self.store.tidy() || advanced || due)
     }
 
@@ -55,11 +55,15 @@ impl Fs {
         }
         let claim = self.store.claim_report();
         self.store.look_now();
-        let (mut looked_again, mut quiet) = (false, 0);
+        let (mut looked_again, mut quiet, mut lost) = (false, 0, 0);
         // A background thread may hold a step of the work, or a reader an old segment.
         while quiet < if self.store.is_changing() { 100 } else { 1 } {
             self.mend_all(report)?;
             let mut moved = self.patiently(|| self.upkeep())?;
+            if self.store.lost_objects() != lost {
+                moved |= self.patiently(|| self.rewrite_lost())?;
+                lost = self.store.lost_objects();
+            }
             if self.store.is_recoding() {
                 moved |= self.patiently(|| self.clean(Effort::Usual))?;
                 if self
@@ -104,7 +108,7 @@ impl Fs {
     /// Why a change of shape has stopped short, if one has.
     pub fn unfinished_change(&self) -> Option<String> {
         self.store.is_changing().then(|| match self.stuck_segments() {
-            0 if self.store.health(false).lost > 0 => "some data cannot be rebuilt from the nodes at hand. Bring nodes \
+            _ if !self.store.is_recoding() && self.store.health(false).lost > 0 => "some data cannot be rebuilt from the nodes at hand. Bring nodes \
                   back, delete the files that `gfrfs scrub` names, or give them up with `gfrfs replace --accept-loss`"
                 .into(),
             0 => "the change is waiting for a node or for room, and goes on by itself while the volume is mounted. \

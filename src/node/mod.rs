@@ -22,6 +22,7 @@ mod transfer;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -63,6 +64,10 @@ pub enum Error {
     /// The node did not answer, which says nothing about what it holds.
     #[error("{0}")]
     Unreachable(String),
+    /// The caller has stopped waiting. The node may only be slow, or asleep.
+    #[error("it gave no answer for {} s", .0.as_secs_f32())]
+    #[serde(skip)]
+    Silent(Duration),
     /// The node answered, and turned down the token, the certificate or the request.
     #[error("{0}")]
     Refused(String),

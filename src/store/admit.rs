@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::calls::Calls;
 use super::object::Life;
 use super::roster::{State, Target};
 use super::survey::{self, Journals, Listing};
@@ -15,29 +14,35 @@ use crate::node::{self, Contents, Identity, NodeId, Probe};
 
 pub const FORMER: &str = "it holds a former node of this volume, and is left untouched";
 
-/// Why a node stays out, and how far it may be used meanwhile.
-struct Setback(State, String);
+/// Why a node stays out.
+enum Setback {
+    Call(node::Error),
+    /// With how far it may be used meanwhile.
+    Problem(State, String),
+}
 
 impl From<node::Error> for Setback {
     fn from(error: node::Error) -> Setback {
-        let answers = !matches!(error, node::Error::Unreachable(_) | node::Error::Refused(_));
-        Setback(if answers { State::Readable } else { State::Away }, error.to_string())
+        match error {
+            node::Error::Unreachable(_) | node::Error::Silent(_) | node::Error::Refused(_) => {
+                Setback::Call(error)
+            }
+            answer => Setback::Problem(State::Readable, answer.to_string()),
+        }
     }
 }
 
 fn refuse<T>(problem: impl Into<String>) -> Result<T, Setback> {
-    Err(Setback(State::Away, problem.into()))
+    Err(Setback::Problem(State::Away, problem.into()))
 }
 
 impl Store {
     /// With `eager`, an operator is waiting, so a directory is not left to settle first.
     pub(super) fn admit(self: &Arc<Self>, target: &Target, probe: Probe, eager: bool) {
-        let (held, empty) = (probe.locked, probe.contents == Contents::Empty);
-        let Err(Setback(state, problem)) = self.try_admit(target, probe, eager) else { return };
-        self.demote(target, state, problem);
-        if state == State::Away && (held || !empty) {
-            // Whatever is there is not ours to hold, and its disk may want to be unmounted.
-            super::membership::unlock(&self.setup, [&target.link].into_iter());
+        match self.try_admit(target, probe, eager) {
+            Ok(()) => {}
+            Err(Setback::Call(error)) => self.call_failed(target, "", &error),
+            Err(Setback::Problem(state, problem)) => self.demote(target, state, problem),
         }
     }
 
@@ -74,8 +79,15 @@ impl Store {
             return Err(node::Error::Fenced.into());
         }
 
+        // With its identity back, nothing would show that its files were in doubt.
+        if probe.contents == Contents::Unnamed {
+            self.save_damage();
+        }
         if !itself {
             self.call(target, move |node, _| node.create(identity))?;
+        }
+        if let Some(seat) = self.roster.write().current(target) {
+            seat.locked = true;
         }
         // What was vouched for must be what is now locked.
         let locked = self.call(target, |node, _| node.seize().and_then(|()| node.probe()))?;
@@ -93,7 +105,7 @@ impl Store {
         // so the other nodes have to show first that we are still the writer.
         if journals.head.is_none() && !(self.shape_is_committed() && self.commit(&[]).is_ok()) {
             self.rest(target, INTERVAL);
-            return Err(Setback(
+            return Err(Setback::Problem(
                 State::Readable,
                 "it has no journal, and waits for a quorum of the others".into(),
             ));
@@ -201,6 +213,12 @@ impl Store {
             // A reader only lags behind the writer, and cannot harm what it misjudges.
             (_, Some(head)) if self.writer.is_none() && head.settled.sequence > history.end => None,
             (_, Some(head)) if !history.contains(head.settled) => Some(survey::FORKED.into()),
+            _ if self.writer.is_some()
+                && !self.settings().degraded
+                && journals.beyond_rot.is_some_and(|settled| !history.contains(settled)) =>
+            {
+                Some(survey::FORKED.into())
+            }
             (_, None)
                 if probe.contents == Contents::Unnamed
                     && writers.peek().is_some()
@@ -222,11 +240,13 @@ impl Store {
         let Some(seat) = roster.current(target) else { return };
         for (name, object) in self.objects.read().iter() {
             let (mut holding, len) = (object.holding.lock(), listing.get(name));
-            let damaged = holding.damaged.has(target.seat) || len != Some(&object.node_len());
+            let damaged =
+                self.damage.lock().contains((target.id, *name)) || len != Some(&object.node_len());
             holding.set(target.seat, len.is_some(), damaged);
         }
         seat.state = State::Readable;
         if self.writer.is_none() {
+            seat.watch.admitted_at = Some(self.runtime().now());
             seat.problem = None;
         }
         drop(roster);
@@ -246,7 +266,10 @@ impl Store {
         let held: Vec<Arc<Object>> = held.cloned().collect();
         drop(objects);
         if !held.iter().take(3).any(|object| self.verify(object, target) == Ok(0)) {
-            held.iter().for_each(|object| object.holding.lock().set(target.seat, true, true));
+            for object in held {
+                object.holding.lock().set(target.seat, true, true);
+                self.damage.lock().set((target.id, object.name()), true);
+            }
         }
     }
 
@@ -266,48 +289,12 @@ impl Store {
         seat.litter.sort_unstable();
         (seat.state, seat.journal, seat.problem) = (State::Online, false, None);
         seat.watch.admitted_at = Some(self.runtime().now());
+        seat.watch.rest_until = Duration::ZERO;
         if let Some(disk) = &probe.disk {
             seat.member.home = Some((disk.id.clone(), disk.mount.clone()));
             seat.disk = Some((disk.clone(), self.written.load(Ordering::Relaxed)));
         }
         drop((objects, roster));
         self.recount();
-    }
-
-    /// Finds objects that have vanished or changed length on the nodes in use.
-    pub(super) fn relist(&self) {
-        // Only what was there before the listing began can be missed in it.
-        let held = |object: &Arc<Object>| (object.clone(), object.holding.lock().intact());
-        let before: Vec<_> = self.objects.read().values().map(held).collect();
-        let roster = self.roster.read();
-        let targets = roster.targets(roster.at_least(self.in_use()));
-        drop(roster);
-        let mut calls = Calls::new(&self.setup);
-        for target in targets {
-            let link = target.link.clone();
-            calls.start(target, &link, survey::list);
-        }
-        for (target, listing) in calls.all(&|| self.can_spare_the_stalled()) {
-            let listing = match listing {
-                Ok(listing) => listing,
-                Err(error) => {
-                    self.demote(&target, State::Away, format!("it cannot be listed: {error}"));
-                    continue;
-                }
-            };
-            for (object, _) in before.iter().filter(|(_, intact)| intact.has(target.seat)) {
-                let error = match listing.get(&object.name()) {
-                    Some(&len) if len == object.node_len() => continue,
-                    Some(_) => node::Error::Damaged,
-                    None => node::Error::NotFound,
-                };
-                self.note_damage(object, &target, 1, &error);
-            }
-            self.roster
-                .write()
-                .current(&target)
-                .into_iter()
-                .for_each(|seat| seat.calm_at = Duration::ZERO);
-        }
     }
 }

@@ -165,8 +165,10 @@ impl<K, T: Send + 'static> Calls<K, T> {
                 }
             } else if let Some(at) = self.overdue(enough) {
                 self.pending[at].link.silent.store(true, Ordering::Relaxed);
-                let why = format!("it gave no answer for {} s", self.deadline.as_secs_f32());
-                return Some((self.pending.remove(at).key, Err(node::Error::Unreachable(why))));
+                return Some((
+                    self.pending.remove(at).key,
+                    Err(node::Error::Silent(self.deadline)),
+                ));
             }
             left = until.checked_sub(self.runtime.now())?;
         }

@@ -33,7 +33,7 @@ pub(super) fn examine(setup: &Setup, locations: &[Location]) -> Vec<node::Result
             }),
         }
     }
-    results.extend(calls.all(&|| true));
+    results.extend(calls.all(&|| false));
     results.sort_by_key(|&(index, _)| index);
     results.into_iter().map(|(_, result)| result).collect()
 }

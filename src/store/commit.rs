@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering;
 use parking_lot::MutexGuard;
 
 use super::object::Life;
-use super::record::{Checkpoint, Log, Point, Tip};
+use super::record::{Body, Checkpoint, FORMAT, Finding, Log, Point, Tip};
 use super::roster::{Roster, Seats, State, Target};
 use super::{Error, Object, Result, Store};
 use crate::node::{Kind, Name, ObjectId};
@@ -28,7 +28,7 @@ pub struct Journal {
 
 impl Journal {
     pub fn after(log: Option<&Log>) -> Journal {
-        let settled = log.map(|log| log.settled).unwrap_or_default();
+        let settled = log.map(Log::settled).unwrap_or_default();
         Journal {
             tip: log.map(|log| log.tip),
             settled,
@@ -64,6 +64,27 @@ impl Store {
         if journal.unconfirmed { self.append(&mut journal, &[]).map(drop) } else { Ok(()) }
     }
 
+    /// Puts what has been learnt of damage in the journal.
+    pub(super) fn record_damage(&self) -> Result<()> {
+        if self.damage.lock().is_recorded() && self.damage_is_settled.load(Ordering::SeqCst) {
+            return Ok(());
+        }
+        let mut journal = self.journal.lock();
+        while !self.damage.lock().is_recorded() {
+            self.append(&mut journal, &[])?;
+        }
+        if self.roster.read().broken { Err(Error::NoQuorum) } else { Ok(()) }
+    }
+
+    /// The findings for a record, which are in doubt until it is settled.
+    fn take_findings(&self, all: bool) -> Vec<Finding> {
+        let mut damage = self.damage.lock();
+        if !damage.is_recorded() {
+            self.damage_is_settled.store(false, Ordering::SeqCst);
+        }
+        if all { damage.take_all() } else { damage.take_changes() }
+    }
+
     /// A record that some member lacks could be lost by a mount that waives the majority. The
     /// others must then be able to tell it from a torn tail, so they are told before the user is.
     fn acknowledge(&self, mut journal: MutexGuard<Journal>, holders: Seats) -> Result<()> {
@@ -81,7 +102,8 @@ impl Store {
         drop(roster);
         let Some(mut tip) = tip else { return self.conclude(journal, &[]) };
         let (name, offset) = (Name { kind: Kind::Journal, id: tip.journal }, tip.len);
-        let record = tip.encode(None, journal.settled, payload);
+        let body = Body { settled: journal.settled, findings: self.take_findings(false), payload };
+        let record = tip.encode(None, &body);
         self.advance_tip(journal, tip, record.len());
         journal.unconfirmed = !payload.is_empty();
         let records = tip.point().sequence.saturating_sub(tip.journal.serial);
@@ -100,7 +122,13 @@ impl Store {
     pub fn checkpoint(&self, payload: &[u8], packs: &[Arc<Object>]) -> Result<()> {
         let writer = self.writer.ok_or(Error::NoQuorum)?;
         let mut journal = self.journal.lock();
+        let mut roster = self.roster.write();
+        self.remember_room(&mut roster);
+        for seat in roster.seats.iter_mut().flatten() {
+            seat.recorded_room = seat.member.room.map_or(0, |room| room.usable);
+        }
         self.checkpoint_wanted.store(false, Ordering::SeqCst);
+        drop(roster);
         let roster = self.roster.read();
         let seats = packs.iter().fold(roster.at_least(State::Online), |seats, pack| {
             seats.and(pack.holding.lock().have)
@@ -124,7 +152,15 @@ impl Store {
             packs: packs.iter().map(|pack| pack.info).collect(),
         };
         let mut tip = Tip::start(ObjectId { writer, serial: sequence });
-        let record = tip.encode(Some(&checkpoint), journal.settled, payload);
+        self.prune_damage();
+        let body = Body { settled: journal.settled, findings: self.take_findings(true), payload };
+        let record = tip.encode(Some(&checkpoint), &body);
+        if let Some(old) = journal.tip.filter(|old| old.format < FORMAT) {
+            log::info!(
+                "the volume moves from format {} to {FORMAT}, which earlier releases refuse",
+                old.format
+            );
+        }
         self.advance_tip(&mut journal, tip, record.len());
         journal.unconfirmed = !journal.opening;
         let done = self.change(targets, |_| {
@@ -171,6 +207,7 @@ impl Store {
             journal.tip.filter(|_| journal.is_carried_by(&self.roster.read(), holders))
         {
             (journal.settled, journal.opening) = (tip.point(), false);
+            self.damage_is_settled.store(true, Ordering::SeqCst);
             return Ok(holders);
         }
         self.roster.write().broken = true;

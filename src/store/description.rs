@@ -32,11 +32,22 @@ pub struct Member {
     pub home: Option<(String, String)>,
     pub failures: u64,
     pub bad_blocks: u64,
+    /// As of when it was last in use. It limits the volume while the node is away.
+    pub room: Option<Room>,
+}
+
+/// A node's part of its filesystem, in bytes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Room {
+    pub total: u64,
+    /// What it can hold in all: the total, less other people's files.
+    pub usable: u64,
 }
 
 impl Member {
     pub fn new(id: NodeId, number: NodeNumber) -> Member {
-        Member { id, number, location: String::new(), home: None, failures: 0, bad_blocks: 0 }
+        let location = String::new();
+        Member { id, number, location, home: None, failures: 0, bad_blocks: 0, room: None }
     }
 
     pub fn is_at_home(&self, disk: &Disk) -> bool {
@@ -114,4 +125,7 @@ pub struct ScrubRecord {
     pub bytes_checked: u64,
     pub blocks_mended: u64,
     pub damaged_files: u64,
+    /// The nodes that it could not check whole.
+    #[serde(default)]
+    pub unchecked_nodes: Vec<NodeNumber>,
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Store;
-use super::calls::Calls;
+use super::calls::{Calls, Enough};
 use super::roster::{State, Target};
 use crate::node::{self, Node, Progress};
 
@@ -36,15 +36,26 @@ impl Store {
     where
         C: FnOnce(&dyn Node, &Progress) -> node::Result<()> + Send + 'static,
     {
+        self.change_until(&|| self.can_spare_the_stalled(), targets, call)
+    }
+
+    /// The same, waiting with patience for slow nodes unless the rest are `enough`.
+    pub(super) fn change_until<C>(
+        &self,
+        enough: Enough,
+        targets: Vec<Target>,
+        call: impl Fn(&Target) -> C,
+    ) -> Vec<Target>
+    where
+        C: FnOnce(&dyn Node, &Progress) -> node::Result<()> + Send + 'static,
+    {
         let mut calls = Calls::new(&self.setup);
         for target in targets {
             let (link, call) = (target.link.clone(), call(&target));
             calls.start(target, &link, call);
         }
         let mut done = Vec::new();
-        while let Some((target, result)) =
-            calls.next(Duration::MAX, &|| self.can_spare_the_stalled())
-        {
+        while let Some((target, result)) = calls.next(Duration::MAX, enough) {
             match result {
                 Ok(()) => done.push(target),
                 Err(error) => self.write_failed(&target, &error),
@@ -54,29 +65,54 @@ impl Store {
     }
 
     pub(super) fn write_failed(&self, target: &Target, error: &node::Error) {
-        let (state, why) = match error {
-            node::Error::Unreachable(why) => (State::Away, why.clone()),
-            node::Error::NotFound => (State::Readable, "its files are gone".into()),
-            other => (State::Readable, other.to_string()),
-        };
-        self.demote(target, state, format!("a write failed: {why}"));
+        match error {
+            node::Error::Unreachable(_) | node::Error::Silent(_) => {
+                self.call_failed(target, "a write failed", error)
+            }
+            node::Error::NotFound => {
+                self.demote(target, State::Readable, "a write failed: its files are gone".into())
+            }
+            other => self.demote(target, State::Readable, format!("a write failed: {other}")),
+        }
     }
 
-    /// Takes a node down to `state`. A node that is already as low only gets the new reason.
+    /// Goes on without a node.
+    pub(super) fn call_failed(&self, target: &Target, what: &str, error: &node::Error) {
+        match error {
+            node::Error::Silent(_) => self.fall(target, State::Away, error.to_string(), true),
+            _ if what.is_empty() => self.demote(target, State::Away, error.to_string()),
+            _ => self.demote(target, State::Away, format!("{what}: {error}")),
+        }
+    }
+
+    /// Takes a node down to `state` for a fault. A node that is already as low only gets the new reason.
     pub(super) fn demote(&self, target: &Target, state: State, problem: String) {
+        self.fall(target, state, problem, false);
+    }
+
+    /// Silence alone is no failure, until it has lasted longer than any disk takes to wake.
+    fn fall(&self, target: &Target, state: State, problem: String, silent: bool) {
+        let now = self.runtime().now();
         let mut roster = self.roster.write();
         let Some(seat) = roster.current(target) else { return };
         let fell = seat.state > state;
         if fell {
-            seat.member.failures += 1;
+            if seat.state == self.in_use() {
+                seat.left_at = Some(now);
+                seat.watch.fell(now, silent, !self.is_whole(seat));
+            }
             seat.spell += 1;
             (seat.state, seat.journal) = (state, false);
-            seat.watch.fell(self.runtime().now());
-        }
-        if !std::mem::replace(&mut seat.reported, true) {
-            log::warn!("{} is offline: {problem}", seat.label());
         }
         seat.problem = Some(problem);
+        if !silent && (fell || seat.silent_since.is_some()) {
+            seat.count_failure();
+        } else if fell && !seat.failed && seat.silent_since.is_none() {
+            seat.silent_since = Some(now);
+            log::info!("{} is slow, so the volume goes on without it for now", seat.label());
+        } else if seat.silent_since.is_none() {
+            seat.report_offline();
+        }
         drop(roster);
         if fell {
             self.recount();

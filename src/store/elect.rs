@@ -18,10 +18,11 @@ use super::survey::Journals;
 /// comes first only so that one node from a copy of the volume cannot outvote the rest.
 pub fn elect(nodes: &[&Journals]) -> Option<Log> {
     let heads = || nodes.iter().filter_map(|node| node.head);
-    let candidates: BTreeSet<_> = heads().map(|head| head.journal).collect();
+    let copies = || nodes.iter().flat_map(|node| &node.read);
+    let candidates: BTreeSet<_> = copies().map(|copy| copy.id).collect();
     let logs = candidates.into_iter().filter_map(|journal| {
-        let copies = nodes.iter().flat_map(|node| &node.read).filter(|(id, _)| *id == journal);
-        Log::parse(journal, &copies.map(|(_, bytes)| bytes.clone()).collect::<Vec<Bytes>>()).ok()
+        let own = copies().filter(|copy| copy.id == journal);
+        Log::parse(journal, &own.map(|copy| copy.bytes.clone()).collect::<Vec<Bytes>>()).ok()
     });
     logs.max_by_key(|log| {
         let history = log.history();

@@ -14,7 +14,7 @@ use super::calls::Calls;
 use super::roster::{State, Target};
 use super::{NodeNumber, Object, Store, parallel};
 use crate::node::frame::{self, BLOCK};
-use crate::node::{self, Buffer};
+use crate::node::{self, Buffer, Salvaged, read_around};
 
 /// How long a copy may be silent before the other one is asked too.
 const HEDGE: Duration = Duration::from_millis(300);
@@ -105,13 +105,17 @@ impl Store {
                 let (link, offset) =
                     (target.link.clone(), slot as u64 * object.info.strip_len + bytes.start as u64);
                 calls.start(target, &link, move |node, progress| {
-                    let bytes = node.read(name, offset, len as u64, progress)?;
-                    Ok(Piece { bad: frame::bad_blocks(&bytes, len, seed).collect(), bytes })
+                    let Salvaged { bytes, error, .. } =
+                        read_around(node, name, offset, len as u64, progress)?;
+                    Ok((
+                        Piece { bad: frame::bad_blocks(&bytes, len, seed).collect(), bytes },
+                        error,
+                    ))
                 });
             }
             match calls.next(HEDGE, &|| self.can_spare_the_stalled()) {
                 Some((target, answer)) => {
-                    if let (Some(meter), Ok(copy)) = (meter, &answer) {
+                    if let (Some(meter), Ok((copy, _))) = (meter, &answer) {
                         *meter.lock().entry(target.number).or_default() += copy.bytes.len() as u64;
                     }
                     self.judge_read(object, &target, answer)
@@ -139,16 +143,18 @@ impl Store {
         &self,
         object: &Object,
         target: &Target,
-        answer: node::Result<Piece>,
+        answer: node::Result<(Piece, Option<node::Error>)>,
     ) -> Option<Piece> {
         match &answer {
-            Ok(piece) if piece.bad.is_empty() => {}
-            Ok(piece) => {
-                self.note_damage(object, target, piece.bad.len() as u64, &node::Error::Damaged)
+            Ok((piece, None)) if piece.bad.is_empty() => {}
+            // A sector that fails only at times is worth writing anew too.
+            Ok((piece, error)) => {
+                let error = error.as_ref().unwrap_or(&node::Error::Damaged);
+                self.note_damage(object, target, piece.bad.len().max(1) as u64, error)
             }
             Err(error) => self.read_failed(object, target, error),
         }
-        answer.ok()
+        answer.ok().map(|(piece, _)| piece)
     }
 
     /// A node that answers stays in use. If its disk is dead, the repair's write will show that.
@@ -157,7 +163,7 @@ impl Store {
             node::Error::NotFound | node::Error::Damaged | node::Error::Io(_) => {
                 self.note_damage(object, target, 1, error)
             }
-            _ => self.demote(target, State::Away, format!("a read failed: {error}")),
+            _ => self.call_failed(target, "a read failed", error),
         }
     }
 
@@ -176,6 +182,9 @@ impl Store {
         if gone || !known {
             holding.set(target.seat, !gone, true);
         }
+        if !gone && holding.have.has(target.seat) {
+            self.damage.lock().set((target.id, object.name()), true);
+        }
         drop(holding);
         if gone {
             seat.calm_at = self.runtime().now() + CALM;
@@ -189,9 +198,17 @@ impl Store {
                 log::Level::Warn
             };
             log::log!(level, "{} is damaged: {}: {error}", seat.label(), object.name());
-            drop(roster);
+        }
+        drop(roster);
+        if !known || gone {
             self.recount();
+        }
+        if !known {
             self.hurry(object);
+        }
+        // A reader may end at any moment, and has no upkeep.
+        if self.writer.is_none() && !gone {
+            self.save_damage();
         }
     }
 

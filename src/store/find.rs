@@ -1,6 +1,7 @@
 //! Visiting the sites at an open, and working out which member is where.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::calls::{Calls, Link};
 use super::description::Member;
@@ -14,9 +15,8 @@ use crate::node::{self, Contents, Location, Node, NodeId, Probe, Progress, Volum
 pub struct Arrivals(pub(super) Vec<(usize, Found)>);
 
 impl Arrivals {
-    /// A node without a journal has forgotten what it promised, so it has no vote.
     pub(super) fn voters(&self) -> Seats {
-        self.with_head(|_| true)
+        self.0.iter().filter(|(_, found)| found.votes).map(|&(seat, _)| seat).collect()
     }
 
     pub(super) fn with_head(&self, keep: impl Fn(survey::Head) -> bool) -> Seats {
@@ -32,12 +32,14 @@ pub(super) struct Found {
     pub listing: Listing,
     /// Whether it is a bucket whose last writer has not said that it is gone.
     pub contested: bool,
+    /// Whether it can vouch for the history that was chosen.
+    pub votes: bool,
 }
 
 pub(super) struct Visit {
     pub site: Site,
     pub link: Arc<Link>,
-    pub found: std::result::Result<Found, String>,
+    pub found: node::Result<Found>,
 }
 
 impl Visit {
@@ -64,6 +66,7 @@ fn inspect(
             journals: Journals::default(),
             listing: Listing::new(),
             contested: false,
+            votes: false,
         });
     } else if let Some(objection) = survey::objection(&probe, volume) {
         return Err(node::Error::Refused(objection));
@@ -76,7 +79,7 @@ fn inspect(
     if journals.head.is_some_and(|head| head.volume != volume) {
         return Err(node::Error::Refused(survey::ANOTHER_VOLUME.into()));
     }
-    Ok(Found { probe, journals, listing: survey::list(node, progress)?, contested })
+    Ok(Found { probe, journals, listing: survey::list(node, progress)?, contested, votes: false })
 }
 
 pub(super) fn connect(setup: &Setup, location: &Location) -> Result<Arc<Link>> {
@@ -90,8 +93,13 @@ pub(super) fn visit_all(setup: &Setup, links: &[(Site, Arc<Link>)]) -> Result<Ve
     for (index, (_, link)) in links.iter().enumerate() {
         calls.start(index, link, move |node, progress| inspect(node, progress, volume, lock));
     }
-    let mut results = calls
-        .all(&|| 2 * links.iter().filter(|(_, link)| !link.is_stalled()).count() > links.len());
+    // Disks that are spinning up are awaited until the others are enough.
+    let (mut results, mut ready) = (Vec::new(), 0);
+    let needed = setup.needed.max(setup.sites.len() / 2 + 1);
+    while let Some((index, result)) = calls.next(Duration::MAX, &|| ready >= needed) {
+        ready += usize::from(result.as_ref().is_ok_and(|found| !found.journals.read.is_empty()));
+        results.push((index, result));
+    }
     results.sort_by_key(|&(index, _)| index);
     // A writer that has let go of most nodes is gone, even if it could not tell every bucket so.
     let free = results.iter().filter(|(_, found)| {
@@ -114,11 +122,7 @@ pub(super) fn visit_all(setup: &Setup, links: &[(Site, Arc<Link>)]) -> Result<Ve
             Ok(Found { journals: Journals { unknown: Some(what), .. }, .. }) => {
                 Err(Error::Refused(format!("{place:?} uses {what}, which needs a later gfrfs")))
             }
-            found => Ok(Visit {
-                site: site.clone(),
-                link: link.clone(),
-                found: found.map_err(|e| e.to_string()),
-            }),
+            found => Ok(Visit { site: site.clone(), link: link.clone(), found }),
         }
     };
     results.into_iter().map(visit).collect()
@@ -155,7 +159,13 @@ pub(super) fn seat(
             let claim = visit.claim();
             seat.link = Some(visit.link);
             seat.problem = match (visit.found, claim) {
-                (Err(problem), _) => Some(problem),
+                (Err(error), _) => {
+                    if matches!(error, node::Error::Silent(_)) {
+                        seat.silent_since = Some(setup.runtime.now());
+                        seat.locked = !setup.settings.read_only;
+                    }
+                    Some(error.to_string())
+                }
                 (Ok(found), None) => {
                     seat.note_probe(&found.probe);
                     survey::objection(&found.probe, setup.volume)
@@ -169,10 +179,11 @@ pub(super) fn seat(
                 {
                     Some(survey::FORKED.into())
                 }
-                (Ok(found), _) => {
+                (Ok(mut found), _) => {
+                    found.votes = found.journals.can_vote(&log.tip);
+                    seat.locked = !setup.settings.read_only;
                     seat.state = State::Readable;
-                    seat.journal =
-                        found.journals.head.is_some_and(|head| head.end == log.tip.point());
+                    seat.journal = found.journals.is_whole_to(&log.tip);
                     seat.disk = found.probe.disk.clone().map(|disk| (disk, 0));
                     arrivals.push((index, found));
                     None

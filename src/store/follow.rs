@@ -6,10 +6,10 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::calls::Calls;
-use super::record;
+use super::record::{Finding, Records};
 use super::roster::{State, Target};
 use super::{ObjectInfo, Result, Store, survey};
-use crate::node::{Kind, Name};
+use crate::node::{Kind, Name, read_around};
 
 pub enum News {
     /// The payloads of new commits, if any.
@@ -33,9 +33,7 @@ impl Store {
         // A silent node must not hold up the news; the watch deals with it.
         while let Some((target, listed)) = calls.next(Duration::from_millis(500), &|| false) {
             match listed {
-                Err(error) => {
-                    self.demote(&target, State::Away, format!("it cannot be listed: {error}"))
-                }
+                Err(error) => self.call_failed(&target, "it cannot be listed", &error),
                 Ok(listed)
                     if listed
                         .iter()
@@ -49,12 +47,14 @@ impl Store {
             }
         }
         longest.sort_by_key(|&(len, _)| std::cmp::Reverse(len));
-        let mut payloads = Vec::new();
+        let mut records = Records::default();
         for (len, target) in &longest {
             let (name, offset) = (Name { kind: Kind::Journal, id: tip.journal }, tip.len);
             let Some(more) = len.checked_sub(offset).filter(|&more| more > 0) else { break };
-            match self.call(target, move |node, progress| node.read(name, offset, more, progress)) {
-                Ok(bytes) => drop(record::read_on(&mut tip, &[bytes], &mut payloads)),
+            match self
+                .call(target, move |node, progress| read_around(node, name, offset, more, progress))
+            {
+                Ok(read) => records.read_on(&mut tip, &[read.bytes]),
                 Err(error) => {
                     log::debug!("cannot follow the journal on node {}: {error}", target.number)
                 }
@@ -69,7 +69,23 @@ impl Store {
         drop(roster);
         journal.tip = Some(tip);
         self.history.lock().end = tip.point().sequence;
-        News::Commits(payloads)
+        self.follow_findings(&records.findings);
+        News::Commits(records.payloads)
+    }
+
+    fn follow_findings(&self, findings: &[Finding]) {
+        self.damage.lock().replay(findings);
+        for finding in findings {
+            let seats = self.roster.read().select(|seat| seat.member.id == finding.node);
+            let objects = self.objects.read();
+            for object in finding.objects.iter().filter_map(|name| objects.get(name)) {
+                seats
+                    .iter()
+                    .for_each(|seat| object.holding.lock().set(seat, true, finding.damaged));
+            }
+            drop(objects);
+            self.recount();
+        }
     }
 
     /// Makes `segments`, in order of id, the known ones. A read finds out who really has a new one.

@@ -1,6 +1,7 @@
 //! The store's account of itself.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -28,6 +29,8 @@ pub struct NodeHealth {
     pub last_location: String,
     pub state: NodeState,
     pub problem: Option<String>,
+    /// Whether it is behind only for being slow, as a disk is that has to spin up.
+    pub slow: bool,
     /// Whether a writer will let it in, or make it again, with no help.
     pub mends_itself: bool,
     /// Whether it is being replaced or removed.
@@ -63,6 +66,8 @@ pub struct Health {
     pub undecodable: usize,
     /// Segments with blocks that a repair could not recover.
     pub lost: usize,
+    /// Whether commits are missing that the journal's damage hides.
+    pub journal_rotten: bool,
     pub stored_data: u64,
     pub rebuild: Option<Work>,
     pub rebuild_sent: BTreeMap<NodeNumber, u64>,
@@ -99,6 +104,17 @@ impl Store {
         self.roster.read().iter().all(|(_, seat)| self.is_whole(seat))
     }
 
+    /// The nodes that answer, stay, and lack something that no repair will now give them.
+    pub fn damaged_nodes(&self) -> Vec<NodeNumber> {
+        let lost = self.census().lost > 0;
+        let roster = self.roster.read();
+        let damaged = roster.iter().map(|(_, seat)| seat).filter(|seat| {
+            let stuck = lost || seat.state == State::Readable;
+            seat.state > State::Away && seat.owed > 0 && stuck && !roster.is_leaving(seat)
+        });
+        damaged.map(|seat| seat.member.number).collect()
+    }
+
     pub fn sites(&self) -> Vec<Site> {
         self.roster.read().sites()
     }
@@ -130,8 +146,13 @@ impl Store {
     }
 
     /// With `probe`, every node is asked first, so that a loss of a moment ago shows.
-    pub fn health(&self, probe: bool) -> Health {
-        let silent = if probe { self.check(Duration::from_secs(1)) } else { Seats::default() };
+    pub fn health(self: &Arc<Self>, probe: bool) -> Health {
+        let mut silent = Seats::default();
+        if probe {
+            silent = self.check(self.everyone(), self.settings().deadline);
+            self.relist_quickly();
+            self.read_notes();
+        }
         let rebuild = self.rebuild_progress();
         let mut repairs = self.census();
         // Under the same lock as the figures below, so that "healthy" comes with its report.
@@ -165,7 +186,8 @@ impl Store {
             layout: newest.code.layout().clone(),
             numbers: newest.stored.numbers.clone(),
             nodes,
-            can_lose: can_lose.flatten().unwrap_or(0),
+            can_lose: can_lose.flatten().filter(|_| !self.rotten).unwrap_or(0),
+            journal_rotten: self.rotten,
             has_majority: roster.is_majority(roster.at_least(State::Readable).without(silent)),
             undecodable: repairs.undecodable,
             lost: repairs.lost,
@@ -217,8 +239,10 @@ impl Store {
             last_location: seat.member.location.clone(),
             state,
             problem: seat.problem.clone().or(silent.then(|| "it is not answering".into())),
+            slow: state != NodeState::Online
+                && (seat.silent_since.is_some() || silent && !seat.failed),
             mends_itself: seat.mends_itself && state == NodeState::Offline,
-            leaving: !roster.shapes.last().voters.contains(&seat.member.id),
+            leaving: roster.is_leaving(seat),
             helpers: helpers.unwrap_or_default(),
             stored_bytes: if seat.state == State::Away { 0 } else { stored_bytes },
             missing_bytes: seat.owed,

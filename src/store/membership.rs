@@ -14,15 +14,23 @@ use super::description::{LayoutId, MAX_MEMBERS, Member, Shape};
 use super::object::Life;
 use super::roster::{Roster, Seat, State};
 use super::{Error, NodeNumber, Object, Result, Setup, Store, survey};
-use crate::node::{Contents, Identity, Location, NodeId};
+use crate::node::{Contents, Identity, Location, Node, NodeId};
 
 pub fn unlock<'a>(setup: &Setup, links: impl Iterator<Item = &'a Arc<Link>>) {
+    on_each(setup, links, |node| node.unlock());
+}
+
+fn let_go<'a>(setup: &Setup, links: impl Iterator<Item = &'a Arc<Link>>) {
+    on_each(setup, links, |node| node.let_go());
+}
+
+fn on_each<'a>(setup: &Setup, links: impl Iterator<Item = &'a Arc<Link>>, call: fn(&dyn Node)) {
     let mut calls = Calls::new(setup);
     for link in
         links.filter(|link| !setup.settings.read_only && !link.is_stalled() && !link.is_silent())
     {
-        calls.start((), link, |node, _| {
-            node.unlock();
+        calls.start((), link, move |node, _| {
+            call(node);
             Ok(())
         });
     }
@@ -98,7 +106,7 @@ impl Store {
             calls.start(link.location.clone(), link, move |node, _| node.create(identity));
         }
         calls
-            .all(&|| true)
+            .all(&|| false)
             .into_iter()
             .try_for_each(|(location, made)| made.or_else(|error| refuse(&location, error)))?;
         let mut roster = self.roster.write();
@@ -114,7 +122,7 @@ impl Store {
         change(&mut roster);
         roster.version += 1;
         drop(roster);
-        self.dismiss();
+        self.recount();
         self.try_save_sites().map_err(|error| {
             Error::Refused(format!("cannot record where the new nodes are: {error}"))
         })
@@ -128,9 +136,7 @@ impl Store {
         let mut voters =
             roster.iter().filter(|(_, seat)| roster.shapes.last().voters.contains(&seat.member.id));
         let Some((index, old)) = voters.find(|(_, seat)| seat.member.number == number) else {
-            return Err(Error::Refused(format!(
-                "the volume has no node {number} to replace; see `gfrfs status`"
-            )));
+            return Err(super::reshape::no_such_node(number));
         };
         let (old, in_use) = (old.member.id, old.state == State::Online);
         // No shape in force would name it any more, so it would leave with no handover.
@@ -148,13 +154,16 @@ impl Store {
         {
             if in_use && !same_place {
                 return refuse(location, survey::copy_of(number));
-            } else if !same_place {
+            } else if !in_use {
+                // Even in the same place: calls to a disk that was there before may never end.
                 let mut roster = self.roster.write();
+                let old_link = roster.target(index).map(|target| target.link);
                 roster.vacate(location);
-                roster
-                    .get_mut(index)
-                    .into_iter()
-                    .for_each(|seat| seat.relocate(Some(candidate.link.clone())));
+                if let Some(seat) = roster.get_mut(index) {
+                    seat.relocate(Some(candidate.link.clone()));
+                }
+                drop(roster);
+                let_go(&self.setup, old_link.iter());
             }
             self.save_sites();
             return Ok(());
@@ -250,8 +259,11 @@ impl Store {
             roster.shapes.joint = true;
         }
         roster.version += 1;
+        let ended = roster.shapes.next.is_none();
         drop(roster);
-        self.dismiss();
+        if ended {
+            self.dismiss();
+        }
         true
     }
 
@@ -262,7 +274,9 @@ impl Store {
             .iter()
             .all(|p| p.stored.id == next.layout || Arc::strong_count(p) == 1);
         let leaving = roster.select(|seat| !next.voters.contains(&seat.member.id));
-        let joining = roster.select(|seat| !roster.shapes.present.voters.contains(&seat.member.id));
+        let joining = roster
+            .select(|seat| !roster.shapes.present.voters.contains(&seat.member.id))
+            .without(leaving);
         let arrived = joining
             .without(roster.select(|seat| seat.state == State::Online && seat.journal))
             .count()
@@ -270,15 +284,16 @@ impl Store {
         let staying = roster.at_least(State::Readable).without(leaving);
         let handed_over = |object: &Arc<Object>| {
             let holding = *object.holding.lock();
-            let copied = roster.holders(object).and(joining).without(holding.intact()).count() == 0
-                && roster.decodes(object.placement.as_ref(), holding.intact().and(staying));
-            // What is lost anyway holds nothing up, unless a leaving node has a part of it. One that
-            // is away may come back with its part, so only the operator can give that up.
-            let unheard =
-                roster.holders(object).and(leaving).without(roster.at_least(State::Readable));
+            let wanting = roster.holders(object).and(joining);
+            // Of a segment, a newcomer with a whole copy has all that its predecessor had.
+            let copied = wanting.without(holding.intact()).count() == 0
+                && (object.placement.is_some() || holding.intact().and(staying).count() > 0);
+            // Only the operator can give up what a leaving node may hold. Whatever can be read
+            // there is passed on first.
+            let within_reach = holding.have.and(leaving).and(roster.at_least(State::Readable));
             let hopeless = holding.lost
-                && (unheard.count() == 0 || roster.accept_loss || self.settings().accept_loss)
-                && holding.have.and(leaving).and(roster.at_least(State::Readable)).count() == 0;
+                && (roster.accept_loss || self.settings().accept_loss)
+                && (within_reach.count() == 0 || wanting.without(holding.have).count() == 0);
             holding.life == Life::Retired || copied || hopeless
         };
         recoded && arrived && self.objects.read().values().all(handed_over)

@@ -10,11 +10,10 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::calls::Calls;
-use super::fetch::Meter;
+use super::fetch::{Meter, Piece};
 use super::roster::{State, Target};
 use super::{Object, Store};
-use crate::node::frame::BLOCK;
-use crate::node::{self, Mix, Order, Share};
+use crate::node::{self, Mix, Order, Share, frame, read_around};
 
 /// How long the mount relays for a newcomer that could not reach its helpers.
 const RELAY_SPELL: Duration = Duration::from_secs(60);
@@ -151,6 +150,10 @@ impl Store {
                     *meter.lock().entry(helpers[index].number).or_default() += sent;
                     shares[index] = Some(parts);
                 }
+                // Reading it again in pieces will show whether that is a sector or the disk.
+                Err(node::Error::Io(why)) => {
+                    log::debug!("a helper's share of {} failed: {why}", order.name)
+                }
                 Err(error) => self.read_failed(object, &helpers[index], &error),
             }
         }
@@ -158,35 +161,15 @@ impl Store {
         order.assemble(&shares.into_iter().collect::<Option<Vec<_>>>()?.concat()).ok()
     }
 
-    /// The newcomer's strips from wherever they can be had, and whether they are whole. A block
-    /// that cannot be had is left as zeros, which fail their checksum.
+    /// The newcomer's strips, from wherever they can be had.
     fn salvage(
         self: &Arc<Self>,
         object: &Arc<Object>,
         newcomer: &Target,
         meter: &Meter,
-    ) -> (Vec<Bytes>, bool) {
-        let pieces = self.load(
-            object,
-            object.strips_on(newcomer.number),
-            &(0..object.blocks()),
-            Some(meter.clone()),
-        );
-        let whole = pieces.iter().all(|piece| piece.bad.is_empty());
-        let blank_out = |piece: super::fetch::Piece| {
-            if piece.bad.is_empty() {
-                return piece.bytes;
-            }
-            let mut bytes = piece.bytes.to_vec();
-            bytes.resize(object.info.strip_len as usize, 0);
-            bytes
-                .chunks_mut(BLOCK)
-                .enumerate()
-                .filter(|(at, _)| piece.is_bad(*at))
-                .for_each(|(_, block)| block.fill(0));
-            bytes.into()
-        };
-        (pieces.into_iter().map(blank_out).collect(), whole)
+    ) -> Vec<Piece> {
+        let strips = object.strips_on(newcomer.number);
+        self.load(object, strips, &(0..object.blocks()), Some(meter.clone()))
     }
 
     pub(super) fn mend(
@@ -202,15 +185,21 @@ impl Store {
             }
             parts = self.relay(object, &order, &helpers, meter);
         }
-        let (parts, whole) =
-            parts.map_or_else(|| self.salvage(object, newcomer, meter), |parts| (parts, true));
-        if !whole && !self.deserves_partial_copy(object, newcomer) {
-            return Outcome::Lost;
-        }
+        let (parts, outcome) = match parts {
+            Some(parts) => (parts, Outcome::Relayed),
+            None => {
+                let pieces = self.salvage(object, newcomer, meter);
+                let whole = pieces.iter().all(|piece| piece.bad.is_empty());
+                if !whole && !self.prepare_partial_copy(object, newcomer, &pieces) {
+                    return Outcome::Lost;
+                }
+                let parts = pieces.into_iter().map(|piece| blank_out(piece, object)).collect();
+                (parts, if whole { Outcome::Relayed } else { Outcome::Partial })
+            }
+        };
         let name = object.name();
         match self.call(newcomer, move |node, progress| node.put(name, &parts, progress)) {
-            Ok(()) if whole => Outcome::Relayed,
-            Ok(()) => Outcome::Partial,
+            Ok(()) => outcome,
             Err(error) => {
                 self.write_failed(newcomer, &error);
                 Outcome::Failed
@@ -219,12 +208,71 @@ impl Store {
     }
 
     /// A few lost blocks should not leave the rest of a segment unprotected. But a copy with gaps
-    /// never replaces one that exists, nor stands in for nodes that are gone.
-    fn deserves_partial_copy(&self, object: &Object, newcomer: &Target) -> bool {
+    /// never stands in for nodes that are gone, and is in the journal before it is on the node, where
+    /// it looks like any other.
+    fn prepare_partial_copy(&self, object: &Object, newcomer: &Target, pieces: &[Piece]) -> bool {
         let roster = self.roster.read();
-        let have = object.holding.lock().have;
-        !have.has(newcomer.seat)
-            && object.placement.is_some()
-            && roster.decodes(object.placement.as_ref(), have.and(roster.at_least(State::Readable)))
+        let have = object.holding.lock().have.and(roster.at_least(State::Readable));
+        let twins = roster.select(|seat| seat.member.number == newcomer.number);
+        let grounded =
+            roster.decodes(object.placement.as_ref(), have) || have.and(twins).count() > 0;
+        drop(roster);
+        if object.placement.is_none()
+            || !grounded
+            || have.has(newcomer.seat) && !self.improves_on_own_copy(object, newcomer, pieces)
+        {
+            return false;
+        }
+        self.damage.lock().set((newcomer.id, object.name()), true);
+        self.record_damage().is_ok()
     }
+
+    /// Whether `pieces` have all that the node has, and more. A sector that gives an error may yet
+    /// be read one day, so it is never traded for a gap.
+    fn improves_on_own_copy(&self, object: &Object, target: &Target, pieces: &[Piece]) -> bool {
+        let (name, len) = (object.name(), object.node_len());
+        let own = match self
+            .call(target, move |node, progress| read_around(node, name, 0, len, progress))
+        {
+            Ok(own) => own,
+            Err(error) => {
+                self.read_failed(object, target, &error);
+                return false;
+            }
+        };
+        let strip_len = object.info.strip_len as usize;
+        let mut gains = false;
+        for (slot, (piece, &strip)) in
+            pieces.iter().zip(object.strips_on(target.number)).enumerate()
+        {
+            let stored = own.bytes.get(slot * strip_len..).unwrap_or_default();
+            let bad: Vec<usize> =
+                frame::bad_blocks(stored, strip_len, object.seed(strip, 0)).collect();
+            let is_spent = |&block: &usize| {
+                let bytes = object.bytes_of(&(block..block + 1));
+                let (start, end) = (slot * strip_len + bytes.start, slot * strip_len + bytes.end);
+                let overlaps =
+                    |range: &Range<u64>| range.start < end as u64 && (start as u64) < range.end;
+                bad.binary_search(&block).is_ok() && !own.unreadable.iter().any(overlaps)
+            };
+            if !piece.bad.iter().all(is_spent) {
+                return false;
+            }
+            gains |= piece.bad.len() < bad.len();
+        }
+        gains
+    }
+}
+
+/// A strip in which the blocks that could not be had are zeros, which fail their checksum.
+fn blank_out(piece: Piece, object: &Object) -> Bytes {
+    if piece.bad.is_empty() {
+        return piece.bytes;
+    }
+    let mut bytes = piece.bytes.to_vec();
+    bytes.resize(object.info.strip_len as usize, 0);
+    for &block in &piece.bad {
+        bytes[object.bytes_of(&(block..block + 1))].fill(0);
+    }
+    bytes.into()
 }

@@ -4,19 +4,21 @@
 //! It starts no loop of its own. The caller drives [`Store::watch`], [`Store::mend_next`],
 //! [`Store::tidy`] and [`Store::advance`], from threads or from a simulation.
 //!
-//! Locks are taken in this order: journal, repairs, roster, objects, an object's own.
+//! Locks are taken in this order: journal, repairs, roster, objects, an object's own, damage.
 
 mod admit;
 mod cache;
 mod calls;
 mod candidate;
 mod commit;
+mod damage;
 mod description;
 mod dispatch;
 mod elect;
 mod fetch;
 mod find;
 mod follow;
+mod format1;
 mod health;
 mod membership;
 mod mend;
@@ -25,6 +27,7 @@ mod open;
 mod read;
 mod record;
 mod refusal;
+mod relist;
 mod repair;
 mod reshape;
 mod roster;
@@ -53,7 +56,7 @@ pub use open::Recovered;
 pub use read::Reach;
 pub use reshape::Forecast;
 pub use runtime::{Runtime, Threads, parallel};
-pub use setup::{NodeNumber, Settings, Setup, Site};
+pub use setup::{NodeNumber, Notes, Settings, Setup, Site};
 pub use space::Space;
 pub use stripe::{Draft, Stripe};
 
@@ -83,6 +86,11 @@ pub struct Store {
     /// Every object that may be on a node, from before it is first written until it is deleted.
     objects: RwLock<BTreeMap<Name, Arc<Object>>>,
     retired: Mutex<Vec<Name>>,
+    damage: Mutex<damage::Damage>,
+    /// Whether the findings that records have taken are on a quorum.
+    damage_is_settled: AtomicBool,
+    /// Whether commits follow the last one that can be read. Only a reader goes on from there.
+    rotten: bool,
     journal: Mutex<commit::Journal>,
     /// Our place in history, apart from the journal so that a slow commit holds up no one else.
     history: Mutex<record::History>,

@@ -13,6 +13,7 @@ use parking_lot::{Mutex, RwLock};
 use super::cache::Cache;
 use super::calls::{Calls, Link};
 use super::commit::Journal;
+use super::damage::Damage;
 use super::description::{Description, LayoutId, Member, Shape, Shapes};
 use super::find::{Arrivals, Found, Visit, connect, seat, visit_all};
 use super::object::{Life, Placement};
@@ -59,7 +60,10 @@ impl Store {
         writer: Option<WriterId>,
         roster: Roster,
         log: Option<&Log>,
+        rotten: bool,
     ) -> Arc<Store> {
+        let mut damage = Damage::default();
+        damage.replay(log.map_or(&[], |log| &log.records.findings));
         Arc::new(Store {
             writer,
             serial: AtomicU64::new(1),
@@ -68,6 +72,9 @@ impl Store {
             roster: RwLock::new(roster),
             objects: RwLock::default(),
             retired: Mutex::default(),
+            damage: Mutex::new(damage),
+            damage_is_settled: AtomicBool::new(true),
+            rotten: rotten && writer.is_none(),
             journal: Mutex::new(Journal::after(log)),
             history: Mutex::new(log.map_or_else(History::default, Log::history)),
             checkpoint_wanted: AtomicBool::new(false),
@@ -102,15 +109,16 @@ impl Store {
             roster.seats.iter_mut().flatten().zip(super::candidate::vet(&setup, &locations)?)
         {
             (seat.link, seat.state, seat.problem) = (Some(link), State::Online, None);
+            seat.locked = true;
             seat.member.home = disk.as_ref().map(|disk| (disk.id.clone(), disk.mount.clone()));
             seat.disk = disk.map(|disk| (disk, 0));
         }
         let writer = next_writer(&setup, &Arrivals(Vec::new()));
-        let store = Store::new(setup, Some(writer), roster, None);
+        let store = Store::new(setup, Some(writer), roster, None, false);
         let everyone = store.everyone();
         let targets = store.roster.read().targets(everyone);
         let wanted = targets.len();
-        let made = store.change(targets, |target| {
+        let made = store.change_until(&|| false, targets, |target| {
             let identity = Identity { volume: store.setup.volume, node: target.id };
             move |node, progress| {
                 node.create(identity)?;
@@ -138,11 +146,10 @@ impl Store {
             visits.iter().filter_map(|v| Some(&v.found.as_ref().ok()?.journals)).collect();
         let Some(log) = elect::elect(&journals) else {
             let line = |visit: &Visit| {
-                let problem = visit
-                    .found
-                    .as_ref()
-                    .err()
-                    .map_or("it is gone or empty, or has no readable journal", String::as_str);
+                let problem = visit.found.as_ref().err().map_or(
+                    "it is gone or empty, or has no readable journal".into(),
+                    ToString::to_string,
+                );
                 format!("\n  {:?}: {problem}", visit.link.location.to_string())
             };
             let lines: String = visits.iter().map(line).collect();
@@ -153,19 +160,26 @@ impl Store {
         let mut roster = Roster::new(log.checkpoint.description.clone(), setup.settings.degraded)?;
         let arrivals = seat(&setup, &mut roster, &log, visits)?;
         let writer = (!setup.settings.read_only).then(|| next_writer(&setup, &arrivals));
-        let store = Store::new(setup, writer, roster, Some(&log));
+        let history = log.history();
+        let mut beyond = arrivals.0.iter().filter_map(|(_, found)| found.journals.beyond_rot);
+        let rotten = log.records.rotten || beyond.any(|settled| !history.contains(settled));
+        let store = Store::new(setup, writer, roster, Some(&log), rotten);
         let listed = arrivals.0.iter().flat_map(|(_, found)| &found.journals.read);
-        store.journal.lock().passed_over = listed.map(|&(id, _)| id).collect();
+        store.journal.lock().passed_over = listed.map(|copy| copy.id).collect();
         let packs = store.adopt(log.checkpoint.packs.iter().copied(), &arrivals)?;
         if store.writer.is_some() {
-            store.check_majority(arrivals.voters())?;
-            if log.rotten && !store.settings().degraded {
+            if rotten && !store.settings().degraded {
                 return Err(Error::Refused(format!(
                     "the journal is damaged on every node at hand, and later commits follow the damage. Bring back \
                      any other node, read what is left with -o ro, or give up those commits with -o degraded{}",
                     store.absentees(Seats::default())
                 )));
             }
+            store.check_majority(arrivals.voters())?;
+        } else if rotten {
+            log::warn!(
+                "the journal is damaged, so this is the volume as it was before some later commits"
+            );
         }
         let roster = store.roster.read();
         let kept = |link: &Arc<Link>| {
@@ -174,7 +188,7 @@ impl Store {
         };
         locks.0.retain(|(_, link)| !kept(link));
         drop(roster);
-        Ok((store, Recovered { packs, payloads: log.payloads, arrivals }))
+        Ok((store, Recovered { packs, payloads: log.records.payloads, arrivals }))
     }
 
     /// Registers stored objects, with the nodes that listed them.
@@ -184,11 +198,14 @@ impl Store {
         arrivals: &Arrivals,
     ) -> Result<Vec<Arc<Object>>> {
         let objects = self.register(infos)?;
+        let roster = self.roster.read();
         for object in &objects {
             let mut holding = object.holding.lock();
             for (seat, found) in &arrivals.0 {
                 let len = found.listing.get(&object.name());
-                holding.set(*seat, len.is_some(), len != Some(&object.node_len()));
+                let id = roster.get(*seat).map(|seat| seat.member.id);
+                let known = id.is_some_and(|id| self.damage.lock().contains((id, object.name())));
+                holding.set(*seat, len.is_some(), known || len != Some(&object.node_len()));
             }
         }
         Ok(objects)
@@ -225,10 +242,16 @@ impl Store {
             let target = self.roster.read().target(*seat);
             target.into_iter().for_each(|target| self.doubt(&target, &found.listing));
         }
+        self.read_notes();
+        self.recount();
+        drop(self.census());
         let Some(writer) = self.writer else { return Ok(()) };
         self.check_not_rolled_back(&arrivals)?;
         self.check_decodable()?;
         arrivals.0.iter().for_each(|(seat, found)| self.report_damage(*seat, found));
+        if arrivals.0.iter().any(|(_, found)| found.probe.contents == Contents::Unnamed) {
+            self.save_damage();
+        }
         let targets = self.roster.read().targets(voters);
         let mut calls = Calls::new(&self.setup);
         for target in targets {
@@ -270,7 +293,8 @@ impl Store {
         let misshapen = found.listing.iter().filter(|&(name, &len)| {
             objects.get(name).is_some_and(|object| object.node_len() != len)
         });
-        let files = misshapen.count() + usize::from(found.probe.contents == Contents::Unnamed);
+        let others = [found.probe.contents == Contents::Unnamed, found.journals.is_damaged()];
+        let files = misshapen.count() + others.into_iter().filter(|&damaged| damaged).count();
         drop(objects);
         if let Some(seat) = self.roster.write().get_mut(seat).filter(|_| files > 0) {
             log::warn!("{} is damaged: {files} of its files must be written anew", seat.label());

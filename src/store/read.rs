@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::cache::Key;
 use super::fetch::Piece;
 use super::object::cut;
-use super::roster::State;
+use super::roster::{Seats, State};
 use super::{Error, Object, Result, Store};
 use crate::node::frame::{self, PAYLOAD};
 
@@ -60,6 +61,56 @@ impl Store {
                 Err(error)
             }
         })
+    }
+
+    /// [`Store::read`], waiting as a write would for nodes that have only just gone.
+    pub fn read_patiently(
+        self: &Arc<Self>,
+        object: &Arc<Object>,
+        offset: u64,
+        out: &mut [u8],
+        reach: Reach,
+    ) -> Result<()> {
+        let until = self.runtime().now() + self.settings().patience;
+        let mut checked = false;
+        loop {
+            let result = self.read(object, offset, out, reach);
+            if result.is_ok() {
+                return result;
+            }
+            if !checked {
+                // A file that has just vanished may have gone with its whole disk.
+                let now = self.runtime().now();
+                let bereft = self.roster.read().select(|seat| seat.calm_at > now);
+                self.check(bereft, super::watch::INTERVAL);
+                checked = true;
+            }
+            if !self.await_return(object, until) {
+                return result;
+            }
+        }
+    }
+
+    /// Says whether a holder of `object` that left a short while ago has come back before `until`.
+    fn await_return(self: &Arc<Self>, object: &Object, until: Duration) -> bool {
+        let mut awaited = Seats::default();
+        loop {
+            let now = self.runtime().now();
+            let roster = self.roster.read();
+            if roster.at_least(State::Readable).and(awaited).count() > 0 {
+                return true;
+            }
+            awaited = roster.holders(object).and(roster.select(|seat| {
+                let lately = seat.left_at.is_some_and(|at| now < at + self.settings().patience);
+                seat.state == State::Away && lately
+            }));
+            drop(roster);
+            if awaited.count() == 0 || now >= until {
+                return false;
+            }
+            self.runtime().sleep(Duration::from_millis(50));
+            self.look_for_the_absent();
+        }
     }
 
     /// A reader's listings go out of date as the writer works, so before it gives up it tries the

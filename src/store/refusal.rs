@@ -94,12 +94,10 @@ impl Store {
     }
 
     pub(super) fn report_absentees(&self) {
-        for seat in self.roster.write().seats.iter_mut().flatten() {
-            if let Some(problem) = &seat.problem
-                && !std::mem::replace(&mut seat.reported, true)
-            {
-                log::warn!("{} is offline: {problem}", seat.label());
-            }
-        }
+        let mut roster = self.roster.write();
+        let seats = roster.seats.iter_mut().flatten();
+        seats
+            .filter(|seat| seat.silent_since.is_none())
+            .for_each(super::roster::Seat::report_offline);
     }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use parking_lot::MutexGuard;
+use parking_lot::{MutexGuard, RwLockUpgradableReadGuard};
 
 use super::description::MAX_MEMBERS;
 use super::fetch::Meter;
@@ -77,7 +77,9 @@ impl Store {
         if !self.recount.swap(false, Ordering::SeqCst) {
             return repairs;
         }
-        let roster = self.roster.read();
+        // No write may add to the sums meanwhile.
+        let roster = self.roster.upgradable_read();
+        let mut holds = [0; MAX_MEMBERS];
         let (readable, online) = (roster.at_least(State::Readable), roster.at_least(State::Online));
         let (mut owed, mut queue) = ([0; MAX_MEMBERS], Vec::new());
         (repairs.undecodable, repairs.lost) = (0, 0);
@@ -99,17 +101,22 @@ impl Store {
             repairs.undecodable += usize::from(!decodes && name.kind == Kind::Segment);
             repairs.lost += usize::from(holding.lost);
             let lacking = holders.without(holding.intact());
+            holders.iter().for_each(|seat| holds[seat] += object.node_len());
             lacking.iter().for_each(|seat| owed[seat] += object.node_len());
             if lacking.and(online).count() > 0 && !holding.lost {
                 queue.push((name.kind != Kind::Pack, holding.intact().and(readable).count(), name));
             }
         }
+        let mut roster = RwLockUpgradableReadGuard::upgrade(roster);
+        for (index, seat) in roster.seats.iter_mut().enumerate() {
+            if let Some(seat) = seat {
+                seat.owed = owed[index];
+                seat.holds = holds[index];
+            }
+        }
         drop(roster);
         queue.sort_unstable();
         repairs.queue = queue.into_iter().map(|(.., name)| name).collect();
-        for (seat, owed) in self.roster.write().seats.iter_mut().zip(owed) {
-            seat.iter_mut().for_each(|seat| seat.owed = owed);
-        }
         repairs
     }
 
@@ -232,6 +239,7 @@ impl Store {
                 seat.owed = seat.owed.saturating_sub(object.node_len());
             }
             holding.set(newcomer.seat, true, lost);
+            self.damage.lock().set((newcomer.id, object.name()), lost);
         }
         if lost {
             holding.lost = true;
@@ -245,6 +253,11 @@ impl Store {
     /// Whether the rebuild has nothing left that it can do.
     pub fn repairs_are_idle(&self) -> bool {
         self.census().is_idle()
+    }
+
+    /// How many objects the last repairs could not recover whole.
+    pub fn lost_objects(&self) -> usize {
+        self.census().lost
     }
 
     pub fn claim_report(&self) -> Claim<'_> {

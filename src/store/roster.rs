@@ -76,6 +76,18 @@ pub struct Seat {
     pub mends_itself: bool,
     /// Whether the log has said that it is lost, and not yet that it is whole.
     pub reported: bool,
+    /// Since when it has been slow, until it is whole again or that counts as a failure.
+    pub silent_since: Option<Duration>,
+    /// Whether it has failed, and has not been whole since.
+    pub failed: bool,
+    /// When it last went out of use.
+    pub left_at: Option<Duration>,
+    /// Whether its link may hold its lock.
+    pub locked: bool,
+    /// The usable room that the last checkpoint gave for it.
+    pub recorded_room: u64,
+    /// Bytes that it should hold.
+    pub holds: u64,
     /// Its disk, and what the store had written when that was measured.
     pub disk: Option<(Disk, u64)>,
     /// Bytes that the rebuild has yet to put on it.
@@ -99,12 +111,32 @@ impl Seat {
             journal: false,
             mends_itself: false,
             reported: false,
+            silent_since: None,
+            failed: false,
+            left_at: None,
+            locked: false,
+            recorded_room: 0,
+            holds: 0,
             disk: None,
             owed: 0,
             litter: Vec::new(),
             old_journals: true,
             calm_at: Duration::ZERO,
             watch: Default::default(),
+        }
+    }
+
+    pub fn count_failure(&mut self) {
+        self.member.failures += 1;
+        self.silent_since = None;
+        self.failed = true;
+        self.report_offline();
+    }
+
+    pub fn report_offline(&mut self) {
+        if let Some(problem) = self.problem.as_ref().filter(|_| !self.reported) {
+            log::warn!("{} is offline: {problem}", self.label());
+            self.reported = true;
         }
     }
 
@@ -119,6 +151,7 @@ impl Seat {
         self.problem = Some(if link.is_some() { "it has moved" } else { UNPLACED }.into());
         (self.link, self.state, self.journal) = (link, State::Away, false);
         (self.watch.next_at, self.watch.misplaced) = (Duration::ZERO, true);
+        self.watch.rest_until = Duration::ZERO;
         self.spell += 1;
     }
 
@@ -241,6 +274,11 @@ impl Roster {
 
     pub fn select(&self, keep: impl Fn(&Seat) -> bool) -> Seats {
         self.iter().filter(|(_, seat)| keep(seat)).map(|(index, _)| index).collect()
+    }
+
+    /// Whether it is being replaced or removed.
+    pub fn is_leaving(&self, seat: &Seat) -> bool {
+        !self.shapes.last().voters.contains(&seat.member.id)
     }
 
     pub fn at_least(&self, state: State) -> Seats {

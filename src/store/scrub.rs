@@ -1,5 +1,6 @@
 //! Checking every block on every node. A node checks its own, so nothing moves but what is mended.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,14 +9,16 @@ use super::calls::Calls;
 use super::object::Life;
 use super::record::Log;
 use super::roster::{State, Target};
-use super::{Object, ScrubRecord, Store};
+use super::{NodeNumber, Object, ScrubRecord, Store};
 use crate::node::frame::BLOCK;
-use crate::node::{self, Kind, Name, Node, ObjectId, Progress};
+use crate::node::{self, Kind, Name, Node, ObjectId, Progress, read_around};
 
 #[derive(Debug, Default)]
 pub struct Scrubbed {
     pub bytes_checked: u64,
     pub blocks_mended: u64,
+    /// The nodes that could not be checked whole.
+    pub unchecked: BTreeSet<NodeNumber>,
     /// The ranges of segments' data that cannot be read.
     pub unreadable: Vec<(ObjectId, Vec<Range<u64>>)>,
 }
@@ -63,6 +66,7 @@ impl Store {
                 return None;
             }
         }
+        self.save_damage();
         // The rebuild may have mended what the first look found before the scrub came to it.
         if self.writer.is_some() && scrubbed.unreadable.is_empty() && self.is_complete() {
             scrubbed.blocks_mended = scrubbed.blocks_mended.max(bad().saturating_sub(bad_before));
@@ -73,6 +77,10 @@ impl Store {
     fn scrub_object(self: &Arc<Self>, object: &Arc<Object>, scrubbed: &mut Scrubbed) {
         let roster = self.roster.read();
         let targets = roster.targets(roster.holders(object).and(roster.at_least(State::Readable)));
+        let absent = roster.holders(object).iter().filter_map(|seat| roster.get(seat));
+        let absent = absent.filter(|seat| seat.state == State::Away && !roster.is_leaving(seat));
+        scrubbed.unchecked.extend(absent.map(|seat| seat.member.number));
+        let suspect = object.holding.lock().damaged;
         drop(roster);
         let mut calls = Calls::new(&self.setup);
         for target in targets {
@@ -83,9 +91,18 @@ impl Store {
         for (target, answer) in calls.all(&|| self.can_spare_the_stalled()) {
             scrubbed.bytes_checked += if answer.is_ok() { object.node_len() } else { 0 };
             match &answer {
-                Ok(0) => continue,
+                Ok(0) => {
+                    if suspect.has(target.seat) {
+                        self.clear_damage(object, &target);
+                    }
+                    continue;
+                }
                 Ok(bad) => self.note_damage(object, &target, *bad, &node::Error::Damaged),
                 Err(error) => self.read_failed(object, &target, error),
+            }
+            if self.roster.write().current(&target).is_none() {
+                scrubbed.unchecked.insert(target.number);
+                continue;
             }
             self.roster
                 .write()
@@ -108,7 +125,19 @@ impl Store {
         }
     }
 
-    /// A bad journal is mended by the next checkpoint, which starts a new one on every node.
+    /// A copy that gave an error once has passed its check.
+    fn clear_damage(&self, object: &Object, target: &Target) {
+        let mut roster = self.roster.write();
+        if roster.current(target).is_some() {
+            let mut holding = object.holding.lock();
+            holding.set(target.seat, true, false);
+            holding.lost = false;
+            self.damage.lock().set((target.id, object.name()), false);
+        }
+        drop(roster);
+        self.recount();
+    }
+
     fn scrub_journals(&self, scrubbed: &mut Scrubbed) {
         let Some(tip) = self.journal.lock().tip else { return };
         let roster = self.roster.read();
@@ -116,22 +145,45 @@ impl Store {
         drop(roster);
         let name = Name { kind: Kind::Journal, id: tip.journal };
         for target in targets {
-            let read =
-                self.call(&target, move |node, progress| node.read(name, 0, tip.len, progress));
-            scrubbed.bytes_checked += read.as_ref().map_or(0, |bytes| bytes.len() as u64);
-            let problem = match read.map(|bytes| Log::parse(tip.journal, &[bytes])) {
-                Ok(Ok(log)) if log.tip == tip => continue,
-                Ok(_) => node::Error::Damaged,
-                Err(error) => error,
-            };
-            let replaced = self.journal.lock().tip.is_none_or(|now| now.journal != tip.journal);
-            if let Some(seat) = self.roster.write().current(&target).filter(|_| !replaced) {
-                log::warn!("{} is damaged: {name}: {problem}", seat.label());
-                seat.member.bad_blocks += 1;
-                scrubbed.blocks_mended += u64::from(self.writer.is_some());
-                self.want_checkpoint();
-            }
+            let read = self
+                .call(&target, move |node, progress| read_around(node, name, 0, tip.len, progress));
+            scrubbed.bytes_checked += read.as_ref().map_or(0, |read| read.bytes.len() as u64);
+            let problem =
+                match read.map(|read| (Log::parse(tip.journal, &[read.bytes]), read.error)) {
+                    Ok((Ok(log), None)) if log.tip == tip => continue,
+                    Ok((_, error)) => error.unwrap_or(node::Error::Damaged),
+                    Err(error @ (node::Error::NotFound | node::Error::Io(_))) => error,
+                    Err(error) => {
+                        self.call_failed(&target, "a read failed", &error);
+                        scrubbed.unchecked.insert(target.number);
+                        continue;
+                    }
+                };
+            let noted = self.note_damaged_journal(&target, tip.journal, &problem);
+            scrubbed.blocks_mended += u64::from(noted && self.writer.is_some());
         }
+    }
+
+    /// A bad journal is mended by the next checkpoint, which starts a new one on every node. Says
+    /// whether it is still the present one.
+    pub(super) fn note_damaged_journal(
+        &self,
+        target: &Target,
+        id: ObjectId,
+        problem: &node::Error,
+    ) -> bool {
+        let mut roster = self.roster.write();
+        let present = roster.settled_journal.is_none_or(|settled| settled == id);
+        let Some(seat) = roster.current(target).filter(|seat| present && seat.journal) else {
+            return false;
+        };
+        log::warn!("{} is damaged: {}: {problem}", seat.label(), Name { kind: Kind::Journal, id });
+        seat.member.bad_blocks += 1;
+        seat.journal = false;
+        drop(roster);
+        self.want_checkpoint();
+        self.recount();
+        true
     }
 
     pub fn note_scrub(&self, record: ScrubRecord) {

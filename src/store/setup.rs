@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::Runtime;
-use crate::node::{self, Location, Node, NodeId, VolumeId};
+use crate::node::{self, Location, Name, Node, NodeId, VolumeId};
 
 /// The number that users see. It stays with a node, and passes only to its replacement.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -69,6 +69,13 @@ impl Default for Settings {
     }
 }
 
+/// Notes of damaged copies, kept on this machine for those who cannot write the journal.
+pub trait Notes: Send + Sync {
+    fn list(&self) -> Vec<(NodeId, Name)>;
+    fn add(&self, copy: (NodeId, Name));
+    fn remove(&self, copy: (NodeId, Name));
+}
+
 pub type Connect = dyn Fn(&Location) -> node::Result<Arc<dyn Node>> + Send + Sync;
 pub type Save = dyn Fn(&[Site], &crate::scheme::Layout) -> std::io::Result<()> + Send + Sync;
 
@@ -76,6 +83,9 @@ pub type Save = dyn Fn(&[Site], &crate::scheme::Layout) -> std::io::Result<()> +
 pub struct Setup {
     pub volume: VolumeId,
     pub sites: Vec<Site>,
+    /// How many nodes it takes to decode, as far as this machine knows.
+    pub needed: usize,
+    pub notes: Arc<dyn Notes>,
     pub settings: Settings,
     pub runtime: Arc<dyn Runtime>,
     pub connect: Arc<Connect>,

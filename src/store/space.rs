@@ -5,9 +5,10 @@
 
 use std::sync::atomic::Ordering;
 
+use super::description::Room;
 use super::object::Placement;
 use super::roster::{Roster, Seat, State};
-use super::{Settings, Store};
+use super::{NodeNumber, Settings, Store};
 use crate::node::Disk;
 use crate::node::frame::{BLOCK, PAYLOAD};
 
@@ -19,8 +20,9 @@ pub struct Sizes {
 
 impl Sizes {
     pub fn new(settings: &Settings, roster: &Roster) -> Sizes {
-        let shares = roster.iter().filter_map(|(_, seat)| {
-            Some(seat.disk.as_ref()?.0.total / sharers(roster, seat).count() as u64)
+        let shares = roster.iter().filter_map(|(_, seat)| match &seat.disk {
+            Some((disk, _)) => Some(disk.total / sharers(roster, seat).count() as u64),
+            None => seat.member.room.map(|room| room.total),
         });
         let smallest = shares.min().unwrap_or(u64::MAX);
         // A mount reads every node's journal into memory at once.
@@ -32,10 +34,18 @@ impl Sizes {
     }
 }
 
-/// The members on the same filesystem as `seat`, itself included.
+fn filesystem(seat: &Seat) -> Option<&String> {
+    let home = seat.member.home.as_ref().map(|(id, _)| id);
+    seat.disk.as_ref().map(|(disk, _)| &disk.id).or(home)
+}
+
+/// The members on the same filesystem as `seat`, itself included, and those that will be back there.
 pub fn sharers<'a>(roster: &'a Roster, seat: &'a Seat) -> impl Iterator<Item = &'a Seat> {
-    let id = |seat: &'a Seat| seat.disk.as_ref().map(|(disk, _)| &disk.id);
-    roster.iter().map(|(_, other)| other).filter(move |&other| id(other) == id(seat))
+    let counts = move |other: &Seat| {
+        other.state > State::Away || other.member.id == seat.member.id || !roster.is_leaving(other)
+    };
+    let all = roster.iter().map(|(_, other)| other);
+    all.filter(move |&other| filesystem(other) == filesystem(seat) && counts(other))
 }
 
 /// In bytes of files.
@@ -47,6 +57,8 @@ pub struct Space {
     pub headroom: u64,
     /// The bytes of packs that fit on each node beside the journal.
     pub spare: u64,
+    /// The node with the least room.
+    pub fullest: Option<NodeNumber>,
 }
 
 impl Placement {
@@ -94,30 +106,59 @@ impl Store {
         Some(Disk { total: disk.total / count, free, ..disk.clone() })
     }
 
+    /// Notes what each node in use can hold, for the time when it is away. A large change is worth
+    /// a checkpoint.
+    pub(super) fn remember_room(&self, roster: &mut Roster) {
+        for index in roster.at_least(State::Online).iter() {
+            let share = roster.get(index).and_then(|seat| self.share(roster, seat));
+            if let Some((seat, disk)) = roster.get_mut(index).zip(share) {
+                let usable = disk.free.saturating_add(seat.holds);
+                seat.member.room = Some(Room { total: disk.total, usable });
+                if seat.recorded_room.abs_diff(usable) > disk.total / 8 {
+                    self.want_checkpoint();
+                }
+            }
+        }
+    }
+
     pub fn space(&self) -> Space {
         let roster = self.roster.read();
         let placement = roster.newest();
         let seats = roster.iter().map(|(_, seat)| seat);
         let seats = seats.filter(|seat| placement.position(seat.member.number).is_some());
-        // A node that is only read gets neither the writes nor the deletes, so its figures say nothing.
-        let best = seats.clone().map(|seat| seat.state).fold(State::Readable, State::max);
-        let seats = seats.filter(|seat| seat.state == best);
-        let each = seats.filter_map(|seat| self.share(&roster, seat)).map(|disk| {
-            let (cleaning, metadata) = self.reserve(&roster, placement, disk.total);
+        let space_of = |seat: &Seat, total: u64, free: u64| {
+            let (cleaning, metadata) = self.reserve(&roster, placement, total);
             let less = |bytes: u64, reserve| placement.holds(bytes.saturating_sub(reserve));
             Space {
-                total: less(disk.total, cleaning + metadata),
-                free: less(disk.free, cleaning + metadata),
-                headroom: less(disk.free, roster.metadata_len + 2 * self.sizes.journal),
-                spare: disk.free.saturating_sub(2 * self.sizes.journal),
+                total: less(total, cleaning + metadata),
+                free: less(free, cleaning + metadata),
+                headroom: less(free, roster.metadata_len + 2 * self.sizes.journal),
+                spare: free.saturating_sub(2 * self.sizes.journal),
+                fullest: Some(seat.member.number),
             }
+        };
+        // A node that is only read gets neither the writes nor the deletes, so its figures say nothing.
+        let best = seats.clone().map(|seat| seat.state).fold(State::Readable, State::max);
+        let present = seats.clone().filter(|seat| seat.state == best).filter_map(|seat| {
+            self.share(&roster, seat).map(|disk| space_of(seat, disk.total, disk.free))
         });
+        // One that is away has to take it all when it returns, but cleaning need not wait for that.
+        let is_measured = |seat| sharers(&roster, seat).any(|other| other.state == best);
+        let absent = seats.filter(|seat| seat.state < best && !roster.is_leaving(seat));
+        let absent = absent
+            .filter(|seat| filesystem(seat).is_none() || !is_measured(seat))
+            .filter_map(|seat| {
+                let room = seat.member.room?;
+                let space = space_of(seat, room.total, room.usable.saturating_sub(seat.holds));
+                Some(Space { headroom: u64::MAX, spare: u64::MAX, ..space })
+            });
         let least = |a: Space, b: Space| Space {
             total: a.total.min(b.total),
             free: a.free.min(b.free),
             headroom: a.headroom.min(b.headroom),
             spare: a.spare.min(b.spare),
+            fullest: if (b.free, b.spare) < (a.free, a.spare) { b.fullest } else { a.fullest },
         };
-        each.reduce(least).unwrap_or_default()
+        present.reduce(least).map(|present| absent.fold(present, least)).unwrap_or_default()
     }
 }

@@ -2,7 +2,7 @@ use bytes::Bytes;
 use proptest::prelude::*;
 
 use super::description::{Description, LayoutId, Shape, Shapes};
-use super::record::{Checkpoint, History, Log, Point, Tip};
+use super::record::{Body, Checkpoint, History, Log, Point, Tip};
 use super::*;
 use crate::node::{ObjectId, VolumeId};
 
@@ -29,7 +29,10 @@ fn journal() -> (Vec<u8>, Vec<usize>) {
     let (mut tip, mut bytes, mut ends) = (Tip::start(JOURNAL), Vec::new(), Vec::new());
     for number in 1..=4 {
         let settled = tip.point();
-        bytes.extend(tip.encode((number == 1).then_some(&checkpoint), settled, &[number; 40]));
+        bytes.extend(tip.encode(
+            (number == 1).then_some(&checkpoint),
+            &Body { settled, findings: vec![], payload: &[number; 40] },
+        ));
         ends.push(bytes.len());
     }
     (bytes, ends)
@@ -38,7 +41,7 @@ fn journal() -> (Vec<u8>, Vec<usize>) {
 fn payloads(copies: &[&[u8]]) -> Vec<u8> {
     let copies: Vec<Bytes> = copies.iter().map(|copy| Bytes::copy_from_slice(copy)).collect();
     Log::parse(JOURNAL, &copies)
-        .map_or(Vec::new(), |log| log.payloads.iter().map(|payload| payload[39]).collect())
+        .map_or(Vec::new(), |log| log.records.payloads.iter().map(|payload| payload[39]).collect())
 }
 
 proptest! {
@@ -55,10 +58,25 @@ proptest! {
 
     #[test]
     fn no_record_ends_in_a_zero(payload: Vec<u8>) {
-        let mut tip = Tip::start(JOURNAL);
+        let mut tip = Log::parse(JOURNAL, &[journal().0.into()]).unwrap().tip;
+        let body = Body { settled: Point::default(), findings: vec![], payload: &payload };
         for _ in 0..50 {
-            prop_assert_ne!(tip.encode(None, Point::default(), &payload).last().copied(), Some(0));
+            prop_assert_ne!(tip.encode(None, &body).last().copied(), Some(0));
         }
+    }
+
+    #[test]
+    fn any_damage_before_a_good_record_is_rot(start: usize, len: usize, zeros: bool) {
+        let (mut bytes, ends) = journal();
+        let start = start % ends[2];
+        let before = bytes.clone();
+        for byte in &mut bytes[start..=start + len % (ends[2] - start)] {
+            *byte = if zeros { 0 } else { !*byte };
+        }
+        prop_assume!(bytes != before);
+        let tip = Log::parse(JOURNAL, &[bytes.clone().into()]).map_or(Tip::start(JOURNAL), |log| log.tip);
+        let settled = tip.settled_beyond(&bytes[tip.len as usize..]);
+        prop_assert_eq!(settled, Some(Point { writer: WRITER, sequence: 7 }));
     }
 
     #[test]
@@ -77,8 +95,8 @@ fn copies_with_different_damage_make_one_whole_journal() {
     one[ends[0] + 9] ^= 1;
     other[ends[1] + 9] ^= 1;
     assert_eq!(payloads(&[&one, &other]), [1, 2, 3, 4]);
-    assert!(Log::parse(JOURNAL, &[one.clone().into()]).unwrap().rotten);
-    assert!(!Log::parse(JOURNAL, &[one[..ends[1]].to_vec().into()]).unwrap().rotten);
+    assert!(Log::parse(JOURNAL, &[one.clone().into()]).unwrap().records.rotten);
+    assert!(!Log::parse(JOURNAL, &[one[..ends[1]].to_vec().into()]).unwrap().records.rotten);
 }
 
 #[test]
@@ -99,4 +117,28 @@ fn history_holds_each_writer_up_to_where_the_next_began() {
     assert!(
         ![point(first, 5), point(twin, 6), point(WRITER, 10)].iter().any(|&p| history.contains(p))
     );
+}
+
+#[test]
+fn a_torn_record_that_holds_a_copy_of_its_journal_is_no_rot() {
+    let (mut bytes, _) = journal();
+    let mut tip = Log::parse(JOURNAL, &[bytes.clone().into()]).unwrap().tip;
+    let record =
+        tip.encode(None, &Body { settled: tip.point(), findings: vec![], payload: &bytes });
+    bytes.extend(&record[..record.len() - 1]);
+    assert!(!Log::parse(JOURNAL, &[bytes.into()]).unwrap().records.rotten);
+}
+
+#[test]
+fn a_record_that_every_copy_has_damaged_elsewhere_is_pieced_together() {
+    let (mut bytes, _) = journal();
+    let mut tip = Log::parse(JOURNAL, &[bytes.clone().into()]).unwrap().tip;
+    bytes.extend(
+        tip.encode(None, &Body { settled: tip.point(), findings: vec![], payload: &[5; 4000] }),
+    );
+    let mut copies = [bytes.clone(), bytes.clone(), bytes];
+    copies[0][1024..1536].fill(0);
+    copies[1][2000] ^= 1;
+    copies[2][3000] ^= 1;
+    assert_eq!(payloads(&copies.each_ref().map(|copy| &copy[..])), [1, 2, 3, 4, 5]);
 }

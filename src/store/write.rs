@@ -83,6 +83,13 @@ impl Store {
         if !roster.decodes(object.placement.as_ref(), holding.intact().and(online)) {
             return Err(Error::NoQuorum);
         }
+        if holding.life == Life::Writing {
+            for index in roster.holders(object).iter() {
+                let Some(seat) = roster.get_mut(index) else { continue };
+                seat.holds += object.node_len();
+                seat.owed += if holding.intact().has(index) { 0 } else { object.node_len() };
+            }
+        }
         holding.life = Life::Stored;
         let short = roster
             .holders(object)
@@ -100,7 +107,14 @@ impl Store {
     /// Gives up objects that no durable commit needs. [`Store::tidy`] deletes them.
     pub fn retire(&self, objects: impl IntoIterator<Item = Arc<Object>>) {
         for object in objects {
-            object.holding.lock().life = Life::Retired;
+            let mut roster = self.roster.write();
+            let mut holding = object.holding.lock();
+            for index in roster.holders(&object).iter().filter(|_| holding.life == Life::Stored) {
+                let Some(seat) = roster.get_mut(index) else { continue };
+                seat.holds = seat.holds.saturating_sub(object.node_len());
+            }
+            holding.life = Life::Retired;
+            drop((holding, roster));
             self.retired.lock().push(object.name());
             self.recount.store(true, Ordering::SeqCst);
         }

@@ -1,6 +1,6 @@
 //! One node's disk, which keeps apart what is synced and what a power cut may take back.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use fastrand::Rng;
@@ -30,6 +30,8 @@ pub enum Trouble {
     Full,
     /// Its mount point is there, empty.
     Unmounted,
+    /// Its filesystem has shut down. Every call fails, and so does its lock until that is let go.
+    ShutDown,
 }
 
 /// What `cp -a` would copy.
@@ -38,6 +40,8 @@ pub struct Image {
     pub identity: Option<Identity>,
     pub fence: Option<WriterId>,
     pub files: BTreeMap<Name, Bytes>,
+    /// The sectors of files that give an error, until the file is written anew.
+    pub bad_sectors: BTreeSet<(Name, u64)>,
     /// Whether it has damage that only a scrub is sure to find.
     pub rotten: bool,
 }
@@ -47,7 +51,11 @@ pub struct Lock {
     pub process: usize,
     pub handle: u64,
     pub promised: bool,
+    /// Whether it is on a filesystem that has gone.
+    pub stale: bool,
 }
+
+pub const SECTOR: u64 = 4096;
 
 #[derive(Default)]
 pub struct Disk {
@@ -125,6 +133,7 @@ impl Disk {
             Change::Put(name, bytes) => {
                 self.make_room(bytes.len())?;
                 self.unsynced_tails.remove(&name);
+                self.image.bad_sectors.retain(|(other, _)| *other != name);
                 self.unsynced_names.push((name, self.image.files.insert(name, bytes)));
                 self.unsynced_names.retain(|(other, _)| !sync || other.kind != name.kind);
             }
@@ -160,7 +169,8 @@ impl Disk {
 
     /// Drops, tears and reorders whatever is not synced.
     pub fn cut_power(&mut self, rng: &mut Rng) {
-        (self.lock, self.late) = (None, Vec::new());
+        self.lock = None;
+        self.late.clear();
         for (name, before) in std::mem::take(&mut self.unsynced_names).into_iter().rev() {
             if rng.bool() {
                 self.image.files.remove(&name);
@@ -187,6 +197,16 @@ impl Disk {
     /// Puts other contents in its place, as `rm -rf` or a restore from a backup does.
     pub fn load(&mut self, image: Image) {
         *self = Disk { image, trouble: self.trouble, ..Disk::new(self.capacity) };
+    }
+
+    /// Makes one sector of a file of the given kinds unreadable.
+    pub fn spoil_sector(&mut self, kinds: &[Kind], rng: &mut Rng) {
+        let files = self.image.files.iter().filter(|(name, _)| kinds.contains(&name.kind));
+        let files: Vec<_> = files.filter(|(_, bytes)| !bytes.is_empty()).collect();
+        if let Some(&(&name, bytes)) = rng.choice(&files) {
+            self.image.bad_sectors.insert((name, rng.u64(..bytes.len() as u64) / SECTOR));
+            self.image.rotten = true;
+        }
     }
 
     /// Flips, truncates, zeroes, deletes or swaps one file of the given kinds.

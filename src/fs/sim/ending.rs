@@ -1,12 +1,13 @@
 //! The end of a run. With the faults gone the volume must heal by itself and hold no leftovers.
-//! Then it is either emptied and used again, or damaged beyond what it can survive.
+//! Then it is emptied and used again, or damaged beyond what it can survive.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 use libc::{S_IFDIR, S_IFREG};
 
-use super::disk::Trouble;
+use super::claims::without;
+use super::disk::{Image, Trouble};
 use super::faults::members;
 use super::model::{Files, Model, list};
 use super::run::{ROOMY, Run};
@@ -52,7 +53,11 @@ impl Run<'_> {
         let mount = self.mount(false).unwrap();
         self.heal(&mount);
         self.check_for_leftovers(&mount.fs);
-        if self.rng.bool() { self.start_afresh(&mount) } else { self.ruin(&mount) }
+        match self.rng.u8(..3) {
+            0 => self.start_afresh(&mount),
+            1 => self.ruin(&mount),
+            _ => self.decay(&mount),
+        }
     }
 
     fn heal(&mut self, mount: &Mount) {
@@ -123,6 +128,66 @@ impl Run<'_> {
         fs.close().unwrap();
     }
 
+    /// Sectors go bad on every node, and some nodes are emptied. What a scrub has found stays known
+    /// across restarts, and once the damaged files are deleted, the volume heals.
+    fn decay(&mut self, mount: &Mount) {
+        let layout = mount.fs.store.layout();
+        mount.fs.close().unwrap();
+        let mut state = self.world.lock();
+        let emptied = self.rng.usize(..=(layout.n() - layout.k()).min((layout.n() - 1) / 2));
+        for (position, index) in members(&state).into_iter().enumerate() {
+            let disk = &mut state.disks[index];
+            (0..self.rng.u8(..8)).for_each(|_| disk.spoil_sector(&[Kind::Segment], &mut self.rng));
+            if position < emptied {
+                disk.load(Image::default());
+            }
+        }
+        drop(state);
+        let lossy = Settings { accept_loss: true, ..self.settings.clone() };
+        let (process, setup) = self.world.process(lossy.clone());
+        let fs = Fs::open(&setup).unwrap();
+        fs.repair(&mut |_, _| true).unwrap();
+        let damaged = fs.scrub(&mut |_, _| true).unwrap().damaged_files;
+        self.world.lock().kill(process);
+        // As on another machine.
+        self.world.lock().notes.clear();
+
+        let reading = Settings { read_only: true, ..self.settings.clone() };
+        let reader = Fs::open(&self.world.process(reading).1).unwrap();
+        let can_lose = reader.store.health(true).can_lose;
+        assert!(
+            damaged.is_empty() || can_lose == 0 && !reader.store.is_complete(),
+            "damage is forgotten"
+        );
+        if damaged.is_empty() {
+            let left = without(can_lose, &reader, &self.world, &mut self.rng).unwrap();
+            self.user.lock().recognize(&Model::read(&left).unwrap());
+        }
+
+        let fs = Fs::open(&self.world.process(lossy).1).unwrap();
+        for path in damaged {
+            let names: Vec<&[u8]> = path.split(|&byte| byte == b'/').collect();
+            match names[..] {
+                [b".snapshots", name, ..] => {
+                    drop(fs.delete_snapshot(str::from_utf8(name).unwrap()))
+                }
+                [ref parents @ .., name] => {
+                    let enter = |dir, name: &&[u8]| fs.lookup(dir, name).unwrap().ino;
+                    let removed = fs.remove(parents.iter().fold(Ino::ROOT, enter), name, false);
+                    // On a full volume, snapshots can keep even a delete from going through.
+                    if removed == Err(Error::NoSpace) && self.capacity < ROOMY {
+                        return;
+                    }
+                    removed.unwrap();
+                }
+                [] => unreachable!(),
+            }
+        }
+        fs.repair(&mut |_, _| true).unwrap();
+        assert!(fs.store.is_complete(), "it does not heal: {:#?}", fs.store.health(false));
+        Model::read(&fs).unwrap();
+    }
+
     /// Every file gives its right bytes or an error, and a scrub names those that give an error.
     fn ruin(&mut self, mount: &Mount) {
         mount.fs.close().unwrap();
@@ -131,6 +196,7 @@ impl Run<'_> {
             let disk = &mut state.disks[index];
             disk.trouble = (self.rng.u8(..3) == 0).then_some((Trouble::Away, 0));
             (0..self.rng.u8(..12)).for_each(|_| disk.rot(&[Kind::Segment], &mut self.rng));
+            (0..self.rng.u8(..6)).for_each(|_| disk.spoil_sector(&[Kind::Segment], &mut self.rng));
         }
         drop(state);
         let settings = Settings { read_only: true, ..self.settings.clone() };

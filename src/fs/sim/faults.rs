@@ -13,17 +13,19 @@ use crate::node::Kind;
 use crate::scheme::Layout;
 use crate::store::NodeState;
 
-const TROUBLES: [Trouble; 6] = [
+const TROUBLES: [Trouble; 7] = [
     Trouble::Away,
     Trouble::Hung,
     Trouble::Flaky,
     Trouble::ReadOnly,
     Trouble::Full,
     Trouble::Unmounted,
+    Trouble::ShutDown,
 ];
 
 pub struct Faults {
     pub suspects: BTreeSet<usize>,
+    pub once_full: BTreeSet<usize>,
     /// Members that have no location.
     unplaced: usize,
     /// The least `n - k` and the least `n` of the layouts in use.
@@ -40,9 +42,9 @@ pub fn members(state: &State) -> Vec<usize> {
 
 impl Faults {
     pub fn new(layout: &Layout) -> Faults {
-        let (suspects, backups, blackout, unplaced) = Default::default();
+        let (suspects, once_full, backups, blackout, unplaced) = Default::default();
         let (spare, nodes) = (layout.n() - layout.k(), layout.n());
-        Faults { suspects, unplaced, spare, nodes, backups, blackout }
+        Faults { suspects, once_full, unplaced, spare, nodes, backups, blackout }
     }
 
     fn count(&self) -> usize {
@@ -60,6 +62,12 @@ impl Faults {
     /// Whether the loss is one that needs `-o degraded`.
     pub fn may_lack_majority(&self) -> bool {
         2 * self.count() >= self.nodes
+    }
+
+    pub fn offline(fs: &Fs) -> BTreeSet<usize> {
+        let nodes = fs.store.health(false).nodes.into_iter();
+        let offline = nodes.filter(|node| node.state == NodeState::Offline);
+        offline.filter_map(|node| Some(disk_at(&node.location?))).collect()
     }
 
     /// Makes the budget fit `layout` too, unless it is overspent for that one.
@@ -86,7 +94,7 @@ impl Faults {
             return;
         }
         self.suspects.insert(index);
-        match rng.u8(..16) {
+        match rng.u8(..19) {
             0..3 => disk.load(Image::default()),
             3 | 4 if amnesia => {
                 self.backups.get(&index).into_iter().for_each(|old| disk.load(old.clone()))
@@ -95,7 +103,11 @@ impl Faults {
             8 => disk.image.identity = None,
             9 if amnesia => disk.image.fence = None,
             10 => disk.cut_power(rng),
+            11 | 12 => (0..rng.u8(1..6)).for_each(|_| disk.spoil_sector(&Kind::ALL, rng)),
             _ => disk.trouble = Some((TROUBLES[rng.usize(..TROUBLES.len())], rng.u32(..12))),
+        }
+        if matches!(disk.trouble, Some((Trouble::Full, _))) {
+            self.once_full.insert(index);
         }
     }
 
@@ -110,8 +122,10 @@ impl Faults {
         self.blackout = true;
         for index in members {
             if state.rng.u8(..3) > 0 {
-                state.disks[index].trouble =
-                    Some((TROUBLES[state.rng.usize(..2)], state.rng.u32(..8)));
+                state.disks[index].trouble = Some((
+                    [Trouble::Away, Trouble::Hung, Trouble::ShutDown][state.rng.usize(..3)],
+                    state.rng.u32(..8),
+                ));
                 self.suspects.insert(index);
             }
         }

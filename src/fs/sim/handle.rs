@@ -1,11 +1,12 @@
 //! A process's way to one simulated disk: a [`Node`] with the locks and fences of the real ones.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 
-use super::disk::{Change, Lock, Trouble};
+use super::disk::{Change, Lock, SECTOR, Trouble};
 use super::world::{Lie, State, World};
 use crate::node::frame::checksum;
 use crate::node::{
@@ -20,7 +21,11 @@ pub struct Handle {
 }
 
 fn silence() -> Error {
-    Error::Unreachable("it gave no answer".into())
+    Error::Silent(Duration::from_secs(5))
+}
+
+fn refusal() -> Error {
+    Error::Unreachable("connection refused".into())
 }
 
 fn eio() -> Error {
@@ -36,11 +41,20 @@ impl Handle {
     /// The trouble that this call meets.
     fn trouble(&self, state: &mut State) -> Option<Trouble> {
         state.count_event();
+        if state.disks[self.disk].trouble.is_none() {
+            state.land_some(self.disk);
+        }
         let (trouble, wait) = state.disks[self.disk].trouble.as_mut()?;
         *wait = wait.saturating_sub(1);
         let trouble = (*wait == 0).then_some(*trouble)?;
         if trouble == Trouble::Unmounted {
             state.disks[self.disk].lock = None;
+        }
+        let disk = &mut state.disks[self.disk];
+        if trouble == Trouble::ShutDown && disk.lock.is_none_or(|lock| !lock.stale) {
+            let lock = disk.lock;
+            disk.cut_power(&mut state.rng);
+            disk.lock = lock.map(|lock| Lock { stale: true, ..lock });
         }
         (trouble != Trouble::Flaky || state.rng.u8(..4) == 0).then_some(trouble)
     }
@@ -50,8 +64,11 @@ impl Handle {
         let mut state = self.world.lock();
         match self.trouble(&mut state) {
             _ if state.processes[self.process].dead => Err(silence()),
-            Some(Trouble::Away | Trouble::Hung) => Err(silence()),
-            Some(Trouble::Flaky) => Err(eio()),
+            Some(Trouble::Away) => Err(refusal()),
+            Some(Trouble::Hung) => Err(silence()),
+            Some(Trouble::Flaky | Trouble::ShutDown) => Err(eio()),
+            // A disk cannot be mounted again while anyone holds it.
+            _ if state.disks[self.disk].lock.is_some_and(|lock| lock.stale) => Err(eio()),
             trouble => Ok((state, trouble != Some(Trouble::Unmounted))),
         }
     }
@@ -80,11 +97,12 @@ impl Handle {
         }
         let disk = &mut state.disks[self.disk];
         match trouble {
-            Some(Trouble::Away) => return Err(silence()),
+            Some(Trouble::Away) => return Err(refusal()),
+            _ if disk.lock.is_some_and(|lock| lock.stale) => return Err(eio()),
             _ if !allowed && state.lie != Some(Lie::FenceIsIgnored) => {
                 return Err(Error::NotLocked);
             }
-            Some(Trouble::ReadOnly | Trouble::Unmounted) => return Err(eio()),
+            Some(Trouble::ReadOnly | Trouble::Unmounted | Trouble::ShutDown) => return Err(eio()),
             Some(Trouble::Hung) => disk.late.push(change),
             Some(Trouble::Flaky) => {
                 disk.interrupt(change, &mut state.rng);
@@ -108,7 +126,12 @@ impl Node for Handle {
         let disk = &state.disks[self.disk];
         let id = if mounted { self.disk.to_string() } else { "root".into() };
         Ok(Probe {
-            stamp: None,
+            stamp: Some(
+                disk.image
+                    .files
+                    .keys()
+                    .fold(0, |sum, name| checksum(sum, &name.id.serial.to_le_bytes())),
+            ),
             contents: if mounted { disk.contents() } else { Contents::Empty },
             fence: disk.image.fence.filter(|_| mounted),
             locked: self.held(&state).is_some(),
@@ -136,10 +159,10 @@ impl Node for Handle {
             _ if !mounted => return Err(Error::NotFound),
             Some(lock) if lock.handle == self.id => return Ok(()),
             Some(_) => return Err(Error::Busy),
-            // A call that is still running keeps the lock that it began under.
-            None => state.land_late(self.disk),
+            // Calls that hung under an earlier lock may still land.
+            None => {}
         }
-        let lock = Lock { process: self.process, handle: self.id, promised: false };
+        let lock = Lock { process: self.process, handle: self.id, promised: false, stale: false };
         state.disks[self.disk].lock = Some(lock);
         Ok(())
     }
@@ -166,7 +189,15 @@ impl Node for Handle {
         let file = state.disks[self.disk].image.files.get(&name).filter(|_| mounted);
         let file = file.ok_or(Error::NotFound)?;
         let clip = |at: u64| at.min(file.len() as u64) as usize;
-        Ok(file.slice(clip(offset)..clip(offset.saturating_add(len))))
+        let range = clip(offset)..clip(offset.saturating_add(len));
+        let sectors = range.start as u64 / SECTOR..(range.end as u64).div_ceil(SECTOR);
+        let bad = &state.disks[self.disk].image.bad_sectors;
+        if !range.is_empty()
+            && bad.range((name, sectors.start)..(name, sectors.end)).next().is_some()
+        {
+            return Err(eio());
+        }
+        Ok(file.slice(range))
     }
 
     fn put(&self, name: Name, parts: &[Bytes], _: &Progress) -> Result<()> {

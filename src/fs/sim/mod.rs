@@ -2,6 +2,7 @@
 //! `docs/simulation.md` says what it does and how to run it.
 
 mod bench;
+mod claims;
 mod disk;
 mod ending;
 mod faults;

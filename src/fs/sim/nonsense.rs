@@ -96,14 +96,14 @@ fn forge(name: Name, stored: &[u8], edit: &mut dyn FnMut(&mut Vec<u8>)) -> Vec<u
         }
         return forged;
     }
-    let (mut chain, mut rest) = (checksum(0, id.to_string().as_bytes()), stored);
+    let (seed, mut rest) = (checksum(0, id.to_string().as_bytes()), stored);
     while let Some((len, after)) = rest.split_first_chunk() {
         let len = u32::from_le_bytes(*len) as usize;
         let mut body = after[..len].to_vec();
         edit(&mut body);
         let covered = [&(body.len() as u32).to_le_bytes()[..], &body].concat();
-        chain = checksum(chain, &covered);
-        forged.extend(covered.into_iter().chain(chain.to_le_bytes()));
+        let sum = checksum(seed.wrapping_add(forged.len() as u64), &covered) | 1 << 63;
+        forged.extend(covered.into_iter().chain(sum.to_le_bytes()));
         rest = &after[len + CHECKSUM..];
     }
     forged

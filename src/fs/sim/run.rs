@@ -31,6 +31,7 @@ pub struct Tally {
     pub takeovers: u64,
     pub replaces: u64,
     pub reshapes: u64,
+    pub claims_checked: u64,
     pub digest: u64,
 }
 
@@ -140,7 +141,11 @@ impl Run<'_> {
     /// Tells the mount which errors the faults so far excuse.
     pub fn excuse(&self, mount: &Mount) {
         let state = self.world.lock();
-        let full = state.disks.iter().any(|disk| matches!(disk.trouble, Some((Trouble::Full, _))));
+        // A disk that was full when it was last in use limits the volume until it is back.
+        let full = state.disks.iter().enumerate().any(|(index, disk)| {
+            matches!(disk.trouble, Some((Trouble::Full, _)))
+                || self.faults.suspects.contains(&index) && self.faults.once_full.contains(&index)
+        });
         mount.cramped.fetch_or(full || self.capacity < ROOMY, Ordering::Relaxed);
         mount.overstretched.store(self.faults.is_overstretched(), Ordering::Relaxed);
     }
@@ -175,7 +180,8 @@ impl Run<'_> {
                 ..40 => self.faults.strike(&mut self.world.lock(), self.deposed.is_none()),
                 40..42 => self.faults.black_out(&mut self.world.lock()),
                 42..72 => self.faults.lift(&mut self.world.lock(), self.rng.bool()),
-                72..130 => self.review(&mount),
+                72..120 => self.review(&mount),
+                120..130 => self.check_claims(&mount),
                 130..142 => self.scrub(&mount),
                 142..150 => drop(mount.judge(mount.fs.repair(&mut |_, _| true))),
                 150..153 => self.replace(&mount),

@@ -3,6 +3,7 @@
 //! Calls that the store makes in parallel arrive here one after another. So a process dies only at
 //! the start of such a round, and each call of that round then meets its own fate.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -12,7 +13,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::disk::{Change, Disk};
 use super::handle::Handle;
 use crate::node::{Location, Name, NodeId, VolumeId};
-use crate::store::{NodeNumber, Runtime, Settings, Setup, Site};
+use crate::store::{NodeNumber, Notes, Runtime, Settings, Setup, Site};
 
 /// More calls and sleeps than this in one step are a loop that does not end.
 const MOST_EVENTS: u64 = 1_000_000;
@@ -70,6 +71,8 @@ pub struct State {
     pub processes: Vec<Process>,
     /// What `volume.json` would hold.
     pub sites: Vec<Site>,
+    /// The notes of damage beside it.
+    pub notes: BTreeSet<(NodeId, Name)>,
     pub lie: Option<Lie>,
     /// Calls and sleeps since the step began.
     pub events: u64,
@@ -88,6 +91,15 @@ impl State {
         let mut late = std::mem::take(&mut self.disks[disk].late);
         self.rng.shuffle(&mut late);
         late.into_iter().for_each(|change| self.disks[disk].interrupt(change, &mut self.rng));
+    }
+
+    /// Lets some of them land, whoever holds the disk by now.
+    pub fn land_some(&mut self, disk: usize) {
+        if !self.disks[disk].late.is_empty() && self.rng.u8(..8) == 0 {
+            let at = self.rng.usize(..self.disks[disk].late.len());
+            let change = self.disks[disk].late.swap_remove(at);
+            self.disks[disk].interrupt(change, &mut self.rng);
+        }
     }
 
     /// Takes a process's locks away, as its end or the end of its leases does.
@@ -133,6 +145,7 @@ impl World {
             disks: (0..nodes).map(|_| Disk::new(capacity)).collect(),
             processes: Vec::new(),
             sites: (0..nodes).map(site).collect(),
+            notes: BTreeSet::new(),
             lie: None,
             events: 0,
             digest: 0,
@@ -154,6 +167,8 @@ impl World {
         let setup = Setup {
             volume: VolumeId(1),
             sites: state.sites.clone(),
+            needed: 0,
+            notes: Arc::new(Notebook { world: self.clone(), process }),
             settings,
             runtime: self.clone(),
             connect: Arc::new(move |location| {
@@ -169,6 +184,31 @@ impl World {
             reload: Arc::new(move || Some(loading.lock().sites.clone())),
         };
         (process, setup)
+    }
+}
+
+struct Notebook {
+    world: Arc<World>,
+    process: usize,
+}
+
+impl Notes for Notebook {
+    fn list(&self) -> Vec<(NodeId, Name)> {
+        self.world.lock().notes.iter().copied().collect()
+    }
+
+    fn add(&self, copy: (NodeId, Name)) {
+        let mut state = self.world.lock();
+        if !state.processes[self.process].dead {
+            state.notes.insert(copy);
+        }
+    }
+
+    fn remove(&self, copy: (NodeId, Name)) {
+        let mut state = self.world.lock();
+        if !state.processes[self.process].dead {
+            state.notes.remove(&copy);
+        }
     }
 }
 

@@ -1,1 +1,88 @@
 //! What real disks do: bad sectors, dropping out, hanging, sleeping, and being shared.
+
+mod dropouts;
+mod journals;
+mod losses;
+mod reports;
+mod sectors;
+mod shares;
+mod slowness;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use serde_json::Value;
+
+use crate::support::{Disk, Filesystem, Job, Lab, Volume, noise, wait_until};
+
+/// `disk1`, ..., as small as `filesystem` allows with room for a test.
+fn disks(lab: &Lab, filesystem: Filesystem, count: usize) -> Vec<Disk<'_>> {
+    let mib = if filesystem == Filesystem::Xfs { 300 } else { 100 };
+    (1..=count).map(|number| lab.real_disk(&format!("disk{number}"), filesystem, mib)).collect()
+}
+
+/// Where the nodes of a volume are.
+#[derive(Clone, Copy, PartialEq)]
+enum Reached {
+    Directly,
+    ThroughServers,
+}
+
+/// Makes `vol` on `disk1/gfr`, ... The servers run until the test ends.
+fn volume(lab: &Lab, count: usize, reached: Reached) -> Volume<'_> {
+    let paths = (1..=count).map(|number| format!("disk{number}/gfr"));
+    if reached == Reached::Directly {
+        return Volume::init(lab, "", &paths.collect::<Vec<_>>());
+    }
+    let urls: Vec<String> = paths.map(|path| serve(lab, &path, "127.0.0.1:0").1).collect();
+    Volume::init(lab, "--token-file token", &urls)
+}
+
+/// A node server, and its URL.
+fn serve(lab: &Lab, path: &str, address: &str) -> (Job, String) {
+    lab.sh("umask 077; [ -e token ] || head -c 32 /dev/urandom | base64 >token");
+    let job = lab.spawn(&format!("gfrfs node {path} --token-file token --listen {address}"));
+    wait_until("the server listens", || job.stdout().ends_with('\n'));
+    let url = job.stdout().trim_end().to_owned();
+    (job, url)
+}
+
+/// The largest file at or under `place`.
+fn largest(lab: &Lab, place: &str) -> PathBuf {
+    let script = format!("find {place} -type f -printf '%s %p\\n' | sort -n | tail -1");
+    lab.path(lab.sh(&script).split_once(' ').expect("there is no such file").1)
+}
+
+fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
+    let mut bytes = fs::read(path).unwrap();
+    change(&mut bytes);
+    fs::write(path, bytes).unwrap();
+}
+
+/// Makes sectors of files on a btrfs give `EIO`, as bad ones do. It answers so for data that has
+/// changed behind its back, so each gets a mark to be found by in the image.
+fn spoil_sectors(lab: &Lab, disk: &Disk, sectors: &[(PathBuf, usize)]) {
+    lab.sh(&format!("mount -o remount,max_inline=0 {}", disk.name));
+    let marks: Vec<Vec<u8>> = sectors.iter().map(|_| noise(fastrand::u64(..), 16)).collect();
+    for ((path, sector), mark) in sectors.iter().zip(&marks) {
+        edit(path, |bytes| bytes[sector * 4096..][..16].copy_from_slice(mark));
+    }
+    disk.unmount();
+    edit(&lab.path(format!("{}.img", disk.name)), |image| {
+        let marked = image.chunks_mut(4096).filter(|at| marks.iter().any(|m| at.starts_with(m)));
+        marked.for_each(|sector| sector[0] ^= 1);
+    });
+    disk.mount();
+    for (path, _) in sectors {
+        assert_eq!(fs::read(path).unwrap_err().raw_os_error(), Some(libc::EIO));
+    }
+}
+
+fn each_node(status: &Value, field: &str) -> Vec<u64> {
+    status["nodes"].as_array().unwrap().iter().map(|node| node[field].as_u64().unwrap()).collect()
+}
+
+fn damaged_files(volume: &Volume) -> Vec<String> {
+    let report = volume.run("gfrfs scrub vol --json").json();
+    serde_json::from_value(report["damaged_files"].clone()).unwrap()
+}
