@@ -4,13 +4,13 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use clap::Parser;
 
 use super::options::{self, Options};
 use super::{Usage, mount};
 use crate::control::{self, StillMounted};
-use crate::fuse::mounts;
+use crate::fuse::{self, mounts};
 
 /// Mount a gfrfs volume for mount(8) and /etc/fstab
 #[derive(Parser)]
@@ -45,10 +45,10 @@ pub(super) struct MountArgs {
 pub(super) struct UmountArgs {
     /// Where the volume is mounted
     mountpoint: PathBuf,
-    /// Detach it even if it is in use, and do not wait for the daemon
+    /// Detach it even if it is in use, or what was written cannot be stored yet
     #[arg(short)]
     lazy: bool,
-    /// Cut the daemon off, which loses what is still in the kernel's cache
+    /// Cut the daemon off, which fails the calls that programs are waiting in
     #[arg(short)]
     force: bool,
     /// Has no effect
@@ -71,9 +71,31 @@ struct Unused {
     type_name: Option<String>,
 }
 
-fn mount(args: MountArgs) -> Result<ExitCode> {
-    if args.options.iter().flat_map(|list| list.split(',')).any(|option| option == "remount") {
-        bail!(Usage("a mount's options cannot change; unmount it, and mount it again".into()));
+/// Only the kernel's flags change. mount(8) passes the mount's other options along with them.
+fn remount(args: &MountArgs, given: &[&str]) -> Result<ExitCode> {
+    let is_shown_only = |option: &str| {
+        option == "remount" || option.starts_with("user_id=") || option.starts_with("group_id=")
+    };
+    let kept = given.iter().filter(|option| !is_shown_only(option)).map(ToString::to_string);
+    let kept: Vec<String> = kept.collect();
+    let options = Options::parse(&kept, args.sloppy)?;
+    for option in kept.iter().filter(|option| !fuse::Options::default().take(option)) {
+        log::warn!("passing over {option:?}, which only a new mount can change");
+    }
+    if !args.fake {
+        control::remount(&args.mountpoint, &options.kernel)?;
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn mount(mut args: MountArgs) -> Result<ExitCode> {
+    // These are mount(8)'s defaults, so it passes on only their opposites.
+    if rustix::process::geteuid().is_root() {
+        args.options.insert(0, "dev,suid".into());
+    }
+    let given: Vec<&str> = args.options.iter().flat_map(|list| list.split(',')).collect();
+    if given.contains(&"remount") {
+        return remount(&args, &given);
     }
     let options = Options::parse(&args.options, args.sloppy)?;
     let volume = control::Volume::load(&args.volume)?;
@@ -81,7 +103,7 @@ fn mount(args: MountArgs) -> Result<ExitCode> {
     let there = mounts::at(&args.mountpoint)?.is_some_and(|mount| {
         mount.source == volume.dir
             && mount.read_only == options.settings.read_only
-            && !mount.is_dead()
+            && !control::is_dead(&mount)
     });
     if args.fake || there {
         return Ok(ExitCode::SUCCESS);
@@ -91,10 +113,14 @@ fn mount(args: MountArgs) -> Result<ExitCode> {
 
 fn umount(args: UmountArgs) -> Result<ExitCode> {
     let (all, this) = (mounts::all()?, mounts::at(&args.mountpoint)?);
-    let bound_elsewhere =
-        this.is_some_and(|this| all.iter().filter(|other| other.device == this.device).count() > 1);
+    let bound_elsewhere = this
+        .as_ref()
+        .is_some_and(|this| all.iter().filter(|other| other.device == this.device).count() > 1);
     if args.lazy || args.force || bound_elsewhere {
-        // The daemon may be stuck, or has to stay, so this is the kernel's business alone.
+        // The daemon may be stuck, or has to stay, so the unmount goes ahead whatever it says.
+        if let Some(Err(error)) = this.as_ref().map(control::flush_mount) {
+            log::warn!("not everything is on the nodes yet: {error:#}");
+        }
         let flags = [("-l", args.lazy), ("-f", args.force)];
         let error = Command::new("/bin/umount")
             .args(["--internal-only", "--no-canonicalize"])

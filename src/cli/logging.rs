@@ -2,8 +2,8 @@
 //! `gfrfs.log` in the volume's directory. `GFRFS_LOG=debug` shows more.
 
 use std::fs::File;
-use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
@@ -11,7 +11,7 @@ use std::sync::OnceLock;
 use log::{Level, LevelFilter, Metadata, Record};
 
 const FILE: &str = "gfrfs.log";
-/// A longer log makes way for a new one, and is kept until that is as long.
+/// A longer log, or one that is another user's, makes way for a new one, and is kept until that is as long.
 const MAX_LEN: u64 = 1 << 20;
 
 /// The volume's directory, once there is no terminal.
@@ -31,13 +31,37 @@ fn priority(level: Level) -> u8 {
     }
 }
 
+/// A log that root begins in a user's volume is that user's.
+fn open(dir: &Path, path: &Path) -> std::io::Result<File> {
+    let (owner, user) = (dir.metadata()?, rustix::process::geteuid());
+    let mut options = File::options();
+    options.append(true).mode(0o600);
+    if !user.is_root() || owner.uid() == user.as_raw() {
+        return options.create(true).open(path);
+    }
+    // The user must not be able to point root at another file.
+    match options.custom_flags(libc::O_NOFOLLOW).open(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            let file = options.create_new(true).open(path)?;
+            std::os::unix::fs::fchown(&file, Some(owner.uid()), Some(owner.gid()))?;
+            Ok(file)
+        }
+        opened => opened,
+    }
+}
+
 fn append(dir: &Path, line: &str) -> std::io::Result<()> {
     let path = dir.join(FILE);
-    if path.metadata().is_ok_and(|found| found.len() > MAX_LEN) {
+    let mut file = open(dir, &path);
+    let unfit = match &file {
+        Ok(file) => file.metadata()?.len() > MAX_LEN,
+        Err(error) => error.kind() == ErrorKind::PermissionDenied,
+    };
+    if unfit {
         std::fs::rename(&path, dir.join(format!("{FILE}.old")))?;
+        file = open(dir, &path);
     }
-    let line = format!("{:.0} {line}\n", jiff::Timestamp::now());
-    File::options().append(true).create(true).mode(0o600).open(path)?.write_all(line.as_bytes())
+    file?.write_all(format!("{:.0} {line}\n", jiff::Timestamp::now()).as_bytes())
 }
 
 fn syslog(level: Level, dir: &Path, line: &str) -> std::io::Result<usize> {

@@ -14,7 +14,7 @@ use super::options::{self, Options};
 use super::shared::SecretArgs;
 use super::{Usage, logging};
 use crate::control::{
-    Daemon, Monitoring, Program, Volume, check_mountpoint, check_writable, notify, real,
+    Daemon, Monitoring, Program, Volume, check_mountpoint, check_writable, is_dead, notify, real,
 };
 use crate::fuse;
 
@@ -92,7 +92,7 @@ fn open_or_create(args: &Args, mountpoint: &Path) -> Result<Volume> {
             "the mount point {mountpoint:?} is not a directory"
         );
         ensure!(
-            fuse::mounts::at(mountpoint)?.is_none_or(|mount| mount.is_dead()),
+            fuse::mounts::at(mountpoint)?.is_none_or(|mount| is_dead(&mount)),
             "a volume is mounted at {mountpoint:?} already"
         );
         if fuse::mounts::at(mountpoint)?.is_none() && !mountpoint.exists() {

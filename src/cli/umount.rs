@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// Where the volume is mounted
+    /// Where the volume is mounted, or its directory
     mountpoint: PathBuf,
 }
 

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -20,6 +21,11 @@ use crate::store::Settings;
 /// How long to wait for a process that is opening or closing the volume.
 pub const HANDOVER: Duration = Duration::from_secs(120);
 pub const POLL: Duration = Duration::from_millis(5);
+/// How long a live daemon may take over `statfs`, which waits for no node.
+const STATFS: Duration = Duration::from_secs(5);
+/// What keeps a mount that is in no process's table.
+pub const OUT_OF_SIGHT: &str = "it was unmounted lazily and a program still uses it, or a mount \
+                                namespace that is out of sight has it. End that program";
 
 /// The answer of whoever listens on `socket`; `None` if nobody does, or it is closing.
 pub fn ask(dir: &Path, socket: &str, request: &Request, report: Report) -> Result<Option<Answer>> {
@@ -140,12 +146,13 @@ impl Client {
         if let Answer::Status(status) = &mut answer {
             for mount in mounts::all()?.into_iter().filter(|mount| mount.source == self.volume.dir)
             {
-                if let Ok(Some(connection)) =
-                    Connection::open(&mount.source, &socket::name_for(&mount))
+                let name = socket::name_for(&mount);
+                if let Ok(Some(connection)) = Connection::open(&mount.source, &name)
+                    && !connection.is_dying()
                 {
                     status.mountpoint = Some(mount.mountpoint.to_string_lossy().into_owned());
-                    status.pid = Some(connection.peer()?.1);
-                } else if mount.is_dead() {
+                    status.pid = Some(connection.peer().1);
+                } else if is_dead(&mount) {
                     let at = mount.mountpoint;
                     status
                         .warnings
@@ -157,6 +164,7 @@ impl Client {
     }
 
     fn run_as_writer(&self, request: &Request, report: Report) -> Result<Answer> {
+        cut_off_last_writer(&self.volume.dir)?;
         // The last holder may have changed the file.
         let volume = self.volume.reloaded()?;
         let live = match Live::open(volume.setup(self.settings.clone())) {
@@ -179,100 +187,62 @@ impl Client {
     }
 }
 
-/// Whether the process's first thread has ended. Its entry stays until a parent reaps it.
-fn has_ended(pid: u32) -> bool {
-    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
-    stat.rsplit_once(") ").is_none_or(|(_, fields)| fields.starts_with(['Z', 'X']))
+fn has_dying_daemon(mount: &Mount) -> bool {
+    let names = [socket::name_for_reader(mount), socket::WRITER.into()];
+    let daemon = names.iter().find_map(|name| Connection::open(&mount.source, name).ok()?);
+    daemon.is_some_and(|daemon| daemon.is_dying())
 }
 
-fn has_threads(pid: u32) -> bool {
-    std::fs::read_dir(format!("/proc/{pid}/task")).is_ok_and(|threads| threads.count() > 1)
+/// Whether the mount's daemon is gone.
+///
+/// A killed daemon with a thread that is stuck on a disk keeps its connection to the kernel, so
+/// programs wait on the mount for ever. Looking at such a mount cuts that connection, and frees them.
+pub fn is_dead(mount: &Mount) -> bool {
+    let ((sender, answer), asked, began) = (mpsc::channel(), mount.clone(), Instant::now());
+    let Ok(asker) = std::thread::Builder::new().spawn(move || sender.send(asked.is_disconnected()))
+    else {
+        return mount.is_disconnected();
+    };
+    while began.elapsed() < STATFS {
+        if let Ok(disconnected) = answer.recv_timeout(STATFS / 10) {
+            drop(asker.join());
+            return disconnected;
+        }
+        if has_dying_daemon(mount)
+            && let Err(error) = mount.abort()
+        {
+            let at = &mount.mountpoint;
+            log::warn!("programs may hang on {at:?} until root runs `umount -f` on it: {error}");
+            return true;
+        }
+    }
+    false
 }
 
-/// A daemon that is killed while it makes the kernel write pages back cannot finish dying: that
-/// thread waits for the others. It keeps its locks and its mount until the connection is cut.
-pub fn finish_off(mount: &Mount) -> Result<()> {
-    let Some(connection) = Connection::open(&mount.source, &socket::name_for(mount))? else {
-        return Ok(());
-    };
-    let (_, pid) = connection.peer()?;
-    let is_stuck = || has_ended(pid) && has_threads(pid);
-    for _ in 0..100 {
-        if !is_stuck() {
-            return Ok(());
+/// For a new holder of the volume in `dir`, before it replaces the socket by which the last is known.
+pub fn cut_off_last_writer(dir: &Path) -> Result<()> {
+    for mount in mounts::all()?.iter().filter(|mount| mount.source == dir && !mount.read_only) {
+        if is_dead(mount) {
+            log::debug!("the last writer has left a dead mount at {:?}", mount.mountpoint);
         }
-        std::thread::sleep(POLL);
-    }
-    mount.abort().with_context(|| {
-        format!(
-            "the killed daemon (pid {pid}) is stuck; as root, run `umount -f` on {:?}",
-            mount.mountpoint
-        )
-    })
-}
-
-#[derive(Debug, thiserror::Error)]
-#[error(
-    "everything is on the nodes, but the daemon (pid {0}) stays, because the volume is still mounted \
-     elsewhere: by a bind mount, or in another mount namespace"
-)]
-pub struct StillMounted(u32);
-
-/// Unmounts, and returns once everything is on the nodes and the daemon is gone.
-pub fn unmount(path: &Path) -> Result<()> {
-    let mount = mounts::at(path)?.with_context(|| {
-        format!("no gfrfs volume is mounted at {path:?}; see `findmnt -t fuse.gfrfs`")
-    })?;
-    finish_off(&mount)?;
-    if mounts::at(path)?.is_none() {
-        return Ok(());
-    }
-    let (mountpoint, socket) = (&mount.mountpoint, socket::name_for(&mount));
-    let unmount = |lazy| match mounts::unmount(mountpoint, lazy) {
-        Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
-            bail!(
-                "{mountpoint:?} is in use. Close its files and leave its directories; `fuser -vm` on it shows by whom"
-            )
-        }
-        result => result.with_context(|| format!("cannot unmount {mountpoint:?}")),
-    };
-    if !mount.read_only {
-        flush(&mount.source).context(
-            "it stays mounted, because not everything is on the nodes. Bring nodes back and try again, or end the \
-             daemon with `kill -9` to give up what was written since the last commit",
-        )?;
-    }
-    let Some(mut connection) = Connection::open(&mount.source, &socket)? else {
-        let dead = mount.is_dead();
-        unmount(dead)?;
-        if dead && !mount.read_only {
-            log::warn!("the daemon had died; the volume is as of its last commit");
-        }
-        return Ok(());
-    };
-    let (_, pid) = connection.peer()?;
-    connection.send(&Request::AwaitExit)?;
-    let mut reply: Reply = connection.receive()?;
-    unmount(false)?;
-    let began = Instant::now();
-    loop {
-        match reply {
-            Reply::Finished(outcome) => break drop(outcome.map_err(|why| anyhow!(why))?),
-            Reply::Working { .. } if began.elapsed() > Duration::from_secs(10) => {
-                bail!(StillMounted(pid))
-            }
-            Reply::Closing if began.elapsed() > HANDOVER => {
-                bail!("the daemon (pid {pid}) is still waiting for nodes; see `gfrfs status`")
-            }
-            _ => {
-                reply = connection
-                    .receive()
-                    .context("the daemon ended without saying that all is on the nodes")?
-            }
-        }
-    }
-    while (!has_ended(pid) || has_threads(pid)) && began.elapsed() < HANDOVER {
-        std::thread::sleep(Duration::from_millis(1));
     }
     Ok(())
+}
+
+/// Says where a `wanted` mount is, in this mount namespace or another, and how to be rid of it.
+pub fn whereabouts(wanted: impl Fn(&Mount) -> bool, daemon: Option<u32>) -> Result<Option<String>> {
+    if let Some(Mount { mountpoint, .. }) = mounts::all()?.into_iter().find(&wanted) {
+        return Ok(Some(format!("at {mountpoint:?}. Unmount that too")));
+    }
+    let found = mounts::everywhere(wanted)?;
+    let Some((pid, mount)) = found.iter().min_by_key(|(pid, _)| Some(*pid) == daemon) else {
+        return Ok(None);
+    };
+    let name = std::fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
+    Ok(Some(format!(
+        "at {:?} in the mount namespace of process {pid} ({:?}). End that process, or unmount it \
+         there with `nsenter -m -t {pid} umount`",
+        mount.mountpoint,
+        String::from_utf8_lossy(name.trim_ascii_end())
+    )))
 }

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use super::client::{HANDOVER, POLL, ask, finish_off};
+use super::client::{HANDOVER, OUT_OF_SIGHT, POLL, ask, cut_off_last_writer, is_dead, whereabouts};
 use super::hook::Hook;
 use super::metrics;
 use super::monitor::Monitoring;
@@ -20,7 +20,7 @@ use super::server::Server;
 use super::socket;
 use super::volume::{Held, Volume, try_hold};
 use crate::fs::Live;
-use crate::fuse::{self, mounts};
+use crate::fuse::{self, mounts, utab};
 use crate::store::Settings;
 
 /// How long open files may keep the daemon after it is told to stop.
@@ -58,25 +58,37 @@ pub fn check_mountpoint(dir: &Path, mountpoint: &Path) -> Result<PathBuf> {
     Ok(mountpoint)
 }
 
+/// Says where the daemon `pid`, which mounted the volume at `mountpoint`, has it now.
+fn mounted_already(dir: &Path, mountpoint: &str, pid: u32) -> Result<String> {
+    let is_its = |mount: &mounts::Mount| {
+        mount.source == dir && (!mount.read_only || mount.mountpoint == Path::new(mountpoint))
+    };
+    if let Some(mounts::Mount { mountpoint, .. }) = mounts::all()?.into_iter().find(is_its) {
+        return Ok(format!(
+            "{dir:?} is mounted already, at {mountpoint:?} (pid {pid}). Use that, or mount with -o ro beside it"
+        ));
+    }
+    let place = whereabouts(is_its, Some(pid))?.unwrap_or(OUT_OF_SIGHT.into());
+    Ok(format!("{dir:?} is not mounted here, but still mounted elsewhere (pid {pid}): {place}"))
+}
+
 /// Becomes the volume's holder. A plain `umount` returns before its daemon is done, so that is waited for.
 fn hold(dir: &Path) -> Result<Held> {
     let (began, mut said) = (Instant::now(), false);
     loop {
         if let Some(held) = try_hold(dir)? {
+            cut_off_last_writer(dir)?;
             return Ok(held);
         }
         let mounted =
             mounts::all()?.into_iter().find(|mount| mount.source == dir && !mount.read_only);
-        mounted.iter().try_for_each(finish_off)?;
         if mounted.is_some() || began.elapsed() > Duration::from_secs(3) {
             // A holder that does not answer may be dying, and is waited for like one that is closing.
             if let Ok(Some(Answer::Status(status))) =
                 ask(dir, socket::WRITER, &Request::Status, &mut |_, _| true)
                 && let Some((mountpoint, pid)) = status.mountpoint.zip(status.pid)
             {
-                bail!(
-                    "{dir:?} is mounted already, at {mountpoint:?} (pid {pid}). Use that, or mount with -o ro beside it"
-                );
+                bail!(mounted_already(dir, &mountpoint, pid)?);
             }
             ensure!(
                 began.elapsed() < HANDOVER,
@@ -94,7 +106,7 @@ fn hold(dir: &Path) -> Result<Held> {
 fn prepare(volume: &Volume, mountpoint: &Path) -> Result<()> {
     while let Some(mount) = mounts::at(mountpoint)? {
         ensure!(
-            mount.is_dead(),
+            is_dead(&mount),
             "{:?} is mounted at {mountpoint:?} already; unmount it, or choose another place",
             mount.source
         );
@@ -174,7 +186,8 @@ impl Daemon {
             fuse::mount(holder.live.clone(), &holder.volume.dir, mountpoint, options, ended);
         let (kernel, mount) = mounted.with_context(|| format!("cannot mount at {mountpoint:?}"))?;
         *holder.kernel.lock() = Some(kernel);
-        match Server::start(holder.clone(), &socket::name_for(&mount)) {
+        let name = socket::name_for(&mount);
+        match Server::start(holder.clone(), &name) {
             // A reader has nothing to flush, and may be on a read-only medium.
             Err(error) if mount.read_only => {
                 log::debug!("this mount has no control socket: {error}")
@@ -199,6 +212,7 @@ impl Daemon {
                 log::warn!("while unmounting {:?}: {error}", kernel.mountpoint());
             }
         }
+        utab::update(kernel.mountpoint());
     }
 
     /// Serves until it is unmounted or told to stop, and returns once everything is on the nodes.
@@ -215,6 +229,9 @@ impl Daemon {
             log::error!("the connection to the kernel failed: {error}");
         }
         let kernel = self.holder.kernel.lock().take();
+        if let Some(kernel) = &kernel {
+            utab::update(kernel.mountpoint());
+        }
         self.server.iter().for_each(Server::drain);
         let closed = self.close();
         if let Some(Err(error)) = kernel.map(|kernel| kernel.disconnect()) {

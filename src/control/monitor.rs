@@ -1,7 +1,7 @@
 //! What tells the outside world of a mount's health: the metrics server and the `on_change` program.
 //! Both are off by default, and then cost nothing. Neither asks a node anything.
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -32,7 +32,7 @@ impl Latest {
 
 /// Made before the volume is touched, so that a mistake in it changes nothing.
 pub struct Monitoring {
-    listener: Option<TcpListener>,
+    listener: Option<metrics::Port>,
     program: Option<Program>,
 }
 

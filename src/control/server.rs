@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 
 use parking_lot::{Condvar, Mutex, RwLock};
+use rustix::process::{Uid, geteuid};
 
 use super::request::{Answer, Holder, Report, Request};
 use super::socket::{self, Bound, Connection, HEARTBEAT, Reply};
@@ -16,6 +17,8 @@ pub struct Server {
 
 struct Shared {
     holder: Arc<Holder>,
+    /// Of the volume's directory.
+    owner: Uid,
     closing: AtomicBool,
     /// Shared by each request that is running, and by each client that awaits the exit.
     working: RwLock<()>,
@@ -28,21 +31,19 @@ impl Server {
     pub fn start(holder: Arc<Holder>, name: &str) -> io::Result<Server> {
         let (listener, bound) = socket::listen(&holder.volume.dir, name)?;
         let (closing, working, awaiting, outcome, ended) = Default::default();
-        let shared = Arc::new(Shared { holder, closing, working, awaiting, outcome, ended });
+        let shared = Arc::new(Shared {
+            holder,
+            owner: bound.owner,
+            closing,
+            working,
+            awaiting,
+            outcome,
+            ended,
+        });
         let server = Server { shared: shared.clone(), _bound: bound };
         std::thread::Builder::new().name("gfrfs-control".into()).spawn(move || {
             for stream in listener.incoming() {
-                let shared = shared.clone();
-                let serve = move |stream| {
-                    if let Err(error) =
-                        Connection::new(stream).and_then(|connection| shared.serve(connection))
-                    {
-                        log::debug!("a control connection ended early: {error}");
-                    }
-                };
-                if let Err(error) = stream
-                    .and_then(|stream| std::thread::Builder::new().spawn(move || serve(stream)))
-                {
+                if let Err(error) = stream.and_then(Connection::new).and_then(|c| shared.take(c)) {
                     log::warn!("cannot take a control connection: {error}");
                     std::thread::sleep(10 * HEARTBEAT);
                 }
@@ -71,13 +72,29 @@ impl Shared {
         self.closing.load(Ordering::SeqCst)
     }
 
-    fn serve(&self, mut connection: Connection) -> io::Result<()> {
-        // The socket's mode says the same, but only from a moment after it was made.
-        let (user, pid) = connection.peer()?;
-        if !user.is_root() && user != rustix::process::geteuid() {
-            return Err(io::ErrorKind::PermissionDenied.into());
+    /// Serves a connection on a thread of its own, unless a stranger has made it.
+    fn take(self: &Arc<Self>, connection: Connection) -> io::Result<()> {
+        let (shared, (user, _)) = (self.clone(), connection.peer());
+        if [Uid::ROOT, geteuid(), self.owner].contains(&user) {
+            std::thread::Builder::new().spawn(move || {
+                if let Err(error) = shared.serve(connection) {
+                    log::debug!("a control connection ended early: {error}");
+                }
+            })?;
         }
+        Ok(())
+    }
+
+    fn serve(&self, mut connection: Connection) -> io::Result<()> {
+        let (user, pid) = connection.peer();
         let request = connection.receive()?;
+        // These name places, where this process would write with rights that the user may lack.
+        let places = matches!(request, Request::Replace { .. } | Request::Reshape { .. });
+        if places && !user.is_root() && user != geteuid() {
+            let refusal =
+                "another user holds the volume; run this as that user, or once that is over";
+            return connection.send(&Reply::Finished(Err(refusal.into())));
+        }
         if matches!(request, Request::AwaitExit) {
             return self.await_exit(connection);
         }

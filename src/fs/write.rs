@@ -16,6 +16,8 @@ pub struct Stamp {
     /// Whether the times of modification and of change move.
     pub times: bool,
     pub drop_privileges: bool,
+    /// As in [`super::Changes`].
+    pub outsider: bool,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -53,7 +55,7 @@ impl Fs {
             inode.touch(self.now());
         }
         if stamp.drop_privileges {
-            drop_privileges(inode, false);
+            drop_privileges(inode, stamp.outsider);
         }
     }
 

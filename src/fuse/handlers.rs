@@ -68,6 +68,11 @@ impl Handlers {
         })
     }
 
+    fn stamp(&self, request: &Request, ino: INodeNo, drop_privileges: bool) -> Stamp {
+        let outsider = drop_privileges && self.is_outsider(request, Ino(ino.0));
+        Stamp { times: true, drop_privileges, outsider }
+    }
+
     fn make(
         &self,
         dir: INodeNo,
@@ -171,9 +176,11 @@ impl Filesystem for Handlers {
         };
         let (atime, mtime) = (atime.map(time), mtime.map(time));
         let mut changes = Changes { mode, uid, gid, size, atime, mtime, ..Changes::default() };
-        // The kernel asks for no change at all in `chown(-1, -1)`, and before a write or an
-        // `fallocate` that must clear set-id bits.
-        changes.drop_privileges = drop_privileges || changes == Changes::default();
+        // The kernel asks for no change at all in `chown(-1, -1)`, whoever calls it. That clears
+        // set-id bits only for those who may change the mode.
+        let owns = |attr: Attr| request.uid().is_some_and(|uid| uid == 0 || uid == attr.inode.uid);
+        changes.drop_privileges = drop_privileges
+            || changes == Changes::default() && self.0.live.fs().attr(ino).is_ok_and(owns);
         changes.outsider = changes.drop_privileges && self.is_outsider(request, ino);
         self.changing(move |kernel| {
             let changed = kernel.live.fs().change(ino, &changes);
@@ -372,7 +379,7 @@ impl Filesystem for Handlers {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -385,7 +392,7 @@ impl Filesystem for Handlers {
         let mapped = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let (begun, fs) = (mapped.then(|| self.0.mapped.begin_write()), self.0.live.fs());
         let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        let stamp = Stamp { times: true, drop_privileges };
+        let stamp = self.stamp(request, ino, drop_privileges);
         let write = move |kernel: &Kernel, data: &[u8]| {
             written(kernel.live.fs().write(Ino(ino.0), offset, data, stamp), data.len(), reply);
             drop(begun);
@@ -550,7 +557,7 @@ impl Filesystem for Handlers {
         }
         let how =
             Allocate { zero: mode & ZERO != 0, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
-        let stamp = Stamp { times: true, drop_privileges: request.uid() != Some(0) };
+        let stamp = self.stamp(request, ino, request.uid() != Some(0));
         self.changing(move |kernel| {
             let result = kernel.live.fs().allocate(Ino(ino.0), offset, len, how, stamp);
             if how.zero && result.is_ok() {

@@ -11,6 +11,7 @@ pub mod mounts;
 mod options;
 mod ranges;
 mod replies;
+pub mod utab;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
@@ -72,5 +73,6 @@ pub fn mount(
     let mount = kernel.connect(session.notifier(), session.as_fd().as_raw_fd())?;
     std::thread::Builder::new().name("gfrfs-fuse".into()).spawn(move || ended(session.run()))?;
     kernel.tune();
+    utab::update(mountpoint);
     Ok((kernel, mount))
 }

@@ -2,10 +2,12 @@
 
 use std::ffi::OsString;
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
@@ -47,11 +49,24 @@ fn parse(line: &[u8]) -> Option<Mount> {
     })
 }
 
-pub fn all() -> io::Result<Vec<Mount>> {
-    Ok(std::fs::read("/proc/self/mountinfo")?
+fn seen_by(process: &str) -> io::Result<Vec<Mount>> {
+    Ok(std::fs::read(format!("/proc/{process}/mountinfo"))?
         .split(|&byte| byte == b'\n')
         .filter_map(parse)
         .collect())
+}
+
+pub fn all() -> io::Result<Vec<Mount>> {
+    seen_by("self")
+}
+
+/// Each process that sees a `wanted` mount, in whichever mount namespace, and that mount.
+pub fn everywhere(wanted: impl Fn(&Mount) -> bool) -> io::Result<Vec<(u32, Mount)>> {
+    let names = std::fs::read_dir("/proc")?.flatten().map(|entry| entry.file_name());
+    // A process may end at any moment, or be hidden.
+    let see =
+        |name: &str| Some((name.parse().ok()?, seen_by(name).ok()?.into_iter().find(&wanted)?));
+    Ok(names.filter_map(|name| see(name.to_str()?)).collect())
 }
 
 /// The topmost gfrfs mount at `path`. It avoids asking the daemon, which may be dead or stopped.
@@ -68,22 +83,36 @@ impl Mount {
     /// Fails every request that is waiting for the daemon, and all later ones.
     pub fn abort(&self) -> io::Result<()> {
         let minor = self.device.rsplit(':').next().unwrap_or_default();
-        std::fs::write(format!("/sys/fs/fuse/connections/{minor}/abort"), "1").or_else(|_| {
-            Ok(rustix::mount::unmount(
-                &self.mountpoint,
-                UnmountFlags::FORCE | UnmountFlags::DETACH,
-            )?)
-        })
+        if std::fs::write(format!("/sys/fs/fuse/connections/{minor}/abort"), "1").is_ok() {
+            return Ok(());
+        }
+        // A forced unmount does the same. This keeps the mount busy, so that it does no more.
+        let root =
+            rustix::fs::open(&self.mountpoint, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+        let found = rustix::fs::statx(&root, "", flags, StatxFlags::empty())?;
+        if format!("{}:{}", found.stx_dev_major, found.stx_dev_minor) != self.device {
+            return Err(io::Error::other("something else is mounted there"));
+        }
+        let path = format!("/proc/self/fd/{}", root.as_raw_fd());
+        match rustix::mount::unmount(path, UnmountFlags::FORCE) {
+            Ok(()) | Err(Errno::BUSY) => Ok(()),
+            Err(errno) => Err(errno.into()),
+        }
     }
 
-    /// Whether its daemon is gone.
-    pub fn is_dead(&self) -> bool {
+    /// Whether its connection has ended. It asks the daemon, so it waits if that is stuck.
+    pub fn is_disconnected(&self) -> bool {
         matches!(rustix::fs::statfs(&self.mountpoint), Err(Errno::NOTCONN | Errno::CONNABORTED))
     }
 }
 
 pub(super) fn has_fusermount() -> bool {
     Command::new(FUSERMOUNT).arg("-V").output().is_ok()
+}
+
+pub fn remount(mountpoint: &Path, options: &super::Options) -> io::Result<()> {
+    Ok(rustix::mount::mount_remount(mountpoint, options.bits(), "")?)
 }
 
 /// With `lazy`, the mount leaves the tree even if it is in use, and ends when that use does.

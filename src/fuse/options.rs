@@ -1,6 +1,7 @@
 //! The mount options that are the kernel's business.
 
 use fuser::{MountOption, SessionACL};
+use rustix::mount::MountFlags;
 
 /// Each pair is an option and its opposite. The last one given wins, as with mount(8).
 const FLAGS: [[(&str, MountOption); 2]; 6] = [
@@ -75,6 +76,20 @@ impl Options {
     /// Whether a change to a directory must be durable before it returns. FUSE leaves that to us.
     pub(super) fn syncs_directories(&self) -> bool {
         self.dirsync || self.flags.contains(&Some(MountOption::Sync))
+    }
+
+    /// As mount(2) takes them.
+    pub(super) fn bits(&self) -> MountFlags {
+        let bit = |flag| match flag {
+            MountOption::RO => MountFlags::RDONLY,
+            MountOption::NoDev => MountFlags::NODEV,
+            MountOption::NoSuid => MountFlags::NOSUID,
+            MountOption::NoExec => MountFlags::NOEXEC,
+            MountOption::NoAtime => MountFlags::NOATIME,
+            MountOption::Sync => MountFlags::SYNCHRONOUS,
+            _ => MountFlags::empty(),
+        };
+        self.flags().map(bit).collect()
     }
 
     pub(super) fn flags(&self) -> impl Iterator<Item = MountOption> {

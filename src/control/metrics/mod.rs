@@ -21,6 +21,7 @@ use hyper_util::rt::TokioIo;
 use tokio::sync::{Semaphore, oneshot};
 
 use super::monitor::{INTERVAL, Latest};
+use super::process;
 
 const PAGE: &str = concat!(
     include_str!("page.html"),
@@ -39,7 +40,13 @@ const LIFETIME: Duration = Duration::from_secs(5);
 /// After a plain `umount`, the last daemon keeps the address for a moment.
 const HANDOVER: Duration = Duration::from_secs(1);
 
-pub(super) fn listen(address: SocketAddr) -> Result<TcpListener> {
+pub(super) enum Port {
+    Bound(TcpListener),
+    /// A killed daemon keeps its port for as long as one of its threads is stuck on a disk.
+    Awaited(SocketAddr),
+}
+
+pub(super) fn listen(address: SocketAddr) -> Result<Port> {
     let began = Instant::now();
     loop {
         match TcpListener::bind(address) {
@@ -48,8 +55,14 @@ pub(super) fn listen(address: SocketAddr) -> Result<TcpListener> {
             {
                 std::thread::sleep(HANDOVER / 50)
             }
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse && process::has_dying_twin() => {
+                log::warn!(
+                    "{address} is in use, perhaps by a killed daemon that a hung disk keeps; metrics are served once it is free"
+                );
+                return Ok(Port::Awaited(address));
+            }
             bound => {
-                return bound.with_context(|| {
+                return bound.map(Port::Bound).with_context(|| {
                     format!("cannot serve metrics on {address}; give a free port of this machine")
                 });
             }
@@ -63,18 +76,38 @@ pub(super) struct Server {
 }
 
 impl Server {
-    pub fn start(listener: TcpListener, latest: Arc<Latest>) -> io::Result<Server> {
+    pub fn start(port: Port, latest: Arc<Latest>) -> io::Result<Server> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let address = listener.local_addr()?;
-        listener.set_nonblocking(true)?;
-        let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
         let (stop, stopped) = oneshot::channel();
-        runtime.spawn(accept(listener, latest));
+        match port {
+            Port::Bound(listener) => {
+                let listener = runtime.block_on(async { announce(listener) })?;
+                runtime.spawn(accept(listener, latest));
+            }
+            Port::Awaited(address) => drop(runtime.spawn(accept_once_free(address, latest))),
+        }
         std::thread::Builder::new()
             .name("gfrfs-metrics".into())
             .spawn(move || runtime.block_on(stopped))?;
-        log::info!("the status page is at http://{address}/ and the metrics are at /metrics");
         Ok(Server { _stop: stop })
+    }
+}
+
+fn announce(listener: TcpListener) -> io::Result<tokio::net::TcpListener> {
+    let address = listener.local_addr()?;
+    listener.set_nonblocking(true)?;
+    let listener = tokio::net::TcpListener::from_std(listener)?;
+    log::info!("the status page is at http://{address}/ and the metrics are at /metrics");
+    Ok(listener)
+}
+
+async fn accept_once_free(address: SocketAddr, latest: Arc<Latest>) {
+    loop {
+        match TcpListener::bind(address).and_then(announce) {
+            Ok(listener) => return accept(listener, latest).await,
+            Err(error) => log::debug!("cannot serve metrics on {address} yet: {error}"),
+        }
+        tokio::time::sleep(INTERVAL).await;
     }
 }
 

@@ -40,13 +40,80 @@ fn the_helper_keeps_to_the_flags_and_exit_statuses_of_mount() {
     lab.run("mount -t gfrfs vol absent").fails(32, &["absent"]);
     assert!(!lab.is_mounted("mnt"));
     lab.sh("mount -s -t gfrfs -o nonsense vol mnt; echo kept >mnt/file; sync mnt/file");
-    lab.run("mount -o remount,ro mnt").fails(1, &["unmount it"]);
     lab.run("cd mnt; umount ../mnt").fails(32, &["in use"]);
     volume.crash();
     assert_eq!(lab.sh("mount -t gfrfs vol mnt; cat mnt/file"), "kept");
     volume.crash();
     lab.sh("umount mnt");
     assert!(!lab.is_mounted("mnt"));
+}
+
+#[test]
+fn umount_stores_everything_however_it_is_spelled() {
+    let lab = Lab::new();
+    install(&lab);
+    lab.sh("gfrfs init 'my vol'");
+    let volume = Volume::at(&lab, "my vol");
+    let (ours, plain) = (r#"gfrfs mount "$VOL" "$MNT""#, r#"mount -t gfrfs "$VOL" "$MNT""#);
+    let spellings = [
+        (ours, r#"umount "$MNT""#),
+        (plain, r#"umount "$MNT""#),
+        (
+            r#"mount -t gfrfs -o _netdev "$VOL" "$MNT"; grep _netdev /run/mount/utab"#,
+            r#"umount "$MNT""#,
+        ),
+        (plain, r#"umount "$MNT/""#),
+        (plain, r#"umount -R "$MNT""#),
+        (plain, r#"exec 3<"$MNT"; umount -l "$MNT""#),
+        (plain, r#"umount -f "$MNT""#),
+    ];
+    for (seed, (mount, umount)) in (1..).zip(spellings) {
+        volume.sh(mount);
+        let pid = volume.pid().as_raw_pid();
+        write_noise(volume.path("file"), seed, 8 * MIB);
+        volume.sh(&format!("{umount}; kill -9 {pid} || true"));
+        volume.mount();
+        assert_noise(volume.path("file"), seed, 8 * MIB);
+        volume.umount();
+        assert_eq!(lab.sh("cat /run/mount/utab"), "", "{umount}");
+    }
+}
+
+#[test]
+fn the_helper_has_the_defaults_of_mount() {
+    let lab = Lab::new();
+    install(&lab);
+    Volume::init(&lab, "", &[]);
+    for (options, flags) in
+        [("dev,suid", ""), ("defaults", ""), ("nodev", ",nodev"), ("user,exec", ",nosuid,nodev")]
+    {
+        let script = format!("mount -t gfrfs -o {options} vol mnt; findmnt -no VFS-OPTIONS mnt");
+        assert_eq!(lab.sh(&script), format!("rw{flags},relatime"));
+        lab.sh("umount mnt");
+    }
+}
+
+#[test]
+fn a_remount_changes_the_flags_and_read_only_has_everything_stored() {
+    let lab = Lab::new();
+    install(&lab);
+    let volume = Volume::mounted(&lab, "");
+    lab.run("exec 3>mnt/file; mount -o remount,ro mnt").fails(32, &["open for writing"]);
+    lab.run("mount -o remount,ro mnt; touch mnt/new").fails(1, &["Read-only"]);
+    let flags = lab.sh("mount -o remount,rw,noexec mnt; findmnt -no VFS-OPTIONS mnt");
+    assert_eq!(flags, "rw,nosuid,nodev,noexec,relatime");
+    let pid = volume.pid().as_raw_pid();
+    lab.sh(&format!("echo kept >mnt/file; mount -o remount,ro mnt; kill -9 {pid}"));
+    volume.mount();
+    assert_eq!(lab.sh("cat mnt/file"), "kept");
+
+    lab.sh("mkdir reader; mount -t gfrfs -o ro vol reader");
+    lab.run("mount -o remount,rw reader").fails(32, &["was mounted read-only"]);
+    let pid = volume.pid().as_raw_pid();
+    lab.sh(&format!(
+        "mount -o remount,ro mnt; umount reader; umount mnt
+         ! grep -qs '^State:.[^ZX]' /proc/{pid}/status"
+    ));
 }
 
 #[test]

@@ -13,13 +13,17 @@ use crate::support::{Job, Lab, MIB, assert_noise, wait_until, write_noise};
 struct Service {
     job: Job,
     socket: UnixDatagram,
+    /// What systemd runs once the process has ended.
+    stop_post: String,
 }
 
 impl Service {
     /// `settings` stands for the unit's file in /etc/gfrfs.
     fn start(lab: &Lab, name: &str, settings: &str) -> Service {
         let text = std::fs::read_to_string(Lab::repository(&format!("systemd/{name}@.service")));
-        let text = text.unwrap().replace("%i", "pool").replace("%d", "credentials");
+        let text = text.unwrap().replace("%i", "pool");
+        // systemd 249 knows no other specifier that the units could want.
+        assert!(!text.contains('%'), "{text}");
         let unit: HashMap<&str, &str> =
             text.lines().filter_map(|line| line.split_once('=')).collect();
         let capabilities =
@@ -27,12 +31,15 @@ impl Service {
         let path = lab.path(format!("{name}.socket"));
         let socket = UnixDatagram::bind(&path).unwrap();
         socket.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
-        let job = lab.spawn(&format!(
-            "export NOTIFY_SOCKET={path:?} {} {settings}
-             exec setpriv --inh-caps -all --bounding-set -all{capabilities} {}",
-            unit["Environment"], unit["ExecStart"]
-        ));
-        Service { job, socket }
+        let script = |command: &str| {
+            format!(
+                "export NOTIFY_SOCKET={path:?} CREDENTIALS_DIRECTORY=credentials {} {settings}
+                 exec setpriv --inh-caps -all --bounding-set -all{capabilities} {command}",
+                unit["Environment"]
+            )
+        };
+        let stop_post = script(unit.get("ExecStopPost").unwrap_or(&"true").trim_start_matches('-'));
+        Service { job: lab.spawn(&script(unit["ExecStart"])), socket, stop_post }
     }
 
     #[track_caller]
@@ -83,6 +90,22 @@ fn the_mount_reports_readiness_and_stops_only_once_all_is_on_the_nodes() {
     mount.job.wait().succeeds();
     volume.mount();
     assert_noise(volume.path("file"), 1, MIB);
+}
+
+#[test]
+fn a_crashed_unit_clears_its_dead_mount_and_no_other() {
+    let lab = Lab::new();
+    let volume = on_disks(&lab);
+    let mount = Service::start(&lab, "gfrfs-mount", "VOLUME=vol MOUNTPOINT=mnt");
+    mount.says("READY=1");
+    mount.job.kill();
+    assert!(lab.is_mounted("mnt"));
+    lab.sh(&mount.stop_post);
+    assert!(!lab.is_mounted("mnt"));
+    // As when the unit cannot start because the volume was mounted by hand.
+    volume.mount();
+    lab.sh(&mount.stop_post);
+    assert!(lab.is_mounted("mnt"));
 }
 
 #[test]
