@@ -174,7 +174,6 @@ pub fn unflushed_data_is_never_a_hole(volume: &Volume) {
         for worker in 0..4 {
             scope.spawn(move || {
                 for round in 0..10 {
-                    // The file stays open, since closing it would flush it.
                     let name = format!("fresh{worker}-{round}");
                     let file = create(volume, &name);
                     file.set_len(8 * MIB).unwrap();

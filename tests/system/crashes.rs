@@ -20,13 +20,7 @@ fn version(number: u64) -> Vec<u8> {
 }
 
 fn save(volume: &Volume, number: u64, sync: bool) -> io::Result<()> {
-    let mut file = File::create(volume.path("draft"))?;
-    file.write_all(&version(number))?;
-    // Closing hands the bytes to the daemon, ahead of the rename.
-    // SAFETY: the descriptor is given up by its owner.
-    if unsafe { libc::close(std::os::fd::IntoRawFd::into_raw_fd(file)) } != 0 {
-        return Err(io::Error::last_os_error());
-    }
+    fs::write(volume.path("draft"), version(number))?;
     fs::rename(volume.path("draft"), volume.path(format!("slot{}", number % SLOTS)))?;
     if sync { File::open(volume.path(""))?.sync_all() } else { Ok(()) }
 }
@@ -126,7 +120,7 @@ fn plain_umount_and_signals_lose_nothing() {
     lab.sh("cp -a files mnt/; umount mnt; gfrfs mount vol mnt");
     volume.assert_files();
     for (seed, signal) in [(1, Signal::TERM), (2, Signal::INT)] {
-        // The file is still open, and its bytes are only in the kernel's cache.
+        // The file is still open, and nothing has synced it.
         let mut file = File::create(volume.path("open")).unwrap();
         let daemon = volume.pid();
         file.write_all(&noise(seed, 3 * MIB)).unwrap();
