@@ -7,6 +7,7 @@ use std::sync::Arc;
 use reqwest::Url;
 use serde::{Deserialize, Serialize};
 
+use super::disk::Surroundings;
 use super::s3::Bucket;
 use super::{Directory, Node, Result, http};
 
@@ -66,6 +67,12 @@ impl Location {
             Location::Directory(path) => Some(path),
             Location::Http(_) | Location::S3 { .. } => None,
         }
+    }
+
+    /// Where a directory would lie. `None` for other nodes, and where the path cannot be followed,
+    /// which whoever uses it will report.
+    pub fn surroundings(&self) -> Option<Surroundings> {
+        Surroundings::of(self.path()?).ok()
     }
 
     /// A handle on the node. It does not touch the node yet, so it fails only on bad `access`.

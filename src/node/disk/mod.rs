@@ -1,0 +1,57 @@
+//! Which filesystem a directory is on, and how full that is.
+//!
+//! Every probe asks, so the answers come from the kernel's memory, and no descriptor is kept.
+
+mod identity;
+mod mounts;
+
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
+
+use super::{Disk, Result};
+
+/// Tells apart equal filesystem ids on different machines, as cloned images have.
+static MACHINE: LazyLock<u64> = LazyLock::new(|| {
+    super::frame::checksum(0, &std::fs::read("/etc/machine-id").unwrap_or_default())
+});
+
+pub fn describe(path: &Path) -> Result<Disk> {
+    let path = path.canonicalize()?;
+    let space = rustix::fs::statvfs(&path)?;
+    let mount = mounts::point(&path)?;
+    let id = identity::of(&path, &mount)?;
+    Ok(Disk {
+        id: format!("{:016x}-{id:016x}", *MACHINE),
+        mount: mount.to_string_lossy().into_owned(),
+        total: space.f_blocks.saturating_mul(space.f_frsize),
+        free: space.f_bavail.saturating_mul(space.f_frsize),
+    })
+}
+
+/// Where a directory would lie, whether or not it exists yet.
+pub struct Surroundings {
+    /// The nearest directory on its path that exists.
+    pub nearest: PathBuf,
+    /// The mount point of the filesystem that would hold it.
+    pub mount: PathBuf,
+    /// Whether that filesystem is the one at `/`.
+    pub on_system_disk: bool,
+    /// A directory on its path where `/etc/fstab` has a filesystem, and none is mounted.
+    pub unmounted: Option<PathBuf>,
+}
+
+impl Surroundings {
+    pub fn of(path: &Path) -> Result<Surroundings> {
+        let path = std::path::absolute(path)?;
+        let nearest = path.ancestors().find(|dir| dir.is_dir()).unwrap_or(&path).canonicalize()?;
+        let mount = mounts::point(&nearest)?;
+        let root = Path::new("/");
+        let on_system_disk = identity::of(&nearest, &mount)? == identity::of(root, root)?;
+        let is_missing = |planned: &PathBuf| {
+            (nearest.starts_with(planned) || path.starts_with(planned))
+                && !mount.starts_with(planned.canonicalize().as_ref().unwrap_or(planned))
+        };
+        let unmounted = mounts::planned().into_iter().find(is_missing);
+        Ok(Surroundings { nearest, mount, on_system_disk, unmounted })
+    }
+}

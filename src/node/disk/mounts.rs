@@ -1,0 +1,87 @@
+//! What is mounted where, and what should be.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags};
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Mount {
+    pub point: PathBuf,
+    /// Such as `nfs4` or `fuse.sshfs`.
+    pub kind: String,
+    /// A device, a directory, `host:/export`, or any name that the filesystem likes.
+    pub source: PathBuf,
+}
+
+/// A space, tab, newline or backslash is written as a backslash and three octal digits.
+fn unescape(mut field: &[u8]) -> PathBuf {
+    let mut bytes = Vec::new();
+    while let Some((&first, rest)) = field.split_first() {
+        let digits = rest.get(..3).filter(|_| first == b'\\');
+        let code = digits.and_then(|code| u8::from_str_radix(str::from_utf8(code).ok()?, 8).ok());
+        bytes.push(code.unwrap_or(first));
+        field = &rest[if code.is_some() { 3 } else { 0 }..];
+    }
+    OsString::from_vec(bytes).into()
+}
+
+/// Reads a table in the format of fstab.
+fn parse(table: &[u8]) -> impl Iterator<Item = Mount> {
+    table.split(|&byte| byte == b'\n').filter_map(|line| {
+        let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
+        let source = unescape(fields.next().filter(|field| !field.starts_with(b"#"))?);
+        let point = unescape(fields.next()?);
+        Some(Mount { point, kind: String::from_utf8_lossy(fields.next()?).into_owned(), source })
+    })
+}
+
+/// The mount that holds `path`, which is canonical. `None` without `/proc`, or in a bare chroot.
+pub fn holding(path: &Path) -> Option<Mount> {
+    let table = std::fs::read("/proc/thread-self/mounts").ok()?;
+    // Of mounts at one point, this takes the last, which is on top.
+    parse(&table)
+        .filter(|mount| path.starts_with(&mount.point))
+        .max_by_key(|mount| mount.point.as_os_str().len())
+}
+
+/// The mount point above a canonical path. A btrfs subvolume has its own device number and is no
+/// mount point, and a bind mount is one without.
+pub fn point(path: &Path) -> io::Result<PathBuf> {
+    for dir in path.ancestors() {
+        match rustix::fs::statx(CWD, dir, AtFlags::empty(), StatxFlags::empty()) {
+            Ok(stat) if stat.stx_attributes_mask.contains(StatxAttributes::MOUNT_ROOT) => {
+                if stat.stx_attributes.contains(StatxAttributes::MOUNT_ROOT) {
+                    return Ok(dir.into());
+                }
+            }
+            // Kernels before 5.8 do not say.
+            Ok(_) | Err(rustix::io::Errno::NOSYS) => {
+                return Ok(holding(path).map_or("/".into(), |mount| mount.point));
+            }
+            Err(errno) => return Err(errno.into()),
+        }
+    }
+    Ok("/".into())
+}
+
+/// The mount points in `/etc/fstab`, which a machine need not have.
+pub fn planned() -> Vec<PathBuf> {
+    let table = std::fs::read("/etc/fstab").unwrap_or_default();
+    parse(&table).map(|mount| mount.point).filter(|point| point.is_absolute()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_table_is_read_with_its_comments_and_escapes() {
+        let table = b"# /dev/a /old ext4\n\n  nas:/x\t/mnt/a\\040b  nfs4 rw 0 0\nshort /line\n";
+        let mount =
+            Mount { point: "/mnt/a b".into(), kind: "nfs4".into(), source: "nas:/x".into() };
+        assert_eq!(parse(table).collect::<Vec<_>>(), [mount]);
+    }
+}
