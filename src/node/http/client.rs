@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use hyper::header::{AUTHORIZATION, CONTENT_LENGTH, HeaderValue};
+use hyper::header::{AUTHORIZATION, CONTENT_LENGTH, HeaderValue, RETRY_AFTER};
 use parking_lot::Mutex;
 use reqwest::{Method, Response, StatusCode, Url};
 use serde::Serialize;
@@ -18,6 +18,7 @@ use tokio::task::AbortHandle;
 
 use super::token::{self, Token};
 use super::wire::{self, API, MAX_JSON, MAX_VERDICT, Pull, SESSION, VERSION, Verify};
+use crate::node::net::throttle::{PATIENCE, Throttle};
 use crate::node::net::tls::Trust;
 use crate::node::net::{self, Parts, Route};
 use crate::node::{
@@ -27,6 +28,8 @@ use crate::node::{
 
 /// How often a request is sent again because its pooled connection turned out to be dead.
 const RESENDS: usize = 2;
+/// A proxy's bare 503 means either that it limits the rate or that the server is down.
+const BARE_503_PATIENCE: Duration = Duration::from_secs(3);
 
 pub struct Remote {
     peer: Arc<Peer>,
@@ -75,7 +78,8 @@ fn vet(response: &Response) -> Result<()> {
         _ if status.is_redirection() => {
             "it answers with a redirect, which is not followed; give the node's own URL".into()
         }
-        None if status.is_server_error() => {
+        None if status == StatusCode::PAYLOAD_TOO_LARGE => return Err(net::too_large()),
+        None if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS => {
             return Err(Error::Unreachable(format!("something in front of it answers {status}")));
         }
         None => format!("it is not a gfrfs node: it answers {status}"),
@@ -87,6 +91,18 @@ fn vet(response: &Response) -> Result<()> {
             "it speaks version {version:?} of the node API, and this gfrfs speaks \"{VERSION}\"; upgrade the older one"
         ),
     }))
+}
+
+/// How long to go on trying, if a proxy asks for the request to be sent again later.
+fn patience(response: &Response) -> Option<Duration> {
+    let headers = response.headers();
+    match response.status() {
+        _ if headers.contains_key(API) => None,
+        StatusCode::TOO_MANY_REQUESTS => Some(PATIENCE),
+        StatusCode::SERVICE_UNAVAILABLE if headers.contains_key(RETRY_AFTER) => Some(PATIENCE),
+        StatusCode::SERVICE_UNAVAILABLE => Some(BARE_503_PATIENCE),
+        _ => None,
+    }
 }
 
 async fn chunk(response: &mut Response) -> Result<Option<Bytes>> {
@@ -112,8 +128,23 @@ impl Peer {
         Ok(Peer { base: base.clone(), client, token, session, active: AtomicBool::new(false) })
     }
 
+    /// Waits out a proxy that throttles.
+    async fn send(&self, call: Call, progress: &Progress) -> Result<Response> {
+        let mut throttle = None;
+        loop {
+            let response = self.exchange(&call).await?;
+            if let Some(patience) = patience(&response) {
+                let throttle = throttle.get_or_insert_with(|| Throttle::new(patience));
+                if throttle.wait(response.headers(), progress).await {
+                    continue;
+                }
+            }
+            return vet(&response).map(|()| response);
+        }
+    }
+
     /// No call does harm when it is repeated, so a request whose connection broke is sent again.
-    async fn send(&self, call: Call) -> Result<Response> {
+    async fn exchange(&self, call: &Call) -> Result<Response> {
         self.active.store(true, Ordering::Relaxed);
         let (url, mut resends) = (format!("{}v{VERSION}/{}", self.base, call.path), 0);
         let len: usize = call.body.iter().map(Bytes::len).sum();
@@ -125,7 +156,7 @@ impl Peer {
             }
             let request = request.header(AUTHORIZATION, self.token.header());
             let error = match request.header(SESSION, &self.session).send().await {
-                Ok(response) => return vet(&response).map(|()| response),
+                Ok(response) => return Ok(response),
                 Err(error) => error,
             };
             let mut causes = net::causes(&error);
@@ -171,7 +202,7 @@ impl Peer {
     }
 
     async fn value<T: DeserializeOwned>(&self, call: Call, progress: &Progress) -> Result<T> {
-        let mut response = self.send(call).await?;
+        let mut response = self.send(call, progress).await?;
         let (value, rest) = Self::verdict(&mut response, progress).await?;
         // Reading to the end also frees the connection for the next call.
         let ended = rest.is_empty() && chunk(&mut response).await?.is_none();
@@ -179,7 +210,7 @@ impl Peer {
     }
 
     async fn data(&self, call: Call, most: u64, progress: &Progress) -> Result<Bytes> {
-        let mut response = self.send(call).await?;
+        let mut response = self.send(call, progress).await?;
         let (len, first) = Self::verdict::<u64>(&mut response, progress).await?;
         if len > most.min(MAX_OBJECT + 1) {
             return Err(garbled());

@@ -1,6 +1,7 @@
 //! What HTTP nodes and buckets share: one runtime, pooled clients, and the limit on silence.
 
 mod body;
+pub mod throttle;
 pub mod tls;
 
 use std::collections::{BTreeSet, HashMap};
@@ -14,7 +15,7 @@ use parking_lot::Mutex;
 use reqwest::Url;
 use tokio::runtime::{Builder, Runtime};
 
-use super::{Error, Progress, Result};
+use super::{Error, MAX_OBJECT, Progress, Result};
 pub use body::{Parts, fill};
 use tls::Trust;
 
@@ -110,6 +111,15 @@ pub fn failure(error: &(dyn std::error::Error + 'static)) -> Error {
     }
     let cause = causes(error).last().unwrap_or(error).to_string();
     Error::Unreachable(format!("it cannot be reached: {}", printable(&cause)))
+}
+
+/// What status 413 means for the node.
+pub fn too_large() -> Error {
+    Error::Refused(format!(
+        "a proxy in front of it limits the size of requests (413); allow {} MiB, in nginx with \
+         client_max_body_size",
+        MAX_OBJECT >> 20
+    ))
 }
 
 /// A peer's text, made fit for one line of a log.

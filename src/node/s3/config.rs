@@ -13,6 +13,7 @@ use crate::node::net::{self, tls};
 use crate::node::{Access, Error, Result};
 
 /// Retries are short: the store has other nodes to turn to, and comes back to this one by itself.
+/// Throttling is not among them, since the transport waits that out.
 const RETRY: RetryConfig = RetryConfig {
     backoff: BackoffConfig {
         init_backoff: Duration::from_millis(50),

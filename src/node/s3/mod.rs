@@ -11,7 +11,7 @@ mod objects;
 mod transport;
 
 use std::ffi::OsString;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use object_store::PutMode;
@@ -20,13 +20,15 @@ use parking_lot::Mutex;
 use super::label::{self, IDENTITY};
 use super::{
     Access, Buffer, Contents, Disk, Error, Identity, Kind, Name, Node, ObjectId, Probe, Progress,
-    Result, WriterId,
+    Result, WriterId, net,
 };
 use labels::{EXIT, FENCE, Labels};
 use objects::Objects;
 
 /// How long a listing of the labels stands in for another while all is well. Requests cost money.
 const FRESH: Duration = Duration::from_secs(5);
+/// How long a probe bears being throttled, which is well within the store's deadline.
+const PROBE_PATIENCE: Duration = Duration::from_secs(1);
 /// A bucket has no size, so it is given one that never limits a volume.
 const CAPACITY: u64 = 1 << 50;
 /// Each record is an object, and this many keep a listing of the journals to one page.
@@ -50,6 +52,8 @@ struct State {
     /// The journal that was last written, and its length.
     tail: Option<(ObjectId, u64)>,
     recent: Option<Labels>,
+    /// When a probe was last throttled.
+    throttled_at: Option<Instant>,
 }
 
 impl Bucket {
@@ -72,7 +76,10 @@ impl Bucket {
 
     fn look(&self, progress: &Progress) -> Result<Labels> {
         let own = self.state.lock().writer;
-        let labels = self.reader.look(&self.objects, own, progress);
+        self.remember(self.reader.look(&self.objects, own, progress))
+    }
+
+    fn remember(&self, labels: Result<Labels>) -> Result<Labels> {
         let mut state = self.state.lock();
         // Only a state that calls for no action is remembered.
         let settled = |labels: &Labels| {
@@ -88,6 +95,29 @@ impl Bucket {
         recent
             .filter(|labels| labels.asked_at.elapsed() < FRESH)
             .map_or_else(|| self.look(progress), Ok)
+    }
+
+    /// A probe cannot show progress. So while all was well and the server only asks for patience,
+    /// the last labels stand, for a minute at most. No write relies on them.
+    fn labels_for_probe(&self) -> Result<Labels> {
+        let progress = Progress::default();
+        let state = self.state.lock();
+        let (own, recent) = (state.writer, state.recent.clone());
+        let resting = state.throttled_at.is_some_and(|time| time.elapsed() < FRESH);
+        drop(state);
+        let Some(recent) = recent.filter(|labels| labels.asked_at.elapsed() < net::SILENCE) else {
+            return self.look(&progress);
+        };
+        if resting || recent.asked_at.elapsed() < FRESH {
+            return Ok(recent);
+        }
+        match self.reader.look(&self.objects.within(PROBE_PATIENCE), own, &progress) {
+            Err(Error::Unreachable(_)) if progress.ticks() > 0 => {
+                self.state.lock().throttled_at = Some(Instant::now());
+                Ok(recent)
+            }
+            labels => self.remember(labels),
+        }
     }
 
     /// After any failure, the next probe has to look afresh.
@@ -142,7 +172,7 @@ fn overwrites() -> Error {
 
 impl Node for Bucket {
     fn probe(&self) -> Result<Probe> {
-        let Labels { contents, fence, .. } = self.glance(&Progress::default())?;
+        let Labels { contents, fence, .. } = self.labels_for_probe()?;
         let contents = contents.map_or_else(|| labels::unnamed(&self.objects), Ok)?;
         Ok(Probe {
             stamp: None,

@@ -11,7 +11,7 @@ use object_store::list::{PaginatedListOptions, PaginatedListStore};
 use object_store::path::Path;
 use object_store::{GetOptions, ObjectStore, ObjectStoreExt, PutMode, PutPayload};
 
-use super::transport::{PROGRESS, PastEnd};
+use super::transport::{CALL, Call, PastEnd};
 use crate::node::{Error, MAX_OBJECT, Progress, Result, net};
 
 const PARALLEL_READS: usize = 16;
@@ -25,6 +25,7 @@ pub struct Objects {
     store: Arc<AmazonS3>,
     /// Empty, or ending in a slash.
     root: Arc<str>,
+    patience: Duration,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -47,7 +48,12 @@ fn convert(error: object_store::Error) -> Error {
 impl Objects {
     pub fn new(store: AmazonS3, prefix: &str) -> Objects {
         let root = if prefix.is_empty() { String::new() } else { format!("{prefix}/") };
-        Objects { store: Arc::new(store), root: root.into() }
+        Objects { store: Arc::new(store), root: root.into(), patience: net::throttle::PATIENCE }
+    }
+
+    /// The same objects, for calls that bear being throttled only for `patience`.
+    pub fn within(&self, patience: Duration) -> Objects {
+        Objects { patience, ..self.clone() }
     }
 
     fn path(&self, key: &str) -> Result<Path> {
@@ -60,7 +66,8 @@ impl Objects {
         progress: &Progress,
         call: impl FnOnce(Objects) -> F,
     ) -> Result<T> {
-        net::wait(progress, PROGRESS.scope(progress.clone(), call(self.clone())))
+        let terms = Call { progress: progress.clone(), patience: self.patience };
+        net::wait(progress, CALL.scope(terms, call(self.clone())))
     }
 
     /// One page of the keys that begin with `start`, and the token for the next.

@@ -4,6 +4,7 @@
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::{BodyExt, Limited};
@@ -15,6 +16,7 @@ use object_store::client::{
     HttpResponse, HttpResponseBody, HttpService,
 };
 
+use crate::node::net::throttle::{PATIENCE, Throttle};
 use crate::node::net::{self, Route, tls::Trust};
 use crate::node::{Error, MAX_OBJECT, Progress};
 
@@ -22,8 +24,15 @@ use crate::node::{Error, MAX_OBJECT, Progress};
 const PIECE: usize = 64 << 10;
 
 tokio::task_local! {
-    /// That of the call which this task is making.
-    pub static PROGRESS: Progress;
+    /// The call which this task is making.
+    pub static CALL: Call;
+}
+
+#[derive(Clone)]
+pub struct Call {
+    pub progress: Progress,
+    /// How long it bears being throttled.
+    pub patience: Duration,
 }
 
 /// A range began at or after the end of its object.
@@ -106,11 +115,14 @@ fn diagnose(status: StatusCode, code: &str) -> Option<HttpError> {
         (304 | 404 | 412, _) => return None,
         (416, _) => return Some(HttpError::new(HttpErrorKind::Unknown, PastEnd)),
         (507, _) | (_, "QuotaExceeded") => Error::NoSpace,
+        (413, _) | (_, "EntityTooLarge") => net::too_large(),
         (501, _) => Error::Refused(format!(
             "its server lacks a part of S3 that gfrfs needs, such as create-only writes ({said})"
         )),
+        // These have been sent again for long enough.
+        (429 | 503, _) => Error::Unreachable(format!("its server keeps answering {said}")),
         // 409 is a conditional write that met another, which S3 asks to have sent again.
-        (408 | 409 | 429 | 500.., _) | (_, "RequestTimeout") => {
+        (408 | 409 | 500.., _) | (_, "RequestTimeout") => {
             let error = Error::Unreachable(format!("its server keeps answering {said}"));
             return Some(HttpError::new(HttpErrorKind::Request, error));
         }
@@ -125,10 +137,12 @@ fn diagnose(status: StatusCode, code: &str) -> Option<HttpError> {
     Some(HttpError::new(HttpErrorKind::Unknown, error))
 }
 
-#[async_trait::async_trait]
-impl HttpService for Transport {
-    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
-        let progress = PROGRESS.try_with(Progress::clone).unwrap_or_default();
+impl Transport {
+    async fn send(
+        &self,
+        request: HttpRequest,
+        progress: &Progress,
+    ) -> Result<hyper::Response<reqwest::Body>, HttpError> {
         let secure = request.uri().scheme_str() == Some("https");
         let request = request.map(|body| match body.content_length() {
             0 => reqwest::Body::from(Bytes::new()),
@@ -138,16 +152,33 @@ impl HttpService for Transport {
         });
         let client = if secure { &self.secure } else { &self.plain };
         let request = request.try_into().map_err(|error| broken(&error))?;
-        let response = client.execute(request).await.map_err(|error| broken(&error))?;
-        let (head, body) = hyper::Response::<reqwest::Body>::from(response).into_parts();
-        if !head.status.is_success() {
+        Ok(client.execute(request).await.map_err(|error| broken(&error))?.into())
+    }
+}
+
+#[async_trait::async_trait]
+impl HttpService for Transport {
+    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        let usual = || Call { progress: Progress::default(), patience: PATIENCE };
+        let Call { progress, patience } = CALL.try_with(Call::clone).unwrap_or_else(|_| usual());
+        let mut throttle = Throttle::new(patience);
+        let (head, body) = loop {
+            let (head, body) = self.send(request.clone(), &progress).await?.into_parts();
+            if head.status.is_success() {
+                break (head, body);
+            }
             let body =
                 Limited::new(body, 64 << 10).collect().await.map_err(|error| broken(&*error))?;
+            // S3 says "slow down" with 503.
+            let throttled = matches!(head.status.as_u16(), 429 | 503);
+            if throttled && throttle.wait(&head.headers, &progress).await {
+                continue;
+            }
             return match diagnose(head.status, &error_code(&body.to_bytes())) {
                 Some(error) => Err(error),
                 None => Ok(HttpResponse::from_parts(head, Bytes::new().into())),
             };
-        }
+        };
         progress.tick();
         let body = Limited::new(body, MAX_OBJECT as usize + 1).map_err(|error| broken(&*error));
         let body = body.map_frame(move |frame| {

@@ -13,6 +13,8 @@ pub enum Fate {
     LoseAnswer,
     /// The server never sees it, and the client gets this status and body.
     Answer(u16, &'static str),
+    /// The same with status 429, and so many seconds to wait.
+    RetryAfter(u32),
 }
 
 /// Sees the head of a request. It may change it, and take its time.
@@ -56,11 +58,16 @@ impl Shared {
             }
             fate = hook(&mut head);
         }
-        if let Fate::Answer(status, body) = fate {
+        let answer = match fate {
+            Fate::Answer(status, body) => Some((status, String::new(), body)),
+            Fate::RetryAfter(seconds) => Some((429, format!("Retry-After: {seconds}\r\n"), "")),
+            Fate::Pass | Fate::LoseAnswer => None,
+        };
+        if let Some((status, header, body)) = answer {
             let len = body.len();
             write!(
                 client,
-                "HTTP/1.1 {status} No\r\nConnection: close\r\nContent-Length: {len}\r\n\r\n{body}"
+                "HTTP/1.1 {status} No\r\n{header}Connection: close\r\nContent-Length: {len}\r\n\r\n{body}"
             )?;
             return io::copy(&mut client, &mut io::sink()).map(drop);
         }
