@@ -9,7 +9,8 @@ use super::output::{bytes, count, plain, print, with_progress};
 use super::shared::VolumeArgs;
 
 #[derive(clap::Args)]
-#[command(after_help = "Exit status: 1 if anything could not be saved whole.")]
+#[command(after_help = "An export that was cut short goes on when it is run again.\n\n\
+    Exit status: 1 if anything could not be saved whole.")]
 pub(crate) struct Args {
     #[command(flatten)]
     volume: VolumeArgs,
