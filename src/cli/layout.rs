@@ -14,6 +14,7 @@ const DEFAULT_NODES: usize = 6;
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 pub(super) enum SchemeArg {
     /// Families inside groups of nodes (the default)
+    #[value(aliases = ["familyplus", "family_plus", "family+"])]
     FamilyPlus,
     /// Families across all nodes
     Family,
@@ -33,14 +34,16 @@ pub(crate) struct LayoutArgs {
     #[arg(short, help_heading = "Layout")]
     pub(super) d: Option<usize>,
     /// How helpers are chosen
-    #[arg(long, help_heading = "Layout")]
+    #[arg(long, help_heading = "Layout", ignore_case = true)]
     pub(super) scheme: Option<SchemeArg>,
     /// The sizes of family-plus's groups, such as 8,6,5. A repair stays inside one
-    #[arg(long, help_heading = "Layout", value_delimiter = ',', value_name = "SIZES")]
+    #[arg(long, help_heading = "Layout", value_delimiter = ',', value_name = "SIZES",
+        value_parser = |size: &str| size.trim().parse::<usize>())]
     pub(super) groups: Option<Vec<usize>>,
     /// mbr for the least repair traffic, msr for the least storage
-    #[arg(long, help_heading = "Layout", value_parser = PossibleValuesParser::new(["mbr", "msr"])
-        .map(|name| if name == "msr" { Point::Msr } else { Point::Mbr }))]
+    #[arg(long, help_heading = "Layout", ignore_case = true,
+        value_parser = PossibleValuesParser::new(["mbr", "msr"])
+            .map(|name| if name.eq_ignore_ascii_case("msr") { Point::Msr } else { Point::Mbr }))]
     pub(super) point: Option<Point>,
 }
 

@@ -68,18 +68,34 @@ pub fn rebuilt(report: &RepairReport) -> String {
     )
 }
 
+/// What matters most comes first, since a narrow terminal cuts the end off.
+fn progress_line(what: &str, bar: &ProgressBar) -> String {
+    const WIDTH: u64 = 10;
+    let (done, total) = (bar.position(), bar.length().unwrap_or(0).max(1));
+    let filled = "=".repeat((done.saturating_mul(WIDTH) / total) as usize);
+    format!(
+        "{what} [{filled:width$}] {} of {}, {:#} left, {}/s",
+        bytes(done),
+        bytes(total),
+        indicatif::HumanDuration(bar.eta()),
+        bytes(bar.per_sec() as u64),
+        width = WIDTH as usize
+    )
+}
+
 /// Runs `work` with a progress bar, which shows only on a terminal.
 pub fn with_progress<T>(what: &'static str, work: impl FnOnce(crate::control::Report) -> T) -> T {
-    let template = "{msg} [{bar:30}] {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
+    // Only a wide message is cut to the terminal's width, so the whole line is one.
     let style =
-        ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
-    let bar = ProgressBar::no_length().with_style(style.progress_chars("=> ")).with_message(what);
+        ProgressStyle::with_template("{wide_msg}").unwrap_or_else(|_| ProgressStyle::default_bar());
+    let bar = ProgressBar::no_length().with_style(style);
     let result = work(&mut |done, total| {
-        if total > 0 {
+        if total > 0 && !bar.is_hidden() {
             bar.update(|state| {
                 state.set_len(total.max(done));
                 state.set_pos(done);
             });
+            bar.set_message(progress_line(what, &bar));
         }
         true
     });

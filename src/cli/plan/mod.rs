@@ -30,7 +30,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
     /// Which figure to draw
-    #[arg(long, requires = "svg", default_value = "overview")]
+    #[arg(long, requires = "svg", default_value = "overview", ignore_case = true)]
     figure: Figure,
     #[command(flatten)]
     layout: LayoutArgs,
