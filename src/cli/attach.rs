@@ -15,7 +15,7 @@ pub(crate) struct Args {
     volume: PathBuf,
     #[command(flatten)]
     secrets: SecretArgs,
-    /// The nodes that survive
+    /// All the nodes to use. No other is looked for
     #[arg(value_name = "NODE", required = true)]
     nodes: Vec<String>,
 }

@@ -12,7 +12,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use crate::control::notify;
-use crate::node::{Access, Server, ServerOptions};
+use crate::node::{Access, Location, Server, ServerOptions};
 
 const STALL: Duration = Duration::from_secs(30);
 
@@ -43,6 +43,13 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     if args.dir.metadata().is_ok_and(|found| !found.is_dir()) {
         anyhow::bail!("{:?} is not a directory", args.dir);
+    }
+    let place = Location::Directory(args.dir.clone()).surroundings();
+    if let Some(point) = place.and_then(|place| place.unmounted) {
+        log::warn!(
+            "{:?} is not on its disk: /etc/fstab has one at {point:?}, which is not mounted",
+            args.dir
+        );
     }
     // The usual soft limit on open files is below the limit on connections.
     let limit = getrlimit(Resource::Nofile);

@@ -1,5 +1,6 @@
 //! Paths that users give: what they really lead to, and how to show them safely.
 
+use std::net::IpAddr;
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -44,8 +45,79 @@ pub fn kept(dir: &Path, path: &Path) -> Result<PathBuf> {
     Ok(path)
 }
 
-/// Reads the locations of new nodes for the volume in `dir`, which has the nodes `others` already.
+/// What a node's location was likely meant to be, if it hardly names a directory.
+fn misspelling(text: &str) -> Option<&'static str> {
+    let first = text.split('/').next().unwrap_or_default();
+    let scheme = first.split(':').next().unwrap_or_default().to_ascii_lowercase();
+    let is_url = first.contains(':') || text[first.len()..].starts_with("//");
+    match first.rsplit_once(':') {
+        _ if text.contains("://") => None,
+        _ if first.starts_with(['~', '$']) => Some("the shell did not expand it, so write it out"),
+        _ if is_url && scheme == "s3" => Some("a bucket is s3://BUCKET/PREFIX"),
+        _ if is_url && scheme.starts_with("http") => Some("a server is http://HOST:PORT"),
+        Some((_, port)) if port.parse::<u16>().is_ok() => Some("a server is http://HOST:PORT"),
+        None if first.parse::<IpAddr>().is_ok() => Some("a server is http://HOST:PORT"),
+        Some(_) => Some("for another machine, run `gfrfs node` there and give its URL"),
+        None => None,
+    }
+}
+
+/// Warns of new nodes that would not lie on the disks that were likely meant.
+fn warn_of_absent_disks(texts: &[String], locations: &[Location]) {
+    // A node inside the volume's directory is for trying gfrfs out, and one that exists is no slip.
+    let is_new = |path: &Path| path.is_absolute() && !is_node(path);
+    let places: Vec<_> = texts
+        .iter()
+        .zip(locations)
+        .filter(|(_, location)| location.path().is_some_and(is_new))
+        .filter_map(|(text, location)| Some((text, location.surroundings()?)))
+        .collect();
+    let mut on_system_disk = Vec::new();
+    for (text, place) in &places {
+        let is_beside = |mount: &Path| {
+            let mut above = place.nearest.ancestors().take(3);
+            mount != place.mount
+                && above.any(|dir| Some(dir) == mount.parent() && dir.starts_with(&place.mount))
+        };
+        if let Some(point) = &place.unmounted {
+            log::warn!(
+                "the node {text:?} is not on its disk: /etc/fstab has one at {point:?}, which is not mounted"
+            );
+        } else if place.on_system_disk {
+            on_system_disk.push(format!("{text:?}"));
+        } else if places.iter().any(|(_, other)| is_beside(&other.mount)) {
+            log::warn!(
+                "the node {text:?} is on the filesystem at {:?}, beside the other nodes' mount points. \
+                 Is its disk mounted?",
+                place.mount
+            );
+        }
+    }
+    match &on_system_disk[..] {
+        [] => {}
+        [one] => log::warn!("the node {one} is on the system disk. Is its own disk mounted?"),
+        many => log::warn!(
+            "the nodes {} are on the system disk. Are their own disks mounted?",
+            many.join(", ")
+        ),
+    }
+}
+
+/// Reads the locations of new nodes for the volume in `dir`, which has the nodes `others` already,
+/// and warns of likely slips.
 pub fn new_locations(dir: &Path, texts: &[String], others: &[PathBuf]) -> Result<Vec<Location>> {
+    let locations = read_locations(dir, texts, others)?;
+    for text in texts {
+        if let Some(cure) = misspelling(text) {
+            log::warn!("the node {text:?} is taken as a folder in the current directory; {cure}");
+        }
+    }
+    warn_of_absent_disks(texts, &locations);
+    Ok(locations)
+}
+
+/// The same without warnings, for nodes that exist.
+pub fn read_locations(dir: &Path, texts: &[String], others: &[PathBuf]) -> Result<Vec<Location>> {
     let mut taken: Vec<PathBuf> = others.iter().map(|other| real(other)).collect::<Result<_>>()?;
     let mut locations = Vec::new();
     for text in texts {
@@ -84,10 +156,15 @@ pub fn new_locations(dir: &Path, texts: &[String], others: &[PathBuf]) -> Result
     Ok(locations)
 }
 
+/// A folder may have the identity's name too, as `/var/lib/gfrfs-node` does.
+fn is_node(dir: &Path) -> bool {
+    dir.join(IDENTITY).is_file()
+}
+
 /// Refuses a directory that cannot be made or written, or that lies in a node, before any other is made.
 pub fn check_writable(path: &Path) -> Result<()> {
     let resolved = real(path)?;
-    if let Some(node) = resolved.ancestors().skip(1).find(|dir| dir.join(IDENTITY).exists()) {
+    if let Some(node) = resolved.ancestors().skip(1).find(|dir| is_node(dir)) {
         bail!("{path:?} is inside the node {node:?}; choose a place outside it");
     }
     let Some(nearest) = resolved.ancestors().find(|dir| dir.exists()) else { return Ok(()) };
@@ -122,6 +199,18 @@ mod tests {
     fn names_are_shown_as_text() {
         assert_eq!(shown("café.txt".as_bytes()), "café.txt");
         assert_eq!(shown(b"a\nb\x1b[2J\xff\\x"), r"a\nb\u{1b}[2J\xff\\x");
+    }
+
+    #[test]
+    fn only_what_hardly_names_a_directory_is_doubted() {
+        for text in ["~/x", "$HOME/x", "[::1]:7070", "10.0.0.1", "me@nas:/x", "http//s1", "s3:b/x"]
+        {
+            assert!(misspelling(text).is_some(), "{text}");
+        }
+        for text in ["disk1", "./s1:7070", "/mnt/a:b", "a/~", "http", "s3/x", "http://s1:7070", ""]
+        {
+            assert_eq!(misspelling(text), None, "{text}");
+        }
     }
 
     #[test]

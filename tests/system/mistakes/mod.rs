@@ -1,1 +1,7 @@
 //! Likely slips of operators, and commands that are cut short.
+
+mod attach;
+mod disks;
+mod export;
+mod init;
+mod terminal;

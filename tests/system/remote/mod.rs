@@ -3,10 +3,12 @@
 mod access;
 mod buckets;
 mod cluster;
+mod drills;
 mod faults;
 mod proxy;
 mod s3;
 mod suites;
+mod throttling;
 mod traffic;
 mod writers;
 
