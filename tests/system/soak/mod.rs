@@ -75,7 +75,7 @@ impl Soak<'_> {
         }
         let first = self.faults.pop().unwrap();
         match self.faults.iter().position(|other| other.0 != first.0) {
-            Some(other) if self.round % 4 != 0 => vec![first, self.faults.remove(other)],
+            Some(other) if !self.round.is_multiple_of(4) => vec![first, self.faults.remove(other)],
             _ => vec![first],
         }
     }
@@ -113,12 +113,17 @@ impl Soak<'_> {
                 session.count("nodes seen to fail", 1);
             }
         }
+        let heals = self.round.is_multiple_of(3);
         for &(index, _) in &faults {
             self.pause(1500);
-            if self.random.u8(..4) > 0 {
+            if heals || self.random.bool() {
                 session.note(&format!("{} returns", self.nodes[index]));
                 self.nodes[index].restore();
             }
+        }
+        if heals {
+            volume.wait_healthy();
+            session.count("recoveries under load", 1);
         }
         self.pause(2000);
     }
