@@ -69,7 +69,7 @@ impl Copier {
         let name = format!("{}{}-{}", self.name, self.copies, program.replace(' ', ""));
         let outbox = format!("outside/{}", self.name);
         let script = format!("from={from:?} to=mnt/trees/{name} outbox={outbox}\n{command}");
-        let copied = Step::take(|| session.judge(program, &session.volume.run(&script)));
+        let copied = Step::take(|| session.judge(program, &session.run(&script)));
         self.trees.push(Tree { name, source, copied, deleted: None });
     }
 
@@ -78,7 +78,7 @@ impl Copier {
         for tree in self.trees.iter_mut().filter(|tree| tree.deleted.is_none()) {
             if tree.copied.succeeded.is_none() || self.random.u8(..100) < percent {
                 let script = format!("rm -rf mnt/trees/{}", tree.name);
-                let step = Step::take(|| session.demand("rm", &session.volume.run(&script)));
+                let step = Step::take(|| session.demand("rm", &session.run(&script)));
                 tree.deleted = Some(step);
             }
         }
@@ -86,7 +86,7 @@ impl Copier {
 
     fn sync(session: &Session) {
         let began = Instant::now();
-        if session.demand("sync", &session.volume.run("sync mnt/trees")) {
+        if session.demand("sync", &session.run("sync mnt/trees")) {
             session.record_sync(began);
         }
     }

@@ -49,7 +49,7 @@ impl Database {
         }
         let began = Instant::now();
         let script = format!("exec sqlite3 -bail mnt/{}/db <<'END'\n{sql}END", self.mode);
-        let outcome = session.volume.run(&script);
+        let outcome = session.run(&script);
         session.judge("sqlite3", &outcome);
         if let Some(newest) = outcome.stdout.lines().last() {
             let newest = newest.parse().unwrap();

@@ -35,7 +35,7 @@ impl Fio {
         self.begun += 1;
         let (pass, seed, began) = (self.begun, self.random.u32(..), Instant::now());
         let direct = u8::from(self.random.u8(..4) > 0);
-        let outcome = session.volume.run(&format!(
+        let outcome = session.run(&format!(
             r#"exec fio --name=image --filename=mnt/image --size={SIZE} --bs={BLOCK} --rw=randwrite \
                 --ioengine=libaio --iodepth=8 --direct={direct} --sync=dsync --randseed={seed} \
                 --verify=pattern --verify_pattern='"{pass:08}"%o' --verify_state_save=0 >&2"#

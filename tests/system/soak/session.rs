@@ -1,11 +1,14 @@
 //! What the soak's threads share: the volume, how the round stands, and counts of what happened.
 
 use std::collections::BTreeMap;
+use std::os::unix::process::CommandExt;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use crate::support::{Outcome, Volume};
+use rustix::process::{Pid, Signal};
+
+use crate::support::{Job, Outcome, Volume};
 
 pub const FULL: &str = "ENOSPC";
 
@@ -64,6 +67,23 @@ impl<'a> Session<'a> {
             }
             std::thread::sleep(Duration::from_millis(10));
         }
+    }
+
+    /// Runs a script. rsync can deadlock when all its calls fail, so none outlasts a crash for long.
+    pub fn run(&self, script: &str) -> Outcome {
+        let mut command = self.volume.lab.script(script);
+        command.process_group(0);
+        let (mut job, mut alive) = (Job::start(command, script), Instant::now());
+        while job.is_running() {
+            if !self.crashing.load(Ordering::SeqCst) {
+                alive = Instant::now();
+            } else if alive.elapsed() > Duration::from_secs(3) {
+                let group = Pid::from_raw(job.pid() as i32).unwrap();
+                rustix::process::kill_process_group(group, Signal::KILL).unwrap();
+            }
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        job.wait()
     }
 
     /// An `fsync` that was called no earlier than `began` has succeeded.
