@@ -85,7 +85,7 @@ pub struct NodeStatus {
     pub slow: bool,
     /// Whether it is being replaced or removed.
     pub leaving: bool,
-    /// How often it has gone offline, and how many bad blocks were found on it, in its life.
+    /// How often it has failed, and how many bad blocks were found on it, in its life.
     pub failures: u64,
     pub bad_blocks: u64,
     /// Its part of its filesystem, where that is known.

@@ -105,7 +105,7 @@ impl Exposition<'_> {
         self.per_node("node_missing_bytes", "What the node lacks.", |n| Some(n.missing_bytes));
         self.per_node("node_size_bytes", "The node's part of its disk.", |n| n.size_bytes);
         self.per_node("node_free_bytes", "What is free of that part.", |n| n.free_bytes);
-        self.per_node("node_failures_total", "Times that it went offline.", |n| Some(n.failures));
+        self.per_node("node_failures_total", "Times that it has failed.", |n| Some(n.failures));
         self.per_node("node_bad_blocks_total", "Bad blocks found on it.", |n| Some(n.bad_blocks));
     }
 }
