@@ -16,7 +16,7 @@ fn a_node_whose_disk_is_not_mounted_is_warned_of() {
     lab.run("gfrfs replace vol 1 planned/a").fails(0, &["planned/a", "is not mounted"]);
     lab.run("gfrfs reshape vol --add planned/b").fails(0, &["planned/b", "is not mounted"]);
     lab.disk("planned", 32);
-    assert!(!lab.run("gfrfs replace vol 2 planned/c").succeeds().stderr.contains("mounted"));
+    assert!(!lab.run("gfrfs init last {disk1,planned}/last").succeeds().stderr.contains("mounted"));
 }
 
 #[test]
