@@ -109,7 +109,9 @@ fn rot(lab: &Lab, number: u64) {
 
 fn status_comes_first(lab: &Lab, procedure: &mut Procedure) {
     six_disks(lab);
-    procedure.run_next(lab)[0].prints("healthy");
+    for outcome in procedure.run_next(lab) {
+        outcome.prints("healthy");
+    }
 }
 
 fn a_node_was_deleted(lab: &Lab, procedure: &mut Procedure) {
@@ -139,7 +141,8 @@ fn a_disk_is_dead(lab: &Lab, procedure: &mut Procedure) {
 fn a_disk_must_go(lab: &Lab, procedure: &mut Procedure) {
     let (volume, _) = six_disks(lab);
     new_disk(lab, 7);
-    procedure.run_next(lab);
+    let replace = procedure.run_next(lab).remove(0);
+    assert!(replace.to_string().contains("pulled"), "{replace}");
     assert_recovered(&volume, [1, 2]);
 }
 

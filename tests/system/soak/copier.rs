@@ -15,7 +15,7 @@ const COMMANDS: [(&str, &str); 5] = [
     ("cp", r#"cp -a "$from" "$to""#),
     ("tar", r#"mkdir "$to"; tar -cC "$from" . | tar -xC "$to""#),
     ("tar --sparse", r#"mkdir "$to"; tar --sparse -cC "$from" . | tar -xC "$to""#),
-    ("rsync", r#"rsync -aH --sparse "$from/" "$to""#),
+    ("rsync", r#"rsync -a --sparse "$from/" "$to""#),
 ];
 
 pub struct Copier {

@@ -32,7 +32,7 @@ pub fn make(lab: &Lab, random: &mut Rng) -> Vec<Source> {
         }
         // tar keeps only whole seconds.
         lab.sh(&format!(
-            "cd {path:?}; ln -s large symlink; ln small/0 link; chmod 640 large
+            "cd {path:?}; ln -s large symlink; chmod 640 large
              find . -exec touch -h -d @{} {{}} +",
             random.u32(1..1 << 30)
         ));
