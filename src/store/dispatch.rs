@@ -109,7 +109,8 @@ impl Store {
             seat.count_failure();
         } else if fell && !seat.failed && seat.silent_since.is_none() {
             seat.silent_since = Some(now);
-            log::info!("{} is slow, so the volume goes on without it for now", seat.label());
+            let problem = seat.problem.as_deref().unwrap_or_default();
+            log::info!("{} is slow, and is left out for now: {problem}", seat.label());
         } else if seat.silent_since.is_none() {
             seat.report_offline();
         }

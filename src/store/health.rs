@@ -12,6 +12,9 @@ use super::{NodeNumber, RepairReport, ScrubRecord, Site, Store};
 use crate::node::{Disk, Location};
 use crate::scheme::Layout;
 
+/// A `status` waits no longer for a node, whatever the deadline.
+const LONGEST_CHECK: Duration = Duration::from_secs(5);
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum NodeState {
@@ -149,7 +152,7 @@ impl Store {
     pub fn health(self: &Arc<Self>, probe: bool) -> Health {
         let mut silent = Seats::default();
         if probe {
-            silent = self.check(self.everyone(), self.settings().deadline);
+            silent = self.check(self.everyone(), self.settings().deadline.min(LONGEST_CHECK));
             self.relist_quickly();
             self.read_notes();
         }

@@ -30,10 +30,8 @@ fn outlast_silence(cluster: &Cluster, silence: impl Fn(), revive: impl Fn()) {
     volume
         .sh("sync mnt/new; for n in {1..100}; do echo $n >mnt/small; sync mnt/small; done; df mnt");
     let status = volume.status();
-    assert_eq!(
-        (Volume::nodes_in(&status, "offline"), failures(&status)),
-        (vec![3], vec![0, 0, 1, 0, 0, 0])
-    );
+    assert_eq!((Volume::nodes_in(&status, "offline"), failures(&status)), (vec![3], vec![0; 6]));
+    assert_eq!(status["nodes"][2]["slow"], true);
 
     revive();
     let sent = volume.wait_healthy()["last_repair"]["bytes_written"].as_u64().unwrap_or(0);
@@ -70,8 +68,7 @@ fn a_hung_disk_behind_a_live_server_costs_one_wait() {
     volume.sh("trap 'fsfreeze -u disk3' EXIT; fsfreeze -f disk3
                timeout -s KILL 50 dd if=/dev/urandom of=mnt/file bs=1M count=8 conv=fsync");
     assert!(volume.log().contains("no answer for 3 s"), "{}", volume.log());
-    let failures = failures(&volume.wait_healthy());
-    assert!(failures[2] > 0 && failures.iter().sum::<u64>() == failures[2], "{failures:?}");
+    assert_eq!(failures(&volume.wait_healthy()), [0; 6]);
 }
 
 #[test]
