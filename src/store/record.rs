@@ -179,7 +179,7 @@ impl Tip {
         };
         marked
             .filter_map(|(at, _)| settled_at(at.checked_sub(4).filter(|&start| start > 0)?))
-            .last()
+            .next_back()
     }
 }
 
