@@ -210,7 +210,9 @@ fn a_segment_that_reached_one_node_is_never_served() {
     let lab = Lab::new();
     let volume = Volume::mounted(&lab, "").filled(1);
     // The state after such a crash: node 1 has the segment, and no journal names it.
+    volume.umount();
     lab.sh("mkdir before; cp -a vol/node* before");
+    volume.mount();
     write_noise(volume.path("file"), 1, 3 * MIB);
     lab.sh("sync mnt/file");
     volume.crash();

@@ -1,26 +1,16 @@
 //! Bit rot and mangled node files, and what reads, `scrub` and `export` make of them.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use serde_json::{Value, json};
 
-use crate::support::{Lab, MIB, Volume, assert_noise, assert_tree, manifest, noise, write_noise};
+use crate::support::{
+    Lab, MIB, Volume, assert_noise, assert_tree, edit, manifest, noise, write_noise,
+};
 
 fn scrub(volume: &Volume) -> Value {
     volume.run("gfrfs scrub vol --json").succeeds().json()
-}
-
-/// The largest file at or under `place`.
-fn largest(lab: &Lab, place: &str) -> PathBuf {
-    let script = format!("find {place} -type f -printf '%s %p\\n' | sort -n | tail -1");
-    lab.path(lab.sh(&script).split_once(' ').expect("there is no such file").1)
-}
-
-fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
-    let mut bytes = fs::read(path).unwrap();
-    change(&mut bytes);
-    fs::write(path, bytes).unwrap();
 }
 
 fn flip(path: &Path) {
@@ -58,7 +48,7 @@ fn harm_every_file(mounted: bool) {
                 "journals" => {
                     lab.path(lab.sh(&format!("ls -d vol/node{node}/journals/* | tail -1")))
                 }
-                _ => largest(&lab, &format!("vol/node{node}/{place}")),
+                _ => lab.largest(&format!("vol/node{node}/{place}")),
             };
             let original = fs::read(&file).unwrap();
             harm(&file);
@@ -125,7 +115,7 @@ fn a_read_mends_what_it_touches() {
     let lab = Lab::new();
     let volume = Volume::mounted(&lab, "").filled(4);
     lab.sh("cp -a vol/node1/segments before");
-    flip(&largest(&lab, "vol/node1/segments"));
+    flip(&lab.largest("vol/node1/segments"));
     volume.assert_files();
     crate::support::wait_until("it is mended", || {
         lab.run("diff -r before vol/node1/segments").code == Some(0)
@@ -140,7 +130,7 @@ fn scrub_checks_every_block_and_mends_rot_on_every_node() {
     lab.sh("cp -a vol before");
     // No two of these are in the same row of blocks.
     for node in 1..=6 {
-        edit(&largest(&lab, &format!("vol/node{node}/segments")), |bytes| bytes[node * 5000] ^= 1);
+        edit(&lab.largest(&format!("vol/node{node}/segments")), |bytes| bytes[node * 5000] ^= 1);
     }
     let report = scrub(&volume);
     assert_eq!((&report["blocks_mended"], &report["damaged_files"]), (&json!(6), &json!([])));
@@ -160,7 +150,7 @@ fn what_cannot_be_mended_is_named_and_the_rest_is_saved() {
     volume.umount();
     // Each node holds four packets, and the same block of every one is hit.
     for node in 1..=6 {
-        edit(&largest(&lab, &format!("vol/node{node}/segments")), |bytes| {
+        edit(&lab.largest(&format!("vol/node{node}/segments")), |bytes| {
             let packet = bytes.len() / 4;
             bytes.iter_mut().skip(10_000).step_by(packet).for_each(|byte| *byte ^= 1);
         });

@@ -169,7 +169,9 @@ fn swapping_moving_and_copying_need_no_rebuild() {
     lab.sh("cp -a moved copy");
     let copy = Volume::at(&lab, "copy").and_mount("");
     assert_whole(&copy);
-    lab.sh("rm -r copy.mnt/files copy/node3; gfrfs repair copy; gfrfs umount copy.mnt");
+    lab.sh("rm -r copy.mnt/files");
+    lab.delete_nodes("copy/node3");
+    lab.sh("gfrfs repair copy; gfrfs umount copy.mnt");
     assert_tree(lab.path("moved"), &original);
 }
 
@@ -196,7 +198,9 @@ fn a_returning_node_gets_only_what_it_missed() {
 fn strangers_in_a_nodes_place_are_named_and_left_untouched() {
     let lab = Lab::new();
     let volume = Volume::mounted(&lab, "").filled(1);
+    volume.umount();
     lab.sh("gfrfs init other; cp -a vol/node5 twin; cp -a files theirs");
+    volume.mount();
     for (stranger, words) in
         [("other/node2", "another volume"), ("twin", "copy of node 5"), ("theirs", "other files")]
     {
@@ -221,7 +225,7 @@ fn read_only_and_failing_disks_go_offline() {
     let failing = lab.flaky_disk("real2", "disk2");
     let nodes = ["disk1/gfr", "disk2/gfr", "n3", "n4", "n5", "n6"].map(String::from);
     let volume = Volume::init(&lab, "", &nodes).and_mount("").filled(4);
-    lab.sh("mount -o remount,ro disk1");
+    lab.when_not_busy("mount -o remount,ro disk1");
     failing.kill();
     under_load(&volume, || drop(wait_offline(&volume, &[1, 2])));
     volume.remount();

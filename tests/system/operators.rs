@@ -7,7 +7,7 @@ use std::time::Duration;
 use rustix::fs::XattrFlags;
 use rustix::io::Errno;
 
-use crate::support::{Lab, Volume, assert_tree, manifest};
+use crate::support::{Lab, Volume, assert_tree, manifest, wait_until};
 
 /// A command, its exit status, and words of its cause and its cure.
 type Mistake = (&'static str, i32, &'static [&'static str]);
@@ -191,8 +191,9 @@ fn paths_may_be_relative_and_hold_spaces_commas_and_slashes() {
         gfrfs init '../my vol,\1/' 'a b/' ./c,d ../é// "$PWD/../sub/e"
         cd ..; gfrfs mount 'sub/../my vol,\1//' 'my mnt,1/'
         echo kept >'my mnt,1/file'
-        (cd 'my mnt,1'; gfrfs status .; gfrfs snapshot create . one)
-        rm -r 'sub/a b'; gfrfs repair sub/link/
+        (cd 'my mnt,1'; gfrfs status .; gfrfs snapshot create . one)"#);
+    lab.delete_nodes("'sub/a b'");
+    lab.sh(r#"gfrfs repair sub/link/
         (cd 'my vol,\1'; gfrfs replace . 2 '../new, node/'; gfrfs scrub .)
         gfrfs umount sub/link
         cd /; gfrfs mount "$OLDPWD/my vol,\1" "$OLDPWD/sub/link""#);
@@ -246,9 +247,12 @@ fn the_fewest_and_the_most_nodes_work() {
 fn only_the_owner_can_reach_nodes_and_the_daemon() {
     let lab = Lab::new();
     lab.sh("umask 0; gfrfs mount --create vol mnt; echo secret >mnt/file; chmod 600 mnt/file
-        head -c 1M /dev/zero >mnt/large; sync mnt; rm -r vol/node2; gfrfs repair vol");
-    assert_eq!(lab.sh("find vol/node* vol/control.sock vol/gfrfs.log -perm /077"), "");
-    assert_eq!(lab.sh("find vol -maxdepth 1 -perm /022"), "");
+        head -c 1M /dev/zero >mnt/large; sync mnt");
+    lab.delete_nodes("vol/node2");
+    lab.sh("gfrfs repair vol");
+    let private = "vol/node* vol/control.sock vol/gfrfs.log";
+    assert_eq!(lab.sh(&format!("find {private} -ignore_readdir_race -perm /077")), "");
+    assert_eq!(lab.sh("find vol -ignore_readdir_race -maxdepth 1 -perm /022"), "");
     let nobody = "setpriv --reuid 65534 --regid 65534 --clear-groups";
     lab.run(&format!("{nobody} ls mnt")).fails(2, &["Permission denied"]);
     lab.sh(r#"cp "$(command -v gfrfs)" .; gfrfs umount mnt; gfrfs mount -o allow_other vol mnt"#);
@@ -262,7 +266,10 @@ fn only_the_owner_can_reach_nodes_and_the_daemon() {
 fn reading_and_idling_write_nothing() {
     let lab = Lab::new();
     let volume = Volume::mounted(&lab, "").filled(2);
-    std::thread::sleep(Duration::from_secs(2));
+    // A mount starts a journal, and deletes the one before it in the background.
+    wait_until("each node has one journal", || {
+        (1..=6).all(|n| lab.sh(&format!("ls vol/node{n}/journals")).lines().count() == 1)
+    });
     let before = manifest(lab.path("vol"));
     volume.assert_files();
     lab.sh("gfrfs status vol; df mnt; sync mnt/files/large; gfrfs snapshot list vol");

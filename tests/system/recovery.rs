@@ -145,7 +145,8 @@ fn a_working_node_is_replaced_with_no_redundancy_to_spare() {
     let lab = Lab::new();
     let volume = Volume::mounted(&lab, "").filled(4);
     volume.take_away(&[1, 2]);
-    lab.sh("gfrfs replace vol 3 new3; rm -r vol/node3");
+    lab.sh("gfrfs replace vol 3 new3");
+    lab.delete_nodes("vol/node3");
     volume.remount();
     volume.assert_files();
 }
@@ -195,7 +196,8 @@ fn a_volume_goes_on_after_a_loss_that_the_operator_accepts() {
 fn replace_takes_the_copy_of_a_node_that_has_turned_read_only() {
     let lab = Lab::new();
     let volume = Volume::on_disks(&lab, "", &[32; 6]).and_mount("").filled(4);
-    lab.sh("mount -o remount,ro disk2; date >mnt/later; sync mnt/later
+    lab.when_not_busy("mount -o remount,ro disk2");
+    lab.sh("date >mnt/later; sync mnt/later
         cp -a disk2/gfr rescued; gfrfs replace vol 2 rescued");
     assert_eq!(volume.status()["state"], "healthy");
     volume.umount();

@@ -1,6 +1,6 @@
 //! A disk that drops out is let go, and taken back when it returns.
 
-use super::{Reached, disks, each_node, serve, volume};
+use super::{Reached, disks, each_node, volume};
 use crate::support::{Filesystem, Lab, MIB, Volume, assert_noise, wait_until, write_noise};
 
 fn disks_that_drop_out_are_taken_back(reached: Reached) {
@@ -45,7 +45,7 @@ fn servers_on_disks_that_drop_out_are_taken_back() {
 #[test]
 fn a_read_waits_for_servers_that_restart_together() {
     let lab = Lab::new();
-    let start = |number, address: &str| serve(&lab, &format!("node{number}"), address);
+    let start = |number, address: &str| lab.serve(&format!("node{number}"), address);
     let (jobs, urls): (Vec<_>, Vec<_>) = (1..=3).map(|n| start(n, "127.0.0.1:0")).unzip();
     let volume = Volume::init(&lab, "--token-file token", &urls).and_mount("").filled(2);
     jobs.into_iter().for_each(|job| drop(job.kill()));
@@ -90,7 +90,7 @@ fn a_deleted_node_on_fuse_is_rebuilt() {
     let _share = lab.flaky_disk("real", "share");
     let nodes: Vec<String> = (1..=6).map(|number| format!("share/{number}")).collect();
     let volume = Volume::init(&lab, "", &nodes).and_mount("").filled(1);
-    lab.sh("rm -r share/3");
+    lab.delete_nodes("share/3");
     lab.run("gfrfs repair vol").succeeds();
     volume.umount();
     lab.sh("rm -r share/1 share/2");

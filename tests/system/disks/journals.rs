@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use super::{Reached, disks, edit, largest, spoil_sectors, volume};
-use crate::support::{Filesystem, Lab, Volume};
+use super::{Reached, disks, spoil_sectors, volume};
+use crate::support::{Filesystem, Lab, Volume, edit};
 
 /// Leaves 40 synced files that only nodes 1 and 2 know of, and node 2 away. Returns node 1's journal.
 fn strand_commits(volume: &Volume) -> PathBuf {
@@ -65,7 +65,7 @@ fn a_journal_with_other_damage_on_every_node_is_pieced_together() {
     lab.sh("seq 9000 >mnt/file; sync mnt/file; touch mnt/later; sync mnt/later");
     volume.crash();
     for number in 1..=6 {
-        let journal = largest(&lab, &format!("vol/node{number}/journals"));
+        let journal = lab.largest(&format!("vol/node{number}/journals"));
         edit(&journal, |bytes| bytes[number * 4096..][..4096].fill(0));
     }
     volume.mount();

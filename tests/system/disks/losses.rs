@@ -1,7 +1,7 @@
 //! Damage beyond what the layout survives: it stays known, and ends with the files that it hit.
 
-use super::{damaged_files, edit, largest};
-use crate::support::{Lab, MIB, Volume, assert_noise, write_noise};
+use super::damaged_files;
+use crate::support::{Lab, MIB, Volume, assert_noise, edit, write_noise};
 
 const FILES: u64 = 30;
 
@@ -10,7 +10,7 @@ fn with_a_bad_block(lab: &Lab) -> Volume<'_> {
     let volume = Volume::mounted(lab, "");
     (0..FILES).for_each(|seed| write_noise(volume.path(seed.to_string()), seed, 100_000));
     volume.umount();
-    edit(&largest(lab, "vol/node1/segments"), |bytes| bytes[100] ^= 1);
+    edit(&lab.largest("vol/node1/segments"), |bytes| bytes[100] ^= 1);
     volume
 }
 

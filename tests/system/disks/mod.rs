@@ -9,11 +9,11 @@ mod shares;
 mod slowness;
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use serde_json::Value;
 
-use crate::support::{Disk, Filesystem, Job, Lab, Volume, noise, wait_until};
+use crate::support::{Disk, Filesystem, Lab, Volume, edit, noise};
 
 /// `disk1`, ..., as small as `filesystem` allows with room for a test.
 fn disks(lab: &Lab, filesystem: Filesystem, count: usize) -> Vec<Disk<'_>> {
@@ -34,29 +34,8 @@ fn volume(lab: &Lab, count: usize, reached: Reached) -> Volume<'_> {
     if reached == Reached::Directly {
         return Volume::init(lab, "", &paths.collect::<Vec<_>>());
     }
-    let urls: Vec<String> = paths.map(|path| serve(lab, &path, "127.0.0.1:0").1).collect();
+    let urls: Vec<String> = paths.map(|path| lab.serve(&path, "127.0.0.1:0").1).collect();
     Volume::init(lab, "--token-file token", &urls)
-}
-
-/// A node server, and its URL.
-fn serve(lab: &Lab, path: &str, address: &str) -> (Job, String) {
-    lab.sh("umask 077; [ -e token ] || head -c 32 /dev/urandom | base64 >token");
-    let job = lab.spawn(&format!("gfrfs node {path} --token-file token --listen {address}"));
-    wait_until("the server listens", || job.stdout().ends_with('\n'));
-    let url = job.stdout().trim_end().to_owned();
-    (job, url)
-}
-
-/// The largest file at or under `place`.
-fn largest(lab: &Lab, place: &str) -> PathBuf {
-    let script = format!("find {place} -type f -printf '%s %p\\n' | sort -n | tail -1");
-    lab.path(lab.sh(&script).split_once(' ').expect("there is no such file").1)
-}
-
-fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
-    let mut bytes = fs::read(path).unwrap();
-    change(&mut bytes);
-    fs::write(path, bytes).unwrap();
 }
 
 /// Makes sectors of files on a btrfs give `EIO`, as bad ones do. It answers so for data that has

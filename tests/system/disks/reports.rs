@@ -16,7 +16,7 @@ fn vanished_files_are_noticed(reached: Reached) {
     wait_until("it has a journal", || !lab.sh("ls disk2/gfr/journals").is_empty());
     volume.wait_healthy();
     lab.sh(&format!(
-        "kill -STOP {0}; rm -r disk[135]/gfr/segments; kill -CONT {0}",
+        "kill -STOP {0}; rm -rf disk[135]/gfr/segments; kill -CONT {0}",
         volume.pid().as_raw_nonzero()
     ));
     let status = volume.wait_for("it says so", |status| status["state"] == "unreadable");

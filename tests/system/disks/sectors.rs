@@ -1,6 +1,6 @@
 //! A sector that gives `EIO` costs its own block, and no more.
 
-use super::{Reached, damaged_files, disks, each_node, largest, spoil_sectors, volume};
+use super::{Reached, damaged_files, disks, each_node, spoil_sectors, volume};
 use crate::support::{Filesystem, Lab, MIB, assert_noise, write_noise};
 
 fn bad_sectors_on_every_node_lose_nothing(reached: Reached) {
@@ -9,7 +9,7 @@ fn bad_sectors_on_every_node_lose_nothing(reached: Reached) {
     let volume = volume(&lab, 6, reached).and_mount("");
     write_noise(volume.path("file"), 1, 3 * MIB);
     volume.umount();
-    let segment = largest(&lab, "disk1/gfr/segments");
+    let segment = lab.largest("disk1/gfr/segments");
     let strip = segment.metadata().unwrap().len() as usize / 4 / 4096;
     for (index, disk) in disks.iter().enumerate() {
         let own = disk.path().join("gfr/segments").join(segment.file_name().unwrap());
@@ -43,7 +43,7 @@ fn a_bad_sector_in_any_kind_of_file_is_mended() {
     let volume = volume(&lab, 6, Reached::Directly).and_mount("").filled(1);
     volume.umount();
     for (disk, place) in disks.iter().zip(["gfrfs-node", "gfrfs-fence", "packs", "journals"]) {
-        spoil_sectors(&lab, disk, &[(largest(&lab, &format!("{}/gfr/{place}", disk.name)), 0)]);
+        spoil_sectors(&lab, disk, &[(lab.largest(&format!("{}/gfr/{place}", disk.name)), 0)]);
     }
     volume.mount();
     volume.assert_files();
@@ -60,7 +60,7 @@ fn with_no_node_to_spare_a_bad_sector_costs_only_the_files_in_its_blocks() {
     let volume = volume(&lab, 6, Reached::Directly).and_mount("");
     (0..30).for_each(|seed| write_noise(volume.path(seed.to_string()), seed, 100_000));
     volume.umount();
-    spoil_sectors(&lab, &disk, &[(largest(&lab, "disk1/gfr/segments"), 7)]);
+    spoil_sectors(&lab, &disk, &[(lab.largest("disk1/gfr/segments"), 7)]);
     lab.sh("rm -r disk3/gfr disk5/gfr");
     volume.mount();
     let damaged = damaged_files(&volume);

@@ -87,10 +87,9 @@ fn a_rebuild_shows_with_its_flow_and_progress() {
     let lab = Lab::new();
     const TOKEN: &str = "a-token-that-no-page-may-show-0123456789";
     lab.sh(&format!("umask 077; echo {TOKEN} >token; mkdir served"));
-    let server = lab.spawn("gfrfs node served --listen 127.0.0.1:0 --token-file token");
-    wait_until("the node listens", || server.stdout().ends_with('\n'));
+    let (_server, address) = lab.serve("served", "127.0.0.1:0");
     let open = Arc::new(AtomicBool::new(false));
-    let way = narrow_way(server.stdout().trim().replace("http://", ""), open.clone());
+    let way = narrow_way(address.replace("http://", ""), open.clone());
     let volume = Volume::init(&lab, "-n 7 -k 4 -d 4 --token-file token", &[]).and_mount("");
     write_noise(volume.path("file"), 1, 60 * MIB);
     volume.umount();

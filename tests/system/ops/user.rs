@@ -20,7 +20,7 @@ fn an_ordinary_user_mounts_through_fusermount() {
     user(
         "gfrfs mount --create vol mnt; head -c 3M /dev/urandom >file; cp file mnt
          gfrfs umount mnt; gfrfs mount vol mnt
-         rm -rf vol/node3; cmp file mnt/file; gfrfs repair mnt; gfrfs status mnt
+         mv vol/node3 lost; cmp file mnt/file; gfrfs repair mnt; gfrfs status mnt
          echo last >mnt/last; fusermount3 -u mnt",
     )
     .succeeds();

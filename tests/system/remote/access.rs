@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 
-use super::cluster::{Cluster, announced};
+use super::cluster::Cluster;
 use super::lab;
 use crate::support::{Lab, MIB, assert_noise, write_noise};
 
@@ -117,7 +117,7 @@ fn a_server_tells_systemd_when_it_is_ready_and_stops_cleanly() {
     );
     assert_eq!(heard(), "READY=1");
     let _idle =
-        std::net::TcpStream::connect(announced(&mut server).replace("http://", "")).unwrap();
+        std::net::TcpStream::connect(server.announced_url().replace("http://", "")).unwrap();
     server.signal(Signal::TERM);
     assert_eq!(heard(), "STOPPING=1");
     assert_eq!(server.wait().succeeds().stderr, "");

@@ -4,7 +4,7 @@ use std::fs;
 
 use rustix::process::Signal;
 
-use crate::support::{Job, Lab, Volume, wait_until};
+use crate::support::{Job, Lab, Volume};
 
 /// The mounting machine's address among machines that are [`Cluster::apart`].
 pub const MOUNTER: &str = "10.9.0.254";
@@ -15,13 +15,6 @@ pub struct Cluster<'a> {
     /// Each server's command, up to its address.
     commands: Vec<String>,
     jobs: Vec<Option<Job>>,
-}
-
-/// The URL that a server prints once it listens.
-pub fn announced(job: &mut Job) -> String {
-    wait_until("the server listens", || job.stdout().ends_with('\n') || !job.is_running());
-    assert!(job.is_running(), "{}", job.stderr());
-    job.stdout().trim_end().into()
 }
 
 impl<'a> Cluster<'a> {
@@ -62,7 +55,7 @@ impl<'a> Cluster<'a> {
                 "exec {wrapper} gfrfs node disk{number}/node --token-file token {args} --listen"
             );
             let mut job = lab.spawn(&format!("{command} {address}"));
-            cluster.urls.push(announced(&mut job));
+            cluster.urls.push(job.announced_url());
             cluster.commands.push(command);
             cluster.jobs.push(Some(job));
         }
@@ -93,7 +86,7 @@ impl<'a> Cluster<'a> {
         let url = &self.urls[number - 1];
         let address = url.split_once("://").unwrap().1;
         let mut job = self.lab.spawn(&format!("{} {address}", self.commands[number - 1]));
-        assert_eq!(announced(&mut job), *url);
+        assert_eq!(job.announced_url(), *url);
         self.jobs[number - 1] = Some(job);
     }
 

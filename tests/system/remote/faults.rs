@@ -176,9 +176,7 @@ fn a_disk_moves_between_a_server_and_a_local_mount() {
 
     cluster.kill(5);
     volume.mount();
-    let spare = super::cluster::announced(
-        &mut lab.spawn("gfrfs node spare --token-file token --listen 127.0.0.1:0"),
-    );
+    let (_, spare) = lab.serve("spare", "127.0.0.1:0");
     lab.sh(&format!("gfrfs replace vol 5 {spare}; diff -r disk5/node/segments spare/segments"));
     assert_noise(volume.path("local"), 2, 4 * MIB);
 }

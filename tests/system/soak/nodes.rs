@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use rustix::process::Signal;
 
-use crate::support::{Disk, Filesystem, Job, Lab, MIB, wait_until};
+use crate::support::{Disk, Filesystem, Job, Lab, MIB};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Fault {
@@ -49,7 +49,6 @@ impl std::fmt::Display for Node<'_> {
 impl<'a> Node<'a> {
     /// Each filesystem once as a directory and once behind a server, in any order.
     pub fn six(lab: &'a Lab, random: &mut Rng) -> Vec<Node<'a>> {
-        lab.sh("umask 077; head -c 32 /dev/urandom | base64 >token");
         let filesystems = [Filesystem::Ext4, Filesystem::Xfs, Filesystem::Btrfs];
         let mut kinds = [false, true].map(|served| filesystems.map(|fs| (fs, served))).concat();
         random.shuffle(&mut kinds);
@@ -145,11 +144,7 @@ impl<'a> Node<'a> {
 
     fn start_server(&mut self) {
         if let (Some(address), None) = (&self.address, &self.server) {
-            let name = &self.disk.name;
-            let command = format!("gfrfs node {name}/gfr --token-file token --listen {address}");
-            let mut job = self.lab.spawn(&command);
-            wait_until("the server listens", || job.stdout().ends_with('\n') || !job.is_running());
-            assert!(job.is_running(), "{}", job.wait());
+            let (job, _) = self.lab.serve(&format!("{}/gfr", self.disk.name), address);
             self.server = Some(job);
         }
     }

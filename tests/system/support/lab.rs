@@ -166,6 +166,16 @@ impl Lab {
         job
     }
 
+    /// A node server for `path`, and its URL. It makes the file `token` if there is none.
+    #[track_caller]
+    pub fn serve(&self, path: &str, address: &str) -> (Job, String) {
+        self.sh("umask 077; [ -e token ] || head -c 32 /dev/urandom | base64 >token");
+        let mut job =
+            self.spawn(&format!("gfrfs node {path} --token-file token --listen {address}"));
+        let url = job.announced_url();
+        (job, url)
+    }
+
     /// Swaps two paths in one step.
     pub fn exchange(&self, a: &str, b: &str) {
         rustix::fs::renameat_with(CWD, self.path(a), CWD, self.path(b), RenameFlags::EXCHANGE)
@@ -205,6 +215,15 @@ impl Lab {
     pub fn size_of(&self, paths: &str) -> u64 {
         let sizes = self.sh(&format!("find {paths} -ignore_readdir_race -type f -printf '%s\\n'"));
         sizes.lines().map(|size| size.parse::<u64>().unwrap()).sum()
+    }
+
+    /// The largest file at or under `place`.
+    #[track_caller]
+    pub fn largest(&self, place: &str) -> PathBuf {
+        let last = self.sh(&format!(
+            "find {place} -ignore_readdir_race -type f -printf '%s %p\\n' | sort -n | tail -1"
+        ));
+        self.path(last.split_once(' ').expect("there is no such file").1)
     }
 
     pub fn is_mounted(&self, name: impl AsRef<Path>) -> bool {

@@ -57,6 +57,13 @@ pub fn assert_noise(path: impl AsRef<Path>, seed: u64, len: u64) {
     assert!(found == noise(seed, len), "{path:?} has other bytes, {} of {len}", found.len());
 }
 
+#[track_caller]
+pub fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
+    let mut bytes = std::fs::read(path).unwrap();
+    change(&mut bytes);
+    std::fs::write(path, bytes).unwrap();
+}
+
 /// Text as one word of a shell command.
 pub fn quoted(text: &str) -> String {
     format!("'{}'", text.replace('\'', r"'\''"))

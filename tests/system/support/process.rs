@@ -7,6 +7,8 @@ use std::process::{Child, Command};
 use rustix::process::{Pid, Signal};
 use serde_json::Value;
 
+use super::wait_until;
+
 /// A program that runs in the background.
 pub struct Job {
     child: Child,
@@ -48,6 +50,14 @@ impl Job {
 
     pub fn stderr(&self) -> String {
         text(&self.output[1])
+    }
+
+    /// The URL that a node server prints once it listens.
+    #[track_caller]
+    pub fn announced_url(&mut self) -> String {
+        wait_until("the server listens", || self.stdout().ends_with('\n') || !self.is_running());
+        assert!(self.is_running(), "{}", self.stderr());
+        self.stdout().trim_end().into()
     }
 
     pub fn wait(mut self) -> Outcome {
