@@ -18,10 +18,9 @@ use std::rc::Rc;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use rustix::fs::{self, Mode};
 
-use super::client::ask;
+use super::client::flush;
 use super::places::real;
-use super::request::{Report, Request};
-use super::socket;
+use super::request::Report;
 use super::volume::Volume;
 use crate::fs::{Attr, Error};
 use crate::store::Settings;
@@ -224,8 +223,7 @@ pub fn export(volume: &Volume, dest: &Path, paths: &[PathBuf], report: Report) -
             "{dest:?} and the node {node:?} are one inside the other; export elsewhere"
         );
     }
-    let flushed = ask(&volume.dir, socket::WRITER, &Request::Flush, &mut |_, _| true);
-    if let Err(error) = flushed {
+    if let Err(error) = flush(&volume.dir) {
         log::warn!("what the mount has not put on the nodes yet is left out: {error:#}");
     }
     let moment = Moment::open(volume.setup(Settings { read_only: true, ..Settings::default() }))?;

@@ -138,6 +138,16 @@ fn a_snapshot_and_a_stopped_daemon_have_the_dirty_pages() {
 }
 
 #[test]
+fn an_export_has_the_dirty_pages() {
+    let lab = Lab::new();
+    let volume = Volume::mounted(&lab, "");
+    let mapping = Mapping::new(&volume);
+    mapping.store(0, &noise(1, LEN));
+    lab.sh("gfrfs export vol out");
+    assert_noise(lab.path("out/file"), 1, LEN);
+}
+
+#[test]
 fn pages_that_were_refused_in_an_outage_do_not_hold_up_umount() {
     let lab = Lab::new();
     let volume = Volume::init(&lab, "", &[]).and_mount("patience=1");
