@@ -10,7 +10,8 @@ use super::shared::VolumeArgs;
 
 #[derive(clap::Args)]
 #[command(after_help = "An export that was cut short goes on when it is run again.\n\n\
-    Exit status: 1 if anything could not be saved whole.")]
+    Exit status: 1 if anything could not be saved whole, or a damaged journal hides the latest \
+    changes.")]
 pub(crate) struct Args {
     #[command(flatten)]
     volume: VolumeArgs,
@@ -28,6 +29,11 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
     })?;
     print(format!("saved {}, {}", count(done.files as usize, "file"), bytes(done.bytes)))?;
     done.failures.iter().try_for_each(|(path, why)| print(format!("  {path}: {}", plain(why))))?;
+    ensure!(
+        !done.journal_rotten,
+        "the journal is damaged on every node at hand, so the latest changes are missing from this \
+         export. If any other node is left, bring it back and export again"
+    );
     ensure!(
         done.failures.is_empty(),
         "{} could not be saved whole; they are listed above",

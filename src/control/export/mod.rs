@@ -197,7 +197,8 @@ impl Exporter<'_> {
         let top = (whole_volume && self.is_ours(Path::new(""))).then_some(top);
         sync(&self.root)?;
         let Saver { moment, ledger, mut done, .. } = self.saver;
-        if settled && done.failures.is_empty() {
+        done.journal_rotten = moment.fs.store().health(false).journal_rotten;
+        if settled && done.failures.is_empty() && !done.journal_rotten {
             ledger.delete(&self.root.dir)?;
         }
         if let Some(Err(error)) = top.map(|attr| self.root.set_attributes(&moment.fs, &attr)) {

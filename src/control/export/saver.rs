@@ -28,6 +28,8 @@ pub struct Exported {
     pub bytes: u64,
     /// What was not saved whole: each path, and why.
     pub failures: Vec<(String, String)>,
+    /// Whether the journal's damage hides later commits, so that this is an earlier moment.
+    pub journal_rotten: bool,
 }
 
 /// A whole file that waits for its name.

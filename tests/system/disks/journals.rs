@@ -46,6 +46,19 @@ fn no_writer_goes_on_from_a_rotten_journal_whichever_bytes_were_hit() {
 }
 
 #[test]
+fn an_export_from_a_rotten_journal_saves_what_is_left_and_fails() {
+    let lab = Lab::new();
+    let volume = volume(&lab, 3, Reached::Directly).and_mount("");
+    lab.sh("echo early >mnt/early");
+    volume.umount();
+    edit(&strand_commits(&volume), |bytes| bytes[4096..4608].fill(0xff));
+    lab.run("gfrfs export vol out").fails(1, &["journal is damaged", "missing from this export"]);
+    assert_eq!(lab.sh("cat out/early; test ! -e out/40"), "early");
+    all_is_there_with_node_2(&volume);
+    lab.sh("gfrfs export vol again; diff -r mnt again");
+}
+
+#[test]
 fn a_node_whose_journal_ends_in_a_bad_sector_has_no_vote() {
     let lab = Lab::new();
     let disk = disks(&lab, Filesystem::Btrfs, 1).remove(0);
