@@ -1,15 +1,15 @@
 //! The gfrfs mounts that this process can see, and unmounting them.
 
-use std::ffi::OsString;
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
+
+use crate::node::unescape_mount_field;
 
 const FUSERMOUNT: &str = "fusermount3";
 
@@ -23,27 +23,13 @@ pub struct Mount {
     pub read_only: bool,
 }
 
-/// The kernel writes a space, tab, newline or backslash as a backslash and three octal digits.
-fn unescape(mut field: &[u8]) -> PathBuf {
-    let mut bytes = Vec::new();
-    while let Some((&first, rest)) = field.split_first() {
-        let code = rest
-            .get(..3)
-            .filter(|_| first == b'\\')
-            .and_then(|code| u8::from_str_radix(str::from_utf8(code).ok()?, 8).ok());
-        bytes.push(code.unwrap_or(first));
-        field = &rest[if code.is_some() { 3 } else { 0 }..];
-    }
-    OsString::from_vec(bytes).into()
-}
-
 fn parse(line: &[u8]) -> Option<Mount> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
     let dash = 6 + fields.get(6..)?.iter().position(|field| *field == b"-")?;
     let [kind, source, options] = fields[dash + 1..] else { return None };
     (kind.strip_prefix(b"fuse.")? == super::SUBTYPE.as_bytes()).then(|| Mount {
-        mountpoint: unescape(fields[4]),
-        source: unescape(source),
+        mountpoint: unescape_mount_field(fields[4]),
+        source: unescape_mount_field(source),
         device: String::from_utf8_lossy(fields[2]).into_owned(),
         read_only: options.starts_with(b"ro"),
     })

@@ -29,6 +29,7 @@ use serde::{Deserialize, Serialize};
 
 pub use buffer::Buffer;
 pub use directory::Directory;
+pub use disk::unescape_mount_field;
 pub use files::Owner;
 pub use flock::Flock;
 pub use http::{Server, ServerOptions};

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 use super::{Disk, Result};
+pub use mounts::unescape_mount_field;
 
 /// Tells apart equal filesystem ids on different machines, as cloned images have.
 static MACHINE: LazyLock<u64> = LazyLock::new(|| {

@@ -17,7 +17,7 @@ pub struct Mount {
 }
 
 /// A space, tab, newline or backslash is written as a backslash and three octal digits.
-fn unescape(mut field: &[u8]) -> PathBuf {
+pub fn unescape_mount_field(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     while let Some((&first, rest)) = field.split_first() {
         let digits = rest.get(..3).filter(|_| first == b'\\');
@@ -32,8 +32,8 @@ fn unescape(mut field: &[u8]) -> PathBuf {
 fn parse(table: &[u8]) -> impl Iterator<Item = Mount> {
     table.split(|&byte| byte == b'\n').filter_map(|line| {
         let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
-        let source = unescape(fields.next().filter(|field| !field.starts_with(b"#"))?);
-        let point = unescape(fields.next()?);
+        let source = unescape_mount_field(fields.next().filter(|field| !field.starts_with(b"#"))?);
+        let point = unescape_mount_field(fields.next()?);
         Some(Mount { point, kind: String::from_utf8_lossy(fields.next()?).into_owned(), source })
     })
 }
@@ -76,6 +76,14 @@ pub fn planned() -> Vec<PathBuf> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_a_backslash_with_three_octal_digits_is_an_escape() {
+        assert_eq!(unescape_mount_field(br"a\011b\134040"), Path::new("a\tb\\040"));
+        for plain in [r"a\", r"a\04", r"\089", r"\777", "040"] {
+            assert_eq!(unescape_mount_field(plain.as_bytes()), Path::new(plain));
+        }
+    }
 
     #[test]
     fn a_table_is_read_with_its_comments_and_escapes() {
