@@ -108,12 +108,12 @@ fn open_or_create(args: &Args, mountpoint: &Path) -> Result<Volume> {
     }
     let volume = Volume::load(&args.volume)?;
     if !args.layout.is_empty()
-        && args.layout.complete(None, Some(volume.layout()))? != *volume.layout()
+        && let Some(layout) = volume.layout()
+        && args.layout.complete(None, Some(layout))? != *layout
     {
         bail!(
-            "{:?} exists, as {}. Mount it without a layout, or change that with `gfrfs reshape`",
-            args.volume,
-            volume.layout()
+            "{:?} exists, as {layout}. Mount it without a layout, or change that with `gfrfs reshape`",
+            args.volume
         );
     }
     if args.create && fuse::mounts::at(mountpoint)?.is_none() {

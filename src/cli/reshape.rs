@@ -39,14 +39,15 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
     }
     let client = args.volume.client()?;
     let status = client.status()?;
-    let (now, add) = (status.layout.to_layout()?, client.locations(&args.add, None)?);
+    let Some(layout) = &status.layout else { bail!("{}", status.problems.join("; ")) };
+    let (now, add) = (layout.to_layout()?, client.locations(&args.add, None)?);
     let mut remove = Vec::new();
     for text in &args.remove {
         remove.extend(shared::find_nodes(&client.volume, text)?);
     }
     remove.sort_unstable();
     remove.dedup();
-    let staying = status.layout.numbers.iter().filter(|number| !remove.contains(number)).count();
+    let staying = layout.numbers.iter().filter(|number| !remove.contains(number)).count();
     let then = args.layout.resolve(Some(staying + add.len()), Some(&now))?;
     if same_nodes && then == now {
         // The same command again, after one that was cut short.
@@ -85,7 +86,7 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
     let mut answer = shared::run(&client, "recoding", request(false))?;
     // A new node's metadata counts as rebuilt, and is not worth a word beside the data.
     if let Answer::Repaired { report, .. } = &mut answer {
-        report.nodes.retain(|number| status.layout.numbers.contains(number));
+        report.nodes.retain(|number| layout.numbers.contains(number));
     }
     let after = conclude(answer, false, None)?;
     let (data, seconds) = (bytes(forecast.data), began.elapsed().as_secs_f64());

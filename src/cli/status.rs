@@ -133,17 +133,18 @@ fn advice(status: &Status, command: &str) -> String {
 
 pub(super) fn text(status: &Status) -> String {
     let coloured = std::io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-    let layout = &status.layout;
     let mounted = status.mountpoint.as_ref().zip(status.pid);
     let mounted = mounted.map(|(at, pid)| format!("at {} (pid {pid})", plain(at)));
     let mut rows = vec![("volume", plain(&status.volume)), ("state", headline(status))];
     rows.extend(status.problems.iter().map(|problem| ("problem", problem.clone())));
     rows.extend(status.rebuild.map(|work| ("rebuild", rebuild(status, work))));
     rows.extend(status.reshape.map(|work| ("reshape", progress(work))));
-    rows.push((
-        "layout",
-        format!("({},{},{}) {} {}", layout.n, layout.k, layout.d, layout.scheme, layout.point),
-    ));
+    if let Some(layout) = &status.layout {
+        rows.push((
+            "layout",
+            format!("({},{},{}) {} {}", layout.n, layout.k, layout.d, layout.scheme, layout.point),
+        ));
+    }
     rows.push(("mounted", mounted.unwrap_or("no".into())));
     // Only the nodes know these.
     if status.nodes.iter().any(|node| node.state != NodeState::Offline) {

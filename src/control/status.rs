@@ -118,7 +118,8 @@ impl From<Work> for Progress {
 pub struct Status {
     pub state: VolumeState,
     pub can_lose: usize,
-    pub layout: LayoutStatus,
+    /// Unknown only if neither a node nor `volume.json` tells.
+    pub layout: Option<LayoutStatus>,
     pub nodes: Vec<NodeStatus>,
     pub mountpoint: Option<String>,
     pub pid: Option<u32>,
@@ -248,7 +249,7 @@ impl Status {
         let mut status = Status {
             state,
             can_lose: health.can_lose,
-            layout: LayoutStatus::new(&health.layout, health.numbers.clone()),
+            layout: Some(LayoutStatus::new(&health.layout, health.numbers.clone())),
             nodes: health.nodes.iter().map(|node| node_status(volume, node)).collect(),
             mountpoint: mountpoint.map(|path| path.to_string_lossy().into_owned()),
             pid: mountpoint.map(|_| std::process::id()),
@@ -281,7 +282,7 @@ impl Status {
                 .map(|location| volume.resolve(location).to_string())
                 .unwrap_or_default(),
             state: NodeState::Offline,
-            helpers: if sites.len() == layout.n() {
+            helpers: if let Some(layout) = layout.filter(|layout| layout.n() == sites.len()) {
                 layout.helpers(position).iter().map(|&at| numbers[at]).collect()
             } else {
                 Vec::new()
@@ -301,7 +302,7 @@ impl Status {
             state: VolumeState::Unreadable,
             can_lose: 0,
             nodes: sites.iter().enumerate().map(node).collect(),
-            layout: LayoutStatus::new(layout, numbers),
+            layout: layout.map(|layout| LayoutStatus::new(layout, numbers)),
             mountpoint: None,
             pid: None,
             last_repair: None,

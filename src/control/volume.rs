@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::notes::NoteFiles;
 use super::places::real;
@@ -35,8 +35,10 @@ pub struct Secrets {
 pub(super) struct Contents {
     format: u32,
     pub volume: VolumeId,
-    /// Only for people, and for a status when no node can be read.
-    pub layout: Layout,
+    /// The nodes know the layout. This copy is for people and for when no node has been read yet,
+    /// so one that makes no sense is left out, and the next writer puts it right.
+    #[serde(default, deserialize_with = "layout_if_valid")]
+    pub layout: Option<Layout>,
     /// A relative location is inside the volume's directory, and moves with it.
     pub nodes: Vec<Site>,
     #[serde(flatten)]
@@ -51,6 +53,10 @@ pub struct Volume {
     /// Whether to take over from a writer on S3 that did not exit cleanly.
     pub takeover: bool,
     started_in: PathBuf,
+}
+
+fn layout_if_valid<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Layout>, D::Error> {
+    Ok(serde_json::from_value(serde_json::Value::deserialize(from)?).ok())
 }
 
 /// Editors add a byte-order mark, and some on Windows save as UTF-16.
@@ -90,7 +96,7 @@ impl Volume {
     pub(super) fn new(
         dir: PathBuf,
         volume: VolumeId,
-        layout: Layout,
+        layout: Option<Layout>,
         nodes: Vec<Site>,
         secrets: Secrets,
     ) -> Volume {
@@ -129,8 +135,8 @@ impl Volume {
         })
     }
 
-    pub fn layout(&self) -> &Layout {
-        &self.contents.layout
+    pub fn layout(&self) -> Option<&Layout> {
+        self.contents.layout.as_ref()
     }
 
     pub(super) fn save(&self) -> io::Result<()> {
@@ -231,7 +237,7 @@ impl Volume {
         Setup {
             volume: self.contents.volume,
             sites: self.contents.nodes.clone(),
-            needed: self.layout().k(),
+            needed: self.layout().map_or(self.contents.nodes.len(), Layout::k),
             notes: Arc::new(NoteFiles { dir: self.dir.clone(), owner }),
             settings,
             runtime: Arc::new(Threads::default()),
@@ -242,7 +248,8 @@ impl Volume {
             save: Arc::new(move |sites, layout| {
                 let mut saved = saving.lock();
                 let mut volume = saved.clone();
-                (volume.contents.nodes, volume.contents.layout) = (sites.to_vec(), layout.clone());
+                volume.contents.nodes = sites.to_vec();
+                volume.contents.layout = Some(layout.clone());
                 if volume.contents != saved.contents {
                     volume.save()?;
                     *saved = volume;

@@ -185,6 +185,29 @@ fn volume_json_may_be_saved_by_any_editor() {
 }
 
 #[test]
+fn a_bad_layout_in_volume_json_is_put_right_from_the_nodes() {
+    let lab = Lab::new();
+    let volume = Volume::init(&lab, "-n 5 -k 3", &[]);
+    let file = lab.path("vol/volume.json");
+    let (clean, layout) = (fs::read_to_string(&file).unwrap(), volume.status()["layout"].take());
+    for (good, bad) in [(r#""k": 3"#, r#""k": 9"#), ("mbr", "best"), (r#""layout""#, r#""x""#)] {
+        assert!(clean.contains(good));
+        fs::write(&file, clean.replace(good, bad)).unwrap();
+        assert_eq!(volume.status()["layout"], layout);
+
+        volume.take_away(&[1, 2, 3, 4, 5]);
+        assert!(volume.status()["layout"].is_null());
+        lab.run("gfrfs status vol").exits(4).prints("unreadable");
+        lab.run("gfrfs reshape vol -k 2").fails(1, &["node"]);
+        volume.bring_back(&[1, 2, 3, 4, 5]);
+
+        volume.mount();
+        volume.umount();
+        assert_eq!(fs::read_to_string(&file).unwrap(), clean);
+    }
+}
+
+#[test]
 fn paths_may_be_relative_and_hold_spaces_commas_and_slashes() {
     let lab = Lab::new();
     lab.sh(r#"mkdir -p sub 'my mnt,1'; cd sub; ln -s '../my mnt,1' link

@@ -9,7 +9,6 @@ use crate::control::places::{read_locations, real};
 use crate::control::volume::{FILE, Secrets, Volume};
 use crate::fs::Fs;
 use crate::node::{Location, Owner, VolumeId};
-use crate::scheme::Layout;
 use crate::store::{self, NodeNumber, Settings, Site};
 
 /// Whether `location` is inside the volume's directory `dir`, with nothing there. Such a place
@@ -30,7 +29,7 @@ pub fn attach(dir: &Path, nodes: &[String], secrets: Secrets) -> Result<Volume> 
     let earlier = Volume::load(&dir).ok();
     let locations = read_locations(&dir, nodes, &[])?;
     let secrets = keep_secrets(&dir, secrets, &locations)?;
-    let mut volume = Volume::new(dir, VolumeId(0), Layout::for_nodes(2)?, Vec::new(), secrets);
+    let mut volume = Volume::new(dir, VolumeId(0), None, Vec::new(), secrets);
     let settings = Settings { read_only: true, given_sites_only: true, ..Settings::default() };
     let (mut first, mut unusable) = (None, String::new());
     for (location, found) in
@@ -88,7 +87,8 @@ pub fn attach(dir: &Path, nodes: &[String], secrets: Secrets) -> Result<Volume> 
         site.location = known.into_iter().chain(last).find(is_allowed);
         taken.extend(site.location.clone());
     }
-    (volume.contents.nodes, volume.contents.layout) = (sites, fs.store().layout());
+    volume.contents.nodes = sites;
+    volume.contents.layout = Some(fs.store().layout());
     let _held = make_dir(&volume.dir)?;
     let unwritable = || format!("cannot write volume.json in {:?}", volume.dir);
     let is_new = !Volume::exists(&volume.dir);

@@ -47,7 +47,7 @@ pub fn init(dir: &Path, layout: &Layout, nodes: &[String], secrets: Secrets) -> 
     let secrets = keep_secrets(&dir, secrets, &locations)?;
     let code = Code::build(layout)?;
     let fresh = VolumeId(Threads::default().random_id());
-    let mut volume = Volume::new(dir, fresh, layout.clone(), Vec::new(), secrets);
+    let mut volume = Volume::new(dir, fresh, Some(layout.clone()), Vec::new(), secrets);
     let unfinished = Unfinished::load(&volume)?;
     volume.contents.volume = unfinished.volume();
     volume.contents.nodes = new_sites(&volume, &locations);

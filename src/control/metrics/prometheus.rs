@@ -48,16 +48,18 @@ impl Exposition<'_> {
     }
 
     fn volume(&mut self) {
-        let (status, layout) = (self.status, &self.status.layout);
-        let about = [
-            label("version", env!("CARGO_PKG_VERSION")),
-            label("n", layout.n),
-            label("k", layout.k),
-            label("d", layout.d),
-            label("scheme", layout.scheme),
-            label("point", layout.point),
-        ];
-        self.family("info", "The release and the layout.", [(about.join(","), 1)]);
+        let status = self.status;
+        if let Some(layout) = &status.layout {
+            let about = [
+                label("version", env!("CARGO_PKG_VERSION")),
+                label("n", layout.n),
+                label("k", layout.k),
+                label("d", layout.d),
+                label("scheme", layout.scheme),
+                label("point", layout.point),
+            ];
+            self.family("info", "The release and the layout.", [(about.join(","), 1)]);
+        }
         let states = VolumeState::ALL
             .map(|state| (label("state", state.name()), u64::from(state == status.state)));
         self.family("state", "1 for the volume's state, 0 for the others.", states);

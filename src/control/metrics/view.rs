@@ -50,7 +50,7 @@ fn node(node: &NodeStatus) -> Value {
 }
 
 pub fn of(status: &Status) -> Value {
-    let layout = status.layout.to_layout().ok();
+    let layout = status.layout.as_ref().and_then(|layout| layout.to_layout().ok());
     json!({
         "volume": status.volume,
         "state": status.state,
