@@ -9,7 +9,12 @@ pub mod code;
 mod control;
 mod fs;
 mod fuse;
+mod jobs;
+#[cfg(test)]
+mod layers;
 mod node;
 pub mod scheme;
+#[cfg(test)]
+mod sim;
 mod store;
 mod tree;

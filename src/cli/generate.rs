@@ -8,7 +8,6 @@ use clap::{Command, CommandFactory};
 use clap_complete::Shell;
 use clap_mangen::Man;
 
-use super::Cli;
 use super::helper::{MountArgs, UmountArgs};
 
 const COMPLETIONS: [(Shell, &str); 3] = [
@@ -50,9 +49,9 @@ fn pages(dir: &Path, command: &Command, section: &'static str) -> Result<()> {
     command.get_subcommands().try_for_each(|command| pages(dir, command, section))
 }
 
-pub(crate) fn run(args: Args) -> Result<ExitCode> {
+pub(crate) fn run(args: Args, gfrfs: Command) -> Result<ExitCode> {
     for (command, section) in
-        [(Cli::command(), "1"), (MountArgs::command(), "8"), (UmountArgs::command(), "8")]
+        [(gfrfs.clone(), "1"), (MountArgs::command(), "8"), (UmountArgs::command(), "8")]
     {
         let mut command = command.disable_help_subcommand(true);
         command.build();
@@ -60,7 +59,7 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
     }
     for (shell, path) in COMPLETIONS {
         let mut text = Vec::new();
-        clap_complete::generate(shell, &mut Cli::command(), "gfrfs", &mut text);
+        clap_complete::generate(shell, &mut gfrfs.clone(), "gfrfs", &mut text);
         write(&args.dir.join(path), &text)?;
     }
     Ok(ExitCode::SUCCESS)

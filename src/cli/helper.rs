@@ -7,8 +7,9 @@ use std::process::{Command, ExitCode};
 use anyhow::{Context, Result};
 use clap::Parser;
 
+use super::mount;
 use super::options::{self, Options};
-use super::{Usage, mount};
+use super::usage::Usage;
 use crate::control::{self, StillMounted};
 use crate::fuse::{self, mounts};
 
@@ -144,7 +145,7 @@ fn run<A: Parser>(helper: fn(A) -> Result<ExitCode>) -> ExitCode {
         Ok(Ok(ExitCode::SUCCESS)) => 0,
         Ok(Ok(_)) => FAILED,
         Ok(Err(error)) => {
-            log::error!("{error:#}");
+            log::error!("{}", control::explain(&error));
             if error.is::<Usage>() { USAGE } else { FAILED }
         }
         Err(message) if message.print().is_ok() && !message.use_stderr() => 0,

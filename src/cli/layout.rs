@@ -5,7 +5,7 @@ use std::io::Write;
 use clap::ValueEnum;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use super::Usage;
+use super::usage::Usage;
 use crate::code::{Code, obstacle};
 use crate::scheme::{Layout, LayoutError, Point, Scheme};
 

@@ -20,10 +20,14 @@ mod shared;
 mod snapshot;
 mod status;
 mod umount;
+mod usage;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
+
+use self::usage::Usage;
+use crate::control::explain;
 
 /// Pools disks, machines and buckets into one directory that survives losing several of them.
 ///
@@ -50,7 +54,7 @@ enum Command {
     Status(status::Args),
     /// Rebuild what is missing, and wait until that is done
     Repair(repair::Args),
-    /// Check every block, mend what can be mended, and name the files that cannot
+    /// Check every block, repair what can be repaired, and name the files that cannot
     Scrub(scrub::Args),
     /// Put a new node in a lost or working one's place, and wait for the rebuild
     Replace(replace::Args),
@@ -68,11 +72,6 @@ enum Command {
     Generate(generate::Args),
 }
 
-/// Arguments that are wrong whatever the state of the world. They give exit status 2.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub(crate) struct Usage(pub String);
-
 fn run(cli: Cli) -> anyhow::Result<ExitCode> {
     match cli.command {
         Command::Mount(args) => mount::run(args),
@@ -88,7 +87,7 @@ fn run(cli: Cli) -> anyhow::Result<ExitCode> {
         Command::Reshape(args) => reshape::run(args),
         Command::Node(args) => node::run(args),
         Command::Plan(args) => plan::run(args),
-        Command::Generate(args) => generate::run(args),
+        Command::Generate(args) => generate::run(args, Cli::command()),
     }
 }
 
@@ -99,7 +98,7 @@ pub fn main() -> ExitCode {
         return code;
     }
     run(Cli::parse()).unwrap_or_else(|error| {
-        log::error!("{error:#}");
+        log::error!("{}", explain(&error));
         ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
     })
 }

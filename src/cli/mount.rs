@@ -10,9 +10,10 @@ use rustix::process::{Pid, WaitOptions};
 use sd_notify::NotifyState;
 
 use super::layout::LayoutArgs;
+use super::logging;
 use super::options::{self, Options};
 use super::shared::SecretArgs;
-use super::{Usage, logging};
+use super::usage::Usage;
 use crate::control::{
     Daemon, Monitoring, Program, Volume, check_mountpoint, check_writable, is_dead, notify, real,
 };

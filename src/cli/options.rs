@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::Usage;
 use super::shared::seconds;
+use super::usage::Usage;
 use crate::fuse;
 use crate::store::Settings;
 

@@ -6,7 +6,8 @@ use anyhow::Result;
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use serde::Serialize;
 
-use crate::store::{NodeNumber, RepairReport};
+use crate::control::RepairReport;
+use crate::store::NodeNumber;
 
 /// Prints a line. A reader that has left, as `head` does, is no error.
 pub fn print(text: impl std::fmt::Display) -> Result<()> {

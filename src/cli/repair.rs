@@ -17,7 +17,7 @@ pub(crate) struct Args {
     json: bool,
 }
 
-/// Prints what was rebuilt, or `otherwise`, and fails if a change of shape stopped short.
+/// Prints what was rebuilt, or `otherwise`, and fails if a change of membership stopped short.
 pub(super) fn conclude(answer: Answer, json: bool, otherwise: Option<&str>) -> Result<Status> {
     let Answer::Repaired { report, unfinished, status } = answer else {
         return Err(shared::unexpected(&answer));

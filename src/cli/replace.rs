@@ -4,12 +4,11 @@ use std::process::ExitCode;
 
 use anyhow::{Result, bail};
 
-use super::Usage;
 use super::output::{bytes, print};
 use super::repair::{conclude, say_released, shortfall};
 use super::shared::{self, VolumeArgs};
-use crate::control::{Answer, Request, VolumeState};
-use crate::store::NodeState;
+use super::usage::Usage;
+use crate::control::{Answer, NodeState, Request, VolumeState};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

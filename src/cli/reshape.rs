@@ -5,11 +5,11 @@ use std::time::Instant;
 
 use anyhow::{Result, bail};
 
-use super::Usage;
 use super::layout::LayoutArgs;
 use super::output::{bytes, count, print};
 use super::repair::{conclude, say_released};
 use super::shared::{self, VolumeArgs};
+use super::usage::Usage;
 use crate::control::{Answer, Request};
 
 #[derive(clap::Args)]

@@ -10,7 +10,7 @@ use crate::control::{Answer, Request};
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Exit status: 1 if any file is damaged, or a node could not be checked or mended."
+    after_help = "Exit status: 1 if any file is damaged, or a node could not be checked or repaired."
 )]
 pub(crate) struct Args {
     #[command(flatten)]
@@ -27,9 +27,9 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
     if args.json {
         print_json(&scrub)?;
     } else {
-        let mended = count(scrub.blocks_mended as usize, "block");
+        let repaired = count(scrub.blocks_repaired as usize, "block");
         print(format!(
-            "{} checked, {mended} mended, {damaged} damaged",
+            "{} checked, {repaired} repaired, {damaged} damaged",
             bytes(scrub.bytes_checked)
         ))?;
         scrub.damaged_files.iter().try_for_each(|path| print(format!("  {}", plain(path))))?;
@@ -39,9 +39,9 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
         shortfalls.push(format!(
             "{damaged} cannot be read whole. Bring offline nodes back, or save what is left with `gfrfs export` and delete them"
         ));
-    } else if !scrub.unmended_nodes.is_empty() {
-        let nodes = numbers(scrub.unmended_nodes.iter().copied());
-        shortfalls.push(format!("node {nodes} could not be mended; see `gfrfs status`"));
+    } else if !scrub.unrepaired_nodes.is_empty() {
+        let nodes = numbers(scrub.unrepaired_nodes.iter().copied());
+        shortfalls.push(format!("node {nodes} could not be repaired; see `gfrfs status`"));
     }
     for node in &scrub.unchecked_nodes {
         shortfalls.push(format!("node {node} could not be checked, since it was offline"));

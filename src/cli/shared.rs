@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::Usage;
 use super::output::bytes;
-use crate::control::{Answer, Client, Request, Secrets, Volume};
-use crate::store::{Forecast, NodeNumber, Settings};
+use super::usage::Usage;
+use crate::control::{Answer, Client, Forecast, Request, Secrets, Volume};
+use crate::store::{NodeNumber, Settings};
 
 #[derive(clap::Args)]
 pub struct VolumeArgs {

@@ -13,9 +13,10 @@ use indicatif::HumanDuration;
 
 use super::output::{bytes, count, numbers, plain, print, print_json, rebuilt, time};
 use super::shared::OpenArgs;
+use crate::control::{LastScrub, NodeState, explain};
 use crate::control::{Progress, Status, VolumeState};
 use crate::fuse::mounts;
-use crate::store::{NodeNumber, NodeState, ScrubRecord};
+use crate::store::NodeNumber;
 
 #[derive(clap::Args)]
 #[command(
@@ -108,12 +109,12 @@ fn space(status: &Status) -> String {
     }
 }
 
-fn scrub(scrub: &ScrubRecord) -> String {
+fn scrub(scrub: &LastScrub) -> String {
     format!(
-        "{}: {} checked, {} mended, {} damaged",
+        "{}: {} checked, {} repaired, {} damaged",
         time(scrub.finished as i64),
         bytes(scrub.bytes_checked),
-        count(scrub.blocks_mended as usize, "block"),
+        count(scrub.blocks_repaired as usize, "block"),
         count(scrub.damaged_files as usize, "file")
     )
 }
@@ -191,7 +192,7 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
         if index > 0 && !args.json {
             print("")?;
         }
-        let shown = show(&args, path).inspect_err(|error| log::error!("{error:#}"));
+        let shown = show(&args, path).inspect_err(|error| log::error!("{}", explain(error)));
         worst = worst.max(shown.unwrap_or(1));
     }
     Ok(ExitCode::from(worst))

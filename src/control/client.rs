@@ -7,14 +7,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 
+use super::explain::explain;
 use super::places;
 use super::request::{Answer, Holder, Report, Request};
 use super::server::Server;
 use super::socket::{self, Connection, Reply};
 use super::status::Status;
 use super::volume::{Volume, try_hold};
-use crate::fs::Live;
 use crate::fuse::mounts::{self, Mount};
+use crate::jobs::Live;
 use crate::node::Location;
 use crate::store::Settings;
 
@@ -59,7 +60,8 @@ pub fn ask(dir: &Path, socket: &str, request: &Request, report: Report) -> Resul
                     .context("the volume's daemon did not finish; see `gfrfs status`");
             }
         }
-        (begun, reply) = (true, connection.receive());
+        begun = true;
+        reply = connection.receive();
     }
 }
 
@@ -139,7 +141,7 @@ impl Client {
         ) {
             Ok(live) => Holder::new(self.volume.clone(), live).execute(request.clone(), report)?,
             Err(error) if matches!(request, Request::Status) => {
-                Answer::Status(Status::unreadable(&self.volume, error.to_string()).into())
+                Answer::Status(Status::unreadable(&self.volume, explain(&error.into())).into())
             }
             Err(error) => return Err(error.into()),
         };
@@ -169,7 +171,10 @@ impl Client {
         let volume = self.volume.reloaded()?;
         let live = match Live::open(volume.setup(self.settings.clone())) {
             Err(error) if matches!(request, Request::Scrub) => {
-                log::warn!("nothing can be mended, so this scrub only checks: {error}");
+                log::warn!(
+                    "nothing can be repaired, so this scrub only checks: {}",
+                    explain(&error.into())
+                );
                 return self.run_as_reader(request, report);
             }
             live => live?,
@@ -180,9 +185,13 @@ impl Client {
             .inspect_err(|error| log::debug!("other commands cannot reach this one: {error}"));
         let answer =
             live.start().map_err(Into::into).and_then(|()| holder.execute(request.clone(), report));
-        server.iter().for_each(Server::drain);
+        if let Ok(server) = &server {
+            server.drain();
+        }
         let closed = live.close().map_err(Into::into);
-        server.into_iter().for_each(|server| server.finish(&closed));
+        if let Ok(server) = server {
+            server.finish(&closed);
+        }
         answer.and_then(|answer| closed.map(|()| answer))
     }
 }

@@ -19,8 +19,8 @@ use super::request::{Answer, Holder, Request};
 use super::server::Server;
 use super::socket;
 use super::volume::{Held, Volume, try_hold};
-use crate::fs::Live;
 use crate::fuse::{self, mounts, utab};
+use crate::jobs::Live;
 use crate::store::Settings;
 
 /// How long open files may keep the daemon after it is told to stop.
@@ -94,7 +94,8 @@ fn hold(dir: &Path) -> Result<Held> {
                 began.elapsed() < HANDOVER,
                 "another process still holds {dir:?}; see `gfrfs status`"
             );
-            if mounted.is_none() && !std::mem::replace(&mut said, true) {
+            if mounted.is_none() && !said {
+                said = true;
                 log::info!("waiting for another gfrfs process to finish with {dir:?}");
             }
             std::thread::sleep(20 * POLL);
@@ -232,15 +233,21 @@ impl Daemon {
         if let Some(kernel) = &kernel {
             utab::update(kernel.mountpoint());
         }
-        self.server.iter().for_each(Server::drain);
+        if let Some(server) = &self.server {
+            server.drain();
+        }
         let closed = self.close();
         if let Some(Err(error)) = kernel.map(|kernel| kernel.disconnect()) {
             log::warn!("cannot close the connection to the kernel: {error}");
         }
-        self.server.take().into_iter().for_each(|server| server.finish(&closed));
+        if let Some(server) = self.server.take() {
+            server.finish(&closed);
+        }
         // The next mount need not wait for the program.
         drop(self.held);
-        self.hook.into_iter().for_each(Hook::finish);
+        if let Some(hook) = self.hook {
+            hook.finish();
+        }
         closed
     }
 
@@ -248,7 +255,8 @@ impl Daemon {
     fn close(&self) -> Result<()> {
         let mut said = false;
         while let Err(error) = self.holder.live.close() {
-            if !std::mem::replace(&mut said, true) {
+            if !said {
+                said = true;
                 notify(NotifyState::Status("waiting for nodes; SIGTERM makes it give up"));
                 log::error!(
                     "not everything is on the nodes, so the daemon waits for them; SIGTERM makes it give up: {error}"

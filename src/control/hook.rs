@@ -15,10 +15,10 @@ use anyhow::{Context, Result, bail, ensure};
 use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process_group};
 
-use super::monitor::{INTERVAL, Latest};
+use super::latest::{INTERVAL, Latest};
 use super::places::real;
+use super::reports::NodeState;
 use super::status::{NodeStatus, Status, VolumeState};
-use crate::store::NodeState;
 
 /// How long the program may keep a daemon that has closed its volume.
 const LAST_CALL: Duration = Duration::from_secs(5);

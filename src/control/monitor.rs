@@ -3,32 +3,13 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use parking_lot::Mutex;
 
 use super::hook::{Hook, Program};
+use super::latest::Latest;
 use super::metrics;
 use super::request::Holder;
-use super::status::Status;
-
-/// A status scans the list of segments, so it is made no more often than this.
-pub(super) const INTERVAL: Duration = Duration::from_secs(1);
-
-/// The volume's status, shared by all who watch it.
-pub(super) struct Latest {
-    holder: Arc<Holder>,
-    kept: Mutex<Option<(Instant, Arc<Status>)>>,
-}
-
-impl Latest {
-    pub fn no_older_than(&self, age: Duration) -> Arc<Status> {
-        let mut kept = self.kept.lock();
-        kept.take_if(|(made, _)| made.elapsed() >= age);
-        kept.get_or_insert_with(|| (Instant::now(), self.holder.status(false).into())).1.clone()
-    }
-}
 
 /// Made before the volume is touched, so that a mistake in it changes nothing.
 pub struct Monitoring {
@@ -45,7 +26,7 @@ impl Monitoring {
         self,
         holder: &Arc<Holder>,
     ) -> Result<(Option<metrics::Server>, Option<Hook>)> {
-        let latest = Arc::new(Latest { holder: holder.clone(), kept: Mutex::default() });
+        let latest = Arc::new(Latest::new(holder.clone()));
         let server = self.listener.map(|listener| metrics::Server::start(listener, latest.clone()));
         let server = server.transpose().context("cannot serve metrics")?;
         let hook = self.program.map(|program| Hook::start(program, latest));

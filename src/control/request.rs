@@ -6,17 +6,20 @@ use anyhow::{Result, bail};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::explain::explain_unfinished;
 use super::places::shown;
+use super::reports::{Forecast, RepairReport, ScrubReport, Snapshot};
 use super::status::Status;
 use super::volume::Volume;
 use crate::code::Code;
-use crate::fs::{Fs, Live, SnapshotInfo};
+use crate::fs::Fs;
 use crate::fuse::Kernel;
+use crate::jobs::{self, Live};
 use crate::node::Location;
 use crate::scheme::Layout;
-use crate::store::{Forecast, NodeNumber, RepairReport};
+use crate::store::NodeNumber;
 
-pub use crate::fs::Report;
+pub use crate::jobs::Report;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Request {
@@ -54,32 +57,31 @@ impl Request {
     }
 }
 
-/// As `scrub --json` prints it.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Scrub {
-    pub bytes_checked: u64,
-    pub blocks_mended: u64,
-    pub damaged_files: Vec<String>,
-    #[serde(default)]
-    pub unchecked_nodes: Vec<NodeNumber>,
-    /// The nodes that still lack something afterwards.
-    #[serde(default)]
-    pub unmended_nodes: Vec<NodeNumber>,
-}
-
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Answer {
     Done,
     Status(Box<Status>),
-    /// What was rebuilt, why a change of shape stopped short if one did, and the status after.
+    /// What was rebuilt, why a change of membership stopped short if one did, and the status after.
     Repaired {
         report: RepairReport,
         unfinished: Option<String>,
         status: Box<Status>,
     },
-    Scrubbed(Scrub),
+    Scrubbed(ScrubReport),
     Forecast(Forecast),
-    Snapshots(Vec<SnapshotInfo>),
+    Snapshots(Vec<Snapshot>),
+}
+
+fn scrub(fs: &Fs, report: Report) -> Result<ScrubReport> {
+    let found = jobs::scrub(fs, report)?;
+    let text = |path: &Vec<u8>| String::from_utf8(path.clone()).unwrap_or_else(|_| shown(path));
+    Ok(ScrubReport {
+        bytes_checked: found.record.bytes_checked,
+        blocks_repaired: found.record.blocks_repaired,
+        damaged_files: found.damaged_files.iter().map(text).collect(),
+        unchecked_nodes: found.record.unchecked_nodes,
+        unrepaired_nodes: fs.store().damaged_nodes(),
+    })
 }
 
 /// An open volume, and its mount if it has one.
@@ -87,7 +89,7 @@ pub struct Holder {
     pub volume: Volume,
     pub live: Arc<Live>,
     pub kernel: Mutex<Option<Arc<Kernel>>>,
-    /// Changes of shape begin one at a time.
+    /// Changes of membership begin one at a time.
     changing: Mutex<()>,
 }
 
@@ -108,10 +110,10 @@ impl Holder {
     }
 
     fn repair(&self, fs: &Fs, report: Report) -> Result<Answer> {
-        let report = fs.repair(report)?;
+        let report = jobs::repair(fs, report)?.into();
         Ok(Answer::Repaired {
             report,
-            unfinished: fs.unfinished_change(),
+            unfinished: jobs::unfinished_change(fs).map(explain_unfinished),
             status: self.status(true).into(),
         })
     }
@@ -120,51 +122,44 @@ impl Holder {
         let fs = self.live.fs();
         match request {
             Request::Status => return Ok(Answer::Status(self.status(true).into())),
-            Request::ListSnapshots => return Ok(Answer::Snapshots(fs.snapshots()?)),
-            Request::Repair => return self.repair(&fs, report),
-            Request::Scrub => {
-                let found = fs.scrub(report)?;
-                let text = |path: &Vec<u8>| {
-                    String::from_utf8(path.clone()).unwrap_or_else(|_| shown(path))
-                };
-                let damaged_files = found.damaged_files.iter().map(text).collect();
-                return Ok(Answer::Scrubbed(Scrub {
-                    bytes_checked: found.bytes_checked,
-                    blocks_mended: found.blocks_mended,
-                    damaged_files,
-                    unchecked_nodes: found.unchecked_nodes,
-                    unmended_nodes: fs.store().damaged_nodes(),
-                }));
+            Request::ListSnapshots => {
+                return Ok(Answer::Snapshots(
+                    fs.snapshots().list()?.into_iter().map(Into::into).collect(),
+                ));
             }
+            Request::Repair => return self.repair(&fs, report),
+            Request::Scrub => return Ok(Answer::Scrubbed(scrub(&fs, report)?)),
             Request::Replace { number, location, accept_loss } => {
                 // The rebuild's first bytes move before `repair` is there to claim them.
-                let _claim = fs.store().claim_report();
+                let _claim = fs.store().repair().claim();
                 let alone = self.changing.lock();
-                fs.change_shape(|store| store.replace(number, &location))?;
+                jobs::begin_change(&fs, |changes| changes.replace(number, &location))?;
                 if accept_loss {
-                    fs.store().accept_loss();
+                    fs.store().changes().accept_loss();
                 }
                 drop(alone);
                 return self.repair(&fs, report);
             }
             Request::ForecastReplace { number, location } => {
-                let forecast = fs.store().forecast_replace(number, &location, fs.live_bytes()?)?;
-                return Ok(Answer::Forecast(forecast));
+                let forecast =
+                    fs.store().changes().forecast_replace(number, &location, fs.live_bytes()?)?;
+                return Ok(Answer::Forecast(forecast.into()));
             }
             Request::Reshape { layout, add, remove, dry_run } => {
                 let (code, data, alone) =
                     (Code::build(&layout)?, fs.live_bytes()?, self.changing.lock());
-                let forecast =
-                    fs.change_shape(|store| store.reshape(code, &add, &remove, data, dry_run))?;
+                let forecast = jobs::begin_change(&fs, |changes| {
+                    changes.reshape(code, &add, &remove, data, dry_run)
+                })?;
                 drop(alone);
                 return if dry_run {
-                    Ok(Answer::Forecast(forecast))
+                    Ok(Answer::Forecast(forecast.into()))
                 } else {
                     self.repair(&fs, report)
                 };
             }
-            Request::CreateSnapshot(name) => fs.create_snapshot(&name)?,
-            Request::DeleteSnapshot(name) => fs.delete_snapshot(&name)?,
+            Request::CreateSnapshot(name) => fs.snapshots().create(&name)?,
+            Request::DeleteSnapshot(name) => fs.snapshots().delete(&name)?,
             Request::RestoreSnapshot(name) => {
                 if let Some(kernel) = &*self.kernel.lock() {
                     bail!(
@@ -172,7 +167,7 @@ impl Holder {
                         kernel.mountpoint()
                     );
                 }
-                fs.restore_snapshot(&name)?;
+                fs.snapshots().restore(&name)?;
             }
             Request::Flush => {}
             Request::AwaitExit => bail!("only a mount can be waited for"),

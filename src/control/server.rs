@@ -7,6 +7,7 @@ use std::sync::{Arc, mpsc};
 use parking_lot::{Condvar, Mutex, RwLock};
 use rustix::process::{Uid, geteuid};
 
+use super::explain::explain;
 use super::request::{Answer, Holder, Report, Request};
 use super::socket::{self, Bound, Connection, HEARTBEAT, Reply};
 
@@ -61,7 +62,7 @@ impl Server {
     /// Tells those who await the exit how it went.
     pub fn finish(self, outcome: &anyhow::Result<()>) {
         *self.shared.outcome.lock() =
-            Some(outcome.as_ref().map(|()| Answer::Done).map_err(|error| format!("{error:#}")));
+            Some(outcome.as_ref().map(|()| Answer::Done).map_err(explain));
         self.shared.ended.notify_all();
         drop(self.shared.awaiting.write());
     }
@@ -111,9 +112,8 @@ impl Shared {
                     *progress.lock() = (done, total);
                     !self.is_closing() && !abandoned.load(Ordering::Relaxed)
                 };
-                sender.send(
-                    self.execute(request, pid, &mut report).map_err(|error| format!("{error:#}")),
-                )
+                sender
+                    .send(self.execute(request, pid, &mut report).map_err(|error| explain(&error)))
             })?;
             loop {
                 if let Ok(result) = result.recv_timeout(HEARTBEAT) {

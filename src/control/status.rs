@@ -5,12 +5,12 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use super::reports::{LastScrub, NodeState, RepairReport};
 use super::volume::Volume;
 use crate::fs::Fs;
 use crate::scheme::{Layout, Point, Scheme};
-use crate::store::{
-    Health, NodeHealth, NodeNumber, NodeState, RepairReport, ScrubRecord, Space, Work,
-};
+use crate::store::NodeState::{Offline, Rebuilding};
+use crate::store::{Health, NodeHealth, NodeNumber, Space, Work};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -124,7 +124,7 @@ pub struct Status {
     pub mountpoint: Option<String>,
     pub pid: Option<u32>,
     pub last_repair: Option<RepairReport>,
-    pub last_scrub: Option<ScrubRecord>,
+    pub last_scrub: Option<LastScrub>,
     /// The volume's directory.
     pub volume: String,
     /// Whether a writer is running and has its quorum.
@@ -159,11 +159,11 @@ fn node_status(volume: &Volume, node: &NodeHealth) -> NodeStatus {
             .location
             .as_ref()
             .map_or(node.last_location.clone(), |location| volume.resolve(location).to_string()),
-        state: node.state,
+        state: node.state.into(),
         helpers: node.helpers.clone(),
         stored_bytes: node.stored_bytes,
         missing_bytes: node.missing_bytes,
-        problem: node.problem.clone(),
+        problem: node.problem.as_ref().map(ToString::to_string),
         slow: node.slow,
         leaving: node.leaving,
         failures: node.failures,
@@ -187,7 +187,7 @@ fn fullness(health: &Health, space: Space) -> Option<String> {
         disk.total.saturating_sub(disk.free).saturating_sub(node.stored_bytes + node.missing_bytes)
     });
     let cause = match &node.disk {
-        _ if node.state == NodeState::Offline => {
+        _ if node.state == Offline => {
             format!("node {number} is away, and must have room for all that it misses")
         }
         Some(disk) if others > disk.total / 4 => {
@@ -224,18 +224,15 @@ fn warnings(health: &Health, space: Space) -> Vec<String> {
 impl Status {
     /// With `probe`, every node is asked first.
     pub(super) fn of(volume: &Volume, fs: &Fs, mountpoint: Option<&Path>, probe: bool) -> Status {
-        let (health, space) = (fs.store().health(probe), fs.space());
+        let (health, space) = (fs.store().health(probe), fs.admission().space());
         let (writer, any) =
             (!fs.is_read_only(), |state| health.nodes.iter().any(|node| node.state == state));
         let state = match () {
             () if health.undecodable > 0 || health.journal_rotten => VolumeState::Unreadable,
-            () if writer
-                && any(NodeState::Rebuilding)
-                && (health.rebuild.is_some() || health.lost == 0) =>
-            {
+            () if writer && any(Rebuilding) && (health.rebuild.is_some() || health.lost == 0) => {
                 VolumeState::Rebuilding
             }
-            () if any(NodeState::Offline) || any(NodeState::Rebuilding) => VolumeState::Degraded,
+            () if any(Offline) || any(Rebuilding) => VolumeState::Degraded,
             () => VolumeState::Healthy,
         };
         let sizes = || {
@@ -253,11 +250,11 @@ impl Status {
             nodes: health.nodes.iter().map(|node| node_status(volume, node)).collect(),
             mountpoint: mountpoint.map(|path| path.to_string_lossy().into_owned()),
             pid: mountpoint.map(|_| std::process::id()),
-            last_repair: health.last_repair.clone(),
-            last_scrub: health.last_scrub.clone(),
-            writable: writer && fs.store().outage().is_none(),
+            last_repair: health.last_repair.clone().map(Into::into),
+            last_scrub: health.last_scrub.clone().map(Into::into),
+            writable: writer && fs.store().journal().outage().is_none(),
             size_bytes: space.total,
-            used_bytes: health.stored_data + fs.unsealed_bytes(),
+            used_bytes: health.stored_data + fs.admission().waiting_bytes(),
             free_bytes: space.free,
             unused_bytes: sizes().fold(0, |sum: u64, size| sum.saturating_add(size - smallest)),
             rebuild: health.rebuild.map(Progress::from),
@@ -266,7 +263,7 @@ impl Status {
             warnings: warnings(&health, space),
             ..Status::unreadable(volume, String::new())
         };
-        status.advise(&health, writer, fs.store().is_changing());
+        status.advise(&health, writer, fs.store().changes().is_under_way());
         status
     }
 
@@ -332,19 +329,18 @@ impl Status {
     /// Says what is wrong, and picks the one command that helps most.
     fn advise(&mut self, health: &Health, writer: bool, changing: bool) {
         let volume = word(&self.volume);
-        let offline = || health.nodes.iter().filter(|node| node.state == NodeState::Offline);
+        let offline = || health.nodes.iter().filter(|node| node.state == Offline);
         let problem = |node: &NodeHealth| {
             format!(
                 "node {} is {}: {}",
                 node.number,
                 if node.slow { "slow, and offline for now" } else { "offline" },
-                node.problem.as_deref().unwrap_or("it is being let in")
+                node.problem.as_ref().map_or("it is being let in".into(), ToString::to_string)
             )
         };
         self.problems = offline().map(problem).collect();
         // With no writer, nothing is rebuilding them.
-        let behind =
-            health.nodes.iter().filter(|node| node.state == NodeState::Rebuilding && !writer);
+        let behind = health.nodes.iter().filter(|node| node.state == Rebuilding && !writer);
         self.problems
             .extend(behind.map(|node| format!("node {} is out of date or damaged", node.number)));
         let any_offline = offline().next().is_some();
@@ -386,17 +382,14 @@ impl Status {
             .extend(notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note));
         let waiver = if health.has_majority || writer { "" } else { " --degraded" };
         let behind = changing
-            || health
-                .nodes
-                .iter()
-                .any(|node| node.state == NodeState::Rebuilding || node.mends_itself);
+            || health.nodes.iter().any(|node| node.state == Rebuilding || node.returns_by_itself);
         self.next =
             if offline().any(|node| node.slow) && offline().all(|node| node.slow || node.leaving) {
                 None
             } else if health.undecodable > 0 && any_offline || health.journal_rotten {
                 Some(format!("gfrfs export {volume} DEST"))
             } else if let Some(node) =
-                offline().find(|node| !node.leaving && !node.mends_itself && !node.slow)
+                offline().find(|node| !node.leaving && !node.returns_by_itself && !node.slow)
             {
                 Some(format!("gfrfs replace{waiver} {volume} {} NEW_NODE", node.number))
             } else if health.lost > 0 || health.undecodable > 0 || damaged > 0 {

@@ -126,7 +126,8 @@ impl Volume {
             ),
             _ => anyhow::anyhow!("cannot read {file:?}: {error}"),
         })?;
-        let cure = || format!("cannot use {file:?}; mend it, or write it anew with `gfrfs attach`");
+        let cure =
+            || format!("cannot use {file:?}; correct it, or write it anew with `gfrfs attach`");
         Ok(Volume {
             dir: dir.canonicalize()?,
             contents: parse(&bytes).with_context(cure)?,

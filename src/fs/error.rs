@@ -42,6 +42,18 @@ pub enum Error {
     ReadOnly,
     #[error("it was stopped before it had finished")]
     Stopped,
+    #[error("no node at hand has the latest checkpoint intact")]
+    NoCheckpoint,
+    #[error("there is no snapshot {name:?}")]
+    NoSnapshot { name: String },
+    #[error("the snapshot {name:?} exists already")]
+    SnapshotExists { name: String },
+    #[error(
+        "{name:?} cannot name a snapshot: use 1 to {longest} bytes, with no slash or control character"
+    )]
+    SnapshotName { name: String, longest: usize },
+    #[error("the volume has used up its 16,777,215 snapshot numbers")]
+    SnapshotsUsedUp,
     #[error(transparent)]
     Store(#[from] store::Error),
     #[error(transparent)]
@@ -51,9 +63,4 @@ pub enum Error {
 impl Error {
     pub const NO_QUORUM: Error = Error::Store(store::Error::NoQuorum);
     pub const UNREADABLE: Error = Error::Store(store::Error::Unreadable);
-
-    /// A refusal whose text names the cause and the cure.
-    pub(super) fn refused(why: impl Into<String>) -> Error {
-        store::Error::Refused(why.into()).into()
-    }
 }

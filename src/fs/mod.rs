@@ -1,117 +1,158 @@
 //! The filesystem's operations, with no knowledge of FUSE.
 //!
-//! An operation changes the tree in memory under one lock, and adds its data to the open segment.
-//! A commit cuts at one moment between operations, so a crash goes back to such a moment.
+//! Each folder is a part whose state one type owns, and imports only from those before it: `log`,
+//! `state`, `commit`, `gc`, `space`, `ops`. [`Fs`] wires them together, and to the store. It starts no
+//! loop: `jobs` drives it.
 //!
-//! Locks are taken in this order: cleaner, packs, committer, state. No node is called under `state`.
+//! Locks are taken in this order: the cleaner, the committer, the state, and then the store's.
 
-mod admission;
-mod attributes;
-mod checkpoint;
-mod clean;
 mod commit;
-mod data;
-mod directory;
 mod error;
-mod live;
-mod open;
-mod read;
-mod recode;
-mod scrub;
-#[cfg(test)]
-mod sim;
-mod snapshot;
-mod upkeep;
-mod write;
+mod gc;
+mod log;
+mod ops;
+mod space;
+mod state;
 
-use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
 
-use parking_lot::Mutex;
-
-pub use attributes::{Changes, SetTime, XattrRule};
-pub use directory::{Listed, NewFile, RenameRule};
 pub use error::{Error, Result};
-pub use live::Live;
-pub use snapshot::SnapshotInfo;
-pub(crate) use snapshot::is_frozen;
-pub use upkeep::Report;
-pub use write::{Allocate, Stamp};
+pub use gc::Effort;
+pub use ops::{
+    Allocate, Changes, Listed, MAX_NAME, NewFile, RenameRule, SetTime, SnapshotInfo, Stamp,
+    XattrRule, damaged_files,
+};
+pub use state::{Attr, is_frozen};
 
-use crate::store::Store;
-use crate::tree::{Files, Ino, Inode, Time, Tree};
+use self::commit::{Committer, Packs, Recovered, recover};
+use self::gc::Cleaner;
+use self::log::{Log, Tail};
+use self::ops::{Attributes, Names, Reader, Snapshots, Writer};
+use self::space::Admission;
+use self::state::{Shared, State};
+use crate::code::Code;
+use crate::store::{self, Opened, Setup, Store};
+use crate::tree::{Inode, Time, Tree};
 
-pub const MAX_NAME: usize = 255;
-pub const MAX_FILE_SIZE: u64 = i64::MAX as u64;
-
-/// A file as its users see it. Under `.snapshots`, `ino` is not the stored number.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Attr {
-    pub ino: Ino,
-    pub inode: Inode,
-}
+/// An open can lose a race with a live writer, which is over in a moment.
+const ATTEMPTS: usize = 4;
 
 pub struct Fs {
     store: Arc<Store>,
-    state: Mutex<State>,
-    committer: Mutex<commit::Committer>,
-    packs: Mutex<checkpoint::Packs>,
-    cleaner: Mutex<clean::Cleaner>,
-    streams: Mutex<read::Streams>,
-}
-
-struct State {
-    tree: Tree,
-    data: data::Data,
-    /// How often each inode has been handed to the caller and not forgotten. While that is above
-    /// zero it may be open, so it outlives its last name.
-    references: HashMap<Ino, u64>,
-    /// Whether the last flush has begun, after which nothing more is accepted.
-    closing: bool,
-    /// Counts operations, so that an fsync can tell whether another's commit covered it.
-    operations: u64,
-    /// When the first operation that no commit has taken came in.
-    dirty_since: Option<Duration>,
-    /// Bytes that can be accepted before free space is worked out again.
-    budget: u64,
-    /// The bytes of the segments in the table.
-    tabled: u64,
-    /// Bytes that have died since the cleaner last looked.
-    garbage: u64,
-    /// Dead bytes that cleaning would free if space ran out.
-    reclaimable: u64,
-    /// The end of the data when the cleaner last looked. It saw only what was in the table.
-    revisit_below: u64,
-}
-
-impl State {
-    /// An inode of the live tree, to change it.
-    fn inode(&self, ino: Ino) -> Result<Inode> {
-        if snapshot::is_frozen(ino) {
-            return Err(Error::ReadOnly);
-        }
-        stored(&self.tree.files, ino)
-    }
-
-    /// The count comes from stored sizes, so it is capped well short of overflow.
-    fn add_garbage(&mut self, bytes: u64) {
-        self.garbage = self.garbage.saturating_add(bytes).min(1 << 62);
-    }
-
-    fn changed(&mut self, store: &Store) {
-        self.operations += 1;
-        self.dirty_since.get_or_insert_with(|| store.runtime().now());
-    }
-}
-
-fn stored(files: &Files, ino: Ino) -> Result<Inode> {
-    files.inode(ino)?.ok_or(Error::NotFound)
+    committer: Arc<Committer>,
+    cleaner: Arc<Cleaner>,
+    admission: Admission,
+    reader: Reader,
 }
 
 impl Fs {
-    pub fn store(&self) -> &Arc<Store> {
-        &self.store
+    fn wire(store: Arc<Store>, tree: Tree, tail: Tail, packs: Packs) -> Fs {
+        let (data, journal) = (|| store.data().clone(), || store.journal().clone());
+        let state = Arc::new(Shared::new(State::new(
+            store.runtime().clone(),
+            tree,
+            Log::new(data(), tail),
+        )));
+        let committer = Arc::new(Committer::new(data(), journal(), state.clone(), packs));
+        let cleaner = Arc::new(Cleaner::new(data(), journal(), state.clone(), committer.clone()));
+        let admission =
+            Admission::new(data(), journal(), state.clone(), committer.clone(), cleaner.clone());
+        let reader = Reader::new(data(), state);
+        Fs { store, committer, cleaner, admission, reader }
+    }
+
+    /// Makes a volume on empty sites, with a root directory that belongs to `uid` and `gid`.
+    pub fn create(setup: Setup, code: Code, uid: u32, gid: u32) -> Result<Fs> {
+        let root = Inode::new(libc::S_IFDIR | 0o755, uid, gid, setup.runtime.wall_clock().into());
+        let store = Store::create(&setup, code)?;
+        let packs = Packs::new(store.data().clone(), 1);
+        let fs = Fs::wire(store, Tree::new(&root), Tail::default(), packs);
+        fs.committer.checkpoint().inspect_err(|_| fs.store.release())?;
+        Ok(fs)
+    }
+
+    pub fn open(setup: &Setup) -> Result<Fs> {
+        let attempt = || {
+            let (store, opened) = Store::open(setup)?;
+            Fs::load(store.clone(), opened).inspect_err(|_| store.release())
+        };
+        let mut result = attempt();
+        for _ in 1..ATTEMPTS {
+            if matches!(result, Err(Error::Store(store::Error::Changed | store::Error::Unreadable)))
+            {
+                result = attempt();
+            }
+        }
+        result.map_err(|error| if error == Error::UNREADABLE { Error::NoCheckpoint } else { error })
+    }
+
+    fn load(
+        store: Arc<Store>,
+        Opened { packs: objects, payloads, arrivals, .. }: Opened,
+    ) -> Result<Fs> {
+        let journal = payloads.concat();
+        drop(payloads);
+        let Recovered { tree, tail, packs, replayed } =
+            recover(store.data(), objects.clone(), &journal)?;
+        store
+            .start(arrivals, &tree.table.segments().collect::<std::result::Result<Vec<_>, _>>()?)?;
+        let fs = Fs::wire(store, tree, tail, packs);
+        if !fs.is_read_only() {
+            // The new journal says what the old one did. That needs no new pack, so it fits on
+            // nodes that a crash has filled with leftovers, which can go only once it is settled.
+            fs.store.journal().checkpoint(&journal, &objects)?;
+            if replayed {
+                fs.store.journal().want_checkpoint();
+            }
+            fs.admission.lock().resume()?;
+        }
+        Ok(fs)
+    }
+
+    /// Puts everything in coded segments, once no file can be open.
+    pub fn flush(&self) -> Result<()> {
+        let mut state = self.admission.close();
+        state.drop_orphans()?;
+        // In an outage, data that the journal holds already is better left there.
+        if self.store.journal().outage().is_none() {
+            state.seal();
+        }
+        drop(state);
+        self.sync()
+    }
+
+    /// Flushes, writes a checkpoint, and lets go of the nodes. After an error nothing is given up.
+    pub fn close(&self) -> Result<()> {
+        if self.is_read_only() {
+            return Ok(());
+        }
+        self.store.journal().save_damage();
+        self.flush()?;
+        if let Err(error) = self.clean_up() {
+            ::log::warn!("everything is on the nodes, but cleaning up failed: {error}");
+        }
+        self.store.release();
+        Ok(())
+    }
+
+    /// Only makes the next open quicker, and frees space.
+    fn clean_up(&self) -> Result<()> {
+        let journal = self.store.journal();
+        if journal.outage().is_none() {
+            self.cleaner.clean(Effort::DropDead)?;
+            self.store.repair().claim().report();
+            if self.committer.is_past_checkpoint() || journal.checkpoint_is_due() {
+                self.committer.checkpoint()?;
+            }
+            journal.confirm()?;
+            self.store.data().delete_unused();
+        }
+        Ok(())
+    }
+
+    /// Returns once every operation so far is on every online node.
+    pub fn sync(&self) -> Result<()> {
+        self.committer.sync()
     }
 
     pub fn is_read_only(&self) -> bool {
@@ -120,5 +161,51 @@ impl Fs {
 
     pub fn now(&self) -> Time {
         self.store.runtime().wall_clock().into()
+    }
+
+    /// The tree as it is now, frozen.
+    pub fn tree(&self) -> Tree {
+        self.admission.lock().tree().clone()
+    }
+
+    /// The bytes that files and snapshots hold.
+    pub fn live_bytes(&self) -> Result<u64> {
+        Ok(gc::live_bytes(&self.tree(), None)?)
+    }
+
+    pub fn store(&self) -> &Arc<Store> {
+        &self.store
+    }
+
+    pub fn committer(&self) -> &Committer {
+        &self.committer
+    }
+
+    pub fn cleaner(&self) -> &Cleaner {
+        &self.cleaner
+    }
+
+    pub fn admission(&self) -> &Admission {
+        &self.admission
+    }
+
+    pub fn names(&self) -> Names<'_> {
+        Names(&self.admission)
+    }
+
+    pub fn attributes(&self) -> Attributes<'_> {
+        Attributes(&self.admission)
+    }
+
+    pub fn reader(&self) -> &Reader {
+        &self.reader
+    }
+
+    pub fn writer(&self) -> Writer<'_> {
+        Writer(&self.admission)
+    }
+
+    pub fn snapshots(&self) -> Snapshots<'_> {
+        Snapshots(&self.admission)
     }
 }

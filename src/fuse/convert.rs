@@ -34,7 +34,11 @@ pub fn errno(error: Error) -> Errno {
         Error::ReadOnly | Error::Store(store::Error::NoQuorum) => Errno::EROFS,
         // The store has logged which nodes are to blame.
         Error::Store(store::Error::Unreadable) => Errno::EIO,
-        Error::Stopped | Error::Store(_) | Error::Malformed(_) => {
+        Error::NoSnapshot { .. } => Errno::ENOENT,
+        Error::SnapshotExists { .. } => Errno::EEXIST,
+        Error::SnapshotName { .. } => Errno::EINVAL,
+        Error::SnapshotsUsedUp => Errno::ENOSPC,
+        Error::Stopped | Error::NoCheckpoint | Error::Store(_) | Error::Malformed(_) => {
             log::error!("an operation failed: {error}");
             Errno::EIO
         }

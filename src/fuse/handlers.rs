@@ -54,7 +54,7 @@ fn new_file(mode: u32, umask: u32, owner: Owner) -> NewFile<'static> {
 impl Handlers {
     /// Runs a change, which has to wait only when the nodes are behind or away.
     fn changing(&self, change: impl FnOnce(&Kernel) + Send + 'static) {
-        if self.0.dirsync || self.0.live.fs().would_wait(SMALL) {
+        if self.0.dirsync || self.0.live.fs().admission().would_wait(SMALL) {
             self.0.waiting(change)
         } else {
             change(&self.0)
@@ -63,7 +63,7 @@ impl Handlers {
 
     /// Whether the file is set-group-id, for a group that the caller is not in.
     fn is_outsider(&self, request: &Request, ino: Ino) -> bool {
-        self.0.live.fs().attr(ino).is_ok_and(|Attr { inode, .. }| {
+        self.0.live.fs().attributes().attr(ino).is_ok_and(|Attr { inode, .. }| {
             inode.mode & libc::S_ISGID != 0 && !is_member(request, inode.gid)
         })
     }
@@ -85,8 +85,9 @@ impl Handlers {
         self.changing(move |kernel| {
             kernel.entry(
                 dir,
-                kernel
-                    .naming(|fs| fs.make(Ino(dir.0), &name, &NewFile { target: &target, ..file })),
+                kernel.naming(|fs| {
+                    fs.names().make(Ino(dir.0), &name, &NewFile { target: &target, ..file })
+                }),
                 reply,
             );
         });
@@ -95,7 +96,7 @@ impl Handlers {
     fn remove(&self, dir: INodeNo, name: &OsStr, directory: bool, reply: ReplyEmpty) {
         let name = name.as_bytes().to_vec();
         self.changing(move |kernel| {
-            empty(kernel.naming(|fs| fs.remove(Ino(dir.0), &name, directory)), reply)
+            empty(kernel.naming(|fs| fs.names().remove(Ino(dir.0), &name, directory)), reply)
         });
     }
 
@@ -128,7 +129,7 @@ impl Filesystem for Handlers {
 
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let fs = self.0.live.fs();
-        match fs.lookup(Ino(dir.0), name.as_bytes()) {
+        match fs.names().lookup(Ino(dir.0), name.as_bytes()) {
             Err(Error::NotFound) => match self.0.check_directory(&fs, dir) {
                 // Inode 0 lets the kernel remember that there is no such name.
                 Ok(()) => {
@@ -141,13 +142,13 @@ impl Filesystem for Handlers {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        if let Err(error) = self.0.live.fs().forget(Ino(ino.0), count) {
+        if let Err(error) = self.0.live.fs().names().forget(Ino(ino.0), count) {
             log::error!("cannot let go of inode {}: {error}", ino.0);
         }
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.0.attr(self.0.live.fs().attr(Ino(ino.0)), reply);
+        self.0.attr(self.0.live.fs().attributes().attr(Ino(ino.0)), reply);
     }
 
     fn setattr(
@@ -180,10 +181,11 @@ impl Filesystem for Handlers {
         // set-id bits only for those who may change the mode.
         let owns = |attr: Attr| request.uid().is_some_and(|uid| uid == 0 || uid == attr.inode.uid);
         changes.drop_privileges = drop_privileges
-            || changes == Changes::default() && self.0.live.fs().attr(ino).is_ok_and(owns);
+            || changes == Changes::default()
+                && self.0.live.fs().attributes().attr(ino).is_ok_and(owns);
         changes.outsider = changes.drop_privileges && self.is_outsider(request, ino);
         self.changing(move |kernel| {
-            let changed = kernel.live.fs().change(ino, &changes);
+            let changed = kernel.live.fs().attributes().change(ino, &changes);
             if let (Ok(_), Some(size)) = (&changed, size) {
                 kernel.mapped.evict(ino, size..u64::MAX);
             }
@@ -192,7 +194,7 @@ impl Filesystem for Handlers {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        match self.0.live.fs().read_link(Ino(ino.0)) {
+        match self.0.live.fs().attributes().read_link(Ino(ino.0)) {
             Ok(target) => reply.data(&target),
             Err(error) => reply.error(inode_errno(error)),
         }
@@ -257,7 +259,11 @@ impl Filesystem for Handlers {
     ) {
         let (name, file) = (name.as_bytes().to_vec(), new_file(mode, umask, owner));
         self.changing(move |kernel| {
-            kernel.created(kernel.naming(|fs| fs.make(Ino(dir.0), &name, &file)), flags, reply)
+            kernel.created(
+                kernel.naming(|fs| fs.names().make(Ino(dir.0), &name, &file)),
+                flags,
+                reply,
+            )
         });
     }
 
@@ -274,7 +280,7 @@ impl Filesystem for Handlers {
     ) {
         self.changing(move |kernel| {
             let file = new_file(mode, umask, owner);
-            kernel.created(kernel.live.fs().make_unnamed(Ino(dir.0), &file), flags, reply);
+            kernel.created(kernel.live.fs().names().make_unnamed(Ino(dir.0), &file), flags, reply);
         });
     }
 
@@ -306,7 +312,9 @@ impl Filesystem for Handlers {
         let (from, to) = (from.as_bytes().to_vec(), to.as_bytes().to_vec());
         self.changing(move |kernel| {
             empty(
-                kernel.naming(|fs| fs.rename((Ino(from_dir.0), &from), (Ino(to_dir.0), &to), rule)),
+                kernel.naming(|fs| {
+                    fs.names().rename((Ino(from_dir.0), &from), (Ino(to_dir.0), &to), rule)
+                }),
                 reply,
             );
         });
@@ -315,7 +323,11 @@ impl Filesystem for Handlers {
     fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.as_bytes().to_vec();
         self.changing(move |kernel| {
-            kernel.entry(dir, kernel.naming(|fs| fs.link(Ino(ino.0), Ino(dir.0), &name)), reply)
+            kernel.entry(
+                dir,
+                kernel.naming(|fs| fs.names().link(Ino(ino.0), Ino(dir.0), &name)),
+                reply,
+            )
         });
     }
 
@@ -323,7 +335,7 @@ impl Filesystem for Handlers {
         if is_frozen(Ino(ino.0)) && flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
             return reply.error(errno(Error::ReadOnly));
         }
-        match self.0.live.fs().attr(Ino(ino.0)) {
+        match self.0.live.fs().attributes().attr(Ino(ino.0)) {
             Ok(attr) => {
                 let (handle, caching) = self.0.open(&attr, flags.0);
                 reply.opened(handle, caching);
@@ -367,7 +379,7 @@ impl Filesystem for Handlers {
         // Only a direct read, which passes the cache by, has an owner.
         if owner.is_none()
             && self.0.mapped.has(ino)
-            && self.0.live.fs().attr(ino).is_ok_and(|attr| has_holes(&attr))
+            && self.0.live.fs().attributes().attr(ino).is_ok_and(|attr| has_holes(&attr))
         {
             self.0.mapped.cache(ino, offset..offset.saturating_add(len.into()));
         }
@@ -394,10 +406,14 @@ impl Filesystem for Handlers {
         let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let stamp = self.stamp(request, ino, drop_privileges);
         let write = move |kernel: &Kernel, data: &[u8]| {
-            written(kernel.live.fs().write(Ino(ino.0), offset, data, stamp), data.len(), reply);
+            written(
+                kernel.live.fs().writer().write(Ino(ino.0), offset, data, stamp),
+                data.len(),
+                reply,
+            );
             drop(begun);
         };
-        if !fs.would_wait(data.len() as u64 + SMALL) {
+        if !fs.admission().would_wait(data.len() as u64 + SMALL) {
             write(&self.0, data);
         } else if let Some(_place) = self.0.place_to_wait() {
             write(&self.0, data);
@@ -485,10 +501,10 @@ impl Filesystem for Handlers {
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         const BLOCK: u64 = 4096;
         let fs = self.0.live.fs();
-        let space = fs.space();
+        let space = fs.admission().space();
         // There is no table of inodes to fill up; each needs only a little room.
         let (free, more_files) = (space.free / BLOCK, space.free / 1024);
-        let files = fs.files_made() + more_files;
+        let files = fs.names().files_made() + more_files;
         reply.statfs(
             space.total / BLOCK,
             free,
@@ -520,12 +536,15 @@ impl Filesystem for Handlers {
         let (ino, name, value) = (Ino(ino.0), name.as_bytes().to_vec(), value.to_vec());
         let may_setgid = name != ACCESS_ACL || !self.is_outsider(request, ino);
         self.changing(move |kernel| {
-            empty(kernel.live.fs().set_xattr(ino, &name, &value, rule, may_setgid), reply)
+            empty(
+                kernel.live.fs().attributes().set_xattr(ino, &name, &value, rule, may_setgid),
+                reply,
+            )
         });
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        xattr(self.0.live.fs().xattr(Ino(ino.0), name.as_bytes()), size, reply);
+        xattr(self.0.live.fs().attributes().xattr(Ino(ino.0), name.as_bytes()), size, reply);
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
@@ -533,12 +552,14 @@ impl Filesystem for Handlers {
         let join = |names: Vec<Vec<u8>>| {
             names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])).collect()
         };
-        xattr(self.0.live.fs().xattr_names(Ino(ino.0)).map(join), size, reply);
+        xattr(self.0.live.fs().attributes().xattr_names(Ino(ino.0)).map(join), size, reply);
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.as_bytes().to_vec();
-        self.changing(move |kernel| empty(kernel.live.fs().remove_xattr(Ino(ino.0), &name), reply));
+        self.changing(move |kernel| {
+            empty(kernel.live.fs().attributes().remove_xattr(Ino(ino.0), &name), reply)
+        });
     }
 
     fn fallocate(
@@ -559,7 +580,7 @@ impl Filesystem for Handlers {
             Allocate { zero: mode & ZERO != 0, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
         let stamp = self.stamp(request, ino, request.uid() != Some(0));
         self.changing(move |kernel| {
-            let result = kernel.live.fs().allocate(Ino(ino.0), offset, len, how, stamp);
+            let result = kernel.live.fs().writer().allocate(Ino(ino.0), offset, len, how, stamp);
             if how.zero && result.is_ok() {
                 kernel.mapped.punch(Ino(ino.0), offset..offset + len);
             }

@@ -14,10 +14,12 @@ use std::time::{Duration, Instant};
 use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
 
-use super::THREADS;
 use super::mapped::Mapped;
 use super::mounts::{self, Mount};
-use crate::fs::Live;
+use crate::jobs::Live;
+
+/// Those that take requests from the kernel.
+pub const THREADS: usize = 4;
 use crate::tree::Ino;
 
 /// A directory that is open for listing.

@@ -107,7 +107,7 @@ impl Mapped {
     /// Where the next page begins that has data, or may have.
     fn next_data(&self, fs: &Fs, ino: Ino, offset: u64) -> Result<u64> {
         let cached = self.next_cached(ino, offset).map_or(u64::MAX, |cached| cached.start);
-        let stored = match fs.seek(ino, offset - offset % self.page, false) {
+        let stored = match fs.reader().seek(ino, offset - offset % self.page, false) {
             Err(Error::PastEnd) => u64::MAX,
             found => found?,
         };
@@ -117,9 +117,9 @@ impl Mapped {
     /// As [`Fs::seek`], but it calls no page a hole that may be dirty.
     pub fn seek(&self, fs: &Fs, ino: Ino, mut offset: u64, hole: bool) -> Result<u64> {
         if !self.has(ino) {
-            return fs.seek(ino, offset, hole);
+            return fs.reader().seek(ino, offset, hole);
         }
-        let size = fs.attr(ino)?.inode.size;
+        let size = fs.attributes().attr(ino)?.inode.size;
         if offset >= size {
             return Err(Error::PastEnd);
         }
@@ -129,7 +129,8 @@ impl Mapped {
         }
         while offset < size && self.next_data(fs, ino, offset)? == offset {
             let cached = self.next_cached(ino, offset).filter(|cached| cached.contains(&offset));
-            let stored = fs.seek(ino, offset, true)?.max(offset + 1).next_multiple_of(self.page);
+            let stored =
+                fs.reader().seek(ino, offset, true)?.max(offset + 1).next_multiple_of(self.page);
             offset = stored.max(cached.map_or(0, |cached| cached.end));
         }
         Ok(offset.min(size))

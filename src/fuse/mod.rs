@@ -23,11 +23,9 @@ use fuser::{Config, MountOption, Session};
 pub use kernel::Kernel;
 pub use options::Options;
 
-use crate::fs::Live;
-
-/// What `findmnt` shows after `fuse.`.
-const SUBTYPE: &str = "gfrfs";
-const THREADS: usize = 4;
+use self::kernel::THREADS;
+use self::mounts::SUBTYPE;
+use crate::jobs::Live;
 
 /// Fails, with the cure, where no mount can work.
 pub fn check_device() -> io::Result<()> {
@@ -67,7 +65,8 @@ pub fn mount(
         MountOption::DefaultPermissions,
     ];
     config.mount_options.extend(options.flags());
-    (config.acl, config.n_threads) = (options.acl, Some(THREADS));
+    config.acl = options.acl;
+    config.n_threads = Some(THREADS);
     let kernel = Arc::new(Kernel::new(live, mountpoint, options.syncs_directories()));
     let session = Session::new(handlers::Handlers(kernel.clone()), mountpoint, &config)?;
     let mount = kernel.connect(session.notifier(), session.as_fd().as_raw_fd())?;

@@ -9,7 +9,11 @@ use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
+use super::options::Options;
 use crate::node::unescape_mount_field;
+
+/// What `findmnt` shows after `fuse.`.
+pub(super) const SUBTYPE: &str = "gfrfs";
 
 const FUSERMOUNT: &str = "fusermount3";
 
@@ -27,7 +31,7 @@ fn parse(line: &[u8]) -> Option<Mount> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
     let dash = 6 + fields.get(6..)?.iter().position(|field| *field == b"-")?;
     let [kind, source, options] = fields[dash + 1..] else { return None };
-    (kind.strip_prefix(b"fuse.")? == super::SUBTYPE.as_bytes()).then(|| Mount {
+    (kind.strip_prefix(b"fuse.")? == SUBTYPE.as_bytes()).then(|| Mount {
         mountpoint: unescape_mount_field(fields[4]),
         source: unescape_mount_field(source),
         device: String::from_utf8_lossy(fields[2]).into_owned(),
@@ -97,7 +101,7 @@ pub(super) fn has_fusermount() -> bool {
     Command::new(FUSERMOUNT).arg("-V").output().is_ok()
 }
 
-pub fn remount(mountpoint: &Path, options: &super::Options) -> io::Result<()> {
+pub fn remount(mountpoint: &Path, options: &Options) -> io::Result<()> {
     Ok(rustix::mount::mount_remount(mountpoint, options.bits(), "")?)
 }
 

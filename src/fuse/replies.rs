@@ -101,7 +101,7 @@ impl Kernel {
 
     /// Fails if the directory has gone. One that the writer has removed may linger there, empty.
     pub(super) fn check_directory(&self, fs: &Fs, dir: INodeNo) -> Result<()> {
-        let removed = fs.attr(Ino(dir.0))?.inode.links == 0;
+        let removed = fs.attributes().attr(Ino(dir.0))?.inode.links == 0;
         if removed && self.read_only { Err(Error::NotFound) } else { Ok(()) }
     }
 
@@ -114,12 +114,12 @@ impl Kernel {
         mut add: impl FnMut(Listed) -> bool,
     ) -> Result<()> {
         let fs = self.live.fs();
-        let next = fs.next_cookie();
+        let next = fs.names().next_cookie();
         let below = self.listings.lock().get_mut(&handle.0).map_or(u64::MAX, |listing| {
             listing.below = if after == 0 { next } else { listing.below };
             listing.below
         });
-        fs.list(Ino(dir.0), after, refer, |entry| {
+        fs.names().list(Ino(dir.0), after, refer, |entry| {
             (entry.cookie < below || Ino(dir.0) == Ino::SNAPSHOTS) && !add(entry)
         })?;
         if self.read_only { self.check_directory(&fs, dir) } else { Ok(()) }

@@ -54,7 +54,7 @@ fn read_label(file: &File) -> Result<Vec<u8>> {
 fn parse_fence(bytes: &[u8]) -> Result<Option<WriterId>> {
     match label::decode(bytes) {
         Parsed::Valid(writer) => Ok(Some(writer)),
-        // The journal names the last writer too, and the next promise mends the file.
+        // The journal names the last writer too, and the next promise repairs the file.
         Parsed::Damaged => Ok(None),
         Parsed::UnknownFormat(format) => {
             Err(Error::Refused(format!("its fence is in unknown format {format}")))

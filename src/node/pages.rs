@@ -51,7 +51,8 @@ impl Pages {
     fn take(&mut self, len: usize) -> Pages {
         assert!(len <= self.len);
         let first = Pages { start: self.start, len };
-        (self.start, self.len) = (self.start.wrapping_add(len), self.len - len);
+        self.start = self.start.wrapping_add(len);
+        self.len -= len;
         first
     }
 }

@@ -71,7 +71,7 @@ impl Group {
     }
 
     /// How many of `nodes` are in each whole family, and how many in family 0.
-    fn census(self, nodes: u64) -> (Vec<usize>, usize) {
+    fn count_by_family(self, nodes: u64) -> (Vec<usize>, usize) {
         let count = |family: usize, size: usize| {
             let start = self.start + family * self.family_size();
             sets::size(nodes.checked_shr(start as u32).unwrap_or(0) & sets::first(size))
@@ -82,13 +82,13 @@ impl Group {
 
     /// The independent packets on this group's part of `nodes`.
     pub(super) fn packets_held(self, nodes: u64) -> usize {
-        let (families, leftover) = self.census(nodes);
+        let (families, leftover) = self.count_by_family(nodes);
         self.packets_on(families.iter().sum(), families.into_iter().map(pairs).sum(), leftover)
     }
 
     /// For each count from 0 up, the fewest independent packets on that many of `nodes`.
     pub(super) fn least_packets(self, nodes: u64) -> Vec<usize> {
-        let (families, leftover) = self.census(nodes);
+        let (families, leftover) = self.count_by_family(nodes);
         // The worst choice takes from the families in turn, which makes the fewest pairs of kin.
         let mut turns: Vec<usize> = families.iter().flat_map(|&count| 0..count).collect();
         turns.sort_unstable();

@@ -7,36 +7,36 @@ use super::sets::binomial;
 use super::{Layout, Point};
 
 /// The number of sets of nodes that have each size and each value of some measure.
-type Tally = BTreeMap<(usize, usize), u64>;
+type Histogram = BTreeMap<(usize, usize), u64>;
 
-/// The tally of the unions of one set from each, for a measure that adds up.
-fn unions(left: &Tally, right: &Tally) -> Tally {
-    let mut tally = Tally::new();
+/// The histogram of the unions of one set from each, for a measure that adds up.
+fn unions(left: &Histogram, right: &Histogram) -> Histogram {
+    let mut histogram = Histogram::new();
     for ((size, measure), ways) in left {
         for ((more, extra), more_ways) in right {
-            *tally.entry((size + more, measure + extra)).or_default() += ways * more_ways;
+            *histogram.entry((size + more, measure + extra)).or_default() += ways * more_ways;
         }
     }
-    tally
+    histogram
 }
 
-fn nothing() -> Tally {
-    Tally::from([((0, 0), 1)])
+fn nothing() -> Histogram {
+    Histogram::from([((0, 0), 1)])
 }
 
 /// Measures the independent packets.
-fn tally(group: Group) -> Tally {
+fn histogram(group: Group) -> Histogram {
     let size = group.family_size();
     let family = (0..=size).map(|count| ((count, pairs(count)), binomial(size, count))).collect();
     let by_kin = (0..group.whole_families()).fold(nothing(), |all, _| unions(&all, &family));
-    let mut tally = Tally::new();
+    let mut histogram = Histogram::new();
     for ((whole, kin), ways) in by_kin {
         for extra in 0..=group.leftover() {
-            *tally.entry((whole + extra, group.packets_on(whole, kin, extra))).or_default() +=
+            *histogram.entry((whole + extra, group.packets_on(whole, kin, extra))).or_default() +=
                 ways * binomial(group.leftover(), extra);
         }
     }
-    tally
+    histogram
 }
 
 impl Layout {
@@ -46,7 +46,7 @@ impl Layout {
         if self.point() == Point::Msr {
             return (0..=self.survives()).map(|lost| binomial(self.n(), lost)).collect();
         }
-        let all = self.each_group().fold(nothing(), |all, group| unions(&all, &tally(group)));
+        let all = self.each_group().fold(nothing(), |all, group| unions(&all, &histogram(group)));
         let mut survivable = vec![0; self.n() + 1];
         for ((size, _), ways) in all.iter().filter(|((_, held), _)| *held >= self.packets()) {
             survivable[self.n() - size] += ways;

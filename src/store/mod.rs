@@ -1,122 +1,158 @@
-//! Segments and the journal across nodes: writing, reading with fallback, health, fencing, rebuild
-//! and scrub. The store knows nothing of files; what it keeps for its caller is opaque to it.
+//! Segments and the journal across nodes. The store knows nothing of files; what it keeps for its
+//! caller is opaque to it.
 //!
-//! It starts no loop of its own. The caller drives [`Store::watch`], [`Store::mend_next`],
-//! [`Store::tidy`] and [`Store::advance`], from threads or from a simulation.
+//! Each folder is a part whose state one type owns, and imports only from those before it:
+//! `format`, `io`, `placement`, `cluster`, `catalog`, `journal`, `probe`, `data`, `repair`, `open`,
+//! `change`. [`Store`] wires them together. It starts no loop: `jobs` drives it.
 //!
-//! Locks are taken in this order: journal, repairs, roster, objects, an object's own, damage.
+//! Locks are taken in this order: the journal's end, repair, cluster, prober, catalog.
 
-mod admit;
-mod cache;
-mod calls;
-mod candidate;
-mod commit;
-mod damage;
-mod description;
-mod dispatch;
-mod elect;
-mod fetch;
-mod find;
-mod follow;
-mod format1;
+mod catalog;
+mod change;
+mod cluster;
+mod data;
+mod error;
+mod format;
 mod health;
-mod membership;
-mod mend;
-mod object;
+mod io;
+mod journal;
 mod open;
-mod read;
-mod record;
-mod refusal;
-mod relist;
+mod placement;
+mod probe;
 mod repair;
-mod reshape;
-mod roster;
-mod runtime;
-mod scrub;
 mod setup;
-mod space;
-mod stripe;
-mod survey;
-mod tidy;
-mod watch;
-mod write;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use parking_lot::{Mutex, RwLock};
+pub use catalog::Pin;
+pub use change::Changes;
+pub use data::{Data, Draft, Reach, Stripe};
+#[cfg(test)]
+pub use error::Problem;
+pub use error::{Error, Refusal, Result};
+pub use format::{NodeNumber, ObjectInfo, RepairRecord, ScrubRecord};
+pub use health::{Health, NodeHealth, NodeState};
+pub use io::{Runtime, Threads, parallel};
+pub use journal::{Journal, News};
+pub use open::{Arrivals, Opened, check_empty, identify};
+pub use placement::{Forecast, Space};
+pub use repair::{Scrubbed, Work};
+pub use setup::{Notes, Settings, Setup, Site};
 
-pub use candidate::{check_empty, identify};
-pub use description::{RepairReport, ScrubRecord};
-pub use follow::News;
-pub use health::{Health, NodeHealth, NodeState, Work};
-pub use object::{Object, ObjectInfo};
-pub use open::Recovered;
-pub use read::Reach;
-pub use reshape::Forecast;
-pub use runtime::{Runtime, Threads, parallel};
-pub use setup::{NodeNumber, Notes, Settings, Setup, Site};
-pub use space::Space;
-pub use stripe::{Draft, Stripe};
-
-use crate::node::{Name, WriterId};
-
-pub type Result<T> = std::result::Result<T, Error>;
-
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum Error {
-    /// The text names the cause and the cure.
-    #[error("{0}")]
-    Refused(String),
-    #[error("too few nodes are online to write safely; `gfrfs status` names those to bring back")]
-    NoQuorum,
-    #[error("too many packets are missing or damaged to read this")]
-    Unreadable,
-    #[error("another writer changed the nodes while they were being read")]
-    Changed,
-}
+use self::cluster::MemberSet;
+use self::open::Core;
+use self::probe::Prober;
+use self::repair::{Repair, Scrub};
+use crate::code::Code;
+use crate::node::Kind;
+use crate::scheme::Layout;
 
 pub struct Store {
-    setup: Setup,
-    /// `None` for a reader.
-    writer: Option<WriterId>,
-    serial: AtomicU64,
-    roster: RwLock<roster::Roster>,
-    /// Every object that may be on a node, from before it is first written until it is deleted.
-    objects: RwLock<BTreeMap<Name, Arc<Object>>>,
-    retired: Mutex<Vec<Name>>,
-    damage: Mutex<damage::Damage>,
-    /// Whether the findings that records have taken are on a quorum.
-    damage_is_settled: AtomicBool,
-    /// Whether commits follow the last one that can be read. Only a reader goes on from there.
+    core: Core,
+    prober: Arc<Prober>,
+    data: Arc<Data>,
+    repair: Arc<Repair>,
+    changes: Changes,
     rotten: bool,
-    journal: Mutex<commit::Journal>,
-    /// Our place in history, apart from the journal so that a slow commit holds up no one else.
-    history: Mutex<record::History>,
-    checkpoint_wanted: AtomicBool,
-    repairs: Mutex<repair::Repairs>,
-    /// Whether the repair queue must be drawn up again.
-    recount: AtomicBool,
-    cache: cache::Cache,
-    sizes: space::Sizes,
-    /// Bytes sent to each node so far, to correct free space between probes.
-    written: AtomicU64,
-    /// When a user last read or wrote, in milliseconds of the runtime's clock.
-    last_use: AtomicU64,
-    /// Since when writes have been impossible, on the same clock; `u64::MAX` while they are possible.
-    outage: AtomicU64,
 }
 
 impl Store {
+    fn wire(core: Core, rotten: bool) -> Arc<Store> {
+        let Core { cluster, catalog, journal } = core.clone();
+        let prober = Arc::new(Prober::new(cluster.clone(), catalog.clone(), journal.clone()));
+        let data = Arc::new(Data::new(cluster.clone(), catalog.clone(), prober.clone()));
+        let repair = Arc::new(Repair::new(cluster.clone(), catalog.clone(), journal));
+        let changes = Changes::new(cluster, catalog, repair.clone());
+        Arc::new(Store { core, prober, data, repair, changes, rotten })
+    }
+
+    /// Makes the sites, which must be empty, the nodes of a new volume. It exists once the caller
+    /// has written a checkpoint.
+    pub fn create(setup: &Setup, code: Code) -> Result<Arc<Store>> {
+        Ok(Store::wire(open::create(setup, code)?, false))
+    }
+
+    /// Finds the nodes and reads the journal. Packs can be read from the store that this returns.
+    pub fn open(setup: &Setup) -> Result<(Arc<Store>, Opened)> {
+        let (core, opened) = open::open(setup)?;
+        Ok((Store::wire(core, opened.rotten), opened))
+    }
+
+    /// Ends the open, with the volume's segments. A writer must then write a checkpoint.
+    pub fn start(&self, arrivals: Arrivals, segments: &[ObjectInfo]) -> Result<()> {
+        arrivals.adopt(Kind::Segment, segments)?;
+        arrivals.take_over()?;
+        self.repair.repair_packs();
+        Ok(())
+    }
+
+    /// Lets go of every node.
+    pub fn release(&self) {
+        self.core.cluster.release();
+    }
+
     pub fn runtime(&self) -> &Arc<dyn Runtime> {
-        &self.setup.runtime
+        self.core.cluster.io().runtime()
     }
 
     pub fn settings(&self) -> &Settings {
-        &self.setup.settings
+        self.core.cluster.settings()
+    }
+
+    pub fn data(&self) -> &Arc<Data> {
+        &self.data
+    }
+
+    pub fn journal(&self) -> &Arc<Journal> {
+        &self.core.journal
+    }
+
+    pub fn prober(&self) -> &Arc<Prober> {
+        &self.prober
+    }
+
+    pub fn repair(&self) -> &Repair {
+        &self.repair
+    }
+
+    pub fn changes(&self) -> &Changes {
+        &self.changes
+    }
+
+    /// Checks every block, and repairs what it can unless this is a reader. `None` if `progress` stops it.
+    pub fn scrub(&self, progress: &mut dyn FnMut(u64, u64) -> bool) -> Option<Scrubbed> {
+        let Core { cluster, catalog, journal } = &self.core;
+        Scrub { cluster, catalog, journal, prober: &self.prober, repair: &self.repair }
+            .run(progress)
+    }
+
+    /// With `probe`, every node is asked first, so that a loss of a moment ago shows.
+    pub fn health(&self, probe: bool) -> Health {
+        let silent = if probe { self.prober.probe_those_in_use() } else { MemberSet::EMPTY };
+        health::health(&self.core, &self.repair, silent, self.rotten)
+    }
+
+    /// Takes in the damage that other processes have found.
+    pub fn read_notes(&self) {
+        self.core.catalog.read_notes();
+    }
+
+    /// The nodes that answer, stay, and lack something that no repair will now give them.
+    pub fn damaged_nodes(&self) -> Vec<NodeNumber> {
+        let members = self.core.cluster.members();
+        let summary = self.core.catalog.summary(&members);
+        let repairable = if summary.lost > 0 { MemberSet::EMPTY } else { members.writable() };
+        let stuck = (members.readable() - repairable - members.leaving()).iter();
+        let lacking = stuck.filter(|&index| summary.bytes(index).missing > 0).collect();
+        members.among(lacking).map(|member| member.number()).collect()
+    }
+
+    pub fn sites(&self) -> Vec<Site> {
+        self.core.cluster.members().sites()
+    }
+
+    /// The layout that the volume has, or is changing to.
+    pub fn layout(&self) -> Layout {
+        self.core.cluster.members().last_set().code().layout().clone()
     }
 }
-
-#[cfg(test)]
-mod tests;

@@ -1,23 +1,13 @@
 //! What the store is told by whoever opens it.
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Runtime;
-use crate::node::{self, Location, Name, Node, NodeId, VolumeId};
-
-/// The number that users see. It stays with a node, and passes only to its replacement.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct NodeNumber(pub u32);
-
-impl fmt::Display for NodeNumber {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
+use super::format::NodeNumber;
+use super::io::{Connect, Io, Runtime};
+use crate::node::{Location, Name, NodeId, VolumeId};
 
 /// Where this machine expects a node. Only a hint: a node is known by the id that it carries.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -76,7 +66,6 @@ pub trait Notes: Send + Sync {
     fn remove(&self, copy: (NodeId, Name));
 }
 
-pub type Connect = dyn Fn(&Location) -> node::Result<Arc<dyn Node>> + Send + Sync;
 pub type Save = dyn Fn(&[Site], &crate::scheme::Layout) -> std::io::Result<()> + Send + Sync;
 
 #[derive(Clone)]
@@ -93,4 +82,11 @@ pub struct Setup {
     pub save: Arc<Save>,
     /// The sites as they are kept now, for a reader that opens the volume anew.
     pub reload: Arc<dyn Fn() -> Option<Vec<Site>> + Send + Sync>,
+}
+
+impl Setup {
+    pub(super) fn io(&self) -> Io {
+        let Settings { deadline, patience, delay, .. } = self.settings;
+        Io::new(self.runtime.clone(), self.connect.clone(), deadline, patience, delay)
+    }
 }

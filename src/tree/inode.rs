@@ -100,6 +100,7 @@ impl Inode {
 
     /// Records a change of contents.
     pub fn touch(&mut self, now: Time) {
-        (self.mtime, self.ctime) = (now, now);
+        self.mtime = now;
+        self.ctime = now;
     }
 }

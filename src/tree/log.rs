@@ -23,8 +23,8 @@ pub fn ops(mut log: &[u8]) -> impl Iterator<Item = Result<Op<'_>>> {
     std::iter::from_fn(move || {
         let bytes = std::mem::take(&mut log);
         (!bytes.is_empty()).then(|| {
-            let op;
-            (op, log) = postcard::take_from_bytes(bytes).map_err(|_| BAD)?;
+            let (op, rest) = postcard::take_from_bytes(bytes).map_err(|_| BAD)?;
+            log = rest;
             Ok(op)
         })
     })

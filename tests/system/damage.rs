@@ -60,7 +60,7 @@ fn harm_every_file(mounted: bool) {
             let status = volume.wait_healthy();
             // The fence and the journal are written anew by every mount.
             if !matches!(*place, "gfrfs-fence" | "journals") {
-                assert!(fs::read(&file).unwrap() == original, "it was not mended");
+                assert!(fs::read(&file).unwrap() == original, "it was not repaired");
             }
             if !mounted && name == "delete" && matches!(*place, "segments" | "packs") {
                 // A mount cannot tell this from a write that the node missed.
@@ -117,7 +117,7 @@ fn a_read_mends_what_it_touches() {
     lab.sh("cp -a vol/node1/segments before");
     flip(&lab.largest("vol/node1/segments"));
     volume.assert_files();
-    crate::support::wait_until("it is mended", || {
+    crate::support::wait_until("it is repaired", || {
         lab.run("diff -r before vol/node1/segments").code == Some(0)
     });
 }

@@ -6,7 +6,7 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::facts::Plan;
 use super::{charts, graph};
-use crate::cli::Usage;
+use crate::cli::usage::Usage;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub(super) enum Figure {

@@ -12,8 +12,8 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 
-use super::Usage;
 use super::layout::{LayoutArgs, SchemeArg};
+use super::usage::Usage;
 use crate::scheme::{Layout, Point, Scheme};
 use facts::Plan;
 use figure::Figure;

@@ -71,7 +71,7 @@ pub fn are_same(moment: &mut Moment, attr: &Attr, entry: &Entry, found: &Stat) -
         FileKind::File => has_same_bytes(moment, attr, &entry.open(OFlags::RDONLY)?)?,
         FileKind::Symlink => {
             let target = fs::readlinkat(&entry.dir, &entry.name, Vec::new())?;
-            target.as_bytes() == moment.fs.read_link(attr.ino)?
+            target.as_bytes() == moment.fs.attributes().read_link(attr.ino)?
         }
         _ => found.st_rdev == u64::from(inode.device),
     })

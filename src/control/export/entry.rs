@@ -143,8 +143,13 @@ impl Entry {
         }
         let path =
             Path::new(&format!("/proc/self/fd/{}", dir.as_raw_fd())).join(OsStr::from_bytes(name));
-        for key in volume.xattr_names(*ino)? {
-            let set = fs::lsetxattr(&path, &key, &volume.xattr(*ino, &key)?, XattrFlags::empty());
+        for key in volume.attributes().xattr_names(*ino)? {
+            let set = fs::lsetxattr(
+                &path,
+                &key,
+                &volume.attributes().xattr(*ino, &key)?,
+                XattrFlags::empty(),
+            );
             results.push(set.with_context(|| format!("its attribute {}", shown(&key))));
         }
         let times = Timestamps {

@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail};
 
-use crate::fs::{Attr, Error, Fs, Live};
+use crate::fs::{Attr, Error, Fs};
+use crate::jobs::Live;
 use crate::node::Buffer;
 use crate::store::Setup;
 use crate::tree::Ino;
@@ -26,13 +27,15 @@ impl Moment {
     }
 
     pub fn find(&self, names: &[&[u8]]) -> crate::fs::Result<Attr> {
-        names.iter().try_fold(self.fs.attr(Ino::ROOT)?, |dir, name| self.fs.lookup(dir.ino, name))
+        names.iter().try_fold(self.fs.attributes().attr(Ino::ROOT)?, |dir, name| {
+            self.fs.names().lookup(dir.ino, name)
+        })
     }
 
     pub fn entries(&self, dir: Ino) -> Result<Vec<(Vec<u8>, Attr)>> {
         let mut entries = Vec::new();
         // The first two cookies are `.` and `..`.
-        self.fs.list(dir, 2, false, |entry| {
+        self.fs.names().list(dir, 2, false, |entry| {
             entries.push((entry.name.to_vec(), entry.attr));
             true
         })?;
@@ -41,19 +44,20 @@ impl Moment {
 
     /// The first run of a file's data from `offset` on.
     pub fn next_data(&self, ino: Ino, offset: u64) -> Result<Option<Range<u64>>> {
-        let start = match self.fs.seek(ino, offset, false) {
+        let start = match self.fs.reader().seek(ino, offset, false) {
             Err(Error::PastEnd) => return Ok(None),
             start => start?,
         };
-        Ok(Some(start..self.fs.seek(ino, start, true)?))
+        Ok(Some(start..self.fs.reader().seek(ino, start, true)?))
     }
 
     /// The bytes that `file` had at the moment, or `None` if they are damaged.
     pub fn read(&mut self, file: &Attr, offset: u64, len: u64) -> Result<Option<Buffer>> {
         // Every change to a file moves its ctime.
-        let is_unchanged = |present: &Live| present.fs().attr(file.ino).as_ref() == Ok(file);
+        let is_unchanged =
+            |present: &Live| present.fs().attributes().attr(file.ino).as_ref() == Ok(file);
         if !self.present.as_deref().is_some_and(is_unchanged) {
-            match self.fs.read(file.ino, offset, len as usize) {
+            match self.fs.reader().read(file.ino, offset, len as usize) {
                 Err(Error::UNREADABLE) => {}
                 bytes => return Ok(Some(bytes?)),
             }
@@ -69,7 +73,7 @@ impl Moment {
         let bytes = present.read(file.ino, offset, len as usize);
         if !is_unchanged(present) {
             // The cleaner may have spared this part.
-            return match self.fs.read(file.ino, offset, len as usize) {
+            return match self.fs.reader().read(file.ino, offset, len as usize) {
                 Err(Error::UNREADABLE) => bail!(
                     "it was changed or deleted during the export, and its earlier data is gone; \
                      export a snapshot, or unmount first"

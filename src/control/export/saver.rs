@@ -96,7 +96,9 @@ impl<'a> Saver<'a> {
         let (dir, name, inode) = (&entry.dir, &entry.name, &attr.inode);
         match inode.kind() {
             FileKind::File => return self.write(entry, attr),
-            FileKind::Symlink => fs::symlinkat(self.moment.fs.read_link(attr.ino)?, dir, name)?,
+            FileKind::Symlink => {
+                fs::symlinkat(self.moment.fs.attributes().read_link(attr.ino)?, dir, name)?
+            }
             _ => {
                 let kind = FileType::from_raw_mode(inode.mode);
                 fs::mknodat(dir, name, kind, Mode::RUSR, inode.device.into())?;

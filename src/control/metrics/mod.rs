@@ -20,7 +20,7 @@ use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use tokio::sync::{Semaphore, oneshot};
 
-use super::monitor::{INTERVAL, Latest};
+use super::latest::{INTERVAL, Latest};
 use super::process;
 
 const PAGE: &str = concat!(

@@ -148,7 +148,7 @@ function drawFacts(view) {
       note(`Any ${layout.k} of ${layout.n} nodes hold all data. A lost one is rebuilt from ${count(layout.d, "helper")}.`)),
     !scrub && fact("", "Last scrub", "Never"),
     scrub && fact("", "Last scrub", new Date(1000 * scrub.finished).toLocaleString([], { dateStyle: "medium", timeStyle: "short" }),
-      note(`${bytes(scrub.bytes_checked)} checked, ${count(scrub.blocks_mended, "block")} mended, ${count(scrub.damaged_files, "file")} damaged`)),
+      note(`${bytes(scrub.bytes_checked)} checked, ${count(scrub.blocks_mended, "block")} repaired, ${count(scrub.damaged_files, "file")} damaged`)),
     repair && !view.rebuild && fact("", "Last repair", `Node${repair.nodes.length > 1 ? "s" : ""} ${repair.nodes.join(", ")}`,
       note(`${bytes(repair.bytes_written)} in ${duration(repair.seconds)}`), ...senders(repair.bytes_sent)),
   ];

@@ -1,7 +1,7 @@
 //! A status in Prometheus's text format. What is unknown is left out, never given as 0.
 
+use crate::control::reports::NodeState;
 use crate::control::status::{NodeStatus, Status, VolumeState};
-use crate::store::NodeState;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -84,11 +84,15 @@ impl Exposition<'_> {
         self.family("rebuild_sent_bytes", "What each node has sent in the running rebuild.", sent);
         let scrub = status.last_scrub.as_ref();
         let (finished, checked) = scrub.map(|scrub| (scrub.finished, scrub.bytes_checked)).unzip();
-        let (mended, damaged) = scrub.map(|s| (s.blocks_mended, s.damaged_files)).unzip();
+        let (repaired, damaged) = scrub.map(|s| (s.blocks_repaired, s.damaged_files)).unzip();
         self.one("last_scrub_timestamp_seconds", "When the last scrub ended.", finished);
         self.one("last_scrub_checked_bytes", "What the last scrub read.", checked);
-        self.one("last_scrub_mended_blocks", "Blocks that the last scrub mended.", mended);
-        self.one("last_scrub_damaged_files", "Files that the last scrub could not mend.", damaged);
+        self.one("last_scrub_mended_blocks", "Blocks that the last scrub repaired.", repaired);
+        self.one(
+            "last_scrub_damaged_files",
+            "Files that the last scrub could not repair.",
+            damaged,
+        );
     }
 
     fn nodes(&mut self) {

@@ -39,7 +39,8 @@ impl Lease {
 
     pub fn renew(&self, session: Session) {
         if let Some(holder) = self.holder.lock().as_mut().filter(|held| held.session == session) {
-            (holder.left, holder.renewals) = (self.term, holder.renewals + 1);
+            holder.left = self.term;
+            holder.renewals += 1;
         }
     }
 
@@ -95,10 +96,10 @@ impl Lease {
             return Err(Error::Busy);
         }
         let (lease, gate) = (self.clone(), self.gate.clone().write_owned().await);
-        blocking(permit, move || lease.seat(session, &gate)).await
+        blocking(permit, move || lease.grant(session, &gate)).await
     }
 
-    fn seat(&self, session: Session, _gate: &OwnedRwLockWriteGuard<()>) -> Result<()> {
+    fn grant(&self, session: Session, _gate: &OwnedRwLockWriteGuard<()>) -> Result<()> {
         if self.rival(session).is_some() {
             return Err(Error::Busy);
         }

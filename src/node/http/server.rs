@@ -192,7 +192,9 @@ async fn handle(service: Arc<Service>, request: Request<Incoming>) -> Response {
     }
     let session = request.headers().get(SESSION).and_then(|session| session.to_str().ok());
     let session = session.and_then(|session| u128::from_str_radix(session, 16).ok());
-    session.into_iter().for_each(|session| service.lease.renew(session));
+    if let Some(session) = session {
+        service.lease.renew(session);
+    }
     let progress = Progress::default();
     answer(Call { service, session, progress: progress.clone() }.run(request).boxed(), progress)
         .await

@@ -62,7 +62,8 @@ pub async fn watch<T>(
             return result;
         }
         let ticks = progress.ticks();
-        (seen, quiet) = (ticks, if ticks == seen { quiet + 1 } else { 0 });
+        quiet = if ticks == seen { quiet + 1 } else { 0 };
+        seen = ticks;
     }
     Err(Error::Unreachable(format!("it gave no answer for {} s", limit.as_secs())))
 }

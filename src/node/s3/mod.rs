@@ -138,7 +138,7 @@ impl Bucket {
         progress: &Progress,
     ) -> Result<()> {
         let writer = self.writer()?;
-        // Safety needs only the look that follows. This one keeps a deposed writer from littering.
+        // Safety needs only the look that follows. This one keeps a deposed writer from leaving files.
         obeys(&self.glance(progress)?, writer)?;
         self.state.lock().tail = None;
         if !self.objects.create(&journal::key(id, offset), data, progress)? {
@@ -214,14 +214,16 @@ impl Node for Bucket {
 
     fn seize(&self) -> Result<()> {
         let mut state = self.state.lock();
-        (state.locked, state.recent) = (true, None);
+        state.locked = true;
+        state.recent = None;
         Ok(())
     }
 
     fn unlock(&self) {
         let mut state = self.state.lock();
         let writer = state.writer.filter(|_| state.locked);
-        (state.locked, state.promised) = (false, false);
+        state.locked = false;
+        state.promised = false;
         drop(state);
         let (Some(writer), progress) = (writer, Progress::default()) else { return };
         let marked = self.look(&progress).and_then(|labels| {
@@ -248,7 +250,9 @@ impl Node for Bucket {
             return Err(Error::Fenced);
         }
         let mut state = self.state.lock();
-        (state.writer, state.promised, state.recent) = (Some(writer), false, None);
+        state.writer = Some(writer);
+        state.promised = false;
+        state.recent = None;
         drop(state);
         let (key, fence) = (labels::key(FENCE, writer.epoch), Bytes::from(label::encode(writer)));
         if before != Some(writer) && !self.objects.create(&key, &fence, &progress)? {

@@ -159,7 +159,7 @@ fn a_node_has_moved(lab: &Lab, procedure: &mut Procedure) {
 fn bad_blocks(lab: &Lab, procedure: &mut Procedure) {
     let (volume, _) = six_disks(lab);
     rot(lab, 3);
-    procedure.run_next(lab)[0].prints("4 blocks mended");
+    procedure.run_next(lab)[0].prints("4 blocks repaired");
     assert_recovered(&volume, [1, 2]);
 }
 

@@ -1,0 +1,85 @@
+//! What to do about an error. The layers below give the facts; commands and flags are named here.
+
+use crate::fs;
+use crate::jobs::Unfinished;
+use crate::store::{self, Refusal};
+
+fn cure_for_refusal(refusal: &Refusal) -> Option<&'static str> {
+    Some(match refusal {
+        Refusal::AlreadyANode { .. } | Refusal::NotEmpty { .. } => {
+            "A new node needs an empty place; nothing was changed"
+        }
+        Refusal::NoNode { .. } => "Bring its nodes back, or give their places to `gfrfs attach`",
+        Refusal::Busy { .. } => "Unmount it there first, or mount with -o ro beside it",
+        Refusal::Contested { .. } => {
+            "Unmount it there first, or mount with -o ro beside it. If it died, mount with -o takeover"
+        }
+        Refusal::NoMajority { .. } => {
+            "Bring the others back, read with -o ro, or, if they are gone for good, waive the majority with \
+             -o degraded (--degraded on other commands)"
+        }
+        Refusal::RottenJournal { .. } => {
+            "Bring back any other node, read what is left with -o ro, or give up those commits with -o degraded"
+        }
+        Refusal::Undecodable { .. } => {
+            "Mount with -o ro or use `gfrfs export` to read what survives; `gfrfs replace --accept-loss` gives up \
+             the rest"
+        }
+        Refusal::RolledBack { .. } => {
+            "If the first come from a copy, take them out. If the others were rolled back, bring back their later \
+             contents, or read what survives with -o ro; `gfrfs replace --accept-loss` gives up the rest"
+        }
+        Refusal::NoSuchNode { .. } => "See `gfrfs status`",
+        Refusal::StillJoining { .. } => {
+            "`gfrfs repair` waits for that change to end; replace the node then"
+        }
+        Refusal::ChangeUnderWay => "`gfrfs repair` waits for it",
+        Refusal::Offline { .. } => "Bring it back, replace it, or remove it too",
+        Refusal::ReplacementTooSmall { .. } => {
+            "Free some space there, or choose a larger one; nothing was changed"
+        }
+        Refusal::LayoutDoesNotFit { .. } => {
+            "Free some space, add nodes, or choose a layout that stores less; nothing was changed"
+        }
+        _ => return None,
+    })
+}
+
+fn cure(error: &(dyn std::error::Error + 'static)) -> Option<&'static str> {
+    let below = match error.downcast_ref() {
+        Some(fs::Error::NoCheckpoint) => return Some("Bring more nodes back"),
+        Some(fs::Error::NoSnapshot { .. }) => return Some("`gfrfs snapshot list` shows them"),
+        Some(fs::Error::SnapshotExists { .. }) => return Some("Delete it, or choose another name"),
+        Some(fs::Error::Store(below)) => below,
+        _ => error.downcast_ref()?,
+    };
+    match below {
+        store::Error::Refused(refusal) => cure_for_refusal(refusal),
+        _ => None,
+    }
+}
+
+/// An error with its causes, and its cure if one is known.
+pub fn explain(error: &anyhow::Error) -> String {
+    let facts = format!("{error:#}");
+    match error.chain().find_map(cure) {
+        Some(cure) if facts.contains('\n') => format!("{facts}\n{cure}"),
+        Some(cure) => format!("{facts}. {cure}"),
+        None => facts,
+    }
+}
+
+pub fn explain_unfinished(why: Unfinished) -> String {
+    match why {
+        Unfinished::Lost => "some data cannot be rebuilt from the nodes at hand. Bring nodes back, delete the files \
+                             that `gfrfs scrub` names, or give them up with `gfrfs replace --accept-loss`"
+            .into(),
+        Unfinished::Waiting => "the change is waiting for a node or for room, and goes on by itself while the volume \
+                                is mounted. See `gfrfs status`"
+            .into(),
+        Unfinished::Stuck { segments } => format!(
+            "{segments} segments cannot be recoded, because some of their data is unreadable. `gfrfs scrub` names \
+             the files; bring nodes back or delete those files, then run `gfrfs repair`"
+        ),
+    }
+}

@@ -1,0 +1,116 @@
+//! What commands print as JSON and get from a daemon, which may be of another release. Scripts rely on
+//! these names. None of these types is stored, so adding a field changes no format.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::fs;
+use crate::store::{self, NodeNumber, RepairRecord, ScrubRecord};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum NodeState {
+    Online,
+    /// It answers, and lacks something.
+    Rebuilding,
+    Offline,
+}
+
+impl From<store::NodeState> for NodeState {
+    fn from(state: store::NodeState) -> NodeState {
+        match state {
+            store::NodeState::Online => NodeState::Online,
+            store::NodeState::Rebuilding => NodeState::Rebuilding,
+            store::NodeState::Offline => NodeState::Offline,
+        }
+    }
+}
+
+/// As `repair --json` prints it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct RepairReport {
+    pub nodes: Vec<NodeNumber>,
+    pub bytes_written: u64,
+    pub bytes_sent: BTreeMap<NodeNumber, u64>,
+    /// The part of the bytes sent that passed through the mounting machine.
+    pub bytes_relayed: u64,
+    pub seconds: f64,
+}
+
+impl From<RepairRecord> for RepairReport {
+    fn from(record: RepairRecord) -> RepairReport {
+        let RepairRecord { nodes, bytes_written, bytes_sent, bytes_relayed, seconds } = record;
+        RepairReport { nodes, bytes_written, bytes_sent, bytes_relayed, seconds }
+    }
+}
+
+/// As `scrub --json` prints it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ScrubReport {
+    pub bytes_checked: u64,
+    #[serde(rename = "blocks_mended")]
+    pub blocks_repaired: u64,
+    pub damaged_files: Vec<String>,
+    #[serde(default)]
+    pub unchecked_nodes: Vec<NodeNumber>,
+    /// The nodes that still lack something afterwards.
+    #[serde(default)]
+    pub unrepaired_nodes: Vec<NodeNumber>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LastScrub {
+    /// Seconds since 1970.
+    pub finished: u64,
+    pub bytes_checked: u64,
+    #[serde(rename = "blocks_mended")]
+    pub blocks_repaired: u64,
+    pub damaged_files: u64,
+    #[serde(default)]
+    pub unchecked_nodes: Vec<NodeNumber>,
+}
+
+impl From<ScrubRecord> for LastScrub {
+    fn from(record: ScrubRecord) -> LastScrub {
+        let ScrubRecord {
+            finished,
+            bytes_checked,
+            blocks_repaired,
+            damaged_files,
+            unchecked_nodes,
+        } = record;
+        LastScrub { finished, bytes_checked, blocks_repaired, damaged_files, unchecked_nodes }
+    }
+}
+
+/// What a change of nodes would do. See [`store::Forecast`].
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Forecast {
+    pub data: u64,
+    pub per_node_now: u64,
+    pub per_node_then: u64,
+    #[serde(default)]
+    pub size_then: Option<u64>,
+}
+
+impl From<store::Forecast> for Forecast {
+    fn from(forecast: store::Forecast) -> Forecast {
+        let store::Forecast { data, per_node_now, per_node_then, size_then } = forecast;
+        Forecast { data, per_node_now, per_node_then, size_then }
+    }
+}
+
+/// As `snapshot list --json` prints it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub name: String,
+    pub created: i64,
+    pub unique_bytes: u64,
+}
+
+impl From<fs::SnapshotInfo> for Snapshot {
+    fn from(fs::SnapshotInfo { name, created, unique_bytes }: fs::SnapshotInfo) -> Snapshot {
+        Snapshot { name, created, unique_bytes }
+    }
+}

@@ -1,0 +1,283 @@
+//! The committer. Its locks are taken in this order: `packs`, `progress`, the state.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::packs::Packs;
+use super::payload::{Commit, Start, encode, take};
+use crate::fs::error::{Error, Result};
+use crate::fs::state::{Locked, Shared};
+use crate::store::{Data, Journal, News, ObjectInfo, Pin};
+use crate::tree::{Span, Table};
+
+/// How long an operation waits for company when nobody calls fsync.
+const COMMIT_AFTER: Duration = Duration::from_secs(2);
+const CONFIRM_AFTER: Duration = Duration::from_millis(500);
+/// With fewer bytes of pages than this left to write, it is quick enough to hold commits up.
+const LAST_ROUND: usize = 512 << 10;
+const RETRY: Duration = Duration::from_millis(20);
+
+pub struct Committer {
+    data: Arc<Data>,
+    journal: Arc<Journal>,
+    state: Arc<Shared>,
+    /// Held for the whole of a checkpoint.
+    packs: Mutex<Packs>,
+    /// Held while a record is made. Only its holder changes the table.
+    progress: Mutex<Progress>,
+}
+
+#[derive(Default)]
+struct Progress {
+    /// The operations up to this count are durable.
+    durable: u64,
+    /// The same, as of the last checkpoint.
+    checkpointed: u64,
+    /// Whether a cut's changes are in no record, so that only a checkpoint can go on.
+    gap: bool,
+    /// Segments that have left the table, and can go once that is durable.
+    dropped: Vec<Pin>,
+    /// When the last commit was settled, until it is confirmed.
+    settled_at: Option<Duration>,
+}
+
+/// One moment between operations, with every segment before it on the nodes and in the table.
+struct Cut {
+    commit: Commit,
+    table: Table,
+    operations: u64,
+}
+
+/// A change to the table that leaves every live address its bytes.
+#[derive(Default)]
+pub struct Swap {
+    /// Each with all the spans that lead to it.
+    pub old: Vec<(Pin, Vec<Span>)>,
+    /// On the nodes already.
+    pub new: Vec<ObjectInfo>,
+    pub spans: Vec<Span>,
+}
+
+impl Committer {
+    pub fn new(
+        data: Arc<Data>,
+        journal: Arc<Journal>,
+        state: Arc<Shared>,
+        packs: Packs,
+    ) -> Committer {
+        Committer { data, journal, state, packs: Mutex::new(packs), progress: Mutex::default() }
+    }
+
+    fn now(&self) -> Duration {
+        self.data.runtime().now()
+    }
+
+    fn inline_limit(&self) -> usize {
+        self.data.settings().inline_bytes.min(self.journal.limit() as usize / 4)
+    }
+
+    /// The length below which a segment is worth merging with others.
+    pub fn short_segment(&self) -> u64 {
+        self.data.segment_capacity() / 16
+    }
+
+    /// Repeats `attempt` while too few nodes are online, up to the limit that writers wait.
+    pub fn patiently<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+        let mut began = None;
+        loop {
+            let result = attempt();
+            if !matches!(result, Err(Error::NO_QUORUM)) {
+                return result;
+            }
+            let began = *began.get_or_insert_with(|| self.now());
+            let waited = (self.now() - began).max(self.journal.outage().unwrap_or_default());
+            if waited >= self.data.settings().patience {
+                return result;
+            }
+            self.data.runtime().sleep(RETRY);
+        }
+    }
+
+    /// Returns once every operation so far is on every online node.
+    pub fn sync(&self) -> Result<()> {
+        let wanted = self.state.lock().operations();
+        self.patiently(|| self.commit_up_to(wanted))
+    }
+
+    /// One attempt at that.
+    pub fn commit(&self) -> Result<()> {
+        let wanted = self.state.lock().operations();
+        self.commit_up_to(wanted)
+    }
+
+    fn can_append(&self, progress: &Progress) -> bool {
+        let pending = self.state.lock().tree().pending();
+        !progress.gap && self.journal.can_append(pending + self.inline_limit())
+    }
+
+    /// Those who wait together share one record.
+    fn commit_up_to(&self, wanted: u64) -> Result<()> {
+        let mut progress = self.progress.lock();
+        if progress.durable >= wanted {
+            return Ok(());
+        }
+        if !self.can_append(&progress) {
+            drop(progress);
+            let hopeless = self.journal.outage().is_some()
+                && !self.journal.checkpoint_is_due()
+                && !self.journal.can_append(0);
+            return if hopeless { Err(Error::NO_QUORUM) } else { self.checkpoint() };
+        }
+        let cut = self.cut(&mut progress, self.state.lock(), false)?;
+        self.journal.commit(&encode(&cut.commit))?;
+        self.settle(&mut progress, &cut);
+        Ok(())
+    }
+
+    fn cut(&self, progress: &mut Progress, mut state: Locked, new_journal: bool) -> Result<Cut> {
+        progress.gap = true;
+        let (mut changes, tail) = state.cut(new_journal, self.inline_limit());
+        let (operations, sealed) =
+            (state.operations(), Vec::from_iter(state.log().sealed().cloned()));
+        drop(state);
+        let mut stored = Vec::new();
+        for sealed in sealed {
+            let segment = *sealed.send()?.info();
+            stored.push((sealed, segment));
+        }
+        let (short, mut state) = (self.short_segment(), self.state.lock());
+        changes.table.extend(state.enter(&stored, short));
+        Ok(Cut { commit: Commit { changes, tail }, table: state.tree().table.clone(), operations })
+    }
+
+    /// Notes that `cut` is durable.
+    fn settle(&self, progress: &mut Progress, cut: &Cut) {
+        assert!(progress.durable <= cut.operations, "commits follow each other");
+        progress.durable = cut.operations;
+        progress.gap = false;
+        progress.settled_at = Some(self.now());
+        self.data.retire(progress.dropped.drain(..));
+    }
+
+    /// Commits what has waited long enough, or confirms the last commit once all is quiet.
+    pub fn commit_if_due(&self) -> Result<()> {
+        let now = self.now();
+        let Some(mut progress) = self.progress.try_lock() else { return Ok(()) };
+        let state = self.state.lock();
+        let (operations, dirty_since) = (state.operations(), state.dirty_since());
+        let backlog = state.tree().pending() as u64 > self.journal.limit() / 4;
+        drop(state);
+        let has_waited = dirty_since.is_none_or(|since| since + COMMIT_AFTER <= now);
+        if progress.durable < operations && (progress.gap || backlog || has_waited) {
+            drop(progress);
+            return self.commit_up_to(operations);
+        }
+        if dirty_since.is_none() && progress.settled_at.is_some_and(|at| at + CONFIRM_AFTER <= now)
+        {
+            progress.settled_at = None;
+            self.journal.confirm()?;
+        }
+        Ok(())
+    }
+
+    /// One attempt to commit everything so far as a checkpoint. The bulk is written from a frozen tree
+    /// while operations and commits go on. Only what changed meanwhile holds commits up.
+    pub fn checkpoint(&self) -> Result<()> {
+        let mut packs = self.packs.lock();
+        let mut state = self.state.lock();
+        if state.log().open_len() > self.inline_limit() {
+            state.seal();
+        }
+        let (frozen, sealed) =
+            (state.tree().clone(), Vec::from_iter(state.log().sealed().cloned()));
+        drop(state);
+        let mut written = packs.repack(&frozen)?;
+        drop(frozen);
+        for sealed in sealed {
+            sealed.send()?;
+        }
+        for _ in 0..3 {
+            if written > LAST_ROUND {
+                let frozen = self.state.lock().tree().clone();
+                written = packs.catch_up(&frozen)?.1;
+            }
+        }
+
+        let mut progress = self.progress.lock();
+        let state = self.state.lock();
+        let mut frozen = state.tree().clone();
+        let mut cut = self.cut(&mut progress, state, true)?;
+        frozen.table = cut.table.clone();
+        let (roots, _) = packs.catch_up(&frozen)?;
+        let start = Start {
+            roots,
+            next_page: packs.next_page(),
+            tail: std::mem::take(&mut cut.commit.tail),
+        };
+        self.journal.checkpoint(&encode(&start), &packs.objects())?;
+        self.settle(&mut progress, &cut);
+        progress.checkpointed = progress.durable;
+        packs.retire_dropped();
+        Ok(())
+    }
+
+    /// Whether any commit follows the last checkpoint.
+    pub fn is_past_checkpoint(&self) -> bool {
+        let progress = self.progress.lock();
+        progress.checkpointed != progress.durable
+    }
+
+    /// Makes `swap` durable, and then deletes its old segments. A reader never sees half of it.
+    pub fn swap(&self, Swap { old, new, spans }: Swap) -> Result<()> {
+        if old.is_empty() && new.is_empty() {
+            return Ok(());
+        }
+        let mut progress = self.progress.lock();
+        let mut state = self.state.lock();
+        for (segment, spans) in old {
+            state.remove_segment(segment.info(), &spans);
+            progress.dropped.push(segment);
+        }
+        for segment in &new {
+            state.add_segment(segment);
+        }
+        for span in &spans {
+            state.tree_mut().table.add_span(span);
+        }
+        drop((state, progress));
+        self.commit()?;
+        self.data.delete_unused();
+        Ok(())
+    }
+
+    /// Brings a reader up to the writer's last commit. False means that it must be opened anew.
+    pub fn follow(&self) -> Result<bool> {
+        let _alone = self.progress.lock();
+        let News::Commits(payloads) = self.journal.news() else { return Ok(false) };
+        let (commits, mut state, mut table_changed) = (payloads.concat(), self.state.lock(), false);
+        let mut rest = &commits[..];
+        while !rest.is_empty() {
+            let Commit { changes, tail } = take(&mut rest)?;
+            state.follow(&changes, tail)?;
+            table_changed |= !changes.table.is_empty();
+        }
+        if table_changed {
+            self.data.learn(&state.recount_segments()?)?;
+        }
+        Ok(true)
+    }
+
+    /// Whether a commit could be made now without waiting for another thread.
+    #[cfg(test)]
+    pub fn is_free_to_commit(&self) -> bool {
+        let can_append = || self.can_append(&self.progress.lock());
+        self.is_free_to_checkpoint() || !self.progress.is_locked() && can_append()
+    }
+
+    #[cfg(test)]
+    pub fn is_free_to_checkpoint(&self) -> bool {
+        !self.progress.is_locked() && !self.packs.is_locked()
+    }
+}

@@ -1,0 +1,149 @@
+//! Which pack holds each page of the tree, and writing the pages that none does.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use crate::node::ObjectId;
+use crate::store::{Data, Pin, Result};
+use crate::tree::{Page, PageId, Roots, Tree};
+
+/// An `fsync` during a checkpoint queues on each disk behind one pack.
+const PACK_BYTES: usize = 1 << 20;
+/// Short packs are merged when there are more than this.
+const SHORT_PACKS: usize = 8;
+
+struct Pack {
+    object: Pin,
+    /// Of all its pages, the dead ones too.
+    weight: usize,
+}
+
+impl Pack {
+    fn id(&self) -> ObjectId {
+        self.object.info().id
+    }
+
+    fn is_short(&self) -> bool {
+        self.weight < PACK_BYTES / 4
+    }
+}
+
+/// If a pack holds a page, some pack holds every page below that one.
+pub struct Packs {
+    data: Arc<Data>,
+    next_page: u64,
+    packs: Vec<Pack>,
+    homes: HashMap<PageId, ObjectId>,
+    /// Packs that the last checkpoint may still need.
+    dropped: Vec<Pin>,
+}
+
+/// Each page of `tree` once, but for those that are `known` and the ones below them.
+fn pages(tree: &Tree, known: impl Fn(PageId) -> bool) -> Vec<&Page> {
+    let (mut seen, mut pages) = (HashSet::new(), Vec::new());
+    tree.walk(|page| {
+        if known(page.id()) || seen.contains(&page.id()) {
+            return false;
+        }
+        seen.insert(page.id());
+        pages.push(page);
+        true
+    });
+    pages
+}
+
+impl Packs {
+    pub fn new(data: Arc<Data>, next_page: u64) -> Packs {
+        Packs { data, next_page, packs: Vec::new(), homes: HashMap::new(), dropped: Vec::new() }
+    }
+
+    pub(super) fn next_page(&self) -> u64 {
+        self.next_page
+    }
+
+    pub(super) fn objects(&self) -> Vec<Pin> {
+        self.packs.iter().map(|pack| pack.object.clone()).collect()
+    }
+
+    pub(super) fn add(&mut self, object: Pin, pages: &[(PageId, usize)]) {
+        self.homes.extend(pages.iter().map(|&(page, _)| (page, object.info().id)));
+        self.packs.push(Pack { object, weight: pages.iter().map(|(_, weight)| weight).sum() });
+    }
+
+    /// To be called once a checkpoint of the present packs is durable.
+    pub(super) fn retire_dropped(&mut self) {
+        self.data.retire(self.dropped.drain(..));
+    }
+
+    /// Writes `pages` as new packs: all of them, or none. Returns their weight.
+    fn write(&mut self, pages: &[&Page]) -> Result<usize> {
+        let (mut written, mut bytes, mut listed) = (Vec::new(), Vec::new(), Vec::new());
+        for (index, page) in pages.iter().enumerate() {
+            page.encode(&mut bytes);
+            listed.push((page.id(), page.weight()));
+            if bytes.len() >= PACK_BYTES || index + 1 == pages.len() {
+                let stripe = self.data.pack(std::mem::take(&mut bytes));
+                written.push((stripe.object().clone(), std::mem::take(&mut listed)));
+                if let Err(error) = self.data.write(&stripe) {
+                    self.data.retire(written.into_iter().map(|(object, _)| object));
+                    return Err(error);
+                }
+            }
+        }
+        for (object, pages) in written {
+            self.add(object, &pages);
+        }
+        Ok(pages.iter().map(|page| page.weight()).sum())
+    }
+
+    /// Writes the pages of `tree` that no pack holds. Returns its roots, and their weight.
+    pub(super) fn catch_up(&mut self, tree: &Tree) -> Result<(Roots, usize)> {
+        let roots = tree.number_pages(&mut self.next_page);
+        let new = pages(tree, |page| self.homes.contains_key(&page));
+        Ok((roots, self.write(&new)?))
+    }
+
+    /// The packs to empty: those that are sparse, short or lost.
+    fn choose(&self, pages: &[&Page]) -> HashSet<ObjectId> {
+        let mut live: HashMap<ObjectId, usize> = HashMap::new();
+        for page in pages {
+            if let Some(&home) = self.homes.get(&page.id()) {
+                *live.entry(home).or_default() += page.weight();
+            }
+        }
+        let all: usize = pages.iter().map(|page| page.weight()).sum();
+        if self.data.space().spare < all as u64 {
+            self.data.delete_unused();
+        }
+        // Moving pages can wait for room. Writing those that have changed cannot.
+        let changed = all - live.values().sum::<usize>();
+        let mut spare = self.data.space().spare.saturating_sub(changed as u64);
+        let merge = self.packs.iter().filter(|pack| pack.is_short()).count() > SHORT_PACKS;
+        let mut going = HashSet::new();
+        for pack in &self.packs {
+            let live = live.get(&pack.id()).copied().unwrap_or(0);
+            let worthwhile = 3 * live < 2 * pack.weight || merge && pack.is_short();
+            if worthwhile && live as u64 <= spare {
+                spare -= live as u64;
+                going.insert(pack.id());
+            } else if self.data.is_lost(&pack.object) {
+                going.insert(pack.id());
+            }
+        }
+        going
+    }
+
+    /// As [`Packs::catch_up`], and moves the live pages out of packs that are not worth keeping.
+    pub(super) fn repack(&mut self, tree: &Tree) -> Result<usize> {
+        tree.number_pages(&mut self.next_page);
+        let mut pages = pages(tree, |_| false);
+        let live: HashSet<PageId> = pages.iter().map(|page| page.id()).collect();
+        let going = self.choose(&pages);
+        pages.retain(|page| self.homes.get(&page.id()).is_none_or(|home| going.contains(home)));
+        let written = self.write(&pages)?;
+        self.homes.retain(|page, _| live.contains(page));
+        let gone = self.packs.extract_if(.., |pack| going.contains(&pack.id()));
+        self.dropped.extend(gone.map(|pack| pack.object));
+        Ok(written)
+    }
+}

@@ -1,0 +1,124 @@
+//! Which segments to drop, and which to rewrite. Pure.
+
+/// Short segments are merged when there are this many.
+const SHORT_SEGMENTS: usize = 16;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Effort {
+    /// Only drops segments that hold nothing.
+    DropDead,
+    /// Also rewrites those that are half dead, short, outdated, or have lost blocks.
+    Usual,
+    /// The volume is full: also those that are a tenth dead.
+    Utmost,
+}
+
+/// All that the choice depends on, of one segment.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Candidate {
+    pub len: u64,
+    pub live: u64,
+    /// Its first live address.
+    pub address: u64,
+    pub short: bool,
+    /// Whether its stripe set is on its way out.
+    pub outdated: bool,
+    /// Whether it has blocks that no repair can recover.
+    pub lost: bool,
+    /// Whether its live data could not be read, and none of that has died since.
+    pub stuck: bool,
+}
+
+impl Candidate {
+    fn is_under(&self, percent: u64) -> bool {
+        self.live * 100 < self.len * percent
+    }
+}
+
+/// Segments by their index among the candidates.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Choice {
+    pub drop: Vec<usize>,
+    /// In the order in which to take them.
+    pub rewrite: Vec<usize>,
+    /// The dead bytes in the rest that an utmost effort would free.
+    pub reclaimable: u64,
+}
+
+/// `complete` says whether every node is at hand and whole.
+pub fn choose(candidates: &[Candidate], effort: Effort, complete: bool) -> Choice {
+    let short = candidates.iter().filter(|one| one.short && one.live > 0 && !one.stuck);
+    let merge = short.count() >= SHORT_SEGMENTS;
+    let is_worth_rewriting = |one: &Candidate| match effort {
+        Effort::DropDead => false,
+        // No repair can make a lost one whole, but its lost blocks may hold nothing that is wanted.
+        _ if one.lost || one.outdated => true,
+        Effort::Usual if complete => one.is_under(50) || merge && one.short,
+        // Rewriting while a node is away would trade its good copy for none.
+        Effort::Usual => one.is_under(10),
+        Effort::Utmost => one.is_under(90),
+    };
+    let mut choice = Choice::default();
+    for (index, one) in candidates.iter().enumerate() {
+        if one.live == 0 {
+            choice.drop.push(index);
+        } else if one.stuck {
+            continue;
+        } else if is_worth_rewriting(one) {
+            choice.rewrite.push(index);
+        } else if one.is_under(90) {
+            choice.reclaimable += one.len - one.live;
+        }
+    }
+    // The emptiest first; among equals, in the order written, which keeps files in one run.
+    choice.rewrite.sort_by_key(|&index| {
+        let Candidate { len, live, address, .. } = candidates[index];
+        (live * 4 / len, address)
+    });
+    choice
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn alive(percent: u64) -> Candidate {
+        Candidate { len: 100, live: percent, ..Candidate::default() }
+    }
+
+    #[test]
+    fn more_effort_takes_fuller_segments_and_the_rest_counts_as_reclaimable() {
+        let segments = [95, 80, 40, 5, 0].map(alive);
+        let chosen = |effort, complete| {
+            let Choice { drop, rewrite, reclaimable } = choose(&segments, effort, complete);
+            assert_eq!(drop, [4]);
+            (rewrite, reclaimable)
+        };
+        assert_eq!(chosen(Effort::DropDead, true), (vec![], 175));
+        assert_eq!(chosen(Effort::Usual, false), (vec![3], 80));
+        assert_eq!(chosen(Effort::Usual, true), (vec![3, 2], 20));
+        assert_eq!(chosen(Effort::Utmost, false), (vec![3, 2, 1], 0));
+    }
+
+    #[test]
+    fn lost_and_outdated_segments_go_in_the_order_written_unless_they_are_stuck() {
+        let segments = [
+            Candidate { lost: true, address: 9, ..alive(100) },
+            Candidate { outdated: true, address: 1, ..alive(100) },
+            Candidate { lost: true, stuck: true, ..alive(10) },
+        ];
+        assert_eq!(
+            choose(&segments, Effort::Usual, false),
+            Choice { rewrite: vec![1, 0], ..Choice::default() }
+        );
+    }
+
+    #[test]
+    fn short_segments_are_merged_once_there_are_many_and_no_node_is_away() {
+        let merged = |count, complete| {
+            let segments = vec![Candidate { short: true, ..alive(100) }; count];
+            choose(&segments, Effort::Usual, complete).rewrite.len()
+        };
+        assert_eq!([merged(15, true), merged(16, false), merged(16, true)], [0, 0, 16]);
+    }
+}

@@ -1,0 +1,102 @@
+//! Copying live data out of segments.
+//!
+//! An old segment stays in the table until all its live data is in new ones that are on the nodes,
+//! and stays on the nodes until that change is durable. So every byte is whole at every moment.
+
+use std::ops::Range;
+
+use super::usage::Usage;
+use crate::fs::commit::{Committer, Swap};
+use crate::fs::error::Result;
+use crate::store::{Data, Draft, Pin, Reach};
+use crate::tree::Span;
+
+/// A new segment that is being filled, and the old ones that it completes.
+pub struct Rewriter<'a> {
+    data: &'a Data,
+    committer: &'a Committer,
+    draft: Option<Draft>,
+    /// The addresses in the draft, in order.
+    runs: Vec<Range<u64>>,
+    /// How many of `runs` belong to the segments in `emptied`.
+    complete_runs: usize,
+    emptied: Vec<(Pin, Vec<Span>)>,
+    /// Spans in earlier new segments, of the old one that was being copied when they filled up.
+    carried: Vec<Span>,
+}
+
+impl<'a> Rewriter<'a> {
+    pub fn new(data: &'a Data, committer: &'a Committer) -> Rewriter<'a> {
+        let (runs, emptied, carried) = Default::default();
+        Rewriter { data, committer, draft: None, runs, complete_runs: 0, emptied, carried }
+    }
+
+    /// The bytes that have yet to take room on the nodes.
+    pub fn waiting(&self) -> u64 {
+        self.draft.as_ref().map_or(0, Draft::len) as u64
+    }
+
+    pub fn read_live(&self, usage: &Usage) -> Result<Vec<u8>> {
+        for span in &usage.live {
+            self.data.prefetch(&usage.segment, span.offset..span.offset + span.len());
+        }
+        let (mut bytes, mut at) = (vec![0; usage.live_bytes as usize], 0);
+        for span in &usage.live {
+            let part = &mut bytes[at..][..span.len() as usize];
+            self.data.read(&usage.segment, span.offset, part, Reach::Stream)?;
+            at += part.len();
+        }
+        Ok(bytes)
+    }
+
+    /// Takes in a segment's live `bytes`.
+    pub fn add(&mut self, usage: Usage, mut bytes: &[u8]) -> Result<()> {
+        for span in &usage.live {
+            let mut addresses = span.addresses.clone();
+            while !addresses.is_empty() {
+                if self.draft.as_ref().is_some_and(|draft| draft.room() == 0) {
+                    self.flush()?;
+                }
+                let draft = self.draft.get_or_insert_with(|| self.data.draft());
+                let taken = draft.append(&bytes[..(addresses.end - addresses.start) as usize]);
+                let end = addresses.start + taken as u64;
+                // Runs of one old segment are joined; another's are not, since they may part ways.
+                match self.runs[self.complete_runs..].last_mut() {
+                    Some(last) if last.end == addresses.start => last.end = end,
+                    _ => self.runs.push(addresses.start..end),
+                }
+                addresses.start = end;
+                bytes = &bytes[taken..];
+            }
+        }
+        self.complete_runs = self.runs.len();
+        self.emptied.push((usage.segment, usage.spans));
+        Ok(())
+    }
+
+    /// Stores the new segment, and frees the old ones that it completes.
+    pub fn flush(&mut self) -> Result<()> {
+        let mut swap = Swap { old: std::mem::take(&mut self.emptied), ..Swap::default() };
+        if let Some(draft) = self.draft.take() {
+            let stripe = self.data.seal(draft);
+            let segment = *stripe.object().info();
+            if let Err(error) = self.data.write(&stripe) {
+                self.data.retire([stripe.object().clone()]);
+                return Err(error.into());
+            }
+            let mut offset = 0;
+            for addresses in self.runs.drain(..) {
+                let span = Span { addresses, segment: segment.id, offset };
+                offset += span.len();
+                swap.spans.push(span);
+            }
+            swap.new.push(segment);
+        }
+        let unfinished = swap.spans.split_off(std::mem::take(&mut self.complete_runs));
+        if !swap.old.is_empty() {
+            swap.spans.append(&mut self.carried);
+        }
+        self.carried.extend(unfinished);
+        self.committer.swap(swap)
+    }
+}

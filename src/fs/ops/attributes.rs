@@ -1,0 +1,180 @@
+//! A file's attributes, extended attributes and ACLs.
+
+use super::limits::{MAX_FILE_SIZE, MAX_NAME};
+use super::write::{drop_privileges, punch};
+use crate::fs::error::{Error, Result};
+use crate::fs::space::{Admission, ENTRY_COST};
+use crate::fs::state::{Attr, View, attr};
+use crate::tree::{ACCESS_ACL, Acl, DEFAULT_ACL, FileKind, Ino, Inode, Time};
+
+const MAX_XATTR: usize = 64 << 10;
+/// All of a file's names must fit in one `listxattr`.
+const MAX_XATTR_NAMES: usize = 64 << 10;
+const MAX_XATTRS: usize = 1 << 20;
+const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SetTime {
+    /// The moment of the change, by the same clock as every other time.
+    Now,
+    To(Time),
+}
+
+/// What to change; `None` leaves a field alone.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Changes {
+    pub mode: Option<u32>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub atime: Option<SetTime>,
+    pub mtime: Option<SetTime>,
+    pub drop_privileges: bool,
+    /// Whether the caller is outside the file's group, and so drops set-group-id whatever it means.
+    pub outsider: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum XattrRule {
+    Any,
+    Create,
+    Replace,
+}
+
+fn check_xattr_name(name: &[u8]) -> Result<()> {
+    if name.len() > MAX_NAME {
+        Err(Error::NameTooLong)
+    } else if name == ACCESS_ACL
+        || name == DEFAULT_ACL
+        || NAMESPACES.iter().any(|space| name.starts_with(space))
+    {
+        Ok(())
+    } else {
+        Err(Error::Unsupported)
+    }
+}
+
+pub struct Attributes<'a>(pub(in crate::fs) &'a Admission);
+
+impl Attributes<'_> {
+    pub fn attr(&self, ino: Ino) -> Result<Attr> {
+        attr(self.0.lock().tree(), ino)
+    }
+
+    pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
+        let state = self.0.lock();
+        let view = View::of(state.tree(), ino)?;
+        view.files.target(view.ino).map(<[u8]>::to_vec).ok_or(Error::Invalid)
+    }
+
+    pub fn change(&self, ino: Ino, changes: &Changes) -> Result<Attr> {
+        let mut state = self.0.begin(0)?;
+        let now = state.now();
+        let mut inode = state.inode(ino)?;
+        if let Some(size) = changes.size {
+            match inode.kind() {
+                FileKind::File if size > MAX_FILE_SIZE => return Err(Error::TooLarge),
+                FileKind::File => punch(&mut state, ino, &mut inode, size..u64::MAX)?,
+                FileKind::Directory => return Err(Error::IsDirectory),
+                _ => return Err(Error::Invalid),
+            }
+            inode.size = size;
+            inode.mtime = now;
+        }
+        if changes.drop_privileges && !inode.is_dir() {
+            drop_privileges(&mut inode, changes.outsider);
+        }
+        if let Some(mode) = changes.mode {
+            inode.mode = inode.mode & libc::S_IFMT | mode & !libc::S_IFMT;
+            if let Some(mut acl) = state.files().xattr(ino, ACCESS_ACL).and_then(Acl::parse) {
+                acl.set_mode(mode);
+                state.files_mut().set_xattr(ino, ACCESS_ACL, acl.bytes());
+            }
+        }
+        inode.uid = changes.uid.unwrap_or(inode.uid);
+        inode.gid = changes.gid.unwrap_or(inode.gid);
+        let time = |time| match time {
+            SetTime::Now => now,
+            SetTime::To(time) => time,
+        };
+        inode.atime = changes.atime.map_or(inode.atime, time);
+        inode.mtime = changes.mtime.map_or(inode.mtime, time);
+        inode.ctime = now;
+        state.files_mut().set_inode(ino, &inode);
+        Ok(Attr { ino, inode })
+    }
+
+    pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
+        check_xattr_name(name)?;
+        let state = self.0.lock();
+        let view = View::of(state.tree(), ino)?;
+        view.files.xattr(view.ino, name).map(<[u8]>::to_vec).ok_or(Error::NoXattr)
+    }
+
+    pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
+        let state = self.0.lock();
+        let view = View::of(state.tree(), ino)?;
+        Ok(view.files.xattrs(view.ino).map(|(name, _)| name.to_vec()).collect())
+    }
+
+    /// An access ACL also sets the mode, and clears set-group-id unless `may_setgid`.
+    pub fn set_xattr(
+        &self,
+        ino: Ino,
+        name: &[u8],
+        value: &[u8],
+        rule: XattrRule,
+        may_setgid: bool,
+    ) -> Result<()> {
+        check_xattr_name(name)?;
+        if value.len() > MAX_XATTR {
+            return Err(Error::XattrTooLarge);
+        }
+        let mut state = self.0.begin(ENTRY_COST + 4 * value.len() as u64)?;
+        let now = state.now();
+        let mut inode = state.inode(ino)?;
+        let files = state.files_mut();
+        match (rule, files.xattr(ino, name)) {
+            (XattrRule::Create, Some(_)) => return Err(Error::Exists),
+            (XattrRule::Replace, None) => return Err(Error::NoXattr),
+            _ => {}
+        }
+        let others = files.xattrs(ino).filter(|(other, _)| *other != name).chain([(name, value)]);
+        let (names, values) = others.fold((0, 0), |(names, values), (name, value)| {
+            (names + name.len() + 1, values + value.len())
+        });
+        if names > MAX_XATTR_NAMES || values > MAX_XATTRS {
+            return Err(Error::NoSpace);
+        }
+        let mut keep = true;
+        if name == ACCESS_ACL || name == DEFAULT_ACL {
+            let acl = Acl::parse(value).ok_or(Error::Invalid)?;
+            if name == ACCESS_ACL {
+                inode.mode = inode.mode & !0o777 & !(if may_setgid { 0 } else { libc::S_ISGID })
+                    | acl.mode();
+                keep = acl.is_extended();
+            }
+        }
+        if keep {
+            files.set_xattr(ino, name, value);
+        } else {
+            files.remove_xattr(ino, name);
+        }
+        inode.ctime = now;
+        files.set_inode(ino, &inode);
+        Ok(())
+    }
+
+    pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
+        check_xattr_name(name)?;
+        let mut state = self.0.begin(0)?;
+        let now = state.now();
+        let inode = state.inode(ino)?;
+        if state.files_mut().remove_xattr(ino, name) {
+            state.files_mut().set_inode(ino, &Inode { ctime: now, ..inode });
+        } else if name != ACCESS_ACL && name != DEFAULT_ACL {
+            return Err(Error::NoXattr);
+        }
+        Ok(())
+    }
+}

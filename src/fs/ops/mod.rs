@@ -1,0 +1,23 @@
+//! The operations, a file for each kind. Each gets the state from [`Admission`], changes it in memory,
+//! and returns: commits and cleaning are not its business.
+//!
+//! Permissions are the kernel's to check. Every rule that keeps the tree whole is checked here.
+//!
+//! [`Admission`]: crate::fs::space::Admission
+
+mod attributes;
+mod damage;
+mod limits;
+mod names;
+mod read;
+mod snapshots;
+mod streams;
+mod write;
+
+pub use attributes::{Attributes, Changes, SetTime, XattrRule};
+pub use damage::damaged_files;
+pub use limits::MAX_NAME;
+pub use names::{Listed, Names, NewFile, RenameRule};
+pub use read::Reader;
+pub use snapshots::{SnapshotInfo, Snapshots};
+pub use write::{Allocate, Stamp, Writer};

@@ -1,0 +1,343 @@
+//! Names: looking up, listing, making, linking, removing and renaming.
+
+use std::collections::HashSet;
+
+use super::limits::MAX_NAME;
+use crate::fs::error::{Error, Result};
+use crate::fs::space::{Admission, ENTRY_COST};
+use crate::fs::state::{Attr, SNAPSHOTS, State, View, attr, handle, is_frozen};
+use crate::tree::{
+    ACCESS_ACL, Acl, DEFAULT_ACL, Entry, FileKind, Ino, Inode, Malformed, Time, Tree,
+};
+
+const MAX_TARGET: usize = 4095;
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct NewFile<'a> {
+    /// The type and permission bits.
+    pub mode: u32,
+    /// Applies unless the directory has a default ACL.
+    pub umask: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub device: u32,
+    /// For a symbolic link.
+    pub target: &'a [u8],
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum RenameRule {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+/// An entry of a listing.
+pub struct Listed<'a> {
+    pub name: &'a [u8],
+    /// Where the listing goes on after this entry.
+    pub cookie: u64,
+    pub attr: Attr,
+}
+
+fn check_name(name: &[u8]) -> Result<()> {
+    if name.len() > MAX_NAME {
+        Err(Error::NameTooLong)
+    } else if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
+        Err(Error::Invalid)
+    } else {
+        Ok(())
+    }
+}
+
+/// A directory that can take changes, and its entry of that name.
+fn find<'a>(state: &State, dir: Ino, name: &'a [u8]) -> Result<(Inode, Option<Entry<'a>>)> {
+    check_name(name)?;
+    let inode = state.inode(dir)?;
+    if !inode.is_dir() {
+        Err(Error::NotDirectory)
+    } else if inode.links == 0 {
+        Err(Error::NotFound)
+    } else if dir == Ino::ROOT && name == SNAPSHOTS {
+        Err(Error::ReadOnly)
+    } else {
+        Ok((inode, state.files().entry(dir, name)?))
+    }
+}
+
+fn add_entry(state: &mut State, dir: Ino, name: &[u8], ino: Ino) {
+    let cookie = state.tree().counters.cookie;
+    state.tree_mut().counters.cookie += 1;
+    state.files_mut().set_entry(dir, Entry { name, ino, cookie });
+}
+
+/// Notes that a directory's entries changed, and that it gained or lost subdirectories.
+fn touch_dir(state: &mut State, dir: Ino, subdirectories: i32, now: Time) -> Result<()> {
+    let mut inode = state.inode(dir)?;
+    inode.links = inode.links.saturating_add_signed(subdirectories);
+    inode.touch(now);
+    state.files_mut().set_inode(dir, &inode);
+    Ok(())
+}
+
+/// Makes an inode in `parent`, with what it inherits from there.
+fn make_inode(
+    state: &mut State,
+    dir: Ino,
+    parent: &Inode,
+    file: &NewFile,
+    now: Time,
+) -> Result<Attr> {
+    let ino = Ino(state.tree().counters.inode);
+    if is_frozen(ino) {
+        return Err(Error::NoSpace);
+    }
+    state.tree_mut().counters.inode += 1;
+    let mut inode = Inode { device: file.device, ..Inode::new(file.mode, file.uid, file.gid, now) };
+    if parent.mode & libc::S_ISGID != 0 {
+        inode.gid = parent.gid;
+        inode.mode |= if inode.is_dir() { libc::S_ISGID } else { 0 };
+    }
+    inode.parent = inode.is_dir().then_some(dir);
+    let files = state.files_mut();
+    if inode.kind() == FileKind::Symlink {
+        inode.size = file.target.len() as u64;
+        files.set_target(ino, file.target);
+    } else if let Some(mut acl) = files.xattr(dir, DEFAULT_ACL).and_then(Acl::parse) {
+        if inode.is_dir() {
+            files.set_xattr(ino, DEFAULT_ACL, acl.bytes());
+        }
+        inode.mode &= !0o777 | acl.mode();
+        acl.set_mode(inode.mode);
+        if acl.is_extended() {
+            files.set_xattr(ino, ACCESS_ACL, acl.bytes());
+        }
+    } else {
+        inode.mode &= !(file.umask & 0o777);
+    }
+    files.set_inode(ino, &inode);
+    Ok(state.hand_out(Attr { ino, inode }))
+}
+
+/// Whether an entry for `victim` may go, to make way for a directory or for something else.
+fn check_removal(state: &State, ino: Ino, victim: &Inode, directory: bool) -> Result<()> {
+    match (directory, victim.is_dir()) {
+        (true, false) => Err(Error::NotDirectory),
+        (false, true) => Err(Error::IsDirectory),
+        (true, true) if state.files().entries(ino, 0).next().is_some() => Err(Error::NotEmpty),
+        _ => Ok(()),
+    }
+}
+
+fn is_within(state: &State, mut dir: Ino, ancestor: Ino) -> Result<bool> {
+    let mut seen = HashSet::new();
+    while !seen.contains(&dir) {
+        seen.insert(dir);
+        match state.inode(dir)?.parent {
+            _ if dir == ancestor => return Ok(true),
+            Some(parent) => dir = parent,
+            None => return Ok(false),
+        }
+    }
+    Err(Malformed("directory's parent").into())
+}
+
+/// Notes that an inode now has its name in `dir`.
+fn rehome(state: &mut State, ino: Ino, mut inode: Inode, dir: Ino, now: Time) {
+    inode.parent = inode.parent.and(Some(dir));
+    inode.ctime = now;
+    state.files_mut().set_inode(ino, &inode);
+}
+
+fn list_snapshots(tree: &Tree, after: u64, mut take: impl FnMut(Listed) -> bool) -> Result<()> {
+    let cookies =
+        tree.snapshots().iter().map(|(&id, snapshot)| (2 + u64::from(id.0), id, snapshot));
+    for (cookie, id, snapshot) in cookies.filter(|&(cookie, ..)| cookie > after) {
+        let attr = attr(tree, handle(id, Ino::ROOT))?;
+        let taken = take(Listed { name: snapshot.name.as_bytes(), cookie, attr });
+        if !taken {
+            break;
+        }
+    }
+    Ok(())
+}
+
+pub struct Names<'a>(pub(in crate::fs) &'a Admission);
+
+impl Names<'_> {
+    /// Like every call that returns a file by name, it counts as a reference until [`Names::forget`].
+    pub fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Attr> {
+        check_name(name)?;
+        let mut state = self.0.lock();
+        let ino = match dir {
+            Ino::ROOT if name == SNAPSHOTS => Ino::SNAPSHOTS,
+            Ino::SNAPSHOTS => {
+                handle(state.tree().find_snapshot(name).ok_or(Error::NotFound)?, Ino::ROOT)
+            }
+            _ => {
+                let view = View::of(state.tree(), dir)?;
+                view.handle(view.files.entry(view.ino, name)?.ok_or(Error::NotFound)?.ino)
+            }
+        };
+        let attr = attr(state.tree(), ino)?;
+        Ok(if self.0.is_read_only() { attr } else { state.hand_out(attr) })
+    }
+
+    pub fn forget(&self, ino: Ino, count: u64) -> Result<()> {
+        self.0.lock().forget(ino, count)
+    }
+
+    /// How many files have ever been made.
+    pub fn files_made(&self) -> u64 {
+        self.0.lock().tree().counters.inode
+    }
+
+    /// The cookie of the next entry to be made. A listing that stops below it is sure to end.
+    pub fn next_cookie(&self) -> u64 {
+        self.0.lock().tree().counters.cookie
+    }
+
+    /// Offers `take` the entries after the cookie `after`, from `.` and `..` on, until it returns
+    /// false. With `refer`, each entry that it takes counts as a reference, those two apart.
+    pub fn list(
+        &self,
+        dir: Ino,
+        after: u64,
+        refer: bool,
+        mut take: impl FnMut(Listed) -> bool,
+    ) -> Result<()> {
+        let state = &mut *self.0.lock();
+        let own = attr(state.tree(), dir)?;
+        if !own.inode.is_dir() {
+            return Err(Error::NotDirectory);
+        }
+        // The parent of a removed directory may be gone.
+        let parent = own
+            .inode
+            .parent
+            .and_then(|parent| attr(state.tree(), parent).ok())
+            .unwrap_or(own.clone());
+        for (cookie, name, attr) in [(1, &b"."[..], own), (2, b"..", parent)] {
+            if cookie > after && !take(Listed { name, cookie, attr }) {
+                return Ok(());
+            }
+        }
+        if dir == Ino::SNAPSHOTS {
+            return list_snapshots(state.tree(), after, take);
+        }
+        let (view, mut taken) = (View::of(state.tree(), dir)?, Vec::new());
+        for entry in view.files.entries(view.ino, after) {
+            let Entry { name, ino, cookie } = entry?;
+            if !take(Listed { name, cookie, attr: view.attr(ino)? }) {
+                break;
+            }
+            taken.push(ino);
+        }
+        if refer && !is_frozen(dir) && !self.0.is_read_only() {
+            for ino in taken {
+                state.refer(ino);
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes a file of any type.
+    pub fn make(&self, dir: Ino, name: &[u8], file: &NewFile) -> Result<Attr> {
+        if file.target.len() > MAX_TARGET {
+            return Err(Error::NameTooLong);
+        }
+        let mut state = self.0.begin(ENTRY_COST + file.target.len() as u64)?;
+        let now = state.now();
+        let (parent, None) = find(&state, dir, name)? else { return Err(Error::Exists) };
+        let attr = make_inode(&mut state, dir, &parent, file, now)?;
+        add_entry(&mut state, dir, name, attr.ino);
+        touch_dir(&mut state, dir, attr.inode.is_dir().into(), now)?;
+        Ok(attr)
+    }
+
+    /// Makes a file with no name, as `O_TMPFILE` does.
+    pub fn make_unnamed(&self, dir: Ino, file: &NewFile) -> Result<Attr> {
+        let mut state = self.0.begin(ENTRY_COST)?;
+        let now = state.now();
+        let parent = state.inode(dir)?;
+        let attr = make_inode(&mut state, dir, &parent, file, now)?;
+        state.unname(attr.ino, attr.inode.clone(), now);
+        Ok(attr)
+    }
+
+    pub fn link(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Attr> {
+        let mut state = self.0.begin(ENTRY_COST)?;
+        let now = state.now();
+        let (_, None) = find(&state, dir, name)? else { return Err(Error::Exists) };
+        if is_frozen(ino) {
+            return Err(Error::CrossesSnapshot);
+        }
+        let mut inode = state.inode(ino)?;
+        if inode.is_dir() {
+            return Err(Error::NotPermitted);
+        }
+        inode.links = inode.links.checked_add(1).ok_or(Error::TooManyLinks)?;
+        if inode.links == 1 {
+            state.files_mut().set_orphan(ino, false);
+        }
+        inode.ctime = now;
+        state.files_mut().set_inode(ino, &inode);
+        add_entry(&mut state, dir, name, ino);
+        touch_dir(&mut state, dir, 0, now)?;
+        Ok(state.hand_out(Attr { ino, inode }))
+    }
+
+    /// Removes a name: of an empty directory, or of anything else.
+    pub fn remove(&self, dir: Ino, name: &[u8], directory: bool) -> Result<()> {
+        let mut state = self.0.begin(0)?;
+        let now = state.now();
+        let entry = find(&state, dir, name)?.1.ok_or(Error::NotFound)?;
+        let victim = state.inode(entry.ino)?;
+        check_removal(&state, entry.ino, &victim, directory)?;
+        state.files_mut().remove_entry(dir, entry);
+        state.unname(entry.ino, victim, now);
+        touch_dir(&mut state, dir, -i32::from(directory), now)
+    }
+
+    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), rule: RenameRule) -> Result<()> {
+        let longer = to.1.len() > from.1.len();
+        let mut state = if longer { self.0.begin_on_reserve()? } else { self.0.begin(0)? };
+        let now = state.now();
+        let source = find(&state, from.0, from.1)?.1.ok_or(Error::NotFound)?;
+        let target = find(&state, to.0, to.1)?.1;
+        let moved = state.inode(source.ino)?;
+        match (rule, target) {
+            (RenameRule::NoReplace, Some(_)) => return Err(Error::Exists),
+            (RenameRule::Exchange, None) => return Err(Error::NotFound),
+            (_, Some(target)) if target.ino == source.ino => return Ok(()),
+            _ if moved.is_dir() && is_within(&state, to.0, source.ino)? => {
+                return Err(Error::Invalid);
+            }
+            _ => {}
+        }
+        let (mut left, mut arrived) = (i32::from(moved.is_dir()), i32::from(moved.is_dir()));
+        if let Some(target) = target {
+            let other = state.inode(target.ino)?;
+            arrived -= i32::from(other.is_dir());
+            if rule == RenameRule::Exchange {
+                if other.is_dir() && is_within(&state, from.0, target.ino)? {
+                    return Err(Error::Invalid);
+                }
+                left = arrived;
+                state.files_mut().set_entry(from.0, Entry { ino: target.ino, ..source });
+                rehome(&mut state, target.ino, other, from.0, now);
+            } else {
+                check_removal(&state, target.ino, &other, moved.is_dir())?;
+                state.files_mut().remove_entry(from.0, source);
+                state.unname(target.ino, other, now);
+            }
+            state.files_mut().set_entry(to.0, Entry { ino: source.ino, ..target });
+        } else {
+            state.files_mut().remove_entry(from.0, source);
+            add_entry(&mut state, to.0, to.1, source.ino);
+        }
+        rehome(&mut state, source.ino, moved, to.0, now);
+        touch_dir(&mut state, to.0, arrived, now)?;
+        touch_dir(&mut state, from.0, -left, now)
+    }
+}

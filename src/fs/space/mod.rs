@@ -1,0 +1,8 @@
+//! What an operation waits for before it may change anything: a quorum, memory, and room on the nodes.
+//!
+//! [`Admission`] owns the budget of free bytes. Whatever gets past it is kept until it is on the
+//! nodes, and has room there.
+
+mod owner;
+
+pub use owner::{Admission, ENTRY_COST};

@@ -1,0 +1,45 @@
+//! The lock around the state. Whatever is sealed under it starts for the nodes when it is let go.
+
+use std::ops::{Deref, DerefMut};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::owner::State;
+
+pub struct Shared(Mutex<State>);
+
+impl Shared {
+    pub fn new(state: State) -> Shared {
+        Shared(Mutex::new(state))
+    }
+
+    pub fn lock(&self) -> Locked<'_> {
+        Locked(Some(self.0.lock()))
+    }
+}
+
+pub struct Locked<'a>(Option<MutexGuard<'a, State>>);
+
+impl Deref for Locked<'_> {
+    type Target = State;
+
+    fn deref(&self) -> &State {
+        self.0.as_ref().expect("held until dropped")
+    }
+}
+
+impl DerefMut for Locked<'_> {
+    fn deref_mut(&mut self) -> &mut State {
+        self.0.as_mut().expect("held until dropped")
+    }
+}
+
+impl Drop for Locked<'_> {
+    fn drop(&mut self) {
+        let unsent = self.finish();
+        self.0 = None;
+        for sealed in unsent {
+            sealed.start_sending();
+        }
+    }
+}

@@ -1,0 +1,275 @@
+//! The state's owner. It knows by itself when it has changed, and how much data has died.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::view::{Attr, is_frozen, stored};
+use crate::fs::error::{Error, Result};
+use crate::fs::log::{Log, Sealed, Tail};
+use crate::store::{ObjectInfo, Runtime};
+use crate::tree::{Changes, Files, Ino, Inode, Span, Time, Tree};
+
+pub struct State {
+    runtime: Arc<dyn Runtime>,
+    tree: Tree,
+    log: Log,
+    /// How often each inode has been handed to the caller and not forgotten. While that is above
+    /// zero it may be open, so it outlives its last name.
+    references: HashMap<Ino, u64>,
+    /// Counts operations, so that an fsync can tell whether another's commit covered it.
+    operations: u64,
+    /// The tree's uncommitted bytes when the last operation was counted.
+    counted: usize,
+    /// When the first operation that no commit has taken came in.
+    dirty_since: Option<Duration>,
+    cuts: u64,
+    /// The bytes of the segments in the table.
+    tabled: u64,
+    /// Bytes that have died since the cleaner's last scan.
+    garbage: u64,
+    /// The end of the log at that scan, which saw only what was in the table.
+    scanned_to: u64,
+}
+
+/// For a tree whose segments the store has checked.
+fn tabled(tree: &Tree) -> u64 {
+    tree.table.segments().flatten().map(|segment| segment.len).sum()
+}
+
+impl State {
+    pub fn new(runtime: Arc<dyn Runtime>, tree: Tree, log: Log) -> State {
+        State {
+            runtime,
+            tabled: tabled(&tree),
+            counted: tree.pending(),
+            tree,
+            log,
+            references: HashMap::new(),
+            operations: 0,
+            dirty_since: None,
+            cuts: 0,
+            // What the last writer left dead is not recorded.
+            garbage: 1,
+            scanned_to: 0,
+        }
+    }
+
+    pub fn now(&self) -> Time {
+        self.runtime.wall_clock().into()
+    }
+
+    pub fn tree(&self) -> &Tree {
+        &self.tree
+    }
+
+    /// Any change counts as an operation when the lock is let go.
+    pub fn tree_mut(&mut self) -> &mut Tree {
+        &mut self.tree
+    }
+
+    pub fn files(&self) -> &Files {
+        &self.tree.files
+    }
+
+    pub fn files_mut(&mut self) -> &mut Files {
+        &mut self.tree.files
+    }
+
+    /// An inode of the live tree, to change it.
+    pub fn inode(&self, ino: Ino) -> Result<Inode> {
+        if is_frozen(ino) {
+            return Err(Error::ReadOnly);
+        }
+        stored(&self.tree.files, ino)
+    }
+
+    // The data log.
+
+    pub fn log(&self) -> &Log {
+        &self.log
+    }
+
+    /// Returns the address of the first byte.
+    pub fn append(&mut self, bytes: &[u8]) -> u64 {
+        self.log.append(bytes)
+    }
+
+    /// Closes the open segment, so that the next commit puts it in the table.
+    pub fn seal(&mut self) {
+        if self.log.open_len() > 0 {
+            self.log.seal();
+            self.count_operation();
+        }
+    }
+
+    /// Makes a writer of what a reader would be.
+    pub fn resume(&mut self) -> Result<()> {
+        self.log.resume();
+        if self.log.sealed().next().is_some() {
+            self.count_operation();
+        }
+        self.drop_orphans()
+    }
+
+    // Open inodes.
+
+    /// Counts a reference to a file that the caller is about to get.
+    pub fn hand_out(&mut self, attr: Attr) -> Attr {
+        self.refer(attr.ino);
+        attr
+    }
+
+    pub fn refer(&mut self, ino: Ino) {
+        if !is_frozen(ino) {
+            *self.references.entry(ino).or_default() += 1;
+        }
+    }
+
+    pub fn forget(&mut self, ino: Ino, count: u64) -> Result<()> {
+        let Some(references) = self.references.get_mut(&ino) else { return Ok(()) };
+        *references = references.saturating_sub(count);
+        if *references == 0 {
+            self.references.remove(&ino);
+            if let Some(inode) = self.tree.files.inode(ino)?.filter(|inode| inode.links == 0) {
+                self.destroy(ino, &inode);
+            }
+        }
+        Ok(())
+    }
+
+    /// Notes that an inode has lost a name.
+    pub fn unname(&mut self, ino: Ino, mut inode: Inode, now: Time) {
+        inode.links = if inode.is_dir() { 0 } else { inode.links.saturating_sub(1) };
+        inode.ctime = now;
+        if inode.links == 0 && !self.references.contains_key(&ino) {
+            return self.destroy(ino, &inode);
+        }
+        self.tree.files.set_inode(ino, &inode);
+        if inode.links == 0 {
+            self.tree.files.set_orphan(ino, true);
+        }
+    }
+
+    fn destroy(&mut self, ino: Ino, inode: &Inode) {
+        self.add_garbage(inode.allocated);
+        self.tree.files.remove_inode(ino);
+    }
+
+    /// Removes the files that were open without a name, when nothing can have them open.
+    pub fn drop_orphans(&mut self) -> Result<()> {
+        for ino in self.tree.files.orphans()? {
+            self.destroy(ino, &self.inode(ino)?);
+        }
+        Ok(())
+    }
+
+    pub fn forget_all(&mut self) -> Result<()> {
+        self.references.clear();
+        self.drop_orphans()
+    }
+
+    // Commits.
+
+    fn count_operation(&mut self) {
+        self.operations += 1;
+        self.counted = self.tree.pending();
+        self.dirty_since.get_or_insert_with(|| self.runtime.now());
+    }
+
+    /// Ends one holder's turn, and returns the segments that it has sealed.
+    pub(super) fn finish(&mut self) -> Vec<Arc<Sealed>> {
+        if self.tree.pending() != self.counted {
+            self.count_operation();
+        }
+        self.log.take_unsent()
+    }
+
+    /// The operations of earlier holders of the lock.
+    pub fn operations(&self) -> u64 {
+        self.operations
+    }
+
+    pub fn dirty_since(&self) -> Option<Duration> {
+        self.dirty_since
+    }
+
+    /// How many commits have begun.
+    pub fn cuts(&self) -> u64 {
+        self.cuts
+    }
+
+    /// Takes what no commit has yet. The arguments are those of [`Log::cut`].
+    pub fn cut(&mut self, new_journal: bool, inline_limit: usize) -> (Changes, Tail) {
+        assert_eq!(self.tree.pending(), self.counted, "a commit cuts between operations");
+        self.counted = 0;
+        self.dirty_since = None;
+        self.cuts += 1;
+        (self.tree.take_changes(), self.log.cut(new_journal, inline_limit))
+    }
+
+    /// Moves the log's oldest segments to the table, and returns that change for the commit that has
+    /// stored them. Those that are `short` are for the cleaner to merge.
+    pub fn enter(&mut self, stored: &[(Arc<Sealed>, ObjectInfo)], short: u64) -> Vec<u8> {
+        for (sealed, segment) in stored {
+            let addresses = sealed.addresses().clone();
+            // The last scan could not count what died before it got here.
+            self.add_garbage(u64::from(segment.len < short || addresses.start < self.scanned_to));
+            self.add_segment(segment);
+            self.tree.table.add_span(&Span { addresses, segment: segment.id, offset: 0 });
+            self.log.pop(sealed);
+        }
+        let changes = self.tree.table.take_log();
+        self.counted = self.tree.pending();
+        changes
+    }
+
+    /// Applies a commit that another process has made.
+    pub fn follow(&mut self, changes: &Changes, tail: Tail) -> Result<()> {
+        self.tree.replay(changes)?;
+        Ok(self.log.follow(tail)?)
+    }
+
+    /// The table's segments, once [`State::follow`] has changed it.
+    pub fn recount_segments(&mut self) -> Result<Vec<ObjectInfo>> {
+        let segments: Vec<ObjectInfo> =
+            self.tree.table.segments().collect::<std::result::Result<_, _>>()?;
+        self.tabled = segments.iter().fold(0, |sum: u64, segment| sum.saturating_add(segment.len));
+        Ok(segments)
+    }
+
+    // The table, and dead data.
+
+    pub fn add_segment(&mut self, segment: &ObjectInfo) {
+        self.tree.table.add_segment(segment);
+        self.tabled += segment.len;
+    }
+
+    pub fn remove_segment(&mut self, segment: &ObjectInfo, spans: &[Span]) {
+        for span in spans {
+            self.tree.table.remove_span(span);
+        }
+        self.tree.table.remove_segment(segment.id);
+        self.tabled = self.tabled.saturating_sub(segment.len);
+    }
+
+    /// All bytes of data, alive or dead.
+    pub fn data_bytes(&self) -> u64 {
+        self.tabled + self.log.len()
+    }
+
+    pub fn garbage(&self) -> u64 {
+        self.garbage
+    }
+
+    /// The count comes from stored sizes, so it is capped well short of overflow.
+    pub fn add_garbage(&mut self, bytes: u64) {
+        self.garbage = self.garbage.saturating_add(bytes).min(1 << 62);
+    }
+
+    /// A frozen tree for the cleaner, and the bytes that have died since it got the last.
+    pub fn begin_scan(&mut self) -> (Tree, u64) {
+        self.scanned_to = self.log.end();
+        (self.tree.clone(), std::mem::take(&mut self.garbage))
+    }
+}

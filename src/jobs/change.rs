@@ -1,0 +1,41 @@
+//! Beginning a change of membership, and saying why one has not ended.
+
+use crate::fs::{Fs, Result};
+use crate::store::{self, Changes};
+
+/// What holds a change up.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Unfinished {
+    /// Some data cannot be rebuilt, and a leaving node may have it.
+    Lost,
+    /// Segments cannot be recoded, since some of their data is unreadable.
+    Stuck { segments: usize },
+    /// It needs a node, or room, and then goes on by itself.
+    Waiting,
+}
+
+/// Lets `begin` start a change, on top of a committed one, and commits that start.
+pub fn begin_change<T>(fs: &Fs, begin: impl FnOnce(&Changes) -> store::Result<T>) -> Result<T> {
+    let (changes, committer) = (fs.store().changes(), fs.committer());
+    let commit = || {
+        committer.patiently(|| if changes.is_committed() { Ok(()) } else { committer.checkpoint() })
+    };
+    // The operator may have moved a node just now.
+    fs.store().data().refresh_space();
+    commit()?;
+    let begun = begin(changes)?;
+    commit()?;
+    Ok(begun)
+}
+
+pub fn unfinished_change(fs: &Fs) -> Option<Unfinished> {
+    let data = fs.store().data();
+    if !fs.store().changes().is_under_way() {
+        return None;
+    }
+    Some(match fs.cleaner().stuck_segments() {
+        _ if !data.is_recoding() && data.lost_objects() > 0 => Unfinished::Lost,
+        0 => Unfinished::Waiting,
+        segments => Unfinished::Stuck { segments },
+    })
+}

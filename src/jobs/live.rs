@@ -1,0 +1,66 @@
+//! A filesystem with its background work.
+
+use std::sync::Arc;
+
+use super::latest::Latest;
+use super::scheduler::Scheduler;
+use super::workers;
+use crate::fs::{Error, Fs, Result};
+use crate::node::Buffer;
+use crate::store::Setup;
+use crate::tree::Ino;
+
+pub struct Live {
+    latest: Arc<Latest>,
+    scheduler: Scheduler,
+}
+
+impl Live {
+    /// Opens the volume. Nothing happens in the background until [`Live::start`].
+    pub fn open(setup: Setup) -> Result<Arc<Live>> {
+        Ok(Arc::new(Live {
+            latest: Arc::new(Latest::open(setup)?),
+            scheduler: Scheduler::default(),
+        }))
+    }
+
+    /// A reader's may be another one each time.
+    pub fn fs(&self) -> Arc<Fs> {
+        self.latest.fs()
+    }
+
+    pub fn start(&self) -> std::io::Result<()> {
+        for worker in workers::all(&self.latest) {
+            self.scheduler.start(worker, self.latest.clone())?;
+        }
+        Ok(())
+    }
+
+    /// Brings a reader up to date.
+    pub fn refresh(&self) -> Result<()> {
+        self.latest.refresh()
+    }
+
+    /// Reads a file, also when the writer has cleaned away the segment that a reader knew of.
+    pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
+        let fs = self.fs();
+        match fs.reader().read(ino, offset, len) {
+            Err(Error::UNREADABLE) if fs.is_read_only() => {
+                self.refresh()?;
+                self.fs().reader().read(ino, offset, len)
+            }
+            result => result,
+        }
+    }
+
+    /// Puts everything on the nodes and stops. After an error it is still running, so that it can
+    /// take in nodes that return, and this can be called again.
+    pub fn close(&self) -> Result<()> {
+        let fs = self.fs();
+        if !fs.is_read_only() {
+            fs.flush()?;
+        }
+        self.scheduler.stop();
+        fs.close()
+    }
+}

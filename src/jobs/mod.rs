@@ -1,0 +1,26 @@
+//! Background work, and the commands that see it to its end.
+//!
+//! Each kind of work is a [`Worker`] that takes one bounded step at a time. The scheduler gives each a
+//! thread. A command that waits takes the same steps beside them, and the simulation takes them from
+//! a seed, so there is one way in which each thing gets done.
+
+mod change;
+mod latest;
+mod live;
+mod repair;
+mod scheduler;
+mod scrub;
+mod worker;
+mod workers;
+
+pub use change::{Unfinished, begin_change, unfinished_change};
+pub use live::Live;
+pub use repair::repair;
+pub use scrub::scrub;
+pub use worker::Report;
+#[cfg(test)]
+pub use {
+    scrub::Scrubbed,
+    worker::{Next, Worker},
+    workers::{Clean, Commit, Probe, Rebuild, Upkeep},
+};

@@ -1,0 +1,148 @@
+//! Every kind of background work.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::latest::Latest;
+use super::worker::{Next, Worker};
+use crate::fs::{Fs, Result};
+
+const SECOND: Duration = Duration::from_secs(1);
+/// Objects that are repaired at once: enough to keep the newcomer's disk busy.
+const REBUILDS: usize = 4;
+
+/// The workers of a reader, or of a writer.
+pub fn all(latest: &Arc<Latest>) -> Vec<Box<dyn Worker>> {
+    let mut workers: Vec<Box<dyn Worker>> = vec![Box::new(Probe), Box::new(ReadNotes)];
+    if latest.fs().is_read_only() {
+        workers.push(Box::new(Follow(latest.clone())));
+        return workers;
+    }
+    workers.extend([Box::new(Commit) as _, Box::new(Upkeep) as _, Box::new(Clean) as _]);
+    workers.extend((0..REBUILDS).map(|index| Box::new(Rebuild { first: index == 0 }) as _));
+    workers
+}
+
+/// Looks for trouble, and lets nodes back in.
+pub struct Probe;
+
+impl Worker for Probe {
+    fn name(&self) -> &'static str {
+        "probe"
+    }
+
+    fn step(&self, fs: &Fs) -> Result<Next> {
+        fs.store().prober().tick();
+        fs.store().repair().tick();
+        Ok(Next::Idle)
+    }
+}
+
+/// Takes in the damage that other processes have found.
+struct ReadNotes;
+
+impl Worker for ReadNotes {
+    fn name(&self) -> &'static str {
+        "notes"
+    }
+
+    fn step(&self, fs: &Fs) -> Result<Next> {
+        fs.store().read_notes();
+        Ok(Next::Idle)
+    }
+
+    fn interval(&self) -> Duration {
+        SECOND
+    }
+}
+
+/// Keeps a reader up with the writer.
+struct Follow(Arc<Latest>);
+
+impl Worker for Follow {
+    fn name(&self) -> &'static str {
+        "follow"
+    }
+
+    fn step(&self, _: &Fs) -> Result<Next> {
+        self.0.refresh()?;
+        Ok(Next::Idle)
+    }
+
+    fn interval(&self) -> Duration {
+        SECOND
+    }
+}
+
+/// Commits what no fsync has.
+pub struct Commit;
+
+impl Worker for Commit {
+    fn name(&self) -> &'static str {
+        "commit"
+    }
+
+    fn step(&self, fs: &Fs) -> Result<Next> {
+        fs.committer().commit_if_due()?;
+        Ok(Next::Idle)
+    }
+}
+
+/// Moves a change of membership on, checkpoints if that is due, and deletes what is unused.
+pub struct Upkeep;
+
+impl Worker for Upkeep {
+    fn name(&self) -> &'static str {
+        "upkeep"
+    }
+
+    fn step(&self, fs: &Fs) -> Result<Next> {
+        let store = fs.store();
+        let advanced = store.changes().advance();
+        let due = store.journal().checkpoint_is_due();
+        let checkpointed = if due { fs.committer().checkpoint() } else { Ok(()) };
+        store.journal().save_damage();
+        checkpointed?;
+        let deleted = store.data().delete_unused();
+        Ok(Next::after(advanced || due || deleted))
+    }
+}
+
+/// Frees dead data, and recodes.
+pub struct Clean;
+
+impl Worker for Clean {
+    fn name(&self) -> &'static str {
+        "clean"
+    }
+
+    fn step(&self, fs: &Fs) -> Result<Next> {
+        Ok(Next::after(fs.cleaner().clean_if_due()?))
+    }
+}
+
+/// Repairs one object. While users are busy and no command is waiting, only the first of these works,
+/// and it rests for as long as it has worked.
+pub struct Rebuild {
+    pub first: bool,
+}
+
+impl Worker for Rebuild {
+    fn name(&self) -> &'static str {
+        "repair"
+    }
+
+    fn step(&self, fs: &Fs) -> Result<Next> {
+        let store = fs.store();
+        let gives_way = || store.data().is_in_use() && !store.repair().is_claimed();
+        if !self.first && gives_way() {
+            return Ok(Next::Idle);
+        }
+        let began = store.runtime().now();
+        let repaired = store.repair().step();
+        if repaired && gives_way() {
+            return Ok(Next::Busy((store.runtime().now() - began).min(SECOND)));
+        }
+        Ok(Next::after(repaired))
+    }
+}

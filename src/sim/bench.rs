@@ -1,0 +1,128 @@
+//! A simulated volume for tests that play out one history step by step.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use libc::S_IFREG;
+
+use super::code;
+use super::disk::{Disk, Image, Trouble};
+use super::run::ROOMY;
+use super::steps::{probe, rebuild, upkeep};
+use super::world::{World, location};
+use crate::fs::{Fs, NewFile, Result, Stamp};
+use crate::jobs::Live;
+use crate::node::Location;
+use crate::store::{Runtime, Settings};
+use crate::tree::Ino;
+
+/// Places in the list of layouts.
+pub const SIX: usize = 0;
+pub const PAIR: usize = 1;
+pub const FOUR: usize = 3;
+pub const MSR: usize = 7;
+
+/// A volume in one of the simulation's layouts.
+pub struct Bench(pub Arc<World>);
+
+pub fn settings() -> Settings {
+    Settings {
+        patience: Duration::from_millis(60),
+        stripe_bytes: 1,
+        journal_bytes: 16 << 10,
+        inline_bytes: 1000,
+        ..Settings::default()
+    }
+}
+
+impl Bench {
+    pub fn new(layout: usize, capacity: u64) -> Bench {
+        let world = World::new(1, code(layout).layout().n(), capacity);
+        Fs::create(world.process(settings()).1, code(layout), 0, 0).unwrap().close().unwrap();
+        Bench(world)
+    }
+
+    pub fn open(&self, settings: Settings) -> Result<Fs> {
+        Fs::open(&self.0.process(settings).1)
+    }
+
+    /// Mounts, works, and unmounts.
+    pub fn with(&self, degraded: bool, work: impl FnOnce(&Fs)) {
+        let fs = self.open(Settings { degraded, ..settings() }).unwrap();
+        work(&fs);
+        fs.close().unwrap();
+    }
+
+    pub fn reader(&self) -> Arc<Live> {
+        Live::open(self.0.process(Settings { read_only: true, ..settings() }).1).unwrap()
+    }
+
+    /// Takes these nodes away, and brings back all others.
+    pub fn away(&self, nodes: &[usize]) {
+        for (index, disk) in self.0.lock().disks.iter_mut().enumerate() {
+            disk.trouble = nodes.contains(&index).then_some((Trouble::Away, 0));
+        }
+    }
+
+    pub fn images(&self) -> Vec<Image> {
+        self.0.lock().disks.iter().map(|disk| disk.image.clone()).collect()
+    }
+
+    pub fn load(&self, images: &[Image]) {
+        self.0
+            .lock()
+            .disks
+            .iter_mut()
+            .zip(images)
+            .for_each(|(disk, image)| disk.load(image.clone()));
+    }
+
+    pub fn kill_all(&self) {
+        let mut state = self.0.lock();
+        (0..state.processes.len()).for_each(|process| state.kill(process));
+    }
+
+    pub fn add_disk(&self) -> Location {
+        let disks = &mut self.0.lock().disks;
+        disks.push(Disk::new(ROOMY));
+        location(disks.len() - 1)
+    }
+
+    /// Runs the background work for a while.
+    pub fn idle(&self, fs: &Fs) {
+        for _ in 0..30 {
+            self.0.sleep(Duration::from_secs(2));
+            probe(fs);
+            while rebuild(fs) {}
+            upkeep(fs).unwrap();
+        }
+    }
+
+    /// Why a mount for writing is refused, which must change nothing.
+    pub fn refusal(&self) -> String {
+        let before = self.images();
+        let refusal = self.open(settings()).err().expect("it mounts").to_string();
+        assert!(self.images() == before, "a refused mount has written");
+        refusal
+    }
+}
+
+fn contents(name: &str) -> Vec<u8> {
+    name.bytes().cycle().take(30_000).collect()
+}
+
+pub fn put(fs: &Fs, name: &str) -> Result<()> {
+    let ino = fs
+        .names()
+        .make(Ino::ROOT, name.as_bytes(), &NewFile { mode: S_IFREG, ..NewFile::default() })?
+        .ino;
+    fs.names().forget(ino, 1)?;
+    fs.writer().write(ino, 0, &contents(name), Stamp::default())?;
+    fs.sync()
+}
+
+pub fn has(fs: &Fs, name: &str) -> bool {
+    let Ok(file) = fs.names().lookup(Ino::ROOT, name.as_bytes()) else { return false };
+    assert!(*fs.reader().read(file.ino, 0, 1 << 20).unwrap() == contents(name));
+    fs.names().forget(file.ino, 1).is_ok()
+}

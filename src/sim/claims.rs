@@ -1,0 +1,84 @@
+//! Holding `status` to its word: with as many nodes gone as `can_lose` says, everything is there.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::disk::{Disk, Trouble};
+use super::faults::{Faults, members};
+use super::model::Model;
+use super::run::Run;
+use super::work::Mount;
+use super::world::{World, disk_at};
+use crate::fs::{Fs, Result};
+use crate::store::{NodeState, Settings};
+
+/// A world of its own with the same disks, as after a power cut.
+fn duplicate(world: &World, rng: &mut Rng) -> Arc<World> {
+    let (copy, state) = (World::new(rng.u64(..), 0, 0), world.lock());
+    let mut own = copy.lock();
+    for disk in &state.disks {
+        let mut same = Disk::new(disk.capacity);
+        same.load(disk.image.clone());
+        same.trouble = disk.trouble.map(|_| (Trouble::Away, 0));
+        own.disks.push(same);
+    }
+    own.sites = state.sites.clone();
+    own.notes = state.notes.clone();
+    own.lie = state.lie;
+    drop(own);
+    copy
+}
+
+fn reader(world: &Arc<World>, settings: &Settings) -> Result<Fs> {
+    Fs::open(&world.process(Settings { read_only: true, ..settings.clone() }).1)
+}
+
+/// Opens a duplicate of the volume without `count` of the nodes that `fs` does not call offline.
+pub fn without(count: usize, fs: &Fs, world: &World, rng: &mut Rng) -> Result<Fs> {
+    let nodes = fs.store().health(false).nodes;
+    let present = nodes.iter().filter(|node| node.state != NodeState::Offline);
+    let mut disks: Vec<usize> =
+        present.filter_map(|node| node.location.as_ref()).map(disk_at).collect();
+    rng.shuffle(&mut disks);
+    let kept: BTreeSet<usize> = disks.into_iter().skip(count).collect();
+    let copy = duplicate(world, rng);
+    for (index, disk) in copy.lock().disks.iter_mut().enumerate() {
+        if !kept.contains(&index) {
+            disk.trouble = Some((Trouble::Away, 0));
+        }
+    }
+    reader(&copy, fs.store().settings())
+}
+
+impl Run<'_> {
+    /// Checks what the mount claims, and what `status` would claim after a restart.
+    pub fn check_claims(&mut self, mount: &Mount) {
+        let claimed = mount.fs.store().health(true).can_lose;
+        let offline = Faults::offline(&mount.fs);
+        // Nobody can answer for damage that has yet to show.
+        let state = self.world.lock();
+        let hidden = members(&state).into_iter().any(|index| {
+            let disk = &state.disks[index];
+            disk.image.rotten || disk.trouble.is_some() && !offline.contains(&index)
+        });
+        drop(state);
+        if hidden || mount.is_dead() || self.faults.is_overstretched() {
+            return;
+        }
+        let copy = duplicate(&self.world, &mut self.rng);
+        let restarted = reader(&copy, &self.settings).unwrap();
+        for (fs, claimed) in
+            [(&mount.fs, claimed), (&restarted, restarted.store().health(true).can_lose)]
+        {
+            if claimed > 0 {
+                let left = without(claimed, fs, &self.world, &mut self.rng);
+                let found = left.and_then(|left| Model::read(&left));
+                let found = found.unwrap_or_else(|error| panic!("{claimed} may not fail: {error}"));
+                self.user.lock().recognize(&found);
+                self.counts.claims_checked += 1;
+            }
+        }
+    }
+}

@@ -1,0 +1,170 @@
+//! What goes wrong with nodes, and the budget that keeps it survivable.
+//!
+//! A node is a suspect from its first fault until the store calls it whole again. Nothing is
+//! destroyed unless the suspects are at most `n - k`, so a store that calls a node whole too early
+//! loses data, and is caught.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::disk::{Disk, Image, Trouble};
+use super::world::{State, disk_at};
+use crate::fs::Fs;
+use crate::node::Kind;
+use crate::scheme::Layout;
+use crate::store::NodeState;
+
+const TROUBLES: [Trouble; 7] = [
+    Trouble::Away,
+    Trouble::Hung,
+    Trouble::Flaky,
+    Trouble::ReadOnly,
+    Trouble::Full,
+    Trouble::Unmounted,
+    Trouble::ShutDown,
+];
+
+pub struct Faults {
+    pub suspects: BTreeSet<usize>,
+    pub once_full: BTreeSet<usize>,
+    /// Members that have no location.
+    unplaced: usize,
+    /// The least `n - k` and the least `n` of the layouts in use.
+    spare: usize,
+    nodes: usize,
+    pub backups: BTreeMap<usize, Image>,
+    /// Whether nodes beyond the budget are out of reach.
+    pub blackout: bool,
+}
+
+pub fn members(state: &State) -> Vec<usize> {
+    state.sites.iter().filter_map(|site| site.location.as_ref()).map(disk_at).collect()
+}
+
+impl Faults {
+    pub fn new(layout: &Layout) -> Faults {
+        let (suspects, once_full, backups, blackout, unplaced) = Default::default();
+        let (spare, nodes) = (layout.n() - layout.k(), layout.n());
+        Faults { suspects, once_full, unplaced, spare, nodes, backups, blackout }
+    }
+
+    fn count(&self) -> usize {
+        self.suspects.len() + self.unplaced
+    }
+
+    pub fn is_spent(&self) -> bool {
+        self.count() == self.spare
+    }
+
+    pub fn is_overstretched(&self) -> bool {
+        self.count() > self.spare
+    }
+
+    /// Whether the loss is one that needs `-o degraded`.
+    pub fn may_lack_majority(&self) -> bool {
+        2 * self.count() >= self.nodes
+    }
+
+    pub fn offline(fs: &Fs) -> BTreeSet<usize> {
+        let nodes = fs.store().health(false).nodes.into_iter();
+        let offline = nodes.filter(|node| node.state == NodeState::Offline);
+        offline.filter_map(|node| Some(disk_at(&node.location?))).collect()
+    }
+
+    /// Makes the budget fit `layout` too, unless it is overspent for that one.
+    pub fn allow_for(&mut self, layout: &Layout) -> bool {
+        let fits = self.count() <= layout.n() - layout.k();
+        if fits {
+            self.spare = self.spare.min(layout.n() - layout.k());
+            self.nodes = self.nodes.min(layout.n());
+        }
+        fits
+    }
+
+    /// Does something to one node, if the budget allows. `amnesia` lets it forget its fence and
+    /// keep its journal, which no protocol can make safe against a writer that still runs.
+    pub fn strike(&mut self, state: &mut State, amnesia: bool) {
+        let members = members(state);
+        let index = members[state.rng.usize(..members.len())];
+        let State { rng, disks, .. } = state;
+        let disk = &mut disks[index];
+        if rng.u8(..4) == 0 && disk.image.identity.is_some() {
+            self.backups.insert(index, disk.image.clone());
+        }
+        if self.count() + usize::from(!self.suspects.contains(&index)) > self.spare {
+            return;
+        }
+        self.suspects.insert(index);
+        match rng.u8(..19) {
+            0..3 => disk.load(Image::default()),
+            3 | 4 if amnesia => {
+                if let Some(old) = self.backups.get(&index) {
+                    disk.load(old.clone());
+                }
+            }
+            5..8 => (0..rng.u8(1..6)).for_each(|_| disk.rot(&Kind::ALL, rng)),
+            8 => disk.image.identity = None,
+            9 if amnesia => disk.image.fence = None,
+            10 => disk.cut_power(rng),
+            11 | 12 => (0..rng.u8(1..6)).for_each(|_| disk.spoil_sector(&Kind::ALL, rng)),
+            _ => disk.trouble = Some((TROUBLES[rng.usize(..TROUBLES.len())], rng.u32(..12))),
+        }
+        if matches!(disk.trouble, Some((Trouble::Full, _))) {
+            self.once_full.insert(index);
+        }
+    }
+
+    /// Takes any nodes out of reach for a while. They lose nothing, so neither may the volume.
+    pub fn black_out(&mut self, state: &mut State) {
+        let unsound =
+            |disk: &Disk| disk.image.rotten || matches!(disk.trouble, Some((Trouble::Flaky, _)));
+        let members = members(state);
+        if members.iter().any(|&index| unsound(&state.disks[index])) {
+            return;
+        }
+        self.blackout = true;
+        for index in members {
+            if state.rng.u8(..3) > 0 {
+                state.disks[index].trouble = Some((
+                    [Trouble::Away, Trouble::Hung, Trouble::ShutDown][state.rng.usize(..3)],
+                    state.rng.u32(..8),
+                ));
+                self.suspects.insert(index);
+            }
+        }
+    }
+
+    /// Ends the trouble of some nodes, or of all.
+    pub fn lift(&mut self, state: &mut State, all: bool) {
+        for index in 0..state.disks.len() {
+            if all || state.rng.bool() {
+                state.disks[index].trouble = None;
+            }
+            if state.disks[index].trouble.is_none() && (all || state.rng.bool()) {
+                state.land_late(index);
+            }
+        }
+        self.blackout &= !all;
+    }
+
+    /// Clears the suspects that the store calls whole. `sound` says whether a disk has no fault
+    /// that the store cannot know of yet.
+    pub fn review(&mut self, fs: &Fs, sound: impl Fn(usize) -> bool) {
+        let (health, changing) = (fs.store().health(true), fs.store().changes().is_under_way());
+        let before = std::mem::take(&mut self.suspects);
+        self.unplaced = health.nodes.iter().filter(|node| node.location.is_none()).count();
+        let placed =
+            health.nodes.iter().filter_map(|node| Some((disk_at(node.location.as_ref()?), node)));
+        // Until a change is over, a crash can bring back a member that has left.
+        self.suspects.extend(before.iter().filter(|_| changing));
+        for (index, node) in placed {
+            self.suspects.remove(&index);
+            if node.state != NodeState::Online || before.contains(&index) && !sound(index) {
+                self.suspects.insert(index);
+            }
+        }
+        if !changing {
+            self.spare = health.layout.n() - health.layout.k();
+            self.nodes = health.layout.n();
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! A seeded simulation of the real `fs` and `store` on disks in memory, against a plain model.
+//! `docs/simulation.md` says what it does and how to run it.
+
+mod bench;
+mod claims;
+mod disk;
+mod ending;
+mod faults;
+mod handle;
+mod histories;
+mod model;
+mod nonsense;
+mod operator;
+mod room;
+mod run;
+mod steps;
+mod stress;
+mod user;
+mod work;
+mod world;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{OnceLock, mpsc};
+use std::time::Duration;
+
+use crate::code::Code;
+use crate::scheme::{Layout, Point, Scheme};
+use run::{Counts, run};
+use world::Lie;
+
+/// A seed's remainder picks the layout that its volume starts with.
+const LAYOUTS: [(usize, usize, usize, Point); 10] = [
+    (6, 4, 4, Point::Mbr),
+    (2, 1, 1, Point::Mbr),
+    (3, 2, 2, Point::Mbr),
+    (4, 2, 2, Point::Mbr),
+    // Dashed edges.
+    (5, 3, 3, Point::Mbr),
+    (7, 4, 4, Point::Mbr),
+    // Two groups.
+    (8, 6, 2, Point::Mbr),
+    (6, 4, 5, Point::Msr),
+    (4, 2, 3, Point::Msr),
+    // Plain Reed-Solomon.
+    (5, 3, 3, Point::Msr),
+];
+
+fn code(index: usize) -> Code {
+    static BUILT: [OnceLock<Vec<u8>>; LAYOUTS.len()] = [const { OnceLock::new() }; LAYOUTS.len()];
+    let (n, k, d, point) = LAYOUTS[index];
+    let layout = Layout::new(n, k, d, Scheme::FamilyPlus, None, point).unwrap();
+    Code::from_bytes(BUILT[index].get_or_init(|| Code::build(&layout).unwrap().to_bytes())).unwrap()
+}
+
+fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|text| text.parse().expect("a whole number"))
+}
+
+struct Trace;
+
+impl log::Log for Trace {
+    fn enabled(&self, _: &log::Metadata) -> bool {
+        true
+    }
+
+    fn log(&self, record: &log::Record) {
+        println!("{}", record.args());
+    }
+
+    fn flush(&self) {}
+}
+
+/// Runs `job` on a thread of its own, so that a deadlock fails instead of hanging.
+fn within_deadline<T: Send + 'static>(job: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+    let (sender, result) = mpsc::channel();
+    std::thread::spawn(move || sender.send(job()).is_ok());
+    result.recv_timeout(Duration::from_secs(300)).ok()
+}
+
+#[test]
+fn every_crash_goes_back_to_a_moment_since_the_last_fsync() {
+    if setting("GFRFS_SIM_TRACE").is_some() && log::set_logger(&Trace).is_ok() {
+        log::set_max_level(log::LevelFilter::Debug);
+    }
+    let (first, cuts) =
+        (setting("GFRFS_SIM_SEED").unwrap_or(0), setting("GFRFS_SIM_CUTS").unwrap_or(5000));
+    let (mut counts, mut failed, mut seed) = (Counts::default(), Vec::new(), first);
+    while seed == first || counts.power_cuts < cuts && failed.len() < 10 {
+        let ran = within_deadline(move || {
+            run(seed, None, &mut counts);
+            counts
+        });
+        counts = ran.unwrap_or_else(|| {
+            println!("GFRFS_SIM_SEED={seed} GFRFS_SIM_CUTS=0 replays this failure");
+            failed.push(seed);
+            counts
+        });
+        seed += 1;
+    }
+    println!("seeds {first}..{seed}: {counts:?}");
+    assert_eq!(failed, [0; 0], "these seeds fail");
+}
+
+#[test]
+fn a_seed_replays() {
+    for seed in [0, 5, 7] {
+        let mut all_counts = [Counts::default(); 2];
+        all_counts.iter_mut().for_each(|counts| run(seed, None, counts));
+        assert_eq!(all_counts[0], all_counts[1]);
+    }
+}
+
+/// Checks that some early seed fails with one of the `expected` complaints.
+fn is_caught(lie: Option<Lie>, expected: &[&str]) {
+    let fails = |seed| {
+        let panic = catch_unwind(AssertUnwindSafe(|| run(seed, lie, &mut Counts::default()))).err();
+        let complaint = panic.and_then(|panic| panic.downcast::<String>().ok()).unwrap_or_default();
+        expected.iter().any(|words| complaint.contains(words))
+    };
+    assert!((0..30).any(fails), "{lie:?} goes unnoticed");
+}
+
+#[test]
+fn an_append_that_is_not_synced_is_caught() {
+    is_caught(Some(Lie::AppendIsNotSynced), &["since the last fsync"]);
+}
+
+#[test]
+fn a_put_that_is_not_synced_is_caught() {
+    is_caught(Some(Lie::PutIsNotSynced), &["since the last fsync", "cannot mount"]);
+}
+
+#[test]
+fn a_node_that_obeys_a_deposed_writer_is_caught() {
+    is_caught(Some(Lie::FenceIsIgnored), &["a deposed writer has committed"]);
+}
+
+#[test]
+fn a_checksum_that_is_not_tested_is_caught() {
+    crate::node::frame::TRUSTING.set(true);
+    is_caught(None, &["reads wrong", "since the last fsync"]);
+}

@@ -1,0 +1,146 @@
+//! What operators do to a mounted volume: scrub, replace, reshape, read beside it, and take it over.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::disk::Disk;
+use super::model::Model;
+use super::run::Run;
+use super::steps::{probe, rebuild, repair, scrub, upkeep};
+use super::work::Mount;
+use super::world::{disk_at, location};
+use super::{LAYOUTS, code};
+use crate::fs::Effort;
+use crate::fs::{Changes, Error};
+use crate::jobs::Live;
+use crate::node::Contents;
+use crate::store::{self, NodeNumber, NodeState, Runtime, Settings};
+use crate::tree::Ino;
+
+impl Run<'_> {
+    pub fn scrub(&mut self, mount: &Mount) {
+        let online = || {
+            let nodes = mount.fs.store().health(true).nodes.into_iter();
+            let online = nodes.filter(|node| node.state == NodeState::Online);
+            online
+                .filter_map(|node| Some((disk_at(&node.location?), node.failures)))
+                .collect::<Vec<_>>()
+        };
+        let before = online();
+        let Some(report) = mount.judge(scrub(&mount.fs)) else { return };
+        if mount.is_dead() || self.faults.is_overstretched() {
+            return;
+        }
+        assert_eq!(report.damaged_files, Vec::<Vec<u8>>::new());
+        for (index, _) in online().into_iter().filter(|node| before.contains(node)) {
+            let disk = &mut self.world.lock().disks[index];
+            disk.image.rotten &= disk.trouble.is_some();
+        }
+    }
+
+    fn new_disk(&mut self) -> usize {
+        let disks = &mut self.world.lock().disks;
+        disks.push(Disk::new(self.capacity));
+        disks.len() - 1
+    }
+
+    /// Notes how a command that adds `disks` ended, and says whether it began its change.
+    fn began<T>(&mut self, disks: &[usize], result: store::Result<T>) -> bool {
+        log::info!("a change with disks {disks:?}: {:?}", result.as_ref().err());
+        self.faults.suspects.extend(disks.iter().filter(|_| result.is_ok()));
+        result.is_ok()
+    }
+
+    /// Replaces a node with a new disk, or in its place if that is empty.
+    pub fn replace_node(&mut self, mount: &Mount, number: NodeNumber, place: Option<usize>) {
+        let empty =
+            place.filter(|&index| self.world.lock().disks[index].contents() == Contents::Empty);
+        let index = empty.unwrap_or_else(|| self.new_disk());
+        self.faults.backups.remove(&index);
+        let result = mount.fs.store().changes().replace(number, &location(index));
+        self.counts.replaces += u64::from(self.began(&[index], result));
+    }
+
+    pub fn replace(&mut self, mount: &Mount) {
+        if !self.faults.is_overstretched() {
+            let site = self.rng.choice(mount.fs.store().sites()).unwrap();
+            self.replace_node(mount, site.number, site.location.as_ref().map(disk_at));
+        }
+    }
+
+    pub fn reshape(&mut self, mount: &Mount) {
+        let code = code(self.rng.usize(..LAYOUTS.len()));
+        let (store, n) = (mount.fs.store(), code.layout().n());
+        if store.changes().is_under_way()
+            || self.faults.is_overstretched()
+            || !self.faults.allow_for(code.layout())
+        {
+            return;
+        }
+        let mut numbers: Vec<NodeNumber> = store.sites().iter().map(|site| site.number).collect();
+        self.rng.shuffle(&mut numbers);
+        let staying = numbers.len().min(n) - self.rng.usize(..3);
+        let disks: Vec<usize> = (staying..n).map(|_| self.new_disk()).collect();
+        let added: Vec<_> = disks.iter().copied().map(location).collect();
+        let result = store.changes().reshape(
+            code,
+            &added,
+            &numbers[staying..],
+            mount.fs.live_bytes().unwrap(),
+            false,
+        );
+        self.counts.reshapes += u64::from(self.began(&disks, result));
+    }
+
+    /// A read-only mount, which follows the writer, must show a moment since the last fsync.
+    pub fn read_beside(&mut self, mount: &Mount) {
+        if self.faults.is_overstretched() || mount.fs.store().changes().is_under_way() {
+            return self.reader = None;
+        }
+        let reader = self.reader.take().unwrap_or_else(|| {
+            Live::open(self.world.process(Settings { read_only: true, ..self.settings.clone() }).1)
+                .unwrap()
+        });
+        self.world.sleep(Duration::from_secs(6));
+        probe(&reader.fs());
+        reader.refresh().unwrap();
+        self.user.lock().recognize(&Model::read(&reader.fs()).unwrap());
+        self.reader = Some(reader);
+    }
+
+    /// Pauses the writer until its leases have run out.
+    pub fn depose(&mut self, mount: Arc<Mount>) {
+        let mut state = self.world.lock();
+        state.processes[mount.process].fuse = None;
+        state.unlock(mount.process);
+        *self.world.hook.lock() = None;
+        self.deposed = Some(mount);
+        self.counts.takeovers += 1;
+    }
+
+    /// Lets the deposed writer go on for a step. Nothing of its own may be called durable.
+    pub fn haunt(&mut self, mount: &Mount) {
+        let Some(old) = &self.deposed else { return };
+        // It has a `volume.json` of its own.
+        let sites = self.world.lock().sites.clone();
+        mount.nested.store(true, Ordering::Relaxed);
+        let result = match self.rng.u8(..6) {
+            0 => old.fs.attributes().change(Ino::ROOT, &Changes::default()).map(|_| {
+                assert_eq!(old.fs.sync(), Err(Error::NO_QUORUM), "a deposed writer has committed");
+            }),
+            1 => old.fs.cleaner().clean(Effort::Utmost).map(drop),
+            2 => upkeep(&old.fs).map(drop),
+            3 => repair(&old.fs).map(drop),
+            _ => {
+                self.world.sleep(Duration::from_secs(1));
+                probe(&old.fs);
+                rebuild(&old.fs);
+                old.fs.committer().commit_if_due()
+            }
+        };
+        assert!(matches!(result, Ok(()) | Err(Error::NO_QUORUM | Error::NoSpace)), "{result:?}");
+        mount.nested.store(false, Ordering::Relaxed);
+        self.world.lock().sites = sites;
+    }
+}

@@ -1,0 +1,101 @@
+//! Damage that has been found and not repaired. No listing shows it, so it has to be remembered.
+//!
+//! A writer keeps it in the journal. Whoever cannot write there, as a reader or in an outage, leaves
+//! a note beside the volume, and the next writer takes that over.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::node::{Name, NodeId};
+use crate::store::format::Finding;
+
+/// One node's copy of one object.
+pub type CopyId = (NodeId, Name);
+
+/// The most copies that one later record names.
+const PER_RECORD: usize = 1000;
+
+#[derive(Default)]
+pub struct Damage {
+    known: BTreeSet<CopyId>,
+    /// The copies whose state the journal does not have yet.
+    unrecorded: BTreeSet<CopyId>,
+    /// The copies that this process has left a note of, or has taken one from.
+    noted: BTreeSet<CopyId>,
+}
+
+impl Damage {
+    pub fn contains(&self, copy: CopyId) -> bool {
+        self.known.contains(&copy)
+    }
+
+    pub fn set(&mut self, copy: CopyId, damaged: bool) {
+        let changed = if damaged { self.known.insert(copy) } else { self.known.remove(&copy) };
+        if changed {
+            self.unrecorded.insert(copy);
+        }
+    }
+
+    /// Forgets the copies that are no longer wanted.
+    pub fn retain(&mut self, wanted: impl Fn(&CopyId) -> bool) {
+        self.known.retain(&wanted);
+        self.unrecorded.retain(&wanted);
+    }
+
+    /// Takes in what a journal says.
+    pub fn replay(&mut self, findings: &[Finding]) {
+        for finding in findings {
+            for &name in &finding.objects {
+                self.set((finding.node, name), finding.damaged);
+                self.unrecorded.remove(&(finding.node, name));
+                self.noted.remove(&(finding.node, name));
+            }
+        }
+    }
+
+    fn findings(&self, copies: impl Iterator<Item = CopyId>) -> Vec<Finding> {
+        let mut groups: BTreeMap<_, Vec<Name>> = BTreeMap::new();
+        for (node, name) in copies {
+            groups.entry((node, self.contains((node, name)))).or_default().push(name);
+        }
+        let finding = |((node, damaged), objects)| Finding { node, damaged, objects };
+        groups.into_iter().map(finding).collect()
+    }
+
+    /// The findings for a journal's next record. If that fails, a new journal must follow.
+    pub fn take_changes(&mut self) -> Vec<Finding> {
+        let next = std::iter::from_fn(|| self.unrecorded.pop_first());
+        let changed: Vec<CopyId> = next.take(PER_RECORD).collect();
+        self.findings(changed.into_iter())
+    }
+
+    /// The findings for a new journal.
+    pub fn take_all(&mut self) -> Vec<Finding> {
+        self.unrecorded.clear();
+        self.findings(self.known.iter().copied())
+    }
+
+    pub fn is_recorded(&self) -> bool {
+        self.unrecorded.is_empty()
+    }
+
+    /// The damaged copies that have no note yet, which count as noted from now on. With `all`, also
+    /// those that a record has taken, since that may have failed.
+    pub fn take_unnoted(&mut self, all: bool) -> Vec<CopyId> {
+        let unsaved = self.known.iter().filter(|copy| all || self.unrecorded.contains(copy));
+        let new: Vec<CopyId> = unsaved.filter(|copy| !self.noted.contains(copy)).copied().collect();
+        self.noted.extend(&new);
+        new
+    }
+
+    /// Says whether the note is news.
+    pub fn take_note(&mut self, copy: CopyId) -> bool {
+        self.noted.insert(copy)
+    }
+
+    /// The notes that the journal has made needless.
+    pub fn take_spent_notes(&mut self) -> Vec<CopyId> {
+        let spent: Vec<CopyId> = self.noted.difference(&self.unrecorded).copied().collect();
+        self.noted.retain(|copy| self.unrecorded.contains(copy));
+        spent
+    }
+}

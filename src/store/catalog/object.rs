@@ -1,0 +1,178 @@
+//! A segment or a pack: how it is cut into strips and blocks, and the pins that keep it on the nodes.
+
+use std::ops::{Deref, Range};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use crate::node::frame::{self, BLOCK};
+use crate::node::{self, Kind, MAX_OBJECT, Name, Node, ObjectId, Progress};
+use crate::store::error::Refusal;
+use crate::store::format::{ObjectInfo, SetId};
+use crate::store::placement::Coder;
+
+pub struct Object {
+    info: ObjectInfo,
+    /// `None` for a pack.
+    coder: Option<Arc<Coder>>,
+    seed: u64,
+    pins: AtomicUsize,
+}
+
+impl Object {
+    /// Checks `info`, which may come from a disk, so that no later arithmetic on it can fail.
+    pub fn new(info: ObjectInfo, coder: Option<Arc<Coder>>) -> Result<Object, Refusal> {
+        let ObjectId { writer, serial } = info.id;
+        let fields = [writer.epoch, writer.nonce, serial, info.set.0.into()].map(u64::to_le_bytes);
+        let seed = frame::checksum(0, fields.as_flattened());
+        let object = Object { info, coder, seed, pins: AtomicUsize::new(0) };
+        let sane = object.coder.is_none() == (info.set == SetId::MIRROR)
+            && info.strip_len <= MAX_OBJECT
+            && object.node_len() <= MAX_OBJECT
+            && frame::stored_len(object.strip_payload()) as u64 == info.strip_len
+            && (1..=(object.strip_payload() * object.data_strips()) as u64).contains(&info.len);
+        if sane { Ok(object) } else { Err(Refusal::MalformedObject { id: info.id }) }
+    }
+
+    pub fn info(&self) -> &ObjectInfo {
+        &self.info
+    }
+
+    pub fn name(&self) -> Name {
+        Name {
+            kind: if self.coder.is_some() { Kind::Segment } else { Kind::Pack },
+            id: self.info.id,
+        }
+    }
+
+    pub fn coder(&self) -> Option<&Coder> {
+        self.coder.as_deref()
+    }
+
+    fn data_strips(&self) -> usize {
+        self.coder().map_or(1, |coder| coder.code().data_strips())
+    }
+
+    pub fn strip_payload(&self) -> usize {
+        frame::payload_len(self.info.strip_len as usize)
+    }
+
+    /// Blocks in each strip.
+    pub fn blocks(&self) -> usize {
+        (self.info.strip_len as usize).div_ceil(BLOCK)
+    }
+
+    /// Where `blocks` lie in a strip.
+    pub fn bytes_of(&self, blocks: &Range<usize>) -> Range<usize> {
+        blocks.start * BLOCK..(blocks.end * BLOCK).min(self.info.strip_len as usize)
+    }
+
+    /// Its length on each node that holds it.
+    pub fn node_len(&self) -> u64 {
+        self.info.strip_len * self.coder().map_or(1, |coder| coder.slots() as u64)
+    }
+
+    /// The strips that the node at `position` holds, in order.
+    pub fn strips_at(&self, position: usize) -> &[usize] {
+        self.coder().map_or(&[0], |coder| coder.code().stored(position))
+    }
+
+    pub fn seed(&self, strip: usize, block: usize) -> u64 {
+        self.seed.wrapping_add((strip as u64) << 32).wrapping_add(block as u64)
+    }
+
+    /// The seed of each strip that the node at `position` holds.
+    pub fn seeds_at(&self, position: usize) -> Vec<u64> {
+        self.strips_at(position).iter().map(|&strip| self.seed(strip, 0)).collect()
+    }
+
+    /// The call that has the node at `position` count the bad blocks of its copy.
+    pub fn verifier(
+        &self,
+        position: usize,
+    ) -> impl FnOnce(&dyn Node, &Progress) -> node::Result<u64> + use<> {
+        let (name, strip_len, seeds) = (self.name(), self.info.strip_len, self.seeds_at(position));
+        move |node, progress| node.verify(name, strip_len, &seeds, progress)
+    }
+
+    /// Cuts a range of the data at the strips' ends: each strip, and the range of its payload.
+    pub fn cut(&self, range: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> + use<> {
+        cut(range, self.strip_payload())
+    }
+
+    pub(super) fn is_pinned(&self) -> bool {
+        self.pins.load(Ordering::Acquire) > 0
+    }
+}
+
+/// Cuts `range` at the multiples of `unit`: the index of each unit, and the range within it.
+pub fn cut(range: Range<usize>, unit: usize) -> impl Iterator<Item = (usize, Range<usize>)> {
+    let units = if range.is_empty() { 0..0 } else { range.start / unit..range.end.div_ceil(unit) };
+    units.map(move |index| {
+        (index, range.start.saturating_sub(index * unit)..unit.min(range.end - index * unit))
+    })
+}
+
+/// Keeps an object on the nodes, even if a commit drops it meanwhile. Only the catalog hands out a
+/// first one, under its lock.
+pub struct Pin(Arc<Object>);
+
+impl Pin {
+    pub(super) fn new(object: &Arc<Object>) -> Pin {
+        object.pins.fetch_add(1, Ordering::Relaxed);
+        Pin(object.clone())
+    }
+}
+
+impl Clone for Pin {
+    fn clone(&self) -> Pin {
+        Pin::new(&self.0)
+    }
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        self.0.pins.fetch_sub(1, Ordering::Release);
+    }
+}
+
+impl Deref for Pin {
+    type Target = Object;
+
+    fn deref(&self) -> &Object {
+        &self.0
+    }
+}
+
+/// Keeps a stripe set in the volume for a segment that is still being filled.
+pub struct SetPin(Arc<AtomicUsize>);
+
+impl SetPin {
+    pub(super) fn new(drafts: &Arc<AtomicUsize>) -> SetPin {
+        drafts.fetch_add(1, Ordering::SeqCst);
+        SetPin(drafts.clone())
+    }
+}
+
+impl Drop for SetPin {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::SeqCst);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn no_stored_object_entry_panics(len: u64, strip_len: u64, shift in 0..64u32) {
+            let id = ObjectId { writer: Default::default(), serial: 5 };
+            let info = ObjectInfo { id, set: SetId::MIRROR, len: len >> shift, strip_len: strip_len >> shift };
+            if let Ok(object) = Object::new(info, None) {
+                prop_assert!(object.node_len() <= MAX_OBJECT && info.len < info.strip_len);
+            }
+        }
+    }
+}

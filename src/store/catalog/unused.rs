@@ -1,0 +1,31 @@
+//! Deleting what the volume no longer needs. Only a durable commit ever makes an object unused, and
+//! no object is needed again, so a delete that arrives late, even from a deposed writer, is harmless.
+
+use super::owner::{Catalog, Deletion};
+use crate::node::{Kind, Name};
+use crate::store::cluster::Cluster;
+
+/// Deletes retired objects, leftovers and old journals. Says whether there were any.
+pub fn delete_unused(cluster: &Cluster, catalog: &Catalog) -> bool {
+    let deletions = catalog.take_deletions();
+    if deletions.is_empty() {
+        return false;
+    }
+    let mut calls = cluster.io().calls();
+    for Deletion { target, mut names, journals_before } in deletions {
+        calls.start(target.clone(), &target.link, move |node, progress| {
+            if let Some(before) = journals_before {
+                let old =
+                    node.list(Kind::Journal, progress)?.into_iter().filter(|&(id, _)| id < before);
+                names.extend(old.map(|(id, _)| Name { kind: Kind::Journal, id }));
+            }
+            for name in names {
+                node.delete(name)?;
+                progress.tick();
+            }
+            Ok(())
+        });
+    }
+    cluster.finish_writes(calls);
+    true
+}

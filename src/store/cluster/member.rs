@@ -1,0 +1,271 @@
+//! One member: its record, its link, and its place in the machines of `state`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::state::{Backoff, Condition, Event, Fall, State, Symptom};
+use crate::node::{Contents, Disk, NodeId, Probe};
+use crate::store::error::{NodeLabel, Problem};
+use crate::store::format::{MemberRecord, NodeNumber, Room};
+use crate::store::io::Link;
+
+pub struct Member {
+    record: MemberRecord,
+    link: Option<Arc<Link>>,
+    state: State,
+    /// Rises with each fall, so that a late answer from before it counts for nothing.
+    generation: u64,
+    condition: Condition,
+    backoff: Backoff,
+    /// Why it is not in use.
+    problem: Option<Problem>,
+    /// When it last went out of use.
+    left_at: Option<Duration>,
+    /// Whether the log has said that something is wrong, and not yet that it is whole.
+    reported: bool,
+    /// Whether its link may hold its lock.
+    locked: bool,
+    /// What the last probe showed: nothing that a writer cannot put right; something else in its place.
+    returns_by_itself: bool,
+    misplaced: bool,
+    /// Its disk, and what had been sent to each node when that was measured.
+    disk: Option<(Disk, u64)>,
+    /// The usable room that the last checkpoint gave for it.
+    recorded_room: u64,
+}
+
+impl Member {
+    pub(super) fn new(record: MemberRecord) -> Member {
+        Member {
+            record,
+            link: None,
+            state: State::Away,
+            generation: 0,
+            condition: Condition::Sound,
+            backoff: Backoff::default(),
+            problem: Some(Problem::Unplaced),
+            left_at: None,
+            reported: false,
+            locked: false,
+            returns_by_itself: false,
+            misplaced: false,
+            disk: None,
+            recorded_room: 0,
+        }
+    }
+
+    pub fn id(&self) -> NodeId {
+        self.record.id
+    }
+
+    pub fn number(&self) -> NodeNumber {
+        self.record.number
+    }
+
+    pub fn record(&self) -> &MemberRecord {
+        &self.record
+    }
+
+    pub fn link(&self) -> Option<&Arc<Link>> {
+        self.link.as_ref()
+    }
+
+    pub fn location(&self) -> String {
+        self.link
+            .as_ref()
+            .map_or_else(|| self.record.location.clone(), |link| link.location().to_string())
+    }
+
+    pub fn label(&self) -> NodeLabel {
+        NodeLabel { number: self.number(), location: self.location() }
+    }
+
+    pub fn is_readable(&self) -> bool {
+        self.state.is_readable()
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.state.is_writable()
+    }
+
+    pub fn has_journal(&self) -> bool {
+        self.state.has_journal()
+    }
+
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    pub fn problem(&self) -> Option<&Problem> {
+        self.problem.as_ref()
+    }
+
+    /// Since when it has been behind only for being slow.
+    pub fn slow_since(&self) -> Option<Duration> {
+        match self.condition {
+            Condition::Slow { since } => Some(since),
+            Condition::Sound | Condition::Failed => None,
+        }
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.condition == Condition::Failed
+    }
+
+    pub fn left_at(&self) -> Option<Duration> {
+        self.left_at
+    }
+
+    pub fn is_backing_off(&self, now: Duration) -> bool {
+        !self.backoff.is_over(now)
+    }
+
+    /// Whether it is away, and a call to it has yet to end.
+    pub fn is_hung(&self) -> bool {
+        !self.is_readable() && self.link.as_ref().is_some_and(|link| link.load() > 0)
+    }
+
+    /// Whether we hold its lock although it takes no writes.
+    pub fn is_needlessly_locked(&self) -> bool {
+        self.locked && !self.is_writable()
+    }
+
+    pub fn returns_by_itself(&self) -> bool {
+        self.returns_by_itself
+    }
+
+    pub fn is_misplaced(&self) -> bool {
+        self.misplaced
+    }
+
+    pub fn disk(&self) -> Option<&(Disk, u64)> {
+        self.disk.as_ref()
+    }
+
+    /// Whether its room has changed by much since the last checkpoint.
+    pub(super) fn room_is_outdated(&self) -> bool {
+        let room = self.record.room.filter(|_| self.is_writable());
+        room.is_some_and(|room| self.recorded_room.abs_diff(room.usable) > room.total / 8)
+    }
+
+    /// The only place where the state changes.
+    pub(super) fn apply(&mut self, event: Event) {
+        self.state = self.state.after(event);
+        assert!(self.link.is_some() || self.state == State::Away, "a member in use has a link");
+    }
+
+    /// Expects it at `link` from now on, for the reason given.
+    pub(super) fn place(&mut self, link: Option<Arc<Link>>, problem: Problem) {
+        self.apply(Event::Fell(Fall::Away));
+        self.generation += 1;
+        self.problem = Some(if link.is_some() { problem } else { Problem::Unplaced });
+        self.link = link;
+        self.misplaced = true;
+        self.backoff.pardon();
+    }
+
+    /// Keeps the log quiet about a member that is new.
+    pub(super) fn excuse(&mut self) {
+        self.reported = true;
+    }
+
+    pub(super) fn set_locked(&mut self, locked: bool) {
+        self.locked = locked;
+    }
+
+    /// Notes what is at its location.
+    pub(super) fn note_probe(&mut self, probe: &Probe) {
+        let at_home = probe.disk.as_ref().is_some_and(|disk| self.record.is_at_home(disk));
+        self.returns_by_itself =
+            probe.contents == Contents::Unnamed || probe.contents == Contents::Empty && at_home;
+        self.misplaced = match probe.contents {
+            Contents::Named(identity) => identity.node != self.id(),
+            Contents::Unnamed => false,
+            Contents::Empty | Contents::Foreign(_) => true,
+        };
+    }
+
+    pub(super) fn note_disk(&mut self, disk: Option<Disk>, written: u64) {
+        self.disk = disk.map(|disk| (disk, written));
+    }
+
+    pub(super) fn make_home(&mut self, disk: &Disk) {
+        self.record.home = Some((disk.id.clone(), disk.mount.clone()));
+    }
+
+    pub(super) fn note_room(&mut self, room: Room) {
+        self.record.room = Some(room);
+    }
+
+    /// Its record for a checkpoint.
+    pub(super) fn take_record(&mut self) -> MemberRecord {
+        self.recorded_room = self.record.room.map_or(0, |room| room.usable);
+        MemberRecord { location: self.location(), ..self.record.clone() }
+    }
+
+    /// It is in full use. With a time, it has been let in again.
+    pub(super) fn admit(&mut self, returned_at: Option<Duration>) {
+        self.problem = None;
+        if let Some(now) = returned_at {
+            self.backoff.admitted(now);
+        }
+    }
+
+    /// Takes it out of use as far as `fall` says. One that is as far out already gets the new reason.
+    pub(super) fn fall(&mut self, fall: Fall, problem: Problem, was_in_use: bool, now: Duration) {
+        let (before, silent) = (self.state, problem.is_silence());
+        self.apply(Event::Fell(fall));
+        let fell = self.state != before;
+        if fell {
+            self.generation += 1;
+        }
+        if fell && was_in_use {
+            self.left_at = Some(now);
+            self.backoff.fell(now, silent, self.condition != Condition::Sound);
+        }
+        self.problem = Some(problem);
+        self.observe(if silent { Symptom::Silence { fell } } else { Symptom::Error { fell } }, now);
+        self.report_offline();
+    }
+
+    pub(super) fn observe(&mut self, symptom: Symptom, now: Duration) {
+        let (condition, counts) = self.condition.after(symptom, now);
+        if let (Condition::Sound, Condition::Slow { .. }, Some(problem)) =
+            (self.condition, condition, &self.problem)
+        {
+            log::info!("{} is slow, and is left out for now: {problem}", self.label());
+        }
+        self.condition = condition;
+        if counts {
+            self.record.failures += 1;
+            self.report_offline();
+        }
+    }
+
+    pub(super) fn report_offline(&mut self) {
+        if let Some(problem) = &self.problem
+            && !self.reported
+            && self.slow_since().is_none()
+        {
+            log::warn!("{} is offline: {problem}", self.label());
+            self.reported = true;
+        }
+    }
+
+    /// Counts bad blocks. The log gets one line for a run of damage, however many objects it hits.
+    pub(super) fn report_damage(&mut self, blocks: u64, what: std::fmt::Arguments) {
+        self.record.bad_blocks += blocks;
+        let level = if self.reported { log::Level::Debug } else { log::Level::Warn };
+        log::log!(level, "{} is damaged: {what}", self.label());
+        self.reported = true;
+    }
+
+    /// It is in use and lacks nothing.
+    pub(super) fn become_whole(&mut self) {
+        if self.reported || self.condition != Condition::Sound {
+            log::info!("{} is whole again", self.label());
+        }
+        self.reported = false;
+        self.condition = Condition::Sound;
+    }
+}

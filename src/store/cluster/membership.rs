@@ -1,0 +1,224 @@
+//! Who votes, and the steps by which that changes. Pure.
+//!
+//! `replace` and `reshape` take the same steps, and a checkpoint carries each before the next:
+//!
+//! ```text
+//!  Stable --begin--> Joining --advance--> Joint --advance--> Stable
+//! ```
+//!
+//! While joining, new nodes get the journal and have no vote. While joint, every quorum counts among
+//! the old voters and among the new, and new segments take the new stripe set.
+
+use crate::node::NodeId;
+use crate::store::format::{Configuration, MembershipRecord, NodeNumber};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Step {
+    Stable,
+    Joining,
+    Joint,
+}
+
+/// What the next step waits for.
+#[derive(Debug, Clone, Copy)]
+pub struct Readiness {
+    /// How many voters of the next configuration are in use and have the journal.
+    pub arrived: usize,
+    /// Whether the operator has waived the majority.
+    pub waived: bool,
+    /// Whether nothing needs the old stripe set or the leaving nodes any more.
+    pub handed_over: bool,
+}
+
+pub struct Membership {
+    record: MembershipRecord,
+    /// Counts changes, and the last of them that a checkpoint has carried.
+    version: u64,
+    committed: u64,
+}
+
+impl Membership {
+    /// Until this process's first checkpoint, it counts as not committed.
+    pub fn new(record: MembershipRecord) -> Membership {
+        let joint = record.joint && record.next.is_some();
+        Membership { record: MembershipRecord { joint, ..record }, version: 1, committed: 0 }
+    }
+
+    pub fn step(&self) -> Step {
+        match (&self.record.next, self.record.joint) {
+            (None, _) => Step::Stable,
+            (Some(_), false) => Step::Joining,
+            (Some(_), true) => Step::Joint,
+        }
+    }
+
+    pub fn present(&self) -> &Configuration {
+        &self.record.present
+    }
+
+    /// The configuration that the volume will have when the change is over.
+    pub fn last(&self) -> &Configuration {
+        self.record.next.as_ref().unwrap_or(self.present())
+    }
+
+    /// The configuration that new segments are written in.
+    pub fn newest(&self) -> &Configuration {
+        if self.step() == Step::Joint { self.last() } else { self.present() }
+    }
+
+    /// The configurations that each need their own majority. They may be the same one.
+    pub fn in_force(&self) -> [&Configuration; 2] {
+        [self.present(), self.newest()]
+    }
+
+    pub fn last_number(&self) -> NodeNumber {
+        self.record.last_number
+    }
+
+    pub fn is_committed(&self) -> bool {
+        self.version == self.committed
+    }
+
+    /// What a checkpoint stores, and the version to call committed once it is settled.
+    pub(super) fn record(&self) -> (MembershipRecord, u64) {
+        (self.record.clone(), self.version)
+    }
+
+    /// Says whether that is news.
+    pub(super) fn commit(&mut self, version: u64) -> bool {
+        assert!((self.committed..=self.version).contains(&version), "checkpoints settle in order");
+        let news = self.committed != version;
+        self.committed = version;
+        news
+    }
+
+    /// Begins to put `new` in the place of `old`, on top of any change that is under way.
+    pub(super) fn begin_replace(&mut self, old: NodeId, new: NodeId) {
+        let mut next = self.last().clone();
+        for voter in next.voters.iter_mut().filter(|voter| **voter == old) {
+            *voter = new;
+        }
+        self.record.next = Some(next);
+        self.version += 1;
+    }
+
+    pub(super) fn begin_reshape(&mut self, next: Configuration, last_number: NodeNumber) {
+        assert_eq!(self.step(), Step::Stable, "a reshape begins between changes");
+        self.record.next = Some(next);
+        self.record.last_number = last_number;
+        self.version += 1;
+    }
+
+    /// Takes the next step if its time has come, and returns it.
+    pub(super) fn advance(&mut self, ready: Readiness) -> Option<Step> {
+        let voters = self.last().voters.len();
+        if !self.is_committed() || 2 * ready.arrived <= voters && !ready.waived {
+            return None;
+        }
+        // Recoding without one of the new set's nodes would only make work for the rebuild.
+        let recoding = self.last().set != self.present().set;
+        match self.step() {
+            Step::Joining if !recoding || ready.arrived == voters => self.record.joint = true,
+            Step::Joint if ready.handed_over => {
+                self.record.present = self.last().clone();
+                self.record.next = None;
+                self.record.joint = false;
+            }
+            Step::Stable | Step::Joining | Step::Joint => return None,
+        }
+        self.version += 1;
+        Some(self.step())
+    }
+
+    fn poll(&self, votes: impl Fn(NodeId) -> bool, wins: fn(usize, usize) -> bool) -> bool {
+        self.in_force().into_iter().all(|Configuration { voters, .. }| {
+            wins(voters.iter().filter(|&&voter| votes(voter)).count(), voters.len())
+        })
+    }
+
+    /// Enough to become the writer.
+    pub fn is_majority(&self, votes: impl Fn(NodeId) -> bool) -> bool {
+        self.poll(votes, |votes, voters| 2 * votes > voters)
+    }
+
+    /// Enough to stay the writer, since every majority overlaps it.
+    pub fn is_half(&self, votes: impl Fn(NodeId) -> bool) -> bool {
+        self.poll(votes, |votes, voters| 2 * votes >= voters)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::format::SetId;
+
+    const READY: Readiness = Readiness { arrived: 3, waived: false, handed_over: true };
+
+    fn configuration(set: u32, voters: [u128; 3]) -> Configuration {
+        Configuration { set: SetId(set), voters: voters.map(NodeId).into() }
+    }
+
+    fn three() -> Membership {
+        let present = configuration(1, [1, 2, 3]);
+        Membership::new(MembershipRecord {
+            present,
+            next: None,
+            joint: false,
+            last_number: NodeNumber(3),
+        })
+    }
+
+    fn commit_and_advance(membership: &mut Membership, ready: Readiness) -> Option<Step> {
+        membership.commit(membership.record().1);
+        membership.advance(ready)
+    }
+
+    #[test]
+    fn each_step_waits_for_the_checkpoint_of_the_one_before() {
+        let mut membership = three();
+        membership.begin_replace(NodeId(3), NodeId(4));
+        for step in [Step::Joint, Step::Stable] {
+            assert_eq!(membership.advance(READY), None);
+            assert_eq!(commit_and_advance(&mut membership, READY), Some(step));
+        }
+        assert_eq!(commit_and_advance(&mut membership, READY), None);
+        assert_eq!(*membership.present(), configuration(1, [1, 2, 4]));
+    }
+
+    #[test]
+    fn a_joint_majority_is_one_of_the_old_voters_and_of_the_new() {
+        let mut membership = three();
+        membership.begin_replace(NodeId(3), NodeId(4));
+        let wins = |membership: &Membership| {
+            [[1, 2], [1, 3], [1, 4]].map(|ids| membership.is_majority(|id| ids.contains(&id.0)))
+        };
+        assert_eq!(wins(&membership), [true, true, false]);
+        commit_and_advance(&mut membership, READY);
+        assert_eq!(wins(&membership), [true, false, false]);
+        commit_and_advance(&mut membership, READY);
+        assert_eq!(wins(&membership), [true, false, true]);
+    }
+
+    #[test]
+    fn a_replace_needs_a_majority_of_the_new_voters_and_ends_only_after_the_handover() {
+        let mut membership = three();
+        membership.begin_replace(NodeId(3), NodeId(4));
+        let alone = Readiness { arrived: 1, ..READY };
+        assert_eq!(commit_and_advance(&mut membership, alone), None);
+        assert_eq!(membership.advance(Readiness { waived: true, ..alone }), Some(Step::Joint));
+        assert_eq!(
+            commit_and_advance(&mut membership, Readiness { handed_over: false, ..READY }),
+            None
+        );
+    }
+
+    #[test]
+    fn a_new_stripe_set_is_used_only_once_all_its_nodes_have_arrived() {
+        let mut membership = three();
+        membership.begin_reshape(configuration(2, [1, 2, 4]), NodeNumber(4));
+        assert_eq!(commit_and_advance(&mut membership, Readiness { arrived: 2, ..READY }), None);
+        assert_eq!(membership.newest().set, SetId(1));
+        assert_eq!(membership.advance(READY), Some(Step::Joint));
+        assert_eq!(membership.newest().set, SetId(2));
+    }
+}

@@ -1,0 +1,506 @@
+//! The owner of the members: it calls them, and is told what has happened to them.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+
+use super::member::Member;
+use super::member_set::MemberSet;
+use super::members::{Members, Target};
+use super::membership::{Readiness, Step};
+use super::state::{Event, Fall, Symptom};
+use crate::node::{
+    self, Disk, Identity, Location, Node, NodeId, ObjectId, Probe, Progress, WriterId,
+};
+use crate::store::error::{Problem, Refusal};
+use crate::store::format::{
+    Configuration, Description, MAX_MEMBERS, MemberRecord, NodeNumber, Room,
+};
+use crate::store::io::{Calls, Enough, Io, Link};
+use crate::store::placement::StripeSet;
+use crate::store::setup::{Settings, Setup};
+
+/// How a member was found when the store was opened.
+pub enum Arrival<'a> {
+    Listed { probe: &'a Probe, has_journal: bool },
+    Absent { probe: Option<&'a Probe>, problem: Problem },
+}
+
+/// A change of membership.
+pub enum Plan {
+    Replace { old: NodeId, new: NodeId },
+    Reshape { set: StripeSet, voters: Vec<NodeId>, last_number: NodeNumber },
+}
+
+pub struct Cluster {
+    setup: Setup,
+    io: Io,
+    /// `None` for a reader.
+    writer: Option<WriterId>,
+    members: RwLock<Members>,
+    /// Bytes sent to each node so far, to correct free space between probes.
+    written: AtomicU64,
+    /// Since when writes have been impossible, if they are.
+    outage: Mutex<Option<Duration>>,
+}
+
+impl Cluster {
+    /// Every member starts out away, and at no known place.
+    pub fn new(
+        setup: Setup,
+        writer: Option<WriterId>,
+        description: &Description,
+    ) -> Result<Cluster, Refusal> {
+        let members = Members::new(description, writer.is_some(), setup.settings.degraded)?;
+        Ok(Cluster {
+            io: setup.io(),
+            setup,
+            writer,
+            members: RwLock::new(members),
+            written: AtomicU64::new(0),
+            outage: Mutex::new(Some(Duration::ZERO)),
+        })
+    }
+
+    pub fn io(&self) -> &Io {
+        &self.io
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.setup.settings
+    }
+
+    pub fn volume(&self) -> node::VolumeId {
+        self.setup.volume
+    }
+
+    pub fn identity(&self, node: NodeId) -> Identity {
+        Identity { volume: self.volume(), node }
+    }
+
+    pub fn writer(&self) -> Option<WriterId> {
+        self.writer
+    }
+
+    /// No member changes while this is held. Call nothing else of the cluster meanwhile.
+    pub fn members(&self) -> RwLockReadGuard<'_, Members> {
+        self.members.read()
+    }
+
+    pub fn written(&self) -> u64 {
+        self.written.load(Ordering::Relaxed)
+    }
+
+    pub fn add_written(&self, bytes: u64) {
+        self.written.fetch_add(bytes, Ordering::Relaxed);
+    }
+
+    /// For how long too few nodes have been online to write, if that is so now.
+    pub fn outage(&self) -> Option<Duration> {
+        let since = *self.outage.lock();
+        since.map(|since| self.io.now().saturating_sub(since))
+    }
+
+    /// Every change goes through here, so the outage is never out of date.
+    fn update<T>(&self, change: impl FnOnce(&mut Members) -> T) -> T {
+        let mut members = self.members.write();
+        let result = change(&mut members);
+        let mut outage = self.outage.lock();
+        *outage = if members.can_write() { None } else { outage.or(Some(self.io.now())) };
+        result
+    }
+
+    /// Changes the target's member, unless that has fallen meanwhile.
+    fn update_member<T>(
+        &self,
+        target: &Target,
+        change: impl FnOnce(&mut Member) -> T,
+    ) -> Option<T> {
+        self.update(|members| {
+            members.current(target)?;
+            members.get_mut(target.index).map(change)
+        })
+    }
+
+    // Calls.
+
+    pub fn can_spare_the_stalled(&self) -> bool {
+        self.members().can_spare_the_stalled()
+    }
+
+    /// Every answer, or missed deadline.
+    pub fn finish<K, T: Send + 'static>(&self, calls: Calls<K, T>) -> Vec<(K, node::Result<T>)> {
+        calls.all(&|| self.can_spare_the_stalled())
+    }
+
+    /// Calls one node, within the deadline.
+    pub fn call<T: Send + 'static>(
+        &self,
+        target: &Target,
+        call: impl FnOnce(&dyn Node, &Progress) -> node::Result<T> + Send + 'static,
+    ) -> node::Result<T> {
+        let mut calls = self.io.calls();
+        calls.start((), &target.link, call);
+        self.finish(calls).pop().expect("every call ends").1
+    }
+
+    /// Sees calls that change nodes to their end. Those that fail go offline; the rest are returned.
+    pub fn finish_writes(&self, calls: Calls<Target, ()>) -> Vec<Target> {
+        self.finish_writes_until(calls, &|| self.can_spare_the_stalled())
+    }
+
+    /// The same, waiting with patience for slow nodes unless the rest are `enough`.
+    pub fn finish_writes_until(&self, mut calls: Calls<Target, ()>, enough: Enough) -> Vec<Target> {
+        let mut done = Vec::new();
+        while let Some((target, result)) = calls.next(Duration::MAX, enough) {
+            match result {
+                Ok(()) => done.push(target),
+                Err(error) => self.write_failed(&target, error),
+            }
+        }
+        done
+    }
+
+    // What has happened to one member.
+
+    /// Says where a member is at the open, and how it was found there.
+    pub fn arrive(&self, index: usize, link: Arc<Link>, arrival: Arrival) {
+        let now = self.io.now();
+        self.update(|members| {
+            let writing = members.writing;
+            let Some(member) = members.get_mut(index) else { return };
+            match arrival {
+                Arrival::Listed { probe, has_journal } => {
+                    member.place(Some(link), Problem::Moved);
+                    member.note_probe(probe);
+                    member.note_disk(probe.disk.clone(), 0);
+                    member.set_locked(writing);
+                    member.apply(Event::Listed);
+                    member.apply(if has_journal { Event::GotJournal } else { Event::LostJournal });
+                    member.admit(None);
+                }
+                Arrival::Absent { probe, problem } => {
+                    let silent = problem.is_silence();
+                    member.place(Some(link), problem);
+                    if let Some(probe) = probe {
+                        member.note_probe(probe);
+                    }
+                    if silent {
+                        member.set_locked(writing);
+                        member.observe(Symptom::Silence { fell: true }, now);
+                    }
+                }
+            }
+        });
+    }
+
+    pub fn note_probe(&self, target: &Target, probe: &Probe) {
+        self.update_member(target, |member| member.note_probe(probe));
+    }
+
+    /// `written` is [`Cluster::written`] from before the probe.
+    pub fn note_disk(&self, target: &Target, disk: Option<Disk>, written: u64) {
+        self.update_member(target, |member| member.note_disk(disk, written));
+    }
+
+    /// The catalog knows what it holds.
+    pub fn listed(&self, target: &Target) {
+        self.update_member(target, |member| {
+            member.apply(Event::Listed);
+            if self.writer.is_none() {
+                member.admit(Some(self.io.now()));
+            }
+        });
+    }
+
+    pub fn locking(&self, target: &Target) {
+        self.update_member(target, |member| member.set_locked(true));
+    }
+
+    /// It obeys this writer, and lies on `disk`.
+    pub fn promised(&self, target: &Target, disk: Option<&Disk>) {
+        assert!(self.writer.is_some(), "only a writer is promised anything");
+        self.update_member(target, |member| {
+            member.apply(Event::Promised);
+            member.admit(Some(self.io.now()));
+            if let Some(disk) = disk {
+                member.make_home(disk);
+                member.note_disk(Some(disk.clone()), self.written());
+            }
+        });
+    }
+
+    /// Says whether its copy of the present journal is whole.
+    pub fn note_journal(&self, target: &Target, whole: bool) {
+        assert!(
+            !whole || self.writer.is_none(),
+            "a writer's nodes get the journal by a checkpoint"
+        );
+        let event = if whole { Event::GotJournal } else { Event::LostJournal };
+        self.update_member(target, |member| member.apply(event));
+    }
+
+    pub fn report_damage(&self, target: &Target, blocks: u64, what: std::fmt::Arguments) {
+        self.update_member(target, |member| member.report_damage(blocks, what));
+    }
+
+    pub fn fall(&self, target: &Target, fall: Fall, problem: Problem) {
+        self.update_member(target, |member| {
+            let in_use =
+                if self.writer.is_some() { member.is_writable() } else { member.is_readable() };
+            member.fall(fall, problem, in_use, self.io.now());
+        });
+    }
+
+    /// A node that answers can still be read.
+    pub fn write_failed(&self, target: &Target, error: node::Error) {
+        match error {
+            node::Error::Unreachable(_) | node::Error::Silent(_) => {
+                self.fall(target, Fall::Away, Problem::Write(error));
+            }
+            node::Error::NotFound => self.fall(target, Fall::ReadOnly, Problem::FilesGone),
+            _ => self.fall(target, Fall::ReadOnly, Problem::Write(error)),
+        }
+    }
+
+    /// Lets go of a node that is out of use, so that its disk can be unmounted.
+    pub fn let_go(&self, index: usize) {
+        let wanted = |member: &Member| member.is_needlessly_locked() && !member.is_hung();
+        let members = self.members();
+        let target = members.get(index).filter(|member| wanted(member)).and(members.target(index));
+        drop(members);
+        let Some(target) = target else { return };
+        self.update_member(&target, |member| member.set_locked(false));
+        let let_go = |node: &dyn Node, _: &Progress| {
+            node.let_go();
+            Ok(())
+        };
+        if let Err(error) = self.call(&target, let_go) {
+            self.fall(&target, Fall::Away, Problem::Call(error));
+        }
+    }
+
+    /// Another member is at this one's location. If that member is not at its own, they trade.
+    pub fn swap(&self, target: &Target, found: NodeId) -> Result<(), Problem> {
+        self.update(|members| {
+            let other = members.index_of(found).ok_or(Problem::Former)?;
+            let member = members.get(other).ok_or(Problem::Former)?;
+            if member.is_readable() || member.link().is_some() && !member.is_misplaced() {
+                return Err(Problem::CopyOf { number: member.number() });
+            }
+            let links =
+                [(other, Some(target.link.clone())), (target.index, member.link().cloned())];
+            if members.current(target).is_none() {
+                return Ok(());
+            }
+            for (index, link) in links {
+                if let Some(member) = members.get_mut(index) {
+                    member.place(link, Problem::Moved);
+                }
+            }
+            Ok(())
+        })?;
+        self.save_sites();
+        Ok(())
+    }
+
+    /// Expects a member at `link` from now on.
+    pub fn relocate(&self, index: usize, link: Arc<Link>) {
+        let old = self.update(|members| {
+            let old = members.target(index).map(|target| target.link);
+            vacate(members, link.location());
+            members.get_mut(index)?.place(Some(link), Problem::Moved);
+            old
+        });
+        self.io.release(&old, |node| node.let_go());
+    }
+
+    // What has happened to all of them.
+
+    /// Notes which members lack nothing, and for how long the others have been out.
+    pub fn review(&self, whole: MemberSet) {
+        let now = self.io.now();
+        self.update(|members| {
+            let in_use = members.in_use();
+            for index in members.all().iter() {
+                let Some(member) = members.get_mut(index) else { continue };
+                if !in_use.contains(index) {
+                    member.observe(Symptom::StillOut, now);
+                } else if whole.contains(index) {
+                    member.become_whole();
+                }
+            }
+        });
+    }
+
+    pub fn note_rooms(&self, rooms: Vec<(NodeId, Room)>) {
+        self.update(|members| {
+            for (id, room) in rooms {
+                if let Some(member) = members.index_of(id).and_then(|index| members.get_mut(index))
+                {
+                    member.note_room(room);
+                }
+            }
+        });
+    }
+
+    pub fn report_absentees(&self) {
+        self.update(|members| members.slots.iter_mut().flatten().for_each(Member::report_offline));
+    }
+
+    /// The description for a checkpoint, and the version to give to [`Cluster::journal_started`].
+    pub fn describe(&self) -> (Description, u64) {
+        self.update(|members| {
+            let (membership, version) = members.membership.record();
+            let description = Description {
+                volume: self.volume(),
+                members: members.slots.iter_mut().flatten().map(Member::take_record).collect(),
+                sets: members.sets.iter().map(StripeSet::record).collect(),
+                membership,
+                last_repair: None,
+                last_scrub: None,
+            };
+            (description, version)
+        })
+    }
+
+    /// A checkpoint is settled, and `holders` have the journal that it starts.
+    pub fn journal_started(&self, journal: ObjectId, holders: &[Target], version: u64) {
+        let changed = self.update(|members| {
+            assert!(members.journal < Some(journal), "journals follow each other");
+            let current = holders.iter().filter(|target| members.current(target).is_some());
+            let current: MemberSet = current.map(|target| target.index).collect();
+            for index in members.all().iter() {
+                let event =
+                    if current.contains(index) { Event::GotJournal } else { Event::LostJournal };
+                if let Some(member) = members.get_mut(index) {
+                    member.apply(event);
+                }
+            }
+            members.journal = Some(journal);
+            members.journal_is_open = true;
+            let changed = members.membership.commit(version);
+            // Once a majority is back, another could take over by right, and going on would fork.
+            if members.is_majority(holders.iter().map(|target| target.index).collect()) {
+                members.waived = false;
+            }
+            changed
+        });
+        // Until now a crash could bring back the old members, whose votes a mount would need.
+        if changed {
+            self.save_sites();
+        }
+    }
+
+    /// A record has missed its quorum, so only a checkpoint can go on.
+    pub fn journal_broke(&self) {
+        self.update(|members| members.journal_is_open = false);
+    }
+
+    /// Adds `newcomers`, and begins the change.
+    pub fn begin(
+        &self,
+        plan: Plan,
+        newcomers: Vec<(MemberRecord, Arc<Link>)>,
+    ) -> Result<(), Refusal> {
+        self.update(|members| {
+            if members.all().len() + newcomers.len() > MAX_MEMBERS {
+                return Err(Refusal::TooManyMembers { most: MAX_MEMBERS });
+            }
+            match plan {
+                Plan::Replace { old, new } => members.membership.begin_replace(old, new),
+                Plan::Reshape { set, voters, last_number } => {
+                    members
+                        .membership
+                        .begin_reshape(Configuration { set: set.id(), voters }, last_number);
+                    members.sets.push(set);
+                }
+            }
+            for (record, link) in newcomers {
+                vacate(members, link.location());
+                let mut member = Member::new(record);
+                member.place(Some(link), Problem::Joining);
+                member.excuse();
+                match members.slots.iter().position(Option::is_none) {
+                    Some(free) => members.slots[free] = Some(member),
+                    None => members.slots.push(Some(member)),
+                }
+            }
+            Ok(())
+        })?;
+        self.try_save_sites().map_err(|error| Refusal::SitesNotSaved { why: error.to_string() })
+    }
+
+    /// Takes the next step of a change, if its time has come, and returns it. The last step releases
+    /// the leaving members, whose indexes `forget` gets while nothing can see them any more.
+    pub fn advance(
+        &self,
+        handed_over: impl FnOnce(&Members) -> bool,
+        forget: impl FnOnce(MemberSet),
+    ) -> Option<Step> {
+        let mut released = Vec::new();
+        let step = self.update(|members| {
+            let leaving = members.leaving();
+            let ready = Readiness {
+                arrived: (members.voting() - leaving).len(),
+                waived: members.waived,
+                handed_over: members.membership.step() == Step::Joint && handed_over(members),
+            };
+            let step = members.membership.advance(ready)?;
+            if step == Step::Stable {
+                let kept = members.membership.present().set;
+                members.sets.retain(|set| set.id() == kept);
+                released.extend(leaving.iter().filter_map(|index| members.slots[index].take()));
+                forget(leaving);
+            }
+            Some(step)
+        });
+        for member in &released {
+            log::info!(
+                "{} is released: the volume needs nothing that is left there",
+                member.label()
+            );
+        }
+        self.io.release(released.iter().filter_map(Member::link), |node| node.unlock());
+        step
+    }
+
+    /// Lets go of every node.
+    pub fn release(&self) {
+        if self.writer.is_some() {
+            let targets = {
+                let members = self.members();
+                members.targets(members.all())
+            };
+            self.io.release(targets.iter().map(|target| &target.link), |node| node.unlock());
+        }
+    }
+
+    fn try_save_sites(&self) -> std::io::Result<()> {
+        if self.writer.is_none() {
+            return Ok(());
+        }
+        let members = self.members();
+        let (sites, layout) = (members.sites(), members.last_set().code().layout().clone());
+        drop(members);
+        (self.setup.save)(&sites, &layout)
+    }
+
+    /// The nodes know who they are, so the next open copes with an old list.
+    pub fn save_sites(&self) {
+        if let Err(error) = self.try_save_sites() {
+            log::warn!("cannot record where the nodes are: {error}");
+        }
+    }
+}
+
+/// A location belongs to one member at most.
+fn vacate(members: &mut Members, location: &Location) {
+    for member in members.slots.iter_mut().flatten() {
+        if member.link().is_some_and(|link| link.location() == location) {
+            member.place(None, Problem::Unplaced);
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! Getting good blocks of a strip from the nodes: from one copy, from the other, or by decoding.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::decode::Decoder;
+use super::piece::Piece;
+use crate::node::{self, Salvaged, frame, read_around};
+use crate::store::catalog::{Catalog, Object, Pin};
+use crate::store::cluster::{Cluster, Replica, Target};
+use crate::store::format::NodeNumber;
+use crate::store::io::parallel;
+
+/// How long a copy may be silent before the other one is asked too.
+const HEDGE: Duration = Duration::from_millis(300);
+
+/// Counts the bytes that each node sends for a repair.
+pub type Meter = Arc<Mutex<BTreeMap<NodeNumber, u64>>>;
+
+/// What a node gave, with the error that it had to read around, if any.
+type Answer = node::Result<(Piece, Option<node::Error>)>;
+
+/// It has no state: what it learns goes to the catalog.
+#[derive(Clone)]
+pub struct Fetcher {
+    cluster: Arc<Cluster>,
+    catalog: Arc<Catalog>,
+}
+
+impl Fetcher {
+    pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>) -> Fetcher {
+        Fetcher { cluster, catalog }
+    }
+
+    /// The nodes that have `strip`, with its slot on each, the most promising first.
+    fn sources(&self, object: &Object, strip: usize, turn: usize) -> Vec<(Target, usize)> {
+        let (members, holding) = (self.cluster.members(), self.catalog.holding(object));
+        let source = |index| {
+            let position = members.position(holding.set, members.get(index)?.number())?;
+            let slot = match object.coder() {
+                Some(coder) => {
+                    coder.code().holders(strip).iter().find(|&&(at, _)| at == position)?.1
+                }
+                None => 0,
+            };
+            Some((members.target(index)?, slot))
+        };
+        let mut sources: Vec<_> =
+            (holding.have & members.readable()).iter().filter_map(source).collect();
+        let count = sources.len().max(1);
+        sources.rotate_left((strip + turn) % count);
+        sources.sort_by_cached_key(|(target, _)| {
+            (target.link.is_stalled(), holding.damaged.contains(target.index), target.link.load())
+        });
+        sources
+    }
+
+    /// Reads `blocks` of a strip from its copies, without decoding.
+    pub(super) fn fetch(
+        &self,
+        object: &Pin,
+        strip: usize,
+        blocks: &Range<usize>,
+        meter: Option<&Meter>,
+    ) -> Piece {
+        let (name, bytes, seed) =
+            (object.name(), object.bytes_of(blocks), object.seed(strip, blocks.start));
+        let len = bytes.len();
+        let mut sources =
+            self.sources(object, strip, blocks.start / blocks.len().max(1)).into_iter();
+        let mut piece = Piece { bytes: Bytes::new(), bad: (0..blocks.len()).collect() };
+        let mut calls = self.cluster.io().calls();
+        while !piece.bad.is_empty() {
+            if calls.is_quiet_for(HEDGE)
+                && let Some((target, slot)) = sources.next()
+            {
+                let offset = slot as u64 * object.info().strip_len + bytes.start as u64;
+                calls.start(target.clone(), &target.link, move |node, progress| {
+                    let Salvaged { bytes, error, .. } =
+                        read_around(node, name, offset, len as u64, progress)?;
+                    Ok((
+                        Piece { bad: frame::bad_blocks(&bytes, len, seed).collect(), bytes },
+                        error,
+                    ))
+                });
+            }
+            match calls.next(HEDGE, &|| self.cluster.can_spare_the_stalled()) {
+                Some((target, answer)) => {
+                    let Some(copy) = self.judge(object, &target, answer) else { continue };
+                    if let Some(meter) = meter {
+                        *meter.lock().entry(target.number).or_default() += copy.bytes.len() as u64;
+                    }
+                    piece.patch(copy, len);
+                }
+                None if calls.is_empty() => break,
+                None => {}
+            }
+        }
+        if !calls.is_empty() {
+            // The slower node is still held to its deadline, and avoided until it answers.
+            calls.count_as_stalled();
+            let (fetcher, object) = (self.clone(), object.clone());
+            self.cluster.io().runtime().spawn(Box::new(move || {
+                for (target, answer) in fetcher.cluster.finish(calls) {
+                    fetcher.judge(&object, &target, answer);
+                }
+            }));
+        }
+        piece
+    }
+
+    /// Tells the catalog of any fault in an answer.
+    fn judge(&self, object: &Object, target: &Target, answer: Answer) -> Option<Piece> {
+        let (piece, error) = match answer {
+            Ok(read) => read,
+            Err(error) => {
+                self.catalog.read_failed(object, target, error);
+                return None;
+            }
+        };
+        // A sector that fails only at times is worth writing anew too.
+        if !piece.bad.is_empty() || error.is_some() {
+            let error = error.unwrap_or(node::Error::Damaged);
+            self.catalog.note_damage(object, target, piece.bad.len().max(1) as u64, &error);
+        }
+        Some(piece)
+    }
+
+    /// For each of `strips` strips, whether a node at hand should have it.
+    fn held(&self, object: &Object, strips: usize) -> Vec<bool> {
+        let (members, holding) = (self.cluster.members(), self.catalog.holding(object));
+        let mut held = vec![false; strips];
+        for Replica { position, .. } in
+            members.replicas(holding.set, holding.have & members.readable())
+        {
+            for &strip in object.strips_at(position) {
+                held[strip] = true;
+            }
+        }
+        held
+    }
+
+    /// `blocks` of each wanted strip. What `fetch` cannot supply is decoded from strips that it can.
+    pub(super) fn gather(
+        &self,
+        object: &Object,
+        want: &[usize],
+        blocks: &Range<usize>,
+        fetch: impl Fn(usize) -> Piece + Clone + Send + Sync + 'static,
+    ) -> Vec<Piece> {
+        let fetch_all = |strips: Vec<usize>| {
+            let fetch = fetch.clone();
+            parallel(&**self.cluster.io().runtime(), 16, strips, move |strip| (strip, fetch(strip)))
+        };
+        let fetched = fetch_all(want.to_vec());
+        let whole = fetched.iter().all(|(_, piece)| piece.bad.is_empty());
+        let Some(coder) = object.coder().filter(|_| !whole) else {
+            return fetched.into_iter().map(|(_, piece)| piece).collect();
+        };
+        self.catalog.hurry(object);
+        let (held, known) = (self.held(object, coder.code().strips()), HashMap::from_iter(fetched));
+        Decoder { object, coder, blocks, held, known }.decode(want, fetch_all)
+    }
+
+    /// `blocks` of each wanted strip, straight from the nodes.
+    pub fn load(
+        &self,
+        object: &Pin,
+        want: &[usize],
+        blocks: &Range<usize>,
+        meter: Option<Meter>,
+    ) -> Vec<Piece> {
+        let (fetcher, pin, range) = (self.clone(), object.clone(), blocks.clone());
+        self.gather(object, want, blocks, move |strip| {
+            fetcher.fetch(&pin, strip, &range, meter.as_ref())
+        })
+    }
+}

@@ -1,0 +1,18 @@
+//! Reading and writing the data of segments and packs.
+//!
+//! [`Data`] owns the cache and the numbering of new objects. A read gets the right bytes or an error:
+//! `fetch` takes each block from a copy that has it, and `decode` makes up those that none has.
+
+mod cache;
+mod decode;
+mod fetch;
+mod owner;
+mod piece;
+mod read;
+mod stripe;
+
+pub use fetch::{Fetcher, Meter};
+pub use owner::Data;
+pub use piece::Piece;
+pub use read::Reach;
+pub use stripe::{Draft, Stripe};

@@ -1,0 +1,222 @@
+//! The owner of the data path: new objects on their way to the nodes, and reads.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::fetch::Fetcher;
+use super::read::{CHUNK_BLOCKS, Reach, Reader};
+use super::stripe::{Draft, Stripe};
+use crate::node::frame::{BLOCK, PAYLOAD};
+use crate::node::{Kind, Name, ObjectId};
+use crate::store::catalog::{Catalog, Pin};
+use crate::store::cluster::{Cluster, Replica};
+use crate::store::error::{Error, Result};
+use crate::store::format::{ObjectInfo, SetId};
+use crate::store::io::Runtime;
+use crate::store::placement::{Space, StripeSet};
+use crate::store::probe::Prober;
+use crate::store::setup::Settings;
+
+/// Background work gives way for this many milliseconds after a read or a write.
+const BUSY_MILLIS: u64 = 200;
+
+pub struct Data {
+    cluster: Arc<Cluster>,
+    catalog: Arc<Catalog>,
+    prober: Arc<Prober>,
+    reader: Arc<Reader>,
+    next_serial: AtomicU64,
+    /// Until when users count as busy, in milliseconds of the runtime's clock.
+    busy_until: AtomicU64,
+}
+
+impl Data {
+    pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>, prober: Arc<Prober>) -> Data {
+        let fetcher = Fetcher::new(cluster.clone(), catalog.clone());
+        let reader = Arc::new(Reader::new(fetcher, cluster.settings().cache_bytes));
+        Data {
+            cluster,
+            catalog,
+            prober,
+            reader,
+            next_serial: AtomicU64::new(1),
+            busy_until: AtomicU64::new(0),
+        }
+    }
+
+    pub fn runtime(&self) -> &Arc<dyn Runtime> {
+        self.cluster.io().runtime()
+    }
+
+    pub fn settings(&self) -> &Settings {
+        self.cluster.settings()
+    }
+
+    fn millis(&self) -> u64 {
+        self.cluster.io().now().as_millis() as u64
+    }
+
+    fn note_use(&self) {
+        self.busy_until.store(self.millis() + BUSY_MILLIS, Ordering::Relaxed);
+    }
+
+    /// Whether data has been read or written just now.
+    pub fn is_in_use(&self) -> bool {
+        self.millis() < self.busy_until.load(Ordering::Relaxed)
+    }
+
+    fn next_id(&self) -> ObjectId {
+        let writer = self.cluster.writer().expect("only a writer makes objects");
+        ObjectId { writer, serial: self.next_serial.fetch_add(1, Ordering::Relaxed) }
+    }
+
+    fn strip_blocks(&self, set: &StripeSet) -> usize {
+        let blocks = (self.catalog.sizes().stripe / (set.code().strips() * BLOCK)).max(1);
+        if blocks > CHUNK_BLOCKS { blocks - blocks % CHUNK_BLOCKS } else { blocks }
+    }
+
+    /// The data in a full segment of the newest stripe set.
+    pub fn segment_capacity(&self) -> u64 {
+        let members = self.cluster.members();
+        let set = members.newest_set();
+        (self.strip_blocks(set) * set.code().data_strips() * PAYLOAD) as u64
+    }
+
+    /// An empty segment of the newest stripe set.
+    pub fn draft(&self) -> Draft {
+        let members = self.cluster.members();
+        let (set, pin) = (members.newest_set().clone(), self.catalog.pin_set(&members));
+        drop(members);
+        Draft::new(&set, pin, self.strip_blocks(&set))
+    }
+
+    /// Codes a draft that holds some data.
+    pub fn seal(&self, draft: Draft) -> Stripe {
+        draft.finish(self.next_id(), &self.catalog)
+    }
+
+    /// Frames a pack. Zeros may follow `pages` when it is read back.
+    pub fn pack(&self, pages: Vec<u8>) -> Stripe {
+        let helpers = self.cluster.members().newest_set().code().layout().d();
+        Stripe::mirror(self.next_id(), pages, helpers, &self.catalog)
+    }
+
+    /// Sends a stripe to the online nodes that lack it. After an error it may be sent again.
+    pub fn write(&self, stripe: &Stripe) -> Result<()> {
+        self.note_use();
+        let (object, name) = (stripe.object(), stripe.object().name());
+        let (members, holding) = (self.cluster.members(), self.catalog.holding(object));
+        let replicas = members.replicas(holding.set, members.writable() - holding.intact());
+        drop(members);
+        let mut calls = self.cluster.io().calls();
+        for Replica { target, position } in replicas {
+            let parts = stripe.parts(position);
+            calls.start(target.clone(), &target.link, move |node, progress| {
+                node.put(name, &parts, progress)
+            });
+        }
+        let done = self.cluster.finish_writes(calls);
+        if !done.is_empty() {
+            self.cluster.add_written(object.node_len().next_multiple_of(BLOCK as u64));
+        }
+        if self.catalog.note_written(object, &done) { Ok(()) } else { Err(Error::NoQuorum) }
+    }
+
+    /// Fills `out` with the data from `offset` on: the right bytes, or an error.
+    pub fn read(&self, object: &Pin, offset: u64, out: &mut [u8], reach: Reach) -> Result<()> {
+        if offset.checked_add(out.len() as u64).is_none_or(|end| end > object.info().len) {
+            return Err(Error::Unreadable);
+        }
+        self.note_use();
+        let Err(error) = self.reader.read(object, offset as usize, out, reach) else {
+            return Ok(());
+        };
+        // A node may have come back since it was last probed.
+        let returned = self.prober.seek_the_absent();
+        let assumed = self.cluster.writer().is_none() && self.catalog.assume_copies(object);
+        if returned || assumed {
+            self.reader.read(object, offset as usize, out, reach)
+        } else {
+            Err(error)
+        }
+    }
+
+    /// [`Data::read`], waiting as a write would for nodes that have only just gone.
+    pub fn read_patiently(
+        &self,
+        object: &Pin,
+        offset: u64,
+        out: &mut [u8],
+        reach: Reach,
+    ) -> Result<()> {
+        let until = self.cluster.io().now() + self.cluster.settings().patience;
+        let mut result = self.read(object, offset, out, reach);
+        if result.is_err() {
+            self.prober.probe_the_vanishing();
+        }
+        while result.is_err() && self.prober.await_return(object.info().set, until) {
+            result = self.read(object, offset, out, reach);
+        }
+        result
+    }
+
+    pub fn segment(&self, id: ObjectId) -> Option<Pin> {
+        self.catalog.pin(Name { kind: Kind::Segment, id })
+    }
+
+    /// Gives up objects that no durable commit needs.
+    pub fn retire(&self, objects: impl IntoIterator<Item = Pin>) {
+        self.catalog.retire(objects);
+    }
+
+    /// Deletes what has been given up, and says whether there was any.
+    pub fn delete_unused(&self) -> bool {
+        self.prober.delete_unused()
+    }
+
+    /// Makes `segments`, in order of id, the ones that a reader knows.
+    pub fn learn(&self, segments: &[ObjectInfo]) -> Result<()> {
+        Ok(self.catalog.learn(segments)?)
+    }
+
+    /// Whether the last repair could not recover all of it.
+    pub fn is_lost(&self, object: &Pin) -> bool {
+        self.catalog.holding(object).lost
+    }
+
+    pub fn lost_objects(&self) -> usize {
+        self.catalog.count(|holding| holding.is_stored() && holding.lost)
+    }
+
+    /// Whether every member is in use and lacks nothing.
+    pub fn is_complete(&self) -> bool {
+        self.catalog.is_complete()
+    }
+
+    /// Whether segments of an old stripe set are waiting to be recoded.
+    pub fn is_recoding(&self) -> bool {
+        self.cluster.members().is_recoding()
+    }
+
+    /// Whether the segments of `set` are among them.
+    pub fn is_outdated(&self, set: SetId) -> bool {
+        self.cluster.members().newest_set().id() != set
+    }
+
+    /// As of the last probes, less what has been written since.
+    pub fn space(&self) -> Space {
+        self.catalog.space()
+    }
+
+    /// Asks the nodes for their free space.
+    pub fn refresh_space(&self) {
+        self.prober.refresh_space();
+    }
+
+    /// Starts to read a range of the data that is about to be asked for.
+    pub fn prefetch(&self, object: &Pin, range: Range<u64>) {
+        let range = range.start as usize..range.end.min(object.info().len) as usize;
+        self.reader.prefetch(object, range, &**self.cluster.io().runtime());
+    }
+}

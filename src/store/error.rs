@@ -1,0 +1,202 @@
+//! What the store can fail with. The texts give the facts; what to do about them is for callers to say.
+
+use std::fmt;
+
+use super::format::NodeNumber;
+use crate::node::{self, Location, ObjectId};
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Refused(Box<Refusal>),
+    #[error("too few nodes are online to write safely")]
+    NoQuorum,
+    #[error("too many packets are missing or damaged to read this")]
+    Unreadable,
+    #[error("another writer changed the nodes while they were being read")]
+    Changed,
+}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Error {
+        Error::Refused(Box::new(refusal))
+    }
+}
+
+/// Why the store will not open, or will not begin a change.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("{location:?}: {problem}")]
+    Unusable { location: String, problem: Problem },
+    #[error("{location:?}: it is already a gfrfs node")]
+    AlreadyANode { location: String },
+    #[error("{location:?}: it is {contents}")]
+    NotEmpty { location: String, contents: String },
+    #[error("not every node could be made:{}", Lines(.absent))]
+    NotMade { absent: Vec<Absentee> },
+    #[error("no node of this volume can be read:{}", Lines(.places))]
+    NoNode { places: Vec<Refusal> },
+    #[error("another writer is using {location:?}")]
+    Busy { location: String },
+    #[error("another writer is using {location:?}, or did not exit cleanly")]
+    Contested { location: String },
+    #[error("{location:?} uses {what}, which needs a later gfrfs")]
+    LaterFormat { location: String, what: String },
+    #[error(
+        "writing needs more than half of the nodes, and only {votes} of {members} can vote:{}",
+        Lines(.absent)
+    )]
+    NoMajority { votes: usize, members: usize, absent: Vec<Absentee> },
+    #[error(
+        "the journal is damaged on every node at hand, and later commits follow the damage{}",
+        Lines(.absent)
+    )]
+    RottenJournal { absent: Vec<Absentee> },
+    #[error(
+        "the nodes at hand cannot decode {segments} of the volume's segments. Writing needs more of these nodes:{}",
+        Lines(.absent)
+    )]
+    Undecodable { segments: usize, absent: Vec<Absentee> },
+    #[error(
+        "these nodes hold a later state than the rest, and too few of them to go on from:{}\n\
+         They come from a copy of the volume, or else these were rolled back:{}",
+        Lines(.ahead),
+        Lines(.behind)
+    )]
+    RolledBack { ahead: Vec<NodeLabel>, behind: Vec<NodeLabel> },
+    #[error("the volume's stored description is malformed")]
+    MalformedDescription,
+    #[error("the volume's stored code is unusable: {why}")]
+    MalformedCode { why: String },
+    #[error("the stored entry of {id} is malformed")]
+    MalformedObject { id: ObjectId },
+    #[error("a volume has at most {most} nodes while they are being changed")]
+    TooManyMembers { most: usize },
+    #[error("the volume has no node {number}")]
+    NoSuchNode { number: NodeNumber },
+    #[error("node {number} is still joining, and holds data already")]
+    StillJoining { number: NodeNumber },
+    #[error("a replace or reshape is under way")]
+    ChangeUnderWay,
+    #[error("{node} is offline")]
+    Offline { node: NodeLabel },
+    #[error("the layout has {layout} nodes, and the volume would have {members}")]
+    WrongCount { layout: usize, members: usize },
+    #[error("{location:?}: its disk needs room for {needs} bytes and has {has}")]
+    ReplacementTooSmall { location: String, needs: u64, has: u64 },
+    #[error(
+        "the new layout does not fit: the disk of {location:?} needs room for {needs} bytes and has {has}"
+    )]
+    LayoutDoesNotFit { location: String, needs: u64, has: u64 },
+    #[error("cannot record where the new nodes are: {why}")]
+    SitesNotSaved { why: String },
+}
+
+/// Why a node is not in use.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Problem {
+    #[error("this machine does not know where it is")]
+    Unplaced,
+    #[error("it has moved")]
+    Moved,
+    #[error("it is joining")]
+    Joining,
+    #[error("it is gone or empty")]
+    Empty,
+    #[error(
+        "it is gone or empty, and not on the filesystem that it was on: its disk may be absent"
+    )]
+    EmptyElsewhere,
+    #[error("it is gone or empty, and too few other nodes are online to rebuild it")]
+    EmptyAndNeeded,
+    #[error("it is {contents}, and is left untouched")]
+    Foreign { contents: String },
+    #[error("it belongs to another volume, and is left untouched")]
+    AnotherVolume,
+    #[error("it holds writes of another history of this volume (a fork), and is left untouched")]
+    Forked,
+    #[error("it holds a former node of this volume, and is left untouched")]
+    Former,
+    #[error("it holds a copy of node {number}, and is left untouched")]
+    CopyOf { number: NodeNumber },
+    #[error("another node is in its place")]
+    Displaced,
+    #[error("it uses {what}, which needs a later gfrfs")]
+    LaterFormat { what: String },
+    #[error("its identity is missing or damaged")]
+    NoIdentity,
+    #[error("its identity and its journal are gone")]
+    NoIdentityOrJournal,
+    #[error("its fence is missing or damaged")]
+    NoFence,
+    #[error("it has no readable journal")]
+    NoJournal,
+    #[error("it has no journal, and waits for a quorum of the others")]
+    AwaitsQuorum,
+    #[error("it was replaced or restarted")]
+    Restarted,
+    #[error("it changed while it was being let in")]
+    Unsteady,
+    #[error("it is not answering")]
+    NotAnswering,
+    #[error("a write failed: its files are gone")]
+    FilesGone,
+    #[error("a write failed: {0}")]
+    Write(node::Error),
+    #[error("a read failed: {0}")]
+    Read(node::Error),
+    #[error("it cannot be listed: {0}")]
+    List(node::Error),
+    #[error("{0}")]
+    Call(node::Error),
+}
+
+impl Problem {
+    /// Whether the node has only been slow.
+    pub fn is_silence(&self) -> bool {
+        use Problem::{Call, List, Read, Write};
+        matches!(self, Write(error) | Read(error) | List(error) | Call(error) if matches!(error, node::Error::Silent(_)))
+    }
+
+    /// Why what is at a location is no node of `volume`, unless it may be one.
+    pub fn with_contents(contents: &node::Contents, volume: node::VolumeId) -> Option<Problem> {
+        use node::Contents::{Empty, Foreign, Named, Unnamed};
+        match contents {
+            Named(identity) if identity.volume != volume => Some(Problem::AnotherVolume),
+            Named(_) | Unnamed => None,
+            Empty => Some(Problem::Empty),
+            Foreign(contents) => Some(Problem::Foreign { contents: contents.clone() }),
+        }
+    }
+
+    /// The refusal of a place that has this problem.
+    pub fn at(self, location: &Location) -> Refusal {
+        Refusal::Unusable { location: location.to_string(), problem: self }
+    }
+}
+
+/// Names a node in a message. The location is quoted, since it is a user's text.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("node {number} ({location:?})")]
+pub struct NodeLabel {
+    pub number: NodeNumber,
+    pub location: String,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{node}: {problem}")]
+pub struct Absentee {
+    pub node: NodeLabel,
+    pub problem: Problem,
+}
+
+/// Each item on an indented line of its own.
+struct Lines<'a, T>(&'a [T]);
+
+impl<T: fmt::Display> fmt::Display for Lines<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|item| write!(f, "\n  {item}"))
+    }
+}

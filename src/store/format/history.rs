@@ -1,0 +1,28 @@
+//! Places in a volume's history.
+
+use serde::{Deserialize, Serialize};
+
+use crate::node::WriterId;
+
+/// A record's place in history. Sequence numbers run on across journals and writers.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Point {
+    pub writer: WriterId,
+    pub sequence: u64,
+}
+
+/// One line of history: where each writer began, and where it ends for now.
+#[derive(Debug, Clone, Default)]
+pub struct History {
+    pub lineage: Vec<Point>,
+    pub end: u64,
+}
+
+impl History {
+    pub fn contains(&self, point: Point) -> bool {
+        let author = self.lineage.iter().rfind(|start| start.sequence <= point.sequence);
+        point.sequence == 0
+            || point.sequence <= self.end
+                && author.is_some_and(|start| start.writer == point.writer)
+    }
+}

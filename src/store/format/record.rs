@@ -1,0 +1,275 @@
+//! The bytes of a journal. Pure.
+//!
+//! A journal has one writer and starts with a checkpoint record. Each record is its body's length
+//! in four bytes, the body, and a checksum of both that is seeded with the journal's name and the
+//! record's offset, so that it can be found behind any damage.
+//! Nothing is ever cut off or rewritten: after a torn tail, the next writer starts a new journal.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::description::{Checkpoint, Finding};
+use super::history::{History, Point};
+use super::v1;
+use crate::node::ObjectId;
+use crate::node::frame::checksum;
+
+/// The format that is written. Every earlier one is read.
+pub const FORMAT: u32 = 2;
+/// The optional features that this release understands.
+const FEATURES: [&str; 0] = [];
+/// The unit in which copies are compared when none is whole.
+const SECTOR: usize = 512;
+
+/// What every later format must start a journal with, so that this release can name it.
+#[derive(Serialize, Deserialize)]
+struct Preamble {
+    format: u32,
+    features: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Body<'a> {
+    /// The latest record that the writer knew to be on a quorum.
+    pub settled: Point,
+    /// In a journal's first record, all known damage; in a later one, what has changed.
+    pub findings: Vec<Finding>,
+    /// Empty in a record that holds no commit.
+    #[serde(with = "serde_bytes")]
+    pub payload: &'a [u8],
+}
+
+impl<'a> Body<'a> {
+    fn decode(format: u32, bytes: &'a [u8]) -> Option<Body<'a>> {
+        match format {
+            1 => {
+                let v1::Body { settled, payload } = postcard::from_bytes(bytes).ok()?;
+                Some(Body { settled, findings: Vec::new(), payload })
+            }
+            _ => postcard::from_bytes(bytes).ok(),
+        }
+    }
+}
+
+/// Splits off the record that starts `bytes`: what its checksum covers, and that checksum.
+fn split(bytes: &[u8]) -> Option<(&[u8], u64)> {
+    let len = u32::from_le_bytes(*bytes.first_chunk()?) as usize;
+    let (covered, rest) = bytes.split_at_checked(len.checked_add(4)?)?;
+    Some((covered, u64::from_le_bytes(*rest.first_chunk()?)))
+}
+
+/// A record's checksum. Its last byte is never zero, so a file can tell it from padding.
+fn sum(seed: u64, covered: &[u8]) -> u64 {
+    checksum(seed, covered) | 1 << 63
+}
+
+fn seed_at(journal: ObjectId, offset: u64) -> u64 {
+    checksum(0, journal.to_string().as_bytes()).wrapping_add(offset)
+}
+
+/// The end of a journal.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Tip {
+    pub journal: ObjectId,
+    pub format: u32,
+    pub len: u64,
+    pub records: u64,
+    last_sum: u64,
+}
+
+impl Tip {
+    /// A journal's serial is the sequence number of its first record.
+    pub fn start(journal: ObjectId) -> Tip {
+        Tip { journal, format: FORMAT, len: 0, records: 0, last_sum: 0 }
+    }
+
+    pub fn point(&self) -> Point {
+        let sequence = self.journal.serial.saturating_add(self.records).saturating_sub(1);
+        Point { writer: self.journal.writer, sequence }
+    }
+
+    /// Format 1 seeds each later record with the checksum before it.
+    fn seed(&self) -> u64 {
+        if self.format == 1 { self.last_sum } else { seed_at(self.journal, self.len) }
+    }
+
+    fn advance(&mut self, len: usize, sum: u64) {
+        self.len += len as u64;
+        self.records += 1;
+        self.last_sum = sum;
+    }
+
+    /// The next record, which moves the tip past it. The first, and no other, has a checkpoint.
+    pub fn encode(&mut self, checkpoint: Option<&Checkpoint>, body: &Body) -> Bytes {
+        assert_eq!((self.format, checkpoint.is_some()), (FORMAT, self.records == 0));
+        let mut record = vec![0; 4];
+        if let Some(checkpoint) = checkpoint {
+            let preamble = Preamble { format: FORMAT, features: FEATURES.map(String::from).into() };
+            record = postcard::to_extend(&(preamble, checkpoint), record)
+                .expect("records have known lengths");
+        }
+        record = postcard::to_extend(body, record).expect("records have known lengths");
+        let len = record.len() as u32 - 4;
+        record[..4].copy_from_slice(&len.to_le_bytes());
+        let sum = sum(self.seed(), &record);
+        record.extend(sum.to_le_bytes());
+        self.advance(record.len(), sum);
+        record.into()
+    }
+
+    /// The body of the record that starts `bytes`, if it is the next one. Moves the tip past it.
+    fn take<'a>(&mut self, bytes: &'a [u8]) -> Option<&'a [u8]> {
+        let (covered, stored) = split(bytes)?;
+        if sum(self.seed(), covered) != stored {
+            return None;
+        }
+        self.advance(covered.len() + 8, stored);
+        Some(&covered[4..])
+    }
+
+    /// Looks for good records in `rest`, which starts with a bad one at the tip, and returns what the
+    /// last of them calls settled. No crash leaves that, so the bad one was committed and has rotted.
+    pub fn settled_beyond(&self, rest: &[u8]) -> Option<Point> {
+        // Every later body starts with a point of the journal's own writer.
+        let mark = postcard::to_stdvec(&self.journal.writer).ok()?;
+        let marked = rest.windows(mark.len()).enumerate().filter(|(_, window)| *window == mark);
+        // In format 1 the damage may have hit just the checksum that seeds the next record.
+        let recomputed = split(rest).map(|(covered, _)| sum(self.seed(), covered));
+        let settled_at = |start: usize| {
+            let (covered, stored) = split(&rest[start..])?;
+            let before = rest[..start].last_chunk().copied().map(u64::from_le_bytes);
+            let own = seed_at(self.journal, self.len + start as u64);
+            let mut seeds = [Some(own), before, recomputed].into_iter().flatten();
+            seeds.find(|&seed| sum(seed, covered) == stored)?;
+            let (settled, _): (Point, _) = postcard::take_from_bytes(&covered[4..]).ok()?;
+            // File data in a torn record may be a copy of earlier ones.
+            (settled.sequence > self.point().sequence).then_some(settled)
+        };
+        marked.rev().find_map(|(at, _)| settled_at(at.checked_sub(4).filter(|&start| start > 0)?))
+    }
+}
+
+/// What a run of records says.
+#[derive(Debug, Clone, Default)]
+pub struct Records {
+    /// Without the empty ones.
+    pub payloads: Vec<Bytes>,
+    pub findings: Vec<Finding>,
+    /// What the last one calls settled.
+    pub settled: Option<Point>,
+    /// Whether committed records follow that no copy has intact.
+    pub rotten: bool,
+}
+
+impl Records {
+    fn add(&mut self, copy: &Bytes, body: Body) {
+        self.settled = Some(body.settled);
+        self.findings.extend(body.findings);
+        if !body.payload.is_empty() {
+            self.payloads.push(copy.slice_ref(body.payload));
+        }
+    }
+
+    /// Reads on from `copies`, which start at `tip`, taking each record from one that has it intact.
+    pub fn read_on(&mut self, tip: &mut Tip, copies: &[Bytes]) {
+        let start = tip.len;
+        loop {
+            let at = (tip.len - start) as usize;
+            let rests = || copies.iter().filter_map(|copy| Some((copy, copy.get(at..)?)));
+            let mut next = *tip;
+            let Some((copy, body)) =
+                rests().find_map(|(copy, rest)| Some((copy, next.take(rest)?)))
+            else {
+                self.rotten = rests().any(|(_, rest)| tip.settled_beyond(rest).is_some());
+                return;
+            };
+            let Some(body) = Body::decode(tip.format, body) else {
+                self.rotten = true;
+                return;
+            };
+            *tip = next;
+            self.add(copy, body);
+        }
+    }
+}
+
+/// The good records of a journal.
+#[derive(Debug, Clone)]
+pub struct Log {
+    pub checkpoint: Checkpoint,
+    pub records: Records,
+    pub tip: Tip,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Unusable {
+    Damaged,
+    /// Names the format or feature.
+    Unknown(String),
+}
+
+/// Each sector as most copies have it. One of zeros may be unreadable, so it has no vote.
+fn merge(copies: &[Bytes]) -> Bytes {
+    let len = copies.iter().map(Bytes::len).max().unwrap_or(0);
+    let mut merged = vec![0; len];
+    for (index, out) in merged.chunks_mut(SECTOR).enumerate() {
+        let sectors = copies.iter().filter_map(|copy| copy.chunks(SECTOR).nth(index));
+        let sectors: Vec<&[u8]> = sectors.filter(|bytes| bytes.iter().any(|&b| b != 0)).collect();
+        let votes = |one: &[u8]| sectors.iter().filter(|other| one.starts_with(other)).count();
+        if let Some(best) = sectors.iter().max_by_key(|sector| votes(sector)) {
+            out[..best.len()].copy_from_slice(best);
+        }
+    }
+    merged.into()
+}
+
+impl Log {
+    /// Reads a journal from any number of copies. A record that is damaged in all of them, each in
+    /// another place, is pieced together.
+    pub fn parse(journal: ObjectId, copies: &[Bytes]) -> Result<Log, Unusable> {
+        let log = Log::parse_records(journal, copies);
+        let end = log.as_ref().map_or(0, |log| log.tip.len);
+        if copies.iter().filter(|copy| copy.len() as u64 > end).count() < 2 {
+            return log;
+        }
+        Log::parse_records(journal, &[copies, &[merge(copies)]].concat())
+    }
+
+    fn parse_records(journal: ObjectId, copies: &[Bytes]) -> Result<Log, Unusable> {
+        let mut tip = Tip::start(journal);
+        let (copy, first) = copies
+            .iter()
+            .find_map(|copy| Some((copy, tip.take(copy)?)))
+            .ok_or(Unusable::Damaged)?;
+        let (Preamble { format, features }, rest) =
+            postcard::take_from_bytes(first).map_err(|_| Unusable::Damaged)?;
+        if !(1..=FORMAT).contains(&format) {
+            let what = format!("format {format} (this release reads up to {FORMAT})");
+            return Err(Unusable::Unknown(what));
+        }
+        if let Some(feature) = features.iter().find(|name| !FEATURES.contains(&name.as_str())) {
+            return Err(Unusable::Unknown(format!("the feature {feature:?}")));
+        }
+        let decoded = match format {
+            1 => postcard::take_from_bytes::<v1::Checkpoint>(rest)
+                .map(|(old, rest)| (old.into(), rest)),
+            _ => postcard::take_from_bytes(rest),
+        };
+        let (checkpoint, rest) = decoded.map_err(|_| Unusable::Damaged)?;
+        tip.format = format;
+        let mut records = Records::default();
+        records.add(copy, Body::decode(format, rest).ok_or(Unusable::Damaged)?);
+        let rests: Vec<Bytes> =
+            copies.iter().map(|copy| copy.slice(copy.len().min(tip.len as usize)..)).collect();
+        records.read_on(&mut tip, &rests);
+        Ok(Log { checkpoint, records, tip })
+    }
+
+    pub fn settled(&self) -> Point {
+        self.records.settled.unwrap_or_default()
+    }
+
+    pub fn history(&self) -> History {
+        History { lineage: self.checkpoint.lineage.clone(), end: self.tip.point().sequence }
+    }
+}

@@ -1,0 +1,190 @@
+//! Node calls with deadlines. Each runs on a thread of its own, since a hung disk never returns.
+//!
+//! A call is given up once it has made no progress for the deadline, if the other nodes can do
+//! without it. While they cannot, as when all disks spin up together, it is awaited with patience.
+
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use super::link::{Link, Stall};
+use super::runtime::Runtime;
+use crate::node::{self, Location, Node, Progress};
+
+const POLL: Duration = Duration::from_millis(50);
+/// Nodes that were slow together do not all answer in the same instant.
+const GRACE: Duration = Duration::from_secs(1);
+
+pub type Connect = dyn Fn(&Location) -> node::Result<Arc<dyn Node>> + Send + Sync;
+/// Says whether the nodes that are not stalled are enough.
+pub type Enough<'a> = &'a dyn Fn() -> bool;
+
+#[derive(Clone)]
+pub struct Io {
+    runtime: Arc<dyn Runtime>,
+    connect: Arc<Connect>,
+    deadline: Duration,
+    patience: Duration,
+    delay: Duration,
+}
+
+impl Io {
+    pub fn new(
+        runtime: Arc<dyn Runtime>,
+        connect: Arc<Connect>,
+        deadline: Duration,
+        patience: Duration,
+        delay: Duration,
+    ) -> Io {
+        Io { runtime, connect, deadline, patience: patience.max(deadline), delay }
+    }
+
+    pub fn runtime(&self) -> &Arc<dyn Runtime> {
+        &self.runtime
+    }
+
+    pub fn now(&self) -> Duration {
+        self.runtime.now()
+    }
+
+    pub fn connect(&self, location: &Location) -> node::Result<Arc<Link>> {
+        Ok(Arc::new(Link::new(location.clone(), (self.connect)(location)?)))
+    }
+
+    pub fn calls<K, T>(&self) -> Calls<K, T> {
+        let (sender, answers) = mpsc::channel();
+        let needed_until = Duration::ZERO;
+        Calls { io: self.clone(), sender, answers, pending: Vec::new(), started: 0, needed_until }
+    }
+
+    /// Gives up locks with `release`. A node that does not answer lets go when its lease ends.
+    pub fn release<'a>(
+        &self,
+        links: impl IntoIterator<Item = &'a Arc<Link>>,
+        release: fn(&dyn Node),
+    ) {
+        let mut calls = self.calls();
+        for link in links.into_iter().filter(|link| !link.is_stalled() && !link.is_silent()) {
+            calls.start((), link, move |node, _| {
+                release(node);
+                Ok(())
+            });
+        }
+        calls.all(&|| true);
+    }
+}
+
+struct Call<K> {
+    serial: usize,
+    key: K,
+    link: Arc<Link>,
+    /// The link's count when the call began.
+    give_ups: u64,
+    progress: Progress,
+    ticks: u64,
+    moved: Duration,
+    stall: Option<Stall>,
+}
+
+/// Calls in flight, each under a key of the caller's.
+pub struct Calls<K, T> {
+    io: Io,
+    sender: mpsc::Sender<(usize, node::Result<T>)>,
+    answers: mpsc::Receiver<(usize, node::Result<T>)>,
+    pending: Vec<Call<K>>,
+    started: usize,
+    needed_until: Duration,
+}
+
+impl<K, T: Send + 'static> Calls<K, T> {
+    pub fn is_empty(&self) -> bool {
+        self.pending.is_empty()
+    }
+
+    /// Whether no pending call has started or made progress within `time`.
+    pub fn is_quiet_for(&self, time: Duration) -> bool {
+        self.pending.iter().all(|call| call.moved + time <= self.io.now())
+    }
+
+    pub fn count_as_stalled(&mut self) {
+        for call in &mut self.pending {
+            call.stall = Some(Stall::new(&call.link));
+        }
+    }
+
+    pub fn start(
+        &mut self,
+        key: K,
+        link: &Arc<Link>,
+        call: impl FnOnce(&dyn Node, &Progress) -> node::Result<T> + Send + 'static,
+    ) {
+        let (serial, progress) = (self.started, Progress::default());
+        self.started += 1;
+        self.pending.push(Call {
+            serial,
+            key,
+            link: link.clone(),
+            give_ups: link.give_ups(),
+            progress: progress.clone(),
+            ticks: 0,
+            moved: self.io.now(),
+            stall: None,
+        });
+        let run = link.begin(move |node| call(node, &progress));
+        let (delay, sender, link) = (self.io.delay, self.sender.clone(), link.clone());
+        self.io.runtime.spawn(Box::new(move || {
+            std::thread::sleep(delay);
+            if let Err(mpsc::SendError((_, Err(error)))) = sender.send((serial, run())) {
+                log::debug!(
+                    "{:?} failed after it was given up: {error}",
+                    link.location().to_string()
+                );
+            }
+        }));
+    }
+
+    /// The next answer or missed deadline; `None` if none is pending or `limit` passes first.
+    pub fn next(&mut self, limit: Duration, enough: Enough) -> Option<(K, node::Result<T>)> {
+        let until = self.io.now().saturating_add(limit);
+        let mut left = limit;
+        while !self.pending.is_empty() {
+            if let Ok((serial, result)) = self.answers.recv_timeout(left.min(POLL)) {
+                if let Some(at) = self.pending.iter().position(|call| call.serial == serial) {
+                    return Some((self.pending.remove(at).key, result));
+                }
+            } else if let Some(call) = self.take_overdue(enough) {
+                return Some((call.key, Err(node::Error::Silent(self.io.deadline))));
+            }
+            left = until.checked_sub(self.io.now())?;
+        }
+        None
+    }
+
+    /// Every answer or missed deadline.
+    pub fn all(mut self, enough: Enough) -> Vec<(K, node::Result<T>)> {
+        std::iter::from_fn(|| self.next(Duration::MAX, enough)).collect()
+    }
+
+    fn take_overdue(&mut self, enough: Enough) -> Option<Call<K>> {
+        let now = self.io.now();
+        for call in &mut self.pending {
+            if call.progress.ticks() != call.ticks {
+                call.ticks = call.progress.ticks();
+                call.moved = now;
+                call.stall = None;
+            } else if call.stall.is_none() && now - call.moved >= self.io.deadline / 2 {
+                call.stall = Some(Stall::new(&call.link));
+            }
+        }
+        if self.pending.iter().any(|call| call.stall.is_some()) && !enough() {
+            self.needed_until = now + GRACE;
+        }
+        let limit = if now < self.needed_until { self.io.patience } else { self.io.deadline };
+        let is_late = |call: &Call<K>| now - call.moved + POLL >= limit;
+        let is_over = |call: &Call<K>| is_late(call) || call.link.give_ups() != call.give_ups;
+        let call = self.pending.remove(self.pending.iter().position(is_over)?);
+        if is_late(&call) {
+            call.link.give_up();
+        }
+        Some(call)
+    }
+}

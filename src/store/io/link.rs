@@ -1,0 +1,92 @@
+//! The way to one location, and what all calls over it have in common.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+
+use crate::node::{self, Location, Node};
+
+pub struct Link {
+    location: Location,
+    node: Arc<dyn Node>,
+    running: AtomicUsize,
+    stalled: AtomicUsize,
+    /// Raised when one waiter gives up, so that the others need not wait as well.
+    give_ups: AtomicU64,
+    silent: AtomicBool,
+}
+
+impl Link {
+    pub(super) fn new(location: Location, node: Arc<dyn Node>) -> Link {
+        let (running, stalled, give_ups, silent) = Default::default();
+        Link { location, node, running, stalled, give_ups, silent }
+    }
+
+    pub fn location(&self) -> &Location {
+        &self.location
+    }
+
+    /// The number of records at which a journal there becomes costly to read back.
+    pub fn journal_records(&self) -> u64 {
+        self.node.journal_records()
+    }
+
+    /// The calls that are running, also those that nobody waits for any more.
+    pub fn load(&self) -> usize {
+        self.running.load(Ordering::Relaxed)
+    }
+
+    /// Whether a call has missed its deadline, and none has succeeded since.
+    pub fn is_silent(&self) -> bool {
+        self.silent.load(Ordering::Relaxed)
+    }
+
+    /// Whether some call has been without progress for a good part of the deadline.
+    pub fn is_stalled(&self) -> bool {
+        self.stalled.load(Ordering::Relaxed) > 0
+    }
+
+    /// Counts a call from now on, and returns what makes it.
+    pub(super) fn begin<T, C>(
+        self: &Arc<Self>,
+        call: C,
+    ) -> impl FnOnce() -> node::Result<T> + use<T, C>
+    where
+        C: FnOnce(&dyn Node) -> node::Result<T>,
+    {
+        self.running.fetch_add(1, Ordering::Relaxed);
+        let link = self.clone();
+        move || {
+            let result = call(&*link.node);
+            link.running.fetch_sub(1, Ordering::Relaxed);
+            if result.is_ok() {
+                link.silent.store(false, Ordering::Relaxed);
+            }
+            result
+        }
+    }
+
+    pub(super) fn give_ups(&self) -> u64 {
+        self.give_ups.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn give_up(&self) {
+        self.give_ups.fetch_add(1, Ordering::Relaxed);
+        self.silent.store(true, Ordering::Relaxed);
+    }
+}
+
+/// Counts toward [`Link::is_stalled`] while it lives.
+pub(super) struct Stall(Arc<Link>);
+
+impl Stall {
+    pub fn new(link: &Arc<Link>) -> Stall {
+        link.stalled.fetch_add(1, Ordering::Relaxed);
+        Stall(link.clone())
+    }
+}
+
+impl Drop for Stall {
+    fn drop(&mut self) {
+        self.0.stalled.fetch_sub(1, Ordering::Relaxed);
+    }
+}

@@ -1,0 +1,11 @@
+//! Calls to nodes, with deadlines, and the clock and threads that they run on.
+//!
+//! [`Io`] knows nothing of members: it connects to a location, and times calls over such a [`Link`].
+
+mod calls;
+mod link;
+mod runtime;
+
+pub use calls::{Calls, Connect, Enough, Io};
+pub use link::Link;
+pub use runtime::{Runtime, Threads, parallel};

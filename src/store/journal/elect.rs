@@ -1,0 +1,31 @@
+//! Which journal is the volume's. Pure.
+//!
+//! A record is settled once it is on a quorum, and every later record says so. An fsync returns
+//! only when all members hold its record, or when a quorum also holds one that calls it settled.
+//! So a node has acknowledged writes of another history exactly when the point that it calls
+//! settled is not in ours. Anything after that point is a torn tail, which may be kept or dropped.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+
+use super::copies::Journals;
+use crate::store::format::Log;
+
+/// The history that the most nodes agree with; of those, the latest.
+///
+/// Among a majority, the latest journal has every settled record, so all agree with it. Counting
+/// comes first only so that one node from a copy of the volume cannot outvote the rest.
+pub fn elect(nodes: &[&Journals]) -> Option<Log> {
+    let heads = || nodes.iter().filter_map(|node| node.head);
+    let copies = || nodes.iter().flat_map(|node| &node.read);
+    let candidates: BTreeSet<_> = copies().map(|copy| copy.id).collect();
+    let logs = candidates.into_iter().filter_map(|journal| {
+        let own = copies().filter(|copy| copy.id == journal);
+        Log::parse(journal, &own.map(|copy| copy.bytes.clone()).collect::<Vec<Bytes>>()).ok()
+    });
+    logs.max_by_key(|log| {
+        let history = log.history();
+        (heads().filter(|head| history.contains(head.settled)).count(), log.tip.point())
+    })
+}

@@ -1,0 +1,68 @@
+//! How a reader keeps up with a writer: it reads on in the journal, until the writer starts another.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use super::copies::list_journals;
+use crate::node::{Kind, Name, ObjectId, read_around};
+use crate::store::cluster::{Cluster, Fall, Target};
+use crate::store::error::Problem;
+use crate::store::format::{Records, Tip};
+
+/// A silent node must not hold up the news; the probes deal with it.
+const WAIT: Duration = Duration::from_millis(500);
+
+/// Each node's length of `journal`, the longest first. `None` if one has a later journal.
+fn lengths(
+    cluster: &Cluster,
+    journal: ObjectId,
+    passed_over: &[ObjectId],
+) -> Option<Vec<(u64, Target)>> {
+    let members = cluster.members();
+    let targets = members.targets(members.readable() & members.prompt());
+    drop(members);
+    let mut calls = cluster.io().calls();
+    for target in targets {
+        calls.start(target.clone(), &target.link, list_journals);
+    }
+    let mut lengths = Vec::new();
+    while let Some((target, listed)) = calls.next(WAIT, &|| false) {
+        match listed {
+            Err(error) => cluster.fall(&target, Fall::Away, Problem::List(error)),
+            Ok(listed)
+                if listed.iter().any(|(id, _)| *id > journal && !passed_over.contains(id)) =>
+            {
+                return None;
+            }
+            Ok(listed) => lengths.extend(
+                listed.iter().find(|(id, _)| *id == journal).map(|&(_, len)| (len, target)),
+            ),
+        }
+    }
+    lengths.sort_by_key(|&(len, _)| Reverse(len));
+    Some(lengths)
+}
+
+/// The records after `tip`, which moves past them. `None` if there is a later journal, other than
+/// those that were `passed_over` when this one was chosen.
+pub fn read_on(cluster: &Cluster, tip: &mut Tip, passed_over: &[ObjectId]) -> Option<Records> {
+    let (lengths, before) = (lengths(cluster, tip.journal, passed_over)?, tip.len);
+    let mut records = Records::default();
+    for (len, target) in &lengths {
+        let (name, offset) = (Name { kind: Kind::Journal, id: tip.journal }, tip.len);
+        let Some(more) = len.checked_sub(offset).filter(|&more| more > 0) else { break };
+        match cluster
+            .call(target, move |node, progress| read_around(node, name, offset, more, progress))
+        {
+            Ok(read) => records.read_on(tip, &[read.bytes]),
+            Err(error) => {
+                log::debug!("cannot follow the journal on node {}: {error}", target.number)
+            }
+        }
+    }
+    for (len, target) in &lengths {
+        // A node may be a commit behind for a moment, and is not stale for that.
+        cluster.note_journal(target, *len >= before);
+    }
+    Some(records)
+}

@@ -1,0 +1,14 @@
+//! The volume's history: choosing it from what the nodes hold, adding to it, and following a writer.
+//!
+//! [`Journal`] owns the end of the history. One record is in flight at a time, and goes to all nodes
+//! at once. A node that misses a record never gets it: it rejoins at the next checkpoint, which starts
+//! a new journal. A record that misses its quorum ends the journal in the same way for everyone.
+
+mod copies;
+mod elect;
+mod follow;
+mod owner;
+
+pub use copies::{Head, Journals, list_journals, read_journals};
+pub use elect::elect;
+pub use owner::{Journal, News};

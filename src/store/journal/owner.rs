@@ -1,0 +1,342 @@
+//! The journal's owner: commits and checkpoints.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::follow;
+use crate::node::{self, Kind, Name, ObjectId};
+use crate::store::catalog::{Catalog, Pin};
+use crate::store::cluster::{Cluster, MemberSet, Members, Target};
+use crate::store::error::{Error, Result};
+use crate::store::format::{
+    Body, Checkpoint, FORMAT, History, Log, Point, RepairRecord, ScrubRecord, Tip,
+};
+
+pub enum News {
+    /// The payloads of new commits, if any.
+    Commits(Vec<Bytes>),
+    /// The volume has to be opened anew.
+    NewJournal,
+}
+
+pub struct Journal {
+    cluster: Arc<Cluster>,
+    catalog: Arc<Catalog>,
+    /// Held while a record is in flight. It comes before all other locks of the store.
+    end: Mutex<End>,
+    /// Apart from `end`, so that a slow commit holds up no one else.
+    facts: Mutex<Facts>,
+    checkpoint_wanted: AtomicBool,
+    /// Whether a record that is not settled has taken findings.
+    findings_in_flight: AtomicBool,
+    /// The journals that were seen at the open, among which the choice was made.
+    passed_over: Vec<ObjectId>,
+}
+
+struct End {
+    /// Of our journal, or, until we have one, of the journal that was found.
+    tip: Option<Tip>,
+    settled: Point,
+    /// Whether the last record holds changes, and no record says yet that it is settled.
+    unconfirmed: bool,
+    /// Whether this writer has yet to settle a record.
+    opening: bool,
+}
+
+impl End {
+    fn is_carried_by(&self, members: &Members, holders: MemberSet) -> bool {
+        if self.opening { members.can_elect(holders) } else { members.is_quorum(holders) }
+    }
+}
+
+#[derive(Default)]
+struct Facts {
+    history: History,
+    last_repair: Option<RepairRecord>,
+    last_scrub: Option<ScrubRecord>,
+}
+
+impl Journal {
+    /// Goes on from `log`, or begins a new volume's history.
+    pub fn new(
+        cluster: Arc<Cluster>,
+        catalog: Arc<Catalog>,
+        log: Option<&Log>,
+        passed_over: Vec<ObjectId>,
+    ) -> Journal {
+        let settled = log.map(Log::settled).unwrap_or_default();
+        let end = End { tip: log.map(|log| log.tip), settled, unconfirmed: false, opening: true };
+        let facts = log.map(|log| Facts {
+            history: log.history(),
+            last_repair: log.checkpoint.description.last_repair.clone(),
+            last_scrub: log.checkpoint.description.last_scrub.clone(),
+        });
+        Journal {
+            cluster,
+            catalog,
+            end: Mutex::new(end),
+            facts: Mutex::new(facts.unwrap_or_default()),
+            checkpoint_wanted: AtomicBool::new(false),
+            findings_in_flight: AtomicBool::new(false),
+            passed_over,
+        }
+    }
+
+    pub fn history(&self) -> History {
+        self.facts.lock().history.clone()
+    }
+
+    /// Waits for any record in flight.
+    pub fn tip(&self) -> Option<Tip> {
+        self.end.lock().tip
+    }
+
+    pub fn settled(&self) -> Point {
+        self.end.lock().settled
+    }
+
+    pub fn last_repair(&self) -> Option<RepairRecord> {
+        self.facts.lock().last_repair.clone()
+    }
+
+    pub fn last_scrub(&self) -> Option<ScrubRecord> {
+        self.facts.lock().last_scrub.clone()
+    }
+
+    pub fn note_repair(&self, record: RepairRecord) {
+        self.facts.lock().last_repair = Some(record);
+        self.want_checkpoint();
+    }
+
+    pub fn note_scrub(&self, record: ScrubRecord) {
+        self.facts.lock().last_scrub = Some(record);
+        self.want_checkpoint();
+    }
+
+    /// A bad copy of a journal is repaired by the next checkpoint, which starts a new one on every
+    /// node. Says whether it was of the present journal, and was thought whole.
+    pub fn note_damaged_copy(&self, target: &Target, id: ObjectId, error: &node::Error) -> bool {
+        let members = self.cluster.members();
+        let is_news = members.settled_journal().is_none_or(|present| present == id)
+            && members.current(target).is_some_and(|member| member.has_journal());
+        drop(members);
+        if is_news {
+            let name = Name { kind: Kind::Journal, id };
+            self.cluster.report_damage(target, 1, format_args!("{name}: {error}"));
+            self.cluster.note_journal(target, false);
+            self.want_checkpoint();
+        }
+        is_news
+    }
+
+    /// The length at which a checkpoint is due.
+    pub fn limit(&self) -> u64 {
+        self.catalog.sizes().journal
+    }
+
+    /// For how long too few nodes have been online to write, if that is so now.
+    pub fn outage(&self) -> Option<Duration> {
+        self.cluster.outage()
+    }
+
+    /// Whether a commit of `len` bytes can be appended. If not, it takes a checkpoint.
+    pub fn can_append(&self, len: usize) -> bool {
+        let used = self.tip().map_or(0, |tip| tip.len);
+        self.cluster.members().journal_is_open()
+            && used + len as u64 <= 2 * self.catalog.sizes().journal
+    }
+
+    /// Returns once every online node holds `payload`. After an error, only a checkpoint can commit.
+    pub fn commit(&self, payload: &[u8]) -> Result<()> {
+        let mut end = self.end.lock();
+        let holders = self.append(&mut end, payload)?;
+        self.acknowledge(&mut end, holders)
+    }
+
+    /// Says on the nodes that the last commit is settled, if no record does yet. That makes it
+    /// known as ours to any copy of the volume that a node strays into.
+    pub fn confirm(&self) -> Result<()> {
+        let mut end = self.end.lock();
+        if end.unconfirmed {
+            self.append(&mut end, &[])?;
+        }
+        Ok(())
+    }
+
+    /// Puts what has been learnt of damage in the journal.
+    pub fn record_damage(&self) -> Result<()> {
+        if self.catalog.damage_is_recorded() && !self.findings_in_flight.load(Ordering::SeqCst) {
+            return Ok(());
+        }
+        let mut end = self.end.lock();
+        while !self.catalog.damage_is_recorded() {
+            self.append(&mut end, &[])?;
+        }
+        if self.cluster.members().journal_is_open() { Ok(()) } else { Err(Error::NoQuorum) }
+    }
+
+    /// Makes all that is known of damage outlast this process: in the journal, or else in notes.
+    pub fn save_damage(&self) {
+        if self.cluster.writer().is_some() && self.record_damage().is_ok() {
+            self.catalog.remove_spent_notes();
+        } else {
+            self.catalog.leave_notes();
+        }
+    }
+
+    /// A record that some member lacks could be lost by a mount that waives the majority. The
+    /// others must then be able to tell it from a torn tail, so they are told before the user is.
+    fn acknowledge(&self, end: &mut End, holders: MemberSet) -> Result<()> {
+        let everyone = self.cluster.members().all();
+        if end.unconfirmed && holders != everyone {
+            self.append(end, &[])?;
+        }
+        Ok(())
+    }
+
+    fn append(&self, end: &mut End, payload: &[u8]) -> Result<MemberSet> {
+        let members = self.cluster.members();
+        let possible = members.journal_is_open() && members.is_quorum(members.voting());
+        let targets = members.targets(members.voting());
+        drop(members);
+        let Some(mut tip) = end.tip.filter(|_| possible) else { return Err(self.fail()) };
+        let (name, offset) = (Name { kind: Kind::Journal, id: tip.journal }, tip.len);
+        self.expect_findings();
+        let findings = self.catalog.take_new_findings();
+        let record = tip.encode(None, &Body { settled: end.settled, findings, payload });
+        self.advance(end, tip, record.len());
+        end.unconfirmed = !payload.is_empty();
+        if tip.len > self.catalog.sizes().journal
+            || targets.iter().any(|target| tip.records > target.link.journal_records())
+        {
+            self.want_checkpoint();
+        }
+        let mut calls = self.cluster.io().calls();
+        for target in targets {
+            let record = record.clone();
+            calls.start(target.clone(), &target.link, move |node, progress| {
+                node.append(name, offset, record, progress)
+            });
+        }
+        self.conclude(end, &self.cluster.finish_writes(calls))
+    }
+
+    /// Starts a new journal with `payload`, on every online node that holds all of `packs`.
+    pub fn checkpoint(&self, payload: &[u8], packs: &[Pin]) -> Result<()> {
+        let writer = self.cluster.writer().ok_or(Error::NoQuorum)?;
+        let end = &mut *self.end.lock();
+        self.checkpoint_wanted.store(false, Ordering::SeqCst);
+        self.catalog.remember_rooms();
+        let (mut description, version) = self.cluster.describe();
+        let members = self.cluster.members();
+        let ready = packs
+            .iter()
+            .fold(members.writable(), |ready, pack| ready & self.catalog.holding(pack).have);
+        let targets = end.is_carried_by(&members, ready).then(|| members.targets(ready));
+        drop(members);
+        let Some(targets) = targets else { return Err(self.fail()) };
+
+        let mut facts = self.facts.lock();
+        let sequence = facts.history.end.saturating_add(1);
+        if facts.history.lineage.last().is_none_or(|start| start.writer != writer) {
+            facts.history.lineage.push(Point { writer, sequence });
+        }
+        description.last_repair = facts.last_repair.clone();
+        description.last_scrub = facts.last_scrub.clone();
+        let (lineage, listed) =
+            (facts.history.lineage.clone(), packs.iter().map(|pack| *pack.info()).collect());
+        drop(facts);
+        if let Some(old) = end.tip.filter(|old| old.format < FORMAT) {
+            log::info!(
+                "the volume moves from format {} to {FORMAT}, which earlier releases refuse",
+                old.format
+            );
+        }
+        self.expect_findings();
+        let body =
+            Body { settled: end.settled, findings: self.catalog.take_all_findings(), payload };
+        let mut tip = Tip::start(ObjectId { writer, serial: sequence });
+        let record = tip.encode(Some(&Checkpoint { description, lineage, packs: listed }), &body);
+        self.advance(end, tip, record.len());
+        end.unconfirmed = !end.opening;
+
+        let mut calls = self.cluster.io().calls();
+        for target in targets {
+            let (name, record) = (Name { kind: Kind::Journal, id: tip.journal }, record.clone());
+            calls.start(target.clone(), &target.link, move |node, progress| {
+                node.put(name, &[record], progress)
+            });
+        }
+        let done = self.cluster.finish_writes(calls);
+        let holders = self.conclude(end, &done)?;
+        self.catalog.note_checkpoint(packs);
+        self.cluster.journal_started(tip.journal, &done, version);
+        self.acknowledge(end, holders)
+    }
+
+    /// To be called before a record takes its findings.
+    fn expect_findings(&self) {
+        if !self.catalog.damage_is_recorded() {
+            self.findings_in_flight.store(true, Ordering::SeqCst);
+        }
+    }
+
+    /// From here on the record may be on a node, so its sequence number is spent.
+    fn advance(&self, end: &mut End, tip: Tip, len: usize) {
+        let history = &mut self.facts.lock().history;
+        assert!(tip.point().sequence >= history.end, "no sequence number is used twice");
+        history.end = tip.point().sequence;
+        end.tip = Some(tip);
+        self.cluster.add_written(len as u64);
+    }
+
+    /// Settles the last record if `done` carries it, and otherwise ends the journal.
+    fn conclude(&self, end: &mut End, done: &[Target]) -> Result<MemberSet> {
+        let holders = done.iter().map(|target| target.index).collect();
+        let carried = end.is_carried_by(&self.cluster.members(), holders);
+        let Some(tip) = end.tip.filter(|_| carried) else { return Err(self.fail()) };
+        end.settled = tip.point();
+        end.opening = false;
+        self.findings_in_flight.store(false, Ordering::SeqCst);
+        Ok(holders)
+    }
+
+    fn fail(&self) -> Error {
+        self.cluster.journal_broke();
+        Error::NoQuorum
+    }
+
+    pub fn want_checkpoint(&self) {
+        self.checkpoint_wanted.store(true, Ordering::SeqCst);
+    }
+
+    /// Whether a checkpoint is called for, and has a chance.
+    pub fn checkpoint_is_due(&self) -> bool {
+        let members = self.cluster.members();
+        let packs = self.catalog.holdings(|holding| holding.is_stored() && holding.is_pack());
+        // A lost pack is written anew from memory, so no node needs to have it.
+        let kept = packs.iter().filter(|holding| !holding.lost);
+        let ready = kept.fold(members.writable(), |ready, holding| ready & holding.have);
+        let called_for = self.checkpoint_wanted.load(Ordering::SeqCst)
+            || members.needs_checkpoint()
+            || !members.voting().includes(ready)
+            || packs.iter().any(|holding| holding.lost);
+        called_for && members.is_quorum(ready)
+    }
+
+    /// What the writer has committed since a reader last asked.
+    pub fn news(&self) -> News {
+        let mut end = self.end.lock();
+        let Some(tip) = &mut end.tip else { return News::NewJournal };
+        let Some(records) = follow::read_on(&self.cluster, tip, &self.passed_over) else {
+            return News::NewJournal;
+        };
+        self.facts.lock().history.end = tip.point().sequence;
+        self.catalog.follow(&records.findings);
+        News::Commits(records.payloads)
+    }
+}

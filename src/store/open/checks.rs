@@ -1,0 +1,60 @@
+//! The reasons to refuse a writer. Each names the nodes concerned.
+
+use super::found::Core;
+use crate::store::catalog::Holding;
+use crate::store::cluster::{Member, MemberSet};
+use crate::store::error::Refusal;
+
+pub fn check_majority(core: &Core, voters: MemberSet) -> Result<(), Refusal> {
+    let members = core.cluster.members();
+    if core.cluster.settings().degraded || members.is_majority(voters) {
+        return Ok(());
+    }
+    let absent = members.absentees(members.all() - voters);
+    Err(Refusal::NoMajority { votes: voters.len(), members: members.all().len(), absent })
+}
+
+/// Refuses to write on top of state that absent nodes are needed to read.
+pub fn check_decodable(core: &Core) -> Result<(), Refusal> {
+    let members = core.cluster.members();
+    let present = members.readable();
+    let segments = core.catalog.count(|holding| {
+        !present.includes(members.holders(holding.set))
+            && !members.decodes(holding.set, holding.have & present)
+    });
+    if segments == 0 || core.cluster.settings().accept_loss {
+        return Ok(());
+    }
+    Err(Refusal::Undecodable { segments, absent: members.absentees(MemberSet::EMPTY) })
+}
+
+/// How the voters stand to the last settled record.
+pub struct Lag {
+    pub voters: MemberSet,
+    /// Those that lack it, and those that have never heard of its writer.
+    pub behind: MemberSet,
+    pub unaware: MemberSet,
+}
+
+/// Refuses a history that too many of the nodes at hand know nothing of. Either they were rolled
+/// back, or the others come from a copy of the volume, and only the operator knows which.
+pub fn check_not_rolled_back(
+    core: &Core,
+    Lag { voters, behind, unaware }: Lag,
+) -> Result<(), Refusal> {
+    let (members, ahead) = (core.cluster.members(), voters - behind);
+    // Not even a writer that waived the majority could have done without so many.
+    let implausible =
+        members.is_majority(unaware) && !members.decodes(members.newest_set().id(), ahead);
+    let is_stranded = |holding: &Holding| {
+        !holding.have.includes(members.holders(holding.set) & behind)
+            && !members.decodes(holding.set, holding.have)
+    };
+    // While nodes are absent, it is they that are needed.
+    let stranded = members.readable() == members.all() && core.catalog.count(is_stranded) > 0;
+    if core.cluster.settings().accept_loss || !(implausible || stranded) {
+        return Ok(());
+    }
+    let labels = |indexes| members.among(indexes).map(Member::label).collect();
+    Err(Refusal::RolledBack { ahead: labels(ahead), behind: labels(behind) })
+}

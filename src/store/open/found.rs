@@ -1,0 +1,57 @@
+//! What an open finds on a node, and what it builds from that.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use crate::node::{ObjectId, Probe, WriterId};
+use crate::store::catalog::{Catalog, Listing};
+use crate::store::cluster::Cluster;
+use crate::store::format::Log;
+use crate::store::journal::{Journal, Journals};
+use crate::store::setup::Setup;
+
+/// What may be a node of this volume.
+pub struct Found {
+    pub probe: Probe,
+    pub journals: Journals,
+    pub listing: Listing,
+    /// Whether it is a bucket whose last writer has not said that it is gone.
+    pub contested: bool,
+}
+
+/// The parts that all others are built on.
+#[derive(Clone)]
+pub struct Core {
+    pub cluster: Arc<Cluster>,
+    pub catalog: Arc<Catalog>,
+    pub journal: Arc<Journal>,
+}
+
+impl Core {
+    /// For members that have been found.
+    pub(super) fn new(
+        cluster: Cluster,
+        setup: &Setup,
+        log: Option<&Log>,
+        passed_over: Vec<ObjectId>,
+    ) -> Core {
+        let (cluster, findings) =
+            (Arc::new(cluster), log.map_or(&[][..], |log| &log.records.findings));
+        let catalog = Arc::new(Catalog::new(cluster.clone(), setup.notes.clone(), findings));
+        let journal = Arc::new(Journal::new(cluster.clone(), catalog.clone(), log, passed_over));
+        Core { cluster, catalog, journal }
+    }
+}
+
+/// A writer that comes after all that the nodes know of.
+pub fn next_writer<'a>(setup: &Setup, nodes: impl Iterator<Item = &'a Found>) -> WriterId {
+    let seen = nodes.flat_map(|found| {
+        found.probe.fence.into_iter().chain(found.journals.listed.iter().map(|(id, _)| id.writer))
+    });
+    let above = seen.map(|writer| writer.epoch.saturating_add(1)).max().unwrap_or(1);
+    // Safety rests on `above` alone. The clock only keeps an absent node, fenced by a mount that
+    // then failed, from refusing us when it returns.
+    let clock =
+        setup.runtime.wall_clock().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+    WriterId { epoch: above.max(clock.as_secs()), nonce: setup.runtime.random() }
+}

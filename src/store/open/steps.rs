@@ -1,0 +1,147 @@
+//! The reading half of an open, step by step.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::arrivals::Arrivals;
+use super::found::{Core, Found, next_writer};
+use super::locate::{Located, Standing, locate, unheard_of};
+use super::visit::{Visit, visit_all};
+use crate::node::{Kind, Location};
+use crate::store::catalog::Pin;
+use crate::store::cluster::{Arrival, Cluster, MemberSet, Target};
+use crate::store::error::{Problem, Refusal, Result};
+use crate::store::format::Log;
+use crate::store::io::Link;
+use crate::store::journal::{Journals, elect};
+use crate::store::setup::{Setup, Site};
+
+/// What the journal held.
+pub struct Opened {
+    pub packs: Vec<Pin>,
+    /// The checkpoint's payload, then those of the commits after it.
+    pub payloads: Vec<Bytes>,
+    pub arrivals: Arrivals,
+    /// Whether commits follow the last one that can be read. Only a reader goes on with that.
+    pub rotten: bool,
+}
+
+/// Unlocks its links when dropped.
+struct Locks<'a> {
+    setup: &'a Setup,
+    links: Vec<(Site, Arc<Link>)>,
+}
+
+impl Drop for Locks<'_> {
+    fn drop(&mut self) {
+        if !self.setup.settings.read_only {
+            self.setup.io().release(self.links.iter().map(|(_, link)| link), |node| node.unlock());
+        }
+    }
+}
+
+fn connect(setup: &Setup, location: &Location) -> Result<Arc<Link>> {
+    Ok(setup.io().connect(location).map_err(|error| Problem::Call(error).at(location))?)
+}
+
+fn choose_history(visits: &[Visit]) -> Result<Log> {
+    let journals: Vec<&Journals> =
+        visits.iter().filter_map(|visit| Some(&visit.found.as_ref().ok()?.journals)).collect();
+    let unusable = |visit: &Visit| {
+        let problem = match &visit.found {
+            Ok(found) if found.probe.contents == crate::node::Contents::Empty => Problem::Empty,
+            Ok(_) => Problem::NoJournal,
+            Err(problem) => problem.clone(),
+        };
+        problem.at(visit.link.location())
+    };
+    Ok(elect(&journals)
+        .ok_or_else(|| Refusal::NoNode { places: visits.iter().map(unusable).collect() })?)
+}
+
+/// Tells the cluster where each member is, and returns those that can be read.
+fn place_members(
+    cluster: &Cluster,
+    setup: &Setup,
+    log: &Log,
+    located: Vec<Located>,
+) -> Result<Vec<(Target, Found)>> {
+    let mut present = Vec::new();
+    for Located { index, link, standing } in located {
+        match standing {
+            Standing::Present(found) => {
+                let has_journal = found.journals.is_whole_to(&log.tip);
+                cluster.arrive(index, link, Arrival::Listed { probe: &found.probe, has_journal });
+                present.extend(cluster.members().target(index).map(|target| (target, *found)));
+            }
+            Standing::Absent(problem, probe) => {
+                cluster.arrive(index, link, Arrival::Absent { probe: probe.as_ref(), problem });
+            }
+        }
+    }
+    for (index, location) in unheard_of(setup, &log.checkpoint.description.members) {
+        let is_placed = cluster.members().target(index).is_some();
+        if !is_placed {
+            let arrival = Arrival::Absent { probe: None, problem: Problem::Unplaced };
+            cluster.arrive(index, connect(setup, &location)?, arrival);
+        }
+    }
+    Ok(present)
+}
+
+/// Finds the nodes and reads the journal. Packs can be read through what this returns.
+pub fn open(setup: &Setup) -> Result<(Core, Opened)> {
+    let sites = setup.sites.iter().filter_map(|site| Some((site, site.location.as_ref()?)));
+    let links = sites.map(|(site, location)| Ok((site.clone(), connect(setup, location)?)));
+    let mut locks = Locks { setup, links: links.collect::<Result<_>>()? };
+    let visits = visit_all(setup, &locks.links)?;
+    let log = choose_history(&visits)?;
+    let located = locate(setup, &log, visits);
+    let present = located.iter().filter_map(|one| match &one.standing {
+        Standing::Present(found) => Some(&**found),
+        Standing::Absent(..) => None,
+    });
+    let writer = (!setup.settings.read_only).then(|| next_writer(setup, present));
+    let cluster = Cluster::new(setup.clone(), writer, &log.checkpoint.description)?;
+    let present = place_members(&cluster, setup, &log, located)?;
+
+    let journals = || present.iter().map(|(_, found)| &found.journals);
+    let history = log.history();
+    let rotten = log.records.rotten
+        || journals().filter_map(|own| own.beyond_rot).any(|settled| !history.contains(settled));
+    if rotten && writer.is_none() {
+        log::warn!(
+            "the journal is damaged, so this is the volume as it was before some later commits"
+        );
+    } else if rotten && !setup.settings.degraded {
+        return Err(Refusal::RottenJournal {
+            absent: cluster.members().absentees(MemberSet::EMPTY),
+        }
+        .into());
+    }
+    let passed_over = journals().flat_map(|own| &own.read).map(|copy| copy.id).collect();
+    let core = Core::new(cluster, setup, Some(&log), passed_over);
+    let kept: Vec<Arc<Link>> = present.iter().map(|(target, _)| target.link.clone()).collect();
+    let arrivals = Arrivals::new(core.clone(), present, &log.tip);
+    arrivals.adopt(Kind::Pack, &log.checkpoint.packs)?;
+    let packs = log
+        .checkpoint
+        .packs
+        .iter()
+        .map(|info| arrivals.pin(Kind::Pack, info))
+        .collect::<Result<_>>()?;
+    if writer.is_some() {
+        arrivals.check_majority()?;
+    }
+    locks.links.retain(|(_, link)| !kept.iter().any(|held| Arc::ptr_eq(held, link)));
+    Ok((
+        core,
+        Opened {
+            packs,
+            payloads: log.records.payloads,
+            arrivals,
+            rotten: rotten && writer.is_none(),
+        },
+    ))
+}

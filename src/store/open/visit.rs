@@ -1,0 +1,108 @@
+//! Visiting the sites: locking what is there, for a writer, and reading its journals and its listing.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::found::Found;
+use crate::node::{self, Contents, Node, NodeId, Progress, VolumeId};
+use crate::store::catalog::{self, Listing};
+use crate::store::error::{Problem, Refusal};
+use crate::store::io::Link;
+use crate::store::journal::{Journals, read_journals};
+use crate::store::setup::{Setup, Site};
+
+pub struct Visit {
+    pub site: Site,
+    pub link: Arc<Link>,
+    pub found: Result<Found, Problem>,
+}
+
+impl Visit {
+    /// The member that it claims to be. Without an identity, it is the one expected there.
+    pub fn claim(&self) -> Option<NodeId> {
+        let found = self.found.as_ref().ok()?;
+        match found.probe.contents {
+            Contents::Named(identity) => Some(identity.node),
+            _ => found.journals.head.map(|_| self.site.id),
+        }
+    }
+
+    /// What keeps the whole volume from being opened. With `vacated`, its last writer is known to be gone.
+    fn obstacle(&self, vacated: bool) -> Option<Refusal> {
+        let location = self.link.location().to_string();
+        match &self.found {
+            Err(Problem::Call(node::Error::Busy)) => Some(Refusal::Busy { location }),
+            Ok(found) if found.contested && !vacated => Some(Refusal::Contested { location }),
+            Ok(found) => {
+                found.journals.unknown.clone().map(|what| Refusal::LaterFormat { location, what })
+            }
+            Err(_) => None,
+        }
+    }
+}
+
+fn inspect(
+    node: &dyn Node,
+    progress: &Progress,
+    volume: VolumeId,
+    lock: bool,
+) -> node::Result<Result<Found, Problem>> {
+    let probe = node.probe()?;
+    match Problem::with_contents(&probe.contents, volume) {
+        None => {}
+        Some(Problem::Empty) => {
+            return Ok(Ok(Found {
+                probe,
+                journals: Journals::default(),
+                listing: Listing::new(),
+                contested: false,
+            }));
+        }
+        Some(problem) => return Ok(Err(problem)),
+    }
+    let mut contested = false;
+    if lock {
+        match node.await_lock(progress) {
+            Err(node::Error::Busy) => {
+                node.seize()?;
+                contested = true;
+            }
+            other => other?,
+        }
+    }
+    let journals = read_journals(node, progress)?;
+    if journals.head.is_some_and(|head| head.volume != volume) {
+        return Ok(Err(Problem::AnotherVolume));
+    }
+    Ok(Ok(Found { probe, journals, listing: catalog::list(node, progress)?, contested }))
+}
+
+pub fn visit_all(setup: &Setup, links: &[(Site, Arc<Link>)]) -> Result<Vec<Visit>, Refusal> {
+    let (volume, lock) = (setup.volume, !setup.settings.read_only);
+    let mut calls = setup.io().calls();
+    for (index, (_, link)) in links.iter().enumerate() {
+        calls.start(index, link, move |node, progress| inspect(node, progress, volume, lock));
+    }
+    // Disks that are spinning up are awaited until the others are enough.
+    let (mut results, mut ready) = (Vec::new(), 0);
+    let needed = setup.needed.max(setup.sites.len() / 2 + 1);
+    while let Some((index, result)) = calls.next(Duration::MAX, &|| ready >= needed) {
+        let found = result.unwrap_or_else(|error| Err(Problem::Call(error)));
+        ready += usize::from(found.as_ref().is_ok_and(|found| !found.journals.read.is_empty()));
+        results.push((index, found));
+    }
+    results.sort_by_key(|&(index, _)| index);
+    let visit = |((site, link), (_, found)): (&(Site, Arc<Link>), _)| Visit {
+        site: site.clone(),
+        link: link.clone(),
+        found,
+    };
+    let visits: Vec<Visit> = links.iter().zip(results).map(visit).collect();
+    // A writer that has let go of most nodes is gone, even if it could not tell every bucket so.
+    let is_free = |found: &Found| !found.contested && found.probe.contents != Contents::Empty;
+    let free = visits.iter().filter(|visit| visit.found.as_ref().is_ok_and(is_free)).count();
+    match visits.iter().find_map(|visit| visit.obstacle(2 * free > setup.sites.len())) {
+        Some(refusal) => Err(refusal),
+        None => Ok(visits),
+    }
+}

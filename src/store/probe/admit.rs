@@ -1,0 +1,190 @@
+//! Letting a node in that is not in use: one that returns, one that was swapped with another, or an
+//! emptied one that is made again. Nothing is written to a location until it is known to be ours.
+
+use std::time::Duration;
+
+use super::schedule::INTERVAL;
+use super::verdict::Judge;
+use crate::node::{self, Contents, Probe, WriterId};
+use crate::store::catalog::{self, Catalog, Listing};
+use crate::store::cluster::{Cluster, Fall, Target};
+use crate::store::error::Problem;
+use crate::store::journal::{Journal, Journals, read_journals};
+
+/// Why a node stays out, how far, and for how long it is then left alone.
+pub struct Setback {
+    pub fall: Fall,
+    pub problem: Problem,
+    pub rest: Duration,
+}
+
+impl Setback {
+    fn resting(self) -> Setback {
+        Setback { rest: 5 * INTERVAL, ..self }
+    }
+}
+
+impl From<Problem> for Setback {
+    fn from(problem: Problem) -> Setback {
+        Setback { fall: Fall::Away, problem, rest: Duration::ZERO }
+    }
+}
+
+impl From<node::Error> for Setback {
+    fn from(error: node::Error) -> Setback {
+        use node::Error::{Refused, Silent, Unreachable};
+        let answers = !matches!(error, Unreachable(_) | Silent(_) | Refused(_));
+        Setback {
+            fall: if answers { Fall::ReadOnly } else { Fall::Away },
+            ..Problem::Call(error).into()
+        }
+    }
+}
+
+/// One attempt, after a probe.
+pub struct Admission<'a> {
+    pub cluster: &'a Cluster,
+    pub catalog: &'a Catalog,
+    pub journal: &'a Journal,
+    pub target: &'a Target,
+    pub probe: &'a Probe,
+    /// Whether an operator is waiting.
+    pub eager: bool,
+}
+
+impl Admission<'_> {
+    /// Says whether the node now takes writes. `has_settled` is told how many objects it holds, and
+    /// says whether the place has been still for long enough to be written to.
+    pub fn run(&self, has_settled: impl FnOnce(usize) -> bool) -> Result<bool, Setback> {
+        let Admission { cluster, target, probe, .. } = *self;
+        let identity = cluster.identity(target.id);
+        cluster.note_probe(target, probe);
+        let is_emptied = probe.contents == Contents::Empty && cluster.writer().is_some();
+        if is_emptied {
+            self.check_remake()?;
+        } else if let Some(problem) = Problem::with_contents(&probe.contents, identity.volume) {
+            return Err(problem.into());
+        } else if let Contents::Named(found) = probe.contents
+            && found != identity
+        {
+            cluster.swap(target, found.node)?;
+            return Ok(false);
+        }
+        let listing = cluster.call(target, catalog::list)?;
+        let settled = has_settled(listing.len()) || self.eager;
+        if !is_emptied {
+            self.vouch(probe, &listing)?;
+            self.take_stock(&listing);
+        }
+        let Some(writer) = cluster.writer().filter(|_| settled) else { return Ok(false) };
+        let journals = self.lock(writer, &listing)?;
+        self.promise(writer, &journals).map(|()| true)
+    }
+
+    /// An empty directory may be the mount point of an absent disk, and nodes that are needed to
+    /// decode may only have been moved away.
+    fn check_remake(&self) -> Result<(), Problem> {
+        let members = self.cluster.members();
+        let place = members.get(self.target.index).zip(self.probe.disk.as_ref());
+        if members.leaving().contains(self.target.index) {
+            return Err(Problem::Empty);
+        }
+        if !place.is_some_and(|(member, disk)| member.record().is_at_home(disk)) {
+            return Err(Problem::EmptyElsewhere);
+        }
+        let dispensable = self.eager && self.catalog.undecodable(&members) == 0;
+        drop(members);
+        if self.cluster.outage().is_some() && !dispensable {
+            Err(Problem::EmptyAndNeeded)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn vouch(&self, probe: &Probe, listing: &Listing) -> Result<Journals, Setback> {
+        let journals = self.cluster.call(self.target, read_journals)?;
+        let judge = Judge {
+            volume: self.cluster.volume(),
+            history: self.journal.history(),
+            writing: self.cluster.writer().is_some(),
+            degraded: self.cluster.settings().degraded,
+        };
+        match judge.objection(probe, &journals, listing) {
+            Some(problem) => Err(Setback::from(problem).resting()),
+            None => Ok(journals),
+        }
+    }
+
+    /// Notes which objects the node holds, and puts it in use for reading.
+    fn take_stock(&self, listing: &Listing) {
+        self.catalog.note_listing(self.target, listing);
+        if self.probe.contents == Contents::Unnamed {
+            doubt_copies(self.cluster, self.catalog, self.target);
+        }
+        self.cluster.listed(self.target);
+    }
+
+    /// Returns its journals as they are under the lock.
+    fn lock(&self, writer: WriterId, listing: &Listing) -> Result<Journals, Setback> {
+        let Admission { cluster, target, probe, .. } = *self;
+        let identity = cluster.identity(target.id);
+        // A deposed writer must not take the lock of a restarted server from its successor.
+        if !writer.passes(probe.fence) {
+            return Err(node::Error::Fenced.into());
+        }
+        match probe.contents {
+            // With its identity back, nothing would show that its files were in doubt.
+            Contents::Unnamed => self.journal.save_damage(),
+            Contents::Empty => cluster.call(target, move |node, _| node.create(identity))?,
+            Contents::Named(_) | Contents::Foreign(_) => {}
+        }
+        cluster.locking(target);
+        // What was vouched for must be what is now locked.
+        let locked = cluster.call(target, |node, _| node.seize().and_then(|()| node.probe()))?;
+        let same =
+            locked.contents == Contents::Named(identity) || locked.contents == probe.contents;
+        if !locked.locked || !same {
+            return Err(Problem::Unsteady.into());
+        }
+        self.vouch(&locked, listing)
+    }
+
+    fn promise(&self, writer: WriterId, journals: &Journals) -> Result<(), Setback> {
+        let Admission { cluster, target, .. } = *self;
+        let (identity, resting) =
+            (cluster.identity(target.id), |error| Setback::from(error).resting());
+        let promised = cluster.call(target, move |node, progress| {
+            node.create(identity)?;
+            node.promise(writer, progress)
+        });
+        promised.map_err(resting)?;
+        // An emptied node would promise anything. It must not help a deposed writer to a quorum,
+        // so the other nodes have to show first that we are still the writer.
+        if journals.head.is_none() {
+            let committed = cluster.members().membership().is_committed();
+            if !committed || self.journal.commit(&[]).is_err() {
+                return Err(Setback { fall: Fall::ReadOnly, ..Problem::AwaitsQuorum.into() });
+            }
+        }
+        let listing = cluster.call(target, catalog::list).map_err(resting)?;
+        self.take_stock(&listing);
+        let probe = cluster.call(target, |node, _| node.probe()).map_err(resting)?;
+        cluster.promised(target, probe.disk.as_ref());
+        self.catalog.note_unused(target, &listing);
+        Ok(())
+    }
+}
+
+/// Without an identity, a directory could be a copy of some other node. Checksums cover the strip,
+/// so a few segments show which; if none passes, all are written anew.
+pub fn doubt_copies(cluster: &Cluster, catalog: &Catalog, target: &Target) {
+    let held = catalog.names(|holding| !holding.is_pack() && holding.have.contains(target.index));
+    let held = || held.iter().filter_map(|&name| catalog.pin(name));
+    let passes = |object: catalog::Pin| {
+        let position = cluster.members().position(object.info().set, target.number);
+        position.is_some_and(|position| cluster.call(target, object.verifier(position)) == Ok(0))
+    };
+    if !held().take(3).any(passes) {
+        held().for_each(|object| catalog.note_copy(&object, target, true));
+    }
+}

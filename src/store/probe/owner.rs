@@ -1,0 +1,343 @@
+//! The prober: it starts probes when they are due or asked for, and waits for them where it must.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::admit::Admission;
+use super::relist::relist;
+use super::schedule::{INTERVAL, Schedule};
+use super::verdict;
+use crate::node::{self, NodeId, Probe};
+use crate::store::catalog::{Catalog, delete_unused};
+use crate::store::cluster::{Cluster, Fall, Member, MemberSet, Members, Target};
+use crate::store::error::Problem;
+use crate::store::format::SetId;
+use crate::store::io::parallel;
+use crate::store::journal::Journal;
+
+/// A `status` waits no longer for a node, whatever the deadline.
+const LONGEST_CHECK: Duration = Duration::from_secs(5);
+const POLL: Duration = Duration::from_millis(50);
+
+pub struct Prober {
+    cluster: Arc<Cluster>,
+    catalog: Arc<Catalog>,
+    journal: Arc<Journal>,
+    /// It comes after the cluster's lock.
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// Each with the generation that it is for.
+    schedules: BTreeMap<NodeId, (u64, Schedule)>,
+    /// The members with a task running. None has two.
+    busy: BTreeSet<NodeId>,
+}
+
+impl State {
+    fn schedule(&mut self, id: NodeId, generation: u64) -> &mut Schedule {
+        let (kept_for, schedule) = self.schedules.entry(id).or_default();
+        if *kept_for < generation {
+            *kept_for = generation;
+            *schedule = Schedule::default();
+        }
+        schedule
+    }
+}
+
+impl Prober {
+    pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>, journal: Arc<Journal>) -> Prober {
+        Prober { cluster, catalog, journal, state: Mutex::default() }
+    }
+
+    fn now(&self) -> Duration {
+        self.cluster.io().now()
+    }
+
+    fn with_schedule<T>(&self, target: &Target, use_it: impl FnOnce(&mut Schedule) -> T) -> T {
+        use_it(self.state.lock().schedule(target.id, target.generation))
+    }
+
+    fn select(&self, keep: impl Fn(&Member, &Schedule) -> bool) -> MemberSet {
+        let (members, mut state) = (self.cluster.members(), self.state.lock());
+        let kept = members
+            .iter()
+            .filter(|(_, member)| keep(member, state.schedule(member.id(), member.generation())));
+        kept.map(|(index, _)| index).collect()
+    }
+
+    /// Starts a probe of each node that is due one. It does not wait, so call it often.
+    pub fn tick(self: &Arc<Self>) {
+        let now = self.now();
+        let locked = self.cluster.members().select(Member::is_needlessly_locked);
+        self.start(locked, |_, _| {});
+        // The volume cannot be choosy while it lacks nodes.
+        let needy = self.cluster.writer().is_some() && self.cluster.outage().is_some();
+        let due = self.select(|member, schedule| {
+            schedule.probe_is_due(now) && (needy || !member.is_backing_off(now))
+        });
+        self.start_probes(due, false);
+        self.catalog.remember_rooms();
+        let members = self.cluster.members();
+        let whole = self.catalog.summary(&members).whole(&members);
+        drop(members);
+        self.cluster.review(whole);
+    }
+
+    /// With `eager`, an operator is waiting, so a directory is not left to settle first.
+    fn start_probes(self: &Arc<Self>, wanted: MemberSet, eager: bool) -> MemberSet {
+        self.start(wanted, move |prober, target| prober.probe(target, eager))
+    }
+
+    /// Starts `task` for those of `wanted` that have none running, and lets go of any that is out of
+    /// use afterwards. A node that is away gets none while a call still hangs, so calls never pile up.
+    fn start(
+        self: &Arc<Self>,
+        wanted: MemberSet,
+        task: impl Fn(&Prober, &Target) + Clone + Send + 'static,
+    ) -> MemberSet {
+        let (members, mut state) = (self.cluster.members(), self.state.lock());
+        let free = members.select(|member| !member.is_hung() && !state.busy.contains(&member.id()));
+        let targets = members.targets(wanted & free);
+        state.busy.extend(targets.iter().map(|target| target.id));
+        drop((state, members));
+        let started = targets.iter().map(|target| target.index).collect();
+        for target in targets {
+            let (prober, task) = (self.clone(), task.clone());
+            self.cluster.io().runtime().spawn(Box::new(move || {
+                task(&prober, &target);
+                prober.cluster.let_go(target.index);
+                prober.state.lock().busy.remove(&target.id);
+            }));
+        }
+        started
+    }
+
+    fn await_tasks(&self, indexes: MemberSet, limit: Duration) {
+        let until = self.now() + limit;
+        let is_running = || {
+            let (members, state) = (self.cluster.members(), self.state.lock());
+            members.among(indexes).any(|member| state.busy.contains(&member.id()))
+        };
+        while is_running() && self.now() < until {
+            self.cluster.io().runtime().sleep(Duration::from_millis(1));
+        }
+    }
+
+    fn probe(&self, target: &Target, eager: bool) {
+        let members = self.cluster.members();
+        if members.current(target).is_none() {
+            return;
+        }
+        let in_use = members.in_use().contains(target.index);
+        drop(members);
+        self.with_schedule(target, |schedule| schedule.probe_no_sooner_than(self.now() + INTERVAL));
+        let written = self.cluster.written();
+        match self.cluster.call(target, |node, _| node.probe()) {
+            Ok(probe) if !in_use => self.admit(target, &probe, eager),
+            probe => {
+                let stays = self.judge(target, probe, written);
+                // A reader cannot tell a vanished file from one that the writer has deleted.
+                let may_relist = stays && self.cluster.writer().is_some();
+                if may_relist
+                    && self.with_schedule(target, |schedule| {
+                        schedule.listing_is_due(self.now(), eager)
+                    })
+                {
+                    self.relist(target);
+                }
+            }
+        }
+    }
+
+    fn admit(&self, target: &Target, probe: &Probe, eager: bool) {
+        let Prober { cluster, catalog, journal, .. } = self;
+        let has_settled = |objects| {
+            self.with_schedule(target, |schedule| {
+                schedule.see(probe.contents.clone(), objects, self.now())
+            })
+        };
+        match (Admission { cluster, catalog, journal, target, probe, eager }).run(has_settled) {
+            Ok(false) => {}
+            Ok(true) => {
+                self.with_schedule(target, |schedule| schedule.probe_at(self.now() + INTERVAL));
+                // What the volume dropped while the node was away makes room for what it missed.
+                self.delete_unused();
+                catalog.retry_lost();
+            }
+            Err(setback) => {
+                cluster.fall(target, setback.fall, setback.problem);
+                let fallen = cluster.members().target(target.index);
+                let until = self.now() + setback.rest.max(INTERVAL);
+                self.with_schedule(fallen.as_ref().unwrap_or(target), |schedule| {
+                    schedule.probe_at(until)
+                });
+            }
+        }
+    }
+
+    /// Takes a node out of use unless its probe shows all well, and says whether it does.
+    fn judge(&self, target: &Target, probe: node::Result<Probe>, written: u64) -> bool {
+        let fault = match &probe {
+            Ok(probe) => {
+                self.cluster.note_probe(target, probe);
+                verdict::fault(probe, self.cluster.identity(target.id), self.cluster.writer())
+            }
+            Err(error) => Some((Fall::Away, Problem::Call(error.clone()))),
+        };
+        if let Some((fall, problem)) = fault {
+            self.cluster.fall(target, fall, problem);
+            return false;
+        }
+        if let Ok(probe) = probe {
+            self.with_schedule(target, |schedule| schedule.note_stamp(probe.stamp));
+            self.cluster.note_disk(target, probe.disk, written);
+        }
+        true
+    }
+
+    fn relist(&self, target: &Target) {
+        let (began, stamp) = (self.now(), self.with_schedule(target, |schedule| schedule.stamp()));
+        relist(&self.cluster, &self.catalog, &self.journal, target);
+        self.with_schedule(target, |schedule| schedule.note_listing(stamp, began, self.now()));
+    }
+
+    /// Probes those of the `wanted` members that are in use, and returns the ones that are silent for `limit`.
+    fn check(&self, wanted: impl FnOnce(&Members) -> MemberSet, limit: Duration) -> MemberSet {
+        let written = self.cluster.written();
+        let members = self.cluster.members();
+        let mut silent = wanted(&members) & members.in_use();
+        let targets = members.targets(silent);
+        drop(members);
+        let mut calls = self.cluster.io().calls();
+        for target in targets {
+            calls.start(target.clone(), &target.link, |node, _| node.probe());
+        }
+        let until = self.now() + limit;
+        loop {
+            silent = silent & self.cluster.members().in_use();
+            if calls.is_empty() || silent.is_empty() || self.now() >= until {
+                return silent;
+            }
+            if let Some((target, probe)) =
+                calls.next(POLL, &|| self.cluster.can_spare_the_stalled())
+            {
+                silent.set(target.index, false);
+                self.judge(&target, probe, written);
+            }
+        }
+    }
+
+    /// Brings the figures for free space up to date.
+    pub fn refresh_space(&self) {
+        self.check(Members::prompt, INTERVAL);
+    }
+
+    /// Deletes what the volume no longer needs, and says whether there was any.
+    pub fn delete_unused(&self) -> bool {
+        let deleted = delete_unused(&self.cluster, &self.catalog);
+        if deleted {
+            self.refresh_space();
+        }
+        deleted
+    }
+
+    /// Probes the nodes in use for a `status`, so that a loss of a moment ago shows. Returns those
+    /// that have not answered.
+    pub fn probe_those_in_use(self: &Arc<Self>) -> MemberSet {
+        let silent = self.check(Members::all, self.cluster.settings().deadline.min(LONGEST_CHECK));
+        let changed = || {
+            let now = self.now();
+            self.select(|member, schedule| {
+                member.is_writable() && schedule.listing_is_due(now, true)
+            }) - silent
+        };
+        self.await_tasks(changed(), INTERVAL / 4);
+        self.await_tasks(self.start_probes(changed(), true), INTERVAL);
+        self.catalog.read_notes();
+        silent
+    }
+
+    /// Probes and lists every node now, for an operator who has asked: nothing is left to settle.
+    pub fn probe_all(self: &Arc<Self>) {
+        let deadline = self.cluster.settings().deadline;
+        self.check(Members::all, deadline);
+        self.await_the_slow();
+        // A swap takes a probe from each side, and one more to let the nodes in.
+        for round in 0..3 {
+            let due = || {
+                let members = self.cluster.members();
+                members.select(|member| round == 0 || member.is_misplaced()) - members.in_use()
+            };
+            self.await_tasks(due(), INTERVAL);
+            self.await_tasks(self.start_probes(due(), true), 2 * deadline);
+        }
+        let members = self.cluster.members();
+        let targets = members.targets(members.in_use());
+        drop(members);
+        let prober = self.clone();
+        parallel(&**self.cluster.io().runtime(), targets.len(), targets, move |target| {
+            prober.relist(&target);
+            prober.catalog.calm(target.id);
+        });
+        self.catalog.read_notes();
+        self.catalog.retry_lost();
+    }
+
+    /// Gives disks that may be spinning up the time for that.
+    fn await_the_slow(&self) {
+        let any_is_waking = || {
+            let (members, now) = (self.cluster.members(), self.now());
+            let lately = |since| now < since + self.cluster.settings().patience;
+            let waking = members
+                .select(|member| member.is_hung() && member.slow_since().is_some_and(lately));
+            !members.leaving().includes(waking)
+        };
+        while any_is_waking() {
+            self.cluster.io().runtime().sleep(POLL);
+        }
+    }
+
+    /// Probes at once for nodes that are away, and says whether one has come back.
+    pub fn seek_the_absent(self: &Arc<Self>) -> bool {
+        let now = self.now();
+        let absent =
+            self.select(|member, schedule| !member.is_readable() && schedule.may_seek(now));
+        let targets = self.cluster.members().targets(absent);
+        for target in targets {
+            self.with_schedule(&target, |schedule| schedule.note_sought(now));
+        }
+        self.await_tasks(self.start_probes(absent, false), INTERVAL / 4);
+        self.cluster.members().readable().overlaps(absent)
+    }
+
+    /// A file that has just vanished may have gone with its whole disk.
+    pub fn probe_the_vanishing(&self) {
+        self.check(|members| self.catalog.vanishing(members), INTERVAL);
+    }
+
+    /// Says whether a node of `set` that left a short while ago has come back before `until`.
+    pub fn await_return(self: &Arc<Self>, set: SetId, until: Duration) -> bool {
+        let mut awaited = MemberSet::EMPTY;
+        loop {
+            let (members, now) = (self.cluster.members(), self.now());
+            if members.readable().overlaps(awaited) {
+                return true;
+            }
+            let lately = |at| now < at + self.cluster.settings().patience;
+            let left =
+                members.select(|member| member.left_at().is_some_and(lately)) - members.readable();
+            awaited = members.holders(set) & left;
+            drop(members);
+            if awaited.is_empty() || now >= until {
+                return false;
+            }
+            self.cluster.io().runtime().sleep(POLL);
+            self.seek_the_absent();
+        }
+    }
+}

@@ -1,0 +1,236 @@
+//! Making one node's copy of one object.
+//!
+//! The paper's repair comes first: an equal share from each of the `d` helpers, pulled by the
+//! newcomer if it can and relayed if not. Only when a helper is missing too is anything decoded.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::order::order;
+use crate::node::{self, NodeId, Order, frame, read_around};
+use crate::store::catalog::{Catalog, Object, Pin};
+use crate::store::cluster::{Cluster, Replica, Target};
+use crate::store::data::{Fetcher, Meter, Piece};
+use crate::store::journal::Journal;
+
+/// How long the mount relays for a newcomer that could not reach its helpers.
+const RELAY_TIME: Duration = Duration::from_secs(60);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Outcome {
+    /// Whole, without passing through this machine.
+    Pulled,
+    Relayed,
+    /// Written with gaps, where too much is gone.
+    Partial,
+    Lost,
+    /// The newcomer could not take it.
+    Failed,
+}
+
+pub struct Rebuilder {
+    cluster: Arc<Cluster>,
+    catalog: Arc<Catalog>,
+    journal: Arc<Journal>,
+    fetcher: Fetcher,
+    relay_until: Mutex<BTreeMap<NodeId, Duration>>,
+}
+
+impl Rebuilder {
+    pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>, journal: Arc<Journal>) -> Rebuilder {
+        let fetcher = Fetcher::new(cluster.clone(), catalog.clone());
+        Rebuilder { cluster, catalog, journal, fetcher, relay_until: Mutex::default() }
+    }
+
+    pub fn rebuild(&self, object: &Pin, newcomer: &Replica, meter: &Meter) -> Outcome {
+        let members = self.cluster.members();
+        let able = self.catalog.holding(object).intact() & members.readable() & members.prompt();
+        let order = order(object, newcomer, &members, able);
+        drop(members);
+        if let Some((order, helpers)) = order {
+            if self.pull(&newcomer.target, &order, &helpers, meter) {
+                return Outcome::Pulled;
+            }
+            if let Some(parts) = self.relay(object, &order, &helpers, meter) {
+                return self.put(object, &newcomer.target, parts, Outcome::Relayed);
+            }
+        }
+        let strips = object.strips_at(newcomer.position);
+        let pieces = self.fetcher.load(object, strips, &(0..object.blocks()), Some(meter.clone()));
+        let whole = pieces.iter().all(|piece| piece.bad.is_empty());
+        if !whole {
+            if !self.deserves_partial_copy(object, newcomer, &pieces) {
+                return Outcome::Lost;
+            }
+            // On the node it will look like any other, so the journal has to know first.
+            self.catalog.expect_damage(object, &newcomer.target);
+            if self.journal.record_damage().is_err() {
+                return Outcome::Lost;
+            }
+        }
+        let parts = pieces.into_iter().map(|piece| blank_out(piece, object)).collect();
+        self.put(
+            object,
+            &newcomer.target,
+            parts,
+            if whole { Outcome::Relayed } else { Outcome::Partial },
+        )
+    }
+
+    fn put(
+        &self,
+        object: &Object,
+        target: &Target,
+        parts: Vec<Bytes>,
+        success: Outcome,
+    ) -> Outcome {
+        let name = object.name();
+        match self.cluster.call(target, move |node, progress| node.put(name, &parts, progress)) {
+            Ok(()) => success,
+            Err(error) => {
+                self.cluster.write_failed(target, error);
+                Outcome::Failed
+            }
+        }
+    }
+
+    /// Says whether the newcomer has fetched and stored its copy itself.
+    fn pull(&self, newcomer: &Target, order: &Order, helpers: &[Target], meter: &Meter) -> bool {
+        let now = self.cluster.io().now();
+        let relaying = self.relay_until.lock().get(&newcomer.id).is_some_and(|&until| now < until);
+        if relaying || newcomer.link.location().path().is_some() {
+            return false;
+        }
+        let locations: Vec<_> =
+            helpers.iter().map(|helper| helper.link.location().clone()).collect();
+        let order = order.clone();
+        match self
+            .cluster
+            .call(newcomer, move |node, progress| node.pull(&order, &locations, progress))
+        {
+            Ok(received) => {
+                let mut meter = meter.lock();
+                for (helper, len) in helpers.iter().zip(received) {
+                    *meter.entry(helper.number).or_default() += len;
+                }
+                return true;
+            }
+            // The relay will find out which helper's copy is bad.
+            Err(node::Error::Unsupported | node::Error::Damaged | node::Error::NotFound) => {}
+            Err(error) => {
+                let before = self.relay_until.lock().insert(newcomer.id, now + RELAY_TIME);
+                if before.is_none() {
+                    let (number, location) =
+                        (newcomer.number, newcomer.link.location().to_string());
+                    log::info!(
+                        "node {number} ({location:?}) cannot pull from its helpers, so this machine relays: {error}"
+                    );
+                }
+            }
+        }
+        false
+    }
+
+    fn relay(
+        &self,
+        object: &Object,
+        order: &Order,
+        helpers: &[Target],
+        meter: &Meter,
+    ) -> Option<Vec<Bytes>> {
+        let mut calls = self.cluster.io().calls();
+        for (index, (helper, share)) in helpers.iter().zip(order.shares.clone()).enumerate() {
+            let name = order.name;
+            calls.start(index, &helper.link, move |node, progress| {
+                node.share(name, &share, progress)
+            });
+        }
+        let mut shares = vec![None; helpers.len()];
+        for (index, answer) in self.cluster.finish(calls) {
+            match answer {
+                Ok((parts, sent)) => {
+                    *meter.lock().entry(helpers[index].number).or_default() += sent;
+                    shares[index] = Some(parts);
+                }
+                // Reading it again in pieces will show whether that is a sector or the disk.
+                Err(node::Error::Io(why)) => {
+                    log::debug!("a helper's share of {} failed: {why}", order.name)
+                }
+                Err(error) => self.catalog.read_failed(object, &helpers[index], error),
+            }
+        }
+        // A bad block fails the assembly, and the careful path then finds whose it is.
+        order.assemble(&shares.into_iter().collect::<Option<Vec<_>>>()?.concat()).ok()
+    }
+
+    /// A few lost blocks should not leave the rest of a segment unprotected. But a copy with gaps
+    /// never stands in for nodes that are gone.
+    fn deserves_partial_copy(&self, object: &Object, newcomer: &Replica, pieces: &[Piece]) -> bool {
+        let (members, holding) = (self.cluster.members(), self.catalog.holding(object));
+        let have = holding.have & members.readable();
+        let grounded = members.decodes(holding.set, have)
+            || have.overlaps(members.numbered(newcomer.target.number));
+        drop(members);
+        !holding.is_pack()
+            && grounded
+            && (!holding.have.contains(newcomer.target.index)
+                || self.improves_on_own_copy(object, newcomer, pieces))
+    }
+
+    /// Whether `pieces` have all that the node has, and more. A sector that gives an error may yet
+    /// be read one day, so it is never traded for a gap.
+    fn improves_on_own_copy(
+        &self,
+        object: &Object,
+        Replica { target, position }: &Replica,
+        pieces: &[Piece],
+    ) -> bool {
+        let (name, len) = (object.name(), object.node_len());
+        let own = match self
+            .cluster
+            .call(target, move |node, progress| read_around(node, name, 0, len, progress))
+        {
+            Ok(own) => own,
+            Err(error) => {
+                self.catalog.read_failed(object, target, error);
+                return false;
+            }
+        };
+        let strip_len = object.info().strip_len as usize;
+        let mut gains = false;
+        for (slot, (piece, seed)) in pieces.iter().zip(object.seeds_at(*position)).enumerate() {
+            let stored = own.bytes.get(slot * strip_len..).unwrap_or_default();
+            let bad: Vec<usize> = frame::bad_blocks(stored, strip_len, seed).collect();
+            let is_spent = |&block: &usize| {
+                let bytes = object.bytes_of(&(block..block + 1));
+                let [start, end] =
+                    [bytes.start, bytes.end].map(|at| (slot * strip_len + at) as u64);
+                let overlaps = |range: &Range<u64>| range.start < end && start < range.end;
+                bad.binary_search(&block).is_ok() && !own.unreadable.iter().any(overlaps)
+            };
+            if !piece.bad.iter().all(is_spent) {
+                return false;
+            }
+            gains |= piece.bad.len() < bad.len();
+        }
+        gains
+    }
+}
+
+/// A strip in which the blocks that could not be had are zeros, which fail their checksum.
+fn blank_out(piece: Piece, object: &Object) -> Bytes {
+    if piece.bad.is_empty() {
+        return piece.bytes;
+    }
+    let mut bytes = piece.bytes.to_vec();
+    bytes.resize(object.info().strip_len as usize, 0);
+    for &block in &piece.bad {
+        bytes[object.bytes_of(&(block..block + 1))].fill(0);
+    }
+    bytes.into()
+}

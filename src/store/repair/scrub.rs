@@ -1,0 +1,173 @@
+//! Checking every block on every node. A node checks its own, so nothing moves but what is repaired.
+
+use std::collections::{BTreeSet, HashMap};
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::owner::Repair;
+use crate::node::frame::{BLOCK, PAYLOAD};
+use crate::node::{self, Kind, Name, ObjectId, read_around};
+use crate::store::catalog::{Catalog, Holding, Pin};
+use crate::store::cluster::{Cluster, Fall, Member, MemberSet, Replica};
+use crate::store::data::Fetcher;
+use crate::store::error::Problem;
+use crate::store::format::{Log, NodeNumber};
+use crate::store::journal::Journal;
+use crate::store::probe::Prober;
+
+#[derive(Debug, Default)]
+pub struct Scrubbed {
+    pub bytes_checked: u64,
+    pub blocks_repaired: u64,
+    /// The nodes that could not be checked whole.
+    pub unchecked: BTreeSet<NodeNumber>,
+    /// The ranges of segments' data that cannot be read.
+    pub unreadable: HashMap<ObjectId, Vec<Range<u64>>>,
+}
+
+/// One scrub. A reader's repairs nothing.
+pub struct Scrub<'a> {
+    pub cluster: &'a Arc<Cluster>,
+    pub catalog: &'a Arc<Catalog>,
+    pub journal: &'a Journal,
+    pub prober: &'a Arc<Prober>,
+    pub repair: &'a Repair,
+}
+
+impl Scrub<'_> {
+    /// `progress` is told the bytes done and the bytes in all, and stops the scrub by returning false.
+    pub fn run(&self, progress: &mut dyn FnMut(u64, u64) -> bool) -> Option<Scrubbed> {
+        let bad_before = self.bad_blocks();
+        self.prober.refresh_space();
+        let in_use = self.cluster.members().in_use();
+        self.prober.probe_all();
+        // A node whose identity or fence was damaged has just been let in again.
+        let admitted = self.cluster.members().in_use() - in_use;
+        let mut scrubbed =
+            Scrubbed { blocks_repaired: admitted.len() as u64, ..Scrubbed::default() };
+        self.check_journals(&mut scrubbed);
+
+        let names = self.catalog.names(Holding::is_stored);
+        let len = |name| self.catalog.pin(name).map_or(0, |object| object.info().len);
+        let lens: Vec<u64> = names.iter().copied().map(len).collect();
+        let (mut done, total) = (0, lens.iter().sum());
+        for (name, len) in names.into_iter().zip(lens) {
+            if let Some(object) =
+                self.catalog.pin(name).filter(|object| self.catalog.holding(object).is_stored())
+            {
+                self.check_object(&object, &mut scrubbed);
+            }
+            done += len;
+            if !progress(done, total) {
+                return None;
+            }
+        }
+        self.journal.save_damage();
+        // The rebuild may have repaired what the probes found before the scrub came to it.
+        if self.cluster.writer().is_some()
+            && scrubbed.unreadable.is_empty()
+            && self.catalog.is_complete()
+        {
+            let found = self.bad_blocks().saturating_sub(bad_before);
+            scrubbed.blocks_repaired = scrubbed.blocks_repaired.max(found);
+        }
+        Some(scrubbed)
+    }
+
+    fn bad_blocks(&self) -> u64 {
+        self.cluster.members().iter().map(|(_, member)| member.record().bad_blocks).sum()
+    }
+
+    fn check_object(&self, object: &Pin, scrubbed: &mut Scrubbed) {
+        let (members, before) = (self.cluster.members(), self.catalog.holding(object));
+        let absent = members.holders(before.set) - members.readable() - members.leaving();
+        scrubbed.unchecked.extend(members.among(absent).map(Member::number));
+        let replicas = members.replicas(before.set, members.readable());
+        drop(members);
+        let mut calls = self.cluster.io().calls();
+        for Replica { target, position } in replicas {
+            calls.start(target.clone(), &target.link, object.verifier(position));
+        }
+        let mut faults = Vec::new();
+        for (target, answer) in self.cluster.finish(calls) {
+            let bad = *answer.as_ref().unwrap_or(&object.node_len().div_ceil(BLOCK as u64));
+            scrubbed.bytes_checked += if answer.is_ok() { object.node_len() } else { 0 };
+            match answer {
+                // It gave an error once, and has passed now.
+                Ok(0) if before.damaged.contains(target.index) => {
+                    self.catalog.note_copy(object, &target, false);
+                    self.catalog.set_lost(object, false);
+                }
+                Ok(0) => {}
+                Ok(_) => self.catalog.note_damage(object, &target, bad, &node::Error::Damaged),
+                Err(error) => self.catalog.read_failed(object, &target, error),
+            }
+            if bad > 0 && self.cluster.members().current(&target).is_none() {
+                scrubbed.unchecked.insert(target.number);
+            } else if bad > 0 {
+                self.catalog.calm(target.id);
+                faults.push((target.index, bad));
+            }
+        }
+        if !faults.is_empty() {
+            self.repair.repair_now(object);
+        }
+        let members = self.cluster.members();
+        let intact: MemberSet = self.catalog.holding(object).intact() & members.readable();
+        let safe = members.decodes(before.set, intact);
+        drop(members);
+        let repaired = faults.iter().filter(|&&(index, _)| intact.contains(index));
+        scrubbed.blocks_repaired += repaired.map(|(_, bad)| bad).sum::<u64>();
+        if !safe && !before.is_pack() {
+            scrubbed.unreadable.insert(object.info().id, self.unreadable(object));
+        }
+    }
+
+    /// The ranges of the data that cannot be read now.
+    fn unreadable(&self, object: &Pin) -> Vec<Range<u64>> {
+        let fetcher = Fetcher::new(self.cluster.clone(), self.catalog.clone());
+        let mut ranges = Vec::new();
+        for (strip, range) in object.cut(0..object.info().len as usize) {
+            let start = strip * object.strip_payload();
+            for block in fetcher.load(object, &[strip], &(0..object.blocks()), None).remove(0).bad {
+                let payload = block * PAYLOAD..range.end.min((block + 1) * PAYLOAD);
+                if !payload.is_empty() {
+                    ranges.push((start + payload.start) as u64..(start + payload.end) as u64);
+                }
+            }
+        }
+        ranges
+    }
+
+    fn check_journals(&self, scrubbed: &mut Scrubbed) {
+        let Some(tip) = self.journal.tip() else { return };
+        let members = self.cluster.members();
+        let targets = members.targets(members.select(Member::has_journal));
+        drop(members);
+        let name = Name { kind: Kind::Journal, id: tip.journal };
+        for target in targets {
+            let read = self
+                .cluster
+                .call(&target, move |node, progress| read_around(node, name, 0, tip.len, progress));
+            let error = match read {
+                Ok(read) => {
+                    scrubbed.bytes_checked += read.bytes.len() as u64;
+                    let whole =
+                        Log::parse(tip.journal, &[read.bytes]).is_ok_and(|log| log.tip == tip);
+                    match read.error {
+                        None if whole => continue,
+                        error => error.unwrap_or(node::Error::Damaged),
+                    }
+                }
+                Err(error @ (node::Error::NotFound | node::Error::Io(_))) => error,
+                Err(error) => {
+                    self.cluster.fall(&target, Fall::Away, Problem::Read(error));
+                    scrubbed.unchecked.insert(target.number);
+                    continue;
+                }
+            };
+            let noted = self.journal.note_damaged_copy(&target, tip.journal, &error);
+            scrubbed.blocks_repaired += u64::from(noted && self.cluster.writer().is_some());
+        }
+    }
+}
