@@ -69,9 +69,9 @@ fn a_disk_that_hangs_beyond_a_killed_daemon_does_not_keep_the_others_from_mounti
     lab.sh("sync mnt");
     let pid = volume.pid().as_raw_nonzero();
     lab.sh(&format!("kill -9 {pid}"));
-    wait_until("only the thread that hangs is left", || {
-        lab.sh(&format!("ls /proc/{pid}/task | wc -l")) == "2"
-    });
+    // Beside the write, the delete of the last mount's journal may hang.
+    let states = format!("cut -d ' ' -f 3 /proc/{pid}/task/*/stat | sort -u");
+    wait_until("only threads that hang are left", || lab.run(&states).stdout == "D\nZ\n");
     volume.mount();
     write_noise(volume.path("second"), 2, MIB);
     lab.sh("sync mnt");

@@ -94,7 +94,8 @@ fn a_second_export_reports_what_has_changed_since_the_first() {
     let lab = Lab::new();
     Volume::mounted(&lab, "");
     lab.sh("echo old | tee mnt/{changed,deleted,same}");
-    killed_export(&lab, "out", "syncfs", 1);
+    // The first is on the mount, before anything is copied.
+    killed_export(&lab, "out", "syncfs", 2);
     lab.sh("echo new >mnt/changed; touch -r out/changed mnt/changed; rm mnt/deleted");
     let second = lab.run("gfrfs export vol out");
     second.fails(1, &["2 paths"]).prints("changed: an earlier").prints("deleted: an earlier");
