@@ -258,8 +258,20 @@ impl Prober {
         };
         self.await_tasks(changed(), INTERVAL / 4);
         self.await_tasks(self.start_probes(changed(), true), INTERVAL);
+        self.let_go_now();
         self.catalog.read_notes();
         silent
+    }
+
+    /// An operator who sees a node offline may unmount its disk at once, before the next tick.
+    fn let_go_now(self: &Arc<Self>) {
+        let members = self.cluster.members();
+        let out_of_use = members.all() - members.in_use();
+        drop(members);
+        self.await_tasks(out_of_use, INTERVAL / 4);
+        let locked = self.cluster.members().select(Member::is_needlessly_locked);
+        self.start(locked, |_, _| {});
+        self.await_tasks(locked, INTERVAL / 4);
     }
 
     /// Probes and lists every node now, for an operator who has asked: nothing is left to settle.
