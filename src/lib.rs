@@ -13,6 +13,7 @@ mod jobs;
 #[cfg(test)]
 mod layers;
 mod node;
+mod pool;
 pub mod scheme;
 #[cfg(test)]
 mod sim;

@@ -1,0 +1,154 @@
+//! Where the next share of data goes.
+//!
+//! The ideal set has the layout that is to hold most, on the largest lanes. It loses no capacity,
+//! and it takes equal nodes in turn. An existing set stands in for it if a look ahead shows that
+//! this loses next to nothing, and the more sets there are, the more it may lose.
+
+use super::arrange::arrange;
+use super::capacity::Model;
+use super::set::{Set, bit, members, only, rate, stored};
+use crate::scheme::{Layout, sets};
+
+/// The share of the pool that is looked ahead.
+const STEP: f64 = 1.0 / 256.0;
+
+/// The share of a step that may be lost to reuse a set, while there are few.
+const TOLERANCE: f64 = 0.002;
+
+/// The tolerance doubles with every so many sets, up to a limit.
+const SETS_PER_DOUBLING: f64 = 48.0;
+const MAX_TOLERANCE: f64 = 0.015;
+
+/// How many existing sets are looked ahead for.
+const TRIES: usize = 12;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Choice {
+    /// An index into the existing sets.
+    Existing(usize),
+    New {
+        layout: Layout,
+        nodes: Vec<usize>,
+    },
+}
+
+/// A layout on some nodes, in whichever order.
+#[derive(Clone, Copy, PartialEq)]
+struct Spot<'a> {
+    layout: &'a Layout,
+    nodes: u64,
+}
+
+struct Chooser<'a> {
+    model: &'a Model,
+    free: &'a [u64],
+    away: u64,
+    /// The bytes of files that still fit.
+    capacity: f64,
+    /// The bytes of files that are looked ahead.
+    step: f64,
+}
+
+pub(super) fn next_set(model: &Model, free: &[u64], away: u64, existing: &[Set]) -> Option<Choice> {
+    let depths = model.best_depths(free);
+    let capacity = model.files(&depths);
+    let chooser =
+        Chooser { model, free, away, capacity, step: STEP * (capacity + stored(existing)) };
+    let spanning = existing.iter().filter(|set| set.nodes.len() == free.len());
+    let single = model.single_stripe(free, spanning.map(|set| set.bytes as f64).sum());
+    let files = model.layouts().iter().zip(depths).map(|(l, depth)| (l, depth * rate(l)));
+    let layout = single.or(files.max_by(|a, b| a.1.total_cmp(&b.1)).map(|(layout, _)| layout))?;
+    let ideal = chooser.ideal(layout);
+
+    let known = known_spots(model, existing);
+    let same = known.iter().find(|(_, spot)| *spot == ideal).map(|&(index, _)| index);
+    // The first sets all differ, so that a rebuild has many nodes to read from and write to.
+    let varied = single.is_none() && known.len() >= free.len();
+    let reused = if same.is_none() && varied { chooser.stand_in(ideal, &known) } else { same };
+    Some(match reused {
+        Some(index) => Choice::Existing(index),
+        None => {
+            let nodes = arrange(layout, ideal.nodes, model.domains());
+            Choice::New { layout: layout.clone(), nodes }
+        }
+    })
+}
+
+/// The distinct sets that the policy and the domains allow, each with its last index.
+fn known_spots<'a>(model: &Model, existing: &[Set<'a>]) -> Vec<(usize, Spot<'a>)> {
+    let allowed = |set: &Set| {
+        let width = set.layout.n();
+        set.nodes.len() == width
+            && model.domains().widest(set.mask()) == width
+            && model.layouts().iter().any(|layout| layout.n() == width && layout == set.layout)
+    };
+    let sets = existing.iter().enumerate().rev().filter(|(_, set)| allowed(set));
+    let mut known: Vec<_> =
+        sets.map(|(index, set)| (index, Spot { layout: set.layout, nodes: set.mask() })).collect();
+    known.sort_by_key(|(_, spot)| spot.nodes);
+    known.dedup_by_key(|(_, spot)| spot.nodes);
+    known
+}
+
+impl Chooser<'_> {
+    /// The largest lanes of the nodes that are here, and only then nodes that are away.
+    fn ideal<'l>(&self, layout: &'l Layout) -> Spot<'l> {
+        let domains = self.model.domains();
+        let here = domains.lanes(&only(self.free, !self.away));
+        let mut nodes: u64 = here.iter().take(layout.n()).map(|lane| bit(lane.node)).sum();
+        if here.len() < layout.n() {
+            for lane in domains.lanes(&only(self.free, self.away)) {
+                let wider = nodes | bit(lane.node);
+                if sets::size(wider) <= domains.widest(wider).min(layout.n()) {
+                    nodes = wider;
+                }
+            }
+        }
+        Spot { layout, nodes }
+    }
+
+    /// The existing set that is nearly as good as `ideal`, if there is one.
+    fn stand_in(&self, ideal: Spot, known: &[(usize, Spot)]) -> Option<usize> {
+        let domains = self.model.domains();
+        let roomy: u64 = members(domains.all()).filter(|&n| self.free[n] > 0).map(bit).sum();
+        let complete = domains.widest(roomy & !self.away);
+        let levels = domains.levels(self.free);
+        // Draining the freest node keeps the pool even, and brings a new node into use.
+        let freest = members(ideal.nodes & !self.away).max_by_key(|&node| self.free[node]);
+        // The last step of a full pool would otherwise take a new set for each node that runs out.
+        let freest = freest.filter(|_| self.capacity > self.step);
+        let fits = |spot: &Spot| {
+            let width = spot.layout.n();
+            spot.nodes & !roomy == 0
+                && freest.is_none_or(|node| spot.nodes & bit(node) != 0)
+                && sets::size(spot.nodes & self.away) <= width.saturating_sub(complete)
+                && (width <= complete || width == ideal.layout.n())
+        };
+        let room = |spot: &Spot| {
+            let nodes = members(spot.nodes).map(|node| levels[node] + self.free[node] as f64);
+            nodes.sum::<f64>() / spot.layout.n() as f64
+        };
+        let mut fitting: Vec<_> =
+            known.iter().filter(|(_, spot)| fits(spot)).map(|(i, s)| (*i, *s, room(s))).collect();
+        let other_width = |spot: &Spot| spot.layout.n() != ideal.layout.n();
+        fitting.sort_by(|a, b| other_width(&a.1).cmp(&other_width(&b.1)).then(b.2.total_cmp(&a.2)));
+
+        let tolerance = TOLERANCE * (known.len() as f64 / SETS_PER_DOUBLING).exp2();
+        let most = self.loss(ideal) + tolerance.min(MAX_TOLERANCE);
+        let mut tried = fitting.into_iter().take(TRIES);
+        let cheap = |spot| self.capacity <= self.step || self.loss(spot) <= most;
+        tried.find(|&(_, spot, _)| cheap(spot)).map(|(index, ..)| index)
+    }
+
+    /// The capacity that a step into `spot` wastes, for each byte of files in it.
+    fn loss(&self, spot: Spot) -> f64 {
+        let room = members(spot.nodes).map(|node| self.free[node]).min().unwrap_or(0);
+        let depth = ((self.step / rate(spot.layout)).ceil() as u64).min(room);
+        let mut after = self.free.to_vec();
+        for node in members(spot.nodes) {
+            after[node] -= depth;
+        }
+        let files = depth as f64 * rate(spot.layout);
+        (self.capacity - self.model.most(&after) - files) / files
+    }
+}

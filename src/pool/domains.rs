@@ -1,0 +1,140 @@
+//! Domains: nodes that fail together.
+//!
+//! A domain that may hold `c` positions of a set behaves exactly like `c` independent nodes, its
+//! *lanes*. A node too large to share gets a lane of its own, and the rest share the others evenly.
+//! So whatever is worked out for nodes without domains holds for lanes.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use super::set::{bit, members};
+use crate::scheme::{Layout, sets};
+
+#[derive(Clone, Debug)]
+pub(super) struct Domains {
+    /// For each domain, its nodes and how many lanes it has.
+    domains: Vec<(u64, usize)>,
+    nodes: usize,
+}
+
+/// Room for one position of a set.
+#[derive(Clone, Copy)]
+pub(super) struct Lane {
+    pub bytes: f64,
+    /// The node that takes the position now: a domain's lanes name its freest nodes, in order.
+    pub node: usize,
+}
+
+impl Domains {
+    /// Needs at most 64 nodes.
+    pub(super) fn new(names: &[Option<usize>], per_domain: usize) -> Domains {
+        let named = |name| (0..names.len()).filter(move |&node| names[node] == name);
+        let mut all = Domains { domains: Vec::new(), nodes: names.len() };
+        for (node, &name) in names.iter().enumerate() {
+            let (mask, lanes) = match name {
+                Some(_) => (named(name).map(bit).sum(), named(name).count().min(per_domain)),
+                None => (bit(node), 1),
+            };
+            if members(mask).next() == Some(node) {
+                all.domains.push((mask, lanes));
+            }
+        }
+        all
+    }
+
+    pub(super) fn nodes(&self) -> usize {
+        self.nodes
+    }
+
+    pub(super) fn all(&self) -> u64 {
+        sets::first(self.nodes())
+    }
+
+    /// The nodes of each domain.
+    pub(super) fn masks(&self) -> impl Iterator<Item = u64> {
+        self.domains.iter().map(|&(mask, _)| mask)
+    }
+
+    /// The width of the widest new set that `nodes` can hold.
+    pub(super) fn widest(&self, nodes: u64) -> usize {
+        self.domains.iter().map(|&(mask, lanes)| sets::size(mask & nodes).min(lanes)).sum()
+    }
+
+    /// Whether each domain that is among `nodes` has more of them than a set can use.
+    pub(super) fn each_has_a_spare(&self, nodes: u64) -> bool {
+        self.domains.iter().all(|&(mask, lanes)| !(1..=lanes).contains(&sets::size(mask & nodes)))
+    }
+
+    /// The nodes that may join `others` in a set of this layout.
+    pub(super) fn open_to(&self, layout: &Layout, others: u64) -> u64 {
+        // A layout that survives nothing must still be somewhere.
+        let limit = (layout.n() - layout.k()).max(1);
+        let open = self.masks().filter(|mask| sets::size(mask & others) < limit);
+        open.sum::<u64>() & !others
+    }
+
+    /// The lanes that have room, largest first.
+    pub(super) fn lanes(&self, free: &[u64]) -> Vec<Lane> {
+        let mut lanes = Vec::with_capacity(self.nodes());
+        let mut nodes = Vec::new();
+        for &(mask, count) in &self.domains {
+            nodes.clear();
+            nodes.extend(members(mask).filter(|&node| free[node] > 0));
+            nodes.sort_by_key(|&node| Reverse(free[node]));
+            let mut rest: u128 = nodes.iter().map(|&node| u128::from(free[node])).sum();
+            for (taken, &node) in nodes.iter().take(count).enumerate() {
+                let bytes = (rest / (count - taken) as u128).max(free[node].into());
+                rest -= bytes;
+                lanes.push(Lane { bytes: bytes as f64, node });
+            }
+        }
+        lanes.sort_by(|a, b| {
+            b.bytes
+                .total_cmp(&a.bytes)
+                .then(free[b.node].cmp(&free[a.node]))
+                .then(a.node.cmp(&b.node))
+        });
+        lanes
+    }
+
+    /// For each node, the size of the lane that it feeds. A byte is worth more in a smaller one.
+    pub(super) fn levels(&self, free: &[u64]) -> Vec<f64> {
+        let mut levels = vec![0.0; self.nodes()];
+        let lanes = self.lanes(free);
+        for &(mask, count) in &self.domains {
+            let own = || lanes.iter().filter(|lane| mask & bit(lane.node) != 0);
+            let shared = own().nth(count.saturating_sub(1)).map_or(0.0, |lane| lane.bytes);
+            for node in members(mask) {
+                levels[node] = shared.max(free[node] as f64);
+            }
+        }
+        levels
+    }
+}
+
+/// How many of `nodes` are in each domain that has any, most first.
+fn counts(nodes: impl Iterator<Item = usize>, domains: &[Option<usize>]) -> Vec<usize> {
+    let mut counts = BTreeMap::new();
+    for node in nodes {
+        *counts.entry(domains.get(node).copied().flatten().ok_or(node)).or_insert(0) += 1;
+    }
+    let mut counts: Vec<usize> = counts.into_values().collect();
+    counts.sort_unstable_by_key(|&count| Reverse(count));
+    counts
+}
+
+/// How many whole domains may fail, whichever they are. Each set is given as its nodes and the
+/// number of positions that it can still lose.
+pub fn can_lose_domains(sets: &[(Vec<usize>, usize)], domains: &[Option<usize>]) -> usize {
+    let first_fatal = |(nodes, spare): &(Vec<usize>, usize)| {
+        let counts = counts(nodes.iter().copied(), domains);
+        (0..counts.len()).find(|&last| counts[..=last].iter().sum::<usize>() > *spare)
+    };
+    sets.iter().filter_map(first_fatal).fold(counts(0..domains.len(), domains).len(), usize::min)
+}
+
+/// The first named domain whose loss leaves no majority of the nodes.
+pub fn domain_holding_majority(domains: &[Option<usize>]) -> Option<usize> {
+    let size = |name: usize| domains.iter().filter(|&&other| other == Some(name)).count();
+    domains.iter().flatten().copied().find(|&name| 2 * size(name) >= domains.len())
+}

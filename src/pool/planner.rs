@@ -1,0 +1,77 @@
+//! The one type through which a pool's decisions are asked for.
+
+use super::capacity::{Model, Plan, whole_bytes};
+use super::choose::{Choice, next_set};
+use super::evacuate::{Outcome, evacuate};
+use super::policy::{Infeasible, Policy};
+use super::rebalance::rebalance;
+use super::set::{Move, Set, bit};
+use crate::scheme::Layout;
+
+/// Decides for one policy and one list of nodes. Where `free` is too short, the rest are full.
+#[derive(Clone, Debug)]
+pub struct Planner {
+    model: Model,
+}
+
+impl Planner {
+    /// `domains` has an entry for each node. Nodes with the same `Some` are one domain, and `None`
+    /// is a domain of its own.
+    pub fn new(policy: &Policy, domains: &[Option<usize>]) -> Result<Planner, Infeasible> {
+        Ok(Planner { model: Model::new(policy, domains)? })
+    }
+
+    /// The layouts that a new set may have, narrowest first.
+    pub fn layouts(&self) -> &[Layout] {
+        self.model.layouts()
+    }
+
+    /// The bytes of files that fit.
+    pub fn capacity(&self, free: &[u64]) -> u64 {
+        whole_bytes(self.model.files(&self.model.depths(&self.each_node(free))))
+    }
+
+    /// [`Planner::capacity`] in detail.
+    pub fn plan(&self, free: &[u64]) -> Plan {
+        self.model.plan(&self.each_node(free))
+    }
+
+    /// Where the next small share of data goes, or `None` if no set fits.
+    ///
+    /// `existing` are the sets that may take more data. Their bytes tell how large the pool is, and
+    /// only those that the policy and the domains allow are reused. Nodes that are `away` count
+    /// toward the width, but the set has as few of them as that width allows, and no full node.
+    pub fn next_set(&self, free: &[u64], away: u64, existing: &[Set]) -> Option<Choice> {
+        next_set(&self.model, &self.each_node(free), away, existing)
+    }
+
+    /// Moves among the nodes of `able` that raise capacity, and the bytes of files that they gain.
+    /// There are none if the gain is not worthwhile.
+    ///
+    /// Each set moves at most once, so after several nodes were added, asking again may gain more.
+    pub fn rebalance(&self, sets: &[Set], free: &[u64], able: u64) -> (Vec<Move>, u64) {
+        rebalance(&self.model, sets, &self.each_node(free), able)
+    }
+
+    /// A node of `able` for each position that is on a node of `from` or outside the pool, spread
+    /// over as many as keeps capacity. The second list has each set and position that none can
+    /// take. The moves of one set keep to the domains if they are made in order.
+    pub fn evacuate(&self, sets: &[Set], free: &[u64], from: u64, able: u64) -> Outcome {
+        evacuate(&self.model, sets, &self.each_node(free), from, able)
+    }
+
+    /// Whether every set leaves out a node that could take the place of any of its own, so that
+    /// the pool can heal with no new disk while it has room.
+    pub fn can_heal(&self, sizes: &[u64]) -> bool {
+        let (sizes, domains) = (self.each_node(sizes), self.model.domains());
+        let nodes = (0..sizes.len()).filter(|&node| sizes[node] > 0).map(bit).sum();
+        let widest = self.model.plan(&sizes).layouts.iter().map(|(layout, _)| layout.n()).max();
+        widest.is_some_and(|n| n < domains.widest(nodes) || domains.each_has_a_spare(nodes))
+    }
+
+    fn each_node(&self, free: &[u64]) -> Vec<u64> {
+        let mut free = free.to_vec();
+        free.resize(self.model.domains().nodes(), 0);
+        free
+    }
+}

@@ -1,0 +1,111 @@
+//! Moves that raise capacity.
+//!
+//! One move alone often gains nothing: in a full pool, several nodes must get room before any set
+//! fits. So the lanes are first evened out as far as they go, and then every move that the gain
+//! does not depend on is taken back. No node both gives and takes, so any of the moves fit in any
+//! order.
+
+use super::capacity::{Model, whole_bytes};
+use super::set::{Move, Set, bit, members, stored};
+
+/// A gain is worthwhile from this share of the pool, or from this share of an average node's part.
+const LEAST_OF_POOL: f64 = 0.01;
+const LEAST_OF_NODE: f64 = 0.25;
+
+/// The share of the gain that is given up if that saves moves.
+const SLACK: f64 = 0.005;
+
+struct Leveller<'a> {
+    model: &'a Model,
+    sets: &'a [Set<'a>],
+    free: Vec<u64>,
+    givers: u64,
+    takers: u64,
+    /// For each set that has not moved, and each of its positions, the nodes that may take it.
+    targets: Vec<Vec<u64>>,
+}
+
+pub(super) fn rebalance(model: &Model, sets: &[Set], free: &[u64], able: u64) -> (Vec<Move>, u64) {
+    let mut leveller = Leveller::new(model, sets, free, able);
+    let mut moves = Vec::new();
+    while let Some(step) = leveller.steepest() {
+        leveller.apply(step);
+        moves.push(step);
+    }
+    let mut after = leveller.free;
+    let (before, best) = (model.most(free), model.most(&after));
+    let least = LEAST_OF_POOL.min(LEAST_OF_NODE / free.len() as f64) * (stored(sets) + before);
+    if best - before <= least {
+        return (Vec::new(), 0);
+    }
+
+    let enough = best - (SLACK * (best - before)).min(least / 4.0);
+    for index in (0..moves.len()).rev() {
+        let Move { set, position, to } = moves[index];
+        let mut without = after.clone();
+        shift(&mut without, to, sets[set].nodes[position], sets[set].bytes);
+        if model.most(&without) >= enough {
+            after = without;
+            moves.remove(index);
+        }
+    }
+    (moves, whole_bytes(model.most(&after) - before))
+}
+
+fn shift(free: &mut [u64], from: usize, to: usize, bytes: u64) {
+    free[from] = free[from].saturating_add(bytes);
+    free[to] = free[to].saturating_sub(bytes);
+}
+
+impl<'a> Leveller<'a> {
+    fn new(model: &'a Model, sets: &'a [Set], free: &[u64], able: u64) -> Leveller<'a> {
+        let domains = model.domains();
+        let able = able & domains.all();
+        let targets = |set: &Set| {
+            let (mask, positions) = (set.mask(), set.nodes.iter().filter(|_| set.bytes > 0));
+            positions.map(|&node| domains.open_to(set.layout, mask & !bit(node)) & !mask).collect()
+        };
+        let targets = sets.iter().map(targets).collect();
+        Leveller { model, sets, free: free.to_vec(), givers: able, takers: able, targets }
+    }
+
+    /// The move across the widest gap between two lanes, of those that narrow their gap.
+    fn steepest(&self) -> Option<Move> {
+        let levels = self.model.domains().levels(&self.free);
+        let height = |node: usize| (levels[node], self.free[node] as f64);
+        let mut takers: Vec<usize> = members(self.takers).collect();
+        takers.sort_by(|&a, &b| {
+            levels[b].total_cmp(&levels[a]).then(self.free[b].cmp(&self.free[a]))
+        });
+        let gap = |from, to| (height(to).0 - height(from).0, height(to).1 - height(from).1);
+        let highest = *takers.first()?;
+
+        let mut best = None;
+        let mut widest = (0.0, 0.0);
+        for (set, targets) in self.targets.iter().enumerate() {
+            let Set { nodes, bytes, .. } = &self.sets[set];
+            for (position, (&from, &open)) in nodes.iter().zip(targets).enumerate() {
+                if self.givers & bit(from) == 0 || open == 0 || gap(from, highest) <= widest {
+                    continue;
+                }
+                let fits = |&&to: &&usize| open & bit(to) != 0 && self.free[to] >= *bytes;
+                if let Some(&to) = takers.iter().find(fits)
+                    && gap(from, to) > widest
+                    && gap(from, to).0 > *bytes as f64
+                {
+                    widest = gap(from, to);
+                    best = Some(Move { set, position, to });
+                }
+            }
+        }
+        best
+    }
+
+    fn apply(&mut self, Move { set, position, to }: Move) {
+        let from = self.sets[set].nodes[position];
+        shift(&mut self.free, from, to, self.sets[set].bytes);
+        self.givers &= !bit(to);
+        self.takers &= !bit(from);
+        self.targets[set].clear();
+    }
+}

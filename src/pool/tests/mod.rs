@@ -1,0 +1,7 @@
+//! The planner against reference figures, and in a plain simulation of a pool's life.
+
+mod capacity;
+mod domains;
+mod filling;
+mod moving;
+mod pool;
