@@ -21,6 +21,7 @@ mod snapshot;
 mod status;
 mod umount;
 mod usage;
+mod values;
 
 use std::process::ExitCode;
 

@@ -4,8 +4,6 @@
 //! is a pure function of its arguments. Nodes count from 0, and a mask has one bit for each.
 //! A set has at most `n - k` positions in one domain, and no answer given here breaks that.
 
-#![allow(dead_code, unused_imports)]
-
 mod arrange;
 mod capacity;
 mod choose;
