@@ -2,6 +2,8 @@
 
 use std::str::FromStr;
 
+use super::usage::Usage;
+
 /// Bytes, or a number with a unit: `K`, `M`, `G`, `T` and `P` are powers of 1024, with or without
 /// `iB`, and `KB` to `PB` are powers of 1000. A fraction of a byte is dropped.
 pub fn size(text: &str) -> Result<u64, String> {
@@ -72,6 +74,42 @@ pub fn domain_name(text: &str) -> Result<String, String> {
     match text.trim() {
         "" => Err("a domain needs a name, such as shelf".into()),
         name => Ok(name.into()),
+    }
+}
+
+/// The domain of each of some nodes, which are numbered from 1 without gaps.
+pub struct Domains {
+    pub names: Vec<String>,
+    /// For each node, an index into `names`.
+    pub of_node: Vec<Option<usize>>,
+}
+
+impl Domains {
+    /// Arguments with the same name are one domain.
+    pub fn assign(args: &[DomainArg], nodes: usize) -> Result<Domains, Usage> {
+        let (mut names, mut of_node) = (Vec::<String>::new(), vec![None; nodes]);
+        for DomainArg { name, nodes: numbers } in args {
+            let index = names.iter().position(|known| known == name).unwrap_or(names.len());
+            if index == names.len() {
+                names.push(name.clone());
+            }
+            for &number in numbers {
+                let node = (number as usize).checked_sub(1);
+                let Some(domain) = node.and_then(|node| of_node.get_mut(node)) else {
+                    return Err(Usage(format!(
+                        "the domain {name:?} has node {number}, but the nodes are 1 to {nodes}"
+                    )));
+                };
+                if let Some(other) = domain.filter(|&other| other != index) {
+                    return Err(Usage(format!(
+                        "node {number} is in both {:?} and {name:?}; give it one domain",
+                        names[other]
+                    )));
+                }
+                *domain = Some(index);
+            }
+        }
+        Ok(Domains { names, of_node })
     }
 }
 

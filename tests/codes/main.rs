@@ -4,5 +4,6 @@ mod flow;
 mod gfr;
 mod msr;
 mod plan;
+mod pools;
 mod stored;
 mod stripe;

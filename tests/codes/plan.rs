@@ -9,13 +9,13 @@ use serde_json::{Value, json};
 use crate::stored::linearized;
 use crate::stripe::{all_mbr, sets_of};
 
-fn command(arguments: &str) -> Command {
+pub fn command(arguments: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_gfrfs"));
     command.arg("plan").args(arguments.split_whitespace());
     command
 }
 
-fn run(arguments: &str) -> Output {
+pub fn run(arguments: &str) -> Output {
     command(arguments).output().unwrap()
 }
 
@@ -26,7 +26,7 @@ fn text(arguments: &str) -> String {
 }
 
 /// The text with its lines joined and its columns closed up.
-fn words(arguments: &str) -> String {
+pub fn words(arguments: &str) -> String {
     text(arguments).split_whitespace().collect::<Vec<_>>().join(" ")
 }
 

@@ -2,7 +2,8 @@
 
 use serde::{Serialize, Serializer};
 
-use super::{degraded_from, init_command, rank};
+use super::cost::{Alternative, Cost, baselines};
+use super::layouts::{degraded_from, group_summary, init_command, ranked};
 use crate::code::{Code, obstacle};
 use crate::scheme::tradeoff::{Corner, Optimality, blind_corners, blind_packets};
 use crate::scheme::{Layout, Point, Scheme, sets};
@@ -52,14 +53,6 @@ pub(super) struct Graph {
     pub dashed_edges: usize,
 }
 
-#[derive(Clone, Copy, Serialize)]
-pub(super) struct Cost {
-    pub survives: usize,
-    pub stored_per_byte: f64,
-    pub usable_share: f64,
-    pub sent_per_byte_lost: f64,
-}
-
 /// Of the `of` ways to lose `lost` nodes, `survived` leave enough independent packets.
 #[derive(Serialize)]
 pub(super) struct Losses {
@@ -77,58 +70,12 @@ pub(super) struct Tradeoff {
     pub corners: Vec<Corner>,
 }
 
-/// Another way to survive as many losses on as many nodes.
-#[derive(Serialize)]
-pub(super) struct Alternative {
-    pub name: String,
-    pub helpers: usize,
-    #[serde(flatten)]
-    pub cost: Cost,
-}
-
 fn fractions<S: Serializer>(corners: &[Corner], serializer: S) -> Result<S::Ok, S::Error> {
     serializer.collect_seq(
         corners.iter().map(
             |c| serde_json::json!({"alpha": c.alpha.to_string(), "gamma": c.gamma.to_string()}),
         ),
     )
-}
-
-impl Cost {
-    fn new(survives: usize, stored_per_byte: f64, sent_per_byte_lost: f64) -> Cost {
-        Cost { survives, stored_per_byte, usable_share: 1.0 / stored_per_byte, sent_per_byte_lost }
-    }
-
-    pub(super) fn of(layout: &Layout) -> Cost {
-        Cost::new(layout.survives(), layout.overhead(), layout.repair_traffic())
-    }
-
-    /// The cost of blind repair with the layout's n, d and point.
-    fn blind(layout: &Layout, k: usize) -> Cost {
-        let (n, d) = (layout.n(), layout.d());
-        match layout.point() {
-            Point::Mbr => Cost::new(n - k.min(d), (n * d) as f64 / blind_packets(k, d) as f64, 1.0),
-            Point::Msr => Cost::of(layout),
-        }
-    }
-}
-
-/// Reed-Solomon and plain copies.
-pub(super) fn baselines(n: usize, survives: usize) -> [Alternative; 2] {
-    let k = n - survives;
-    let copies = if survives == 0 { "1 copy".into() } else { format!("{} copies", survives + 1) };
-    [
-        Alternative {
-            name: format!("Reed-Solomon {k}+{survives}"),
-            helpers: k,
-            cost: Cost::new(survives, n as f64 / k as f64, k as f64),
-        },
-        Alternative {
-            name: copies,
-            helpers: 1,
-            cost: Cost::new(survives, (survives + 1) as f64, 1.0),
-        },
-    ]
 }
 
 fn alternatives(layout: &Layout, blind: bool, survives: usize) -> Vec<Alternative> {
@@ -139,7 +86,7 @@ fn alternatives(layout: &Layout, blind: bool, survives: usize) -> Vec<Alternativ
         alternatives.push(Alternative { name, helpers: d, cost: Cost::blind(layout, k) });
     }
     let other = if layout.point() == Point::Mbr { Point::Msr } else { Point::Mbr };
-    if let Some(other) = rank::ranked(n, k, Scheme::FamilyPlus, &[other], None).first() {
+    if let Some(other) = ranked(n, k, Scheme::FamilyPlus, &[other], None).first() {
         let name = format!("({n},{k},{}) {}", other.d(), other.point());
         alternatives.push(Alternative { name, helpers: other.d(), cost: Cost::of(other) });
     }
@@ -228,15 +175,6 @@ impl Plan {
     pub(super) fn name(&self) -> String {
         format!("({},{},{}) {} {}", self.n, self.k, self.d, self.scheme, self.point)
     }
-}
-
-/// Group sizes, with long runs shortened: `3×8,6,5`.
-pub(super) fn group_summary(groups: &[usize]) -> String {
-    let runs = groups.chunk_by(|a, b| a == b).map(|run| match run.len() {
-        1 | 2 => vec![run[0].to_string(); run.len()].join(","),
-        count => format!("{count}×{}", run[0]),
-    });
-    runs.collect::<Vec<_>>().join(",")
 }
 
 impl Tradeoff {

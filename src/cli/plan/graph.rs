@@ -7,8 +7,8 @@ use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::facts::Plan;
-use super::figure::{Area, COLOURS, GREY, INK, centred, font, titled};
-use super::text::counted;
+use super::style::{Area, COLOURS, GREY, INK, centred, font, titled};
+use crate::cli::output::count;
 use crate::scheme::{Group, Layout};
 
 const KEY_HEIGHT: u32 = 64;
@@ -104,16 +104,16 @@ fn key(area: &Area, dashed: bool) -> anyhow::Result<()> {
 pub(super) fn draw(area: &Area, plan: &Plan) -> anyhow::Result<()> {
     let layout = &plan.layout;
     let (n, k, d) = (layout.n(), layout.k(), layout.d());
-    let packets = counted(layout.packets(), "data packet");
+    let packets = count(layout.packets(), "data packet");
     let note = format!("{packets} in a stripe, {d} on each node. Colours mark families.");
     let area = titled(area, &format!("Repair graph of ({n},{k},{d}), {}", layout.scheme()), &note)?;
     let (rings, below) = area.split_vertically(area.dim_in_pixel().1 - KEY_HEIGHT);
     key(&below, layout.dashed_edges() > 0)?;
 
-    let count = layout.groups().len();
+    let groups = layout.groups().len();
     let (width, height) = rings.dim_in_pixel();
-    let side = |&rows: &usize| (width as usize / count.div_ceil(rows)).min(height as usize / rows);
-    let rows = (1..=count).rev().max_by_key(side).unwrap_or(1);
-    let cells = rings.split_evenly((rows, count.div_ceil(rows)));
+    let side = |&rows: &usize| (width as usize / groups.div_ceil(rows)).min(height as usize / rows);
+    let rows = (1..=groups).rev().max_by_key(side).unwrap_or(1);
+    let cells = rings.split_evenly((rows, groups.div_ceil(rows)));
     layout.each_group().zip(cells).try_for_each(|(group, cell)| ring(&cell, layout, group))
 }

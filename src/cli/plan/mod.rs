@@ -1,36 +1,50 @@
-//! `gfrfs plan`: explains a layout, or ranks the layouts for some nodes. It touches no volume.
+//! `gfrfs plan`: explains a layout, ranks the layouts for some nodes, or says what some disks hold.
+//! It touches no volume.
 
 mod charts;
+mod cost;
 mod facts;
 mod figure;
 mod graph;
+mod layouts;
 mod rank;
+mod sizes;
+mod style;
+mod table;
 mod text;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Context;
 
 use super::layout::{LayoutArgs, SchemeArg};
 use super::usage::Usage;
-use crate::scheme::{Layout, Point, Scheme};
+use super::values::{DomainArg, size};
 use facts::Plan;
 use figure::Figure;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// Rank the layouts for N nodes that survive any F losses
-    #[arg(long, value_name = "F", conflicts_with_all = ["k", "groups", "svg"], requires = "n")]
+    /// Say what a pool of disks of these sizes holds, such as 4T,4T,8T or 1.5TB,2TB
+    #[arg(long, value_name = "SIZES", value_delimiter = ',', value_parser = size)]
+    sizes: Vec<u64>,
+    /// Survive any F losses. With -n and no --sizes, rank the layouts that do [default with
+    /// --sizes: 2, or 1 below four disks]
+    #[arg(long, value_name = "F", conflicts_with_all = ["k", "groups"])]
     survive: Option<usize>,
+    /// Disks that can fail together, such as those of one machine, by their places in --sizes
+    #[arg(long, value_name = "NAME=1,2", requires = "sizes")]
+    domain: Vec<DomainArg>,
     /// Print JSON
     #[arg(long)]
     json: bool,
     /// Draw a figure into FILE
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
-    /// Which figure to draw
-    #[arg(long, requires = "svg", default_value = "overview", ignore_case = true)]
+    /// Which figure of a layout to draw
+    #[arg(long, requires = "svg", conflicts_with = "sizes")]
+    #[arg(default_value = "overview", ignore_case = true)]
     figure: Figure,
     #[command(flatten)]
     layout: LayoutArgs,
@@ -38,11 +52,32 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let output = match args.survive {
-        Some(losses) => rank::report(&args.layout, losses, args.json)?,
+        _ if !args.sizes.is_empty() => pool(&args)?,
+        Some(losses) => ranking(&args, losses)?,
         None => explain(&args)?,
     };
     super::output::print(output.trim_end())?;
     Ok(ExitCode::SUCCESS)
+}
+
+fn pool(args: &Args) -> anyhow::Result<String> {
+    let pool = sizes::Pool::new(&args.sizes, args.survive, &args.domain, &args.layout)?;
+    if let Some(path) = &args.svg {
+        save(path, &sizes::draw(&pool)?)?;
+    }
+    Ok(if args.json { serde_json::to_string(&pool)? } else { sizes::explain(&pool) })
+}
+
+fn ranking(args: &Args, losses: usize) -> anyhow::Result<String> {
+    if args.layout.n.is_none() {
+        let cure = "--survive needs -n with the number of nodes, or --sizes with their sizes";
+        return Err(Usage(cure.into()).into());
+    }
+    if args.svg.is_some() {
+        let cure = "a ranking has no figure; leave --svg out, or give -k in place of --survive";
+        return Err(Usage(cure.into()).into());
+    }
+    rank::report(&args.layout, losses, args.json)
 }
 
 fn explain(args: &Args) -> anyhow::Result<String> {
@@ -56,27 +91,12 @@ fn explain(args: &Args) -> anyhow::Result<String> {
     }
     let plan = Plan::new(layout, blind);
     if let Some(path) = &args.svg {
-        std::fs::write(path, figure::draw(&plan, args.figure)?)
-            .with_context(|| format!("cannot write {}; give --svg another file", path.display()))?;
+        save(path, &figure::draw(&plan, args.figure)?)?;
     }
     Ok(if args.json { serde_json::to_string(&plan)? } else { text::explain(&plan) })
 }
 
-/// The command that creates a volume with exactly this layout.
-fn init_command(layout: &Layout) -> String {
-    let (n, k, d) = (layout.n(), layout.k(), layout.d());
-    let mut command = format!("gfrfs init VOLUME -n {n} -k {k} -d {d}");
-    if layout.point() == Point::Msr {
-        command += " --point msr";
-    } else if layout.scheme() == Scheme::Family {
-        command += " --scheme family";
-    } else if !layout.has_default_groups() {
-        command += &format!(" --groups {}", layout.group_list());
-    }
-    command
-}
-
-/// The fewest lost nodes that leave no majority, so that writing needs `-o degraded`.
-fn degraded_from(n: usize) -> usize {
-    n.div_ceil(2)
+fn save(path: &Path, svg: &str) -> anyhow::Result<()> {
+    std::fs::write(path, svg)
+        .with_context(|| format!("cannot write {}; give --svg another file", path.display()))
 }

@@ -2,13 +2,12 @@
 
 use serde::Serialize;
 
-use super::facts::{Alternative, Cost, baselines, group_summary};
-use super::text::{COST_HEADER, cost_cells, degraded, table, wrap};
-use super::{degraded_from, init_command};
+use super::cost::{Alternative, COST_HEADER, Cost, baselines, cost_cells};
+use super::layouts::{degraded, degraded_from, group_summary, init_command, ranked};
+use super::table::{table, wrap};
 use crate::cli::layout::{LayoutArgs, SchemeArg};
 use crate::cli::usage::Usage;
-use crate::code::obstacle;
-use crate::scheme::ranking::{SLACK_PERCENT, rank};
+use crate::scheme::ranking::SLACK_PERCENT;
 use crate::scheme::{Layout, Point, Scheme};
 
 /// How many layouts are shown for each point. `--json` has all.
@@ -33,28 +32,6 @@ struct Entry {
     cost: Cost,
     recommended: bool,
     init: String,
-}
-
-/// For each point and each d, or only the one given, the best layout if it can be built.
-pub(super) fn ranked(
-    n: usize,
-    k: usize,
-    scheme: Scheme,
-    points: &[Point],
-    only_d: Option<usize>,
-) -> Vec<Layout> {
-    let helpers = (1..n).filter(|&d| only_d.is_none_or(|only| only == d));
-    let mut layouts: Vec<Layout> = helpers
-        .flat_map(|d| points.iter().map(move |&point| Layout::new(n, k, d, scheme, None, point)))
-        .flatten()
-        .map(|layout| match (scheme, layout.point()) {
-            (Scheme::FamilyPlus, Point::Mbr) => layout.best_grouped(),
-            _ => layout,
-        })
-        .filter(|layout| obstacle(layout).is_none())
-        .collect();
-    rank(&mut layouts);
-    layouts
 }
 
 pub(super) fn report(args: &LayoutArgs, survive: usize, json: bool) -> anyhow::Result<String> {

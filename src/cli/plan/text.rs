@@ -1,59 +1,14 @@
 //! A plan in words and tables.
 
-use comfy_table::{CellAlignment, Table, presets};
-
-use super::facts::{Alternative, Cost, Graph, Losses, Plan, distinct};
-use super::init_command;
+use super::cost::{Alternative, COST_HEADER, Cost, cost_cells};
+use super::facts::{Graph, Losses, Plan, distinct};
+use super::layouts::{degraded, init_command};
+use super::table::{table, wrap};
+use crate::cli::output::count;
 use crate::scheme::tradeoff::Optimality;
-
-const LINE: usize = 100;
 
 /// How many sizes of loss beyond the guaranteed one are shown. `--json` has all.
 const LARGER_LOSSES: usize = 4;
-
-/// An indented table without rules, whose first `left` columns are text and the others numbers.
-pub(super) fn table(header: &[&str], left: usize, rows: Vec<Vec<String>>) -> String {
-    let mut table = Table::new();
-    table.load_preset(presets::NOTHING).set_header(header).add_rows(rows);
-    table.column_iter_mut().skip(left).for_each(|c| c.set_cell_alignment(CellAlignment::Right));
-    table.lines().map(|line| format!(" {}\n", line.trim_end())).collect()
-}
-
-/// Breaks text into lines at spaces.
-pub(super) fn wrap(indent: &str, text: &str) -> String {
-    let mut lines: Vec<String> = Vec::new();
-    for word in text.split(' ') {
-        match lines.last_mut() {
-            Some(line) if line.len() + word.len() < LINE => *line += &format!(" {word}"),
-            _ => lines.push(format!("{indent}{word}")),
-        }
-    }
-    lines.join("\n") + "\n"
-}
-
-pub(super) const COST_HEADER: [&str; 5] =
-    ["Helpers", "Survives", "Usable", "Stored/byte", "Sent/byte lost"];
-
-pub(super) fn cost_cells(helpers: usize, cost: &Cost) -> Vec<String> {
-    vec![
-        helpers.to_string(),
-        format!("any {}", cost.survives),
-        format!("{:.1}%", 100.0 * cost.usable_share),
-        format!("{:.2}", cost.stored_per_byte),
-        format!("{:.2}", cost.sent_per_byte_lost),
-    ]
-}
-
-pub(super) fn degraded(n: usize, from: usize) -> String {
-    format!(
-        "Mounting for writing needs more than half of the nodes, so with {from} or more of the {n} \
-         lost it needs `-o degraded`."
-    )
-}
-
-pub(super) fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
 
 /// Ascending numbers, with runs shortened: `1, 2, 5-8`.
 fn ranges(numbers: &[usize]) -> String {
@@ -81,12 +36,12 @@ fn summary(plan: &Plan) -> String {
     let edges = plan.graph.as_ref().map_or(String::new(), |graph| {
         format!(", coded into {} solid and {} dashed edges", graph.solid_edges, graph.dashed_edges)
     });
-    line("Stripe", counted(plan.packets, "packet") + &edges);
+    line("Stripe", count(plan.packets, "packet") + &edges);
     let usable = 100.0 * usable_share;
     line("Space", format!("{usable:.1}% usable: {stored_per_byte:.2} bytes stored per byte"));
-    let helpers = counted(d, "helper");
+    let helpers = count(d, "helper");
     line("Repair", format!("{sent_per_byte_lost:.2} bytes sent per byte lost, by {helpers}"));
-    line("Survives", format!("any {}", counted(survives, "lost node")));
+    line("Survives", format!("any {}", count(survives, "lost node")));
     // Beyond the losses that were verified, coefficients from a search fail now and then.
     let hedge = if plan.layout.dashed_edges() > 0 { "at best " } else { "" };
     for losses in plan.larger_losses.iter().take(LARGER_LOSSES) {

@@ -1,7 +1,8 @@
 use super::pool::{ALL, POINTS, Pool, TB, fixed, policy, single_stripe, vectors};
 use crate::code::Code;
-use crate::pool::set::rate;
-use crate::pool::{Infeasible, Planner, Set};
+use crate::pool::planner::Planner;
+use crate::pool::policy::Infeasible;
+use crate::pool::set::{Set, rate};
 use crate::scheme::{Layout, Point, Scheme};
 
 #[test]

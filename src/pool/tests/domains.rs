@@ -1,5 +1,7 @@
 use super::pool::{Pool, TB, fixed, policy};
-use crate::pool::{Infeasible, Planner, can_lose_domains, domain_holding_majority};
+use crate::pool::domains::{can_lose_domains, domain_holding_majority};
+use crate::pool::planner::Planner;
+use crate::pool::policy::Infeasible;
 use crate::scheme::Point;
 
 /// One letter for each node, with a dot for one that is in no domain.

@@ -1,8 +1,7 @@
 use std::collections::HashSet;
 
 use super::pool::{ALL, POINTS, Pool, TB, fixed, policy};
-use crate::pool::Move;
-use crate::pool::set::{bit, mask_of};
+use crate::pool::set::{Move, bit, mask_of};
 use crate::scheme::Point;
 
 /// Rebalances once, checks the gain that was promised, and returns the bytes moved.

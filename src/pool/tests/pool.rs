@@ -1,7 +1,9 @@
 //! A pool that only counts bytes, and checks every answer of its planner.
 
-use crate::pool::set::{mask_of, rate};
-use crate::pool::{Choice, Move, Planner, Policy, Set};
+use crate::pool::choose::Choice;
+use crate::pool::planner::Planner;
+use crate::pool::policy::Policy;
+use crate::pool::set::{Move, Set, mask_of, rate};
 use crate::scheme::{Layout, Point, Scheme};
 
 pub const TB: u64 = 1_000_000_000_000;

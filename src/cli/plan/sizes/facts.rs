@@ -1,0 +1,155 @@
+//! Everything that `plan` knows about a pool. Serialized, it is the output of `--json`.
+
+use serde::Serialize;
+
+use super::policy;
+use crate::cli::layout::LayoutArgs;
+use crate::cli::plan::layouts::{degraded_from, init_command};
+use crate::cli::usage::Usage;
+use crate::cli::values::{DomainArg, Domains};
+use crate::pool::{Infeasible, Planner, Policy, domain_holding_majority};
+use crate::scheme::{Layout, Point};
+
+#[derive(Serialize)]
+pub struct Pool {
+    /// At the chosen point.
+    usable_bytes: u64,
+    pub point: Point,
+    pub survive: usize,
+    pub total_bytes: u64,
+    pub nodes: Vec<Disk>,
+    /// The smallest loss that is survived but leaves no majority.
+    pub degraded_from: Option<usize>,
+    /// A domain whose loss leaves no majority.
+    pub degraded_by_domain: Option<String>,
+    /// `mbr` first. A fixed layout may have no counterpart at the other point.
+    pub points: Vec<Outcome>,
+}
+
+#[derive(Serialize)]
+pub struct Disk {
+    pub number: usize,
+    pub size_bytes: u64,
+    pub domain: Option<String>,
+}
+
+/// The full pool at one point.
+#[derive(Serialize)]
+pub struct Outcome {
+    pub point: Point,
+    pub usable_bytes: u64,
+    pub unused_bytes: u64,
+    /// The mean over all that is stored, if anything is.
+    pub sent_per_byte_lost: Option<f64>,
+    pub can_heal: bool,
+    pub layouts: Vec<Share>,
+    pub nodes: Vec<Use>,
+    pub init: String,
+}
+
+/// The bytes of files in one layout.
+#[derive(Serialize)]
+pub struct Share {
+    #[serde(flatten)]
+    pub layout: Layout,
+    pub bytes: u64,
+}
+
+#[derive(Serialize)]
+pub struct Use {
+    pub given_bytes: u64,
+    pub unused_bytes: u64,
+}
+
+impl Pool {
+    pub fn new(
+        sizes: &[u64],
+        survive: Option<usize>,
+        domains: &[DomainArg],
+        layout: &LayoutArgs,
+    ) -> anyhow::Result<Pool> {
+        let policy = policy::chosen(sizes.len(), survive, layout)?;
+        let total_bytes = (sizes.iter().try_fold(0u64, |sum, &size| sum.checked_add(size)))
+            .ok_or_else(|| Usage("the sizes must add up to less than 16 EiB".into()))?;
+        let domains = Domains::assign(domains, sizes.len())?;
+        let chosen = Outcome::new(&policy, sizes, &domains).map_err(policy::refusal)?;
+        let usable_bytes = chosen.usable_bytes;
+        let other = policy::other(&policy).and_then(|p| Outcome::new(&p, sizes, &domains).ok());
+        let mut points: Vec<Outcome> = std::iter::once(chosen).chain(other).collect();
+        points.sort_by_key(|outcome| outcome.point != Point::Mbr);
+
+        let name = |domain: Option<usize>| domain.map(|index| domains.names[index].clone());
+        let disk = |(node, &size_bytes): (usize, &u64)| Disk {
+            number: node + 1,
+            size_bytes,
+            domain: name(domains.of_node[node]),
+        };
+        Ok(Pool {
+            usable_bytes,
+            point: policy.point,
+            survive: policy.survive,
+            total_bytes,
+            nodes: sizes.iter().enumerate().map(disk).collect(),
+            degraded_from: Some(degraded_from(sizes.len())).filter(|&lost| lost <= policy.survive),
+            degraded_by_domain: name(domain_holding_majority(&domains.of_node)),
+            points,
+        })
+    }
+
+    pub fn has_domains(&self) -> bool {
+        self.nodes.iter().any(|disk| disk.domain.is_some())
+    }
+}
+
+impl Outcome {
+    fn new(policy: &Policy, sizes: &[u64], domains: &Domains) -> Result<Outcome, Infeasible> {
+        let planner = Planner::new(policy, &domains.of_node)?;
+        let plan = planner.plan(sizes);
+        let nodes: Vec<Use> = (sizes.iter().zip(plan.given))
+            .map(|(size, given_bytes)| Use { given_bytes, unused_bytes: size - given_bytes })
+            .collect();
+        let (mut stored, mut sent) = (0.0, 0.0);
+        for (layout, bytes) in &plan.layouts {
+            let raw = *bytes as f64 * layout.overhead();
+            stored += raw;
+            sent += raw * layout.repair_traffic();
+        }
+        Ok(Outcome {
+            point: policy.point,
+            usable_bytes: plan.usable,
+            unused_bytes: nodes.iter().map(|node| node.unused_bytes).sum(),
+            sent_per_byte_lost: (stored > 0.0).then(|| sent / stored),
+            can_heal: planner.can_heal(sizes),
+            layouts: Vec::from_iter(
+                plan.layouts.into_iter().map(|(layout, bytes)| Share { layout, bytes }),
+            ),
+            nodes,
+            init: init(policy, domains),
+        })
+    }
+}
+
+/// The command that creates the pool.
+fn init(policy: &Policy, domains: &Domains) -> String {
+    let mut command = match (&policy.layout, policy.point) {
+        (Some(layout), _) => init_command(layout),
+        (None, Point::Mbr) => format!("gfrfs init VOLUME --survive {}", policy.survive),
+        (None, Point::Msr) => format!("gfrfs init VOLUME --survive {} --point msr", policy.survive),
+    };
+    for (index, name) in domains.names.iter().enumerate() {
+        let own = (1..).zip(&domains.of_node).filter(|&(_, &domain)| domain == Some(index));
+        let numbers: Vec<String> = own.map(|(number, _): (usize, _)| number.to_string()).collect();
+        // After a space, a name that starts with a dash would be taken for an option.
+        let joint = if name.starts_with('-') { '=' } else { ' ' };
+        command += &format!(" --domain{joint}{}={}", quoted(name), numbers.join(","));
+    }
+    command + " NODE..."
+}
+
+/// One word for a shell.
+fn quoted(word: &str) -> String {
+    if word.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c)) {
+        return word.into();
+    }
+    format!("'{}'", word.replace('\'', r"'\''"))
+}
