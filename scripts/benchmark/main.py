@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import faults
+import healing
 import scale
 import workloads
 from common import Plan, shell
@@ -26,6 +27,7 @@ def kernel(_: Plan) -> None:
 SECTIONS: dict[str, Callable[[Plan], None]] = {
     "workloads": workloads.run,
     "rebuild": faults.rebuild,
+    "healing": healing.run,
     "degraded": faults.degraded,
     "space": scale.space,
     "scale": scale.scale,

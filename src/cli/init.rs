@@ -7,14 +7,26 @@ use anyhow::Result;
 
 use super::layout::LayoutArgs;
 use super::output::{bytes, count, print};
+use super::policy;
 use super::shared::SecretArgs;
-use crate::control::{self, Client};
-use crate::scheme::Layout;
+use super::values::{DomainArg, Domains, domains_by_number};
+use crate::control::{self, Client, Nodes, Status};
+use crate::pool::{Planner, Policy};
+use crate::scheme::Point;
 
 #[derive(clap::Args)]
+#[command(
+    after_help = "Example: gfrfs init /srv/vol /mnt/disk1/vol /mnt/disk2/vol /mnt/disk3/vol /mnt/disk4/vol"
+)]
 pub(crate) struct Args {
     /// The directory for volume.json
     volume: PathBuf,
+    /// Survive the loss of any F nodes [default: 2, or 1 with fewer than four nodes]
+    #[arg(long, value_name = "F", conflicts_with_all = ["k", "groups"])]
+    survive: Option<usize>,
+    /// Nodes that can fail together, such as those of one machine, by their places in the list
+    #[arg(long, value_name = "NAME=1,2")]
+    domain: Vec<DomainArg>,
     #[command(flatten)]
     layout: LayoutArgs,
     #[command(flatten)]
@@ -24,32 +36,62 @@ pub(crate) struct Args {
     nodes: Vec<String>,
 }
 
+fn summary(dir: &Path, policy: &Policy, status: &Status) -> Result<String> {
+    let nodes = count(status.nodes.len(), "node");
+    let what = match (&policy.layout, &status.layout) {
+        (Some(layout), _) => layout.to_string(),
+        (None, Some(main)) => format!("a pool of {nodes}, mostly {}", main.to_layout()?),
+        (None, None) => format!("a pool of {nodes}"),
+    };
+    let or_domain = if status.can_lose_domains > Some(0) { " or one whole domain" } else { "" };
+    let mut lines = vec![format!(
+        "made {dir:?}: {what}, which survives the loss of any {}{or_domain}, with room for {} of files",
+        count(status.can_lose, "node"),
+        bytes(status.free_bytes)
+    )];
+    if let Some(at_msr) = status.size_at_msr_bytes.filter(|_| policy.point == Point::Mbr) {
+        lines.push(if at_msr > status.free_bytes + status.free_bytes / 100 {
+            format!(
+                "with --point msr it would hold {}, and a rebuild would read more",
+                bytes(at_msr)
+            )
+        } else {
+            "with --point msr it would hold no more".into()
+        });
+    }
+    if status.unused_bytes > status.free_bytes / 100 {
+        lines.push(format!(
+            "the smaller nodes leave {} unused on the larger ones",
+            bytes(status.unused_bytes)
+        ));
+    }
+    if !status.can_heal {
+        lines.push("it cannot heal by itself: no node is left out of its stripes, so a lost one needs a new disk".into());
+    }
+    Ok(lines.join("\n"))
+}
+
 /// Makes the volume, warns of what is unwise about it, and returns a summary.
 pub(super) fn create(
     dir: &Path,
-    layout: &Layout,
-    nodes: &[String],
+    nodes: Nodes,
+    (policy, domains): (&Policy, control::Domains),
     secrets: SecretArgs,
 ) -> Result<String> {
-    let volume = control::init(dir, layout, nodes, secrets.into())?;
+    let volume = control::init(dir, nodes, (policy, domains), secrets.into())?;
     let status = Client { volume, settings: Default::default() }.status()?;
     status.warnings.iter().for_each(|warning| log::warn!("{warning}"));
-    let mut summary = format!(
-        "made {dir:?}: {layout}, which survives the loss of any {}, with room for {} of files",
-        count(status.can_lose, "node"),
-        bytes(status.free_bytes)
-    );
-    if status.unused_bytes > 0 {
-        summary += &format!(
-            "\nthe smallest node sets the capacity, which leaves {} unused on the others",
-            bytes(status.unused_bytes)
-        );
-    }
-    Ok(summary)
+    summary(dir, policy, &status)
 }
 
 pub(crate) fn run(args: Args) -> Result<ExitCode> {
-    let layout = args.layout.resolve((!args.nodes.is_empty()).then_some(args.nodes.len()), None)?;
-    print(create(&args.volume, &layout, &args.nodes, args.secrets)?)?;
+    let (nodes, count) = match args.nodes.len() {
+        0 => (Nodes::Inside(args.layout.nodes()), args.layout.nodes()),
+        count => (Nodes::At(&args.nodes), count),
+    };
+    let policy = policy::chosen(count, args.survive, &args.layout, None)?;
+    Planner::new(&policy, &Domains::assign(&args.domain, count)?.of_node)
+        .map_err(policy::refusal)?;
+    print(create(&args.volume, nodes, (&policy, domains_by_number(&args.domain)?), args.secrets)?)?;
     Ok(ExitCode::SUCCESS)
 }

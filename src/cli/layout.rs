@@ -24,7 +24,7 @@ pub(super) enum SchemeArg {
 
 #[derive(clap::Args, Clone, Debug, Default)]
 pub(crate) struct LayoutArgs {
-    /// The number of nodes
+    /// Fix the layout at N nodes. A volume may have more
     #[arg(short, help_heading = "Layout")]
     pub(super) n: Option<usize>,
     /// Any K nodes hold all data, so N-K may be lost
@@ -49,8 +49,18 @@ pub(crate) struct LayoutArgs {
 
 impl LayoutArgs {
     pub(crate) fn is_empty(&self) -> bool {
-        let LayoutArgs { n, k, d, scheme, groups, point } = self;
-        n.or(*k).or(*d).is_none() && scheme.is_none() && groups.is_none() && point.is_none()
+        !self.fixes_the_layout() && self.point.is_none()
+    }
+
+    /// Whether they say more than a pool takes.
+    pub(super) fn fixes_the_layout(&self) -> bool {
+        self.n.or(self.k).or(self.d).is_some() || self.scheme.is_some() || self.groups.is_some()
+    }
+
+    /// How many nodes a volume gets where none is named.
+    pub(super) fn nodes(&self) -> usize {
+        let grouped = self.groups.iter().flatten().copied().reduce(usize::saturating_add);
+        self.n.or(grouped).unwrap_or(DEFAULT_NODES)
     }
 
     /// The layout that the arguments ask for, which has a code. `nodes` is the number of nodes named
@@ -90,14 +100,13 @@ impl LayoutArgs {
         base: Option<&Layout>,
     ) -> Result<Layout, Usage> {
         if let (Some(n), Some(nodes)) = (self.n, nodes)
-            && n != nodes
+            && n > nodes
         {
             return Err(Usage(format!(
                 "-n is {n}, but there are {nodes} nodes; leave -n out or give {n} nodes"
             )));
         }
-        let grouped = self.groups.iter().flatten().copied().reduce(usize::saturating_add);
-        let n = self.n.or(nodes).or(base.map(Layout::n)).or(grouped).unwrap_or(DEFAULT_NODES);
+        let n = self.n.or(nodes).or(base.map(Layout::n)).unwrap_or(self.nodes());
         self.for_nodes(n, base).map_err(|error| Usage(error.to_string()))
     }
 

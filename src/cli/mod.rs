@@ -1,5 +1,6 @@
 //! The command line: one file per command.
 
+mod add;
 mod attach;
 mod export;
 mod generate;
@@ -8,14 +9,18 @@ mod init;
 mod layout;
 mod logging;
 mod mount;
+mod moving;
 mod node;
 mod options;
 mod output;
 mod plan;
+mod policy;
+mod remove;
 mod repair;
 mod replace;
 mod reshape;
 mod scrub;
+mod settings;
 mod shared;
 mod snapshot;
 mod status;
@@ -57,17 +62,25 @@ enum Command {
     Repair(repair::Args),
     /// Check every block, repair what can be repaired, and name the files that cannot
     Scrub(scrub::Args),
+    /// Take in more nodes of any size, and wait for what moves to them
+    Add(add::Args),
+    /// Move everything off working or lost nodes, and wait until they can be unplugged
+    Remove(remove::Args),
     /// Put a new node in a lost or working one's place, and wait for the rebuild
     Replace(replace::Args),
     /// Copy files out without FUSE and without writing to any node
     Export(export::Args),
     /// Create, list, delete and restore snapshots
     Snapshot(snapshot::Args),
-    /// Add or remove nodes, or change the layout, and wait until that is done
+    /// Recode for another policy, layout or set of nodes, and wait until that is done
     Reshape(reshape::Args),
+    /// Change settings that are kept on the nodes
+    Set(settings::SetArgs),
+    /// Show those settings
+    Get(settings::GetArgs),
     /// Serve a directory as a node
     Node(node::Args),
-    /// Explain a layout, or rank the layouts for some nodes
+    /// Say what some disks would hold, explain a layout, or rank layouts
     Plan(plan::Args),
     /// Write the man pages and shell completions
     Generate(generate::Args),
@@ -86,6 +99,10 @@ fn run(cli: Cli) -> anyhow::Result<ExitCode> {
         Command::Export(args) => export::run(args),
         Command::Snapshot(args) => snapshot::run(args),
         Command::Reshape(args) => reshape::run(args),
+        Command::Add(args) => add::run(args),
+        Command::Remove(args) => remove::run(args),
+        Command::Set(args) => settings::set(args),
+        Command::Get(args) => settings::get(args),
         Command::Node(args) => node::run(args),
         Command::Plan(args) => plan::run(args),
         Command::Generate(args) => generate::run(args, Cli::command()),

@@ -15,7 +15,8 @@ use super::options::{self, Options};
 use super::shared::SecretArgs;
 use super::usage::Usage;
 use crate::control::{
-    Daemon, Monitoring, Program, Volume, check_mountpoint, check_writable, is_dead, notify, real,
+    Daemon, Domains, Monitoring, Nodes, Program, Volume, check_mountpoint, check_writable, is_dead,
+    notify, real,
 };
 use crate::fuse;
 
@@ -87,7 +88,8 @@ fn leave_terminal(volume: &Path, mut ready: PipeWriter) -> io::Result<()> {
 
 fn open_or_create(args: &Args, mountpoint: &Path) -> Result<Volume> {
     if args.create && !Volume::exists(&args.volume) {
-        let layout = args.layout.resolve(None, None)?;
+        let nodes = args.layout.nodes();
+        let policy = super::policy::chosen(nodes, None, &args.layout, None)?;
         ensure!(
             mountpoint.is_dir() || !mountpoint.exists(),
             "the mount point {mountpoint:?} is not a directory"
@@ -101,11 +103,14 @@ fn open_or_create(args: &Args, mountpoint: &Path) -> Result<Volume> {
         }
         let dir = real(&args.volume)?;
         ensure!(
-            !(1..=layout.n())
-                .any(|number| mountpoint.starts_with(dir.join(format!("node{number}")))),
+            !(1..=nodes).any(|number| mountpoint.starts_with(dir.join(format!("node{number}")))),
             "the mount point {mountpoint:?} is where a node will be; mount it elsewhere"
         );
-        log::info!("{}", super::init::create(&args.volume, &layout, &[], SecretArgs::default())?);
+        let (nodes, secrets) = (Nodes::Inside(nodes), SecretArgs::default());
+        log::info!(
+            "{}",
+            super::init::create(&args.volume, nodes, (&policy, Domains::new()), secrets)?
+        );
     }
     let volume = Volume::load(&args.volume)?;
     if !args.layout.is_empty()

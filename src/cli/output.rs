@@ -21,6 +21,15 @@ pub fn print_json(value: &impl Serialize) -> Result<()> {
     print(serde_json::to_string(value)?)
 }
 
+/// Prints a line. Beside JSON, that is a message.
+pub fn say(json: bool, line: impl std::fmt::Display) -> Result<()> {
+    if json {
+        log::info!("{line}");
+        return Ok(());
+    }
+    print(line)
+}
+
 /// Text that cannot steer a terminal or forge a line.
 pub fn plain(text: &str) -> String {
     text.chars()

@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use anyhow::{Result, bail};
 
-use super::output::{plain, print, print_json, rebuilt};
+use super::output::{plain, print, print_json, rebuilt, say};
 use super::shared::{self, VolumeArgs};
 use crate::control::{Answer, Request, Status, VolumeState};
 
@@ -32,13 +32,19 @@ pub(super) fn conclude(answer: Answer, json: bool, otherwise: Option<&str>) -> R
     {
         print(otherwise)?;
     }
+    finished(unfinished, &status)?;
+    Ok(*status)
+}
+
+/// Fails if a change stopped short.
+pub(super) fn finished(unfinished: Option<String>, status: &Status) -> Result<()> {
     match unfinished {
-        Some(why) => bail!("{why}{}", shortfall(&status)),
-        None => Ok(*status),
+        Some(why) => bail!("{why}{}", shortfall(status)),
+        None => Ok(()),
     }
 }
 
-/// Names the nodes that have left between `before` and `after`. Beside JSON, that is a message.
+/// Names the nodes that have left between `before` and `after`.
 pub(super) fn say_released(before: &Status, after: &Status, json: bool) -> Result<()> {
     let stays = |location: &str| after.nodes.iter().any(|node| node.location == location);
     for node in before.nodes.iter().filter(|node| !stays(&node.location)) {
@@ -52,7 +58,7 @@ pub(super) fn say_released(before: &Status, after: &Status, json: bool) -> Resul
             node.number,
             plain(&node.location)
         );
-        if json { log::info!("{line}") } else { print(line)? }
+        say(json, line)?;
     }
     Ok(())
 }
@@ -66,8 +72,13 @@ pub(super) fn shortfall(status: &Status) -> String {
 pub(crate) fn run(args: Args) -> Result<ExitCode> {
     let answer = shared::run(&args.volume.client()?, "rebuilding", Request::Repair)?;
     let status = conclude(answer, args.json, Some("nothing was missing"))?;
-    if status.state != VolumeState::Healthy {
+    if !status.is_protected() {
         bail!("the volume is not whole yet:{}", shortfall(&status));
+    } else if status.state != VolumeState::Healthy {
+        log::warn!(
+            "all data is protected again, and nodes are still missing:{}",
+            shortfall(&status)
+        );
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -1,21 +1,37 @@
 //! `gfrfs reshape`.
 
+use std::collections::BTreeSet;
 use std::process::ExitCode;
 use std::time::Instant;
 
 use anyhow::{Result, bail};
 
 use super::layout::LayoutArgs;
+use super::moving::effort;
 use super::output::{bytes, count, print};
+use super::policy;
 use super::repair::{conclude, say_released};
 use super::shared::{self, VolumeArgs};
 use super::usage::Usage;
-use crate::control::{Answer, Request};
+use super::values::{DomainArg, domains_by_number};
+use crate::control::{Answer, Change, Client, Request, Status};
+use crate::pool::Policy;
+use crate::scheme::Layout;
 
 #[derive(clap::Args)]
+#[command(after_help = "Example: gfrfs reshape /srv/vol --survive 3")]
 pub(crate) struct Args {
     #[command(flatten)]
     volume: VolumeArgs,
+    /// Make it a pool that survives the loss of any F nodes
+    #[arg(long, value_name = "F", conflicts_with_all = ["k", "groups"])]
+    survive: Option<usize>,
+    /// Nodes that can fail together, in place of the present domains. Alone, it recodes only what must be
+    #[arg(long, value_name = "NAME=1,2")]
+    domain: Vec<DomainArg>,
+    /// Forget the domains
+    #[arg(long, conflicts_with = "domain")]
+    no_domains: bool,
     #[command(flatten)]
     layout: LayoutArgs,
     /// An empty directory, URL or bucket to add as a node
@@ -29,68 +45,136 @@ pub(crate) struct Args {
     dry_run: bool,
 }
 
+impl Args {
+    fn keeps_nodes(&self) -> bool {
+        self.add.is_empty() && self.remove.is_empty()
+    }
+
+    fn sets_domains(&self) -> bool {
+        self.no_domains || !self.domain.is_empty()
+    }
+
+    fn asks_to_recode(&self) -> bool {
+        !self.keeps_nodes() || self.survive.is_some() || !self.layout.is_empty()
+    }
+
+    /// The policy afterwards, for a volume that has `now`, and most of its data in `main`.
+    fn policy(
+        &self,
+        status: &Status,
+        change: &Change,
+        now: &Policy,
+        main: &Layout,
+    ) -> Result<Policy> {
+        let staying = status.nodes.iter().map(|node| (node.number, node.leaving));
+        let staying: BTreeSet<_> = staying
+            .filter(|(number, leaving)| !leaving && !change.remove.contains(number))
+            .collect();
+        let nodes = staying.len() + change.add.len();
+        let mut args = self.layout.clone();
+        // A fixed layout that leaves nodes out keeps its width, unless the nodes change.
+        if self.keeps_nodes() && self.survive.is_none() && args.groups.is_none() {
+            args.n = args.n.or(now.layout.as_ref().map(Layout::n));
+        }
+        policy::chosen(nodes, self.survive, &args, Some((now, now.layout.as_ref().unwrap_or(main))))
+    }
+}
+
+fn describe(policy: &Policy) -> String {
+    policy.layout.as_ref().map_or(format!("a pool at {}", policy.point), Layout::to_string)
+}
+
+fn request(change: &Change, dry_run: bool) -> Request {
+    match change.clone() {
+        Change {
+            policy: Some(Policy { layout: Some(layout), .. }),
+            domains: None,
+            add,
+            remove,
+            ..
+        } => Request::Reshape { layout, add, remove, dry_run },
+        change => Request::Change { change, dry_run },
+    }
+}
+
+/// Says what `change` would do, and returns the bytes of files that it recodes.
+fn announce(client: &Client, status: &Status, change: &Change) -> Result<u64> {
+    let answer = shared::run(client, "measuring", request(change, true))?;
+    let Answer::Forecast(forecast) = answer else { return Err(shared::unexpected(&answer)) };
+    if change.policy.is_some() {
+        print(format!(
+            "all {} of data moves. Each node holds up to {} now and needs room for up to {}, which it has",
+            bytes(forecast.data),
+            bytes(forecast.per_node_now),
+            bytes(forecast.per_node_then)
+        ))?;
+    } else {
+        print(effort(&forecast))?;
+    }
+    print(shared::announce_size(status.size_bytes, &forecast))?;
+    Ok(if change.policy.is_some() { forecast.data } else { forecast.recoded })
+}
+
 pub(crate) fn run(args: Args) -> Result<ExitCode> {
-    let same_nodes = args.add.is_empty() && args.remove.is_empty();
-    if same_nodes && args.layout.is_empty() {
-        bail!(Usage(
-            "give a layout, --add or --remove. `gfrfs repair` waits for a reshape that has begun"
-                .into()
-        ));
+    if !args.asks_to_recode() && !args.sets_domains() {
+        let cure = "give --survive, a layout, --domain, --add or --remove. `gfrfs repair` waits for a reshape that has begun";
+        bail!(Usage(cure.into()));
     }
     let client = args.volume.client()?;
     let status = client.status()?;
-    let Some(layout) = &status.layout else { bail!("{}", status.problems.join("; ")) };
-    let (now, add) = (layout.to_layout()?, client.locations(&args.add, None)?);
-    let mut remove = Vec::new();
-    for text in &args.remove {
-        remove.extend(shared::find_nodes(&client.volume, text)?);
-    }
-    remove.sort_unstable();
-    remove.dedup();
-    let staying = layout.numbers.iter().filter(|number| !remove.contains(number)).count();
-    let then = args.layout.resolve(Some(staying + add.len()), Some(&now))?;
-    if same_nodes && then == now {
+    let Some(main) = &status.layout else { bail!("{}", status.problems.join("; ")) };
+    let main = main.to_layout()?;
+    let now = status.policy.clone().unwrap_or(Policy::fixed(main.clone()));
+    let mut change = Change {
+        add: client.locations(&args.add, None)?,
+        remove: shared::find_all_nodes(&client.volume, &args.remove)?,
+        domains: args.sets_domains().then(|| domains_by_number(&args.domain)).transpose()?,
+        ..Change::default()
+    };
+    let then = if args.asks_to_recode() {
+        args.policy(&status, &change, &now, &main)?
+    } else {
+        now.clone()
+    };
+    let would_gain =
+        args.survive.is_some() && then.layout.is_none() && status.reshape_gain_bytes.is_some();
+    if !args.keeps_nodes() || then != now || would_gain {
+        change.policy = Some(then.clone());
+    } else if !args.sets_domains() {
         // The same command again, after one that was cut short.
-        conclude(
-            shared::run(&client, "recoding", Request::Repair)?,
-            false,
-            Some(&format!("the volume is {then}")),
-        )?;
+        let outcome = format!("the volume is {}", describe(&then));
+        if args.dry_run {
+            print(outcome)?;
+        } else {
+            conclude(shared::run(&client, "recoding", Request::Repair)?, false, Some(&outcome))?;
+        }
         return Ok(ExitCode::SUCCESS);
     }
 
-    let request = |dry_run| Request::Reshape {
-        layout: then.clone(),
-        add: add.clone(),
-        remove: remove.clone(),
-        dry_run,
-    };
-    let answer = shared::run(&client, "measuring", request(true))?;
-    let Answer::Forecast(forecast) = answer else { return Err(shared::unexpected(&answer)) };
+    let survives = count(then.survive, "node");
     print(format!(
-        "from {now} to {then}, which survives the loss of any {}",
-        count(then.n() - then.k(), "node")
+        "from {} to {}, which survives the loss of any {survives}",
+        describe(&now),
+        describe(&then)
     ))?;
-    print(format!(
-        "all {} of data moves. Each node holds {} now and needs room for {}, which it has",
-        bytes(forecast.data),
-        bytes(forecast.per_node_now),
-        bytes(forecast.per_node_then)
-    ))?;
-    print(shared::announce_size(status.size_bytes, &forecast))?;
+    let recoded = announce(&client, &status, &change)?;
     if args.dry_run {
         return Ok(ExitCode::SUCCESS);
     }
-    add.iter().try_for_each(|location| client.volume.give_to_owner(location))?;
+    change.add.iter().try_for_each(|location| client.volume.give_to_owner(location))?;
     let began = Instant::now();
-    let mut answer = shared::run(&client, "recoding", request(false))?;
+    let mut answer = shared::run(&client, "recoding", request(&change, false))?;
     // A new node's metadata counts as rebuilt, and is not worth a word beside the data.
     if let Answer::Repaired { report, .. } = &mut answer {
-        report.nodes.retain(|number| layout.numbers.contains(number));
+        report.nodes.retain(|&number| status.nodes.iter().any(|node| node.number == number));
     }
     let after = conclude(answer, false, None)?;
-    let (data, seconds) = (bytes(forecast.data), began.elapsed().as_secs_f64());
-    print(format!("{data} recoded in {seconds:.1} s; the volume is {then}"))?;
+    let seconds = began.elapsed().as_secs_f64();
+    print(format!(
+        "{} recoded in {seconds:.1} s; the volume is {}",
+        bytes(recoded),
+        describe(&then)
+    ))?;
     say_released(&status, &after, false)?;
     Ok(ExitCode::SUCCESS)
 }

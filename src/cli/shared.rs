@@ -1,5 +1,6 @@
 //! Arguments that several commands take.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -53,22 +54,10 @@ impl OpenArgs {
     }
 }
 
-/// A time in seconds, or with one of the units `s`, `m`, `h` and `d`.
+/// A time to wait.
 pub fn seconds(text: &str) -> Result<Duration, String> {
-    let lower = text.trim().to_ascii_lowercase();
-    let number = lower.trim_end_matches(|c: char| c.is_ascii_alphabetic());
-    let unit = match &lower[number.len()..] {
-        "ms" => Some(0.001),
-        "" | "s" | "sec" => Some(1.0),
-        "m" | "min" => Some(60.0),
-        "h" => Some(3600.0),
-        "d" => Some(86_400.0),
-        _ => None,
-    };
-    let seconds = number.trim().parse::<f64>().ok().zip(unit).map(|(number, unit)| number * unit);
-    seconds
-        .filter(|seconds| (0.1..=86_400.0).contains(seconds))
-        .map(Duration::from_secs_f64)
+    super::values::time(text)
+        .filter(|time| (0.1..=86_400.0).contains(&time.as_secs_f64()))
         .ok_or_else(|| {
             format!(
                 "{text:?} is not a number of seconds from 0.1 to 86400, or such a time as 10s or 2m"
@@ -88,15 +77,20 @@ pub fn find_nodes(volume: &Volume, text: &str) -> Result<Vec<NodeNumber>> {
     })
 }
 
+/// The nodes that any of `texts` names, in order, each once.
+pub fn find_all_nodes(volume: &Volume, texts: &[String]) -> Result<Vec<NodeNumber>> {
+    let mut numbers = BTreeSet::new();
+    for text in texts {
+        numbers.extend(find_nodes(volume, text)?);
+    }
+    Ok(numbers.into_iter().collect())
+}
+
 /// Says what a change does to the volume's size, and warns if it shrinks.
 pub fn announce_size(now: u64, forecast: &Forecast) -> String {
     let Some(then) = forecast.size_then else { return String::new() };
     if then < now - now / 20 {
-        log::warn!(
-            "this shrinks the volume from {} to {}, since its smallest node sets its capacity",
-            bytes(now),
-            bytes(then)
-        );
+        log::warn!("this shrinks the volume from {} to {}", bytes(now), bytes(then));
     }
     format!("the volume holds {} of files now, and about {} afterwards", bytes(now), bytes(then))
 }

@@ -13,8 +13,9 @@ use indicatif::HumanDuration;
 
 use super::output::{bytes, count, numbers, plain, print, print_json, rebuilt, time};
 use super::shared::OpenArgs;
-use crate::control::{LastScrub, NodeState, explain};
-use crate::control::{Progress, Status, VolumeState};
+use crate::control::{
+    LastScrub, LayoutStatus, NodeState, NodeStatus, Progress, Status, VolumeState, explain,
+};
 use crate::fuse::mounts;
 use crate::store::NodeNumber;
 
@@ -42,17 +43,27 @@ fn progress(work: Progress) -> String {
     format!("[{bar:20}] {:.0}%, {done} of {total}{}", share * 100.0, left.unwrap_or_default())
 }
 
+/// How much of a node's part of its disk is taken, by the volume or by others.
+fn fullness(node: &NodeStatus) -> String {
+    match node.size_bytes.zip(node.free_bytes).filter(|&(size, _)| size > 0) {
+        Some((size, free)) if node.state != NodeState::Offline => {
+            format!(
+                "{:.0}% of {}",
+                100.0 * size.saturating_sub(free) as f64 / size as f64,
+                bytes(size)
+            )
+        }
+        _ => "-".into(),
+    }
+}
+
 fn nodes(status: &Status) -> String {
+    let has_domains = status.nodes.iter().any(|node| node.domain.is_some());
+    let mut header = vec!["node", "state", "stored", "full", "failures", "bad blocks", "helpers"];
+    header.extend(has_domains.then_some("domain"));
+    header.push("location");
     let mut table = Table::new();
-    table.load_preset(presets::NOTHING).set_header([
-        "node",
-        "state",
-        "stored",
-        "failures",
-        "bad blocks",
-        "helpers",
-        "location",
-    ]);
+    table.load_preset(presets::NOTHING).set_header(header);
     for node in &status.nodes {
         let state = match node.state {
             NodeState::Online => "online",
@@ -60,20 +71,53 @@ fn nodes(status: &Status) -> String {
             NodeState::Offline if node.slow => "slow",
             NodeState::Offline => "OFFLINE",
         };
-        table.add_row([
+        let mut row = vec![
             node.number.to_string(),
             format!("{state}{}", if node.leaving { ", leaving" } else { "" }),
             if node.state == NodeState::Offline { "-".into() } else { bytes(node.stored_bytes) },
+            fullness(node),
             node.failures.to_string(),
             node.bad_blocks.to_string(),
-            node.helpers.iter().map(NodeNumber::to_string).collect::<Vec<_>>().join(","),
-            plain(&node.location),
-        ]);
+            helpers(node),
+        ];
+        row.extend(has_domains.then(|| node.domain.as_deref().map_or("-".into(), plain)));
+        row.push(plain(&node.location));
+        table.add_row(row);
     }
-    for column in table.column_iter_mut().filter(|column| matches!(column.index, 0 | 2..=4)) {
+    for column in table.column_iter_mut().filter(|column| matches!(column.index, 0 | 2..=5)) {
         column.set_cell_alignment(CellAlignment::Right);
     }
     table.trim_fmt()
+}
+
+fn helpers(node: &NodeStatus) -> String {
+    match node.helpers.len() {
+        0 => "-".into(),
+        1..=8 => node.helpers.iter().map(NodeNumber::to_string).collect::<Vec<_>>().join(","),
+        many => count(many, "node"),
+    }
+}
+
+/// Each layout in use, with its share of the data if there are several.
+fn layouts(status: &Status) -> Option<String> {
+    if let [_, _, ..] = &status.layouts[..] {
+        let each =
+            status.layouts.iter().map(|share| format!("{}: {}", share.layout, bytes(share.bytes)));
+        return Some(each.collect::<Vec<_>>().join("\n"));
+    }
+    let LayoutStatus { n, k, d, scheme, point, .. } = status.layout.as_ref()?;
+    Some(format!("({n},{k},{d}) {scheme} {point}"))
+}
+
+/// What has yet to arrive on each node, and from which nodes it goes.
+fn moves(status: &Status) -> Option<String> {
+    let receivers: BTreeSet<NodeNumber> = status.moves.iter().map(|one| one.to).collect();
+    let line = |to: NodeNumber| {
+        let own = || status.moves.iter().filter(move |one| one.to == to);
+        let left = own().map(|one| one.total_bytes.saturating_sub(one.done_bytes)).sum();
+        format!("{} left to node {to}, off {}", bytes(left), numbers(own().map(|one| one.from)))
+    };
+    (!receivers.is_empty()).then(|| receivers.into_iter().map(line).collect::<Vec<_>>().join("\n"))
 }
 
 fn headline(status: &Status) -> String {
@@ -84,8 +128,13 @@ fn headline(status: &Status) -> String {
         0 => "no more nodes may fail".into(),
         more => format!("any {} may fail", count(more, "more node")),
     };
+    let domains = match status.can_lose_domains {
+        None => String::new(),
+        Some(0) => ", and no whole domain".into(),
+        Some(more) => format!(", or any {}", count(more, "whole domain")),
+    };
     let reshaping = if status.reshape.is_some() { ", reshaping" } else { "" };
-    format!("{}{reshaping}: {margin}", status.state.name())
+    format!("{}{reshaping}: {margin}{domains}", status.state.name())
 }
 
 fn rebuild(status: &Status, work: Progress) -> String {
@@ -101,12 +150,13 @@ fn rebuild(status: &Status, work: Progress) -> String {
 
 fn space(status: &Status) -> String {
     let space = format!("{} used, {} free", bytes(status.used_bytes), bytes(status.free_bytes));
-    match status.unused_bytes {
-        0 => space,
-        unused => {
-            format!("{space}; the smallest node leaves {} unused on the others", bytes(unused))
-        }
+    if status.unused_bytes <= status.size_bytes / 100 {
+        return space;
     }
+    format!(
+        "{space}; the smaller nodes leave {} unused on the larger ones",
+        bytes(status.unused_bytes)
+    )
 }
 
 fn scrub(scrub: &LastScrub) -> String {
@@ -125,6 +175,7 @@ fn advice(status: &Status, command: &str) -> String {
         Some("repair") if status.writable => "only to wait: the work goes on by itself",
         Some("repair") => "to rebuild what is missing",
         Some("replace") => "if the node is gone for good; one that returns is taken in by itself",
+        Some("remove") => "if the node is gone for good; one that returns is used again",
         Some("export") => "to save what is left, if the nodes are gone for good",
         Some("attach") => "if the nodes have moved",
         _ => "to check again, and name the damaged files",
@@ -140,12 +191,9 @@ pub(super) fn text(status: &Status) -> String {
     rows.extend(status.problems.iter().map(|problem| ("problem", problem.clone())));
     rows.extend(status.rebuild.map(|work| ("rebuild", rebuild(status, work))));
     rows.extend(status.reshape.map(|work| ("reshape", progress(work))));
-    if let Some(layout) = &status.layout {
-        rows.push((
-            "layout",
-            format!("({},{},{}) {} {}", layout.n, layout.k, layout.d, layout.scheme, layout.point),
-        ));
-    }
+    rows.extend(status.rebalance.map(|work| ("rebalance", progress(work))));
+    rows.extend(moves(status).map(|moves| ("moving", moves)));
+    rows.extend(layouts(status).map(|layouts| ("layout", layouts)));
     rows.push(("mounted", mounted.unwrap_or("no".into())));
     // Only the nodes know these.
     if status.nodes.iter().any(|node| node.state != NodeState::Offline) {

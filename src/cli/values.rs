@@ -1,8 +1,11 @@
-//! Values that several commands take: sizes and domains.
+//! Values that several commands take: sizes, times and domains.
 
 use std::str::FromStr;
+use std::time::Duration;
 
 use super::usage::Usage;
+use crate::control;
+use crate::store::NodeNumber;
 
 /// Bytes, or a number with a unit: `K`, `M`, `G`, `T` and `P` are powers of 1024, with or without
 /// `iB`, and `KB` to `PB` are powers of 1000. A fraction of a byte is dropped.
@@ -35,6 +38,21 @@ fn unit(name: &str) -> Option<u64> {
         "b" => Some(1000u64.pow(power)),
         _ => None,
     }
+}
+
+/// Seconds, or a number with one of the units `ms`, `s`, `m`, `h` and `d`.
+pub fn time(text: &str) -> Option<Duration> {
+    let lower = text.trim().to_ascii_lowercase();
+    let number = lower.trim_end_matches(|c: char| c.is_ascii_alphabetic());
+    let unit = match &lower[number.len()..] {
+        "ms" => 0.001,
+        "" | "s" | "sec" => 1.0,
+        "m" | "min" => 60.0,
+        "h" => 3600.0,
+        "d" => 86_400.0,
+        _ => return None,
+    };
+    Duration::try_from_secs_f64(number.trim().parse::<f64>().ok()? * unit).ok()
 }
 
 /// `NAME=1,2`: nodes that can fail together.
@@ -77,6 +95,23 @@ pub fn domain_name(text: &str) -> Result<String, String> {
     }
 }
 
+/// The domain of each node that `args` name. Arguments with the same name are one domain.
+pub fn domains_by_number(args: &[DomainArg]) -> Result<control::Domains, Usage> {
+    let mut domains = control::Domains::new();
+    for DomainArg { name, nodes } in args {
+        for &number in nodes {
+            if let Some(other) =
+                domains.insert(NodeNumber(number), name.clone()).filter(|it| it != name)
+            {
+                return Err(Usage(format!(
+                    "node {number} is in both {other:?} and {name:?}; give it one domain"
+                )));
+            }
+        }
+    }
+    Ok(domains)
+}
+
 /// The domain of each of some nodes, which are numbered from 1 without gaps.
 pub struct Domains {
     pub names: Vec<String>,
@@ -85,29 +120,18 @@ pub struct Domains {
 }
 
 impl Domains {
-    /// Arguments with the same name are one domain.
     pub fn assign(args: &[DomainArg], nodes: usize) -> Result<Domains, Usage> {
         let (mut names, mut of_node) = (Vec::<String>::new(), vec![None; nodes]);
-        for DomainArg { name, nodes: numbers } in args {
-            let index = names.iter().position(|known| known == name).unwrap_or(names.len());
-            if index == names.len() {
+        for (NodeNumber(number), name) in domains_by_number(args)? {
+            let Some(domain) = of_node.get_mut(number as usize - 1) else {
+                return Err(Usage(format!(
+                    "the domain {name:?} has node {number}, but the nodes are 1 to {nodes}"
+                )));
+            };
+            if !names.contains(&name) {
                 names.push(name.clone());
             }
-            for &number in numbers {
-                let node = (number as usize).checked_sub(1);
-                let Some(domain) = node.and_then(|node| of_node.get_mut(node)) else {
-                    return Err(Usage(format!(
-                        "the domain {name:?} has node {number}, but the nodes are 1 to {nodes}"
-                    )));
-                };
-                if let Some(other) = domain.filter(|&other| other != index) {
-                    return Err(Usage(format!(
-                        "node {number} is in both {:?} and {name:?}; give it one domain",
-                        names[other]
-                    )));
-                }
-                *domain = Some(index);
-            }
+            *domain = names.iter().position(|known| *known == name);
         }
         Ok(Domains { names, of_node })
     }

@@ -2,13 +2,15 @@
 
 use crate::fs;
 use crate::jobs::Unfinished;
+use crate::pool::Infeasible;
 use crate::store::{self, Refusal};
 
 fn cure_for_refusal(refusal: &Refusal) -> Option<&'static str> {
     Some(match refusal {
-        Refusal::AlreadyANode { .. } | Refusal::NotEmpty { .. } => {
-            "A new node needs an empty place; nothing was changed"
+        Refusal::AlreadyANode { .. } => {
+            "`gfrfs attach` opens its volume. A new node needs an empty place; nothing was changed"
         }
+        Refusal::NotEmpty { .. } => "A new node needs an empty place; nothing was changed",
         Refusal::NoNode { .. } => "Bring its nodes back, or give their places to `gfrfs attach`",
         Refusal::Busy { .. } => "Unmount it there first, or mount with -o ro beside it",
         Refusal::Contested { .. } => {
@@ -35,11 +37,20 @@ fn cure_for_refusal(refusal: &Refusal) -> Option<&'static str> {
         }
         Refusal::ChangeUnderWay => "`gfrfs repair` waits for it",
         Refusal::Offline { .. } => "Bring it back, replace it, or remove it too",
-        Refusal::ReplacementTooSmall { .. } => {
+        Refusal::NewcomerTooSmall { .. } => {
             "Free some space there, or choose a larger one; nothing was changed"
         }
         Refusal::LayoutDoesNotFit { .. } => {
             "Free some space, add nodes, or choose a layout that stores less; nothing was changed"
+        }
+        Refusal::DoesNotFit { .. } => {
+            "Delete files or snapshots, or add a disk first; nothing was changed"
+        }
+        Refusal::Infeasible(Infeasible::Domains { .. }) => {
+            "The loss of one domain could then lose data. Spread the nodes over more domains; nothing was changed"
+        }
+        Refusal::Infeasible(Infeasible::Survive { .. }) => {
+            "Add a disk first, or promise less with `gfrfs reshape --survive`; nothing was changed"
         }
         _ => return None,
     })
@@ -72,7 +83,8 @@ pub fn explain(error: &anyhow::Error) -> String {
 pub fn explain_unfinished(why: Unfinished) -> String {
     match why {
         Unfinished::Lost => "some data cannot be rebuilt from the nodes at hand. Bring nodes back, delete the files \
-                             that `gfrfs scrub` names, or give them up with `gfrfs replace --accept-loss`"
+                             that `gfrfs scrub` names, or give them up by running `gfrfs replace` or \
+                             `gfrfs remove` with --accept-loss"
             .into(),
         Unfinished::Waiting => "the change is waiting for a node or for room, and goes on by itself while the volume \
                                 is mounted. See `gfrfs status`"

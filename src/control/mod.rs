@@ -3,6 +3,8 @@
 //! One process at a time holds a volume's directory and writes to it. A command goes to that
 //! process through a socket in the directory, or becomes that process for as long as it runs.
 
+mod advice;
+mod change;
 mod client;
 mod create;
 mod daemon;
@@ -18,13 +20,15 @@ mod process;
 mod reports;
 mod request;
 mod server;
+mod settings;
 mod socket;
 mod status;
 mod unmount;
 mod volume;
 
+pub use change::{Change, Domains};
 pub use client::{Client, is_dead};
-pub use create::{attach, init};
+pub use create::{Nodes, attach, init};
 pub use daemon::{Daemon, check_mountpoint, notify};
 pub use explain::explain;
 pub use export::export;
@@ -33,6 +37,7 @@ pub use monitor::Monitoring;
 pub(crate) use places::{check_writable, real};
 pub use reports::{Forecast, LastScrub, NodeState, RepairReport};
 pub use request::{Answer, Report, Request};
-pub use status::{Progress, Status, VolumeState};
+pub use settings::Setting;
+pub use status::{LayoutStatus, NodeStatus, Progress, Status, VolumeState};
 pub use unmount::{StillMounted, flush_mount, remount, unmount};
 pub use volume::{Secrets, Volume};

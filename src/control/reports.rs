@@ -33,6 +33,8 @@ pub struct RepairReport {
     pub nodes: Vec<NodeNumber>,
     pub bytes_written: u64,
     pub bytes_sent: BTreeMap<NodeNumber, u64>,
+    #[serde(default)]
+    pub bytes_received: BTreeMap<NodeNumber, u64>,
     /// The part of the bytes sent that passed through the mounting machine.
     pub bytes_relayed: u64,
     pub seconds: f64,
@@ -40,8 +42,15 @@ pub struct RepairReport {
 
 impl From<RepairRecord> for RepairReport {
     fn from(record: RepairRecord) -> RepairReport {
-        let RepairRecord { nodes, bytes_written, bytes_sent, bytes_relayed, seconds } = record;
-        RepairReport { nodes, bytes_written, bytes_sent, bytes_relayed, seconds }
+        let RepairRecord {
+            nodes,
+            bytes_written,
+            bytes_sent,
+            bytes_received,
+            bytes_relayed,
+            seconds,
+        } = record;
+        RepairReport { nodes, bytes_written, bytes_sent, bytes_received, bytes_relayed, seconds }
     }
 }
 
@@ -92,12 +101,18 @@ pub struct Forecast {
     pub per_node_then: u64,
     #[serde(default)]
     pub size_then: Option<u64>,
+    #[serde(default)]
+    pub moved: u64,
+    #[serde(default)]
+    pub recoded: u64,
 }
 
 impl From<store::Forecast> for Forecast {
     fn from(forecast: store::Forecast) -> Forecast {
-        let store::Forecast { data, per_node_now, per_node_then, size_then } = forecast;
-        Forecast { data, per_node_now, per_node_then, size_then }
+        let store::Forecast {
+            data, per_node_now, per_node_then, size_then, moved, recoded, ..
+        } = forecast;
+        Forecast { data, per_node_now, per_node_then, size_then: Some(size_then), moved, recoded }
     }
 }
 

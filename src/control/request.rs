@@ -6,16 +6,18 @@ use anyhow::{Result, bail};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::change::Change;
 use super::explain::explain_unfinished;
 use super::places::shown;
 use super::reports::{Forecast, RepairReport, ScrubReport, Snapshot};
+use super::settings::Setting;
 use super::status::Status;
 use super::volume::Volume;
-use crate::code::Code;
 use crate::fs::Fs;
 use crate::fuse::Kernel;
 use crate::jobs::{self, Live};
 use crate::node::Location;
+use crate::pool::Policy;
 use crate::scheme::Layout;
 use crate::store::NodeNumber;
 
@@ -35,12 +37,19 @@ pub enum Request {
         number: NodeNumber,
         location: Location,
     },
+    /// A [`Request::Change`] to a fixed layout, which a daemon of every release knows.
     Reshape {
         layout: Layout,
         add: Vec<Location>,
         remove: Vec<NodeNumber>,
         dry_run: bool,
     },
+    Change {
+        change: Change,
+        dry_run: bool,
+    },
+    Get,
+    Set(Vec<Setting>),
     CreateSnapshot(String),
     DeleteSnapshot(String),
     RestoreSnapshot(String),
@@ -53,7 +62,13 @@ pub enum Request {
 
 impl Request {
     pub(super) fn only_reads(&self) -> bool {
-        matches!(self, Request::Status | Request::ListSnapshots | Request::ForecastReplace { .. })
+        use Request::{ForecastReplace, Get, ListSnapshots, Status};
+        matches!(self, Status | Get | ListSnapshots | ForecastReplace { .. })
+    }
+
+    /// Whether the volume's holder would write in places that the request names.
+    pub(super) fn names_places(&self) -> bool {
+        matches!(self, Request::Replace { .. } | Request::Reshape { .. } | Request::Change { .. })
     }
 }
 
@@ -69,6 +84,7 @@ pub enum Answer {
     },
     Scrubbed(ScrubReport),
     Forecast(Forecast),
+    Settings(Vec<Setting>),
     Snapshots(Vec<Snapshot>),
 }
 
@@ -89,7 +105,7 @@ pub struct Holder {
     pub volume: Volume,
     pub live: Arc<Live>,
     pub kernel: Mutex<Option<Arc<Kernel>>>,
-    /// Changes of membership begin one at a time.
+    /// Changes of membership and of settings begin one at a time.
     changing: Mutex<()>,
 }
 
@@ -116,6 +132,34 @@ impl Holder {
             unfinished: jobs::unfinished_change(fs).map(explain_unfinished),
             status: self.status(true).into(),
         })
+    }
+
+    fn change(&self, fs: &Fs, change: Change, dry_run: bool, report: Report) -> Result<Answer> {
+        let (accept_loss, change) = (change.accept_loss, change.for_store()?);
+        // The first bytes move before `repair` is there to claim them.
+        let _claim = fs.store().repair().claim();
+        let alone = self.changing.lock();
+        let forecast = jobs::change(fs, &change, dry_run)?;
+        if dry_run {
+            return Ok(Answer::Forecast(forecast.into()));
+        }
+        if accept_loss {
+            fs.store().changes().accept_loss();
+        }
+        drop(alone);
+        self.repair(fs, report)
+    }
+
+    fn set(&self, fs: &Fs, settings: &[Setting]) -> Result<()> {
+        let _alone = self.changing.lock();
+        let before = fs.store().options();
+        let mut options = before.clone();
+        for setting in settings {
+            setting.apply(&mut options);
+        }
+        fs.store().set_options(options);
+        let stored = fs.committer().patiently(|| fs.committer().checkpoint());
+        Ok(stored.inspect_err(|_| fs.store().set_options(before))?)
     }
 
     pub fn execute(&self, request: Request, report: Report) -> Result<Answer> {
@@ -146,18 +190,15 @@ impl Holder {
                 return Ok(Answer::Forecast(forecast.into()));
             }
             Request::Reshape { layout, add, remove, dry_run } => {
-                let (code, data, alone) =
-                    (Code::build(&layout)?, fs.live_bytes()?, self.changing.lock());
-                let forecast = jobs::begin_change(&fs, |changes| {
-                    changes.reshape(code, &add, &remove, data, dry_run)
-                })?;
-                drop(alone);
-                return if dry_run {
-                    Ok(Answer::Forecast(forecast.into()))
-                } else {
-                    self.repair(&fs, report)
-                };
+                let policy = Some(Policy::fixed(layout));
+                let change = Change { add, remove, policy, ..Change::default() };
+                return self.change(&fs, change, dry_run, report);
             }
+            Request::Change { change, dry_run } => {
+                return self.change(&fs, change, dry_run, report);
+            }
+            Request::Get => return Ok(Answer::Settings(Setting::all(&fs.store().options()))),
+            Request::Set(settings) => self.set(&fs, &settings)?,
             Request::CreateSnapshot(name) => fs.snapshots().create(&name)?,
             Request::DeleteSnapshot(name) => fs.snapshots().delete(&name)?,
             Request::RestoreSnapshot(name) => {

@@ -88,10 +88,9 @@ impl Shared {
 
     fn serve(&self, mut connection: Connection) -> io::Result<()> {
         let (user, pid) = connection.peer();
-        let request = connection.receive()?;
-        // These name places, where this process would write with rights that the user may lack.
-        let places = matches!(request, Request::Replace { .. } | Request::Reshape { .. });
-        if places && !user.is_root() && user != geteuid() {
+        let request: Request = connection.receive()?;
+        // This process would write there with rights that the user may lack.
+        if request.names_places() && !user.is_root() && user != geteuid() {
             let refusal =
                 "another user holds the volume; run this as that user, or once that is over";
             return connection.send(&Reply::Finished(Err(refusal.into())));
@@ -112,8 +111,8 @@ impl Shared {
                     *progress.lock() = (done, total);
                     !self.is_closing() && !abandoned.load(Ordering::Relaxed)
                 };
-                sender
-                    .send(self.execute(request, pid, &mut report).map_err(|error| explain(&error)))
+                let result = self.execute(request, pid, &mut report);
+                sender.send(result.map_err(|error| explain(&error))).is_ok()
             })?;
             loop {
                 if let Ok(result) = result.recv_timeout(HEARTBEAT) {

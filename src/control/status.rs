@@ -5,12 +5,14 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use super::advice::{self, word};
 use super::reports::{LastScrub, NodeState, RepairReport};
 use super::volume::Volume;
 use crate::fs::Fs;
+use crate::pool::Policy;
 use crate::scheme::{Layout, Point, Scheme};
 use crate::store::NodeState::{Offline, Rebuilding};
-use crate::store::{Health, NodeHealth, NodeNumber, Space, Work};
+use crate::store::{self, NodeHealth, NodeNumber, Work};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -43,8 +45,31 @@ pub struct LayoutStatus {
     pub point: Point,
     pub packets: usize,
     pub groups: Vec<usize>,
-    /// The node at each position of the layout.
+    /// The node at each position of the layout, in its largest stripe set.
     pub numbers: Vec<NodeNumber>,
+}
+
+/// The bytes of files in one layout.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct LayoutShare {
+    #[serde(flatten)]
+    pub layout: Layout,
+    pub bytes: u64,
+}
+
+/// All that is moving from one node to another, in bytes on a node.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Move {
+    pub from: NodeNumber,
+    pub to: NodeNumber,
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+}
+
+impl From<&store::Transfer> for Move {
+    fn from(&store::Transfer { from, to, done, total }: &store::Transfer) -> Move {
+        Move { from, to, done_bytes: done, total_bytes: total }
+    }
 }
 
 impl LayoutStatus {
@@ -85,6 +110,11 @@ pub struct NodeStatus {
     pub slow: bool,
     /// Whether it is being replaced or removed.
     pub leaving: bool,
+    /// Whether it is offline, and all its data has been rebuilt on the others.
+    #[serde(default)]
+    pub spared: bool,
+    #[serde(default)]
+    pub domain: Option<String>,
     /// How often it has failed, and how many bad blocks were found on it, in its life.
     pub failures: u64,
     pub bad_blocks: u64,
@@ -118,8 +148,19 @@ impl From<Work> for Progress {
 pub struct Status {
     pub state: VolumeState,
     pub can_lose: usize,
-    /// Unknown only if neither a node nor `volume.json` tells.
+    /// `None` without domains.
+    #[serde(default)]
+    pub can_lose_domains: Option<usize>,
+    /// The one that holds most. Unknown only if neither a node nor `volume.json` tells.
     pub layout: Option<LayoutStatus>,
+    #[serde(default)]
+    pub layouts: Vec<LayoutShare>,
+    /// What the volume has, or is changing to.
+    #[serde(default)]
+    pub policy: Option<Policy>,
+    /// Whether a lost node's data can be rebuilt on the others, while they have room.
+    #[serde(default)]
+    pub can_heal: bool,
     pub nodes: Vec<NodeStatus>,
     pub mountpoint: Option<String>,
     pub pid: Option<u32>,
@@ -133,23 +174,30 @@ pub struct Status {
     pub size_bytes: u64,
     pub used_bytes: u64,
     pub free_bytes: u64,
-    /// Room on the larger nodes that the smallest leaves unused.
+    /// Room on the nodes that no stripe set can use.
     pub unused_bytes: u64,
+    /// The room for files that a reshape would add, if that is much, and the size at msr.
+    #[serde(default)]
+    pub reshape_gain_bytes: Option<u64>,
+    #[serde(default)]
+    pub size_at_msr_bytes: Option<u64>,
     pub rebuild: Option<Progress>,
     /// What each node has sent so far in the running rebuild.
     pub rebuild_bytes_sent: BTreeMap<NodeNumber, u64>,
     pub reshape: Option<Progress>,
+    /// Moves that restore no protection.
+    #[serde(default)]
+    pub rebalance: Option<Progress>,
+    #[serde(default)]
+    pub moves: Vec<Move>,
+    /// Whether a change of nodes or policy, or a move, has begun and not ended.
+    #[serde(default)]
+    pub changing: bool,
     /// What is wrong, and what is only worth knowing.
     pub problems: Vec<String>,
     pub warnings: Vec<String>,
     /// The command to run next.
     pub next: Option<String>,
-}
-
-/// A path as one word of a shell command.
-fn word(path: &str) -> String {
-    let plain = path.chars().all(|c| c.is_alphanumeric() || "/._-+:@".contains(c));
-    if plain { path.into() } else { format!("'{}'", path.replace('\'', r"'\''")) }
 }
 
 fn node_status(volume: &Volume, node: &NodeHealth) -> NodeStatus {
@@ -166,59 +214,13 @@ fn node_status(volume: &Volume, node: &NodeHealth) -> NodeStatus {
         problem: node.problem.as_ref().map(ToString::to_string),
         slow: node.slow,
         leaving: node.leaving,
+        spared: node.spared,
+        domain: node.domain.clone(),
         failures: node.failures,
         bad_blocks: node.bad_blocks,
         size_bytes: node.disk.as_ref().map(|disk| disk.total),
         free_bytes: node.disk.as_ref().map(|disk| disk.free),
     }
-}
-
-/// Says so if the volume is full or nearly so, and which node's disk sets the limit.
-fn fullness(health: &Health, space: Space) -> Option<String> {
-    let node =
-        health.nodes.iter().find(|node| Some(node.number) == space.fullest && !node.leaving)?;
-    let how = match space.free {
-        free if free < (1 << 20).min(space.total / 50).max(1) => "full, so writes fail",
-        free if free < space.total / 20 => "nearly full",
-        _ => return None,
-    };
-    let number = node.number;
-    let others = node.disk.as_ref().map_or(0, |disk| {
-        disk.total.saturating_sub(disk.free).saturating_sub(node.stored_bytes + node.missing_bytes)
-    });
-    let cause = match &node.disk {
-        _ if node.state == Offline => {
-            format!("node {number} is away, and must have room for all that it misses")
-        }
-        Some(disk) if others > disk.total / 4 => {
-            format!("other files have filled the disk of node {number}")
-        }
-        _ => format!("the disk of node {number} has the least room"),
-    };
-    Some(format!("the volume is {how}: {cause}"))
-}
-
-fn warnings(health: &Health, space: Space) -> Vec<String> {
-    let mut warnings = Vec::from_iter(fullness(health, space));
-    let unchecked = health.last_scrub.iter().flat_map(|scrub| &scrub.unchecked_nodes);
-    warnings.extend(unchecked.map(|node| format!("the last scrub could not check node {node}")));
-    for node in
-        health.nodes.iter().filter(|node| node.shares_disk_with.iter().min() > Some(&node.number))
-    {
-        let mut numbers = node.shares_disk_with.clone();
-        numbers.sort_unstable();
-        let others: Vec<String> = numbers.iter().map(NodeNumber::to_string).collect();
-        warnings.push(format!(
-            "nodes {}, {} share a filesystem, so they fail together",
-            node.number,
-            others.join(", ")
-        ));
-    }
-    let (n, k) = (health.layout.n(), health.layout.k());
-    if 2 * k <= n {
-        warnings.push(format!("with {} or more nodes lost, the data survives but mounting for writing needs -o degraded", n.div_ceil(2)));
-    }
-    warnings
 }
 
 impl Status {
@@ -232,39 +234,54 @@ impl Status {
             () if writer && any(Rebuilding) && (health.rebuild.is_some() || health.lost == 0) => {
                 VolumeState::Rebuilding
             }
+            () if writer && health.rebuild.is_some() && !health.pool.transfers.is_empty() => {
+                VolumeState::Rebuilding
+            }
             () if any(Offline) || any(Rebuilding) => VolumeState::Degraded,
             () => VolumeState::Healthy,
         };
-        let sizes = || {
-            health
-                .nodes
-                .iter()
-                .filter(|node| !node.leaving)
-                .filter_map(|node| Some(node.disk.as_ref()?.total))
-        };
-        let smallest = sizes().min().unwrap_or(0);
-        let mut status = Status {
+        let (pool, dir) = (&health.pool, volume.dir.to_string_lossy().into_owned());
+        let writable = writer && fs.store().journal().outage().is_none();
+        let changing = fs.store().changes().is_under_way()
+            || !pool.transfers.is_empty()
+            || health.reshape.is_some();
+        let share =
+            |(layout, bytes): &(Layout, u64)| LayoutShare { layout: layout.clone(), bytes: *bytes };
+        Status {
             state,
             can_lose: health.can_lose,
-            layout: Some(LayoutStatus::new(&health.layout, health.numbers.clone())),
+            can_lose_domains: health.can_lose_domains,
+            layout: Some(LayoutStatus::new(&pool.layout, pool.numbers.clone())),
+            layouts: pool.layouts.iter().map(share).collect(),
+            policy: Some(Policy {
+                survive: pool.survive,
+                point: pool.point,
+                layout: pool.fixed.clone(),
+            }),
+            can_heal: pool.can_heal,
             nodes: health.nodes.iter().map(|node| node_status(volume, node)).collect(),
             mountpoint: mountpoint.map(|path| path.to_string_lossy().into_owned()),
             pid: mountpoint.map(|_| std::process::id()),
             last_repair: health.last_repair.clone().map(Into::into),
             last_scrub: health.last_scrub.clone().map(Into::into),
-            writable: writer && fs.store().journal().outage().is_none(),
+            writable,
             size_bytes: space.total,
             used_bytes: health.stored_data + fs.admission().waiting_bytes(),
             free_bytes: space.free,
-            unused_bytes: sizes().fold(0, |sum: u64, size| sum.saturating_add(size - smallest)),
+            unused_bytes: pool.unused,
+            reshape_gain_bytes: advice::reshape_gain(&health, space),
+            size_at_msr_bytes: pool.size_at_msr,
             rebuild: health.rebuild.map(Progress::from),
             rebuild_bytes_sent: health.rebuild_sent.clone(),
             reshape: health.reshape.map(Progress::from),
-            warnings: warnings(&health, space),
-            ..Status::unreadable(volume, String::new())
-        };
-        status.advise(&health, writer, fs.store().changes().is_under_way());
-        status
+            rebalance: health.rebalance.map(Progress::from),
+            moves: pool.transfers.iter().map(Move::from).collect(),
+            changing,
+            problems: advice::problems(&health, writer, writable),
+            warnings: advice::warnings(&health, space, &dir),
+            next: advice::next(&health, &dir, writer, changing),
+            volume: dir,
+        }
     }
 
     /// The status of a volume that cannot even be opened.
@@ -289,6 +306,8 @@ impl Status {
             problem: None,
             slow: false,
             leaving: false,
+            spared: false,
+            domain: None,
             failures: 0,
             bad_blocks: 0,
             size_bytes: None,
@@ -298,6 +317,10 @@ impl Status {
         Status {
             state: VolumeState::Unreadable,
             can_lose: 0,
+            can_lose_domains: None,
+            layouts: Vec::new(),
+            policy: None,
+            can_heal: false,
             nodes: sites.iter().enumerate().map(node).collect(),
             layout: layout.map(|layout| LayoutStatus::new(layout, numbers)),
             mountpoint: None,
@@ -309,9 +332,14 @@ impl Status {
             used_bytes: 0,
             free_bytes: 0,
             unused_bytes: 0,
+            reshape_gain_bytes: None,
+            size_at_msr_bytes: None,
             rebuild: None,
             rebuild_bytes_sent: BTreeMap::new(),
             reshape: None,
+            rebalance: None,
+            moves: Vec::new(),
+            changing: false,
             problems: vec![why],
             warnings: Vec::new(),
             next: Some(format!("gfrfs attach {} NODE...", word(&dir))),
@@ -319,83 +347,16 @@ impl Status {
         }
     }
 
+    /// Whether all data is as safe as the policy asks, although nodes may be missing.
+    pub fn is_protected(&self) -> bool {
+        self.state != VolumeState::Unreadable
+            && self.nodes.iter().all(|node| node.state == NodeState::Online || node.spared)
+    }
+
     /// Whether all that is amiss is that some nodes are slow.
     pub(super) fn is_only_slow(&self) -> bool {
         let mut behind =
             self.nodes.iter().filter(|node| node.state != NodeState::Online).peekable();
         behind.peek().is_some() && behind.all(|node| node.slow)
-    }
-
-    /// Says what is wrong, and picks the one command that helps most.
-    fn advise(&mut self, health: &Health, writer: bool, changing: bool) {
-        let volume = word(&self.volume);
-        let offline = || health.nodes.iter().filter(|node| node.state == Offline);
-        let problem = |node: &NodeHealth| {
-            format!(
-                "node {} is {}: {}",
-                node.number,
-                if node.slow { "slow, and offline for now" } else { "offline" },
-                node.problem.as_ref().map_or("it is being let in".into(), ToString::to_string)
-            )
-        };
-        self.problems = offline().map(problem).collect();
-        // With no writer, nothing is rebuilding them.
-        let behind = health.nodes.iter().filter(|node| node.state == Rebuilding && !writer);
-        self.problems
-            .extend(behind.map(|node| format!("node {} is out of date or damaged", node.number)));
-        let any_offline = offline().next().is_some();
-        let damaged = health.last_scrub.as_ref().map_or(0, |scrub| scrub.damaged_files);
-        let notes = [
-            (
-                health.journal_rotten,
-                "the journal is damaged on every node at hand, and hides later commits; bring offline nodes back".into(),
-            ),
-            (
-                health.undecodable > 0,
-                format!(
-                    "{} segments cannot be decoded; {}",
-                    health.undecodable,
-                    if any_offline { "bring offline nodes back" } else { "their files on the nodes are gone" }
-                ),
-            ),
-            (
-                health.lost > 0 && health.undecodable == 0,
-                format!("{} segments have blocks that cannot be recovered", health.lost),
-            ),
-            (
-                damaged > 0,
-                format!(
-                    "the last scrub found {damaged} damaged file{}",
-                    if damaged == 1 { "" } else { "s" }
-                ),
-            ),
-            (
-                writer && !self.writable,
-                "too few nodes are online to write: writers wait, then get EROFS".into(),
-            ),
-            (
-                !health.has_majority && health.undecodable == 0,
-                "there is no majority, so mounting for writing needs -o degraded".into(),
-            ),
-        ];
-        self.problems
-            .extend(notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note));
-        let waiver = if health.has_majority || writer { "" } else { " --degraded" };
-        let behind = changing
-            || health.nodes.iter().any(|node| node.state == Rebuilding || node.returns_by_itself);
-        self.next =
-            if offline().any(|node| node.slow) && offline().all(|node| node.slow || node.leaving) {
-                None
-            } else if health.undecodable > 0 && any_offline || health.journal_rotten {
-                Some(format!("gfrfs export {volume} DEST"))
-            } else if let Some(node) =
-                offline().find(|node| !node.leaving && !node.returns_by_itself && !node.slow)
-            {
-                Some(format!("gfrfs replace{waiver} {volume} {} NEW_NODE", node.number))
-            } else if health.lost > 0 || health.undecodable > 0 || damaged > 0 {
-                Some(format!("gfrfs scrub {volume}"))
-            } else {
-                behind.then(|| format!("gfrfs repair{waiver} {volume}"))
-            };
     }
 }

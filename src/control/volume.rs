@@ -1,6 +1,7 @@
 //! A volume's directory and its `volume.json`: where this machine finds the nodes. The nodes
 //! themselves are the volume, so `attach` can always write the file anew.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
@@ -35,7 +36,7 @@ pub struct Secrets {
 pub(super) struct Contents {
     format: u32,
     pub volume: VolumeId,
-    /// The nodes know the layout. This copy is for people and for when no node has been read yet,
+    /// That of new data. The nodes know it, and this copy is for people and for when no node has been read yet,
     /// so one that makes no sense is left out, and the next writer puts it right.
     #[serde(default, deserialize_with = "layout_if_valid")]
     pub layout: Option<Layout>,
@@ -184,10 +185,19 @@ impl Volume {
         if let Ok(number) = text.trim().parse() {
             return Some(NodeNumber(number));
         }
+        self.find_by_place(text, |own, named| own.starts_with(named))
+    }
+
+    /// The node whose very location `text` is.
+    pub fn node_at(&self, text: &str) -> Option<NodeNumber> {
+        self.find_by_place(text, |own, named| own == named)
+    }
+
+    fn find_by_place(&self, text: &str, fits: fn(&Path, &Path) -> bool) -> Option<NodeNumber> {
         let named = Location::parse(text).ok()?;
         let is_named = |location: &Location| match (self.resolve(location).path(), named.path()) {
             (Some(own), Some(named)) => {
-                real(own).is_ok_and(|own| real(named).is_ok_and(|named| own.starts_with(named)))
+                real(own).is_ok_and(|own| real(named).is_ok_and(|named| fits(&own, &named)))
             }
             _ => *location == named,
         };
@@ -235,10 +245,11 @@ impl Volume {
         let (connecting, saving, dir) =
             (self.clone(), parking_lot::Mutex::new(self.clone()), self.dir.clone());
         let owner = self.owner();
+        let numbers: BTreeSet<_> = self.contents.nodes.iter().map(|site| site.number).collect();
         Setup {
             volume: self.contents.volume,
             sites: self.contents.nodes.clone(),
-            needed: self.layout().map_or(self.contents.nodes.len(), Layout::k),
+            needed: numbers.len().saturating_sub(self.layout().map_or(0, |it| it.n() - it.k())),
             notes: Arc::new(NoteFiles { dir: self.dir.clone(), owner }),
             settings,
             runtime: Arc::new(Threads::default()),

@@ -30,8 +30,7 @@ use self::log::{Log, Tail};
 use self::ops::{Attributes, Names, Reader, Snapshots, Writer};
 use self::space::Admission;
 use self::state::{Shared, State};
-use crate::code::Code;
-use crate::store::{self, Opened, Setup, Store};
+use crate::store::{self, Opened, Policy, Setup, Store};
 use crate::tree::{Inode, Time, Tree};
 
 /// An open can lose a race with a live writer, which is over in a moment.
@@ -62,9 +61,9 @@ impl Fs {
     }
 
     /// Makes a volume on empty sites, with a root directory that belongs to `uid` and `gid`.
-    pub fn create(setup: Setup, code: Code, uid: u32, gid: u32) -> Result<Fs> {
+    pub fn create(setup: Setup, policy: Policy, uid: u32, gid: u32) -> Result<Fs> {
         let root = Inode::new(libc::S_IFDIR | 0o755, uid, gid, setup.runtime.wall_clock().into());
-        let store = Store::create(&setup, code)?;
+        let store = Store::create(&setup, policy)?;
         let packs = Packs::new(store.data().clone(), 1);
         let fs = Fs::wire(store, Tree::new(&root), Tail::default(), packs);
         fs.committer.checkpoint().inspect_err(|_| fs.store.release())?;

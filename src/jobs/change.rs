@@ -1,7 +1,7 @@
 //! Beginning a change of membership, and saying why one has not ended.
 
-use crate::fs::{Fs, Result};
-use crate::store::{self, Changes};
+use crate::fs::{Error, Fs, Result};
+use crate::store::{self, Change, Changes, Forecast, Refusal};
 
 /// What holds a change up.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -28,9 +28,24 @@ pub fn begin_change<T>(fs: &Fs, begin: impl FnOnce(&Changes) -> store::Result<T>
     Ok(begun)
 }
 
+/// Says what `change` would do, and unless `dry_run`, begins it. Dead data is cleaned away before the
+/// change is refused for want of room.
+pub fn change(fs: &Fs, change: &Change, dry_run: bool) -> Result<Forecast> {
+    loop {
+        let amounts = (fs.live_bytes()?, fs.admission().waiting_bytes());
+        let result = begin_change(fs, |changes| changes.change(change, amounts, dry_run));
+        let lacks_room = matches!(&result, Err(Error::Store(store::Error::Refused(refusal)))
+            if matches!(**refusal, Refusal::DoesNotFit { .. }));
+        let freed = lacks_room && fs.cleaner().reclaim()?;
+        if !freed {
+            return result;
+        }
+    }
+}
+
 pub fn unfinished_change(fs: &Fs) -> Option<Unfinished> {
     let data = fs.store().data();
-    if !fs.store().changes().is_under_way() {
+    if !fs.store().changes().is_under_way() && !fs.store().mover().is_moving() {
         return None;
     }
     Some(match fs.cleaner().stuck_segments() {

@@ -13,7 +13,7 @@ mod scrub;
 mod worker;
 mod workers;
 
-pub use change::{Unfinished, begin_change, unfinished_change};
+pub use change::{Unfinished, begin_change, change, unfinished_change};
 pub use live::Live;
 pub use repair::repair;
 pub use scrub::scrub;

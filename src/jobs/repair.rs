@@ -12,7 +12,7 @@ fn tell(report: Report, work: Option<Work>) -> Result<()> {
     if goes_on { Ok(()) } else { Err(Error::Stopped) }
 }
 
-/// Rebuilds what is missing and finishes any change of membership, as far as the nodes at hand allow.
+/// Rebuilds what is missing and finishes any change of membership and any move, as far as the nodes at hand allow.
 pub fn repair(fs: &Fs, report: Report) -> Result<RepairRecord> {
     if fs.is_read_only() {
         return Err(Error::ReadOnly);
@@ -21,9 +21,11 @@ pub fn repair(fs: &Fs, report: Report) -> Result<RepairRecord> {
     let (data, changes) = (store.data(), store.changes());
     let claim = store.repair().claim();
     store.prober().probe_all();
+    store.mover().hurry();
+    let is_changing = || changes.is_under_way() || store.mover().is_moving();
     let (mut probed_again, mut quiet, mut lost) = (false, 0, 0);
     // Another thread may hold a step of the work, or a reader an old segment.
-    while quiet < if changes.is_under_way() { 100 } else { 1 } {
+    while quiet < if is_changing() { 100 } else { 2 } {
         while (Rebuild { first: true }).step(fs)?.is_busy() {
             tell(report, store.repair().progress())?;
         }
@@ -44,7 +46,7 @@ pub fn repair(fs: &Fs, report: Report) -> Result<RepairRecord> {
             moved = true;
         }
         quiet = if moved || !idle { 0 } else { quiet + 1 };
-        if !moved && (!idle || changes.is_under_way()) {
+        if !moved && (!idle || is_changing()) {
             tell(report, store.repair().progress())?;
             store.runtime().sleep(Duration::from_millis(if idle { 20 } else { 2 }));
         }

@@ -8,8 +8,8 @@ use super::worker::{Next, Worker};
 use crate::fs::{Fs, Result};
 
 const SECOND: Duration = Duration::from_secs(1);
-/// Objects that are repaired at once: enough to keep the newcomer's disk busy.
-const REBUILDS: usize = 4;
+/// Objects that are repaired at once: enough to keep several receivers' disks busy.
+const REBUILDS: usize = 8;
 
 /// The workers of a reader, or of a writer.
 pub fn all(latest: &Arc<Latest>) -> Vec<Box<dyn Worker>> {
@@ -88,7 +88,7 @@ impl Worker for Commit {
     }
 }
 
-/// Moves a change of membership on, checkpoints if that is due, and deletes what is unused.
+/// Takes changes of membership and moves a step on, checkpoints if that is due, and deletes what is unused.
 pub struct Upkeep;
 
 impl Worker for Upkeep {
@@ -98,11 +98,15 @@ impl Worker for Upkeep {
 
     fn step(&self, fs: &Fs) -> Result<Next> {
         let store = fs.store();
-        let advanced = store.changes().advance();
+        let advanced = store.advance();
         let due = store.journal().checkpoint_is_due();
-        let checkpointed = if due { fs.committer().checkpoint() } else { Ok(()) };
+        let recorded = if due {
+            fs.committer().checkpoint()
+        } else {
+            store.journal().record_sets().map_err(Into::into)
+        };
         store.journal().save_damage();
-        checkpointed?;
+        recorded?;
         let deleted = store.data().delete_unused();
         Ok(Next::after(advanced || due || deleted))
     }

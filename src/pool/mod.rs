@@ -17,7 +17,6 @@ mod simplex;
 #[cfg(test)]
 mod tests;
 
-pub use capacity::Plan;
 pub use choose::Choice;
 pub use domains::{can_lose_domains, domain_holding_majority};
 pub use planner::Planner;

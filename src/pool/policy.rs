@@ -1,5 +1,7 @@
 //! What a pool promises, and the layouts that it may use to keep that promise.
 
+use serde::{Deserialize, Serialize};
+
 use crate::code::obstacle;
 use crate::scheme::{Layout, MAX_NODES, Point, Scheme};
 
@@ -13,7 +15,7 @@ const WIDE_ENOUGH: f64 = 0.96;
 /// More would make a segment's strips too small, or the least segment too large.
 const MAX_STRIPS_PER_NODE: usize = 64;
 
-#[derive(Clone, PartialEq, Debug)]
+#[derive(Clone, PartialEq, Debug, Serialize, Deserialize)]
 pub struct Policy {
     /// How many nodes may be lost, whichever they are.
     pub survive: usize,
@@ -41,6 +43,10 @@ pub enum Infeasible {
 }
 
 impl Policy {
+    pub fn fixed(layout: Layout) -> Policy {
+        Policy { survive: layout.n() - layout.k(), point: layout.point(), layout: Some(layout) }
+    }
+
     /// The most positions of a new set in one domain.
     pub(super) fn per_domain(&self) -> usize {
         self.layout.as_ref().map_or(self.survive, |layout| layout.n() - layout.k())

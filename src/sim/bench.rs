@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use libc::S_IFREG;
 
-use super::code;
 use super::disk::{Disk, Image, Trouble};
+use super::policies::{code, fixed};
 use super::run::ROOMY;
 use super::steps::{probe, rebuild, upkeep};
 use super::world::{World, location};
@@ -38,7 +38,7 @@ pub fn settings() -> Settings {
 impl Bench {
     pub fn new(layout: usize, capacity: u64) -> Bench {
         let world = World::new(1, code(layout).layout().n(), capacity);
-        Fs::create(world.process(settings()).1, code(layout), 0, 0).unwrap().close().unwrap();
+        Fs::create(world.process(settings()).1, fixed(layout), 0, 0).unwrap().close().unwrap();
         Bench(world)
     }
 

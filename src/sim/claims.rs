@@ -12,7 +12,7 @@ use super::run::Run;
 use super::work::Mount;
 use super::world::{World, disk_at};
 use crate::fs::{Fs, Result};
-use crate::store::{NodeState, Settings};
+use crate::store::{NodeHealth, NodeState, Settings};
 
 /// A world of its own with the same disks, as after a power cut.
 fn duplicate(world: &World, rng: &mut Rng) -> Arc<World> {
@@ -37,12 +37,32 @@ fn reader(world: &Arc<World>, settings: &Settings) -> Result<Fs> {
 
 /// Opens a duplicate of the volume without `count` of the nodes that `fs` does not call offline.
 pub fn without(count: usize, fs: &Fs, world: &World, rng: &mut Rng) -> Result<Fs> {
-    let nodes = fs.store().health(false).nodes;
-    let present = nodes.iter().filter(|node| node.state != NodeState::Offline);
-    let mut disks: Vec<usize> =
-        present.filter_map(|node| node.location.as_ref()).map(disk_at).collect();
+    let mut disks = present(fs, |_| true);
     rng.shuffle(&mut disks);
-    let kept: BTreeSet<usize> = disks.into_iter().skip(count).collect();
+    with_only(disks.into_iter().skip(count).collect(), fs, world, rng)
+}
+
+/// The disks of the nodes that pass `keep`, and that `fs` does not call offline.
+fn present(fs: &Fs, keep: impl Fn(&NodeHealth) -> bool) -> Vec<usize> {
+    let nodes = fs.store().health(false).nodes;
+    let present = nodes.iter().filter(|node| node.state != NodeState::Offline && keep(node));
+    present.filter_map(|node| node.location.as_ref()).map(disk_at).collect()
+}
+
+/// The same without `count` domains. A node in none is one of its own.
+fn without_domains(count: usize, fs: &Fs, world: &World, rng: &mut Rng) -> Result<Fs> {
+    let domain = |node: &NodeHealth| node.domain.clone().unwrap_or(node.number.to_string());
+    let names: BTreeSet<String> = fs.store().health(false).nodes.iter().map(domain).collect();
+    let gone = rng.choose_multiple(names, count);
+    with_only(
+        present(fs, |node| !gone.contains(&domain(node))).into_iter().collect(),
+        fs,
+        world,
+        rng,
+    )
+}
+
+fn with_only(kept: BTreeSet<usize>, fs: &Fs, world: &World, rng: &mut Rng) -> Result<Fs> {
     let copy = duplicate(world, rng);
     for (index, disk) in copy.lock().disks.iter_mut().enumerate() {
         if !kept.contains(&index) {
@@ -55,7 +75,7 @@ pub fn without(count: usize, fs: &Fs, world: &World, rng: &mut Rng) -> Result<Fs
 impl Run<'_> {
     /// Checks what the mount claims, and what `status` would claim after a restart.
     pub fn check_claims(&mut self, mount: &Mount) {
-        let claimed = mount.fs.store().health(true).can_lose;
+        let claimed = mount.fs.store().health(true);
         let offline = Faults::offline(&mount.fs);
         // Nobody can answer for damage that has yet to show.
         let state = self.world.lock();
@@ -69,16 +89,26 @@ impl Run<'_> {
         }
         let copy = duplicate(&self.world, &mut self.rng);
         let restarted = reader(&copy, &self.settings).unwrap();
-        for (fs, claimed) in
-            [(&mount.fs, claimed), (&restarted, restarted.store().health(true).can_lose)]
-        {
-            if claimed > 0 {
-                let left = without(claimed, fs, &self.world, &mut self.rng);
-                let found = left.and_then(|left| Model::read(&left));
-                let found = found.unwrap_or_else(|error| panic!("{claimed} may not fail: {error}"));
-                self.user.lock().recognize(&found);
+        for (fs, health) in [(&mount.fs, claimed), (&restarted, restarted.store().health(true))] {
+            if health.can_lose > 0 {
+                let left = without(health.can_lose, fs, &self.world, &mut self.rng);
+                self.check_left(left, &format!("{} nodes", health.can_lose));
                 self.counts.claims_checked += 1;
+                self.counts.claims_without_a_spared_node +=
+                    u64::from(health.nodes.iter().any(|node| node.spared));
+            }
+            if let Some(count @ 1..) = health.can_lose_domains {
+                let left = without_domains(count, fs, &self.world, &mut self.rng);
+                self.check_left(left, &format!("{count} domains"));
+                self.counts.claims_of_domains_checked += 1;
             }
         }
+    }
+
+    fn check_left(&self, left: Result<Fs>, gone: &str) {
+        let found = left.and_then(|left| Model::read(&left));
+        self.user
+            .lock()
+            .recognize(&found.unwrap_or_else(|error| panic!("{gone} may not fail: {error}")));
     }
 }

@@ -10,14 +10,14 @@ use super::claims::without;
 use super::disk::{Image, Trouble};
 use super::faults::members;
 use super::model::{Files, Model, list};
-use super::run::{ROOMY, Run};
+use super::run::Run;
 use super::steps::{repair, scrub, upkeep};
 use super::work::Mount;
 use super::world::disk_at;
 use crate::fs::Effort;
 use crate::fs::{Error, Fs, NewFile, Stamp};
 use crate::node::Kind;
-use crate::store::{NodeState, Problem, Settings};
+use crate::store::{NodeState, Problem, Settings, Turn};
 use crate::tree::Ino;
 
 pub fn remove_all(fs: &Fs, dir: Ino) {
@@ -63,9 +63,10 @@ impl Run<'_> {
 
     fn heal(&mut self, mount: &Mount) {
         let store = mount.fs.store();
-        for _ in 0..200 {
+        for round in 1..=200 {
             mount.tick(Duration::from_secs(2), usize::MAX);
-            if store.data().is_complete() && !store.changes().is_under_way() {
+            let is_changing = store.changes().is_under_way() || store.mover().is_moving();
+            if store.data().is_complete() && !is_changing {
                 return self.review(mount);
             }
             // Only an operator can say where a node is, that an empty place is the right one, or
@@ -80,11 +81,12 @@ impl Run<'_> {
                     self.excuse(mount);
                 }
             }
-            // What was written during a reshape may not fit the new layout.
-            if self.capacity < ROOMY && store.data().is_recoding() && store.data().space().free == 0
+            // What was written during a change may not fit afterwards.
+            if self.is_cramped()
+                && is_changing
+                && (store.data().space().free == 0 || round % 50 == 0)
             {
-                self.capacity *= 2;
-                self.world.lock().disks.iter_mut().for_each(|disk| disk.capacity = self.capacity);
+                self.world.lock().disks.iter_mut().for_each(|disk| disk.capacity += self.capacity);
             }
         }
         panic!("the volume does not heal: {:#?}", store.health(false));
@@ -96,19 +98,21 @@ impl Run<'_> {
         let tree = fs.tree();
         let segments: Vec<_> = tree.table.segments().map(Result::unwrap).collect();
         let stored: u64 = segments.iter().map(|info| info.len).sum();
-        assert!(self.capacity < ROOMY || stored <= 2 * fs.live_bytes().unwrap(), "dead data stays");
-        let state = self.world.lock();
-        let mut packs = BTreeSet::new();
-        for index in members(&state) {
-            let of = |kind| {
-                let names = state.disks[index].image.files.keys();
-                names.filter(|name| name.kind == kind).map(|name| name.id).collect::<Vec<_>>()
-            };
-            assert_eq!(of(Kind::Segment), Vec::from_iter(segments.iter().map(|info| info.id)));
+        assert!(self.is_cramped() || stored <= 2 * fs.live_bytes().unwrap(), "dead data stays");
+        let (health, state) = (fs.store().health(false), self.world.lock());
+        let (mut packs, mut found) = (BTreeSet::new(), BTreeSet::new());
+        for node in health.nodes {
+            let files = &state.disks[disk_at(node.location.as_ref().unwrap())].image.files;
+            let of = |kind| Vec::from_iter(files.keys().filter(|name| name.kind == kind).copied());
+            let objects = files.iter().filter(|(name, _)| name.kind != Kind::Journal);
+            let held: usize = objects.map(|(_, file)| file.len()).sum();
+            assert_eq!(held as u64, node.stored_bytes, "node {} has leftovers", node.number);
             assert_eq!(of(Kind::Journal).len(), 1);
             assert!(of(Kind::Pack).len() <= 12);
             packs.insert(of(Kind::Pack));
+            found.extend(of(Kind::Segment).into_iter().map(|file| Turn::split(file).0.id));
         }
+        assert_eq!(found, segments.iter().map(|info| info.id).collect());
         assert_eq!(packs.len(), 1, "the nodes hold different packs");
     }
 
@@ -138,10 +142,10 @@ impl Run<'_> {
     /// Sectors go bad on every node, and some nodes are emptied. What a scrub has found stays known
     /// across restarts, and once the damaged files are deleted, the volume heals.
     fn decay(&mut self, mount: &Mount) {
-        let layout = mount.fs.store().layout();
+        let survive = mount.fs.store().health(false).pool.survive;
         mount.fs.close().unwrap();
         let mut state = self.world.lock();
-        let emptied = self.rng.usize(..=(layout.n() - layout.k()).min((layout.n() - 1) / 2));
+        let emptied = self.rng.usize(..=survive.min((state.sites.len() - 1) / 2));
         for (position, index) in members(&state).into_iter().enumerate() {
             let disk = &mut state.disks[index];
             (0..self.rng.u8(..8)).for_each(|_| disk.spoil_sector(&[Kind::Segment], &mut self.rng));
@@ -183,7 +187,7 @@ impl Run<'_> {
                     let removed =
                         fs.names().remove(parents.iter().fold(Ino::ROOT, enter), name, false);
                     // On a full volume, snapshots can keep even a delete from going through.
-                    if removed == Err(Error::NoSpace) && self.capacity < ROOMY {
+                    if removed == Err(Error::NoSpace) && self.is_cramped() {
                         return;
                     }
                     removed.unwrap();

@@ -10,7 +10,6 @@ use super::disk::{Disk, Image, Trouble};
 use super::world::{State, disk_at};
 use crate::fs::Fs;
 use crate::node::Kind;
-use crate::scheme::Layout;
 use crate::store::NodeState;
 
 const TROUBLES: [Trouble; 7] = [
@@ -28,7 +27,7 @@ pub struct Faults {
     pub once_full: BTreeSet<usize>,
     /// Members that have no location.
     unplaced: usize,
-    /// The least `n - k` and the least `n` of the layouts in use.
+    /// The fewest losses that a layout in use survives, and the fewest voters in force.
     spare: usize,
     nodes: usize,
     pub backups: BTreeMap<usize, Image>,
@@ -41,9 +40,8 @@ pub fn members(state: &State) -> Vec<usize> {
 }
 
 impl Faults {
-    pub fn new(layout: &Layout) -> Faults {
+    pub fn new(spare: usize, nodes: usize) -> Faults {
         let (suspects, once_full, backups, blackout, unplaced) = Default::default();
-        let (spare, nodes) = (layout.n() - layout.k(), layout.n());
         Faults { suspects, once_full, unplaced, spare, nodes, backups, blackout }
     }
 
@@ -51,12 +49,17 @@ impl Faults {
         self.suspects.len() + self.unplaced
     }
 
+    /// A writer also needs half of the voters.
+    fn budget(&self) -> usize {
+        self.spare.min(self.nodes / 2)
+    }
+
     pub fn is_spent(&self) -> bool {
-        self.count() == self.spare
+        self.count() == self.budget()
     }
 
     pub fn is_overstretched(&self) -> bool {
-        self.count() > self.spare
+        self.count() > self.budget()
     }
 
     /// Whether the loss is one that needs `-o degraded`.
@@ -70,12 +73,12 @@ impl Faults {
         offline.filter_map(|node| Some(disk_at(&node.location?))).collect()
     }
 
-    /// Makes the budget fit `layout` too, unless it is overspent for that one.
-    pub fn allow_for(&mut self, layout: &Layout) -> bool {
-        let fits = self.count() <= layout.n() - layout.k();
+    /// Makes the budget fit `nodes` that `survive` so many losses too, unless it is overspent for those.
+    pub fn allow_for(&mut self, survive: usize, nodes: usize) -> bool {
+        let fits = self.count() <= survive.min(nodes / 2);
         if fits {
-            self.spare = self.spare.min(layout.n() - layout.k());
-            self.nodes = self.nodes.min(layout.n());
+            self.spare = self.spare.min(survive);
+            self.nodes = self.nodes.min(nodes);
         }
         fits
     }
@@ -90,7 +93,7 @@ impl Faults {
         if rng.u8(..4) == 0 && disk.image.identity.is_some() {
             self.backups.insert(index, disk.image.clone());
         }
-        if self.count() + usize::from(!self.suspects.contains(&index)) > self.spare {
+        if self.count() + usize::from(!self.suspects.contains(&index)) > self.budget() {
             return;
         }
         self.suspects.insert(index);
@@ -163,8 +166,8 @@ impl Faults {
             }
         }
         if !changing {
-            self.spare = health.layout.n() - health.layout.k();
-            self.nodes = health.layout.n();
+            self.spare = health.pool.survive;
+            self.nodes = health.nodes.len();
         }
     }
 }

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::bench::{Bench, FOUR, PAIR, SIX, has, put, settings};
-use super::code;
 use super::disk::Image;
 use super::ending::remove_all;
+use super::policies::reshape;
 use super::run::ROOMY;
 use super::steps::{probe, repair};
 use crate::fs::Fs;
@@ -161,7 +161,7 @@ fn a_working_node_that_is_still_joining_is_not_dropped_with_its_data() {
         put(fs, "file").unwrap();
         fs.store()
             .changes()
-            .reshape(code(SIX), &[bench.add_disk()], &[NodeNumber(1)], 0, false)
+            .change(&reshape(SIX, &[bench.add_disk()], &[NodeNumber(1)]), (0, 0), false)
             .unwrap();
         bench.idle(fs);
         assert!(fs.store().data().is_recoding());

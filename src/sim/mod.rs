@@ -11,6 +11,8 @@ mod histories;
 mod model;
 mod nonsense;
 mod operator;
+mod policies;
+mod pools;
 mod room;
 mod run;
 mod steps;
@@ -20,37 +22,11 @@ mod work;
 mod world;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{OnceLock, mpsc};
+use std::sync::mpsc;
 use std::time::Duration;
 
-use crate::code::Code;
-use crate::scheme::{Layout, Point, Scheme};
 use run::{Counts, run};
 use world::Lie;
-
-/// A seed's remainder picks the layout that its volume starts with.
-const LAYOUTS: [(usize, usize, usize, Point); 10] = [
-    (6, 4, 4, Point::Mbr),
-    (2, 1, 1, Point::Mbr),
-    (3, 2, 2, Point::Mbr),
-    (4, 2, 2, Point::Mbr),
-    // Dashed edges.
-    (5, 3, 3, Point::Mbr),
-    (7, 4, 4, Point::Mbr),
-    // Two groups.
-    (8, 6, 2, Point::Mbr),
-    (6, 4, 5, Point::Msr),
-    (4, 2, 3, Point::Msr),
-    // Plain Reed-Solomon.
-    (5, 3, 3, Point::Msr),
-];
-
-fn code(index: usize) -> Code {
-    static BUILT: [OnceLock<Vec<u8>>; LAYOUTS.len()] = [const { OnceLock::new() }; LAYOUTS.len()];
-    let (n, k, d, point) = LAYOUTS[index];
-    let layout = Layout::new(n, k, d, Scheme::FamilyPlus, None, point).unwrap();
-    Code::from_bytes(BUILT[index].get_or_init(|| Code::build(&layout).unwrap().to_bytes())).unwrap()
-}
 
 fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|text| text.parse().expect("a whole number"))
@@ -103,7 +79,7 @@ fn every_crash_goes_back_to_a_moment_since_the_last_fsync() {
 
 #[test]
 fn a_seed_replays() {
-    for seed in [0, 5, 7] {
+    for seed in [0, 5, 7, 11, 16] {
         let mut all_counts = [Counts::default(); 2];
         all_counts.iter_mut().for_each(|counts| run(seed, None, counts));
         assert_eq!(all_counts[0], all_counts[1]);

@@ -12,9 +12,10 @@ use proptest::sample::Index;
 use super::bench::{Bench, PAIR, put, settings};
 use super::disk::Image;
 use super::model::list;
+use super::policies::reshape;
 use super::run::ROOMY;
 use super::steps::{repair, scrub};
-use super::{code, within_deadline};
+use super::within_deadline;
 use crate::fs::Effort;
 use crate::fs::{Changes, Fs, NewFile, RenameRule, Stamp};
 use crate::node::frame::{BLOCK, CHECKSUM, checksum};
@@ -74,7 +75,7 @@ fn exercise(fs: &Fs) -> usize {
         results.push(
             fs.cleaner().clean(Effort::Utmost).is_ok() && fs.snapshots().restore("kept").is_ok(),
         );
-        results.push(fs.store().changes().reshape(code(PAIR), &[], &[], 0, false).is_ok());
+        results.push(fs.store().changes().change(&reshape(PAIR, &[], &[]), (0, 0), false).is_ok());
         results.push(repair(fs).is_ok() && fs.close().is_ok());
     }
     results.into_iter().filter(|ok| !ok).count()

@@ -6,16 +6,16 @@ use std::time::Duration;
 
 use super::disk::Disk;
 use super::model::Model;
+use super::policies::{LAYOUTS, reshape};
 use super::run::Run;
 use super::steps::{probe, rebuild, repair, scrub, upkeep};
 use super::work::Mount;
 use super::world::{disk_at, location};
-use super::{LAYOUTS, code};
 use crate::fs::Effort;
 use crate::fs::{Changes, Error};
 use crate::jobs::Live;
 use crate::node::Contents;
-use crate::store::{self, NodeNumber, NodeState, Runtime, Settings};
+use crate::store::{self, Change, NodeNumber, NodeState, Runtime, Settings};
 use crate::tree::Ino;
 
 impl Run<'_> {
@@ -39,9 +39,10 @@ impl Run<'_> {
         }
     }
 
-    fn new_disk(&mut self) -> usize {
+    pub fn new_disk(&mut self) -> usize {
+        let disk = Disk::new(self.disk_size());
         let disks = &mut self.world.lock().disks;
-        disks.push(Disk::new(self.capacity));
+        disks.push(disk);
         disks.len() - 1
     }
 
@@ -70,11 +71,11 @@ impl Run<'_> {
     }
 
     pub fn reshape(&mut self, mount: &Mount) {
-        let code = code(self.rng.usize(..LAYOUTS.len()));
-        let (store, n) = (mount.fs.store(), code.layout().n());
+        let (layout, store) = (self.rng.usize(..LAYOUTS.len()), mount.fs.store());
+        let (n, k, ..) = LAYOUTS[layout];
         if store.changes().is_under_way()
             || self.faults.is_overstretched()
-            || !self.faults.allow_for(code.layout())
+            || !self.faults.allow_for(n - k, n)
         {
             return;
         }
@@ -83,14 +84,15 @@ impl Run<'_> {
         let staying = numbers.len().min(n) - self.rng.usize(..3);
         let disks: Vec<usize> = (staying..n).map(|_| self.new_disk()).collect();
         let added: Vec<_> = disks.iter().copied().map(location).collect();
-        let result = store.changes().reshape(
-            code,
-            &added,
-            &numbers[staying..],
-            mount.fs.live_bytes().unwrap(),
-            false,
-        );
-        self.counts.reshapes += u64::from(self.began(&disks, result));
+        let change = reshape(layout, &added, &numbers[staying..]);
+        self.counts.reshapes += u64::from(self.begin_change(mount, &change, &disks));
+    }
+
+    /// Says whether `change`, which adds `disks`, has begun.
+    pub fn begin_change(&mut self, mount: &Mount, change: &Change, disks: &[usize]) -> bool {
+        log::info!("{:?}", Change { coding: None, ..change.clone() });
+        let amounts = (mount.fs.live_bytes().unwrap(), mount.fs.admission().waiting_bytes());
+        self.began(disks, mount.fs.store().changes().change(change, amounts, false))
     }
 
     /// A read-only mount, which follows the writer, must show a moment since the last fsync.

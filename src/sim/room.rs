@@ -5,8 +5,8 @@ use std::time::Duration;
 use libc::S_IFREG;
 
 use super::bench::{Bench, MSR, PAIR, SIX, has, put, settings};
-use super::code;
 use super::ending::remove_all;
+use super::policies::reshape;
 use super::run::ROOMY;
 use super::steps::{repair, upkeep};
 use crate::fs::Effort;
@@ -125,7 +125,10 @@ fn a_reshape_that_runs_out_of_room_waits_for_it() {
     bench.with(false, |fs| {
         (0..40).for_each(|count| put(fs, &format!("file{count}")).unwrap());
         fs.cleaner().clean(Effort::Usual).unwrap();
-        fs.store().changes().reshape(code(SIX), &[], &[], fs.live_bytes().unwrap(), false).unwrap();
+        fs.store()
+            .changes()
+            .change(&reshape(SIX, &[], &[]), (fs.live_bytes().unwrap(), 0), false)
+            .unwrap();
         while upkeep(fs).unwrap() {}
         fill(fs, "more");
         repair(fs).unwrap();

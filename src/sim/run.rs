@@ -11,14 +11,14 @@ use parking_lot::Mutex;
 use super::disk::{Disk, Trouble};
 use super::faults::Faults;
 use super::model::Model;
+use super::policies::{Start, start};
 use super::steps::repair;
 use super::user::User;
 use super::work::Mount;
 use super::world::{Lie, World};
-use super::{LAYOUTS, code};
 use crate::fs::{Error, Fs};
 use crate::jobs::Live;
-use crate::store::{self, Settings};
+use crate::store::{self, Options, Settings};
 
 const MOUNTS: usize = 40;
 pub const ROOMY: u64 = 1 << 30;
@@ -33,6 +33,11 @@ pub struct Counts {
     pub takeovers: u64,
     pub replaces: u64,
     pub reshapes: u64,
+    pub adds: u64,
+    pub removes: u64,
+    pub crashes_in_a_move: u64,
+    pub claims_without_a_spared_node: u64,
+    pub claims_of_domains_checked: u64,
     pub claims_checked: u64,
     pub digest: u64,
 }
@@ -41,7 +46,9 @@ pub struct Run<'a> {
     pub world: Arc<World>,
     pub rng: Rng,
     pub settings: Settings,
+    /// The size of the smallest disks, and whether all have it.
     pub capacity: u64,
+    pub has_equal_disks: bool,
     pub user: Arc<Mutex<User>>,
     pub faults: Faults,
     /// A writer that was paused and has lost its leases, and does not know.
@@ -64,21 +71,43 @@ pub fn tiny(rng: &mut Rng) -> Settings {
 
 pub fn run(seed: u64, lie: Option<Lie>, counts: &mut Counts) {
     let mut rng = Rng::with_seed(seed);
-    let code = code(seed as usize % LAYOUTS.len());
-    let (layout, settings) = (code.layout().clone(), tiny(&mut rng));
-    let capacity = if rng.u8(..5) == 0 {
+    let (Start { policy, nodes, survive, has_equal_disks }, settings) =
+        (start(seed), tiny(&mut rng));
+    // Only a pool that is filling up has a reason to rebalance.
+    let capacity = if rng.u8(..if has_equal_disks { 5 } else { 2 }) == 0 {
         6 * settings.journal_bytes + rng.u64(300_000..500_000)
     } else {
         ROOMY
     };
-    let world = World::new(rng.u64(..), layout.n(), capacity);
-    let (process, setup) = world.process(settings.clone());
-    Fs::create(setup, code, 0, 0).unwrap();
-    world.lock().kill(process);
-    world.lock().lie = lie;
-    let (user, faults) = (Arc::new(Mutex::new(User::new(rng.u64(..)))), Faults::new(&layout));
-    let mut run =
-        Run { world, rng, settings, capacity, user, faults, deposed: None, reader: None, counts };
+    let world = World::new(rng.u64(..), nodes, capacity);
+    let (user, faults) =
+        (Arc::new(Mutex::new(User::new(rng.u64(..)))), Faults::new(survive, nodes));
+    let (deposed, reader) = (None, None);
+    let mut run = Run {
+        world,
+        rng,
+        settings,
+        capacity,
+        has_equal_disks,
+        user,
+        faults,
+        deposed,
+        reader,
+        counts,
+    };
+    for index in 0..nodes {
+        let size = run.disk_size();
+        run.world.lock().disks[index].capacity = size;
+    }
+    let (process, setup) = run.world.process(run.settings.clone());
+    let fs = Fs::create(setup, policy, 0, 0).unwrap();
+    if !has_equal_disks {
+        fs.store()
+            .set_options(Options { spare_after: Some(Duration::from_secs(run.rng.u64(..10))) });
+        fs.committer().checkpoint().unwrap();
+    }
+    run.world.lock().kill(process);
+    run.world.lock().lie = lie;
     for _ in 0..MOUNTS {
         if let Some(mount) = run.mount(true) {
             run.live(mount);
@@ -89,6 +118,19 @@ pub fn run(seed: u64, lie: Option<Lie>, counts: &mut Counts) {
 }
 
 impl Run<'_> {
+    pub fn is_cramped(&self) -> bool {
+        self.capacity < ROOMY
+    }
+
+    /// The size of another disk.
+    pub fn disk_size(&mut self) -> u64 {
+        if self.has_equal_disks {
+            self.capacity
+        } else {
+            self.rng.u64(self.capacity..3 * self.capacity)
+        }
+    }
+
     /// Opens the volume for writing and checks it. If `mortal`, a crash may come first.
     pub fn mount(&mut self, mortal: bool) -> Option<Arc<Mount>> {
         let mut degraded = false;
@@ -148,7 +190,7 @@ impl Run<'_> {
             matches!(disk.trouble, Some((Trouble::Full, _)))
                 || self.faults.suspects.contains(&index) && self.faults.once_full.contains(&index)
         });
-        mount.cramped.fetch_or(full || self.capacity < ROOMY, Ordering::Relaxed);
+        mount.cramped.fetch_or(full || self.is_cramped(), Ordering::Relaxed);
         mount.overstretched.store(self.faults.is_overstretched(), Ordering::Relaxed);
     }
 
@@ -200,7 +242,9 @@ impl Run<'_> {
                     break;
                 }
                 164..166 if self.deposed.is_none() => return self.depose(mount),
-                166..400 if self.deposed.is_some() => self.haunt(&mount),
+                166..169 => self.change_pool(&mount),
+                169..190 if !self.has_equal_disks => self.change_pool(&mount),
+                190..420 if self.deposed.is_some() => self.haunt(&mount),
                 _ => mount.step(),
             }
             self.excuse(&mount);
@@ -208,6 +252,7 @@ impl Run<'_> {
                 break;
             }
         }
+        self.counts.crashes_in_a_move += u64::from(mount.fs.store().mover().is_moving());
         self.crash(mount.process);
     }
 

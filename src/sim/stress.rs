@@ -12,10 +12,11 @@ use libc::S_IFREG;
 use super::bench::{Bench, MSR, SIX, settings};
 use super::disk::{Disk, Image, Trouble};
 use super::faults::members;
+use super::policies::reshape;
 use super::run::ROOMY;
 use super::steps::{repair, scrub};
 use super::world::{World, location};
-use super::{code, setting, within_deadline};
+use super::{setting, within_deadline};
 use crate::fs::{Changes, Error, Fs, NewFile, Stamp};
 use crate::jobs::Live;
 use crate::node::Kind;
@@ -99,7 +100,10 @@ fn vandal(fs: &Fs, world: &World, stop: &AtomicBool) {
             6 => {
                 let layout = [SIX, MSR][rng.usize(..2)];
                 let added = [location(newcomer)];
-                fs.store().changes().reshape(code(layout), &added, &[number], 0, false).unwrap();
+                fs.store()
+                    .changes()
+                    .change(&reshape(layout, &added, &[number]), (0, 0), false)
+                    .unwrap();
             }
             _ => sleep(Duration::from_millis(rng.u64(..200))),
         }

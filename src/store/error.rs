@@ -78,14 +78,16 @@ pub enum Refusal {
     NoSuchNode { number: NodeNumber },
     #[error("node {number} is still joining, and holds data already")]
     StillJoining { number: NodeNumber },
-    #[error("a replace or reshape is under way")]
+    #[error("a change of nodes or of layout is under way")]
     ChangeUnderWay,
     #[error("{node} is offline")]
     Offline { node: NodeLabel },
-    #[error("the layout has {layout} nodes, and the volume would have {members}")]
-    WrongCount { layout: usize, members: usize },
+    #[error(transparent)]
+    Infeasible(#[from] crate::pool::Infeasible),
+    #[error("the data does not fit: it takes {needs} bytes, and the nodes would hold {has}")]
+    DoesNotFit { needs: u64, has: u64 },
     #[error("{location:?}: its disk needs room for {needs} bytes and has {has}")]
-    ReplacementTooSmall { location: String, needs: u64, has: u64 },
+    NewcomerTooSmall { location: String, needs: u64, has: u64 },
     #[error(
         "the new layout does not fit: the disk of {location:?} needs room for {needs} bytes and has {has}"
     )]

@@ -1,17 +1,17 @@
 //! The store's account of itself, put together from its parts at one moment.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::catalog::Summary;
-use super::cluster::{Member, MemberSet, Members};
+use super::cluster::{Member, MemberSet, Members, Step};
 use super::error::Problem;
 use super::format::{NodeNumber, RepairRecord, ScrubRecord};
 use super::open::Core;
-use super::placement::{Capacity, Measured, NodeUsage};
+use super::overview::{Overview, overview};
+use super::placement::{Capacity, Measured, NodeUsage, StripeSet};
 use super::repair::{Repair, Work};
 use crate::node::Location;
-use crate::scheme::Layout;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum NodeState {
@@ -35,6 +35,10 @@ pub struct NodeHealth {
     pub returns_by_itself: bool,
     /// Whether it is being replaced or removed.
     pub leaving: bool,
+    /// Whether it is offline, and all its data has been rebuilt on the others.
+    pub spared: bool,
+    pub domain: Option<String>,
+    /// Every node that would help to rebuild it.
     pub helpers: Vec<NodeNumber>,
     pub stored_bytes: u64,
     pub missing_bytes: u64,
@@ -48,11 +52,11 @@ pub struct NodeHealth {
 
 #[derive(Debug, Clone)]
 pub struct Health {
-    /// The layout of new data, and the node at each of its positions.
-    pub layout: Layout,
-    pub numbers: Vec<NodeNumber>,
+    pub pool: Overview,
     pub nodes: Vec<NodeHealth>,
     pub can_lose: usize,
+    /// `None` without domains.
+    pub can_lose_domains: Option<usize>,
     pub has_majority: bool,
     /// Segments that the nodes at hand cannot decode.
     pub undecodable: usize,
@@ -61,7 +65,9 @@ pub struct Health {
     /// Whether commits are missing that the journal's damage hides.
     pub journal_rotten: bool,
     pub stored_data: u64,
+    /// The copying that is running: a rebuild if it restores protection, and else a rebalance.
     pub rebuild: Option<Work>,
+    pub rebalance: Option<Work>,
     pub rebuild_sent: BTreeMap<NodeNumber, u64>,
     /// In a change of layout: the data that is recoded, of all.
     pub reshape: Option<Work>,
@@ -79,6 +85,39 @@ struct Moment<'a> {
 }
 
 impl<'a> Moment<'a> {
+    /// In the sets that stay, or else in those that are being recoded.
+    fn helpers(&self, number: NodeNumber) -> Vec<NodeNumber> {
+        let among = |outdated| {
+            let sets =
+                self.summary.sets_in_use(self.members).filter(|set| set.is_outdated() == outdated);
+            let each = sets.filter_map(|set| Some(set.helpers(set.position(number)?)));
+            each.flatten().collect::<BTreeSet<_>>()
+        };
+        let staying = among(false);
+        (if staying.is_empty() { among(true) } else { staying }).into_iter().collect()
+    }
+
+    /// For each set in use, its whole keepers and how many of them may fail.
+    fn margins(&self) -> Vec<(Vec<NodeNumber>, usize)> {
+        let margin = |set: &StripeSet| {
+            let good = self.members.among(self.whole & self.members.keepers(set.id()));
+            let good: BTreeSet<NodeNumber> = good.map(Member::number).collect();
+            (good.into_iter().collect(), self.members.can_lose(set, self.whole))
+        };
+        self.summary.sets_in_use(self.members).map(margin).collect()
+    }
+
+    /// In a change of layout, the data that is recoded, of all.
+    fn recoding(&self) -> Option<Work> {
+        let (members, total) = (self.members, self.summary.data);
+        let outdated: Vec<_> = members.sets().iter().filter(|set| set.is_outdated()).collect();
+        let left: u64 = outdated.iter().map(|set| self.summary.contents(set.id()).data_bytes).sum();
+        let recodes = members.membership().recodes();
+        let done =
+            if recodes && members.membership().step() == Step::Joining { 0 } else { total - left };
+        (recodes || !outdated.is_empty()).then_some(Work { done, total, elapsed: Duration::ZERO })
+    }
+
     fn describe(&self, index: usize, member: &Member, usage: &NodeUsage<'a>) -> NodeHealth {
         let (number, silent) = (member.number(), self.silent.contains(index));
         let state = if silent || !self.members.in_use().contains(index) {
@@ -88,12 +127,6 @@ impl<'a> Moment<'a> {
         } else {
             NodeState::Rebuilding
         };
-        let helpers = self
-            .members
-            .sets()
-            .iter()
-            .rev()
-            .find_map(|set| Some(set.helpers(set.position(number)?)));
         let sharers =
             self.capacity.sharers(usage).map(|other| other.number).filter(|&other| other != number);
         let bytes = self.summary.bytes(index);
@@ -107,7 +140,13 @@ impl<'a> Moment<'a> {
                 && (member.slow_since().is_some() || silent && !member.has_failed()),
             returns_by_itself: member.returns_by_itself() && state == NodeState::Offline,
             leaving: usage.leaving,
-            helpers: helpers.unwrap_or_default(),
+            spared: member.is_written_off()
+                && self
+                    .summary
+                    .sets_in_use(self.members)
+                    .all(|set| !set.numbers().contains(&number)),
+            domain: self.members.domain(number).map(Into::into),
+            helpers: self.helpers(number),
             stored_bytes: if member.is_readable() { bytes.stored } else { 0 },
             missing_bytes: bytes.missing,
             failures: member.record().failures,
@@ -118,33 +157,50 @@ impl<'a> Moment<'a> {
     }
 }
 
+/// How many whole domains may fail, by the margins of the sets. `None` without domains.
+fn can_lose_domains(nodes: &[NodeHealth], margins: &[(Vec<NodeNumber>, usize)]) -> Option<usize> {
+    let nodes: Vec<_> = nodes.chunk_by(|a, b| a.number == b.number).map(|same| &same[0]).collect();
+    let first_in = |name| nodes.iter().position(|node| node.domain.as_ref() == Some(name));
+    let domains: Vec<_> =
+        nodes.iter().map(|node| node.domain.as_ref().and_then(first_in)).collect();
+    let index = |&number| nodes.partition_point(|node| node.number < number);
+    let sets = margins.iter().map(|(good, spare)| (good.iter().map(index).collect(), *spare));
+    let sets: Vec<_> = sets.collect();
+    domains.iter().any(Option::is_some).then(|| crate::pool::can_lose_domains(&sets, &domains))
+}
+
 pub fn health(core: &Core, repair: &Repair, silent: MemberSet, journal_rotten: bool) -> Health {
-    repair.observe(|rebuild, rebuild_sent| {
+    core.cluster.note_absences();
+    repair.observe(|copying, rebuild_sent| {
         let (last_repair, last_scrub) = (core.journal.last_repair(), core.journal.last_scrub());
         let members = &*core.cluster.members();
         let summary = &core.catalog.summary(members);
-        let (capacity, whole) =
-            (summary.capacity(members, core.cluster.written()), summary.whole(members) - silent);
+        let (capacity, whole) = (summary.capacity(members), summary.whole(members) - silent);
         let moment = Moment { members, summary, capacity, silent, whole };
         let nodes = members.iter().zip(&moment.capacity.nodes);
         let mut nodes: Vec<_> =
             nodes.map(|((index, member), usage)| moment.describe(index, member, usage)).collect();
         nodes.sort_by_key(|node| (node.number, node.leaving));
-        let reshaping = members.last_set().id() != members.membership().present().set;
-        let recoded = Work { done: summary.recoded, total: summary.data, elapsed: Duration::ZERO };
+        let margins = moment.margins();
+        let can_lose = margins.iter().map(|&(_, spare)| spare).min().unwrap_or(0);
+        let can_lose_domains = can_lose_domains(&nodes, &margins);
+        let moving = members.sets().iter().any(StripeSet::is_moving);
+        let only_moves =
+            moving && summary.is_protected(members) && whole.includes(members.writable());
         Health {
-            layout: members.newest_set().code().layout().clone(),
-            numbers: members.newest_set().numbers().to_vec(),
+            pool: overview(members, summary, &core.catalog),
             nodes,
-            can_lose: if journal_rotten { 0 } else { members.can_lose(whole) },
+            can_lose: if journal_rotten { 0 } else { can_lose },
+            can_lose_domains: can_lose_domains.map(|count| if journal_rotten { 0 } else { count }),
             has_majority: members.is_majority(members.readable() - silent),
             undecodable: core.catalog.undecodable(members),
             lost: summary.lost,
             journal_rotten,
             stored_data: summary.data,
-            rebuild,
+            rebuild: copying.filter(|_| !only_moves),
+            rebalance: copying.filter(|_| only_moves),
             rebuild_sent,
-            reshape: reshaping.then_some(recoded),
+            reshape: moment.recoding(),
             last_repair,
             last_scrub,
         }

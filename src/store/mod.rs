@@ -2,11 +2,12 @@
 //! caller is opaque to it.
 //!
 //! Each folder is a part whose state one type owns, and imports only from those before it:
-//! `format`, `io`, `placement`, `cluster`, `catalog`, `journal`, `probe`, `data`, `repair`, `open`,
-//! `change`. [`Store`] wires them together. It starts no loop: `jobs` drives it.
+//! `format`, `io`, `placement`, `cluster`, `catalog`, `journal`, `probe`, `allocate`, `data`, `repair`,
+//! `moves`, `open`, `change`. [`Store`] wires them together. It starts no loop: `jobs` drives it.
 //!
-//! Locks are taken in this order: the journal's end, repair, cluster, prober, catalog.
+//! Locks are taken in this order: the journal's end; repair, the allocator or the mover; cluster, prober, catalog.
 
+mod allocate;
 mod catalog;
 mod change;
 mod cluster;
@@ -16,7 +17,9 @@ mod format;
 mod health;
 mod io;
 mod journal;
+mod moves;
 mod open;
+mod overview;
 mod placement;
 mod probe;
 mod repair;
@@ -25,33 +28,37 @@ mod setup;
 use std::sync::Arc;
 
 pub use catalog::Pin;
-pub use change::Changes;
+pub use change::{Change, Changes};
 pub use data::{Data, Draft, Reach, Stripe};
-#[cfg(test)]
-pub use error::Problem;
 pub use error::{Error, Refusal, Result};
-pub use format::{NodeNumber, ObjectInfo, RepairRecord, ScrubRecord};
+pub use format::{Coding, NodeNumber, ObjectInfo, Options, Policy, RepairRecord, ScrubRecord};
 pub use health::{Health, NodeHealth, NodeState};
 pub use io::{Runtime, Threads, parallel};
 pub use journal::{Journal, News};
-pub use open::{Arrivals, Opened, check_empty, identify};
+pub use open::{Arrivals, Opened, check_empty, check_policy, identify};
+pub use overview::Transfer;
 pub use placement::{Forecast, Space};
 pub use repair::{Scrubbed, Work};
 pub use setup::{Notes, Settings, Setup, Site};
+#[cfg(test)]
+pub use {error::Problem, format::Turn};
 
+use self::allocate::Allocator;
 use self::cluster::MemberSet;
+use self::moves::Mover;
 use self::open::Core;
 use self::probe::Prober;
 use self::repair::{Repair, Scrub};
-use crate::code::Code;
 use crate::node::Kind;
 use crate::scheme::Layout;
 
 pub struct Store {
     core: Core,
     prober: Arc<Prober>,
+    allocator: Arc<Allocator>,
     data: Arc<Data>,
     repair: Arc<Repair>,
+    mover: Mover,
     changes: Changes,
     rotten: bool,
 }
@@ -60,16 +67,26 @@ impl Store {
     fn wire(core: Core, rotten: bool) -> Arc<Store> {
         let Core { cluster, catalog, journal } = core.clone();
         let prober = Arc::new(Prober::new(cluster.clone(), catalog.clone(), journal.clone()));
-        let data = Arc::new(Data::new(cluster.clone(), catalog.clone(), prober.clone()));
+        let allocator = Arc::new(Allocator::new(cluster.clone(), catalog.clone()));
+        let data = Arc::new(Data::new(
+            cluster.clone(),
+            catalog.clone(),
+            prober.clone(),
+            allocator.clone(),
+        ));
+        let mover = Mover::new(cluster.clone(), catalog.clone());
         let repair = Arc::new(Repair::new(cluster.clone(), catalog.clone(), journal));
         let changes = Changes::new(cluster, catalog, repair.clone());
-        Arc::new(Store { core, prober, data, repair, changes, rotten })
+        Arc::new(Store { core, prober, allocator, data, repair, mover, changes, rotten })
     }
 
     /// Makes the sites, which must be empty, the nodes of a new volume. It exists once the caller
     /// has written a checkpoint.
-    pub fn create(setup: &Setup, code: Code) -> Result<Arc<Store>> {
-        Ok(Store::wire(open::create(setup, code)?, false))
+    pub fn create(setup: &Setup, policy: Policy) -> Result<Arc<Store>> {
+        let store = Store::wire(open::create(setup, policy)?, false);
+        store.allocator.review(true);
+        store.core.cluster.edit(|members| store.core.catalog.drop_empty_sets(members));
+        Ok(store)
     }
 
     /// Finds the nodes and reads the journal. Packs can be read from the store that this returns.
@@ -115,6 +132,31 @@ impl Store {
         &self.repair
     }
 
+    pub fn mover(&self) -> &Mover {
+        &self.mover
+    }
+
+    /// Takes the next step of any change of membership and of every move, and says whether there was one.
+    /// The journal has yet to be told.
+    pub fn advance(&self) -> bool {
+        let advanced = self.changes.advance();
+        if advanced {
+            self.mover.hurry();
+        }
+        self.allocator.review(false);
+        let moved = self.mover.step(self.changes.accepts_loss());
+        advanced || moved
+    }
+
+    pub fn options(&self) -> Options {
+        self.core.cluster.members().options().clone()
+    }
+
+    /// They last from the next checkpoint on.
+    pub fn set_options(&self, options: Options) {
+        self.core.cluster.set_options(options);
+    }
+
     pub fn changes(&self) -> &Changes {
         &self.changes
     }
@@ -151,8 +193,8 @@ impl Store {
         self.core.cluster.members().sites()
     }
 
-    /// The layout that the volume has, or is changing to.
+    /// The fixed layout that the volume has or is changing to, or else that of new segments.
     pub fn layout(&self) -> Layout {
-        self.core.cluster.members().last_set().code().layout().clone()
+        self.core.cluster.members().last_layout().clone()
     }
 }

@@ -15,6 +15,7 @@ mod mistakes;
 mod nodes;
 mod operators;
 mod ops;
+mod pools;
 mod recovery;
 mod remote;
 mod reshape;

@@ -128,7 +128,7 @@ fn the_mount_point_of_an_absent_disk_stays_empty() {
     lab.ext4_disk("disk2", 64);
     // One node is a disk's root, with its lost+found, and one a directory on a disk.
     let nodes = ["disk1", "disk2/gfr", "n3", "n4", "n5", "n6"].map(String::from);
-    let volume = Volume::init(&lab, "", &nodes).and_mount("").filled(2);
+    let volume = Volume::init(&lab, "-n 6", &nodes).and_mount("").filled(2);
     volume.umount();
     lab.sh("umount disk1");
     volume.mount();

@@ -80,7 +80,7 @@ fn every_stated_minimum_storage_layout_repairs_at_the_bound() {
 
 /// A volume on six disks of 32 MiB that is 80% full, and how many files of 1 MiB that took.
 fn nearly_full(lab: &Lab) -> (Volume<'_>, u64) {
-    let volume = Volume::on_disks(lab, "", &[32; 6]).and_mount("");
+    let volume = Volume::on_disks(lab, "-n 6", &[32; 6]).and_mount("");
     let files = free(&volume) * 8 / 10 / MIB;
     (0..files).for_each(|file| write_noise(volume.path(file.to_string()), file, MIB));
     volume.remount();

@@ -13,7 +13,7 @@ pub fn free(volume: &Volume) -> u64 {
 }
 
 /// Writes synced files of 1 MiB into `dir` until the volume is full, and returns how many.
-fn fill(volume: &Volume, dir: &str) -> u64 {
+pub fn fill(volume: &Volume, dir: &str) -> u64 {
     fs::create_dir(volume.path(dir)).unwrap();
     let write = |number: u64| {
         let mut file = File::create(volume.path(format!("{dir}/{number}")))?;
@@ -42,7 +42,7 @@ fn fill_empty_and_refill(volume: &Volume) {
 #[test]
 fn disks_of_unequal_size_fill_up() {
     let lab = Lab::new();
-    let volume = Volume::on_disks(&lab, "", &[64, 32, 48, 64, 40, 64]).and_mount("");
+    let volume = Volume::on_disks(&lab, "-n 6", &[64, 32, 48, 64, 40, 64]).and_mount("");
     assert_eq!(volume.status()["unused_bytes"], 120 * MIB);
     fill_empty_and_refill(&volume);
 }

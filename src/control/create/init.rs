@@ -6,12 +6,12 @@ use anyhow::{Context, Result, anyhow, ensure};
 
 use super::directory::{keep_secrets, make_dir, other_owner};
 use super::unfinished::Unfinished;
-use crate::code::Code;
+use crate::control::change::{Domains, coding};
 use crate::control::places::{check_nodes_writable, check_writable, new_locations, real};
 use crate::control::volume::{Secrets, Volume};
 use crate::fs::Fs;
 use crate::node::{Location, NodeId, Owner, VolumeId};
-use crate::scheme::Layout;
+use crate::pool::Policy;
 use crate::store::{self, NodeNumber, Runtime, Settings, Site, Threads};
 
 /// The sites of a new volume. A node that an earlier try has named keeps its id.
@@ -30,8 +30,20 @@ fn new_sites(volume: &Volume, locations: &[Location]) -> Vec<Site> {
     sites
 }
 
-/// Makes a volume. With no `nodes`, they are directories inside its own.
-pub fn init(dir: &Path, layout: &Layout, nodes: &[String], secrets: Secrets) -> Result<Volume> {
+/// Where a new volume's nodes are.
+pub enum Nodes<'a> {
+    /// So many directories inside its own.
+    Inside(usize),
+    At(&'a [String]),
+}
+
+/// Makes a volume.
+pub fn init(
+    dir: &Path,
+    nodes: Nodes,
+    (policy, domains): (&Policy, Domains),
+    secrets: Secrets,
+) -> Result<Volume> {
     let taken = || {
         anyhow!(
             "{dir:?} is a volume already; mount it, or choose another directory. Nothing was changed"
@@ -40,18 +52,21 @@ pub fn init(dir: &Path, layout: &Layout, nodes: &[String], secrets: Secrets) -> 
     ensure!(!Volume::exists(dir), taken());
     check_writable(dir)?;
     let dir = real(dir)?;
-    let inner = (1..=layout.n()).map(|number| Location::Directory(format!("node{number}").into()));
-    let locations =
-        if nodes.is_empty() { inner.collect() } else { new_locations(&dir, nodes, &[])? };
+    let inner = |number| Location::Directory(format!("node{number}").into());
+    let locations = match nodes {
+        Nodes::Inside(count) => (1..=count).map(inner).collect(),
+        Nodes::At(texts) => new_locations(&dir, texts, &[])?,
+    };
     check_nodes_writable(&dir, &locations)?;
     let secrets = keep_secrets(&dir, secrets, &locations)?;
-    let code = Code::build(layout)?;
+    let policy = store::Policy { coding: coding(policy)?, domains };
     let fresh = VolumeId(Threads::default().random_id());
-    let mut volume = Volume::new(dir, fresh, Some(layout.clone()), Vec::new(), secrets);
+    let mut volume = Volume::new(dir, fresh, None, Vec::new(), secrets);
     let unfinished = Unfinished::load(&volume)?;
     volume.contents.volume = unfinished.volume();
     volume.contents.nodes = new_sites(&volume, &locations);
     let setup = unfinished.reusing_leftovers(volume.setup(Settings::default()));
+    store::check_policy(&setup, &policy)?;
     store::check_empty(&setup, &locations)?;
     if let Some(Owner { uid, .. }) = other_owner(&volume.dir) {
         log::warn!(
@@ -62,14 +77,19 @@ pub fn init(dir: &Path, layout: &Layout, nodes: &[String], secrets: Secrets) -> 
 
     let _held = make_dir(&volume.dir)?;
     ensure!(!Volume::exists(&volume.dir), taken());
-    let make = || {
+    let make = || -> Result<Volume> {
         let unwritable = || format!("cannot write in {:?}", volume.dir);
         unfinished.begin().with_context(unwritable)?;
         let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
-        Fs::create(setup, code, uid, gid)?.close()?;
-        volume.save().with_context(unwritable)
+        let fs = Fs::create(setup, policy, uid, gid)?;
+        fs.close()?;
+        let mut volume = volume.clone();
+        volume.contents.layout = Some(fs.store().layout());
+        volume.save().with_context(unwritable)?;
+        Ok(volume)
     };
-    make().context("the volume is not made; once the cause is gone, run the command again")?;
+    let volume =
+        make().context("the volume is not made; once the cause is gone, run the command again")?;
     if let Err(error) = unfinished.end() {
         log::warn!("cannot delete the note that init keeps in {:?}: {error}", volume.dir);
     }

@@ -64,6 +64,8 @@ impl Exposition<'_> {
             .map(|state| (label("state", state.name()), u64::from(state == status.state)));
         self.family("state", "1 for the volume's state, 0 for the others.", states);
         self.one("can_lose_nodes", "How many more nodes may fail.", status.can_lose as u64);
+        let domains = status.can_lose_domains.map(|count| count as u64);
+        self.one("can_lose_domains", "How many whole domains may fail.", domains);
         self.one("writable", "1 if this mount can write now.", u64::from(status.writable));
         self.one("size_bytes", "Room for files.", status.size_bytes);
         self.one("used_bytes", "Files, snapshots, and data not cleaned yet.", status.used_bytes);
@@ -72,7 +74,12 @@ impl Exposition<'_> {
 
     fn work(&mut self) {
         let status = self.status;
-        for (name, work) in [("rebuild", status.rebuild), ("reshape", status.reshape)] {
+        let kinds = [
+            ("rebuild", status.rebuild),
+            ("reshape", status.reshape),
+            ("rebalance", status.rebalance),
+        ];
+        for (name, work) in kinds {
             let (done, size) = work.map(|work| (work.done_bytes, work.total_bytes)).unzip();
             self.one(&format!("{name}_done_bytes"), &format!("Done of the running {name}."), done);
             self.one(&format!("{name}_size_bytes"), &format!("Size of the running {name}."), size);
@@ -82,6 +89,11 @@ impl Exposition<'_> {
         let sent =
             status.rebuild_bytes_sent.iter().map(|(node, &sent)| (label("node", node), sent));
         self.family("rebuild_sent_bytes", "What each node has sent in the running rebuild.", sent);
+        let moves = status.moves.iter().map(|one| {
+            let labels = [label("from", one.from), label("to", one.to)].join(",");
+            (labels, one.total_bytes.saturating_sub(one.done_bytes))
+        });
+        self.family("moving_bytes", "What has yet to move from one node to another.", moves);
         let scrub = status.last_scrub.as_ref();
         let (finished, checked) = scrub.map(|scrub| (scrub.finished, scrub.bytes_checked)).unzip();
         let (repaired, damaged) = scrub.map(|s| (s.blocks_repaired, s.damaged_files)).unzip();
@@ -107,6 +119,11 @@ impl Exposition<'_> {
             })
         });
         self.family("node_state", "1 for the node's state, 0 for the others.", states);
+        self.per_node(
+            "node_spared",
+            "1 if it is away, and the others hold all that it did.",
+            |n| Some(n.spared.into()),
+        );
         self.per_node("node_stored_bytes", "What the node holds.", |n| Some(n.stored_bytes));
         self.per_node("node_missing_bytes", "What the node lacks.", |n| Some(n.missing_bytes));
         self.per_node("node_size_bytes", "The node's part of its disk.", |n| n.size_bytes);

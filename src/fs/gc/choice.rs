@@ -45,7 +45,7 @@ pub struct Choice {
     pub reclaimable: u64,
 }
 
-/// `complete` says whether every node is at hand and whole.
+/// `complete` says whether every node that keeps data is at hand and whole.
 pub fn choose(candidates: &[Candidate], effort: Effort, complete: bool) -> Choice {
     let short = candidates.iter().filter(|one| one.short && one.live > 0 && !one.stuck);
     let merge = short.count() >= SHORT_SEGMENTS;

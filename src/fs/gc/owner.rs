@@ -124,12 +124,12 @@ impl Cleaner {
             live: *live_bytes,
             address: live.first().map_or(0, |span| span.addresses.start),
             short: segment.info().len < short,
-            outdated: recoding && self.data.is_outdated(segment.info().set),
+            outdated: recoding && self.data.is_outdated(segment),
             lost: self.data.is_lost(segment),
             stuck: pass.stuck.contains_key(&segment.info().id),
         };
         let choice =
-            choose(&Vec::from_iter(usage.iter().map(candidate)), effort, self.data.is_complete());
+            choose(&Vec::from_iter(usage.iter().map(candidate)), effort, self.data.is_protected());
         self.reclaimable.store(choice.reclaimable, Ordering::Relaxed);
 
         let mut usage: Vec<Option<Usage>> = usage.into_iter().map(Some).collect();

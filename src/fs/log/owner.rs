@@ -53,7 +53,7 @@ impl Log {
 
     /// Whether the open segment is in a stripe set that is on its way out.
     pub fn is_outdated(&self) -> bool {
-        self.open.as_ref().is_some_and(|draft| self.data.is_outdated(draft.set()))
+        self.open.as_ref().is_some_and(|draft| self.data.will_be_outdated(draft))
     }
 
     /// All its bytes, on the nodes or not.

@@ -35,6 +35,13 @@ impl Damage {
         }
     }
 
+    /// Forgets a copy that is wanted no more. No record is needed: the journal keeps it known as damaged
+    /// for as long as a crash could bring it back.
+    pub fn forget(&mut self, copy: CopyId) {
+        self.known.remove(&copy);
+        self.unrecorded.remove(&copy);
+    }
+
     /// Forgets the copies that are no longer wanted.
     pub fn retain(&mut self, wanted: impl Fn(&CopyId) -> bool) {
         self.known.retain(&wanted);

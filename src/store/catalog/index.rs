@@ -23,17 +23,22 @@ pub enum Life {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Holding {
     pub life: Life,
+    /// The set that it lies in now.
     pub set: SetId,
+    /// Only holders of that set.
     pub have: MemberSet,
     /// Those of `have` that are known to hold a bad block.
     pub damaged: MemberSet,
+    /// The receivers whose copy has been read back and found whole.
+    pub verified: MemberSet,
     /// The last repair could not recover all of it.
     pub lost: bool,
 }
 
 impl Holding {
     pub fn new(life: Life, set: SetId) -> Holding {
-        Holding { life, set, have: MemberSet::EMPTY, damaged: MemberSet::EMPTY, lost: false }
+        let (have, damaged, verified, lost) = Default::default();
+        Holding { life, set, have, damaged, verified, lost }
     }
 
     pub fn intact(&self) -> MemberSet {
@@ -52,17 +57,21 @@ impl Holding {
         self.set == SetId::MIRROR
     }
 
-    /// The writable members that a repair could give a good copy now.
+    /// The writable members that a repair could give a good copy now, or whose copy a move has to check.
     pub fn wanted_by(&self, members: &Members) -> MemberSet {
         if !self.is_stored() || self.lost {
             return MemberSet::EMPTY;
         }
-        (members.holders(self.set) & members.writable()) - self.intact()
+        let lacking = members.keepers(self.set) - self.intact();
+        let awaiting = members.receivers(self.set) - self.verified;
+        let wanting = lacking | awaiting;
+        if wanting.is_empty() { wanting } else { wanting & members.writable() }
     }
 
     pub(super) fn set_copy(&mut self, index: usize, have: bool, damaged: bool) {
         self.have.set(index, have);
         self.damaged.set(index, have && damaged);
+        self.verified.set(index, false);
     }
 }
 
@@ -104,7 +113,7 @@ impl Index {
     /// Takes the place of any object of that name.
     pub fn insert(&mut self, object: Arc<Object>, holding: Holding) {
         assert!(holding.have.includes(holding.damaged), "only a copy can be damaged");
-        assert_eq!(holding.set, object.info().set);
+        assert!(holding.intact().includes(holding.verified), "only a good copy is verified");
         self.remove(object.name());
         let group = self.groups.entry(holding).or_default();
         group.names.insert(object.name());

@@ -2,12 +2,13 @@
 
 use std::ops::{Deref, Range};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use crate::node::frame::{self, BLOCK};
 use crate::node::{self, Kind, MAX_OBJECT, Name, Node, ObjectId, Progress};
+use crate::store::cluster::Replica;
 use crate::store::error::Refusal;
-use crate::store::format::{ObjectInfo, SetId};
+use crate::store::format::{ObjectInfo, SERIAL_BITS, SetId};
 use crate::store::placement::Coder;
 
 pub struct Object {
@@ -26,6 +27,7 @@ impl Object {
         let seed = frame::checksum(0, fields.as_flattened());
         let object = Object { info, coder, seed, pins: AtomicUsize::new(0) };
         let sane = object.coder.is_none() == (info.set == SetId::MIRROR)
+            && serial >> SERIAL_BITS == 0
             && info.strip_len <= MAX_OBJECT
             && object.node_len() <= MAX_OBJECT
             && frame::stored_len(object.strip_payload()) as u64 == info.strip_len
@@ -85,12 +87,13 @@ impl Object {
         self.strips_at(position).iter().map(|&strip| self.seed(strip, 0)).collect()
     }
 
-    /// The call that has the node at `position` count the bad blocks of its copy.
+    /// The call that has a node count the bad blocks of its copy.
     pub fn verifier(
         &self,
-        position: usize,
+        replica: &Replica,
     ) -> impl FnOnce(&dyn Node, &Progress) -> node::Result<u64> + use<> {
-        let (name, strip_len, seeds) = (self.name(), self.info.strip_len, self.seeds_at(position));
+        let (name, strip_len, seeds) =
+            (replica.file(self.name()), self.info.strip_len, self.seeds_at(replica.position));
         move |node, progress| node.verify(name, strip_len, &seeds, progress)
     }
 
@@ -143,19 +146,23 @@ impl Deref for Pin {
     }
 }
 
-/// Keeps a stripe set in the volume for a segment that is still being filled.
-pub struct SetPin(Arc<AtomicUsize>);
+/// Keeps a stripe set in the volume, and room on its nodes, for a segment that is still being filled.
+pub struct SetPin {
+    promised: Arc<AtomicU64>,
+    bytes: u64,
+}
 
 impl SetPin {
-    pub(super) fn new(drafts: &Arc<AtomicUsize>) -> SetPin {
-        drafts.fetch_add(1, Ordering::SeqCst);
-        SetPin(drafts.clone())
+    pub(super) fn new(promised: &Arc<AtomicU64>, bytes: u64) -> SetPin {
+        assert!(bytes > 0, "a set is in use while anything is promised");
+        promised.fetch_add(bytes, Ordering::SeqCst);
+        SetPin { promised: promised.clone(), bytes }
     }
 }
 
 impl Drop for SetPin {
     fn drop(&mut self) {
-        self.0.fetch_sub(1, Ordering::SeqCst);
+        self.promised.fetch_sub(self.bytes, Ordering::SeqCst);
     }
 }
 

@@ -1,33 +1,33 @@
 //! The catalog's owner. Its lock comes after the cluster's, so whatever depends on a member's
 //! generation is done while the members are held.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::RwLock;
 
 use super::damage::Damage;
 use super::index::{Holding, Index, Life};
+use super::leftovers::Leftovers;
 use super::listing::Listing;
 use super::object::{Object, Pin, SetPin};
+use super::queue::{Queue, Running};
 use super::summary::Summary;
 use crate::node::{self, Kind, Name, NodeId, ObjectId};
-use crate::store::cluster::{Cluster, Fall, MemberSet, Members, Target};
+use crate::store::cluster::{Cluster, Fall, MemberSet, Members, Replica, Target};
 use crate::store::error::{Problem, Refusal};
 use crate::store::format::{Finding, ObjectInfo, SetId};
-use crate::store::placement::{Sizes, Space};
+use crate::store::placement::{Sets, Sizes, Space, StripeSet};
 use crate::store::setup::Notes;
 
 /// How long repairs leave a node alone after one of its objects has vanished, so as not to race an `rm -rf`.
 const CALM: Duration = Duration::from_secs(2);
-const MOST_URGENT: usize = 64;
 
 pub struct Catalog {
     cluster: Arc<Cluster>,
     notes: Arc<dyn Notes>,
-    sizes: Sizes,
     state: RwLock<State>,
 }
 
@@ -35,15 +35,15 @@ pub struct Catalog {
 struct State {
     index: Index,
     damage: Damage,
-    /// The objects that reads have just missed, the latest first.
-    urgent: VecDeque<Name>,
+    queue: Queue,
     /// Until when each member's files may still be vanishing.
     vanishing: BTreeMap<NodeId, Duration>,
-    /// What each member has that the volume has no use for.
-    unused: BTreeMap<NodeId, Vec<Name>>,
+    leftovers: Leftovers,
     /// The journal before which each member's have been deleted.
     swept: BTreeMap<NodeId, ObjectId>,
-    drafts: BTreeMap<SetId, Arc<AtomicUsize>>,
+    /// What the segments that are being filled may take on each node of their set.
+    drafts: BTreeMap<SetId, Arc<AtomicU64>>,
+    sizes: Sizes,
     /// The bytes of the last checkpoint's packs.
     metadata: u64,
 }
@@ -62,9 +62,9 @@ impl Catalog {
         state.damage.replay(findings);
         let members = cluster.members();
         let empty = Summary::new(&state.index, &members, Sizes::default(), 0);
-        let sizes = empty.capacity(&members, 0).fitting_sizes(cluster.settings());
+        state.sizes = empty.capacity(&members).fitting_sizes(cluster.settings());
         drop(members);
-        Catalog { cluster, notes, sizes, state: RwLock::new(state) }
+        Catalog { cluster, notes, state: RwLock::new(state) }
     }
 
     // Objects.
@@ -78,12 +78,10 @@ impl Catalog {
         let members = self.cluster.members();
         let state = &mut *self.state.write();
         for info in infos {
-            let object = Object::new(info, members.set(info.set).map(|set| set.coder().clone()))?;
-            let mut holding = Holding::new(Life::Stored, info.set);
-            for &(index, listing) in listings {
-                let id = members.get(index).map(|member| member.id());
-                let known = id.is_some_and(|id| state.damage.contains((id, object.name())));
-                note_listed(&object, &mut holding, index, listing, known);
+            let (object, mut holding) = stored(info, &members)?;
+            let holders = members.holders(holding.set);
+            for &(index, listing) in listings.iter().filter(|(index, _)| holders.contains(*index)) {
+                note_listed(&object, &mut holding, (index, listing), &members, &state.damage);
             }
             state.index.insert(object.into(), holding);
         }
@@ -101,12 +99,10 @@ impl Catalog {
         }
         for &info in segments {
             if index.get(Name { kind: Kind::Segment, id: info.id }).is_none() {
-                let object =
-                    Object::new(info, members.set(info.set).map(|set| set.coder().clone()))?;
-                let have = members.holders(info.set);
+                let (object, holding) = stored(info, &members)?;
                 index.insert(
                     object.into(),
-                    Holding { have, ..Holding::new(Life::Stored, info.set) },
+                    Holding { have: members.keepers(holding.set), ..holding },
                 );
             }
         }
@@ -115,21 +111,25 @@ impl Catalog {
 
     /// Adds a new object before any node has it, so that it is never taken for unused.
     pub fn enrol(&self, object: Object) -> Pin {
+        let members = self.cluster.members();
+        let set = members.sets().of(object.info()).map_or(SetId::MIRROR, StripeSet::id);
+        assert_eq!(set == SetId::MIRROR, object.coder().is_none(), "a draft keeps its set");
         let (object, mut state) = (Arc::new(object), self.state.write());
         assert!(state.index.get(object.name()).is_none(), "no id is used twice");
-        state.index.insert(object.clone(), Holding::new(Life::Writing, object.info().set));
+        state.index.insert(object.clone(), Holding::new(Life::Writing, set));
         Pin::new(&object)
     }
 
     /// Notes that `written` have stored a new object, and says whether that is enough.
-    pub fn note_written(&self, object: &Object, written: &[Target]) -> bool {
-        let members = self.cluster.members();
+    pub fn note_written(&self, object: &Object, written: &[Replica]) -> bool {
+        let (members, mut state) = (self.cluster.members(), self.state.write());
+        for replica in written {
+            state.note_copy(object, replica, false, &members);
+        }
         let mut enough = false;
-        self.state.write().index.update(object.name(), |_, holding| {
-            for target in written.iter().filter(|target| members.current(target).is_some()) {
-                holding.set_copy(target.index, true, false);
-            }
-            enough = members.decodes(holding.set, holding.intact() & members.writable());
+        state.index.update(object.name(), |_, holding| {
+            let keepers = members.keepers(holding.set) & members.writable();
+            enough = members.decodes(holding.set, holding.intact() & keepers);
             if enough {
                 holding.life = Life::Stored;
             }
@@ -180,27 +180,101 @@ impl Catalog {
             .sum()
     }
 
-    /// The members must be held, so that the set is still the newest when it is pinned.
-    pub fn pin_set(&self, members: &Members) -> SetPin {
-        SetPin::new(self.state.write().drafts.entry(members.newest_set().id()).or_default())
+    /// Their length on one node.
+    pub fn node_bytes(&self, keep: impl Fn(&Holding) -> bool) -> u64 {
+        let state = self.state.read();
+        state.index.groups().filter(|(it, _)| keep(it)).map(|(_, group)| group.node_bytes).sum()
     }
 
-    /// Whether any segment is of `set`, or is going to be.
-    pub fn uses_set(&self, set: SetId) -> bool {
+    // Sets. The members must be held throughout, so that sets and objects change together.
+
+    /// Keeps `set`, and `bytes` on each of its nodes, for a new segment.
+    pub fn pin_set(&self, _: &Members, set: SetId, bytes: u64) -> SetPin {
+        SetPin::new(self.state.write().drafts.entry(set).or_default(), bytes)
+    }
+
+    /// The sets that no segment is in, or is going to be.
+    pub fn empty_sets(&self, members: &Members) -> Vec<SetId> {
+        let state = &mut *self.state.write();
+        state.drafts.retain(|_, promised| promised.load(Ordering::SeqCst) > 0);
+        let mut used: BTreeSet<SetId> = state.index.groups().map(|(it, _)| it.set).collect();
+        used.extend(state.drafts.keys());
+        used.insert(members.sets().filling().id());
+        members.sets().iter().map(StripeSet::id).filter(|id| !used.contains(id)).collect()
+    }
+
+    pub fn drop_empty_sets(&self, members: &mut Members) {
+        let empty = self.empty_sets(members);
+        if !empty.is_empty() {
+            members.edit_sets(|sets| empty.iter().for_each(|&id| sets.remove(id)));
+        }
+    }
+
+    /// Cuts `set` into about `count` sets of equal size, by ranges of id.
+    pub fn cut_set(&self, members: &mut Members, set: SetId, count: usize) {
+        let index = &mut self.state.write().index;
+        let mut names = index.names(|holding| holding.set == set);
+        names.sort_unstable();
+        let len = |&name| index.get(name).map_or(0, |(object, _)| object.node_len());
+        let lens: Vec<u64> = names.iter().map(len).collect();
+        let piece = lens.iter().sum::<u64>() / count.max(1) as u64;
+        members.edit_sets(|sets| {
+            let (mut first, mut bytes) = (0, 0);
+            for (at, len) in lens.into_iter().enumerate() {
+                if bytes + len / 2 > piece && at > first {
+                    let part = sets.cut(set, names[at].id);
+                    for &name in &names[first..at] {
+                        index.update(name, |_, holding| holding.set = part);
+                    }
+                    first = at;
+                    bytes = 0;
+                }
+                bytes += len;
+            }
+        });
+    }
+
+    /// Lets `edit` end or cancel a move of `set`. The copies of those who leave it become leftovers.
+    pub fn reassign(&self, members: &mut Members, set: SetId, edit: impl FnOnce(&mut Sets)) {
+        let before = members.set(set).cloned();
+        members.edit_sets(edit);
+        let State { index, damage, leftovers, .. } = &mut *self.state.write();
+        let (holders, receivers) = (members.holders(set), members.receivers(set));
+        for name in index.names(|holding| holding.set == set) {
+            let was = index.update(name, |_, holding| {
+                for gone in (holding.have - holders).iter() {
+                    holding.set_copy(gone, false, false);
+                }
+                holding.verified = holding.verified & receivers;
+            });
+            for member in members.among(was.map_or(MemberSet::EMPTY, |was| was.have - holders)) {
+                let turn = before.as_ref().map(|set| set.turn(member.number())).unwrap_or_default();
+                leftovers.add(member, turn.file(name), index, members);
+                damage.forget((member.id(), name));
+            }
+        }
+    }
+
+    /// Whether a writable member has yet to delete something, so that its free space is understated.
+    pub fn awaits_deletes(&self, members: &Members) -> bool {
         let state = self.state.read();
-        state.drafts.get(&set).is_some_and(|drafts| drafts.load(Ordering::SeqCst) > 0)
-            || state.index.groups().any(|(holding, _)| holding.set == set)
+        members.among(members.writable()).any(|member| state.leftovers.has_any(member))
+            || state.index.groups().any(|(holding, _)| holding.is_retired())
     }
 
     // Sums.
 
     pub fn sizes(&self) -> Sizes {
-        self.sizes
+        self.state.read().sizes
     }
 
     pub fn summary(&self, members: &Members) -> Summary {
         let state = self.state.read();
-        Summary::new(&state.index, members, self.sizes, state.metadata)
+        let mut summary = Summary::new(&state.index, members, state.sizes, state.metadata);
+        for (&set, promised) in &state.drafts {
+            summary.promise(members.holders(set), promised.load(Ordering::SeqCst));
+        }
+        summary
     }
 
     /// Whether every member is in use and lacks nothing.
@@ -221,15 +295,15 @@ impl Catalog {
 
     pub fn space(&self) -> Space {
         let members = self.cluster.members();
-        self.summary(&members)
-            .capacity(&members, self.cluster.written())
-            .space(members.newest_set())
+        self.summary(&members).capacity(&members).space(members.pool(), members.sets().filling())
     }
 
     /// Tells the cluster what each node that takes writes can hold, for the time when it is away.
+    /// Segments and journals shrink or grow to suit.
     pub fn remember_rooms(&self) {
         let members = self.cluster.members();
-        let capacity = self.summary(&members).capacity(&members, self.cluster.written());
+        let capacity = self.summary(&members).capacity(&members);
+        self.state.write().sizes = capacity.fitting_sizes(self.cluster.settings());
         let writable =
             members.iter().zip(&capacity.nodes).filter(|((_, member), _)| member.is_writable());
         let rooms = writable
@@ -251,10 +325,9 @@ impl Catalog {
         if members.current(target).is_some() {
             let State { index, damage, .. } = &mut *self.state.write();
             index.update_all(
-                |_| true,
+                |holding| members.holders(holding.set).contains(target.index),
                 |object, holding| {
-                    let known = damage.contains((target.id, object.name()));
-                    note_listed(object, holding, target.index, listing, known);
+                    note_listed(object, holding, (target.index, listing), &members, damage)
                 },
             );
         }
@@ -262,33 +335,33 @@ impl Catalog {
 
     /// Notes what a member that has just become writable has no need to keep.
     pub fn note_unused(&self, target: &Target, listing: &Listing) {
-        let mut state = self.state.write();
-        let is_unused = |name: &Name| {
-            let needed = state.index.get(*name).is_some_and(|(_, holding)| !holding.is_retired());
-            !needed && Some(name.id.writer) <= self.cluster.writer()
-        };
-        let mut unused: Vec<Name> = listing.keys().copied().filter(is_unused).collect();
-        unused.sort_unstable();
-        state.unused.insert(target.id, unused);
+        let members = self.cluster.members();
+        let State { index, leftovers, .. } = &mut *self.state.write();
+        leftovers.find((target, listing), self.cluster.writer(), index, &members);
     }
 
     /// Notes a copy that has been written or checked. With `damaged`, it is known to have bad blocks.
-    pub fn note_copy(&self, object: &Object, target: &Target, damaged: bool) {
+    pub fn note_copy(&self, object: &Object, replica: &Replica, damaged: bool) {
         let members = self.cluster.members();
-        if members.current(target).is_some() {
-            let mut state = self.state.write();
-            state
-                .index
-                .update(object.name(), |_, holding| holding.set_copy(target.index, true, damaged));
-            state.damage.set((target.id, object.name()), damaged);
-        }
+        self.state.write().note_copy(object, replica, damaged, &members);
+    }
+
+    /// Notes that a receiver has read its copy back, and found it whole.
+    pub fn note_verified(&self, object: &Object, replica: &Replica) {
+        let (members, at) = (self.cluster.members(), replica.target.index);
+        self.state.write().index.update(object.name(), |_, holding| {
+            let awaited = members.receivers(holding.set) & holding.intact();
+            if members.still_holds(holding.set, replica) && awaited.contains(at) {
+                holding.verified.set(at, true);
+            }
+        });
     }
 
     /// A reader's listings go out of date as the writer works, so before it gives up it tries the
     /// nodes that lacked the object. Says whether there are any.
     pub fn assume_copies(&self, object: &Object) -> bool {
         let members = self.cluster.members();
-        let possible = members.holders(object.info().set) & members.readable();
+        let possible = members.keepers(self.holding(object).set) & members.readable();
         let before = self.state.write().index.update(object.name(), |_, holding| {
             for index in (possible - holding.have).iter() {
                 holding.set_copy(index, true, true);
@@ -371,11 +444,14 @@ impl Catalog {
         self.state.write().damage.take_changes()
     }
 
-    /// The findings for a new journal, less those of objects and members that are gone.
+    /// The findings for a new journal, less those of copies that are wanted no more.
     pub fn take_all_findings(&self) -> Vec<Finding> {
         let members = self.cluster.members();
         let State { index, damage, .. } = &mut *self.state.write();
-        damage.retain(|&(id, name)| index.get(name).is_some() && members.index_of(id).is_some());
+        damage.retain(|&(id, name)| {
+            let copy = index.get(name).zip(members.index_of(id));
+            copy.is_some_and(|((_, holding), at)| members.holders(holding.set).contains(at))
+        });
         damage.take_all()
     }
 
@@ -387,9 +463,10 @@ impl Catalog {
         for finding in findings {
             let Some(index) = members.index_of(finding.node) else { continue };
             for &name in &finding.objects {
-                state
-                    .index
-                    .update(name, |_, holding| holding.set_copy(index, true, finding.damaged));
+                state.index.update(name, |_, holding| {
+                    let holds = members.holders(holding.set).contains(index);
+                    holding.set_copy(index, holds, finding.damaged);
+                });
             }
         }
     }
@@ -438,11 +515,7 @@ impl Catalog {
 
     /// Moves an object ahead of the others that need repair.
     pub fn hurry(&self, object: &Object) {
-        let urgent = &mut self.state.write().urgent;
-        if !urgent.contains(&object.name()) {
-            urgent.truncate(MOST_URGENT);
-            urgent.push_front(object.name());
-        }
+        self.state.write().queue.hurry(object.name());
     }
 
     /// The members whose files may still be vanishing.
@@ -456,29 +529,15 @@ impl Catalog {
         self.state.write().vanishing.remove(&id);
     }
 
-    /// The object that most needs repair on one of `newcomers`, and is not `running`: packs, since a
-    /// node needs them to get the journal; then what a read has just missed; then the least protected.
+    /// The object that most needs repair on one of `newcomers`, and is not `running`.
     pub fn next_to_repair(
         &self,
         members: &Members,
         newcomers: MemberSet,
-        running: &BTreeSet<Name>,
+        running: &Running,
     ) -> Option<Pin> {
-        let State { index, urgent, .. } = &mut *self.state.write();
-        let needs = |holding: &Holding| holding.wanted_by(members).overlaps(newcomers);
-        urgent.retain(|&name| {
-            index.get(name).is_some_and(|(_, holding)| !holding.wanted_by(members).is_empty())
-        });
-        let hurried = urgent.iter().copied().find(|&name| {
-            !running.contains(&name) && index.get(name).is_some_and(|(_, holding)| needs(&holding))
-        });
-        let firsts =
-            index.groups().filter(|(holding, _)| needs(holding)).filter_map(|(holding, group)| {
-                let name = *group.names.iter().find(|name| !running.contains(name))?;
-                Some((!holding.is_pack(), (holding.intact() & members.readable()).len(), name))
-            });
-        let weakest = firsts.min().map(|(.., name)| name);
-        let name = weakest.filter(|name| name.kind == Kind::Pack).or(hurried).or(weakest)?;
+        let State { index, queue, .. } = &mut *self.state.write();
+        let name = queue.next(index, members, newcomers, running)?;
         index.get(name).map(|(object, _)| Pin::new(object))
     }
 
@@ -501,23 +560,17 @@ impl Catalog {
         let mut deletions = Vec::new();
         for target in members.targets(members.writable()) {
             let held = dropped.iter().filter(|(_, holding)| holding.have.contains(target.index));
-            let mut names: Vec<Name> = held.map(|(object, _)| object.name()).collect();
+            let files = held.map(|(object, it)| members.file(it.set, target.index, object.name()));
+            let mut names: Vec<Name> = files.flatten().collect();
             if sure {
                 // Even before it has the journal, for which they may leave no room.
-                names.extend(state.unused.remove(&target.id).unwrap_or_default());
+                names.extend(state.leftovers.take(&target, &state.index, &members));
             }
             let journal =
                 members.settled_journal().filter(|_| members.voting().contains(target.index));
             let journals_before =
                 journal.filter(|journal| state.swept.get(&target.id) != Some(journal));
             state.swept.extend(journals_before.map(|journal| (target.id, journal)));
-            assert!(
-                names.iter().all(|&name| state
-                    .index
-                    .get(name)
-                    .is_none_or(|(_, holding)| holding.is_retired())),
-                "only what no commit needs is deleted"
-            );
             if !names.is_empty() || journals_before.is_some() {
                 deletions.push(Deletion { target, names, journals_before });
             }
@@ -526,14 +579,38 @@ impl Catalog {
     }
 }
 
-/// A copy of the wrong length is damaged, as is one that is `known` to be.
+impl State {
+    /// A copy for a node that has left the set meanwhile is a leftover.
+    fn note_copy(&mut self, object: &Object, replica: &Replica, damaged: bool, members: &Members) {
+        let (name, target) = (object.name(), &replica.target);
+        let Some(((_, holding), member)) = self.index.get(name).zip(members.current(target)) else {
+            return;
+        };
+        if members.still_holds(holding.set, replica) {
+            self.index.update(name, |_, holding| holding.set_copy(target.index, true, damaged));
+            self.damage.set((target.id, name), damaged);
+        } else {
+            self.leftovers.add(member, replica.file(name), &self.index, members);
+        }
+    }
+}
+
+/// An object that the metadata names, with no copies yet.
+fn stored(info: ObjectInfo, members: &Members) -> Result<(Object, Holding), Refusal> {
+    let set = members.sets().of(&info);
+    let object = Object::new(info, set.map(|set| set.coder().clone()))?;
+    Ok((object, Holding::new(Life::Stored, set.map_or(SetId::MIRROR, StripeSet::id))))
+}
+
+/// A copy of the wrong length is damaged, as is one that is known to be.
 fn note_listed(
     object: &Object,
     holding: &mut Holding,
-    index: usize,
-    listing: &Listing,
-    known: bool,
+    (index, listing): (usize, &Listing),
+    members: &Members,
+    damage: &Damage,
 ) {
-    let len = listing.get(&object.name());
+    let len = members.file(holding.set, index, object.name()).and_then(|file| listing.get(&file));
+    let known = members.get(index).is_some_and(|it| damage.contains((it.id(), object.name())));
     holding.set_copy(index, len.is_some(), known || len != Some(&object.node_len()));
 }

@@ -1,26 +1,46 @@
 //! What the catalog's groups add up to, for the members as they are now. Pure.
 
-use super::index::Index;
+use std::collections::BTreeMap;
+
+use super::index::{Group, Holding, Index, Life};
 use crate::store::cluster::{MemberSet, Members};
-use crate::store::placement::{Capacity, Measured, NodeUsage, Presence, Sizes};
+use crate::store::format::SetId;
+use crate::store::placement::{
+    Balance, Capacity, Load, Measured, NodeUsage, Presence, Sizes, StripeSet,
+};
 
 /// One member's bytes.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Bytes {
-    /// What it should hold, what it does, and what it lacks or has damaged.
+    /// What it should hold, as a keeper or a receiver, and what it does.
     pub holds: u64,
     pub stored: u64,
+    /// What it lacks or has damaged, as a keeper and as a receiver.
     pub missing: u64,
+    pub incoming: u64,
+    /// The segments among what it should hold, and the outdated ones among those.
+    pub segments: u64,
+    outdated: u64,
+    promised: u64,
+}
+
+/// One set's stored segments.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Contents {
+    pub count: usize,
+    /// Their length on each holder, and the data in them.
+    pub node_bytes: u64,
+    pub data_bytes: u64,
 }
 
 pub struct Summary {
     /// By member index.
     bytes: Vec<Bytes>,
+    sets: BTreeMap<SetId, Contents>,
     /// Objects that a repair could not recover whole.
     pub lost: usize,
-    /// The data in segments, and the part of that in the stripe set that the volume is to keep.
+    /// The data in segments.
     pub data: u64,
-    pub recoded: u64,
     metadata: u64,
     sizes: Sizes,
 }
@@ -28,49 +48,88 @@ pub struct Summary {
 impl Summary {
     pub(super) fn new(index: &Index, members: &Members, sizes: Sizes, metadata: u64) -> Summary {
         let slots = members.all().iter().last().map_or(0, |last| last + 1);
-        let bytes = vec![Bytes::default(); slots];
-        let mut summary = Summary { bytes, lost: 0, data: 0, recoded: 0, metadata, sizes };
-        for (holding, group) in index.groups().filter(|(holding, _)| holding.is_stored()) {
-            for member in members.holders(holding.set).iter() {
-                let bytes = &mut summary.bytes[member];
-                bytes.holds += group.node_bytes;
-                if holding.have.contains(member) {
-                    bytes.stored += group.node_bytes;
+        let (bytes, sets) = (vec![Bytes::default(); slots], BTreeMap::new());
+        let mut summary = Summary { bytes, sets, lost: 0, data: 0, metadata, sizes };
+        for (holding, group) in index.groups() {
+            match holding.life {
+                Life::Stored => summary.add(holding, group, members),
+                Life::Writing => {
+                    summary.promise(members.holders(holding.set) - holding.have, group.node_bytes);
                 }
-                if !holding.intact().contains(member) {
-                    bytes.missing += group.node_bytes;
-                }
-            }
-            if holding.lost {
-                summary.lost += group.names.len();
-            }
-            if !holding.is_pack() {
-                summary.data += group.data_bytes;
-            }
-            if holding.set == members.last_set().id() {
-                summary.recoded += group.data_bytes;
+                Life::Retired => {}
             }
         }
         summary
+    }
+
+    fn add(&mut self, holding: &Holding, group: &Group, members: &Members) {
+        let (len, keepers) = (group.node_bytes, members.keepers(holding.set));
+        let outdated = members.set(holding.set).is_some_and(StripeSet::is_outdated);
+        for member in members.holders(holding.set).iter() {
+            let (bytes, lacks) = (&mut self.bytes[member], !holding.intact().contains(member));
+            let len_if = |applies| if applies { len } else { 0 };
+            bytes.holds += len;
+            bytes.stored += len_if(holding.have.contains(member));
+            bytes.missing += len_if(lacks && keepers.contains(member));
+            bytes.incoming += len_if(lacks && !keepers.contains(member));
+            bytes.segments += len_if(!holding.is_pack());
+            bytes.outdated += len_if(outdated);
+        }
+        if holding.lost {
+            self.lost += group.names.len();
+        }
+        if !holding.is_pack() {
+            self.data += group.data_bytes;
+            let contents = self.sets.entry(holding.set).or_default();
+            contents.count += group.names.len();
+            contents.node_bytes += len;
+            contents.data_bytes += group.data_bytes;
+        }
+    }
+
+    /// Counts bytes that are on their way to each of `indexes`.
+    pub(super) fn promise(&mut self, indexes: MemberSet, bytes: u64) {
+        for member in indexes.iter() {
+            self.bytes[member].promised += bytes;
+        }
     }
 
     pub fn bytes(&self, index: usize) -> Bytes {
         self.bytes.get(index).copied().unwrap_or_default()
     }
 
-    /// The bytes that `indexes` lack.
-    pub fn missing(&self, indexes: MemberSet) -> u64 {
-        indexes.iter().map(|index| self.bytes(index).missing).sum()
+    pub fn contents(&self, set: SetId) -> Contents {
+        self.sets.get(&set).copied().unwrap_or_default()
     }
 
-    /// The members that are in use and lack nothing.
+    /// The sets that hold data, and the one that is about to.
+    pub fn sets_in_use<'a>(&self, members: &'a Members) -> impl Iterator<Item = &'a StripeSet> {
+        let filling = members.sets().filling().id();
+        members
+            .sets()
+            .iter()
+            .filter(move |set| set.id() == filling || self.sets.contains_key(&set.id()))
+    }
+
+    /// The bytes that `indexes` lack, as keepers or receivers.
+    pub fn lacking(&self, indexes: MemberSet) -> u64 {
+        indexes.iter().map(|index| self.bytes(index).missing + self.bytes(index).incoming).sum()
+    }
+
+    /// The members that are in use and lack nothing that they keep.
     pub fn whole(&self, members: &Members) -> MemberSet {
         let current = members.in_use() & members.select(|member| member.has_journal());
         current.iter().filter(|&index| self.bytes(index).missing == 0).collect()
     }
 
-    /// Its nodes are in the order of [`Members::iter`]. `written` is the cluster's count.
-    pub fn capacity<'a>(&self, members: &'a Members, written: u64) -> Capacity<'a> {
+    /// Whether every keeper of a set in use is whole.
+    pub fn is_protected(&self, members: &Members) -> bool {
+        let whole = self.whole(members);
+        self.sets_in_use(members).all(|set| whole.includes(members.keepers(set.id())))
+    }
+
+    /// Its nodes are in the order of [`Members::iter`].
+    pub fn capacity<'a>(&self, members: &'a Members) -> Capacity<'a> {
         let leaving = members.leaving();
         let nodes = members.iter().map(|(index, member)| {
             let home = member.record().home.as_ref().map(|(id, _)| id);
@@ -79,20 +138,44 @@ impl Summary {
                 (false, true) => Presence::ReadOnly,
                 (false, false) => Presence::Away,
             };
+            let (bytes, written) =
+                (self.bytes(index), member.link().map_or(0, |link| link.written()));
             NodeUsage {
                 number: member.number(),
                 presence,
                 leaving: leaving.contains(index),
+                written_off: member.is_written_off(),
                 filesystem: member.disk().map(|(disk, _)| &disk.id).or(home).map(String::as_str),
                 measured: member
                     .disk()
                     .map(|(disk, _)| Measured { total: disk.total, free: disk.free }),
                 written_since: member.disk().map_or(0, |(_, then)| written.saturating_sub(*then)),
                 remembered: member.record().room,
-                holds: self.bytes(index).holds,
-                missing: self.bytes(index).missing,
+                holds: bytes.holds,
+                missing: bytes.missing + bytes.incoming,
+                segments: bytes.segments,
+                outdated: bytes.outdated,
+                promised: bytes.promised,
             }
         });
         Capacity { nodes: nodes.collect(), sizes: self.sizes, metadata: self.metadata }
+    }
+
+    pub fn load(&self, set: &StripeSet) -> Load {
+        let Contents { count, node_bytes, .. } = self.contents(set.id());
+        let (id, coder, numbers) = (set.id(), set.coder().clone(), set.final_numbers());
+        Load { id, coder, numbers, bytes: node_bytes, segments: count }
+    }
+
+    /// For deciding on moves. Outdated sets are left to be recoded, and empty ones to the allocator.
+    pub fn balance(&self, members: &Members) -> Balance {
+        let pool = members.pool();
+        // A segment that is still being filled must not keep a node from leaving.
+        let matters = |set: &&StripeSet| {
+            self.sets.contains_key(&set.id()) || set.numbers().iter().any(|&at| !pool.contains(at))
+        };
+        let sets = members.sets().iter().filter(|set| !set.is_outdated()).filter(matters);
+        let loads = sets.map(|set| self.load(set));
+        Balance::new(pool.clone(), loads.collect(), self.capacity(members).rooms(pool))
     }
 }

@@ -1,5 +1,5 @@
-//! Deleting what the volume no longer needs. Only a durable commit ever makes an object unused, and
-//! no object is needed again, so a delete that arrives late, even from a deposed writer, is harmless.
+//! Deleting what the volume no longer needs. Only a settled record ever makes a file unused, and
+//! no file's name is needed again, so a delete that arrives late, even from a deposed writer, is harmless.
 
 use super::owner::{Catalog, Deletion};
 use crate::node::{Kind, Name};

@@ -6,14 +6,14 @@ use crate::store::cluster::MemberSet;
 /// The members as they stand to one object.
 #[derive(Debug, Clone, Copy)]
 pub struct Parties {
-    pub holders: MemberSet,
+    pub keepers: MemberSet,
     pub joining: MemberSet,
     pub leaving: MemberSet,
     pub readable: MemberSet,
 }
 
 pub fn is_handed_over(holding: &Holding, parties: Parties, accept_loss: bool) -> bool {
-    let wanting = parties.holders & parties.joining;
+    let wanting = parties.keepers & parties.joining;
     // Of a segment, a newcomer with a whole copy has all that its predecessor had.
     let copied = holding.intact().includes(wanting)
         && (!holding.is_pack() || holding.intact().overlaps(parties.readable - parties.leaving));

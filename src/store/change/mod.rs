@@ -1,9 +1,11 @@
-//! `replace` and `reshape`: vetting new nodes, beginning a change of membership, and ending it safely.
+//! `add`, `remove`, `replace` and `reshape`: vetting new nodes, beginning a change of membership, and ending it safely.
 //!
 //! The steps themselves are the cluster's. [`Changes`] says whether a change may begin, and owns the
 //! one decision that can lose data: when the leaving nodes are no longer needed.
 
 mod handover;
 mod owner;
+mod request;
 
 pub use owner::Changes;
+pub use request::Change;

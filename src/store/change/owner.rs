@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::handover::{Parties, is_handed_over};
-use crate::code::Code;
+use super::request::Change;
 use crate::node::{Contents, Location, NodeId};
-use crate::store::catalog::Catalog;
+use crate::store::catalog::{Catalog, Summary};
 use crate::store::cluster::{Cluster, Member, Members, Plan, Step};
 use crate::store::error::{Error, Problem, Refusal, Result};
 use crate::store::format::{MAX_MEMBERS, MemberRecord, NodeNumber, SetId};
 use crate::store::open::{Candidate, examine};
-use crate::store::placement::{Capacity, Forecast, Measured, Outlook, StripeSet};
+use crate::store::placement::{Forecast, Load, Measured, Outlook, Pool, StripeSet};
 use crate::store::repair::Repair;
 
 pub struct Changes {
@@ -22,25 +22,32 @@ pub struct Changes {
     accept_loss: AtomicBool,
 }
 
-/// The members and `newcomers`, as they will be once only those that `stay` are left.
+/// The members that `stay` and the `newcomers`, as the nodes of `pool`.
 fn outlook<'a>(
-    members: &'a Members,
-    capacity: &'a Capacity<'a>,
-    stays: impl Fn(usize, &Member) -> bool,
-    newcomers: &'a [Candidate],
-    data: u64,
+    (members, summary): (&'a Members, &Summary),
+    pool: Arc<Pool>,
+    stays: impl Fn(&Member) -> bool,
+    newcomers: impl Iterator<Item = (NodeNumber, &'a Candidate)>,
 ) -> Outlook<'a> {
-    let mut outlook = Outlook::new(capacity, members.newest_set().coder(), data);
-    for ((index, member), node) in members.iter().zip(&capacity.nodes) {
-        outlook.add_member(member.location(), node, stays(index, member));
-    }
-    for Candidate { link, probe, bare } in newcomers {
+    let leaving = members.leaving();
+    let fates = members.iter().map(|(at, it)| (it.location(), stays(it) && !leaving.contains(at)));
+    let mut outlook = Outlook::new(pool, summary.capacity(members), fates.collect());
+    for (number, Candidate { link, probe, bare }) in newcomers {
         let Some(disk) = &probe.disk else { continue };
         let has_moved = matches!(probe.contents, Contents::Named(_)) && !bare;
         let measured = Measured { total: disk.total, free: disk.free };
-        outlook.add_newcomer(link.location().to_string(), &disk.id, measured, has_moved);
+        let segments = members.numbered(number).iter().map(|at| summary.bytes(at).segments).max();
+        let place = (number, link.location().to_string());
+        outlook.add_newcomer(place, (&disk.id, measured), segments.unwrap_or(0), has_moved);
     }
     outlook
+}
+
+/// Every set, and those of them that cannot stay in `pool`.
+fn loads(members: &Members, summary: &Summary, pool: &Pool) -> (Vec<Load>, Vec<SetId>) {
+    let sets = members.sets().iter();
+    let unfit = sets.clone().filter(|set| set.is_outdated() || !pool.spans_domains(set));
+    (sets.map(|set| summary.load(set)).collect(), unfit.map(StripeSet::id).collect())
 }
 
 impl Changes {
@@ -48,7 +55,7 @@ impl Changes {
         Changes { cluster, catalog, repair, accept_loss: AtomicBool::new(false) }
     }
 
-    /// Whether a replace or a reshape is under way.
+    /// Whether a change of nodes or policy is under way.
     pub fn is_under_way(&self) -> bool {
         self.cluster.members().is_changing()
     }
@@ -130,7 +137,7 @@ impl Changes {
         }
         let new = self.name_newcomer(&candidate)?;
         if let Some(disk) = candidate.probe.disk.as_ref().filter(|disk| disk.free < needs) {
-            return Err(Refusal::ReplacementTooSmall {
+            return Err(Refusal::NewcomerTooSmall {
                 location: location.to_string(),
                 needs,
                 has: disk.free,
@@ -149,63 +156,70 @@ impl Changes {
     ) -> Result<Forecast> {
         let candidates = examine(self.cluster.io(), std::slice::from_ref(location))?;
         let members = self.cluster.members();
-        members.newest_set().position(number).ok_or(Refusal::NoSuchNode { number })?;
-        let capacity = self.catalog.summary(&members).capacity(&members, self.cluster.written());
-        let stays = |index, member: &Member| {
-            member.number() != number && !members.leaving().contains(index)
-        };
-        Ok(outlook(&members, &capacity, stays, &candidates, data)
-            .forecast(members.newest_set().coder()))
+        let (summary, pool) = (self.catalog.summary(&members), members.last_pool().clone());
+        let old = (members.numbered(number) - members.leaving()).iter().next();
+        let holds = summary.bytes(old.ok_or(Refusal::NoSuchNode { number })?).segments;
+        let (loads, unfit) = loads(&members, &summary, &pool);
+        let newcomers = candidates.iter().map(|candidate| (number, candidate));
+        let outlook = outlook((&members, &summary), pool, |it| it.number() != number, newcomers);
+        let prospect = outlook.finish(self.cluster.settings());
+        drop(members);
+        Ok(Forecast { per_node_then: holds, ..prospect.rearrange(loads, &unfit, data) })
     }
 
-    /// Says what a change to `code` needs, and unless `dry_run`, begins it. `data` is the bytes of files.
-    pub fn reshape(
+    /// Says what `change` would do, and unless `dry_run`, begins it. The files have `data` bytes, of
+    /// which `waiting` are in no segment yet.
+    pub fn change(
         &self,
-        code: Code,
-        add: &[Location],
-        remove: &[NodeNumber],
-        data: u64,
+        change: &Change,
+        (data, waiting): (u64, u64),
         dry_run: bool,
     ) -> Result<Forecast> {
         self.check_committed()?;
-        let candidates = examine(self.cluster.io(), add)?;
-        let ids = candidates
-            .iter()
-            .map(|candidate| self.name_newcomer(candidate))
-            .collect::<Result<Vec<_>>>()?;
+        let candidates = examine(self.cluster.io(), &change.add)?;
+        let ids = candidates.iter().map(|candidate| self.name_newcomer(candidate));
+        let ids = ids.collect::<Result<Vec<_>>>()?;
         let members = self.cluster.members();
+        check_ready(&members, change)?;
         let last_number = members.membership().last_number().0;
-        let numbers = (last_number + 1..).map(NodeNumber);
-        let records: Vec<_> = ids
-            .into_iter()
-            .zip(numbers)
-            .map(|(id, number)| MemberRecord::new(id, number))
-            .collect();
-        let mut nodes = staying(&members, remove)?;
-        nodes.extend(records.iter().map(|record| (record.number, record.id)));
-        nodes.sort_unstable();
-        if nodes.len() != code.layout().n() {
-            return Err(
-                Refusal::WrongCount { layout: code.layout().n(), members: nodes.len() }.into()
-            );
-        }
-        let (numbers, voters) = nodes.into_iter().unzip();
-        let set = StripeSet::new(SetId(members.membership().present().set.0 + 1), numbers, code);
-        let capacity = self.catalog.summary(&members).capacity(&members, self.cluster.written());
-        let stays = |_, member: &Member| set.position(member.number()).is_some();
-        let outlook = outlook(&members, &capacity, stays, &candidates, data);
-        outlook.check_fit(set.coder())?;
-        let forecast = outlook.forecast(set.coder());
+        let added: Vec<NodeNumber> = (last_number + 1..).take(ids.len()).map(NodeNumber).collect();
+        let pool = Arc::new(change.apply(members.last_pool(), &added)?);
+        let is_news = change.coding.is_some()
+            || pool.numbers() != members.last_pool().numbers()
+            || pool.policy() != members.last_pool().policy();
+        let stays = |member: &Member| pool.contains(member.number());
+        let kept = members.among(members.select(stays) - members.leaving());
+        let voters = kept.map(Member::id).chain(ids.iter().copied()).collect();
+        let summary = self.catalog.summary(&members);
+        let (loads, unfit) = loads(&members, &summary, &pool);
+        let newcomers = added.iter().copied().zip(&candidates);
+        let outlook = outlook((&members, &summary), pool.clone(), stays, newcomers);
+        let prospect = outlook.finish(self.cluster.settings());
         drop(members);
-        if !dry_run {
-            let plan = Plan::Reshape {
-                set,
-                voters,
-                last_number: NodeNumber(last_number + add.len() as u32),
-            };
-            self.begin(plan, records.into_iter().zip(candidates).collect())?;
+
+        let forecast = match change.coding {
+            Some(_) => prospect.recode(data)?,
+            None => prospect.rearrange(loads, &unfit, data),
+        };
+        added.iter().try_for_each(|&number| prospect.check_newcomer(number))?;
+        // More room is never refused, even if it is not enough for a change that is under way.
+        let only_adds = change.remove.is_empty() && change.domains.is_none();
+        if is_news && change.coding.is_none() && !only_adds {
+            forecast.check_fit(waiting)?;
+        }
+        if is_news && !dry_run {
+            let last_number = NodeNumber(last_number + added.len() as u32);
+            let records = ids.into_iter().zip(added).map(|(id, at)| MemberRecord::new(id, at));
+            let plan =
+                Plan::Reconfigure { pool, voters, last_number, recode: change.coding.is_some() };
+            self.begin(plan, records.zip(candidates).collect())?;
         }
         Ok(forecast)
+    }
+
+    /// Whether the operator has given up what only the leaving nodes may hold.
+    pub fn accepts_loss(&self) -> bool {
+        self.accept_loss.load(Ordering::SeqCst) || self.cluster.settings().accept_loss
     }
 
     /// Lets the change that is under way end without what only its leaving nodes may hold.
@@ -228,38 +242,37 @@ impl Changes {
         step.is_some()
     }
 
-    /// Whether nothing needs the old stripe set or the leaving nodes any more.
+    /// Whether nothing needs an outdated stripe set or the leaving nodes any more.
     fn is_handed_over(&self, members: &Members) -> bool {
-        let accept_loss =
-            self.accept_loss.load(Ordering::SeqCst) || self.cluster.settings().accept_loss;
         let (joining, leaving, readable) =
             (members.joining(), members.leaving(), members.readable());
-        let mut old_sets =
-            members.sets().iter().map(StripeSet::id).filter(|&id| id != members.last_set().id());
         let held_back = self.catalog.count(|holding| {
             let parties =
-                Parties { holders: members.holders(holding.set), joining, leaving, readable };
-            !is_handed_over(holding, parties, accept_loss)
+                Parties { keepers: members.keepers(holding.set), joining, leaving, readable };
+            !is_handed_over(holding, parties, self.accepts_loss())
         });
-        members.voting().includes(joining)
-            && held_back == 0
-            && !old_sets.any(|id| self.catalog.uses_set(id))
+        let can_stay = |set: &StripeSet| {
+            let mut nodes = set.numbers().iter().copied().chain(set.moves().map(|one| one.to));
+            !set.is_outdated() && nodes.all(|number| members.last_pool().contains(number))
+        };
+        members.voting().includes(joining) && held_back == 0 && members.sets().iter().all(can_stay)
     }
 }
 
-/// The members that a reshape keeps, all of which must be online.
-fn staying(members: &Members, remove: &[NodeNumber]) -> Result<Vec<(NodeNumber, NodeId)>> {
+/// Recoding everything begins between changes, and needs every node that stays.
+fn check_ready(members: &Members, change: &Change) -> Result<()> {
+    if let Some(&number) = change.remove.iter().find(|&&at| members.numbered(at).is_empty()) {
+        return Err(Refusal::NoSuchNode { number }.into());
+    }
+    if change.coding.is_none() {
+        return Ok(());
+    }
     if members.membership().step() != Step::Stable {
         return Err(Refusal::ChangeUnderWay.into());
     }
-    if let Some(&number) =
-        remove.iter().find(|&&number| members.newest_set().position(number).is_none())
-    {
-        return Err(Refusal::NoSuchNode { number }.into());
+    let kept = members.select(|member| !change.remove.contains(&member.number()));
+    match members.among(kept - members.writable()).next() {
+        Some(absent) => Err(Refusal::Offline { node: absent.label() }.into()),
+        None => Ok(()),
     }
-    let kept = members.select(|member| !remove.contains(&member.number()));
-    if let Some(absent) = members.among(kept - members.writable()).next() {
-        return Err(Refusal::Offline { node: absent.label() }.into());
-    }
-    Ok(members.among(kept).map(|member| (member.number(), member.id())).collect())
 }

@@ -28,7 +28,9 @@ pub struct Member {
     /// What the last probe showed: nothing that a writer cannot put right; something else in its place.
     returns_by_itself: bool,
     misplaced: bool,
-    /// Its disk, and what had been sent to each node when that was measured.
+    /// Whether it has been out of use for so long that its data is to be rebuilt on the others.
+    written_off: bool,
+    /// Its disk, and what its link had been sent when that was measured.
     disk: Option<(Disk, u64)>,
     /// The usable room that the last checkpoint gave for it.
     recorded_room: u64,
@@ -49,6 +51,7 @@ impl Member {
             locked: false,
             returns_by_itself: false,
             misplaced: false,
+            written_off: false,
             disk: None,
             recorded_room: 0,
         }
@@ -138,6 +141,22 @@ impl Member {
         self.misplaced
     }
 
+    pub fn is_written_off(&self) -> bool {
+        self.written_off
+    }
+
+    /// For how long it has been out of use, across mounts. `now` counts from 1970.
+    pub fn away_for(&self, now: Duration) -> Option<Duration> {
+        self.record.away_since.map(|since| now.saturating_sub(since))
+    }
+
+    pub(super) fn note_absence(&mut self, in_use: bool, now: Duration, limit: Option<Duration>) {
+        // A clock that is set back must not put the limit off for longer than once.
+        let since = self.record.away_since.map_or(now, |since| since.min(now));
+        self.record.away_since = (!in_use).then_some(since);
+        self.written_off = self.away_for(now).zip(limit).is_some_and(|(away, limit)| away >= limit);
+    }
+
     pub fn disk(&self) -> Option<&(Disk, u64)> {
         self.disk.as_ref()
     }
@@ -206,6 +225,8 @@ impl Member {
     /// It is in full use. With a time, it has been let in again.
     pub(super) fn admit(&mut self, returned_at: Option<Duration>) {
         self.problem = None;
+        self.record.away_since = None;
+        self.written_off = false;
         if let Some(now) = returned_at {
             self.backoff.admitted(now);
         }

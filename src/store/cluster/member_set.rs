@@ -1,6 +1,6 @@
 //! A set of members, by their indexes.
 
-use std::ops::{BitAnd, Sub};
+use std::ops::{BitAnd, BitOr, Sub};
 
 use crate::store::format::MAX_MEMBERS;
 
@@ -50,6 +50,14 @@ impl BitAnd for MemberSet {
 
     fn bitand(self, other: MemberSet) -> MemberSet {
         MemberSet(self.0 & other.0)
+    }
+}
+
+impl BitOr for MemberSet {
+    type Output = MemberSet;
+
+    fn bitor(self, other: MemberSet) -> MemberSet {
+        MemberSet(self.0 | other.0)
     }
 }
 

@@ -1,15 +1,18 @@
 //! All members at one moment, with their stripe sets and quorums. Only the cluster changes them.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::member::Member;
 use super::member_set::MemberSet;
 use super::membership::{Membership, Step};
-use crate::node::{NodeId, ObjectId};
+use crate::node::{Name, NodeId, ObjectId};
 use crate::store::error::{Absentee, Problem, Refusal};
-use crate::store::format::{Description, MAX_MEMBERS, NodeNumber, SetId};
+use crate::store::format::{
+    Configuration, Description, MAX_MEMBERS, NodeNumber, Options, SetId, Turn,
+};
 use crate::store::io::Link;
-use crate::store::placement::StripeSet;
+use crate::store::placement::{Pool, Sets, StripeSet};
 use crate::store::setup::Site;
 
 /// A member, in one generation, to call without holding the cluster's lock.
@@ -27,13 +30,38 @@ pub struct Target {
 pub struct Replica {
     pub target: Target,
     pub position: usize,
+    pub turn: Turn,
+}
+
+impl Replica {
+    /// The name that its copy of `object` has on the node.
+    pub fn file(&self, object: Name) -> Name {
+        self.turn.file(object)
+    }
+}
+
+/// The members that keep the positions of a set, and those that receive one.
+#[derive(Clone, Copy, Default)]
+struct Roles {
+    keepers: MemberSet,
+    receivers: MemberSet,
+}
+
+/// The pools of the present configuration, and of the last.
+pub(super) struct Pools {
+    pub present: Arc<Pool>,
+    pub last: Arc<Pool>,
 }
 
 pub struct Members {
     /// A member keeps its index for as long as the store is open.
     pub(super) slots: Vec<Option<Member>>,
-    pub(super) sets: Vec<StripeSet>,
+    sets: Sets,
+    /// Follows from the slots and the sets.
+    roles: BTreeMap<SetId, Roles>,
     pub(super) membership: Membership,
+    pub(super) pools: Pools,
+    pub(super) options: Options,
     pub(super) writing: bool,
     /// Whether the operator has waived the majority, and there has been none since.
     pub(super) waived: bool,
@@ -50,26 +78,59 @@ impl Members {
         writing: bool,
         waived: bool,
     ) -> Result<Members, Refusal> {
-        let sets = description.sets.iter().cloned().map(StripeSet::load);
-        let members = Members {
+        let membership = Membership::new(description.membership.clone());
+        let can_count_on =
+            description.members.iter().all(|one| (one.failures | one.bad_blocks) >> 63 == 0)
+                && membership.last_number().0 >> 31 == 0;
+        if !can_count_on || description.members.len() > MAX_MEMBERS {
+            return Err(Refusal::MalformedDescription);
+        }
+        let pool = |Configuration { voters, policy }: &Configuration| {
+            let voting = description.members.iter().filter(|one| voters.contains(&one.id));
+            Pool::new(policy, voting.map(|one| one.number).collect()).map(Arc::new)
+        };
+        let present = pool(membership.present())?;
+        let last = match &description.membership.next {
+            Some(next) => pool(next)?,
+            None => present.clone(),
+        };
+        let mut members = Members {
             slots: description.members.iter().cloned().map(Member::new).map(Some).collect(),
-            sets: sets.collect::<Result<_, _>>()?,
-            membership: Membership::new(description.membership.clone()),
+            sets: Sets::load(&description.sets)?,
+            roles: BTreeMap::new(),
+            membership,
+            pools: Pools { present, last },
+            options: description.options.clone(),
             writing,
             waived,
             journal: None,
             journal_is_open: false,
         };
-        let membership = &members.membership;
-        let can_count_on =
-            description.members.iter().all(|one| (one.failures | one.bad_blocks) >> 63 == 0)
-                && (membership.last_number().0 | membership.present().set.0) >> 31 == 0;
-        let sane = can_count_on
-            && members.slots.len() <= MAX_MEMBERS
-            && members.set(SetId::MIRROR).is_none()
-            && members.set(membership.present().set).is_some()
-            && members.set(membership.last().set).is_some();
-        if sane { Ok(members) } else { Err(Refusal::MalformedDescription) }
+        members.assign_roles();
+        Ok(members)
+    }
+
+    /// To be called whenever a slot or a set has changed.
+    pub(super) fn assign_roles(&mut self) {
+        let mut numbered: BTreeMap<NodeNumber, MemberSet> = BTreeMap::new();
+        for (index, member) in self.iter() {
+            numbered.entry(member.number()).or_default().set(index, true);
+        }
+        let with =
+            |all: MemberSet, number| all | numbered.get(&number).copied().unwrap_or_default();
+        let roles = |set: &StripeSet| Roles {
+            keepers: set.numbers().iter().copied().fold(MemberSet::EMPTY, with),
+            receivers: set.begun_moves().map(|one| one.to).fold(MemberSet::EMPTY, with),
+        };
+        self.roles = self.sets.iter().map(|set| (set.id(), roles(set))).collect();
+        self.roles.insert(SetId::MIRROR, Roles { keepers: self.all(), ..Roles::default() });
+    }
+
+    /// The one change that [`super::Cluster::edit`] leaves to others.
+    pub fn edit_sets<T>(&mut self, edit: impl FnOnce(&mut Sets) -> T) -> T {
+        let result = edit(&mut self.sets);
+        self.assign_roles();
+        result
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (usize, &Member)> + Clone {
@@ -154,39 +215,90 @@ impl Members {
         (member.generation() == target.generation && member.id() == target.id).then_some(member)
     }
 
-    pub fn sets(&self) -> &[StripeSet] {
+    pub fn sets(&self) -> &Sets {
         &self.sets
     }
 
     pub fn set(&self, id: SetId) -> Option<&StripeSet> {
-        self.sets.iter().find(|set| set.id() == id)
+        self.sets.get(id)
     }
 
-    /// The stripe set of new segments.
-    pub fn newest_set(&self) -> &StripeSet {
-        self.set(self.membership.newest().set).expect("every configuration's set is loaded")
+    /// The nodes and the policy for new segments.
+    pub fn pool(&self) -> &Arc<Pool> {
+        if self.membership.step() == Step::Joint { &self.pools.last } else { &self.pools.present }
     }
 
-    /// The stripe set that the volume has, or is changing to.
-    pub fn last_set(&self) -> &StripeSet {
-        self.set(self.membership.last().set).expect("every configuration's set is loaded")
+    /// Those that the volume has, or is changing to.
+    pub fn last_pool(&self) -> &Arc<Pool> {
+        &self.pools.last
     }
 
-    /// Where node `number` is in a set, if it is.
-    pub fn position(&self, set: SetId, number: NodeNumber) -> Option<usize> {
-        if set == SetId::MIRROR { Some(0) } else { self.set(set)?.position(number) }
+    /// Its fixed layout, or else that of new segments.
+    pub fn last_layout(&self) -> &crate::scheme::Layout {
+        self.last_pool().fixed_layout().unwrap_or(self.sets.filling().layout())
     }
 
-    /// The members that should hold the objects of `set`.
+    /// As the latest configuration with that node has it.
+    pub fn domain(&self, number: NodeNumber) -> Option<&str> {
+        let Pools { present, last } = &self.pools;
+        if last.contains(number) { last.domain(number) } else { present.domain(number) }
+    }
+
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+
+    /// The members that must hold the objects of `set`.
+    pub fn keepers(&self, set: SetId) -> MemberSet {
+        self.roles.get(&set).map_or(MemberSet::EMPTY, |roles| roles.keepers)
+    }
+
+    /// The members that a position of `set` is moving to.
+    pub fn receivers(&self, set: SetId) -> MemberSet {
+        self.roles.get(&set).map_or(MemberSet::EMPTY, |roles| roles.receivers)
+    }
+
+    /// Its keepers and receivers. No other member's copy counts.
     pub fn holders(&self, set: SetId) -> MemberSet {
-        self.select(|member| self.position(set, member.number()).is_some())
+        self.keepers(set) | self.receivers(set)
+    }
+
+    /// The position and the turn of the member at `index`, if it holds one of `set`.
+    fn place(&self, set: SetId, index: usize) -> Option<(usize, Turn)> {
+        let number = self.get(index)?.number();
+        if set == SetId::MIRROR {
+            return Some((0, Turn::default()));
+        }
+        let set = self.set(set)?;
+        Some((set.position(number)?, set.turn(number)))
+    }
+
+    /// The name of that member's copy of `object`.
+    pub fn file(&self, set: SetId, index: usize, object: Name) -> Option<Name> {
+        self.place(set, index).map(|(_, turn)| turn.file(object))
+    }
+
+    pub fn replica(&self, set: SetId, index: usize) -> Option<Replica> {
+        let (position, turn) = self.place(set, index)?;
+        Some(Replica { target: self.target(index)?, position, turn })
     }
 
     /// Those of `indexes` that are in `set`.
     pub fn replicas(&self, set: SetId, indexes: MemberSet) -> Vec<Replica> {
-        let replica =
-            |target: Target| Some(Replica { position: self.position(set, target.number)?, target });
-        self.targets(indexes).into_iter().filter_map(replica).collect()
+        (indexes & self.holders(set)).iter().filter_map(|index| self.replica(set, index)).collect()
+    }
+
+    /// Whether `replica` has neither fallen nor left `set` since it was taken.
+    pub fn still_holds(&self, set: SetId, replica: &Replica) -> bool {
+        self.current(&replica.target).is_some()
+            && self.place(set, replica.target.index) == Some((replica.position, replica.turn))
+    }
+
+    /// The holders of one position: a node, its replacements, and its receiver.
+    pub fn at_position(&self, set: SetId, position: usize) -> MemberSet {
+        let is_there =
+            |&index: &usize| self.place(set, index).is_some_and(|(at, _)| at == position);
+        self.holders(set).iter().filter(is_there).collect()
     }
 
     fn positions(&self, set: &StripeSet, indexes: MemberSet) -> u64 {
@@ -202,27 +314,30 @@ impl Members {
         }
     }
 
-    /// How many of the `whole` members may fail, whichever they are.
-    pub fn can_lose(&self, whole: MemberSet) -> usize {
-        let sets = self.membership.in_force().into_iter().filter_map(|voters| self.set(voters.set));
-        sets.map(|set| set.code().can_lose(self.positions(set, whole)).unwrap_or(0))
-            .min()
-            .unwrap_or(0)
+    /// Whether `indexes` are enough for every set.
+    pub fn decodes_all(&self, indexes: MemberSet) -> bool {
+        self.sets.iter().all(|set| self.decodes(set.id(), indexes & self.keepers(set.id())))
+    }
+
+    /// How many of the `whole` keepers of `set` may fail, whichever they are.
+    pub fn can_lose(&self, set: &StripeSet, whole: MemberSet) -> usize {
+        set.code().can_lose(self.positions(set, whole & self.keepers(set.id()))).unwrap_or(0)
     }
 
     pub fn membership(&self) -> &Membership {
         &self.membership
     }
 
-    /// Whether a replace or a reshape is under way.
+    /// Whether a change of nodes or policy is under way.
     pub fn is_changing(&self) -> bool {
         self.membership.step() != Step::Stable || self.writing && !self.membership.is_committed()
     }
 
-    /// Whether segments of an old stripe set are waiting to be recoded.
+    /// Whether segments of outdated stripe sets are waiting to be recoded.
     pub fn is_recoding(&self) -> bool {
-        self.membership.newest().set != self.membership.present().set
+        self.membership.step() != Step::Joining
             && self.membership.is_committed()
+            && self.sets.iter().any(StripeSet::is_outdated)
     }
 
     fn votes(&self, indexes: MemberSet) -> impl Fn(NodeId) -> bool {
@@ -259,13 +374,18 @@ impl Members {
     pub(super) fn can_write(&self) -> bool {
         self.journal_is_open
             && self.is_quorum(self.voting())
-            && self.decodes(self.newest_set().id(), self.writable())
+            && self.can_fill(self.sets.filling().id())
+    }
+
+    /// Whether a new segment of `set` would reach enough nodes.
+    pub fn can_fill(&self, set: SetId) -> bool {
+        self.decodes(set, self.writable() & self.keepers(set))
     }
 
     /// Whether the members that answer are enough, so that the others can be given up.
     pub fn can_spare_the_stalled(&self) -> bool {
         let prompt = self.in_use() & self.prompt();
-        self.decodes(self.newest_set().id(), prompt) && (!self.writing || self.is_quorum(prompt))
+        self.decodes_all(prompt) && (!self.writing || self.is_quorum(prompt))
     }
 
     /// Whether the last checkpoint's description is out of date in a way that matters.

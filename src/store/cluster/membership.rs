@@ -1,13 +1,13 @@
 //! Who votes, and the steps by which that changes. Pure.
 //!
-//! `replace` and `reshape` take the same steps, and a checkpoint carries each before the next:
+//! Every change of nodes or policy takes the same steps, and a checkpoint carries each before the next:
 //!
 //! ```text
 //!  Stable --begin--> Joining --advance--> Joint --advance--> Stable
 //! ```
 //!
 //! While joining, new nodes get the journal and have no vote. While joint, every quorum counts among
-//! the old voters and among the new, and new segments take the new stripe set.
+//! the old voters and among the new, and new segments follow the new policy.
 
 use crate::node::NodeId;
 use crate::store::format::{Configuration, MembershipRecord, NodeNumber};
@@ -26,7 +26,7 @@ pub struct Readiness {
     pub arrived: usize,
     /// Whether the operator has waived the majority.
     pub waived: bool,
-    /// Whether nothing needs the old stripe set or the leaving nodes any more.
+    /// Whether nothing needs an outdated stripe set or the leaving nodes any more.
     pub handed_over: bool,
 }
 
@@ -71,6 +71,11 @@ impl Membership {
         [self.present(), self.newest()]
     }
 
+    /// Whether the change recodes every segment.
+    pub fn recodes(&self) -> bool {
+        self.record.recode
+    }
+
     pub fn last_number(&self) -> NodeNumber {
         self.record.last_number
     }
@@ -102,9 +107,12 @@ impl Membership {
         self.version += 1;
     }
 
-    pub(super) fn begin_reshape(&mut self, next: Configuration, last_number: NodeNumber) {
-        assert_eq!(self.step(), Step::Stable, "a reshape begins between changes");
+    /// Begins a change to `next`, in place of any that is under way. That goes back to joining, since
+    /// new voters could otherwise take the quorum away that they need to get the journal.
+    pub(super) fn begin(&mut self, next: Configuration, last_number: NodeNumber, recode: bool) {
         self.record.next = Some(next);
+        self.record.joint = false;
+        self.record.recode |= recode;
         self.record.last_number = last_number;
         self.version += 1;
     }
@@ -115,14 +123,15 @@ impl Membership {
         if !self.is_committed() || 2 * ready.arrived <= voters && !ready.waived {
             return None;
         }
-        // Recoding without one of the new set's nodes would only make work for the rebuild.
-        let recoding = self.last().set != self.present().set;
+        // Recoding without one of the nodes would only make work for the rebuild.
+        let recoding = self.recodes();
         match self.step() {
             Step::Joining if !recoding || ready.arrived == voters => self.record.joint = true,
             Step::Joint if ready.handed_over => {
                 self.record.present = self.last().clone();
                 self.record.next = None;
                 self.record.joint = false;
+                self.record.recode = false;
             }
             Step::Stable | Step::Joining | Step::Joint => return None,
         }
@@ -150,12 +159,15 @@ impl Membership {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::format::SetId;
+    use crate::store::format::Coding;
 
     const READY: Readiness = Readiness { arrived: 3, waived: false, handed_over: true };
 
-    fn configuration(set: u32, voters: [u128; 3]) -> Configuration {
-        Configuration { set: SetId(set), voters: voters.map(NodeId).into() }
+    fn configuration(survive: usize, voters: [u128; 3]) -> Configuration {
+        Configuration {
+            voters: voters.map(NodeId).into(),
+            policy: Coding::Pool { survive, msr: false }.into(),
+        }
     }
 
     fn three() -> Membership {
@@ -164,6 +176,7 @@ mod tests {
             present,
             next: None,
             joint: false,
+            recode: false,
             last_number: NodeNumber(3),
         })
     }
@@ -213,12 +226,22 @@ mod tests {
     }
 
     #[test]
-    fn a_new_stripe_set_is_used_only_once_all_its_nodes_have_arrived() {
+    fn a_new_policy_is_used_only_once_all_its_nodes_have_arrived() {
         let mut membership = three();
-        membership.begin_reshape(configuration(2, [1, 2, 4]), NodeNumber(4));
+        membership.begin(configuration(2, [1, 2, 4]), NodeNumber(4), true);
         assert_eq!(commit_and_advance(&mut membership, Readiness { arrived: 2, ..READY }), None);
-        assert_eq!(membership.newest().set, SetId(1));
+        assert_eq!(*membership.newest(), configuration(1, [1, 2, 3]));
         assert_eq!(membership.advance(READY), Some(Step::Joint));
-        assert_eq!(membership.newest().set, SetId(2));
+        assert_eq!(*membership.newest(), configuration(2, [1, 2, 4]));
+    }
+
+    #[test]
+    fn voters_that_are_added_on_top_of_a_change_count_only_once_most_have_arrived() {
+        let mut membership = three();
+        membership.begin(configuration(1, [1, 2, 4]), NodeNumber(4), false);
+        assert_eq!(commit_and_advance(&mut membership, READY), Some(Step::Joint));
+        membership.begin(configuration(1, [1, 5, 6]), NodeNumber(6), false);
+        assert!(membership.is_half(|id| [1, 2].contains(&id.0)));
+        assert_eq!(commit_and_advance(&mut membership, Readiness { arrived: 1, ..READY }), None);
     }
 }

@@ -1,8 +1,7 @@
 //! The owner of the members: it calls them, and is told what has happened to them.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
@@ -16,10 +15,11 @@ use crate::node::{
 };
 use crate::store::error::{Problem, Refusal};
 use crate::store::format::{
-    Configuration, Description, MAX_MEMBERS, MemberRecord, NodeNumber, Room,
+    Configuration, Description, MAX_MEMBERS, MemberRecord, NodeNumber, Options, Room, SetId,
+    SetsRecord,
 };
 use crate::store::io::{Calls, Enough, Io, Link};
-use crate::store::placement::StripeSet;
+use crate::store::placement::{Pool, StripeSet};
 use crate::store::setup::{Settings, Setup};
 
 /// How a member was found when the store was opened.
@@ -31,7 +31,14 @@ pub enum Arrival<'a> {
 /// A change of membership.
 pub enum Plan {
     Replace { old: NodeId, new: NodeId },
-    Reshape { set: StripeSet, voters: Vec<NodeId>, last_number: NodeNumber },
+    Reconfigure { pool: Arc<Pool>, voters: Vec<NodeId>, last_number: NodeNumber, recode: bool },
+}
+
+/// The versions of the membership and of the stripe sets that a checkpoint carries.
+#[derive(Debug, Clone, Copy)]
+pub struct Versions {
+    pub membership: u64,
+    pub sets: u64,
 }
 
 pub struct Cluster {
@@ -40,8 +47,6 @@ pub struct Cluster {
     /// `None` for a reader.
     writer: Option<WriterId>,
     members: RwLock<Members>,
-    /// Bytes sent to each node so far, to correct free space between probes.
-    written: AtomicU64,
     /// Since when writes have been impossible, if they are.
     outage: Mutex<Option<Duration>>,
 }
@@ -59,7 +64,6 @@ impl Cluster {
             setup,
             writer,
             members: RwLock::new(members),
-            written: AtomicU64::new(0),
             outage: Mutex::new(Some(Duration::ZERO)),
         })
     }
@@ -89,12 +93,9 @@ impl Cluster {
         self.members.read()
     }
 
-    pub fn written(&self) -> u64 {
-        self.written.load(Ordering::Relaxed)
-    }
-
-    pub fn add_written(&self, bytes: u64) {
-        self.written.fetch_add(bytes, Ordering::Relaxed);
+    /// The time since 1970.
+    pub fn wall_clock(&self) -> Duration {
+        self.io.runtime().wall_clock().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
     }
 
     /// For how long too few nodes have been online to write, if that is so now.
@@ -110,6 +111,17 @@ impl Cluster {
         let mut outage = self.outage.lock();
         *outage = if members.can_write() { None } else { outage.or(Some(self.io.now())) };
         result
+    }
+
+    /// Lets `edit` change the stripe sets, and the catalog with them, while nobody else sees either.
+    pub fn edit<T>(&self, edit: impl FnOnce(&mut Members) -> T) -> T {
+        assert!(self.writer.is_some(), "only a writer changes the sets");
+        self.update(edit)
+    }
+
+    /// The next checkpoint makes them last.
+    pub fn set_options(&self, options: Options) {
+        self.update(|members| members.options = options);
     }
 
     /// Changes the target's member, unless that has fallen meanwhile.
@@ -200,7 +212,7 @@ impl Cluster {
         self.update_member(target, |member| member.note_probe(probe));
     }
 
-    /// `written` is [`Cluster::written`] from before the probe.
+    /// `written` is [`Link::written`] from before the probe.
     pub fn note_disk(&self, target: &Target, disk: Option<Disk>, written: u64) {
         self.update_member(target, |member| member.note_disk(disk, written));
     }
@@ -227,7 +239,7 @@ impl Cluster {
             member.admit(Some(self.io.now()));
             if let Some(disk) = disk {
                 member.make_home(disk);
-                member.note_disk(Some(disk.clone()), self.written());
+                member.note_disk(Some(disk.clone()), target.link.written());
             }
         });
     }
@@ -319,8 +331,22 @@ impl Cluster {
 
     // What has happened to all of them.
 
+    /// Notes since when each member has been out of use, and writes off those that have been for too long.
+    pub fn note_absences(&self) {
+        let now = self.wall_clock();
+        self.update(|members| {
+            let (in_use, limit) = (members.in_use(), members.options.spare_after);
+            for index in members.all().iter() {
+                if let Some(member) = members.get_mut(index) {
+                    member.note_absence(in_use.contains(index), now, limit);
+                }
+            }
+        });
+    }
+
     /// Notes which members lack nothing, and for how long the others have been out.
     pub fn review(&self, whole: MemberSet) {
+        self.note_absences();
         let now = self.io.now();
         self.update(|members| {
             let in_use = members.in_use();
@@ -350,20 +376,37 @@ impl Cluster {
         self.update(|members| members.slots.iter_mut().flatten().for_each(Member::report_offline));
     }
 
-    /// The description for a checkpoint, and the version to give to [`Cluster::journal_started`].
-    pub fn describe(&self) -> (Description, u64) {
+    /// The description for a checkpoint, and the versions in it.
+    pub fn describe(&self) -> (Description, Versions) {
+        self.note_absences();
         self.update(|members| {
             let (membership, version) = members.membership.record();
             let description = Description {
                 volume: self.volume(),
                 members: members.slots.iter_mut().flatten().map(Member::take_record).collect(),
-                sets: members.sets.iter().map(StripeSet::record).collect(),
+                sets: members.sets().record(),
                 membership,
+                options: members.options.clone(),
                 last_repair: None,
                 last_scrub: None,
             };
-            (description, version)
+            (description, Versions { membership: version, sets: members.sets().version() })
         })
+    }
+
+    /// The stripe sets and their version, if that is not `known`.
+    pub fn sets_since(&self, known: u64) -> Option<(SetsRecord, u64)> {
+        let members = self.members();
+        let sets = members.sets();
+        (sets.version() != known).then(|| (sets.record(), sets.version()))
+    }
+
+    /// A settled record has carried this version of the stripe sets.
+    pub fn sets_settled(&self, version: u64) {
+        let is_news = !self.members().sets().is_settled();
+        if is_news {
+            self.update(|members| members.edit_sets(|sets| sets.settle(version)));
+        }
     }
 
     /// A checkpoint is settled, and `holders` have the journal that it starts.
@@ -411,11 +454,10 @@ impl Cluster {
             }
             match plan {
                 Plan::Replace { old, new } => members.membership.begin_replace(old, new),
-                Plan::Reshape { set, voters, last_number } => {
-                    members
-                        .membership
-                        .begin_reshape(Configuration { set: set.id(), voters }, last_number);
-                    members.sets.push(set);
+                Plan::Reconfigure { pool, voters, last_number, recode } => {
+                    let next = Configuration { voters, policy: pool.policy().clone() };
+                    members.membership.begin(next, last_number, recode);
+                    members.pools.last = pool;
                 }
             }
             for (record, link) in newcomers {
@@ -428,6 +470,7 @@ impl Cluster {
                     None => members.slots.push(Some(member)),
                 }
             }
+            members.assign_roles();
             Ok(())
         })?;
         self.try_save_sites().map_err(|error| Refusal::SitesNotSaved { why: error.to_string() })
@@ -450,10 +493,17 @@ impl Cluster {
             };
             let step = members.membership.advance(ready)?;
             if step == Step::Stable {
-                let kept = members.membership.present().set;
-                members.sets.retain(|set| set.id() == kept);
+                members.pools.present = members.pools.last.clone();
                 released.extend(leaving.iter().filter_map(|index| members.slots[index].take()));
+                let numbers = released.iter().map(Member::number);
+                let gone: Vec<_> = numbers.filter(|&at| !members.pool().contains(at)).collect();
+                members.edit_sets(|sets| sets.forget(&gone));
                 forget(leaving);
+            } else {
+                let (all, pool) = (members.membership.recodes(), members.pool());
+                let unfit = members.sets().iter().filter(|set| all || !pool.spans_domains(set));
+                let unfit: Vec<SetId> = unfit.map(StripeSet::id).collect();
+                members.edit_sets(|sets| unfit.iter().for_each(|&id| sets.outdate(id)));
             }
             Some(step)
         });
@@ -483,7 +533,7 @@ impl Cluster {
             return Ok(());
         }
         let members = self.members();
-        let (sites, layout) = (members.sites(), members.last_set().code().layout().clone());
+        let (sites, layout) = (members.sites(), members.last_layout().clone());
         drop(members);
         (self.setup.save)(&sites, &layout)
     }

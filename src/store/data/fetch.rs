@@ -38,23 +38,23 @@ impl Fetcher {
     }
 
     /// The nodes that have `strip`, with its slot on each, the most promising first.
-    fn sources(&self, object: &Object, strip: usize, turn: usize) -> Vec<(Target, usize)> {
+    fn sources(&self, object: &Object, strip: usize, turn: usize) -> Vec<(Replica, usize)> {
         let (members, holding) = (self.cluster.members(), self.catalog.holding(object));
         let source = |index| {
-            let position = members.position(holding.set, members.get(index)?.number())?;
+            let replica = members.replica(holding.set, index)?;
             let slot = match object.coder() {
                 Some(coder) => {
-                    coder.code().holders(strip).iter().find(|&&(at, _)| at == position)?.1
+                    coder.code().holders(strip).iter().find(|&&(at, _)| at == replica.position)?.1
                 }
                 None => 0,
             };
-            Some((members.target(index)?, slot))
+            Some((replica, slot))
         };
         let mut sources: Vec<_> =
             (holding.have & members.readable()).iter().filter_map(source).collect();
         let count = sources.len().max(1);
         sources.rotate_left((strip + turn) % count);
-        sources.sort_by_cached_key(|(target, _)| {
+        sources.sort_by_cached_key(|(Replica { target, .. }, _)| {
             (target.link.is_stalled(), holding.damaged.contains(target.index), target.link.load())
         });
         sources
@@ -77,8 +77,9 @@ impl Fetcher {
         let mut calls = self.cluster.io().calls();
         while !piece.bad.is_empty() {
             if calls.is_quiet_for(HEDGE)
-                && let Some((target, slot)) = sources.next()
+                && let Some((replica, slot)) = sources.next()
             {
+                let (name, target) = (replica.file(name), replica.target);
                 let offset = slot as u64 * object.info().strip_len + bytes.start as u64;
                 calls.start(target.clone(), &target.link, move |node, progress| {
                     let Salvaged { bytes, error, .. } =

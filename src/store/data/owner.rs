@@ -5,14 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::fetch::Fetcher;
-use super::read::{CHUNK_BLOCKS, Reach, Reader};
+use super::read::{Reach, Reader};
 use super::stripe::{Draft, Stripe};
-use crate::node::frame::{BLOCK, PAYLOAD};
+use crate::node::frame::BLOCK;
 use crate::node::{Kind, Name, ObjectId};
+use crate::store::allocate::Allocator;
 use crate::store::catalog::{Catalog, Pin};
 use crate::store::cluster::{Cluster, Replica};
 use crate::store::error::{Error, Result};
-use crate::store::format::{ObjectInfo, SetId};
+use crate::store::format::ObjectInfo;
 use crate::store::io::Runtime;
 use crate::store::placement::{Space, StripeSet};
 use crate::store::probe::Prober;
@@ -25,6 +26,7 @@ pub struct Data {
     cluster: Arc<Cluster>,
     catalog: Arc<Catalog>,
     prober: Arc<Prober>,
+    allocator: Arc<Allocator>,
     reader: Arc<Reader>,
     next_serial: AtomicU64,
     /// Until when users count as busy, in milliseconds of the runtime's clock.
@@ -32,13 +34,19 @@ pub struct Data {
 }
 
 impl Data {
-    pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>, prober: Arc<Prober>) -> Data {
+    pub fn new(
+        cluster: Arc<Cluster>,
+        catalog: Arc<Catalog>,
+        prober: Arc<Prober>,
+        allocator: Arc<Allocator>,
+    ) -> Data {
         let fetcher = Fetcher::new(cluster.clone(), catalog.clone());
         let reader = Arc::new(Reader::new(fetcher, cluster.settings().cache_bytes));
         Data {
             cluster,
             catalog,
             prober,
+            allocator,
             reader,
             next_serial: AtomicU64::new(1),
             busy_until: AtomicU64::new(0),
@@ -71,24 +79,14 @@ impl Data {
         ObjectId { writer, serial: self.next_serial.fetch_add(1, Ordering::Relaxed) }
     }
 
-    fn strip_blocks(&self, set: &StripeSet) -> usize {
-        let blocks = (self.catalog.sizes().stripe / (set.code().strips() * BLOCK)).max(1);
-        if blocks > CHUNK_BLOCKS { blocks - blocks % CHUNK_BLOCKS } else { blocks }
-    }
-
-    /// The data in a full segment of the newest stripe set.
+    /// The data in a full new segment.
     pub fn segment_capacity(&self) -> u64 {
-        let members = self.cluster.members();
-        let set = members.newest_set();
-        (self.strip_blocks(set) * set.code().data_strips() * PAYLOAD) as u64
+        self.allocator.segment_capacity()
     }
 
-    /// An empty segment of the newest stripe set.
+    /// An empty segment.
     pub fn draft(&self) -> Draft {
-        let members = self.cluster.members();
-        let (set, pin) = (members.newest_set().clone(), self.catalog.pin_set(&members));
-        drop(members);
-        Draft::new(&set, pin, self.strip_blocks(&set))
+        Draft::new(self.allocator.allocate())
     }
 
     /// Codes a draft that holds some data.
@@ -98,7 +96,7 @@ impl Data {
 
     /// Frames a pack. Zeros may follow `pages` when it is read back.
     pub fn pack(&self, pages: Vec<u8>) -> Stripe {
-        let helpers = self.cluster.members().newest_set().code().layout().d();
+        let helpers = self.cluster.members().sets().filling().layout().d();
         Stripe::mirror(self.next_id(), pages, helpers, &self.catalog)
     }
 
@@ -107,20 +105,21 @@ impl Data {
         self.note_use();
         let (object, name) = (stripe.object(), stripe.object().name());
         let (members, holding) = (self.cluster.members(), self.catalog.holding(object));
-        let replicas = members.replicas(holding.set, members.writable() - holding.intact());
+        let mut replicas = members.replicas(holding.set, members.writable() - holding.intact());
         drop(members);
         let mut calls = self.cluster.io().calls();
-        for Replica { target, position } in replicas {
-            let parts = stripe.parts(position);
+        for replica @ Replica { target, position, .. } in &replicas {
+            let (file, parts) = (replica.file(name), stripe.parts(*position));
             calls.start(target.clone(), &target.link, move |node, progress| {
-                node.put(name, &parts, progress)
+                node.put(file, &parts, progress)
             });
         }
         let done = self.cluster.finish_writes(calls);
-        if !done.is_empty() {
-            self.cluster.add_written(object.node_len().next_multiple_of(BLOCK as u64));
+        for target in &done {
+            target.link.add_written(object.node_len().next_multiple_of(BLOCK as u64));
         }
-        if self.catalog.note_written(object, &done) { Ok(()) } else { Err(Error::NoQuorum) }
+        replicas.retain(|replica| done.iter().any(|target| target.index == replica.target.index));
+        if self.catalog.note_written(object, &replicas) { Ok(()) } else { Err(Error::NoQuorum) }
     }
 
     /// Fills `out` with the data from `offset` on: the right bytes, or an error.
@@ -155,7 +154,7 @@ impl Data {
         if result.is_err() {
             self.prober.probe_the_vanishing();
         }
-        while result.is_err() && self.prober.await_return(object.info().set, until) {
+        while result.is_err() && self.prober.await_return(self.catalog.holding(object).set, until) {
             result = self.read(object, offset, out, reach);
         }
         result
@@ -194,14 +193,25 @@ impl Data {
         self.catalog.is_complete()
     }
 
-    /// Whether segments of an old stripe set are waiting to be recoded.
+    /// Whether every node that keeps data is in use and lacks nothing.
+    pub fn is_protected(&self) -> bool {
+        let members = self.cluster.members();
+        self.catalog.summary(&members).is_protected(&members)
+    }
+
+    /// Whether segments of outdated stripe sets are waiting to be recoded.
     pub fn is_recoding(&self) -> bool {
         self.cluster.members().is_recoding()
     }
 
-    /// Whether the segments of `set` are among them.
-    pub fn is_outdated(&self, set: SetId) -> bool {
-        self.cluster.members().newest_set().id() != set
+    /// Whether `segment` is among them.
+    pub fn is_outdated(&self, segment: &Pin) -> bool {
+        self.cluster.members().sets().of(segment.info()).is_some_and(StripeSet::is_outdated)
+    }
+
+    /// Whether `draft` will be.
+    pub fn will_be_outdated(&self, draft: &Draft) -> bool {
+        self.cluster.members().set(draft.set()).is_some_and(StripeSet::is_outdated)
     }
 
     /// As of the last probes, less what has been written since.

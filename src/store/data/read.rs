@@ -7,12 +7,10 @@ use super::cache::{Cache, Key};
 use super::fetch::Fetcher;
 use super::piece::Piece;
 use crate::node::frame::{self, PAYLOAD};
+use crate::store::allocate::CHUNK_BLOCKS;
 use crate::store::catalog::{Object, Pin, cut};
 use crate::store::error::{Error, Result};
 use crate::store::io::Runtime;
-
-/// The unit of reading ahead: 1 MiB of a strip.
-pub const CHUNK_BLOCKS: usize = 256;
 
 /// How much more than was asked for is worth reading.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

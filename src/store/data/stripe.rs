@@ -6,9 +6,10 @@ use bytes::Bytes;
 
 use crate::node::frame::{self, BLOCK, PAYLOAD};
 use crate::node::{Buffer, ObjectId};
+use crate::store::allocate::Allocation;
 use crate::store::catalog::{Catalog, Object, Pin, SetPin};
 use crate::store::format::{ObjectInfo, SetId};
-use crate::store::placement::{Coder, StripeSet};
+use crate::store::placement::Coder;
 
 /// From this many blocks on, a strip is padded to whole blocks. That costs under 2%, and lets the
 /// draft be coded where it lies and be written with direct I/O.
@@ -25,24 +26,16 @@ pub struct Draft {
 }
 
 impl Draft {
-    pub(super) fn new(set: &StripeSet, pin: SetPin, strip_blocks: usize) -> Draft {
-        let coder = set.coder().clone();
+    pub(super) fn new(Allocation { set, coder, pin, strip_blocks, capacity }: Allocation) -> Draft {
         let buffer = Buffer::new(coder.code().strips() * strip_blocks * BLOCK);
-        Draft {
-            capacity: coder.code().data_strips() * strip_blocks * PAYLOAD,
-            set: set.id(),
-            coder,
-            pin,
-            buffer,
-            len: 0,
-        }
+        Draft { set, coder, pin, buffer, len: 0, capacity }
     }
 
     pub fn len(&self) -> usize {
         self.len
     }
 
-    pub fn set(&self) -> SetId {
+    pub(super) fn set(&self) -> SetId {
         self.set
     }
 

@@ -1,25 +1,17 @@
 //! What a volume is made of. Every checkpoint carries it, so any one node can say.
 
 use std::collections::BTreeMap;
-use std::fmt;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::history::Point;
+use super::numbers::{NodeNumber, SetId};
+use super::sets::{Policy, SetsRecord};
 use crate::node::{Disk, Name, NodeId, ObjectId, VolumeId};
 
-/// A layout has up to 64 nodes, and a change of membership holds two layouts.
+/// A volume has up to 64 nodes, and a change of membership may swap them all.
 pub const MAX_MEMBERS: usize = 128;
-
-/// The number that users see. It stays with a node, and passes only to its replacement.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct NodeNumber(pub u32);
-
-impl fmt::Display for NodeNumber {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
 
 /// What a journal's first record starts with.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -33,10 +25,24 @@ pub struct Checkpoint {
 pub struct Description {
     pub volume: VolumeId,
     pub members: Vec<MemberRecord>,
-    pub sets: Vec<SetRecord>,
+    pub sets: SetsRecord,
     pub membership: MembershipRecord,
+    pub options: Options,
     pub last_repair: Option<RepairRecord>,
     pub last_scrub: Option<ScrubRecord>,
+}
+
+/// The settings that are kept on the nodes.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Options {
+    /// How long a node may be away before its data is rebuilt on the others. `None` is never.
+    pub spare_after: Option<Duration>,
+}
+
+impl Default for Options {
+    fn default() -> Options {
+        Options { spare_after: Some(Duration::from_secs(3600)) }
+    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -51,12 +57,14 @@ pub struct MemberRecord {
     pub bad_blocks: u64,
     /// As of when it was last in use. It limits the volume while the node is away.
     pub room: Option<Room>,
+    /// When a writer first had to do without it, counted from 1970.
+    pub away_since: Option<Duration>,
 }
 
 impl MemberRecord {
     pub fn new(id: NodeId, number: NodeNumber) -> MemberRecord {
-        let location = String::new();
-        MemberRecord { id, number, location, home: None, failures: 0, bad_blocks: 0, room: None }
+        let (location, home, failures, bad_blocks, room, away_since) = Default::default();
+        MemberRecord { id, number, location, home, failures, bad_blocks, room, away_since }
     }
 
     pub fn is_at_home(&self, disk: &Disk) -> bool {
@@ -72,29 +80,11 @@ pub struct Room {
     pub usable: u64,
 }
 
-/// Names a stripe set.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct SetId(pub u32);
-
-impl SetId {
-    /// No code: every member holds the whole object.
-    pub const MIRROR: SetId = SetId(0);
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct SetRecord {
-    pub id: SetId,
-    /// The node at each position of the code.
-    pub numbers: Vec<NodeNumber>,
-    #[serde(with = "serde_bytes")]
-    pub code: Vec<u8>,
-}
-
-/// The nodes whose majority counts, and the stripe set for new segments.
+/// The nodes whose majority counts, and how new segments are laid over them.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Configuration {
-    pub set: SetId,
     pub voters: Vec<NodeId>,
+    pub policy: Policy,
 }
 
 /// The configuration, and the change to it that has begun.
@@ -104,6 +94,8 @@ pub struct MembershipRecord {
     pub next: Option<Configuration>,
     /// Whether `next` is in force beside `present`. Until then its new nodes only catch up.
     pub joint: bool,
+    /// Whether the change recodes every segment.
+    pub recode: bool,
     /// The highest number ever given to a node.
     pub last_number: NodeNumber,
 }
@@ -112,6 +104,7 @@ pub struct MembershipRecord {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ObjectInfo {
     pub id: ObjectId,
+    /// The set that it was written in, which seeds its checksums. It may lie in a part of that now.
     pub set: SetId,
     /// The bytes of data in it.
     pub len: u64,
@@ -132,6 +125,7 @@ pub struct Finding {
 pub struct RepairRecord {
     pub nodes: Vec<NodeNumber>,
     pub bytes_written: u64,
+    pub bytes_received: BTreeMap<NodeNumber, u64>,
     pub bytes_sent: BTreeMap<NodeNumber, u64>,
     /// The part of the bytes sent that passed through the mounting machine.
     pub bytes_relayed: u64,

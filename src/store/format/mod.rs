@@ -5,14 +5,18 @@
 
 mod description;
 mod history;
+mod numbers;
 mod record;
+mod sets;
 #[cfg(test)]
 mod tests;
 mod v1;
 
 pub use description::{
     Checkpoint, Configuration, Description, Finding, MAX_MEMBERS, MemberRecord, MembershipRecord,
-    NodeNumber, ObjectInfo, RepairRecord, Room, ScrubRecord, SetId, SetRecord,
+    ObjectInfo, Options, RepairRecord, Room, ScrubRecord,
 };
 pub use history::{History, Point};
+pub use numbers::{NodeNumber, SetId};
 pub use record::{Body, FORMAT, Log, Records, Tip, Unusable};
+pub use sets::{Coding, Move, Part, Policy, SERIAL_BITS, SetRecord, SetsRecord, Turn};

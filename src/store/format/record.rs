@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::description::{Checkpoint, Finding};
 use super::history::{History, Point};
+use super::sets::SetsRecord;
 use super::v1;
 use crate::node::ObjectId;
 use crate::node::frame::checksum;
@@ -34,6 +35,8 @@ pub struct Body<'a> {
     pub settled: Point,
     /// In a journal's first record, all known damage; in a later one, what has changed.
     pub findings: Vec<Finding>,
+    /// The stripe sets, if they have changed since the record before.
+    pub sets: Option<SetsRecord>,
     /// Empty in a record that holds no commit.
     #[serde(with = "serde_bytes")]
     pub payload: &'a [u8],
@@ -44,7 +47,7 @@ impl<'a> Body<'a> {
         match format {
             1 => {
                 let v1::Body { settled, payload } = postcard::from_bytes(bytes).ok()?;
-                Some(Body { settled, findings: Vec::new(), payload })
+                Some(Body { settled, findings: Vec::new(), sets: None, payload })
             }
             _ => postcard::from_bytes(bytes).ok(),
         }
@@ -155,6 +158,8 @@ pub struct Records {
     /// Without the empty ones.
     pub payloads: Vec<Bytes>,
     pub findings: Vec<Finding>,
+    /// The stripe sets, as the last one to change them left them.
+    pub sets: Option<SetsRecord>,
     /// What the last one calls settled.
     pub settled: Option<Point>,
     /// Whether committed records follow that no copy has intact.
@@ -165,6 +170,7 @@ impl Records {
     fn add(&mut self, copy: &Bytes, body: Body) {
         self.settled = Some(body.settled);
         self.findings.extend(body.findings);
+        self.sets = body.sets.or(self.sets.take());
         if !body.payload.is_empty() {
             self.payloads.push(copy.slice_ref(body.payload));
         }
@@ -196,6 +202,7 @@ impl Records {
 /// The good records of a journal.
 #[derive(Debug, Clone)]
 pub struct Log {
+    /// With the stripe sets of the last record.
     pub checkpoint: Checkpoint,
     pub records: Records,
     pub tip: Tip,
@@ -255,13 +262,16 @@ impl Log {
                 .map(|(old, rest)| (old.into(), rest)),
             _ => postcard::take_from_bytes(rest),
         };
-        let (checkpoint, rest) = decoded.map_err(|_| Unusable::Damaged)?;
+        let (mut checkpoint, rest): (Checkpoint, _) = decoded.map_err(|_| Unusable::Damaged)?;
         tip.format = format;
         let mut records = Records::default();
         records.add(copy, Body::decode(format, rest).ok_or(Unusable::Damaged)?);
         let rests: Vec<Bytes> =
             copies.iter().map(|copy| copy.slice(copy.len().min(tip.len as usize)..)).collect();
         records.read_on(&mut tip, &rests);
+        if let Some(sets) = records.sets.take() {
+            checkpoint.description.sets = sets;
+        }
         Ok(Log { checkpoint, records, tip })
     }
 

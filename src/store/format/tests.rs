@@ -9,13 +9,22 @@ const JOURNAL: ObjectId = ObjectId { writer: WRITER, serial: 5 };
 
 /// A journal whose payloads are `[1; 40]` to `[4; 40]`, and where each record ends.
 fn journal() -> (Vec<u8>, Vec<usize>) {
-    let present = Configuration { set: SetId(1), voters: Vec::new() };
-    let membership =
-        MembershipRecord { present, next: None, joint: false, last_number: NodeNumber(0) };
+    let present = Configuration {
+        voters: Vec::new(),
+        policy: Coding::Pool { survive: 1, msr: false }.into(),
+    };
+    let membership = MembershipRecord {
+        present,
+        next: None,
+        joint: false,
+        recode: false,
+        last_number: NodeNumber(0),
+    };
     let description = Description {
         volume: VolumeId(1),
         members: vec![],
-        sets: vec![],
+        sets: SetsRecord { codes: vec![], sets: vec![], filling: SetId(1), last_id: SetId(1) },
+        options: Options::default(),
         membership,
         last_repair: None,
         last_scrub: None,
@@ -30,7 +39,7 @@ fn journal() -> (Vec<u8>, Vec<usize>) {
         let settled = tip.point();
         bytes.extend(tip.encode(
             (number == 1).then_some(&checkpoint),
-            &Body { settled, findings: vec![], payload: &[number; 40] },
+            &Body { settled, findings: vec![], sets: None, payload: &[number; 40] },
         ));
         ends.push(bytes.len());
     }
@@ -58,7 +67,7 @@ proptest! {
     #[test]
     fn no_record_ends_in_a_zero(payload: Vec<u8>) {
         let mut tip = Log::parse(JOURNAL, &[journal().0.into()]).unwrap().tip;
-        let body = Body { settled: Point::default(), findings: vec![], payload: &payload };
+        let body = Body { settled: Point::default(), findings: vec![], sets: None, payload: &payload };
         for _ in 0..50 {
             prop_assert_ne!(tip.encode(None, &body).last().copied(), Some(0));
         }
@@ -114,8 +123,10 @@ fn history_holds_each_writer_up_to_where_the_next_began() {
 fn a_torn_record_that_holds_a_copy_of_its_journal_is_no_rot() {
     let (mut bytes, _) = journal();
     let mut tip = Log::parse(JOURNAL, &[bytes.clone().into()]).unwrap().tip;
-    let record =
-        tip.encode(None, &Body { settled: tip.point(), findings: vec![], payload: &bytes });
+    let record = tip.encode(
+        None,
+        &Body { settled: tip.point(), findings: vec![], sets: None, payload: &bytes },
+    );
     bytes.extend(&record[..record.len() - 1]);
     assert!(!Log::parse(JOURNAL, &[bytes.into()]).unwrap().records.rotten);
 }
@@ -124,9 +135,10 @@ fn a_torn_record_that_holds_a_copy_of_its_journal_is_no_rot() {
 fn a_record_that_every_copy_has_damaged_elsewhere_is_pieced_together() {
     let (mut bytes, _) = journal();
     let mut tip = Log::parse(JOURNAL, &[bytes.clone().into()]).unwrap().tip;
-    bytes.extend(
-        tip.encode(None, &Body { settled: tip.point(), findings: vec![], payload: &[5; 4000] }),
-    );
+    bytes.extend(tip.encode(
+        None,
+        &Body { settled: tip.point(), findings: vec![], sets: None, payload: &[5; 4000] },
+    ));
     let mut copies = [bytes.clone(), bytes.clone(), bytes];
     copies[0][1024..1536].fill(0);
     copies[1][2000] ^= 1;

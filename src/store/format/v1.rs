@@ -1,9 +1,14 @@
 //! What format 1 stored differently. It is only read: a writer's first record is in format 2.
 
-use serde::Deserialize;
+use std::collections::BTreeMap;
 
-use super::description::{self, MembershipRecord, NodeNumber, ObjectInfo, RepairRecord, SetRecord};
+use serde::Deserialize;
+use serde_bytes::ByteBuf;
+
+use super::description::{self, ObjectInfo, Options};
 use super::history::Point;
+use super::numbers::{NodeNumber, SetId};
+use super::sets::{self, Coding, SetsRecord};
 use crate::node::{NodeId, VolumeId};
 
 #[derive(Deserialize)]
@@ -29,6 +34,36 @@ struct Member {
 }
 
 #[derive(Deserialize)]
+struct SetRecord {
+    id: SetId,
+    numbers: Vec<NodeNumber>,
+    code: ByteBuf,
+}
+
+#[derive(Deserialize)]
+struct Configuration {
+    set: SetId,
+    voters: Vec<NodeId>,
+}
+
+#[derive(Deserialize)]
+struct MembershipRecord {
+    present: Configuration,
+    next: Option<Configuration>,
+    joint: bool,
+    last_number: NodeNumber,
+}
+
+#[derive(Deserialize)]
+struct RepairRecord {
+    nodes: Vec<NodeNumber>,
+    bytes_written: u64,
+    bytes_sent: BTreeMap<NodeNumber, u64>,
+    bytes_relayed: u64,
+    seconds: f64,
+}
+
+#[derive(Deserialize)]
 struct ScrubRecord {
     finished: u64,
     bytes_checked: u64,
@@ -45,7 +80,51 @@ pub struct Body<'a> {
 
 impl From<Member> for description::MemberRecord {
     fn from(Member { id, number, location, home, failures, bad_blocks }: Member) -> Self {
-        Self { id, number, location, home, failures, bad_blocks, room: None }
+        Self { location, home, failures, bad_blocks, ..Self::new(id, number) }
+    }
+}
+
+impl From<RepairRecord> for description::RepairRecord {
+    fn from(old: RepairRecord) -> Self {
+        let RepairRecord { nodes, bytes_written, bytes_sent, bytes_relayed, seconds } = old;
+        Self { nodes, bytes_written, bytes_sent, bytes_relayed, seconds, ..Self::default() }
+    }
+}
+
+/// Each configuration had one set, whose code becomes its fixed layout.
+fn membership(old: MembershipRecord, sets: &[SetRecord]) -> description::MembershipRecord {
+    let recode = old.next.as_ref().is_some_and(|next| next.set != old.present.set);
+    let configuration = |Configuration { set, voters }| {
+        let code = sets.iter().find(|one| one.id == set).map(|one| one.code.clone());
+        let policy = Coding::Fixed { code: code.unwrap_or_default() }.into();
+        description::Configuration { voters, policy }
+    };
+    description::MembershipRecord {
+        present: configuration(old.present),
+        next: old.next.map(configuration),
+        joint: old.joint,
+        recode,
+        last_number: old.last_number,
+    }
+}
+
+fn sets(old: &[SetRecord], membership: &MembershipRecord) -> SetsRecord {
+    let joint = membership.next.as_ref().filter(|_| membership.joint);
+    let filling = joint.unwrap_or(&membership.present).set;
+    let set = |(code, old): (u32, &SetRecord)| sets::SetRecord {
+        id: old.id,
+        code,
+        numbers: old.numbers.clone(),
+        part: None,
+        moves: Vec::new(),
+        turns: BTreeMap::new(),
+        outdated: joint.is_some() && old.id != filling,
+    };
+    SetsRecord {
+        codes: old.iter().map(|set| set.code.clone()).collect(),
+        sets: (0..).zip(old).map(set).collect(),
+        filling,
+        last_id: old.iter().map(|set| set.id).fold(filling, SetId::max),
     }
 }
 
@@ -67,9 +146,10 @@ impl From<Checkpoint> for description::Checkpoint {
         let description = description::Description {
             volume: old.volume,
             members: old.members.into_iter().map(Into::into).collect(),
-            sets: old.sets,
-            membership: old.membership,
-            last_repair: old.last_repair,
+            sets: sets(&old.sets, &old.membership),
+            membership: membership(old.membership, &old.sets),
+            options: Options::default(),
+            last_repair: old.last_repair.map(Into::into),
             last_scrub: old.last_scrub.map(Into::into),
         };
         Self { description, lineage: old.lineage, packs: old.packs }

@@ -13,12 +13,13 @@ pub struct Link {
     /// Raised when one waiter gives up, so that the others need not wait as well.
     give_ups: AtomicU64,
     silent: AtomicBool,
+    written: AtomicU64,
 }
 
 impl Link {
     pub(super) fn new(location: Location, node: Arc<dyn Node>) -> Link {
-        let (running, stalled, give_ups, silent) = Default::default();
-        Link { location, node, running, stalled, give_ups, silent }
+        let (running, stalled, give_ups, silent, written) = Default::default();
+        Link { location, node, running, stalled, give_ups, silent, written }
     }
 
     pub fn location(&self) -> &Location {
@@ -28,6 +29,15 @@ impl Link {
     /// The number of records at which a journal there becomes costly to read back.
     pub fn journal_records(&self) -> u64 {
         self.node.journal_records()
+    }
+
+    /// The bytes sent there so far, to correct free space between probes.
+    pub fn written(&self) -> u64 {
+        self.written.load(Ordering::Relaxed)
+    }
+
+    pub fn add_written(&self, bytes: u64) {
+        self.written.fetch_add(bytes, Ordering::Relaxed);
     }
 
     /// The calls that are running, also those that nobody waits for any more.

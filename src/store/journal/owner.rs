@@ -45,9 +45,17 @@ struct End {
     unconfirmed: bool,
     /// Whether this writer has yet to settle a record.
     opening: bool,
+    /// The version of the stripe sets in the last record that had them.
+    sets: u64,
+    /// What the description takes in our journal. No checkpoint makes it shorter, so it is not held against the limit.
+    overhead: u64,
 }
 
 impl End {
+    fn used(&self) -> u64 {
+        self.tip.map_or(0, |tip| tip.len - self.overhead)
+    }
+
     fn is_carried_by(&self, members: &Members, holders: MemberSet) -> bool {
         if self.opening { members.can_elect(holders) } else { members.is_quorum(holders) }
     }
@@ -69,7 +77,14 @@ impl Journal {
         passed_over: Vec<ObjectId>,
     ) -> Journal {
         let settled = log.map(Log::settled).unwrap_or_default();
-        let end = End { tip: log.map(|log| log.tip), settled, unconfirmed: false, opening: true };
+        let end = End {
+            tip: log.map(|log| log.tip),
+            settled,
+            unconfirmed: false,
+            opening: true,
+            sets: 0,
+            overhead: 0,
+        };
         let facts = log.map(|log| Facts {
             history: log.history(),
             last_repair: log.checkpoint.description.last_repair.clone(),
@@ -145,16 +160,31 @@ impl Journal {
 
     /// Whether a commit of `len` bytes can be appended. If not, it takes a checkpoint.
     pub fn can_append(&self, len: usize) -> bool {
-        let used = self.tip().map_or(0, |tip| tip.len);
+        let used = self.end.lock().used();
         self.cluster.members().journal_is_open()
             && used + len as u64 <= 2 * self.catalog.sizes().journal
     }
 
     /// Returns once every online node holds `payload`. After an error, only a checkpoint can commit.
     pub fn commit(&self, payload: &[u8]) -> Result<()> {
-        let mut end = self.end.lock();
-        let holders = self.append(&mut end, payload)?;
-        self.acknowledge(&mut end, holders)
+        self.record(&mut self.end.lock(), payload)
+    }
+
+    fn record(&self, end: &mut End, payload: &[u8]) -> Result<()> {
+        let holders = self.append(end, payload)?;
+        self.acknowledge(end, holders)
+    }
+
+    /// Puts any change to the stripe sets in the journal, or asks for the checkpoint that will.
+    pub fn record_sets(&self) -> Result<()> {
+        if self.cluster.members().sets().is_settled() {
+            return Ok(());
+        }
+        if self.can_append(0) && self.outage().is_none() {
+            return self.commit(&[]);
+        }
+        self.want_checkpoint();
+        Ok(())
     }
 
     /// Says on the nodes that the last commit is settled, if no record does yet. That makes it
@@ -162,7 +192,7 @@ impl Journal {
     pub fn confirm(&self) -> Result<()> {
         let mut end = self.end.lock();
         if end.unconfirmed {
-            self.append(&mut end, &[])?;
+            self.record(&mut end, &[])?;
         }
         Ok(())
     }
@@ -174,7 +204,7 @@ impl Journal {
         }
         let mut end = self.end.lock();
         while !self.catalog.damage_is_recorded() {
-            self.append(&mut end, &[])?;
+            self.record(&mut end, &[])?;
         }
         if self.cluster.members().journal_is_open() { Ok(()) } else { Err(Error::NoQuorum) }
     }
@@ -190,11 +220,12 @@ impl Journal {
 
     /// A record that some member lacks could be lost by a mount that waives the majority. The
     /// others must then be able to tell it from a torn tail, so they are told before the user is.
-    fn acknowledge(&self, end: &mut End, holders: MemberSet) -> Result<()> {
+    fn acknowledge(&self, end: &mut End, mut holders: MemberSet) -> Result<()> {
         let everyone = self.cluster.members().all();
-        if end.unconfirmed && holders != everyone {
-            self.append(end, &[])?;
+        while end.unconfirmed && holders != everyone {
+            holders = self.append(end, &[])?;
         }
+        self.cluster.sets_settled(end.sets);
         Ok(())
     }
 
@@ -207,10 +238,13 @@ impl Journal {
         let (name, offset) = (Name { kind: Kind::Journal, id: tip.journal }, tip.len);
         self.expect_findings();
         let findings = self.catalog.take_new_findings();
-        let record = tip.encode(None, &Body { settled: end.settled, findings, payload });
-        self.advance(end, tip, record.len());
-        end.unconfirmed = !payload.is_empty();
-        if tip.len > self.catalog.sizes().journal
+        // They are taken after the caller's cut, so they have the set of each segment in `payload`.
+        let (sets, version) = self.cluster.sets_since(end.sets).unzip();
+        let record = tip.encode(None, &Body { settled: end.settled, findings, sets, payload });
+        self.advance(end, tip, record.len(), &targets);
+        end.sets = version.unwrap_or(end.sets);
+        end.unconfirmed = !payload.is_empty() || version.is_some();
+        if end.used() > self.catalog.sizes().journal
             || targets.iter().any(|target| tip.records > target.link.journal_records())
         {
             self.want_checkpoint();
@@ -231,7 +265,7 @@ impl Journal {
         let end = &mut *self.end.lock();
         self.checkpoint_wanted.store(false, Ordering::SeqCst);
         self.catalog.remember_rooms();
-        let (mut description, version) = self.cluster.describe();
+        let (mut description, versions) = self.cluster.describe();
         let members = self.cluster.members();
         let ready = packs
             .iter()
@@ -257,11 +291,17 @@ impl Journal {
             );
         }
         self.expect_findings();
-        let body =
-            Body { settled: end.settled, findings: self.catalog.take_all_findings(), payload };
+        let body = Body {
+            settled: end.settled,
+            findings: self.catalog.take_all_findings(),
+            sets: None,
+            payload,
+        };
         let mut tip = Tip::start(ObjectId { writer, serial: sequence });
         let record = tip.encode(Some(&Checkpoint { description, lineage, packs: listed }), &body);
-        self.advance(end, tip, record.len());
+        self.advance(end, tip, record.len(), &targets);
+        end.overhead = (record.len() - payload.len()) as u64;
+        end.sets = versions.sets;
         end.unconfirmed = !end.opening;
 
         let mut calls = self.cluster.io().calls();
@@ -274,7 +314,7 @@ impl Journal {
         let done = self.cluster.finish_writes(calls);
         let holders = self.conclude(end, &done)?;
         self.catalog.note_checkpoint(packs);
-        self.cluster.journal_started(tip.journal, &done, version);
+        self.cluster.journal_started(tip.journal, &done, versions.membership);
         self.acknowledge(end, holders)
     }
 
@@ -286,12 +326,14 @@ impl Journal {
     }
 
     /// From here on the record may be on a node, so its sequence number is spent.
-    fn advance(&self, end: &mut End, tip: Tip, len: usize) {
+    fn advance(&self, end: &mut End, tip: Tip, len: usize, targets: &[Target]) {
         let history = &mut self.facts.lock().history;
         assert!(tip.point().sequence >= history.end, "no sequence number is used twice");
         history.end = tip.point().sequence;
         end.tip = Some(tip);
-        self.cluster.add_written(len as u64);
+        for target in targets {
+            target.link.add_written(len as u64);
+        }
     }
 
     /// Settles the last record if `done` carries it, and otherwise ends the journal.
@@ -335,6 +377,11 @@ impl Journal {
         let Some(records) = follow::read_on(&self.cluster, tip, &self.passed_over) else {
             return News::NewJournal;
         };
+        if records.sets.is_some() {
+            // These commits are skipped, so no later one may be applied.
+            end.tip = None;
+            return News::NewJournal;
+        }
         self.facts.lock().history.end = tip.point().sequence;
         self.catalog.follow(&records.findings);
         News::Commits(records.payloads)

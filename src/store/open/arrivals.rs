@@ -6,7 +6,7 @@ use crate::node::{Contents, Kind, Name, WriterId};
 use crate::store::catalog::Pin;
 use crate::store::cluster::{MemberSet, Target};
 use crate::store::error::{Error, Refusal, Result};
-use crate::store::format::{ObjectInfo, Tip};
+use crate::store::format::{ObjectInfo, Tip, Turn};
 use crate::store::journal::{Head, list_journals};
 use crate::store::probe::doubt_copies;
 
@@ -111,8 +111,11 @@ impl Arrivals {
     /// Counts what the visit has shown to be damaged. An object that the node lacks may only be one
     /// that it missed, so that is left to the rebuild's report.
     fn report_damage(&self, target: &Target, found: &Found) {
-        let misshapen = found.listing.iter().filter(|&(&name, &len)| {
-            self.core.catalog.pin(name).is_some_and(|object| object.node_len() != len)
+        let misshapen = found.listing.iter().filter(|&(&file, &len)| {
+            self.core
+                .catalog
+                .pin(Turn::split(file).0)
+                .is_some_and(|object| object.node_len() != len)
         });
         let files = misshapen.count()
             + usize::from(found.probe.contents == Contents::Unnamed)

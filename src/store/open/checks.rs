@@ -19,7 +19,7 @@ pub fn check_decodable(core: &Core) -> Result<(), Refusal> {
     let members = core.cluster.members();
     let present = members.readable();
     let segments = core.catalog.count(|holding| {
-        !present.includes(members.holders(holding.set))
+        !present.includes(members.keepers(holding.set))
             && !members.decodes(holding.set, holding.have & present)
     });
     if segments == 0 || core.cluster.settings().accept_loss {
@@ -45,9 +45,9 @@ pub fn check_not_rolled_back(
     let (members, ahead) = (core.cluster.members(), voters - behind);
     // Not even a writer that waived the majority could have done without so many.
     let implausible =
-        members.is_majority(unaware) && !members.decodes(members.newest_set().id(), ahead);
+        members.is_majority(unaware) && !members.decodes(members.sets().filling().id(), ahead);
     let is_stranded = |holding: &Holding| {
-        !holding.have.includes(members.holders(holding.set) & behind)
+        !holding.have.includes(members.keepers(holding.set) & behind)
             && !members.decodes(holding.set, holding.have)
     };
     // While nodes are absent, it is they that are needed.

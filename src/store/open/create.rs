@@ -2,40 +2,56 @@
 
 use super::candidate::{Candidate, examine};
 use super::found::{Core, next_writer};
-use crate::code::Code;
 use crate::node::Location;
 use crate::store::cluster::{Arrival, Cluster, MemberSet};
 use crate::store::error::{Refusal, Result};
 use crate::store::format::{
-    Configuration, Description, MemberRecord, MembershipRecord, NodeNumber, SetId,
+    Configuration, Description, MemberRecord, MembershipRecord, NodeNumber, Options, Policy,
 };
-use crate::store::placement::StripeSet;
+use crate::store::placement::{Pick, Pool, Sets};
 use crate::store::setup::Setup;
 
-fn describe(setup: &Setup, code: Code) -> Description {
-    let numbers: Vec<NodeNumber> = setup.sites.iter().map(|site| site.number).collect();
+/// Its first set is the one that equal nodes would get. Their sizes are known only once they are members.
+fn describe(setup: &Setup, policy: Policy) -> Result<Description> {
+    let pool = Pool::new(&policy, setup.sites.iter().map(|site| site.number).collect())?;
+    let equal = vec![1 << 40; pool.numbers().len()];
+    let Some(Pick::New { layout, numbers }) = pool.next_set(&equal, 0, &[]) else {
+        unreachable!("a pool that keeps its policy has a set for empty nodes");
+    };
     let present =
-        Configuration { set: SetId(1), voters: setup.sites.iter().map(|site| site.id).collect() };
-    let last_number = numbers.iter().copied().max().unwrap_or(NodeNumber(0));
-    Description {
+        Configuration { voters: setup.sites.iter().map(|site| site.id).collect(), policy };
+    let last_number = pool.numbers().last().copied().unwrap_or(NodeNumber(0));
+    Ok(Description {
         volume: setup.volume,
         members: setup.sites.iter().map(|site| MemberRecord::new(site.id, site.number)).collect(),
-        sets: vec![StripeSet::new(present.set, numbers, code).record()],
-        membership: MembershipRecord { present, next: None, joint: false, last_number },
+        sets: Sets::new(numbers, pool.coder(&layout, None)?).record(),
+        membership: MembershipRecord {
+            present,
+            next: None,
+            joint: false,
+            recode: false,
+            last_number,
+        },
+        options: Options::default(),
         last_repair: None,
         last_scrub: None,
-    }
+    })
+}
+
+/// Fails unless the sites can keep `policy`.
+pub fn check_policy(setup: &Setup, policy: &Policy) -> Result<()> {
+    describe(setup, policy.clone()).map(drop)
 }
 
 /// Makes the sites, which must be empty, the nodes of a new volume. It exists once the caller has
 /// written a checkpoint.
-pub fn create(setup: &Setup, code: Code) -> Result<Core> {
+pub fn create(setup: &Setup, policy: Policy) -> Result<Core> {
     let locations: Vec<Location> =
         setup.sites.iter().filter_map(|site| site.location.clone()).collect();
     let candidates = examine(&setup.io(), &locations)?;
     candidates.iter().try_for_each(Candidate::check_empty)?;
     let writer = next_writer(setup, std::iter::empty());
-    let cluster = Cluster::new(setup.clone(), Some(writer), &describe(setup, code))?;
+    let cluster = Cluster::new(setup.clone(), Some(writer), &describe(setup, policy)?)?;
     let mut calls = cluster.io().calls();
     for (index, Candidate { link, probe, .. }) in candidates.into_iter().enumerate() {
         cluster.arrive(index, link, Arrival::Listed { probe: &probe, has_journal: false });

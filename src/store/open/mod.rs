@@ -14,6 +14,6 @@ mod visit;
 
 pub use arrivals::Arrivals;
 pub use candidate::{Candidate, check_empty, examine, identify};
-pub use create::create;
+pub use create::{check_policy, create};
 pub use found::Core;
 pub use steps::{Opened, open};

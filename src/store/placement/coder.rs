@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 
 use crate::code::{Code, Recipe, RepairPlan};
 use crate::node::frame::{BLOCK, PAYLOAD};
+use crate::store::error::Refusal;
 
 const MOST_RECIPES: usize = 512;
 
@@ -23,6 +24,13 @@ impl Coder {
     pub fn new(code: Code) -> Coder {
         let repairs = (0..code.layout().n()).map(|_| OnceLock::new()).collect();
         Coder { code, recipes: Mutex::default(), repairs }
+    }
+
+    /// Checks `code`, which comes from a disk.
+    pub fn load(code: &[u8]) -> Result<Arc<Coder>, Refusal> {
+        let code = Code::from_bytes(code)
+            .map_err(|error| Refusal::MalformedCode { why: error.to_string() })?;
+        Ok(Arc::new(Coder::new(code)))
     }
 
     pub fn code(&self) -> &Code {

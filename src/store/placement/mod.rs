@@ -1,14 +1,23 @@
-//! Stripe sets, and what the nodes can hold. Pure.
+//! Stripe sets, what the nodes can hold, and what should move. Pure.
 //!
-//! A stripe set is a code and the node at each of its positions. Capacity follows from a set and from
-//! plain facts about each node, which the caller gathers.
+//! A stripe set is a code and the node at each of its positions. A [`Pool`] is the nodes and the policy
+//! for new sets. Capacity and moves follow from those and from plain facts about each node, which the
+//! caller gathers. The arithmetic is that of [`crate::pool`], which `plan` uses too.
 
+mod balance;
 mod capacity;
 mod coder;
 mod forecast;
+mod pool;
 mod set;
+mod sets;
+mod usage;
 
-pub use capacity::{Capacity, Measured, NodeUsage, Presence, Sizes, Space};
+pub use balance::{Balance, Decision, Load};
+pub use capacity::{Capacity, NodeRoom, Space};
 pub use coder::Coder;
 pub use forecast::{Forecast, Outlook};
+pub use pool::{Pick, Pool};
 pub use set::StripeSet;
+pub use sets::Sets;
+pub use usage::{Measured, NodeUsage, Presence, Sizes};

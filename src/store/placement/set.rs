@@ -1,45 +1,82 @@
 //! A code laid over nodes.
+//!
+//! The node at a position is its *keeper*. While the position moves, its *receiver* is given copies too,
+//! and counts for nothing until the switch.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::coder::Coder;
 use crate::code::Code;
-use crate::store::error::Refusal;
-use crate::store::format::{NodeNumber, SetId, SetRecord};
+use crate::scheme::Layout;
+use crate::store::format::{Move, NodeNumber, Part, SetId, SetRecord, Turn};
 
 #[derive(Clone)]
 pub struct StripeSet {
     id: SetId,
-    numbers: Vec<NodeNumber>,
     coder: Arc<Coder>,
+    numbers: Vec<NodeNumber>,
+    part: Option<Part>,
+    /// Each with the version of the sets that it came with, until the journal has that.
+    moves: Vec<(Move, Option<u64>)>,
+    turns: BTreeMap<NodeNumber, Turn>,
+    outdated: bool,
 }
 
 impl StripeSet {
-    pub fn new(id: SetId, numbers: Vec<NodeNumber>, code: Code) -> StripeSet {
-        assert_eq!(numbers.len(), code.layout().n(), "a set has a node at each position");
-        StripeSet { id, numbers, coder: Arc::new(Coder::new(code)) }
+    pub(super) fn new(id: SetId, numbers: Vec<NodeNumber>, coder: Arc<Coder>) -> StripeSet {
+        assert_eq!(numbers.len(), coder.code().layout().n(), "a set has a node at each position");
+        let (part, moves, turns, outdated) = Default::default();
+        StripeSet { id, coder, numbers, part, moves, turns, outdated }
     }
 
-    pub fn load(record: SetRecord) -> Result<StripeSet, Refusal> {
-        let code = Code::from_bytes(&record.code)
-            .map_err(|error| Refusal::MalformedCode { why: error.to_string() })?;
-        if code.layout().n() != record.numbers.len() {
-            return Err(Refusal::MalformedCode { why: "it is for another number of nodes".into() });
+    /// Checks `record`, which comes from a disk.
+    pub(super) fn load(record: &SetRecord, coder: Arc<Coder>) -> Option<StripeSet> {
+        let width = coder.code().layout().n();
+        let mut nodes = record.numbers.clone();
+        nodes.extend(record.moves.iter().map(|one| one.to));
+        nodes.sort_unstable();
+        let sane = record.id != SetId::MIRROR
+            && record.numbers.len() == width
+            && record.moves.iter().all(|one| one.position < width)
+            && nodes.is_sorted_by(|a, b| a < b);
+        sane.then(|| StripeSet {
+            part: record.part,
+            moves: record.moves.iter().map(|&one| (one, None)).collect(),
+            turns: record.turns.clone(),
+            outdated: record.outdated,
+            ..StripeSet::new(record.id, record.numbers.clone(), coder)
+        })
+    }
+
+    pub(super) fn record(&self, code: u32) -> SetRecord {
+        SetRecord {
+            id: self.id,
+            code,
+            numbers: self.numbers.clone(),
+            part: self.part,
+            moves: self.moves().collect(),
+            turns: self.turns.clone(),
+            outdated: self.outdated,
         }
-        Ok(StripeSet::new(record.id, record.numbers, code))
-    }
-
-    pub fn record(&self) -> SetRecord {
-        SetRecord { id: self.id, numbers: self.numbers.clone(), code: self.code().to_bytes() }
     }
 
     pub fn id(&self) -> SetId {
         self.id
     }
 
-    /// The node at each position.
+    /// The keeper of each position.
     pub fn numbers(&self) -> &[NodeNumber] {
         &self.numbers
+    }
+
+    /// The keepers once every move has ended.
+    pub fn final_numbers(&self) -> Vec<NodeNumber> {
+        let mut numbers = self.numbers.clone();
+        for one in self.moves() {
+            numbers[one.position] = one.to;
+        }
+        numbers
     }
 
     pub fn coder(&self) -> &Arc<Coder> {
@@ -50,12 +87,101 @@ impl StripeSet {
         self.coder.code()
     }
 
+    pub fn layout(&self) -> &Layout {
+        self.code().layout()
+    }
+
+    pub(super) fn part(&self) -> Option<Part> {
+        self.part
+    }
+
+    pub fn is_outdated(&self) -> bool {
+        self.outdated
+    }
+
+    pub fn is_moving(&self) -> bool {
+        !self.moves.is_empty()
+    }
+
+    /// Whether new segments may name it.
+    pub fn is_open(&self) -> bool {
+        self.part.is_none() && !self.outdated && !self.is_moving()
+    }
+
+    pub fn moves(&self) -> impl Iterator<Item = Move> {
+        self.moves.iter().map(|&(one, _)| one)
+    }
+
+    /// The moves that the journal has. No other is worked on.
+    pub fn begun_moves(&self) -> impl Iterator<Item = Move> {
+        self.moves.iter().filter(|(_, awaited)| awaited.is_none()).map(|&(one, _)| one)
+    }
+
+    /// The position that a node keeps or receives.
     pub fn position(&self, number: NodeNumber) -> Option<usize> {
-        self.numbers.iter().position(|&at| at == number)
+        let received = || self.begun_moves().find(|one| one.to == number).map(|one| one.position);
+        self.numbers.iter().position(|&at| at == number).or_else(received)
+    }
+
+    pub fn turn(&self, number: NodeNumber) -> Turn {
+        self.turns.get(&number).copied().unwrap_or_default()
     }
 
     /// The nodes that rebuild the one at `position`.
     pub fn helpers(&self, position: usize) -> Vec<NodeNumber> {
-        self.code().layout().helpers(position).into_iter().map(|at| self.numbers[at]).collect()
+        self.layout().helpers(position).into_iter().map(|at| self.numbers[at]).collect()
+    }
+
+    /// The same nodes, as a set of its own for the segments below `below`.
+    pub(super) fn cut(&self, id: SetId, below: crate::node::ObjectId) -> StripeSet {
+        assert!(self.part.is_none_or(|part| below < part.below), "a part lies within its set");
+        let of = self.part.map_or(self.id, |part| part.of);
+        StripeSet { id, part: Some(Part { of, below }), ..self.clone() }
+    }
+
+    pub(super) fn outdate(&mut self) {
+        self.outdated = true;
+    }
+
+    /// Says whether the move can be made: no node is in a set twice, and no position moves twice at once.
+    pub(super) fn begin_move(&mut self, new: Move, version: u64) -> bool {
+        let possible = new.position < self.numbers.len()
+            && !self.numbers.contains(&new.to)
+            && self.moves().all(|one| one.to != new.to && one.position != new.position)
+            && self.turn(new.to).0 < u16::MAX;
+        if possible {
+            self.moves.push((new, Some(version)));
+        }
+        possible
+    }
+
+    pub(super) fn settle(&mut self, version: u64) {
+        for (_, awaited) in &mut self.moves {
+            awaited.take_if(|awaited| *awaited <= version);
+        }
+    }
+
+    /// Ends the first move: its receiver is the keeper from now on.
+    pub(super) fn switch(&mut self) {
+        let (first, awaited) = self.moves.remove(0);
+        assert!(awaited.is_none(), "a move is in the journal before it starts");
+        let old = std::mem::replace(&mut self.numbers[first.position], first.to);
+        self.leave(old);
+    }
+
+    /// Gives up the moves from the one at `index` on, since each may rely on those before it.
+    pub(super) fn cancel(&mut self, index: usize) {
+        for (one, _) in self.moves.split_off(index) {
+            self.leave(one.to);
+        }
+    }
+
+    fn leave(&mut self, number: NodeNumber) {
+        let turn = self.turns.entry(number).or_default();
+        turn.0 = turn.0.saturating_add(1);
+    }
+
+    pub(super) fn forget(&mut self, released: &[NodeNumber]) {
+        self.turns.retain(|number, _| !released.contains(number));
     }
 }

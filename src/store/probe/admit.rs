@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::schedule::INTERVAL;
 use super::verdict::Judge;
 use crate::node::{self, Contents, Probe, WriterId};
-use crate::store::catalog::{self, Catalog, Listing};
-use crate::store::cluster::{Cluster, Fall, Target};
+use crate::store::catalog::{self, Catalog, Listing, Pin};
+use crate::store::cluster::{Cluster, Fall, Replica, Target};
 use crate::store::error::Problem;
 use crate::store::journal::{Journal, Journals, read_journals};
 
@@ -93,8 +93,9 @@ impl Admission<'_> {
             return Err(Problem::EmptyElsewhere);
         }
         let dispensable = self.eager && self.catalog.undecodable(&members) == 0;
+        let decodes = members.decodes_all(members.readable());
         drop(members);
-        if self.cluster.outage().is_some() && !dispensable {
+        if (self.cluster.outage().is_some() || !decodes) && !dispensable {
             Err(Problem::EmptyAndNeeded)
         } else {
             Ok(())
@@ -179,12 +180,17 @@ impl Admission<'_> {
 /// so a few segments show which; if none passes, all are written anew.
 pub fn doubt_copies(cluster: &Cluster, catalog: &Catalog, target: &Target) {
     let held = catalog.names(|holding| !holding.is_pack() && holding.have.contains(target.index));
-    let held = || held.iter().filter_map(|&name| catalog.pin(name));
-    let passes = |object: catalog::Pin| {
-        let position = cluster.members().position(object.info().set, target.number);
-        position.is_some_and(|position| cluster.call(target, object.verifier(position)) == Ok(0))
+    let copy = |&name| {
+        let object = catalog.pin(name)?;
+        let replica = cluster.members().replica(catalog.holding(&object).set, target.index)?;
+        Some((object, Replica { target: target.clone(), ..replica }))
     };
-    if !held().take(3).any(passes) {
-        held().for_each(|object| catalog.note_copy(&object, target, true));
+    let passes = |(object, replica): (Pin, Replica)| {
+        cluster.call(target, object.verifier(&replica)) == Ok(0)
+    };
+    if !held.iter().filter_map(copy).take(3).any(passes) {
+        for (object, replica) in held.iter().filter_map(copy) {
+            catalog.note_copy(&object, &replica, true);
+        }
     }
 }

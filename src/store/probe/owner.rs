@@ -136,7 +136,7 @@ impl Prober {
         let in_use = members.in_use().contains(target.index);
         drop(members);
         self.with_schedule(target, |schedule| schedule.probe_no_sooner_than(self.now() + INTERVAL));
-        let written = self.cluster.written();
+        let written = target.link.written();
         match self.cluster.call(target, |node, _| node.probe()) {
             Ok(probe) if !in_use => self.admit(target, &probe, eager),
             probe => {
@@ -208,14 +208,15 @@ impl Prober {
 
     /// Probes those of the `wanted` members that are in use, and returns the ones that are silent for `limit`.
     fn check(&self, wanted: impl FnOnce(&Members) -> MemberSet, limit: Duration) -> MemberSet {
-        let written = self.cluster.written();
         let members = self.cluster.members();
         let mut silent = wanted(&members) & members.in_use();
         let targets = members.targets(silent);
         drop(members);
         let mut calls = self.cluster.io().calls();
         for target in targets {
-            calls.start(target.clone(), &target.link, |node, _| node.probe());
+            calls.start((target.clone(), target.link.written()), &target.link, |node, _| {
+                node.probe()
+            });
         }
         let until = self.now() + limit;
         loop {
@@ -223,7 +224,7 @@ impl Prober {
             if calls.is_empty() || silent.is_empty() || self.now() >= until {
                 return silent;
             }
-            if let Some((target, probe)) =
+            if let Some(((target, written), probe)) =
                 calls.next(POLL, &|| self.cluster.can_spare_the_stalled())
             {
                 silent.set(target.index, false);

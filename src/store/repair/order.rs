@@ -1,10 +1,11 @@
-//! The paper's repair of one copy, as an order that a node or this machine can carry out. Pure.
+//! How one copy is made, as an order that a node or this machine can carry out. Pure.
 
 use std::ops::Range;
 
 use crate::node::{Mix, Order, Share};
 use crate::store::catalog::Object;
-use crate::store::cluster::{MemberSet, Members, Replica, Target};
+use crate::store::cluster::{MemberSet, Members, Replica};
+use crate::store::format::SetId;
 
 /// Where `slots` lie in an object, with neighbours joined into one run.
 fn runs(slots: &[usize], strip_len: u64) -> Vec<Range<u64>> {
@@ -12,36 +13,44 @@ fn runs(slots: &[usize], strip_len: u64) -> Vec<Range<u64>> {
     runs.map(|run| run[0] as u64 * strip_len..(run[0] + run.len()) as u64 * strip_len).collect()
 }
 
-/// An equal share from each of the newcomer's helpers, if all of them are among `able`.
+fn plain(range: Range<u64>) -> Share {
+    Share { ranges: Vec::from([range]), mix: None }
+}
+
+/// The order for `newcomer`'s copy of an object of `set`, and who sends each share, if all of them are
+/// among `able`. A move is a plain copy if it can be. All else is an equal share from each helper.
 pub fn order(
-    object: &Object,
+    (object, set): (&Object, SetId),
     newcomer: &Replica,
     members: &Members,
     able: MemberSet,
-) -> Option<(Order, Vec<Target>)> {
-    // A pack is on every node, and comes from the helpers that the newcomer has in any set.
-    let mut sets = members.set(object.info().set).into_iter().chain(members.sets().iter().rev());
-    let (set, position) =
-        sets.find_map(|set| Some((set, set.position(newcomer.target.number)?)))?;
-    let plan = set.coder().repair(position);
-    let helper = |position: usize| {
-        members.target((members.numbered(set.numbers()[position]) & able).iter().next()?)
-    };
-    let helpers: Vec<Target> =
-        plan.shares.iter().map(|share| helper(share.helper)).collect::<Option<_>>()?;
-
+) -> Option<(Order, Vec<Replica>)> {
     let (strip_len, seeds) = (object.info().strip_len, object.seeds_at(newcomer.position));
-    let mut order =
-        Order { name: object.name(), shares: Vec::new(), combine: None, strip_len, seeds };
-    if object.coder().is_none() {
+    let name = newcomer.file(object.name());
+    let mut order = Order { name, shares: Vec::new(), combine: None, strip_len, seeds };
+    let first = |among: MemberSet| members.replica(set, (among & able).iter().next()?);
+    let at = |position| first(members.at_position(set, position));
+
+    let Some(coder) = object.coder() else {
+        // A pack is on every node, and comes from the helpers that the newcomer has in any set.
+        let mut sets = members.sets().iter().rev();
+        let numbers =
+            sets.find_map(|set| Some(set.helpers(set.position(newcomer.target.number)?)))?;
+        let helpers = numbers.into_iter().map(|number| first(members.numbered(number)));
+        let helpers: Vec<Replica> = helpers.collect::<Option<_>>()?;
         let cut = |index: u64| strip_len * index / helpers.len() as u64;
-        let share = |index| Share {
-            ranges: std::iter::once(cut(index)..cut(index + 1)).collect(),
-            mix: None,
-        };
-        order.shares = (0..helpers.len() as u64).map(share).collect();
+        order.shares = (0..helpers.len() as u64).map(|at| plain(cut(at)..cut(at + 1))).collect();
         return Some((order, helpers));
+    };
+    if members.receivers(set).contains(newcomer.target.index)
+        && let Some(source) = at(newcomer.position)
+    {
+        order.shares.push(plain(0..object.node_len()));
+        return Some((order, vec![source]));
     }
+
+    let plan = coder.repair(newcomer.position);
+    let helpers = plan.shares.iter().map(|share| at(share.helper)).collect::<Option<_>>()?;
     let mut sent = Vec::new();
     for share in &plan.shares {
         let stored = object.strips_at(share.helper);

@@ -1,6 +1,7 @@
 //! The owner of the repairs that are running, and of the rebuild's progress.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,9 +9,8 @@ use parking_lot::Mutex;
 
 use super::progress::{Progress, Rebuilt, Work};
 use super::rebuild::{Outcome, Rebuilder};
-use crate::node::Name;
-use crate::store::catalog::{Catalog, Pin};
-use crate::store::cluster::{Cluster, Replica};
+use crate::store::catalog::{Catalog, Pin, Running};
+use crate::store::cluster::{Cluster, MemberSet, Replica};
 use crate::store::data::Meter;
 use crate::store::format::{NodeNumber, RepairRecord};
 use crate::store::journal::Journal;
@@ -29,7 +29,7 @@ pub struct Repair {
 
 #[derive(Default)]
 struct State {
-    running: BTreeSet<Name>,
+    running: Running,
     progress: Option<Progress>,
     /// Commands that are waiting to report the progress themselves.
     claims: usize,
@@ -65,7 +65,7 @@ impl Repair {
         let Some(object) = self.catalog.next_to_repair(&members, calm, &state.running) else {
             return false;
         };
-        state.running.insert(object.name());
+        state.running.insert(object.name(), self.catalog.holding(&object).wanted_by(&members));
         drop((members, state));
         self.run(&object);
         true
@@ -74,10 +74,13 @@ impl Repair {
     /// Repairs `object` before returning, after any repair of it that is under way.
     pub fn repair_now(&self, object: &Pin) {
         loop {
-            let is_ours = self.state.lock().running.insert(object.name());
-            if is_ours {
+            let mut state = self.state.lock();
+            if let Entry::Vacant(entry) = state.running.entry(object.name()) {
+                entry.insert(MemberSet::EMPTY);
+                drop(state);
                 return self.run(object);
             }
+            drop(state);
             self.cluster.io().runtime().sleep(Duration::from_millis(5));
         }
     }
@@ -95,11 +98,18 @@ impl Repair {
         let (members, holding) = (self.cluster.members(), self.catalog.holding(object));
         let newcomers = holding.wanted_by(&members) - self.catalog.vanishing(&members);
         let newcomers = members.replicas(holding.set, newcomers);
+        let receivers = members.receivers(holding.set);
         drop(members);
         for newcomer in newcomers {
-            self.rebuild(object, &newcomer);
+            let index = newcomer.target.index;
+            if !holding.intact().contains(index) {
+                self.rebuild(object, &newcomer);
+            }
+            if (receivers & self.catalog.holding(object).intact()).contains(index) {
+                self.rebuilder.verify(object, &newcomer);
+            }
         }
-        let was_running = self.state.lock().running.remove(&object.name());
+        let was_running = self.state.lock().running.remove(&object.name()).is_some();
         assert!(was_running, "an object has one repair at a time");
     }
 
@@ -117,7 +127,8 @@ impl Repair {
                 started,
                 ended: self.cluster.io().now(),
             });
-            self.catalog.note_copy(object, &newcomer.target, outcome == Outcome::Partial);
+            newcomer.target.link.add_written(object.node_len());
+            self.catalog.note_copy(object, newcomer, outcome == Outcome::Partial);
         }
         if matches!(outcome, Outcome::Partial | Outcome::Lost) {
             self.catalog.set_lost(object, true);
@@ -149,7 +160,7 @@ impl Repair {
 
     fn missing(&self) -> u64 {
         let members = self.cluster.members();
-        self.catalog.summary(&members).missing(members.writable())
+        self.catalog.summary(&members).lacking(members.writable())
     }
 
     /// Gives `look` the running rebuild and what each node has sent in it. No copy is finished

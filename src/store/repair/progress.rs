@@ -46,6 +46,8 @@ impl Progress {
         self.ended = self.ended.max(copy.ended);
         self.nodes.insert(copy.node);
         self.record.bytes_written += copy.bytes;
+        *self.record.bytes_received.entry(copy.node).or_default() +=
+            copy.sent.values().sum::<u64>();
         for (helper, sent) in copy.sent {
             *self.record.bytes_sent.entry(helper).or_default() += sent;
             if copy.relayed {

@@ -49,15 +49,16 @@ impl Rebuilder {
 
     pub fn rebuild(&self, object: &Pin, newcomer: &Replica, meter: &Meter) -> Outcome {
         let members = self.cluster.members();
-        let able = self.catalog.holding(object).intact() & members.readable() & members.prompt();
-        let order = order(object, newcomer, &members, able);
+        let holding = self.catalog.holding(object);
+        let able = holding.intact() & members.readable() & members.prompt();
+        let order = order((object, holding.set), newcomer, &members, able);
         drop(members);
         if let Some((order, helpers)) = order {
-            if self.pull(&newcomer.target, &order, &helpers, meter) {
+            if self.pull(object, &newcomer.target, &order, &helpers, meter) {
                 return Outcome::Pulled;
             }
             if let Some(parts) = self.relay(object, &order, &helpers, meter) {
-                return self.put(object, &newcomer.target, parts, Outcome::Relayed);
+                return self.put(object, newcomer, parts, Outcome::Relayed);
             }
         }
         let strips = object.strips_at(newcomer.position);
@@ -74,22 +75,17 @@ impl Rebuilder {
             }
         }
         let parts = pieces.into_iter().map(|piece| blank_out(piece, object)).collect();
-        self.put(
-            object,
-            &newcomer.target,
-            parts,
-            if whole { Outcome::Relayed } else { Outcome::Partial },
-        )
+        self.put(object, newcomer, parts, if whole { Outcome::Relayed } else { Outcome::Partial })
     }
 
     fn put(
         &self,
         object: &Object,
-        target: &Target,
+        newcomer: &Replica,
         parts: Vec<Bytes>,
         success: Outcome,
     ) -> Outcome {
-        let name = object.name();
+        let (name, target) = (newcomer.file(object.name()), &newcomer.target);
         match self.cluster.call(target, move |node, progress| node.put(name, &parts, progress)) {
             Ok(()) => success,
             Err(error) => {
@@ -99,15 +95,35 @@ impl Rebuilder {
         }
     }
 
+    /// Has a receiver read its copy back, and tells the catalog what it found.
+    pub fn verify(&self, object: &Object, receiver: &Replica) {
+        let target = &receiver.target;
+        let error = match self.cluster.call(target, object.verifier(receiver)) {
+            Ok(0) => return self.catalog.note_verified(object, receiver),
+            Ok(_) => node::Error::Damaged,
+            Err(error) => error,
+        };
+        self.catalog.read_failed(object, target, error);
+    }
+
     /// Says whether the newcomer has fetched and stored its copy itself.
-    fn pull(&self, newcomer: &Target, order: &Order, helpers: &[Target], meter: &Meter) -> bool {
+    fn pull(
+        &self,
+        object: &Object,
+        newcomer: &Target,
+        order: &Order,
+        helpers: &[Replica],
+        meter: &Meter,
+    ) -> bool {
         let now = self.cluster.io().now();
         let relaying = self.relay_until.lock().get(&newcomer.id).is_some_and(|&until| now < until);
-        if relaying || newcomer.link.location().path().is_some() {
+        // An order has one name for the file on every node.
+        let renamed = helpers.iter().any(|helper| helper.file(object.name()) != order.name);
+        if relaying || renamed || newcomer.link.location().path().is_some() {
             return false;
         }
         let locations: Vec<_> =
-            helpers.iter().map(|helper| helper.link.location().clone()).collect();
+            helpers.iter().map(|helper| helper.target.link.location().clone()).collect();
         let order = order.clone();
         match self
             .cluster
@@ -116,7 +132,7 @@ impl Rebuilder {
             Ok(received) => {
                 let mut meter = meter.lock();
                 for (helper, len) in helpers.iter().zip(received) {
-                    *meter.entry(helper.number).or_default() += len;
+                    *meter.entry(helper.target.number).or_default() += len;
                 }
                 return true;
             }
@@ -140,13 +156,13 @@ impl Rebuilder {
         &self,
         object: &Object,
         order: &Order,
-        helpers: &[Target],
+        helpers: &[Replica],
         meter: &Meter,
     ) -> Option<Vec<Bytes>> {
         let mut calls = self.cluster.io().calls();
         for (index, (helper, share)) in helpers.iter().zip(order.shares.clone()).enumerate() {
-            let name = order.name;
-            calls.start(index, &helper.link, move |node, progress| {
+            let name = helper.file(object.name());
+            calls.start(index, &helper.target.link, move |node, progress| {
                 node.share(name, &share, progress)
             });
         }
@@ -154,14 +170,14 @@ impl Rebuilder {
         for (index, answer) in self.cluster.finish(calls) {
             match answer {
                 Ok((parts, sent)) => {
-                    *meter.lock().entry(helpers[index].number).or_default() += sent;
+                    *meter.lock().entry(helpers[index].target.number).or_default() += sent;
                     shares[index] = Some(parts);
                 }
                 // Reading it again in pieces will show whether that is a sector or the disk.
                 Err(node::Error::Io(why)) => {
                     log::debug!("a helper's share of {} failed: {why}", order.name)
                 }
-                Err(error) => self.catalog.read_failed(object, &helpers[index], error),
+                Err(error) => self.catalog.read_failed(object, &helpers[index].target, error),
             }
         }
         // A bad block fails the assembly, and the careful path then finds whose it is.
@@ -174,7 +190,7 @@ impl Rebuilder {
         let (members, holding) = (self.cluster.members(), self.catalog.holding(object));
         let have = holding.have & members.readable();
         let grounded = members.decodes(holding.set, have)
-            || have.overlaps(members.numbered(newcomer.target.number));
+            || have.overlaps(members.at_position(holding.set, newcomer.position));
         drop(members);
         !holding.is_pack()
             && grounded
@@ -187,10 +203,10 @@ impl Rebuilder {
     fn improves_on_own_copy(
         &self,
         object: &Object,
-        Replica { target, position }: &Replica,
+        newcomer @ Replica { target, position, .. }: &Replica,
         pieces: &[Piece],
     ) -> bool {
-        let (name, len) = (object.name(), object.node_len());
+        let (name, len) = (newcomer.file(object.name()), object.node_len());
         let own = match self
             .cluster
             .call(target, move |node, progress| read_around(node, name, 0, len, progress))

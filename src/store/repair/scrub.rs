@@ -8,7 +8,7 @@ use super::owner::Repair;
 use crate::node::frame::{BLOCK, PAYLOAD};
 use crate::node::{self, Kind, Name, ObjectId, read_around};
 use crate::store::catalog::{Catalog, Holding, Pin};
-use crate::store::cluster::{Cluster, Fall, Member, MemberSet, Replica};
+use crate::store::cluster::{Cluster, Fall, Member};
 use crate::store::data::Fetcher;
 use crate::store::error::Problem;
 use crate::store::format::{Log, NodeNumber};
@@ -80,22 +80,24 @@ impl Scrub<'_> {
 
     fn check_object(&self, object: &Pin, scrubbed: &mut Scrubbed) {
         let (members, before) = (self.cluster.members(), self.catalog.holding(object));
-        let absent = members.holders(before.set) - members.readable() - members.leaving();
+        let absent = members.keepers(before.set) - members.readable() - members.leaving();
         scrubbed.unchecked.extend(members.among(absent).map(Member::number));
-        let replicas = members.replicas(before.set, members.readable());
+        let replicas = members
+            .replicas(before.set, (members.keepers(before.set) | before.have) & members.readable());
         drop(members);
         let mut calls = self.cluster.io().calls();
-        for Replica { target, position } in replicas {
-            calls.start(target.clone(), &target.link, object.verifier(position));
+        for replica in replicas {
+            calls.start(replica.clone(), &replica.target.link, object.verifier(&replica));
         }
         let mut faults = Vec::new();
-        for (target, answer) in self.cluster.finish(calls) {
+        for (replica, answer) in self.cluster.finish(calls) {
+            let target = replica.target.clone();
             let bad = *answer.as_ref().unwrap_or(&object.node_len().div_ceil(BLOCK as u64));
             scrubbed.bytes_checked += if answer.is_ok() { object.node_len() } else { 0 };
             match answer {
                 // It gave an error once, and has passed now.
                 Ok(0) if before.damaged.contains(target.index) => {
-                    self.catalog.note_copy(object, &target, false);
+                    self.catalog.note_copy(object, &replica, false);
                     self.catalog.set_lost(object, false);
                 }
                 Ok(0) => {}
@@ -113,8 +115,9 @@ impl Scrub<'_> {
             self.repair.repair_now(object);
         }
         let members = self.cluster.members();
-        let intact: MemberSet = self.catalog.holding(object).intact() & members.readable();
-        let safe = members.decodes(before.set, intact);
+        let after = self.catalog.holding(object);
+        let intact = after.intact() & members.readable();
+        let safe = members.decodes(after.set, intact);
         drop(members);
         let repaired = faults.iter().filter(|&&(index, _)| intact.contains(index));
         scrubbed.blocks_repaired += repaired.map(|(_, bad)| bad).sum::<u64>();

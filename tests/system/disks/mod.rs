@@ -28,14 +28,14 @@ enum Reached {
     ThroughServers,
 }
 
-/// Makes `vol` on `disk1/gfr`, ... The servers run until the test ends.
+/// Makes `vol` on `disk1/gfr`, ..., with every segment on all of them. The servers run until the test ends.
 fn volume(lab: &Lab, count: usize, reached: Reached) -> Volume<'_> {
     let paths = (1..=count).map(|number| format!("disk{number}/gfr"));
     if reached == Reached::Directly {
-        return Volume::init(lab, "", &paths.collect::<Vec<_>>());
+        return Volume::init(lab, &format!("-n {count}"), &paths.collect::<Vec<_>>());
     }
     let urls: Vec<String> = paths.map(|path| lab.serve(&path, "127.0.0.1:0").1).collect();
-    Volume::init(lab, "--token-file token", &urls)
+    Volume::init(lab, &format!("-n {count} --token-file token"), &urls)
 }
 
 /// Makes sectors of files on a btrfs give `EIO`, as bad ones do. It answers so for data that has

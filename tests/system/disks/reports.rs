@@ -78,7 +78,7 @@ fn a_disk_that_is_away_still_limits_the_volume() {
 #[test]
 fn a_change_of_nodes_says_what_it_costs_and_what_it_has_done() {
     let lab = Lab::new();
-    let volume = Volume::on_disks(&lab, "", &[200, 200, 200]).and_mount("");
+    let volume = Volume::on_disks(&lab, "-n 3", &[200, 200, 200]).and_mount("");
     write_noise(volume.path("file"), 1, 8 * MIB);
     lab.disk("small", 60);
     lab.disk("large", 200);

@@ -65,7 +65,7 @@ fn in_use<'a>(lab: &'a Lab, nodes: u64, layout: &str) -> (Volume<'a>, Vec<Disk<'
 }
 
 fn six_disks(lab: &Lab) -> (Volume<'_>, Vec<Disk<'_>>) {
-    in_use(lab, 6, "")
+    in_use(lab, 6, "-n 6")
 }
 
 fn four_disks(lab: &Lab) -> (Volume<'_>, Vec<Disk<'_>>) {

@@ -142,7 +142,7 @@ fn the_mount_point_of_an_absent_disk_stays_empty() {
     let lab = lab();
     lab.ext4_disk("disk2", 256);
     let mut cluster = Cluster::new(&lab, 6, "");
-    let volume = cluster.volume("").and_mount("");
+    let volume = cluster.volume("-n 6").and_mount("");
     cluster.stop(2);
     lab.sh("umount disk2");
     cluster.start(2);

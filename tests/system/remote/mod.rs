@@ -5,6 +5,7 @@ mod buckets;
 mod cluster;
 mod drills;
 mod faults;
+mod pools;
 mod proxy;
 mod s3;
 mod suites;

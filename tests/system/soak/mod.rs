@@ -3,7 +3,7 @@
 //! In each round the programs run, one or two nodes suffer a fault, and the daemon ends, cleanly or
 //! not. What the programs were told had succeeded is then checked twice: without as many nodes as
 //! `status` says may fail, and by the next mount for writing. The seed fixes every choice, but not
-//! how the programs interleave.
+//! how the programs interleave. A pool also heals into free space, while a seventh node comes and goes.
 
 mod copier;
 mod database;
@@ -19,13 +19,15 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use rustix::process::{Pid, Signal};
 
-use crate::support::{Lab, Volume, seed, wait_until};
+use crate::support::{Job, Lab, Volume, seed, wait_until};
 use nodes::{Fault, Node};
 use programs::Programs;
 use session::{FULL, Session};
 
-/// Both survive the loss of any two of the six nodes.
-const LAYOUTS: [&str; 2] = ["-k 4 -d 4", "-k 4 -d 5 --point msr"];
+/// All survive the loss of any two nodes. The last two are pools.
+const LAYOUTS: [&str; 4] =
+    ["-k 4 -d 4", "-k 4 -d 5 --point msr", "--survive 2", "--survive 2 --point msr"];
+const ADDS: &str = "nodes added";
 const ENDINGS: [Ending; 4] = [Ending::Unmount, Ending::Kill, Ending::PowerCut, Ending::Kill];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -39,6 +41,7 @@ enum Ending {
 struct Soak<'a> {
     session: &'a Session<'a>,
     nodes: Vec<Node<'a>>,
+    is_pool: bool,
     random: Rng,
     /// The faults still to come in this pass, which has each fault on each node once.
     faults: Vec<(usize, Fault)>,
@@ -88,6 +91,21 @@ impl Soak<'_> {
         self.session.count("restarts of all servers", 1);
     }
 
+    /// Begins to add the seventh node or to remove it, which a full volume or a fault may prevent.
+    fn change_nodes(&self) -> Job {
+        let (volume, status) = (&self.session.volume, self.session.volume.status());
+        let command = match status["nodes"].get(6) {
+            _ if status["changing"] == true => "exec gfrfs repair vol".into(),
+            Some(node) => format!("exec gfrfs remove vol {}", node["number"]),
+            None => {
+                self.session.count(ADDS, 1);
+                "rm -rf seventh/gfr; exec gfrfs add vol seventh/gfr".into()
+            }
+        };
+        self.session.note(&command);
+        volume.spawn(&command)
+    }
+
     /// Begins with a healthy volume, and may leave faults in force.
     fn make_trouble(&mut self) {
         let (session, volume) = (self.session, &self.session.volume);
@@ -134,7 +152,10 @@ impl Soak<'_> {
             let _rescue = Rescue(session, daemon);
             let threads = programs.start(scope, session);
             session.volume.wait_healthy();
+            let change = self.is_pool.then(|| self.change_nodes());
             self.make_trouble();
+            // Without a daemon it would open the volume itself.
+            drop(change.map(Job::kill));
             session.note(&format!("{ending:?}"));
             if ending == Ending::Unmount {
                 session.stop();
@@ -209,17 +230,22 @@ fn what_programs_were_told_is_kept() {
     let seconds = std::env::var("GFRFS_SOAK_SECONDS").map_or(120, |text| text.parse().unwrap());
     let (lab, mut random) = (Lab::with_deadline(seconds + 600), Rng::with_seed(seed()));
     lab.isolate_network();
-    let nodes = Node::six(&lab, &mut random);
     let layout = LAYOUTS[random.usize(..LAYOUTS.len())];
+    let is_pool = layout.contains("--survive");
+    let nodes = Node::six(&lab, if is_pool { 40..110 } else { 64..80 }, &mut random);
     let locations: Vec<String> = nodes.iter().map(Node::location).collect();
     let volume = Volume::init(&lab, &format!("{layout} --token-file token"), &locations);
+    if is_pool {
+        lab.disk("seventh", 64);
+        lab.sh("gfrfs set vol spare_after=1s");
+    }
     let session = Session::new(volume.and_mount(""));
     session.note(layout);
     let mut programs = Programs::new(&session, &mut random);
 
     let (began, first_ending) = (Instant::now(), random.usize(..ENDINGS.len()));
     let mut soak =
-        Soak { session: &session, nodes, random, faults: Vec::new(), passes: 0, round: 0 };
+        Soak { session: &session, nodes, is_pool, random, faults: Vec::new(), passes: 0, round: 0 };
     while began.elapsed().as_secs() < seconds || !soak.has_met_every_fault() {
         // The endings shift against the events that come every fourth round.
         let ending = ENDINGS[(first_ending + soak.round + soak.round / 4) % ENDINGS.len()];
@@ -244,6 +270,7 @@ fn what_programs_were_told_is_kept() {
     for event in events {
         assert!(session.counted(event) > 0, "the soak met no {event}");
     }
+    assert_eq!(session.counted(ADDS) > 0, is_pool);
     for program in programs::NAMES {
         assert!(session.counted(program) > 1, "{program} hardly ever succeeded");
     }

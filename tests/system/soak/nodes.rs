@@ -1,5 +1,7 @@
 //! The soak's nodes: each a real disk, some behind a server, and what can befall them.
 
+use std::ops::Range;
+
 use fastrand::Rng;
 use rustix::process::Signal;
 
@@ -47,8 +49,8 @@ impl std::fmt::Display for Node<'_> {
 }
 
 impl<'a> Node<'a> {
-    /// Each filesystem once as a directory and once behind a server, in any order.
-    pub fn six(lab: &'a Lab, random: &mut Rng) -> Vec<Node<'a>> {
+    /// Each filesystem once as a directory and once behind a server, in any order, with `mib` free.
+    pub fn six(lab: &'a Lab, mib: Range<u64>, random: &mut Rng) -> Vec<Node<'a>> {
         let filesystems = [Filesystem::Ext4, Filesystem::Xfs, Filesystem::Btrfs];
         let mut kinds = [false, true].map(|served| filesystems.map(|fs| (fs, served))).concat();
         random.shuffle(&mut kinds);
@@ -56,7 +58,7 @@ impl<'a> Node<'a> {
             let disk = lab.real_disk(&format!("disk{number}"), filesystem, 300);
             // XFS cannot be smaller. Other files leave so little that the volume fills in seconds.
             let space = rustix::fs::statvfs(disk.path()).unwrap();
-            let ballast = space.f_bavail * space.f_frsize - random.u64(64..80) * MIB;
+            let ballast = space.f_bavail * space.f_frsize - random.u64(mib.clone()) * MIB;
             lab.sh(&format!("fallocate -l {ballast} disk{number}/ballast; sync -f disk{number}"));
             let address = served.then(|| format!("127.0.0.1:{}", 7070 + number));
             let mut node = Node { lab, disk, state: DiskState::Working, address, server: None };

@@ -2,9 +2,9 @@
 
 use serde::Serialize;
 
-use super::policy;
 use crate::cli::layout::LayoutArgs;
 use crate::cli::plan::layouts::{degraded_from, init_command};
+use crate::cli::policy;
 use crate::cli::usage::Usage;
 use crate::cli::values::{DomainArg, Domains};
 use crate::pool::{Infeasible, Planner, Policy, domain_holding_majority};
@@ -61,6 +61,15 @@ pub struct Use {
     pub unused_bytes: u64,
 }
 
+/// The same promise at the other point, if there is a layout for it.
+fn at_other_point(policy: &Policy) -> Option<Policy> {
+    let point = if policy.point == Point::Mbr { Point::Msr } else { Point::Mbr };
+    let Some(layout) = &policy.layout else { return Some(Policy { point, ..policy.clone() }) };
+    let (n, k) = (Some(layout.n()), Some(layout.k()));
+    let args = LayoutArgs { n, k, point: Some(point), ..LayoutArgs::default() };
+    args.complete(None, None).ok().map(Policy::fixed)
+}
+
 impl Pool {
     pub fn new(
         sizes: &[u64],
@@ -68,13 +77,13 @@ impl Pool {
         domains: &[DomainArg],
         layout: &LayoutArgs,
     ) -> anyhow::Result<Pool> {
-        let policy = policy::chosen(sizes.len(), survive, layout)?;
+        let policy = policy::chosen(sizes.len(), survive, layout, None)?;
         let total_bytes = (sizes.iter().try_fold(0u64, |sum, &size| sum.checked_add(size)))
             .ok_or_else(|| Usage("the sizes must add up to less than 16 EiB".into()))?;
         let domains = Domains::assign(domains, sizes.len())?;
         let chosen = Outcome::new(&policy, sizes, &domains).map_err(policy::refusal)?;
         let usable_bytes = chosen.usable_bytes;
-        let other = policy::other(&policy).and_then(|p| Outcome::new(&p, sizes, &domains).ok());
+        let other = at_other_point(&policy).and_then(|p| Outcome::new(&p, sizes, &domains).ok());
         let mut points: Vec<Outcome> = std::iter::once(chosen).chain(other).collect();
         points.sort_by_key(|outcome| outcome.point != Point::Mbr);
 

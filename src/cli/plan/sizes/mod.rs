@@ -2,7 +2,6 @@
 
 mod bars;
 mod facts;
-mod policy;
 mod text;
 mod units;
 

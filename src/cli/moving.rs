@@ -1,0 +1,87 @@
+//! What `add` and `remove` share: saying what will move, having it moved, and saying what has.
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::output::{bytes, numbers, print, print_json, say};
+use super::repair::{finished, say_released};
+use super::shared;
+use crate::control::{Answer, Change, Client, Forecast, Request, Status};
+
+#[derive(clap::Args)]
+pub(super) struct MoveArgs {
+    /// Only say what would move, and what the volume would hold
+    #[arg(long)]
+    dry_run: bool,
+    /// Print what moved as JSON, as repair does
+    #[arg(long)]
+    json: bool,
+}
+
+/// What a change moves and recodes, in words.
+pub(super) fn effort(forecast: &Forecast) -> String {
+    match (forecast.moved, forecast.recoded) {
+        (0, 0) => "no data needs to move".into(),
+        (moved, 0) => format!("about {} moves, and nothing is recoded", bytes(moved)),
+        (0, recoded) => format!("about {} of files is recoded", bytes(recoded)),
+        (moved, recoded) => {
+            format!("about {} moves, and {} of files is recoded", bytes(moved), bytes(recoded))
+        }
+    }
+}
+
+impl MoveArgs {
+    /// Has `change` made, on a volume whose status is `before`.
+    pub(super) fn carry_out(&self, client: &Client, before: &Status, change: Change) -> Result<()> {
+        let request = |dry_run| Request::Change { change: change.clone(), dry_run };
+        let answer = shared::run(client, "measuring", request(true))?;
+        let Answer::Forecast(forecast) = answer else { return Err(shared::unexpected(&answer)) };
+        say(self.json, effort(&forecast))?;
+        say(self.json, shared::announce_size(before.size_bytes, &forecast))?;
+        if self.dry_run && self.json {
+            return print_json(&json!({
+                "moved_bytes": forecast.moved,
+                "recoded_bytes": forecast.recoded,
+                "size_bytes": before.size_bytes,
+                "size_after_bytes": forecast.size_then,
+            }));
+        } else if self.dry_run {
+            return Ok(());
+        }
+        change.add.iter().try_for_each(|location| client.volume.give_to_owner(location))?;
+        self.wait_for(client, before, request(false))
+    }
+
+    fn wait_for(&self, client: &Client, before: &Status, request: Request) -> Result<()> {
+        let answer = shared::run(client, "moving", request)?;
+        let Answer::Repaired { report, unfinished, status: after } = answer else {
+            return Err(shared::unexpected(&answer));
+        };
+        if self.json {
+            print_json(&report)?;
+        } else if !report.nodes.is_empty() {
+            let (moved, seconds) = (bytes(report.bytes_written), report.seconds);
+            let plural = if report.nodes.len() == 1 { "" } else { "s" };
+            print(format!(
+                "moved {moved} to node{plural} {} in {seconds:.1} s",
+                numbers(report.nodes)
+            ))?;
+        }
+        finished(unfinished, &after)?;
+        let (size, free) = (bytes(after.size_bytes), bytes(after.free_bytes));
+        say(self.json, format!("the volume holds {size} of files, of which {free} is free"))?;
+        say_released(before, &after, self.json)?;
+        for warning in after.warnings.iter().filter(|warning| !before.warnings.contains(warning)) {
+            log::warn!("{warning}");
+        }
+        Ok(())
+    }
+
+    /// Waits for a change that an earlier command has begun.
+    pub(super) fn resume(&self, client: &Client, before: &Status) -> Result<()> {
+        if self.dry_run {
+            return say(self.json, "that change is under way");
+        }
+        self.wait_for(client, before, Request::Repair)
+    }
+}

@@ -1,0 +1,166 @@
+//! What `status` says in words: what is wrong, what is worth knowing, and the command to run next.
+
+use indicatif::HumanBytes;
+
+use crate::store::NodeState::{Offline, Rebuilding};
+use crate::store::{Health, NodeHealth, NodeNumber, Space};
+
+/// A path as one word of a shell command.
+pub fn word(path: &str) -> String {
+    let plain = path.chars().all(|c| c.is_alphanumeric() || "/._-+:@".contains(c));
+    if plain { path.into() } else { format!("'{}'", path.replace('\'', r"'\''")) }
+}
+
+/// Says so if the volume is full or nearly so, and which node's disk sets the limit.
+fn fullness(health: &Health, space: Space) -> Option<String> {
+    let node =
+        health.nodes.iter().find(|node| Some(node.number) == space.fullest && !node.leaving)?;
+    let how = match space.free {
+        free if free < (1 << 20).min(space.total / 50).max(1) => "full, so writes fail",
+        free if free < space.total / 20 => "nearly full",
+        _ => return None,
+    };
+    let number = node.number;
+    let others = node.disk.as_ref().map_or(0, |disk| {
+        disk.total.saturating_sub(disk.free).saturating_sub(node.stored_bytes + node.missing_bytes)
+    });
+    let cause = match &node.disk {
+        _ if node.state == Offline => {
+            format!("node {number} is away, and must have room for all that it misses")
+        }
+        Some(disk) if others > disk.total / 4 => {
+            format!("other files have filled the disk of node {number}")
+        }
+        _ => format!("the disk of node {number} has the least room"),
+    };
+    Some(format!("the volume is {how}: {cause}"))
+}
+
+pub fn warnings(health: &Health, space: Space, volume: &str) -> Vec<String> {
+    let mut warnings = Vec::from_iter(fullness(health, space));
+    let unchecked = health.last_scrub.iter().flat_map(|scrub| &scrub.unchecked_nodes);
+    warnings.extend(unchecked.map(|node| format!("the last scrub could not check node {node}")));
+    for node in
+        health.nodes.iter().filter(|node| node.shares_disk_with.iter().min() > Some(&node.number))
+    {
+        let mut numbers = node.shares_disk_with.clone();
+        numbers.sort_unstable();
+        let others: Vec<String> = numbers.iter().map(NodeNumber::to_string).collect();
+        warnings.push(format!(
+            "nodes {}, {} share a filesystem, so they fail together",
+            node.number,
+            others.join(", ")
+        ));
+    }
+    let nodes = health.nodes.iter().filter(|node| !node.leaving).count();
+    if 2 * health.pool.survive >= nodes {
+        let lost = nodes.div_ceil(2);
+        warnings.push(format!("with {lost} or more nodes lost, the data survives but mounting for writing needs -o degraded"));
+    }
+    if let Some(name) = &health.pool.majority_domain {
+        warnings.push(format!(
+            "losing the domain {name:?} leaves no majority: the data survives, but mounting for writing needs -o degraded"
+        ));
+    }
+    if let Some(gain) = reshape_gain(health, space) {
+        let (gain, volume, survive) = (HumanBytes(gain), word(volume), health.pool.survive);
+        warnings.push(format!(
+            "a reshape would make room for {gain} more: `gfrfs reshape {volume} --survive {survive}` recodes everything"
+        ));
+    }
+    warnings
+}
+
+/// The room for files that recoding everything would add, if that is worth a word.
+pub fn reshape_gain(health: &Health, space: Space) -> Option<u64> {
+    let pool = &health.pool;
+    let is_settled = health.reshape.is_none() && pool.transfers.is_empty();
+    // Whoever lays one layout over equal nodes has chosen what it holds.
+    let is_chosen = pool.fixed.as_ref().is_some_and(|layout| layout.n() == health.nodes.len())
+        && pool.unused <= space.total / 50;
+    let gain = pool.recoded_size?.saturating_sub(space.total);
+    (is_settled && !is_chosen && gain > space.total / 50).then_some(gain)
+}
+
+fn offline(health: &Health) -> impl Iterator<Item = &NodeHealth> {
+    health.nodes.iter().filter(|node| node.state == Offline)
+}
+
+fn absence(node: &NodeHealth) -> String {
+    format!(
+        "node {} is {}: {}{}",
+        node.number,
+        if node.slow { "slow, and offline for now" } else { "offline" },
+        node.problem.as_ref().map_or("it is being let in".into(), ToString::to_string),
+        if node.spared { ". The other nodes hold all that it did" } else { "" }
+    )
+}
+
+/// `writer` says whether one is running, and `writable` whether it has its quorum.
+pub fn problems(health: &Health, writer: bool, writable: bool) -> Vec<String> {
+    let mut problems: Vec<String> = offline(health).map(absence).collect();
+    // With no writer, nothing is rebuilding them.
+    let behind = health.nodes.iter().filter(|node| node.state == Rebuilding && !writer);
+    problems.extend(behind.map(|node| format!("node {} is out of date or damaged", node.number)));
+    problems.extend(health.pool.stranded.iter().map(|node| {
+        format!("the other nodes cannot take all the data of node {node}: the pool needs a disk")
+    }));
+    let damaged = damaged_files(health);
+    let notes = [
+        (
+            health.journal_rotten,
+            "the journal is damaged on every node at hand, and hides later commits; bring offline nodes back".into(),
+        ),
+        (
+            health.undecodable > 0,
+            format!(
+                "{} segments cannot be decoded; {}",
+                health.undecodable,
+                if offline(health).next().is_some() { "bring offline nodes back" } else { "their files on the nodes are gone" }
+            ),
+        ),
+        (
+            health.lost > 0 && health.undecodable == 0,
+            format!("{} segments have blocks that cannot be recovered", health.lost),
+        ),
+        (
+            damaged > 0,
+            format!("the last scrub found {damaged} damaged file{}", if damaged == 1 { "" } else { "s" }),
+        ),
+        (writer && !writable, "too few nodes are online to write: writers wait, then get EROFS".into()),
+        (
+            !health.has_majority && health.undecodable == 0,
+            "there is no majority, so mounting for writing needs -o degraded".into(),
+        ),
+    ];
+    problems.extend(notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note));
+    problems
+}
+
+fn damaged_files(health: &Health) -> u64 {
+    health.last_scrub.as_ref().map_or(0, |scrub| scrub.damaged_files)
+}
+
+/// The one command that helps most. `changing` says whether a change of nodes or a move is under way.
+pub fn next(health: &Health, volume: &str, writer: bool, changing: bool) -> Option<String> {
+    let (volume, offline) = (word(volume), || offline(health));
+    let waiver = if health.has_majority || writer { "" } else { " --degraded" };
+    let behind = changing
+        || health.nodes.iter().any(|node| node.state == Rebuilding || node.returns_by_itself);
+    let gone = offline().filter(|node| !node.leaving && !node.returns_by_itself && !node.slow);
+    if offline().any(|node| node.slow) && offline().all(|node| node.slow || node.leaving) {
+        None
+    } else if health.undecodable > 0 && offline().next().is_some() || health.journal_rotten {
+        Some(format!("gfrfs export {volume} DEST"))
+    } else if let Some(NodeHealth { number, spared, .. }) = gone.min_by_key(|node| node.spared) {
+        Some(if *spared {
+            format!("gfrfs remove{waiver} {volume} {number}")
+        } else {
+            format!("gfrfs replace{waiver} {volume} {number} NEW_NODE")
+        })
+    } else if health.lost > 0 || health.undecodable > 0 || damaged_files(health) > 0 {
+        Some(format!("gfrfs scrub {volume}"))
+    } else {
+        behind.then(|| format!("gfrfs repair{waiver} {volume}"))
+    }
+}

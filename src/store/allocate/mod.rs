@@ -1,0 +1,8 @@
+//! Which stripe set each new segment goes to, and how large it may be.
+//!
+//! New data fills one set at a time, so that a file stays on few disks. [`Allocator`] owns how much more
+//! that set gets, and asks the pool for the next one.
+
+mod owner;
+
+pub use owner::{Allocation, Allocator, CHUNK_BLOCKS};

@@ -1,0 +1,42 @@
+//! What an operator can ask to be changed, and the pool that would come of it. Pure.
+
+use std::collections::BTreeMap;
+
+use crate::node::Location;
+use crate::store::error::Refusal;
+use crate::store::format::{Coding, NodeNumber, Policy};
+use crate::store::placement::Pool;
+
+#[derive(Debug, Clone, Default)]
+pub struct Change {
+    /// New nodes, and the domain that they are in.
+    pub add: Vec<Location>,
+    pub add_to: Option<String>,
+    pub remove: Vec<NodeNumber>,
+    /// With a coding, every segment is recoded. Without, only those that cannot stay as they are.
+    pub coding: Option<Coding>,
+    /// In place of the present domains.
+    pub domains: Option<BTreeMap<NodeNumber, String>>,
+}
+
+impl Change {
+    /// What becomes of `now`, where the new nodes get the numbers `added`.
+    pub(super) fn apply(&self, now: &Pool, added: &[NodeNumber]) -> Result<Pool, Refusal> {
+        let kept = now.numbers().iter().filter(|number| !self.remove.contains(number));
+        let numbers: Vec<NodeNumber> = kept.chain(added).copied().collect();
+        let mut domains = self.domains.clone().unwrap_or_else(|| now.policy().domains.clone());
+        domains.retain(|number, _| !self.remove.contains(number));
+        if let Some(name) = &self.add_to {
+            domains.extend(added.iter().map(|&number| (number, name.clone())));
+        }
+        let pool =
+            |coding| Pool::new(&Policy { coding, domains: domains.clone() }, numbers.clone());
+        match (&self.coding, now.fixed_layout()) {
+            (Some(coding), _) => pool(coding.clone()),
+            // A fixed layout that no longer fits on the nodes leaves its promise behind.
+            (None, Some(_)) if !self.remove.is_empty() => pool(now.policy().coding.clone())
+                .or_else(|_| pool(Coding::pool(now.survive(), now.point()))),
+            (None, _) => pool(now.policy().coding.clone()),
+        }
+    }
+}

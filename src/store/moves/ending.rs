@@ -1,0 +1,86 @@
+//! When a move may end, one way or the other. Pure.
+
+use crate::store::catalog::Holding;
+use crate::store::cluster::{MemberSet, Members};
+use crate::store::format::Move;
+use crate::store::placement::StripeSet;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Ending {
+    /// The first move of the set is done.
+    Switch,
+    /// The moves from this one on are given up.
+    Cancel(usize),
+}
+
+/// What the endings depend on, beside the members.
+#[derive(Clone, Copy)]
+pub struct Circumstances {
+    /// The members that are in use and lack nothing that they keep.
+    pub whole: MemberSet,
+    /// Those that cannot take what they were to receive.
+    pub unable: MemberSet,
+    /// Whether the operator has given up what only leaving nodes may hold.
+    pub accept_loss: bool,
+}
+
+pub struct Judge<'a> {
+    pub members: &'a Members,
+    pub set: &'a StripeSet,
+    /// Of every object in the set.
+    pub holdings: &'a [Holding],
+    pub circumstances: Circumstances,
+}
+
+impl Judge<'_> {
+    pub fn ending(&self) -> Option<Ending> {
+        if self.set.begun_moves().next().is_some_and(|first| self.is_done(first)) {
+            return Some(Ending::Switch);
+        }
+        let index = self.set.moves().position(|one| self.is_pointless(one))?;
+        let receivers = self.set.moves().skip(index).map(|one| self.members.numbered(one.to));
+        let receivers = receivers.fold(MemberSet::EMPTY, |all, more| all | more);
+        self.can_do_without(receivers).then_some(Ending::Cancel(index))
+    }
+
+    fn is_done(&self, one: Move) -> bool {
+        let Judge { members, circumstances, .. } = self;
+        let receivers = members.numbered(one.to) - members.leaving();
+        let sources = members.numbered(self.set.numbers()[one.position]);
+        let may_give_up = circumstances.accept_loss && members.leaving().includes(sources);
+        let is_passed_on = |holding: &Holding| {
+            // Whatever can be read on a leaving node is passed on first.
+            let within_reach = holding.have.overlaps(sources & members.readable());
+            let given_up = holding.lost && (!within_reach || holding.have.includes(receivers));
+            holding.verified.includes(receivers) || may_give_up && given_up
+        };
+        // Trading a node for one that is behind would lower what the volume can lose.
+        !receivers.is_empty()
+            && members.voting().includes(receivers)
+            && (may_give_up || circumstances.whole.includes(receivers))
+            && self.holdings.iter().all(is_passed_on)
+    }
+
+    fn is_pointless(&self, one: Move) -> bool {
+        let members = self.members;
+        let receivers = members.numbered(one.to) - members.leaving();
+        let source = members.numbered(self.set.numbers()[one.position]) - members.leaving();
+        self.set.is_outdated()
+            || receivers.is_empty()
+            || self.circumstances.unable.overlaps(receivers)
+            || one.heals && members.writable().overlaps(source)
+    }
+
+    /// Whether `receivers` hold nothing that the keepers at hand cannot decode.
+    fn can_do_without(&self, receivers: MemberSet) -> bool {
+        let members = self.members;
+        let keepers = members.keepers(self.set.id()) & members.readable();
+        let is_safe = |holding: &Holding| {
+            !holding.is_stored()
+                || !holding.have.overlaps(receivers)
+                || members.decodes(holding.set, holding.intact() & keepers)
+        };
+        let may_give_up = self.circumstances.accept_loss && members.leaving().overlaps(receivers);
+        may_give_up || self.holdings.iter().all(is_safe)
+    }
+}

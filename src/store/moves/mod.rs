@@ -1,0 +1,14 @@
+//! Moving positions of stripe sets from node to node: off nodes that leave or stay away, and to where
+//! they let the pool hold more.
+//!
+//! [`Mover`] only begins, ends and cancels moves. The copying is a repair like any other, since the
+//! catalog knows that a receiver lacks what its set holds.
+//!
+//! ```text
+//!  begin --> in the journal --> copied and read back --> switch --> in the journal --> old copy deleted
+//! ```
+
+mod ending;
+mod owner;
+
+pub use owner::Mover;

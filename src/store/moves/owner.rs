@@ -1,0 +1,201 @@
+//! The mover. Its lock comes before the cluster's, and no node is called under it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::ending::{Circumstances, Ending, Judge};
+use crate::store::catalog::Catalog;
+use crate::store::cluster::{Cluster, Member, MemberSet, Members};
+use crate::store::format::SetId;
+use crate::store::placement::{Balance, Decision, StripeSet};
+
+/// How often positions that have found no new home are tried again.
+const EVACUATE: Duration = Duration::from_secs(5);
+/// How often it is worked out whether moves would let the pool hold more.
+const REBALANCE: Duration = Duration::from_secs(30);
+/// How long a receiver may be away before its moves go to others.
+const RECEIVER_PATIENCE: Duration = Duration::from_secs(60);
+
+pub struct Mover {
+    cluster: Arc<Cluster>,
+    catalog: Arc<Catalog>,
+    state: Mutex<State>,
+}
+
+struct State {
+    evacuate_at: Duration,
+    rebalance_at: Duration,
+    /// Whether an operator is waiting for the next rebalance.
+    asked: bool,
+    /// The members that were written off, and those that were writable, at the last evacuation.
+    seen: (MemberSet, MemberSet),
+}
+
+impl Mover {
+    pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>) -> Mover {
+        let state = State {
+            evacuate_at: Duration::ZERO,
+            rebalance_at: cluster.io().now() + REBALANCE,
+            asked: false,
+            seen: Default::default(),
+        };
+        Mover { cluster, catalog, state: Mutex::new(state) }
+    }
+
+    /// Has the next steps look for moves at once.
+    pub fn hurry(&self) {
+        self.cluster.note_absences();
+        let mut state = self.state.lock();
+        state.evacuate_at = Duration::ZERO;
+        state.rebalance_at = Duration::ZERO;
+        state.asked = true;
+    }
+
+    pub fn is_moving(&self) -> bool {
+        self.cluster.members().sets().iter().any(StripeSet::is_moving)
+    }
+
+    /// Drops empty sets, ends moves and begins others. Says whether the sets have changed, which the
+    /// caller then has to put in the journal.
+    pub fn step(&self, accept_loss: bool) -> bool {
+        let mut state = self.state.lock();
+        let members = self.cluster.members();
+        if self.cluster.writer().is_none() || !members.is_quorum(members.voting()) {
+            return false;
+        }
+        let (before, now) = (members.sets().version(), self.cluster.io().now());
+        let seen = (members.select(Member::is_written_off), members.writable());
+        let has_chores = members.sets().iter().any(StripeSet::is_moving)
+            || !self.catalog.empty_sets(&members).is_empty();
+        drop(members);
+        let conclude = |members: &mut Members| self.conclude(members, accept_loss);
+        let endings = if has_chores { self.cluster.edit(conclude) } else { Vec::new() };
+        // A move that was given up is not tried again at once.
+        if endings.contains(&Ending::Switch) || state.seen != seen || state.evacuate_at <= now {
+            state.seen = seen;
+            state.evacuate_at = now + EVACUATE;
+            self.evacuate();
+        }
+        if !endings.is_empty() {
+            state.rebalance_at = now;
+        } else if state.rebalance_at <= now && self.can_rebalance(state.asked) {
+            state.rebalance_at = now + REBALANCE;
+            state.asked &= self.begin(self.decide(Balance::rebalance));
+        }
+        self.cluster.members().sets().version() != before
+    }
+
+    fn circumstances(&self, members: &Members, accept_loss: bool) -> Circumstances {
+        let (summary, now) = (self.catalog.summary(members), self.cluster.wall_clock());
+        let rooms = summary.capacity(members).rooms(members.pool());
+        let full =
+            members.pool().numbers().iter().zip(rooms).filter(|(_, room)| room.headroom == 0);
+        let full: Vec<_> = full.map(|(&number, _)| number).collect();
+        let is_unable = |(index, member): &(usize, &Member)| {
+            member.is_written_off()
+                || member.away_for(now).is_some_and(|away| away >= RECEIVER_PATIENCE)
+                || full.contains(&member.number()) && summary.bytes(*index).incoming > 0
+        };
+        let unable = members.iter().filter(is_unable).map(|(index, _)| index).collect();
+        Circumstances { whole: summary.whole(members), unable, accept_loss }
+    }
+
+    /// Drops empty sets and ends the moves that can end.
+    fn conclude(&self, members: &mut Members, accept_loss: bool) -> Vec<Ending> {
+        self.catalog.drop_empty_sets(members);
+        let circumstances = self.circumstances(members, accept_loss);
+        let mut holdings = self.catalog.holdings(|holding| !holding.is_pack());
+        holdings.sort_by_key(|holding| holding.set);
+        let ending = |set: &StripeSet| {
+            let from = holdings.partition_point(|holding| holding.set < set.id());
+            let holdings = &holdings[from..holdings.partition_point(|it| it.set <= set.id())];
+            Some((set.id(), Judge { members, set, holdings, circumstances }.ending()?))
+        };
+        let endings: Vec<_> =
+            members.sets().iter().filter(|set| set.is_moving()).filter_map(ending).collect();
+        for &(id, ending) in &endings {
+            log::debug!("{id:?}: {ending:?}");
+            self.catalog.reassign(members, id, |sets| match ending {
+                Ending::Switch => sets.switch(id),
+                Ending::Cancel(index) => sets.cancel(id, index),
+            });
+        }
+        endings.into_iter().map(|(_, ending)| ending).collect()
+    }
+
+    fn balance(&self) -> Balance {
+        let members = self.cluster.members();
+        self.catalog.summary(&members).balance(&members)
+    }
+
+    /// Tries `decide` on pieces of the sets, cuts those of which it would move any, and asks it again.
+    fn decide(&self, decide: impl Fn(&Balance) -> Decision) -> Decision {
+        let balance = self.balance();
+        let trial = decide(&balance.in_pieces());
+        let touched: BTreeSet<SetId> = trial.moves.iter().map(|&(id, _)| id).collect();
+        if touched.is_empty() {
+            return trial;
+        }
+        self.cluster.edit(|members| {
+            for (load, count) in balance.cuts().filter(|(load, _)| touched.contains(&load.id)) {
+                if count > 1 && members.set(load.id).is_some_and(|set| !set.is_moving()) {
+                    self.catalog.cut_set(members, load.id, count);
+                }
+            }
+        });
+        decide(&self.balance())
+    }
+
+    /// Says whether any move has begun.
+    fn begin(&self, Decision { moves, .. }: Decision) -> bool {
+        let begin = |members: &mut Members| {
+            members.edit_sets(|sets| {
+                let mut begun = false;
+                for &(id, one) in &moves {
+                    log::debug!("{id:?}: {one:?}");
+                    begun |= sets.begin_move(id, one);
+                }
+                begun
+            })
+        };
+        !moves.is_empty() && self.cluster.edit(begin)
+    }
+
+    /// Finds new homes for the positions on nodes that are leaving or written off.
+    fn evacuate(&self) {
+        let balance = self.balance();
+        if !balance.needs_evacuation() {
+            return;
+        }
+        let mut decision = self.decide(|balance| balance.evacuate(false));
+        // Only the operator's `remove` recodes, and only what no node could take even if it came back.
+        let left = |decision: &Decision| -> BTreeSet<SetId> {
+            let gone = decision.stranded.iter().filter(|(_, at)| !balance.pool().contains(*at));
+            gone.map(|&(id, _)| id).collect()
+        };
+        let mut stranded = left(&decision);
+        if !stranded.is_empty() {
+            stranded = &stranded & &left(&self.balance().evacuate(true));
+            self.cluster.edit(|members| {
+                members.edit_sets(|sets| stranded.iter().for_each(|&id| sets.outdate(id)));
+            });
+        }
+        decision.moves.retain(|(id, _)| !stranded.contains(id));
+        let heals = decision.moves.iter().any(|(_, one)| one.heals);
+        if self.begin(decision) && heals {
+            log::info!("the data of a node that stays away is being rebuilt on the others");
+        }
+    }
+
+    /// Free space is only known once all else is done. Unless `asked`, it also waits for absent nodes.
+    fn can_rebalance(&self, asked: bool) -> bool {
+        let members = self.cluster.members();
+        !members.is_changing()
+            && members.sets().iter().all(|set| !set.is_moving() && !set.is_outdated())
+            && !self.catalog.awaits_deletes(&members)
+            && (asked || self.catalog.summary(&members).is_protected(&members))
+    }
+}

@@ -1,0 +1,122 @@
+//! The pool as a whole, for `status`: its policy, its layouts, what is moving, and what it could hold.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::catalog::{Catalog, Summary};
+use super::cluster::Members;
+use super::format::NodeNumber;
+use super::placement::{NodeRoom, Pool, StripeSet};
+use crate::scheme::{Layout, Point};
+
+/// All that goes from one node to another, in bytes on a node.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Transfer {
+    pub from: NodeNumber,
+    pub to: NodeNumber,
+    pub done: u64,
+    pub total: u64,
+}
+
+#[derive(Debug, Clone)]
+pub struct Overview {
+    /// The policy that the volume has, or is changing to.
+    pub survive: usize,
+    pub point: Point,
+    pub fixed: Option<Layout>,
+    /// The layout that holds most, and the nodes of its largest set.
+    pub layout: Layout,
+    pub numbers: Vec<NodeNumber>,
+    /// Each layout in use, with its bytes of files, most first.
+    pub layouts: Vec<(Layout, u64)>,
+    pub transfers: Vec<Transfer>,
+    /// The nodes that are written off, and have data that no other can take.
+    pub stranded: BTreeSet<NodeNumber>,
+    /// Whether it can heal with no new disk while it has room.
+    pub can_heal: bool,
+    /// A domain whose loss would leave no majority.
+    pub majority_domain: Option<String>,
+    /// The bytes on the nodes that no set can use.
+    pub unused: u64,
+    /// The bytes of files that would fit if all were recoded, with widths of gfrfs's choice.
+    pub recoded_size: Option<u64>,
+    pub size_at_msr: Option<u64>,
+}
+
+fn layouts(members: &Members, summary: &Summary) -> Vec<(Layout, u64)> {
+    let mut layouts: Vec<(Layout, u64)> = Vec::new();
+    for set in summary.sets_in_use(members) {
+        let bytes = summary.contents(set.id()).data_bytes;
+        match layouts.iter_mut().find(|(layout, _)| layout == set.layout()) {
+            Some((_, sum)) => *sum += bytes,
+            None => layouts.push((set.layout().clone(), bytes)),
+        }
+    }
+    layouts.sort_by_key(|&(_, bytes)| Reverse(bytes));
+    layouts
+}
+
+/// The largest set of the layout that holds most, of those that stay.
+fn main_set<'a>(
+    members: &'a Members,
+    summary: &Summary,
+    layouts: &[(Layout, u64)],
+) -> &'a StripeSet {
+    let rank = |set: &&StripeSet| {
+        let place = layouts.iter().position(|(layout, _)| layout == set.layout());
+        (set.is_outdated(), place, Reverse(summary.contents(set.id()).data_bytes))
+    };
+    summary.sets_in_use(members).min_by_key(rank).unwrap_or(members.sets().filling())
+}
+
+fn transfers(members: &Members, summary: &Summary, catalog: &Catalog) -> Vec<Transfer> {
+    let mut transfers = BTreeMap::new();
+    for set in members.sets().iter() {
+        for one in set.moves() {
+            let (from, to) = (set.numbers()[one.position], one.to);
+            let sum =
+                transfers.entry((from, to)).or_insert(Transfer { from, to, done: 0, total: 0 });
+            let receivers = members.numbered(to);
+            sum.total += summary.contents(set.id()).node_bytes;
+            sum.done += catalog.node_bytes(|holding| {
+                holding.set == set.id()
+                    && holding.is_stored()
+                    && holding.intact().overlaps(receivers)
+            });
+        }
+    }
+    transfers.into_values().collect()
+}
+
+fn stranded(members: &Members, summary: &Summary) -> BTreeSet<NodeNumber> {
+    let balance = summary.balance(members);
+    if !balance.needs_evacuation() {
+        return BTreeSet::new();
+    }
+    let left = balance.in_pieces().evacuate(true).stranded.into_iter().map(|(_, number)| number);
+    left.filter(|&number| members.last_pool().contains(number)).collect()
+}
+
+pub fn overview(members: &Members, summary: &Summary, catalog: &Catalog) -> Overview {
+    let (pool, last) = (members.pool(), members.last_pool());
+    let rooms = summary.capacity(members).rooms(pool);
+    let each = |bytes: fn(&NodeRoom) -> u64| rooms.iter().map(bytes).collect::<Vec<_>>();
+    let holds = |other: Pool| other.holds(&each(|room| room.usable));
+    let layouts = layouts(members, summary);
+    let main = main_set(members, summary, &layouts);
+    Overview {
+        survive: last.survive(),
+        point: last.point(),
+        fixed: last.fixed_layout().cloned(),
+        layout: main.layout().clone(),
+        numbers: main.numbers().to_vec(),
+        layouts,
+        transfers: transfers(members, summary, catalog),
+        stranded: stranded(members, summary),
+        can_heal: pool.can_heal(&each(|room| room.size)),
+        majority_domain: last.domain_holding_majority().map(Into::into),
+        unused: pool.leaves_unused(&each(|room| room.size)),
+        recoded_size: pool.unfixed(pool.point()).ok().map(holds),
+        size_at_msr: pool.unfixed(Point::Msr).ok().map(holds),
+    }
+}
