@@ -2,6 +2,11 @@
 "use strict";
 
 const CELL = 400;
+// The nodes outside the drawn stripe set stand in rows below it.
+const PER_ROW = 16;
+const PITCH = 42;
+// A large pool has hundreds of moves and dozens of senders. Only so many are shown, the largest.
+const MOST_LISTED = 8;
 const KEY = {
   solid: "a packet that both nodes store",
   dashed: "a packet that one stores and the other can compute",
@@ -30,6 +35,12 @@ function fill(parent, children) {
 
 const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
 const share = (part, whole) => Math.min(1, part / Math.max(1, whole));
+
+const largest = (items, size) => {
+  const kept = new Set([...items].sort((a, b) => size(b) - size(a)).slice(0, MOST_LISTED));
+  return items.filter((item) => kept.has(item));
+};
+const remaining = (move) => move.total_bytes - move.done_bytes;
 
 function bytes(number) {
   const power = Math.min(6, Math.floor(Math.log2(Math.max(1, number)) / 10));
@@ -66,6 +77,15 @@ function arrange(rings) {
   return { places, bands, columns, rows: Math.ceil(rings.length / columns) };
 }
 
+// Places for `total` nodes, in centred rows from `top` down.
+function shelve(total, centre, top) {
+  return Array.from({ length: total }, (_, index) => {
+    const row = Math.floor(index / PER_ROW);
+    const length = Math.min(PER_ROW, total - row * PER_ROW);
+    return { x: centre + ((index % PER_ROW) - (length - 1) / 2) * PITCH, y: top + (row + 0.5) * PITCH, size: 16 };
+  });
+}
+
 // Packets flow from a newcomer's helpers. With one of those missing, they come from whoever has sent.
 function flows(view, nodes) {
   return nodes.flatMap((newcomer, to) => {
@@ -77,13 +97,22 @@ function flows(view, nodes) {
   });
 }
 
+const tone = (node) => node.state + (node.spared ? " spared" : "");
+const condition = (node) => [node.state, node.spared && "spared", node.leaving && "leaving"].filter(Boolean).join(", ");
+
+// It bends, so that it is seen between nodes of one row, and beside an edge.
+function drawMove(from, to) {
+  const bend = [(from.x + to.x) / 2, (from.y + to.y) / 2 - PITCH * 1.2];
+  return svg("path", { class: "move", d: `M ${from.x} ${from.y} Q ${bend.join(" ")} ${to.x} ${to.y}` });
+}
+
 function drawNode(node, { x, y, size }) {
   const done = share(node.stored_bytes, node.stored_bytes + node.missing_bytes);
   const arc = { class: "done", r: size, pathLength: 1, "stroke-dasharray": `${done} 1` };
   return svg(
     "g",
-    { class: `node ${node.state}`, transform: `translate(${x} ${y})` },
-    svg("title", {}, `node ${node.number}, ${node.state}: ${node.location}`),
+    { class: `node ${tone(node)}`, transform: `translate(${x} ${y})` },
+    svg("title", {}, `node ${node.number}${node.domain ? ` in ${node.domain}` : ""}, ${condition(node)}: ${node.location}`),
     svg("circle", { r: size }),
     node.state === "rebuilding" ? svg("circle", arc) : "",
     svg("text", { "font-size": size * 0.8 }, node.number),
@@ -94,7 +123,12 @@ function drawGraph(view) {
   const { places, bands, columns, rows } = arrange(view.rings);
   // A node that is being replaced is listed after the one that takes its number.
   const absent = (number) => ({ number, state: "offline", location: "", helpers: [] });
-  const nodes = view.layout.numbers.map((number) => view.nodes.find((node) => node.number === number) ?? absent(number));
+  const numbers = [...new Set([...view.layout.numbers, ...view.nodes.map((node) => node.number)])];
+  const nodes = numbers.map((number) => view.nodes.find((node) => node.number === number) ?? absent(number));
+  const [centre, others] = [(columns * CELL) / 2, numbers.length - places.length];
+  const height = rows * CELL + (others ? Math.ceil(others / PER_ROW) * PITCH + 30 : 0);
+  places.push(...shelve(others, centre, rows * CELL + 6));
+  const caption = svg("text", { class: "caption", x: centre, y: height - 6 }, `The largest stripe set, and ${count(others, "node")} outside it`);
   const line = (kind, from, to) =>
     svg("line", { class: kind, x1: places[from].x, y1: places[from].y, x2: places[to].x, y2: places[to].y });
   const edges = view.edges.map(([from, to, kind]) => {
@@ -102,11 +136,17 @@ function drawGraph(view) {
     return line(`edge ${kind}${broken ? " broken" : ""}`, from, to);
   });
   const moving = flows(view, nodes).map(([from, to]) => line("flow", from, to));
+  const moves = largest(view.moves, remaining)
+    .map((move) => [move.from, move.to].map((number) => places[numbers.indexOf(number)]))
+    .filter((ends) => ends.every(Boolean))
+    .map((ends) => drawMove(...ends));
+  const width = Math.max(columns * CELL, others ? PER_ROW * PITCH : 0);
   const graph = byId("graph");
-  graph.setAttribute("viewBox", `0 0 ${columns * CELL} ${rows * CELL}`);
-  graph.classList.toggle("tall", rows > 1);
+  graph.setAttribute("viewBox", `${centre - width / 2} 0 ${width} ${height}`);
+  graph.classList.toggle("tall", rows > 1 || others > 0);
   graph.classList.toggle("crowded", edges.length > 50 * view.rings.length);
-  fill(graph, [...bands, ...edges, ...moving, ...places.map((place, at) => drawNode(nodes[at], place))]);
+  const drawn = places.map((place, at) => drawNode(nodes[at], place));
+  fill(graph, [...bands, ...edges, ...(others ? [caption] : []), ...moving, ...moves, ...drawn]);
 
   const entry = (kind, text, more) =>
     html("span", {}, svg("svg", {}, svg("path", { class: kind, d: "M 5 4.5 H 27", ...more })), text);
@@ -115,6 +155,7 @@ function drawGraph(view) {
     ...kinds.map((kind) => entry(`edge ${kind}`, KEY[kind])),
     ...(bands.length ? [entry("family", "a family", { "stroke-width": 9 })] : []),
     ...(moving.length ? [entry("flow", "packets on their way")] : []),
+    ...(moves.length ? [entry("move", "data that moves to another node")] : []),
   ]);
 }
 
@@ -123,11 +164,33 @@ const note = (text) => html("p", {}, text);
 const fact = (tone, title, headline, ...rest) =>
   html("section", { class: tone }, html("h3", {}, title), html("strong", {}, headline), ...rest);
 
+const amount = (label, part, number) =>
+  html("div", { class: "amount" }, html("span", {}, label), bar(part), html("span", {}, bytes(number)));
+
+function listed(items, size, draw) {
+  const rest = items.length - MOST_LISTED;
+  return [...largest(items, size).map(draw), ...(rest > 0 ? [note(`and ${rest} more`)] : [])];
+}
+
 function senders(sent) {
   const most = Math.max(...Object.values(sent));
-  const row = ([number, amount]) =>
-    html("div", { class: "sender" }, html("span", {}, `from ${number}`), bar(share(amount, most)), html("span", {}, bytes(amount)));
-  return Object.entries(sent).map(row);
+  return listed(Object.entries(sent), ([, size]) => size, ([number, size]) => amount(`from ${number}`, share(size, most), size));
+}
+
+function transfers(moves) {
+  const left = moves.reduce((sum, move) => sum + remaining(move), 0);
+  const draw = (move) => amount(`${move.from} → ${move.to}`, share(move.done_bytes, move.total_bytes), move.total_bytes);
+  return fact("rebuilding", "Moving", `${bytes(left)} to go`, ...listed(moves, remaining, draw));
+}
+
+function layouts({ layout, layouts, nodes }) {
+  const name = ({ n, k, d, scheme, point }) => `(${n},${k},${d}) ${point === "msr" ? "" : `${scheme} `}${point}`;
+  const where = new Set(nodes.map((node) => node.number)).size > layout.n ? `a stripe set's ${layout.n} nodes hold its` : `${layout.n} nodes hold all`;
+  const how = note(`Any ${layout.k} of ${where} data. A lost one is rebuilt from ${count(layout.d, "helper")}.`);
+  if (layouts.length < 2) return fact("", "Layout", name(layout), how);
+  const total = layouts.reduce((sum, one) => sum + one.bytes, 0);
+  const draw = (one) => amount(`(${one.n},${one.k},${one.d})${one.point === layout.point ? "" : ` ${one.point}`}`, share(one.bytes, total), one.bytes);
+  return fact("", "Layouts", name(layout), how, ...listed(layouts, (one) => one.bytes, draw));
 }
 
 function work(title, { done_bytes, total_bytes, seconds_left }, ...rest) {
@@ -138,32 +201,37 @@ function work(title, { done_bytes, total_bytes, seconds_left }, ...rest) {
 }
 
 function drawFacts(view) {
-  const { layout, last_scrub: scrub, last_repair: repair, used_bytes: used, free_bytes: free } = view;
+  const { last_scrub: scrub, last_repair: repair, used_bytes: used, free_bytes: free } = view;
   const full = share(used, used + free);
+  const repaired = (numbers) =>
+    numbers.length > MOST_LISTED ? count(numbers.length, "node") : `Node${numbers.length > 1 ? "s" : ""} ${numbers.join(", ")}`;
   const facts = [
     view.rebuild && work("Rebuild", view.rebuild, ...senders(view.sent)),
     view.reshape && work("Reshape", view.reshape),
+    view.rebalance && work("Rebalance", view.rebalance),
+    view.moves.length && transfers(view.moves),
     fact(full > 0.9 ? "degraded" : "", "Space", `${bytes(free)} free`, bar(full), note(`${bytes(used)} used`)),
-    fact("", "Layout", `(${layout.n},${layout.k},${layout.d}) ${layout.point === "msr" ? "" : layout.scheme} ${layout.point}`,
-      note(`Any ${layout.k} of ${layout.n} nodes hold all data. A lost one is rebuilt from ${count(layout.d, "helper")}.`)),
+    layouts(view),
     !scrub && fact("", "Last scrub", "Never"),
     scrub && fact("", "Last scrub", new Date(1000 * scrub.finished).toLocaleString([], { dateStyle: "medium", timeStyle: "short" }),
       note(`${bytes(scrub.bytes_checked)} checked, ${count(scrub.blocks_mended, "block")} repaired, ${count(scrub.damaged_files, "file")} damaged`)),
-    repair && !view.rebuild && fact("", "Last repair", `Node${repair.nodes.length > 1 ? "s" : ""} ${repair.nodes.join(", ")}`,
+    repair && !view.rebuild && fact("", "Last repair", repaired(repair.nodes),
       note(`${bytes(repair.bytes_written)} in ${duration(repair.seconds)}`), ...senders(repair.bytes_sent)),
   ];
   fill(byId("facts"), facts.filter(Boolean));
 }
 
 function drawVerdict(view) {
-  const those = (state, words) => {
-    const numbers = view.nodes.filter((node) => node.state === state && !node.leaving).map((node) => node.number);
+  const those = (state, words, spared = false) => {
+    const numbers = view.nodes.filter((node) => node.state === state && node.spared === spared && !node.leaving).map((node) => node.number);
     return numbers.length && (numbers.length > 1 ? `Nodes ${numbers.join(", ")} are ${words}.` : `Node ${numbers} is ${words}.`);
   };
   const damaged = view.last_scrub?.damaged_files;
-  const margin = view.can_lose ? `Any ${count(view.can_lose, "more node")} may fail.` : "No more nodes may fail.";
+  const domains = view.can_lose_domains ? `, or any ${count(view.can_lose_domains, "whole domain")}` : "";
+  const margin = view.can_lose ? `Any ${count(view.can_lose, "more node")} may fail${domains}.` : "No more nodes may fail.";
   const sentences = [
     those("offline", "offline"),
+    those("offline", "offline, with all data rebuilt on the others", true),
     those("rebuilding", view.writable ? "being rebuilt" : "out of date"),
     view.state === "unreadable" ? "Some files cannot be read until nodes return." : margin,
     damaged && `The last scrub found ${count(damaged, "damaged file")}.`,
@@ -179,13 +247,27 @@ function drawVerdict(view) {
   fill(byId("next"), [view.next ?? ""]);
 }
 
+function fullness({ state, size_bytes: size, free_bytes: free }) {
+  if (state === "offline" || !size || free === null) return html("td", {}, "–");
+  const full = share(Math.max(0, size - free), size);
+  return html("td", { class: full > 0.9 ? "full tight" : "full" }, bar(full), `${Math.round(100 * full)}% of ${bytes(size)}`);
+}
+
 function row(node) {
-  const cells = [
-    node.number, node.state + (node.leaving ? ", leaving" : ""), node.location, node.helpers.join(" "),
-    ...[node.stored_bytes, node.missing_bytes].map(node.state === "offline" ? () => "–" : bytes),
-    node.failures, node.bad_blocks,
-  ];
-  return html("tr", { class: node.state }, ...cells.map((cell) => html("td", {}, cell)));
+  const { helpers } = node;
+  const cell = (text, attributes = {}) => html("td", attributes, text);
+  const sizes = [node.stored_bytes, node.missing_bytes].map(node.state === "offline" ? () => "–" : bytes);
+  return html(
+    "tr",
+    { class: tone(node) },
+    cell(node.number),
+    cell(condition(node)),
+    cell(node.location),
+    cell(node.domain ?? "–", { class: "domain" }),
+    helpers.length > MOST_LISTED ? cell(count(helpers.length, "node"), { title: helpers.join(" ") }) : cell(helpers.join(" ") || "–"),
+    fullness(node),
+    ...[...sizes, node.failures, node.bad_blocks].map((text) => cell(text)),
+  );
 }
 
 let heard = new Date();
@@ -197,6 +279,7 @@ async function refresh() {
     drawGraph(view);
     drawFacts(view);
     fill(byId("rows"), view.nodes.map(row));
+    byId("nodes").classList.toggle("domains", view.nodes.some((node) => node.domain));
     heard = new Date();
     document.querySelector("main").hidden = false;
     byId("stale").hidden = true;

@@ -26,6 +26,7 @@ fn metrics_follow_the_volume_and_name_no_file() {
     let metrics = scrape();
     assert_eq!(values(&metrics, "state", "healthy"), [1]);
     assert_eq!(values(&metrics, "can_lose_nodes", ""), [2]);
+    assert_eq!(values(&metrics, "can_lose_domains", ""), [0; 0]);
     assert_eq!(values(&metrics, "used_bytes", ""), [MIB]);
     assert_eq!(values(&metrics, "last_scrub_timestamp_seconds", ""), [0; 0]);
 
@@ -50,6 +51,26 @@ fn metrics_follow_the_volume_and_name_no_file() {
     for name in metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()) {
         assert!(manual.contains(&format!("`{name}`")), "{name} is not in the manual");
     }
+}
+
+#[test]
+fn metrics_follow_a_pool_with_domains_as_it_heals() {
+    let lab = Lab::new();
+    let volume = Volume::on_disks(&lab, "-n 4 --domain a=1,2", &[64; 6]).and_mount("").filled(4);
+    volume.umount();
+    let url = mount_with_metrics(&volume, "");
+    let scrape = || get(&lab, &format!("{url}metrics"));
+    let metrics = scrape();
+    assert_eq!(values(&metrics, "can_lose_domains", ""), [1]);
+    assert_eq!(values(&metrics, "node_spared", ""), [0; 6]);
+    assert_eq!(values(&metrics, "node_size_bytes", ""), [64 * MIB; 6]);
+
+    lab.sh("gfrfs set vol spare_after=1s");
+    pull(&lab, 3);
+    wait_until("it is spared", || values(&scrape(), "node_spared", "") == [0, 0, 1, 0, 0, 0]);
+    let metrics = scrape();
+    assert_eq!(values(&metrics, "node_state", "offline"), [0, 0, 1, 0, 0, 0]);
+    assert_eq!(values(&metrics, "can_lose_nodes", ""), [2]);
 }
 
 #[test]

@@ -20,6 +20,10 @@ fn browse(lab: &Lab, url: &str, name: &str) -> String {
     page.split("<style>").next().unwrap().into()
 }
 
+fn view(lab: &Lab, url: &str) -> serde_json::Value {
+    serde_json::from_str(&get(lab, &format!("{url}view.json"))).unwrap()
+}
+
 #[track_caller]
 fn assert_drawn(page: &str, expected: &[(&str, usize)]) {
     for (shape, count) in expected {
@@ -49,6 +53,79 @@ fn the_page_draws_each_kind_of_layout_and_keeps_locations_text() {
                 ("&lt;img src=x&gt;&amp;amp;/node1</td>", 1),
             ],
         );
+    }
+}
+
+#[test]
+fn a_pool_shows_every_node_with_its_domain_and_fullness_and_one_that_is_spared() {
+    let lab = Lab::new();
+    let args = "-n 4 --domain '<img src=x>=1,2'";
+    let volume = Volume::on_disks(&lab, args, &[64; 7]).and_mount("").filled(4);
+    volume.umount();
+    let url = mount_with_metrics(&volume, "");
+    let expected = [
+        (r#"<g class="node online""#, 7),
+        ("and 3 nodes outside it", 1),
+        ("or any 1 whole domain", 1),
+        (r#"class="card domains""#, 1),
+        ("&lt;img src=x&gt;</td>", 2),
+        ("<img", 0),
+        ("% of 64.0 MiB</td>", 7),
+    ];
+    assert_drawn(&browse(&lab, &url, "pool"), &expected);
+
+    lab.sh("gfrfs set vol spare_after=1s; umount -l disk3");
+    wait_until("node 3 is spared", || view(&lab, &url)["nodes"][2]["spared"] == true);
+    let expected = [
+        (r#"<g class="node offline spared""#, 1),
+        ("<td>offline, spared</td>", 1),
+        ("Node 3 is offline, with all data rebuilt on the others", 1),
+        ("% of 64.0 MiB</td>", 6),
+    ];
+    assert_drawn(&browse(&lab, &url, "spared"), &expected);
+}
+
+/// Serves `page` with a `view` that never changes, for a moment that would pass while the browser starts.
+fn still(page: String, view: String) -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}/", listener.local_addr().unwrap());
+    std::thread::spawn(move || {
+        for mut client in listener.incoming().flatten() {
+            let (page, view) = (page.clone(), view.clone());
+            std::thread::spawn(move || -> std::io::Result<()> {
+                let mut request = vec![0; 16 << 10];
+                let len = client.read(&mut request)?;
+                let body = if request[..len].starts_with(b"GET /view.json") { view } else { page };
+                let head = "HTTP/1.0 200 OK\r\nContent-Type: text/html; charset=utf-8\r\n\r\n";
+                client.write_all(format!("{head}{body}").as_bytes())
+            });
+        }
+    });
+    url
+}
+
+#[test]
+fn a_move_shows_with_its_nodes_and_progress() {
+    let lab = Lab::new();
+    let volume = Volume::on_disks(&lab, "", &[64; 6]).and_mount("");
+    write_noise(volume.path("file"), 1, 130 * MIB);
+    volume.umount();
+    let url = mount_with_metrics(&volume, "delay_ms=200");
+    lab.disk("disk7", 64);
+    let adding = lab.spawn("gfrfs add vol disk7/gfr");
+    let (mut moment, mut metrics) = (serde_json::Value::Null, String::new());
+    wait_until("data is moving", || {
+        moment = view(&lab, &url);
+        metrics = get(&lab, &format!("{url}metrics"));
+        moment["moves"][0]["to"] == 7 && moment["rebalance"]["done_bytes"].as_u64() > Some(MIB)
+    });
+    adding.wait().succeeds();
+    let page = browse(&lab, &still(get(&lab, &url), moment.to_string()), "moving");
+    for shape in ["<h3>Rebalance</h3>", "<h3>Moving</h3>", " → 7<", r#"<path class="move""#] {
+        assert!(page.contains(shape), "{shape} in {page}");
+    }
+    for sample in ["gfrfs_rebalance_size_bytes{", "gfrfs_moving_bytes{", r#",to="7"} "#] {
+        assert!(metrics.contains(sample), "{sample} in {metrics}");
     }
 }
 
@@ -104,9 +181,7 @@ fn a_rebuild_shows_with_its_flow_and_progress() {
     );
 
     let replace = lab.spawn(&format!("gfrfs replace vol 5 {way}"));
-    let view = || {
-        serde_json::from_str::<serde_json::Value>(&get(&lab, &format!("{url}view.json"))).unwrap()
-    };
+    let view = || view(&lab, &url);
     wait_until("a segment is rebuilt", || view()["rebuild"]["done_bytes"].as_u64() > Some(MIB));
     let page = browse(&lab, &url, "rebuilding");
     let expected = [
