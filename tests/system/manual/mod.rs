@@ -2,5 +2,6 @@
 
 mod machine;
 mod page;
+mod pools;
 mod readme;
 mod recovery;

@@ -39,9 +39,9 @@ fn real_use() {
         new_disk(&lab, number);
     }
     let [.., commands] = blocks();
-    for command in commands {
-        run(&lab, &command);
-    }
+    let outcomes: Vec<_> = commands.iter().map(|command| run(&lab, command)).collect();
+    outcomes[0].prints("20.00 TB");
+    outcomes[1].prints("a pool of 6 nodes");
     let volume = pool(&lab).filled(4);
     assert_healthy_and_lose(&volume, [1, 2]);
     volume.assert_files();
