@@ -7,6 +7,7 @@
 pub mod cli;
 pub mod code;
 mod control;
+mod crypto;
 mod fs;
 mod fuse;
 mod jobs;

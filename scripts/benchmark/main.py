@@ -11,6 +11,7 @@ from pathlib import Path
 import faults
 import healing
 import scale
+import transforms
 import workloads
 from common import Plan, shell
 
@@ -29,6 +30,7 @@ SECTIONS: dict[str, Callable[[Plan], None]] = {
     "rebuild": faults.rebuild,
     "healing": healing.run,
     "degraded": faults.degraded,
+    "transforms": transforms.run,
     "space": scale.space,
     "scale": scale.scale,
     "kernel": kernel,

@@ -15,13 +15,16 @@ pub(crate) struct Args {
     volume: PathBuf,
     #[command(flatten)]
     secrets: SecretArgs,
+    /// The key, if the volume is encrypted [default: $GFRFS_KEY_FILE, or ask]
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
     /// All the nodes to use. No other is looked for
     #[arg(value_name = "NODE", required = true)]
     nodes: Vec<String>,
 }
 
 pub(crate) fn run(args: Args) -> Result<ExitCode> {
-    let volume = control::attach(&args.volume, &args.nodes, args.secrets.into())?;
+    let volume = control::attach(&args.volume, &args.nodes, args.secrets.into(), args.key_file)?;
     print(super::status::text(&Client { volume, settings: Default::default() }.status()?))?;
     Ok(ExitCode::SUCCESS)
 }

@@ -10,7 +10,7 @@ use super::output::{bytes, count, print};
 use super::policy;
 use super::shared::SecretArgs;
 use super::values::{DomainArg, Domains, domains_by_number};
-use crate::control::{self, Client, Nodes, Status};
+use crate::control::{self, Client, Nodes, Recipe, Status};
 use crate::pool::{Planner, Policy};
 use crate::scheme::Point;
 
@@ -27,6 +27,12 @@ pub(crate) struct Args {
     /// Nodes that can fail together, such as those of one machine, by their places in the list
     #[arg(long, value_name = "NAME=1,2")]
     domain: Vec<DomainArg>,
+    /// Encrypt all that goes to the nodes. A lost key is lost data
+    #[arg(long)]
+    encrypt: bool,
+    /// The key to encrypt with [default: $GFRFS_KEY_FILE, or ask for a passphrase]
+    #[arg(long, value_name = "FILE", requires = "encrypt")]
+    key_file: Option<PathBuf>,
     #[command(flatten)]
     layout: LayoutArgs,
     #[command(flatten)]
@@ -68,20 +74,22 @@ fn summary(dir: &Path, policy: &Policy, status: &Status) -> Result<String> {
     if !status.can_heal {
         lines.push("it cannot heal by itself: no node is left out of its stripes, so a lost one needs a new disk".into());
     }
+    if status.encrypted {
+        lines.push(
+            "it is encrypted: keep a copy of the key elsewhere, since nothing else can open it"
+                .into(),
+        );
+    }
     Ok(lines.join("\n"))
 }
 
 /// Makes the volume, warns of what is unwise about it, and returns a summary.
-pub(super) fn create(
-    dir: &Path,
-    nodes: Nodes,
-    (policy, domains): (&Policy, control::Domains),
-    secrets: SecretArgs,
-) -> Result<String> {
-    let volume = control::init(dir, nodes, (policy, domains), secrets.into())?;
-    let status = Client { volume, settings: Default::default() }.status()?;
+pub(super) fn create(dir: &Path, recipe: Recipe) -> Result<String> {
+    let policy = recipe.policy.clone();
+    let status =
+        Client { volume: control::init(dir, recipe)?, settings: Default::default() }.status()?;
     status.warnings.iter().for_each(|warning| log::warn!("{warning}"));
-    summary(dir, policy, &status)
+    summary(dir, &policy, &status)
 }
 
 pub(crate) fn run(args: Args) -> Result<ExitCode> {
@@ -92,6 +100,8 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
     let policy = policy::chosen(count, args.survive, &args.layout, None)?;
     Planner::new(&policy, &Domains::assign(&args.domain, count)?.of_node)
         .map_err(policy::refusal)?;
-    print(create(&args.volume, nodes, (&policy, domains_by_number(&args.domain)?), args.secrets)?)?;
+    let (domains, secrets) = (domains_by_number(&args.domain)?, args.secrets.into());
+    let keyring = args.encrypt.then(|| control::keyring(args.key_file, true));
+    print(create(&args.volume, Recipe { nodes, policy, domains, secrets, keyring })?)?;
     Ok(ExitCode::SUCCESS)
 }

@@ -6,6 +6,7 @@ mod export;
 mod generate;
 mod helper;
 mod init;
+mod key;
 mod layout;
 mod logging;
 mod mount;
@@ -74,6 +75,8 @@ enum Command {
     Snapshot(snapshot::Args),
     /// Recode for another policy, layout or set of nodes, and wait until that is done
     Reshape(reshape::Args),
+    /// Add, remove and list the keys of an encrypted volume
+    Key(key::Args),
     /// Change settings that are kept on the nodes
     Set(settings::SetArgs),
     /// Show those settings
@@ -101,6 +104,7 @@ fn run(cli: Cli) -> anyhow::Result<ExitCode> {
         Command::Reshape(args) => reshape::run(args),
         Command::Add(args) => add::run(args),
         Command::Remove(args) => remove::run(args),
+        Command::Key(args) => key::run(args),
         Command::Set(args) => settings::set(args),
         Command::Get(args) => settings::get(args),
         Command::Node(args) => node::run(args),

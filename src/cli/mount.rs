@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, WaitOptions};
@@ -12,19 +13,26 @@ use sd_notify::NotifyState;
 use super::layout::LayoutArgs;
 use super::logging;
 use super::options::{self, Options};
-use super::shared::SecretArgs;
 use super::usage::Usage;
 use crate::control::{
-    Daemon, Domains, Monitoring, Nodes, Program, Volume, check_mountpoint, check_writable, is_dead,
-    notify, real,
+    Daemon, Monitoring, Nodes, Program, Recipe, Volume, check_mountpoint, check_writable, is_dead,
+    keyring, notify, real,
 };
+use crate::crypto::Keyring;
 use crate::fuse;
+use crate::store::{self, Refusal};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// Make the volume and the mount point if they are absent
     #[arg(long)]
     create: bool,
+    /// With --create, encrypt all that goes to the nodes. A lost key is lost data
+    #[arg(long, requires = "create")]
+    encrypt: bool,
+    /// The key of an encrypted volume [default: $GFRFS_KEY_FILE, or ask]
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
     #[command(flatten)]
     layout: LayoutArgs,
     /// Stay in the foreground
@@ -41,8 +49,8 @@ pub(crate) struct Args {
 impl Args {
     /// As the mount helper has them.
     pub(super) fn plain(volume: PathBuf, mountpoint: PathBuf) -> Args {
-        let (create, layout, foreground, options) = Default::default();
-        Args { create, layout, foreground, options, volume, mountpoint }
+        let (create, encrypt, key_file, layout, foreground, options) = Default::default();
+        Args { create, encrypt, key_file, layout, foreground, options, volume, mountpoint }
     }
 }
 
@@ -86,7 +94,27 @@ fn leave_terminal(volume: &Path, mut ready: PipeWriter) -> io::Result<()> {
     ready.write_all(&[0])
 }
 
-fn open_or_create(args: &Args, mountpoint: &Path) -> Result<Volume> {
+/// Gets any key before the fork, which closes a pipe that it may come from.
+fn get_key(args: &Args, options: &Options) -> Result<Arc<Keyring>> {
+    let file = args.key_file.clone().or(options.key_file.clone());
+    let (is_new, is_given) = (args.create && !Volume::exists(&args.volume), file.is_some());
+    let is_encrypted =
+        if is_new { args.encrypt } else { Volume::load(&args.volume)?.is_encrypted() };
+    let keyring = keyring(file, is_new);
+    if is_encrypted {
+        keyring.secret().map_err(|why| store::Error::from(Refusal::NoKey { why }))?;
+    } else if is_given && is_new {
+        bail!(Usage("a key for a new volume goes with --encrypt".into()));
+    } else if is_given || args.encrypt {
+        bail!(
+            "{:?} is not encrypted, and takes no key. Only a new volume can be encrypted",
+            args.volume
+        );
+    }
+    Ok(keyring)
+}
+
+fn open_or_create(args: &Args, mountpoint: &Path, keyring: Arc<Keyring>) -> Result<Volume> {
     if args.create && !Volume::exists(&args.volume) {
         let nodes = args.layout.nodes();
         let policy = super::policy::chosen(nodes, None, &args.layout, None)?;
@@ -106,13 +134,13 @@ fn open_or_create(args: &Args, mountpoint: &Path) -> Result<Volume> {
             !(1..=nodes).any(|number| mountpoint.starts_with(dir.join(format!("node{number}")))),
             "the mount point {mountpoint:?} is where a node will be; mount it elsewhere"
         );
-        let (nodes, secrets) = (Nodes::Inside(nodes), SecretArgs::default());
-        log::info!(
-            "{}",
-            super::init::create(&args.volume, nodes, (&policy, Domains::new()), secrets)?
-        );
+        let (domains, secrets, keyring) =
+            (Default::default(), Default::default(), args.encrypt.then(|| keyring.clone()));
+        let recipe = Recipe { nodes: Nodes::Inside(nodes), policy, domains, secrets, keyring };
+        log::info!("{}", super::init::create(&args.volume, recipe)?);
     }
-    let volume = Volume::load(&args.volume)?;
+    let mut volume = Volume::load(&args.volume)?;
+    volume.keyring = keyring;
     if !args.layout.is_empty()
         && let Some(layout) = volume.layout()
         && args.layout.complete(None, Some(layout))? != *layout
@@ -146,13 +174,14 @@ pub(super) fn start(args: Args, options: Options) -> Result<ExitCode> {
     let program = options.on_change.as_ref();
     let program = program.map(|path| Program::new(path, options.on_change_timeout, &mountpoint));
     let program = program.transpose()?;
+    let keyring = get_key(&args, &options)?;
     let ready = match (!args.foreground).then(fork).transpose()? {
         Some(Role::Parent(code)) => return Ok(code),
         Some(Role::Daemon(ready)) => Some(ready),
         None => None,
     };
     let monitoring = Monitoring::prepare(options.metrics, program)?;
-    let mut volume = open_or_create(&args, &mountpoint)?;
+    let mut volume = open_or_create(&args, &mountpoint, keyring)?;
     volume.takeover = options.takeover;
     let dir = volume.dir.clone();
     // The daemon must not keep busy the filesystem that it was started from.

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::output::{bytes, numbers, print, print_json, say};
+use super::output::{bytes, print, print_json, rebuilt, say};
 use super::repair::{finished, say_released};
 use super::shared;
 use crate::control::{Answer, Change, Client, Forecast, Request, Status};
@@ -59,13 +59,8 @@ impl MoveArgs {
         };
         if self.json {
             print_json(&report)?;
-        } else if !report.nodes.is_empty() {
-            let (moved, seconds) = (bytes(report.bytes_written), report.seconds);
-            let plural = if report.nodes.len() == 1 { "" } else { "s" };
-            print(format!(
-                "moved {moved} to node{plural} {} in {seconds:.1} s",
-                numbers(report.nodes)
-            ))?;
+        } else if !report.moved_off.is_empty() {
+            print(rebuilt(&report))?;
         }
         finished(unfinished, &after)?;
         let (size, free) = (bytes(after.size_bytes), bytes(after.free_bytes));

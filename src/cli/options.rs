@@ -17,6 +17,8 @@ degraded: write without a majority of the nodes. Only if the others are gone for
 
 takeover: take a volume on S3 over from a writer that did not exit cleanly
 
+key_file=FILE: the key of an encrypted volume [default: $GFRFS_KEY_FILE, or ask]
+
 deadline=SECONDS: how long a node may make no progress before it is offline [default: 5]
 
 patience=SECONDS: how long writers wait while too few nodes are online [default: 30]
@@ -32,6 +34,7 @@ pub(super) struct Options {
     pub kernel: fuse::Options,
     pub settings: Settings,
     pub takeover: bool,
+    pub key_file: Option<PathBuf>,
     pub metrics: Option<SocketAddr>,
     pub on_change: Option<PathBuf>,
     pub on_change_timeout: Duration,
@@ -70,6 +73,10 @@ impl Options {
         match option.split_once('=').unwrap_or((option, "")) {
             ("degraded", "") => self.settings.degraded = true,
             ("takeover", "") => self.takeover = true,
+            ("key_file" | "key-file" | "keyfile", "") => {
+                return Err("give the path of a file".into());
+            }
+            ("key_file" | "key-file" | "keyfile", value) => self.key_file = Some(value.into()),
             ("deadline", value) => self.settings.deadline = seconds(value)?,
             ("patience", value) => self.settings.patience = seconds(value)?,
             // Only for the benchmark, so the help leaves it out.

@@ -9,6 +9,8 @@ use serde::Serialize;
 use crate::control::RepairReport;
 use crate::store::NodeNumber;
 
+const MOST_LISTED: usize = 12;
+
 /// Prints a line. A reader that has left, as `head` does, is no error.
 pub fn print(text: impl std::fmt::Display) -> Result<()> {
     match writeln!(io::stdout(), "{text}") {
@@ -61,20 +63,30 @@ pub fn numbers(numbers: impl IntoIterator<Item = NodeNumber>) -> String {
     }
 }
 
+/// As "node 1" or "nodes 1, 2 and 5", or for many, how many.
+pub fn nodes(list: &[NodeNumber]) -> String {
+    match list {
+        [one] => format!("node {one}"),
+        few if few.len() <= MOST_LISTED => format!("nodes {}", numbers(few.iter().copied())),
+        many => count(many.len(), "node"),
+    }
+}
+
 pub fn rebuilt(report: &RepairReport) -> String {
-    let sent: Vec<String> = report
-        .bytes_sent
-        .iter()
-        .map(|(node, &sent)| format!("node {node} sent {}", bytes(sent)))
-        .collect();
+    let (size, seconds, receivers) =
+        (bytes(report.bytes_written), report.seconds, nodes(&report.nodes));
+    if !report.moved_off.is_empty() {
+        return format!(
+            "data of {} moved to {receivers}: {size} in {seconds:.1} s",
+            nodes(&report.moved_off)
+        );
+    }
+    let sent =
+        report.bytes_sent.iter().map(|(node, &sent)| format!("node {node} sent {}", bytes(sent)));
+    let helpers = numbers(report.bytes_sent.keys().copied());
     format!(
-        "node{} {} rebuilt from {}: {} in {:.1} s\n{}",
-        if report.nodes.len() == 1 { "" } else { "s" },
-        numbers(report.nodes.iter().copied()),
-        numbers(report.bytes_sent.keys().copied()),
-        bytes(report.bytes_written),
-        report.seconds,
-        sent.join(", ")
+        "{receivers} rebuilt from {helpers}: {size} in {seconds:.1} s\n{}",
+        sent.collect::<Vec<_>>().join(", ")
     )
 }
 

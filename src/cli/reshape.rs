@@ -151,12 +151,12 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
 
-    let survives = count(then.survive, "node");
-    print(format!(
-        "from {} to {}, which survives the loss of any {survives}",
-        describe(&now),
-        describe(&then)
-    ))?;
+    let has_domains =
+        change.domains.as_ref().map_or(status.can_lose_domains.is_some(), |it| !it.is_empty());
+    let survives =
+        count(then.survive, "node") + if has_domains { " or one whole domain" } else { "" };
+    let way = if then == now { "still".into() } else { format!("from {} to", describe(&now)) };
+    print(format!("{way} {}, which survives the loss of any {survives}", describe(&then)))?;
     let recoded = announce(&client, &status, &change)?;
     if args.dry_run {
         return Ok(ExitCode::SUCCESS);

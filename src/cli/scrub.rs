@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 
-use super::output::{bytes, count, numbers, plain, print, print_json};
+use super::output::{bytes, count, nodes, numbers, plain, print, print_json};
 use super::shared::{self, VolumeArgs};
 use crate::control::{Answer, Request};
 
@@ -33,6 +33,9 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
             bytes(scrub.bytes_checked)
         ))?;
         scrub.damaged_files.iter().try_for_each(|path| print(format!("  {}", plain(path))))?;
+        if !scrub.faulty_nodes.is_empty() {
+            log::warn!("it found bad blocks on {}", nodes(&scrub.faulty_nodes));
+        }
     }
     let mut shortfalls = Vec::new();
     if !scrub.damaged_files.is_empty() {

@@ -13,6 +13,7 @@ use crate::control::{Answer, Request, Setting};
 
 const HELP: &str = "\
 Settings:
+  compress     How new data is compressed: none, zstd, or zstd-1 to zstd-19 [default: zstd]
   spare_after  How long a node may be away before its data is rebuilt into free space on the
                others, such as 30m or 2d; or never [default: 1h]
 
@@ -38,6 +39,19 @@ pub(crate) struct GetArgs {
     json: bool,
 }
 
+fn compression(value: &str) -> Option<Option<u8>> {
+    match value {
+        "none" | "off" => Some(None),
+        "zstd" | "on" => Some(Some(0)),
+        _ => value
+            .strip_prefix("zstd-")?
+            .parse()
+            .ok()
+            .filter(|level| (1..=19).contains(level))
+            .map(Some),
+    }
+}
+
 fn parse(text: &str) -> Result<Setting, String> {
     let (key, value) =
         text.split_once('=').ok_or("give a key and a value, such as spare_after=1h")?;
@@ -47,6 +61,9 @@ fn parse(text: &str) -> Result<Setting, String> {
         "spare_after" => time(&value)
             .map(|time| Setting::SpareAfter(Some(time)))
             .ok_or("spare_after takes a time, such as 30m or 2d, or never".into()),
+        "compress" => compression(&value)
+            .map(Setting::Compress)
+            .ok_or("compress takes none, zstd, or zstd-1 to zstd-19".into()),
         _ => Err(format!("there is no setting {key:?}; `gfrfs set --help` lists them")),
     }
 }
@@ -66,6 +83,9 @@ fn exact_time(time: Duration) -> String {
 fn show(setting: Setting) -> (&'static str, String) {
     match setting {
         Setting::SpareAfter(time) => ("spare_after", time.map_or("never".into(), exact_time)),
+        Setting::Compress(None) => ("compress", "none".into()),
+        Setting::Compress(Some(0)) => ("compress", "zstd".into()),
+        Setting::Compress(Some(level)) => ("compress", format!("zstd-{level}")),
     }
 }
 

@@ -8,7 +8,7 @@ use anyhow::Result;
 
 use super::output::bytes;
 use super::usage::Usage;
-use crate::control::{Answer, Client, Forecast, Request, Secrets, Volume};
+use crate::control::{Answer, Client, Forecast, Request, Secrets, Volume, keyring};
 use crate::store::{NodeNumber, Settings};
 
 #[derive(clap::Args)]
@@ -28,6 +28,9 @@ pub struct OpenArgs {
     /// Take a volume on S3 over from a writer that did not exit cleanly
     #[arg(long)]
     takeover: bool,
+    /// The key of an encrypted volume that is not mounted [default: $GFRFS_KEY_FILE, or ask]
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
     /// How long a node may make no progress, if the volume is not mounted [default: 5]
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     deadline: Option<Duration>,
@@ -43,6 +46,7 @@ impl OpenArgs {
     pub fn client(&self, path: &Path) -> Result<Client> {
         let (mut volume, usual) = (Volume::find(path)?, Settings::default());
         volume.takeover = self.takeover;
+        volume.keyring = keyring(self.key_file.clone(), false);
         Ok(Client {
             volume,
             settings: Settings {

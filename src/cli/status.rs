@@ -194,10 +194,14 @@ pub(super) fn text(status: &Status) -> String {
     rows.extend(status.rebalance.map(|work| ("rebalance", progress(work))));
     rows.extend(moves(status).map(|moves| ("moving", moves)));
     rows.extend(layouts(status).map(|layouts| ("layout", layouts)));
+    rows.extend(status.encrypted.then(|| ("encrypted", "yes".into())));
     rows.push(("mounted", mounted.unwrap_or("no".into())));
     // Only the nodes know these.
     if status.nodes.iter().any(|node| node.state != NodeState::Offline) {
         rows.push(("space", space(status)));
+        rows.extend(
+            status.compression_ratio.map(|ratio| ("compression", format!("{ratio:.2} to 1"))),
+        );
         rows.push(("last scrub", status.last_scrub.as_ref().map_or("never".into(), scrub)));
     }
     rows.extend(status.last_repair.as_ref().map(|repair| ("last repair", rebuilt(repair))));

@@ -147,7 +147,12 @@ pub fn next(health: &Health, volume: &str, writer: bool, changing: bool) -> Opti
     let waiver = if health.has_majority || writer { "" } else { " --degraded" };
     let behind = changing
         || health.nodes.iter().any(|node| node.state == Rebuilding || node.returns_by_itself);
-    let gone = offline().filter(|node| !node.leaving && !node.returns_by_itself && !node.slow);
+    let is_healing = |node: &NodeHealth| {
+        health.pool.transfers.iter().any(|transfer| transfer.from == node.number)
+            && !health.pool.stranded.contains(&node.number)
+    };
+    let gone = offline()
+        .filter(|node| !node.leaving && !node.returns_by_itself && !node.slow && !is_healing(node));
     if offline().any(|node| node.slow) && offline().all(|node| node.slow || node.leaving) {
         None
     } else if health.undecodable > 0 && offline().next().is_some() || health.journal_rotten {

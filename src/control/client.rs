@@ -14,10 +14,11 @@ use super::server::Server;
 use super::socket::{self, Connection, Reply};
 use super::status::Status;
 use super::volume::{Volume, try_hold};
+use crate::fs;
 use crate::fuse::mounts::{self, Mount};
 use crate::jobs::Live;
 use crate::node::Location;
-use crate::store::Settings;
+use crate::store::{self, Refusal, Settings};
 
 /// How long to wait for a process that is opening or closing the volume.
 pub const HANDOVER: Duration = Duration::from_secs(120);
@@ -93,6 +94,12 @@ pub fn flush(dir: &Path) -> Result<()> {
     Ok(())
 }
 
+/// Such an error says nothing of the volume's health.
+fn is_about_the_key(error: &fs::Error) -> bool {
+    matches!(error, fs::Error::Store(store::Error::Refused(refusal))
+        if matches!(**refusal, Refusal::NoKey { .. } | Refusal::WrongKey))
+}
+
 pub struct Client {
     pub volume: Volume,
     /// Applies only if this process has to open the volume itself.
@@ -125,7 +132,10 @@ impl Client {
             if let Some(answer) = ask(dir, socket::WRITER, request, report)? {
                 return Ok(answer);
             } else if request.only_reads() {
-                return self.run_as_reader(request, report);
+                return match self.ask_a_reader(request, report)? {
+                    Some(answer) => Ok(answer),
+                    None => self.run_as_reader(request, report),
+                };
             } else if let Some(_held) = try_hold(dir)? {
                 return self.run_as_writer(request, report);
             } else if began.elapsed() > HANDOVER {
@@ -135,12 +145,25 @@ impl Client {
         }
     }
 
+    /// A read-only mount of an encrypted volume has the key, which this process would have to ask for.
+    fn ask_a_reader(&self, request: &Request, report: Report) -> Result<Option<Answer>> {
+        let is_ours = |mount: &Mount| mount.source == self.volume.dir && self.volume.is_encrypted();
+        for mount in mounts::all()?.into_iter().filter(is_ours) {
+            if let Some(answer) =
+                ask(&mount.source, &socket::name_for_reader(&mount), request, report)?
+            {
+                return Ok(Some(answer));
+            }
+        }
+        Ok(None)
+    }
+
     fn run_as_reader(&self, request: &Request, report: Report) -> Result<Answer> {
         let mut answer = match Live::open(
             self.volume.setup(Settings { read_only: true, ..self.settings.clone() }),
         ) {
             Ok(live) => Holder::new(self.volume.clone(), live).execute(request.clone(), report)?,
-            Err(error) if matches!(request, Request::Status) => {
+            Err(error) if matches!(request, Request::Status) && !is_about_the_key(&error) => {
                 Answer::Status(Status::unreadable(&self.volume, explain(&error.into())).into())
             }
             Err(error) => return Err(error.into()),
@@ -170,7 +193,7 @@ impl Client {
         // The last holder may have changed the file.
         let volume = self.volume.reloaded()?;
         let live = match Live::open(volume.setup(self.settings.clone())) {
-            Err(error) if matches!(request, Request::Scrub) => {
+            Err(error) if matches!(request, Request::Scrub) && !is_about_the_key(&error) => {
                 log::warn!(
                     "nothing can be repaired, so this scrub only checks: {}",
                     explain(&error.into())

@@ -31,6 +31,16 @@ fn cure_for_refusal(refusal: &Refusal) -> Option<&'static str> {
             "If the first come from a copy, take them out. If the others were rolled back, bring back their later \
              contents, or read what survives with -o ro; `gfrfs replace --accept-loss` gives up the rest"
         }
+        Refusal::NoKey { .. } => {
+            "Give it with --key-file, -o key_file= or GFRFS_KEY_FILE; nothing was changed"
+        }
+        Refusal::WrongKey => "Nothing was changed",
+        Refusal::Encrypted => "`gfrfs attach` writes volume.json anew",
+        Refusal::Behind { .. } | Refusal::NoWitness { .. } => {
+            "Bring back any node that is away. To take the nodes as they are, give them to `gfrfs attach`"
+        }
+        Refusal::NoSuchSlot { .. } => "See `gfrfs key list`",
+        Refusal::LastSlot { .. } => "Add another first, with `gfrfs key add`",
         Refusal::NoSuchNode { .. } => "See `gfrfs status`",
         Refusal::StillJoining { .. } => {
             "`gfrfs repair` waits for that change to end; replace the node then"

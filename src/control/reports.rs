@@ -30,7 +30,10 @@ impl From<store::NodeState> for NodeState {
 /// As `repair --json` prints it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct RepairReport {
+    /// Those that were given data, and those off which any of it has moved.
     pub nodes: Vec<NodeNumber>,
+    #[serde(default)]
+    pub moved_off: Vec<NodeNumber>,
     pub bytes_written: u64,
     pub bytes_sent: BTreeMap<NodeNumber, u64>,
     #[serde(default)]
@@ -44,13 +47,22 @@ impl From<RepairRecord> for RepairReport {
     fn from(record: RepairRecord) -> RepairReport {
         let RepairRecord {
             nodes,
+            moved_off,
             bytes_written,
             bytes_sent,
             bytes_received,
             bytes_relayed,
             seconds,
         } = record;
-        RepairReport { nodes, bytes_written, bytes_sent, bytes_received, bytes_relayed, seconds }
+        RepairReport {
+            nodes,
+            moved_off,
+            bytes_written,
+            bytes_sent,
+            bytes_received,
+            bytes_relayed,
+            seconds,
+        }
     }
 }
 
@@ -66,6 +78,9 @@ pub struct ScrubReport {
     /// The nodes that still lack something afterwards.
     #[serde(default)]
     pub unrepaired_nodes: Vec<NodeNumber>,
+    /// The nodes on which it has found bad or forged blocks.
+    #[serde(default)]
+    pub faulty_nodes: Vec<NodeNumber>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -127,5 +142,19 @@ pub struct Snapshot {
 impl From<fs::SnapshotInfo> for Snapshot {
     fn from(fs::SnapshotInfo { name, created, unique_bytes }: fs::SnapshotInfo) -> Snapshot {
         Snapshot { name, created, unique_bytes }
+    }
+}
+
+/// As `key list --json` prints it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct KeySlot {
+    pub slot: u32,
+    /// Seconds since 1970.
+    pub created: u64,
+}
+
+impl From<store::Slot> for KeySlot {
+    fn from(slot: store::Slot) -> KeySlot {
+        KeySlot { slot: slot.number, created: slot.created }
     }
 }

@@ -9,10 +9,11 @@ use serde::{Deserialize, Serialize};
 use super::change::Change;
 use super::explain::explain_unfinished;
 use super::places::shown;
-use super::reports::{Forecast, RepairReport, ScrubReport, Snapshot};
+use super::reports::{Forecast, KeySlot, RepairReport, ScrubReport, Snapshot};
 use super::settings::Setting;
 use super::status::Status;
 use super::volume::Volume;
+use crate::crypto::SlotKey;
 use crate::fs::Fs;
 use crate::fuse::Kernel;
 use crate::jobs::{self, Live};
@@ -50,6 +51,9 @@ pub enum Request {
     },
     Get,
     Set(Vec<Setting>),
+    AddKey(SlotKey),
+    RemoveKey(u32),
+    ListKeys,
     CreateSnapshot(String),
     DeleteSnapshot(String),
     RestoreSnapshot(String),
@@ -62,13 +66,20 @@ pub enum Request {
 
 impl Request {
     pub(super) fn only_reads(&self) -> bool {
-        use Request::{ForecastReplace, Get, ListSnapshots, Status};
-        matches!(self, Status | Get | ListSnapshots | ForecastReplace { .. })
+        use Request::{ForecastReplace, Get, ListKeys, ListSnapshots, Status};
+        matches!(self, Status | Get | ListKeys | ListSnapshots | ForecastReplace { .. })
     }
 
-    /// Whether the volume's holder would write in places that the request names.
-    pub(super) fn names_places(&self) -> bool {
-        matches!(self, Request::Replace { .. } | Request::Reshape { .. } | Request::Change { .. })
+    /// Whether it takes the rights of the volume's holder: to write in places that it names, or to have the key.
+    pub(super) fn is_privileged(&self) -> bool {
+        match self {
+            Request::Change { change, .. } => !change.add.is_empty(),
+            Request::Replace { .. }
+            | Request::Reshape { .. }
+            | Request::AddKey(_)
+            | Request::RemoveKey(_) => true,
+            _ => false,
+        }
     }
 }
 
@@ -85,6 +96,10 @@ pub enum Answer {
     Scrubbed(ScrubReport),
     Forecast(Forecast),
     Settings(Vec<Setting>),
+    KeyAdded(u32),
+    /// The nodes that may still hold the slot.
+    KeyRemoved(Vec<NodeNumber>),
+    Keys(Vec<KeySlot>),
     Snapshots(Vec<Snapshot>),
 }
 
@@ -96,6 +111,7 @@ fn scrub(fs: &Fs, report: Report) -> Result<ScrubReport> {
         blocks_repaired: found.record.blocks_repaired,
         damaged_files: found.damaged_files.iter().map(text).collect(),
         unchecked_nodes: found.record.unchecked_nodes,
+        faulty_nodes: found.faulty_nodes,
         unrepaired_nodes: fs.store().damaged_nodes(),
     })
 }
@@ -105,7 +121,7 @@ pub struct Holder {
     pub volume: Volume,
     pub live: Arc<Live>,
     pub kernel: Mutex<Option<Arc<Kernel>>>,
-    /// Changes of membership and of settings begin one at a time.
+    /// Changes of membership, settings and keys begin one at a time.
     changing: Mutex<()>,
 }
 
@@ -158,6 +174,8 @@ impl Holder {
             setting.apply(&mut options);
         }
         fs.store().set_options(options);
+        // The open segment has the settings that it began with.
+        fs.admission().lock().seal();
         let stored = fs.committer().patiently(|| fs.committer().checkpoint());
         Ok(stored.inspect_err(|_| fs.store().set_options(before))?)
     }
@@ -185,8 +203,11 @@ impl Holder {
                 return self.repair(&fs, report);
             }
             Request::ForecastReplace { number, location } => {
-                let forecast =
-                    fs.store().changes().forecast_replace(number, &location, fs.live_bytes()?)?;
+                let forecast = fs.store().changes().forecast_replace(
+                    number,
+                    &location,
+                    fs.cleaner().live_stored_bytes()?,
+                )?;
                 return Ok(Answer::Forecast(forecast.into()));
             }
             Request::Reshape { layout, add, remove, dry_run } => {
@@ -199,6 +220,18 @@ impl Holder {
             }
             Request::Get => return Ok(Answer::Settings(Setting::all(&fs.store().options()))),
             Request::Set(settings) => self.set(&fs, &settings)?,
+            Request::AddKey(key) => {
+                let _alone = self.changing.lock();
+                return Ok(Answer::KeyAdded(jobs::add_key(&fs, &key)?));
+            }
+            Request::RemoveKey(slot) => {
+                let _alone = self.changing.lock();
+                return Ok(Answer::KeyRemoved(jobs::remove_key(&fs, slot)?));
+            }
+            Request::ListKeys => {
+                let slots = fs.store().slots().get()?.slots;
+                return Ok(Answer::Keys(slots.into_iter().map(Into::into).collect()));
+            }
             Request::CreateSnapshot(name) => fs.snapshots().create(&name)?,
             Request::DeleteSnapshot(name) => fs.snapshots().delete(&name)?,
             Request::RestoreSnapshot(name) => {

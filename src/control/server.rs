@@ -89,8 +89,7 @@ impl Shared {
     fn serve(&self, mut connection: Connection) -> io::Result<()> {
         let (user, pid) = connection.peer();
         let request: Request = connection.receive()?;
-        // This process would write there with rights that the user may lack.
-        if request.names_places() && !user.is_root() && user != geteuid() {
+        if request.is_privileged() && !user.is_root() && user != geteuid() {
             let refusal =
                 "another user holds the volume; run this as that user, or once that is over";
             return connection.send(&Reply::Finished(Err(refusal.into())));

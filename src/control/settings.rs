@@ -10,16 +10,19 @@ use crate::store::Options;
 pub enum Setting {
     /// `None` is never.
     SpareAfter(Option<Duration>),
+    /// A level of zstd, where 0 is its usual one. `None` is no compression.
+    Compress(Option<u8>),
 }
 
 impl Setting {
     pub(super) fn all(options: &Options) -> Vec<Setting> {
-        vec![Setting::SpareAfter(options.spare_after)]
+        vec![Setting::SpareAfter(options.spare_after), Setting::Compress(options.compress)]
     }
 
     pub(super) fn apply(self, options: &mut Options) {
         match self {
             Setting::SpareAfter(time) => options.spare_after = time,
+            Setting::Compress(level) => options.compress = level,
         }
     }
 }

@@ -4,7 +4,7 @@
 //! a file in its place has its name. Anyone can reach such a socket, so each end checks the other.
 
 use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, Read, Write};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::os::unix::net::{UnixListener, UnixStream};
@@ -16,6 +16,7 @@ use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use rustix::process::{Uid, geteuid};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
 
 use super::process;
 use super::request::Answer;
@@ -185,8 +186,13 @@ fn connect(dir: &Path, name: &str) -> io::Result<Connection> {
     }
 }
 
+/// The most that is read at once.
+const CHUNK: usize = 4096;
+
 pub struct Connection {
-    stream: BufReader<UnixStream>,
+    stream: UnixStream,
+    /// What has come and is no message yet. Messages are wiped, since one may hold the key of a slot.
+    received: Zeroizing<Vec<u8>>,
     peer: (Uid, u32),
 }
 
@@ -194,7 +200,11 @@ impl Connection {
     pub fn new(stream: UnixStream) -> io::Result<Connection> {
         stream.set_read_timeout(Some(2 * HEARTBEAT))?;
         stream.set_write_timeout(Some(SILENCE))?;
-        Ok(Connection { peer: peer_of(&stream)?, stream: BufReader::new(stream) })
+        Ok(Connection {
+            peer: peer_of(&stream)?,
+            stream,
+            received: Zeroizing::new(Vec::with_capacity(2 * CHUNK)),
+        })
     }
 
     /// `None` if nobody listens.
@@ -223,16 +233,29 @@ impl Connection {
     }
 
     pub fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
-        self.stream.get_mut().write_all((serde_json::to_string(message)? + "\n").as_bytes())
+        let mut line = Zeroizing::new(Vec::with_capacity(CHUNK));
+        serde_json::to_writer(&mut *line, message)?;
+        line.push(b'\n');
+        self.stream.write_all(&line)
     }
 
     pub fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
-        let (began, mut line, mut dying) = (Instant::now(), Vec::new(), false);
+        let (began, mut searched, mut dying) = (Instant::now(), 0, false);
+        let mut chunk = Zeroizing::new([0; CHUNK]);
         loop {
-            let room = MAX_LINE - line.len() as u64;
-            match self.stream.by_ref().take(room).read_until(b'\n', &mut line) {
-                Ok(_) if line.is_empty() => return Err(io::ErrorKind::UnexpectedEof.into()),
-                Ok(_) => return Ok(serde_json::from_slice(&line)?),
+            if let Some(end) = self.received[searched..].iter().position(|&byte| byte == b'\n') {
+                let message = serde_json::from_slice(&self.received[..searched + end]);
+                self.received.drain(..=searched + end);
+                return Ok(message?);
+            }
+            searched = self.received.len();
+            match self.stream.read(&mut *chunk) {
+                Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+                Ok(_) if searched as u64 > MAX_LINE => {
+                    return Err(io::Error::other("a message is too long"));
+                }
+                Ok(len) => self.received.extend(&chunk[..len]),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
                 // It was dying before this read, so its last words have been read.
                 Err(_) if dying => return Err(io::ErrorKind::ConnectionReset.into()),

@@ -170,7 +170,12 @@ pub struct Status {
     pub volume: String,
     /// Whether a writer is running and has its quorum.
     pub writable: bool,
-    /// In bytes of files. `used_bytes` includes snapshots, and dead data that is not cleaned yet.
+    #[serde(default)]
+    pub encrypted: bool,
+    /// The bytes of data for each byte that they take before coding. `None` if no node can be read.
+    #[serde(default)]
+    pub compression_ratio: Option<f64>,
+    /// In bytes of files, as compressed. `used_bytes` includes snapshots, and dead data that is not cleaned yet.
     pub size_bytes: u64,
     pub used_bytes: u64,
     pub free_bytes: u64,
@@ -265,6 +270,11 @@ impl Status {
             last_repair: health.last_repair.clone().map(Into::into),
             last_scrub: health.last_scrub.clone().map(Into::into),
             writable,
+            encrypted: volume.is_encrypted(),
+            compression_ratio: Some(match health.stored_data {
+                0 => 1.0,
+                stored => (100.0 * health.plain_data as f64 / stored as f64).round() / 100.0,
+            }),
             size_bytes: space.total,
             used_bytes: health.stored_data + fs.admission().waiting_bytes(),
             free_bytes: space.free,
@@ -328,6 +338,8 @@ impl Status {
             last_repair: None,
             last_scrub: None,
             writable: false,
+            encrypted: volume.is_encrypted(),
+            compression_ratio: None,
             size_bytes: 0,
             used_bytes: 0,
             free_bytes: 0,

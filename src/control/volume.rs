@@ -2,9 +2,8 @@
 //! themselves are the volume, so `attach` can always write the file anew.
 
 use std::collections::BTreeSet;
-use std::fs::File;
-use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -13,10 +12,14 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 use super::notes::NoteFiles;
 use super::places::real;
+use super::secret::keyring;
+use super::store_file::store_file;
+use super::witness::WitnessFile;
+use crate::crypto::Keyring;
 use crate::fuse::mounts;
 use crate::node::{Access, Directory, Flock, Location, Owner, VolumeId};
 use crate::scheme::Layout;
-use crate::store::{NodeNumber, Settings, Setup, Site, Threads};
+use crate::store::{Encryption, NodeNumber, Settings, Setup, Site, Threads};
 
 pub const FILE: &str = "volume.json";
 const FORMAT: u32 = 1;
@@ -40,6 +43,8 @@ pub(super) struct Contents {
     /// so one that makes no sense is left out, and the next writer puts it right.
     #[serde(default, deserialize_with = "layout_if_valid")]
     pub layout: Option<Layout>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub encrypted: bool,
     /// A relative location is inside the volume's directory, and moves with it.
     pub nodes: Vec<Site>,
     #[serde(flatten)]
@@ -53,6 +58,8 @@ pub struct Volume {
     pub(super) contents: Contents,
     /// Whether to take over from a writer on S3 that did not exit cleanly.
     pub takeover: bool,
+    /// Asked only if the volume is encrypted, and this process has to open it.
+    pub keyring: Arc<Keyring>,
     started_in: PathBuf,
 }
 
@@ -103,8 +110,9 @@ impl Volume {
     ) -> Volume {
         Volume {
             dir,
-            contents: Contents { format: FORMAT, volume, layout, nodes, secrets },
+            contents: Contents { format: FORMAT, volume, layout, encrypted: false, nodes, secrets },
             takeover: false,
+            keyring: keyring(None, false),
             started_in: std::env::current_dir().unwrap_or_default(),
         }
     }
@@ -133,8 +141,13 @@ impl Volume {
             dir: dir.canonicalize()?,
             contents: parse(&bytes).with_context(cure)?,
             takeover: false,
+            keyring: keyring(None, false),
             started_in: std::env::current_dir().unwrap_or_default(),
         })
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.contents.encrypted
     }
 
     pub fn layout(&self) -> Option<&Layout> {
@@ -145,22 +158,8 @@ impl Volume {
         self.store_file(FILE, &(serde_json::to_string_pretty(&self.contents)? + "\n"))
     }
 
-    /// Writes a file in the volume's directory, durably and all or nothing.
     pub(super) fn store_file(&self, name: &str, text: &str) -> io::Result<()> {
-        let (dir, draft) = (File::open(&self.dir)?, self.dir.join(format!("{name}.new")));
-        // A leftover may be root's, or a link to some other file.
-        match std::fs::remove_file(&draft) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-            removed => removed?,
-        }
-        let mut file = File::options().write(true).create_new(true).mode(0o644).open(&draft)?;
-        if let Some(owner) = self.owner() {
-            owner.inherit(&file, &dir)?;
-        }
-        file.write_all(text.as_bytes())?;
-        file.sync_all()?;
-        std::fs::rename(draft, self.dir.join(name))?;
-        dir.sync_all()
+        store_file(&self.dir, name, text, self.owner())
     }
 
     /// The user whose volume this is, if root is working on another's.
@@ -251,6 +250,10 @@ impl Volume {
             sites: self.contents.nodes.clone(),
             needed: numbers.len().saturating_sub(self.layout().map_or(0, |it| it.n() - it.k())),
             notes: Arc::new(NoteFiles { dir: self.dir.clone(), owner }),
+            encryption: self.is_encrypted().then(|| Encryption {
+                keyring: self.keyring.clone(),
+                witness: Arc::new(WitnessFile { dir: self.dir.clone(), owner }),
+            }),
             settings,
             runtime: Arc::new(Threads::default()),
             connect: Arc::new(move |location| match connecting.resolve(location) {

@@ -103,6 +103,7 @@ impl Fs {
             if replayed {
                 fs.store.journal().want_checkpoint();
             }
+            fs.tell_witness();
             fs.admission.lock().resume()?;
         }
         Ok(fs)
@@ -130,8 +131,16 @@ impl Fs {
         if let Err(error) = self.clean_up() {
             ::log::warn!("everything is on the nodes, but cleaning up failed: {error}");
         }
+        self.tell_witness();
         self.store.release();
         Ok(())
+    }
+
+    /// A witness that lags only sees less, so this never fails a caller.
+    pub fn tell_witness(&self) {
+        if let Err(error) = self.store.journal().tell_witness() {
+            ::log::warn!("the next mount {error}");
+        }
     }
 
     /// Only makes the next open quicker, and frees space.

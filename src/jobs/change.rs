@@ -32,7 +32,7 @@ pub fn begin_change<T>(fs: &Fs, begin: impl FnOnce(&Changes) -> store::Result<T>
 /// change is refused for want of room.
 pub fn change(fs: &Fs, change: &Change, dry_run: bool) -> Result<Forecast> {
     loop {
-        let amounts = (fs.live_bytes()?, fs.admission().waiting_bytes());
+        let amounts = (fs.cleaner().live_stored_bytes()?, fs.admission().waiting_bytes());
         let result = begin_change(fs, |changes| changes.change(change, amounts, dry_run));
         let lacks_room = matches!(&result, Err(Error::Store(store::Error::Refused(refusal)))
             if matches!(**refusal, Refusal::DoesNotFit { .. }));

@@ -5,6 +5,7 @@
 //! a seed, so there is one way in which each thing gets done.
 
 mod change;
+mod keys;
 mod latest;
 mod live;
 mod repair;
@@ -14,6 +15,7 @@ mod worker;
 mod workers;
 
 pub use change::{Unfinished, begin_change, change, unfinished_change};
+pub use keys::{add_key, remove_key};
 pub use live::Live;
 pub use repair::repair;
 pub use scrub::scrub;
@@ -22,5 +24,5 @@ pub use worker::Report;
 pub use {
     scrub::Scrubbed,
     worker::{Next, Worker},
-    workers::{Clean, Commit, Probe, Rebuild, Upkeep},
+    workers::{Clean, Commit, Probe, Rebuild, Upkeep, Witness},
 };

@@ -3,10 +3,12 @@
 use super::worker::{Report, Worker};
 use super::workers::Upkeep;
 use crate::fs::{Error, Fs, Result, damaged_files};
-use crate::store::ScrubRecord;
+use crate::store::{NodeNumber, ScrubRecord};
 
 pub struct Scrubbed {
     pub record: ScrubRecord,
+    /// The nodes on which bad blocks were found.
+    pub faulty_nodes: Vec<NodeNumber>,
     /// Paths from the root, in order, of the files that cannot be read whole.
     pub damaged_files: Vec<Vec<u8>>,
 }
@@ -31,5 +33,5 @@ pub fn scrub(fs: &Fs, report: Report) -> Result<Scrubbed> {
         fs.cleaner().rewrite_lost()?;
         Upkeep.step(fs)?;
     }
-    Ok(Scrubbed { record, damaged_files })
+    Ok(Scrubbed { record, faulty_nodes: found.faulty.into_iter().collect(), damaged_files })
 }

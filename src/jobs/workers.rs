@@ -18,7 +18,12 @@ pub fn all(latest: &Arc<Latest>) -> Vec<Box<dyn Worker>> {
         workers.push(Box::new(Follow(latest.clone())));
         return workers;
     }
-    workers.extend([Box::new(Commit) as _, Box::new(Upkeep) as _, Box::new(Clean) as _]);
+    workers.extend([
+        Box::new(Commit) as _,
+        Box::new(Upkeep) as _,
+        Box::new(Clean) as _,
+        Box::new(Witness) as _,
+    ]);
     workers.extend((0..REBUILDS).map(|index| Box::new(Rebuild { first: index == 0 }) as _));
     workers
 }
@@ -85,6 +90,24 @@ impl Worker for Commit {
     fn step(&self, fs: &Fs) -> Result<Next> {
         fs.committer().commit_if_due()?;
         Ok(Next::Idle)
+    }
+}
+
+/// Keeps this machine's note of how far an encrypted volume has come.
+pub struct Witness;
+
+impl Worker for Witness {
+    fn name(&self) -> &'static str {
+        "witness"
+    }
+
+    fn step(&self, fs: &Fs) -> Result<Next> {
+        fs.store().journal().tell_witness()?;
+        Ok(Next::Idle)
+    }
+
+    fn interval(&self) -> Duration {
+        SECOND
     }
 }
 

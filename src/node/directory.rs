@@ -22,8 +22,8 @@ use super::files::{self, Draft, Owner, UNFINISHED, absent_as_none, open_at, sync
 use super::flock::{Flock, file_id, open_directory};
 use super::label::{self, FENCE, IDENTITY, MAX_LABEL, Parsed};
 use super::{
-    Contents, Error, Identity, Kind, Name, Node, ObjectId, Probe, Progress, Result, WriterId, disk,
-    frame, journal,
+    Contents, Error, Identity, Kind, Name, Node, ObjectId, Probe, Progress, Result, WriterId,
+    block, disk, journal,
 };
 
 /// This many names of a folder show whose it is. A probe has no time to list millions.
@@ -172,7 +172,7 @@ impl Directory {
         for kind in Kind::ALL {
             let found = absent_as_none(self.path.join(kind.folder()).metadata())?;
             let facts = found.map_or([0; 3], |at| [at.ino() as i64, at.mtime(), at.mtime_nsec()]);
-            stamp = frame::checksum(stamp, facts.map(i64::to_le_bytes).as_flattened());
+            stamp = block::checksum(stamp, facts.map(i64::to_le_bytes).as_flattened());
         }
         Ok(stamp)
     }

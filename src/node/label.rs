@@ -4,7 +4,7 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::frame::checksum;
+use super::block::checksum;
 use super::{Contents, NodeId, VolumeId};
 
 pub const IDENTITY: &str = "gfrfs-node";

@@ -3,12 +3,12 @@
 //! Every call blocks, and a call that changes something returns only once the change is durable.
 //! Deadlines are the caller's job: it watches the [`Progress`] that it passes in.
 
+pub mod block;
 mod buffer;
 mod directory;
 mod disk;
 mod files;
 mod flock;
-pub mod frame;
 mod http;
 mod id;
 mod journal;
@@ -74,6 +74,10 @@ pub enum Error {
     Refused(String),
     #[error("{0}")]
     Io(String),
+    /// Only the holder of the key can tell, so no node says this.
+    #[error("it holds other bytes than were written")]
+    #[serde(skip)]
+    Forged,
 }
 
 impl From<std::io::Error> for Error {

@@ -8,7 +8,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Buffer, Error, MAX_OBJECT, Name, Node, Progress, Result, frame, read_around};
+use super::{Buffer, Error, MAX_OBJECT, Name, Node, Progress, Result, block, read_around};
 use crate::code::Matrix;
 
 /// Strips computed from strips. Inputs are checked against their seeds and outputs are stamped.
@@ -64,7 +64,7 @@ fn checked_strips(parts: &[Bytes], seeds: &[u64]) -> Result<Vec<Bytes>> {
     let good = strips
         .iter()
         .zip(seeds)
-        .all(|(strip, &seed)| frame::bad_blocks(strip, len, seed).next().is_none());
+        .all(|(strip, &seed)| block::bad_blocks(strip, len, seed).next().is_none());
     if good { Ok(strips) } else { Err(Error::Damaged) }
 }
 
@@ -77,7 +77,7 @@ impl Mix {
         let mut outputs: Vec<&mut [u8]> = result.chunks_mut(len).collect();
         self.matrix.apply(&inputs, &mut outputs).map_err(|_| malformed())?;
         for (strip, &seed) in outputs.into_iter().zip(&self.outputs) {
-            frame::stamp(strip, seed);
+            block::stamp(strip, seed);
         }
         Ok(vec![result.freeze()])
     }
@@ -149,7 +149,7 @@ pub(super) fn verify(
     let strip_len = strip_len as usize;
     let bad = seeds.iter().enumerate().map(|(slot, &seed)| {
         let strip = object.get(slot * strip_len..).unwrap_or_default();
-        frame::bad_blocks(strip, strip_len, seed).count() as u64
+        block::bad_blocks(strip, strip_len, seed).count() as u64
     });
     Ok(bad.sum::<u64>() + u64::from(object.len() as u64 > len))
 }

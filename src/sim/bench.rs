@@ -13,6 +13,7 @@ use super::world::{World, location};
 use crate::fs::{Fs, NewFile, Result, Stamp};
 use crate::jobs::Live;
 use crate::node::Location;
+use crate::node::block::checksum;
 use crate::store::{Runtime, Settings};
 use crate::tree::Ino;
 
@@ -37,7 +38,12 @@ pub fn settings() -> Settings {
 
 impl Bench {
     pub fn new(layout: usize, capacity: u64) -> Bench {
+        Bench::with_secret(layout, capacity, None)
+    }
+
+    pub fn with_secret(layout: usize, capacity: u64, secret: Option<&'static str>) -> Bench {
         let world = World::new(1, code(layout).layout().n(), capacity);
+        world.lock().secret = secret;
         Fs::create(world.process(settings()).1, fixed(layout), 0, 0).unwrap().close().unwrap();
         Bench(world)
     }
@@ -108,7 +114,9 @@ impl Bench {
 }
 
 fn contents(name: &str) -> Vec<u8> {
-    name.bytes().cycle().take(30_000).collect()
+    let mut bytes = vec![0; 30_000];
+    fastrand::Rng::with_seed(checksum(0, name.as_bytes())).fill(&mut bytes);
+    bytes
 }
 
 pub fn put(fs: &Fs, name: &str) -> Result<()> {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
+use super::bench::put;
 use super::disk::{Disk, Trouble};
 use super::faults::{Faults, members};
 use super::model::Model;
@@ -15,7 +16,7 @@ use crate::fs::{Fs, Result};
 use crate::store::{NodeHealth, NodeState, Settings};
 
 /// A world of its own with the same disks, as after a power cut.
-fn duplicate(world: &World, rng: &mut Rng) -> Arc<World> {
+pub fn duplicate(world: &World, rng: &mut Rng) -> Arc<World> {
     let (copy, state) = (World::new(rng.u64(..), 0, 0), world.lock());
     let mut own = copy.lock();
     for disk in &state.disks {
@@ -26,6 +27,8 @@ fn duplicate(world: &World, rng: &mut Rng) -> Arc<World> {
     }
     own.sites = state.sites.clone();
     own.notes = state.notes.clone();
+    own.secret = state.secret;
+    own.witnessed = state.witnessed;
     own.lie = state.lie;
     drop(own);
     copy
@@ -102,6 +105,15 @@ impl Run<'_> {
                 self.check_left(left, &format!("{count} domains"));
                 self.counts.claims_of_domains_checked += 1;
             }
+        }
+    }
+
+    /// A copy of the volume is written to, so that any key and nonce that it shares with this one shows.
+    pub fn write_to_a_copy(&mut self) {
+        let copy = duplicate(&self.world, &mut self.rng);
+        copy.lock().now = self.world.lock().now;
+        if let Ok(fs) = Fs::open(&copy.process(self.settings.clone()).1) {
+            self.counts.copies_written += u64::from(put(&fs, "in the copy").is_ok());
         }
     }
 

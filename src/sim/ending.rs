@@ -97,8 +97,11 @@ impl Run<'_> {
         while upkeep(fs).unwrap() {}
         let tree = fs.tree();
         let segments: Vec<_> = tree.table.segments().map(Result::unwrap).collect();
-        let stored: u64 = segments.iter().map(|info| info.len).sum();
-        assert!(self.is_cramped() || stored <= 2 * fs.live_bytes().unwrap(), "dead data stays");
+        let stored: u64 = segments.iter().map(|info| info.stored_len()).sum();
+        assert!(
+            self.is_cramped() || stored <= 2 * fs.cleaner().live_stored_bytes().unwrap(),
+            "dead data stays"
+        );
         let (health, state) = (fs.store().health(false), self.world.lock());
         let (mut packs, mut found) = (BTreeSet::new(), BTreeSet::new());
         for node in health.nodes {

@@ -8,7 +8,7 @@ use parking_lot::MutexGuard;
 
 use super::disk::{Change, Lock, SECTOR, Trouble};
 use super::world::{Lie, State, World};
-use crate::node::frame::checksum;
+use crate::node::block::checksum;
 use crate::node::{
     self, Contents, Error, Identity, Kind, Name, Node, ObjectId, Probe, Progress, Result, WriterId,
 };

@@ -2,6 +2,7 @@
 //! `docs/simulation.md` says what it does and how to run it.
 
 mod bench;
+mod cheats;
 mod claims;
 mod disk;
 mod ending;
@@ -113,6 +114,6 @@ fn a_node_that_obeys_a_deposed_writer_is_caught() {
 
 #[test]
 fn a_checksum_that_is_not_tested_is_caught() {
-    crate::node::frame::TRUSTING.set(true);
+    crate::node::block::TRUSTING.set(true);
     is_caught(None, &["reads wrong", "since the last fsync"]);
 }

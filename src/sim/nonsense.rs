@@ -18,7 +18,7 @@ use super::steps::{repair, scrub};
 use super::within_deadline;
 use crate::fs::Effort;
 use crate::fs::{Changes, Fs, NewFile, RenameRule, Stamp};
-use crate::node::frame::{BLOCK, CHECKSUM, checksum};
+use crate::node::block::{BLOCK, CHECKSUM, checksum};
 use crate::node::{Kind, Name};
 use crate::store::{ObjectInfo, Settings};
 use crate::tree::{Entry, Extent, Ino, Inode, Span};
@@ -94,7 +94,7 @@ fn errors_after(spoil: impl FnOnce(&Bench) + Send + 'static) -> usize {
 }
 
 /// Lets `edit` change the contents of a journal's records or of a pack, and checksums the result.
-fn forge(name: Name, stored: &[u8], edit: &mut dyn FnMut(&mut Vec<u8>)) -> Vec<u8> {
+pub fn forge(name: Name, stored: &[u8], edit: &mut dyn FnMut(&mut Vec<u8>)) -> Vec<u8> {
     let (mut forged, id) = (Vec::new(), name.id);
     if name.kind == Kind::Pack {
         let fields = [id.writer.epoch, id.writer.nonce, id.serial, 0].map(u64::to_le_bytes);

@@ -91,7 +91,8 @@ impl Run<'_> {
     /// Says whether `change`, which adds `disks`, has begun.
     pub fn begin_change(&mut self, mount: &Mount, change: &Change, disks: &[usize]) -> bool {
         log::info!("{:?}", Change { coding: None, ..change.clone() });
-        let amounts = (mount.fs.live_bytes().unwrap(), mount.fs.admission().waiting_bytes());
+        let amounts =
+            (mount.fs.cleaner().live_stored_bytes().unwrap(), mount.fs.admission().waiting_bytes());
         self.began(disks, mount.fs.store().changes().change(change, amounts, false))
     }
 
@@ -125,7 +126,10 @@ impl Run<'_> {
     pub fn haunt(&mut self, mount: &Mount) {
         let Some(old) = &self.deposed else { return };
         // It has a `volume.json` of its own.
-        let sites = self.world.lock().sites.clone();
+        let (sites, witnessed) = {
+            let state = self.world.lock();
+            (state.sites.clone(), state.witnessed)
+        };
         mount.nested.store(true, Ordering::Relaxed);
         let result = match self.rng.u8(..6) {
             0 => old.fs.attributes().change(Ino::ROOT, &Changes::default()).map(|_| {
@@ -143,6 +147,8 @@ impl Run<'_> {
         };
         assert!(matches!(result, Ok(()) | Err(Error::NO_QUORUM | Error::NoSpace)), "{result:?}");
         mount.nested.store(false, Ordering::Relaxed);
-        self.world.lock().sites = sites;
+        let mut state = self.world.lock();
+        state.sites = sites;
+        state.witnessed = witnessed;
     }
 }

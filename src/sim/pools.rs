@@ -31,11 +31,13 @@ impl Run<'_> {
             7 => self.choose_policy(mount),
             8 | 9 => self.enlarge(),
             _ => {
-                let spare_after = self.rng.choice([None, Some(0), Some(0), Some(5)]).unwrap();
-                mount
-                    .fs
-                    .store()
-                    .set_options(Options { spare_after: spare_after.map(Duration::from_secs) });
+                let spare_after = self
+                    .rng
+                    .choice([None, Some(0), Some(0), Some(5)])
+                    .unwrap()
+                    .map(Duration::from_secs);
+                let compress = self.rng.choice([None, Some(0), Some(1)]).unwrap();
+                mount.fs.store().set_options(Options { spare_after, compress });
             }
         }
     }

@@ -16,9 +16,10 @@ use super::steps::repair;
 use super::user::User;
 use super::work::Mount;
 use super::world::{Lie, World};
+use crate::crypto::watch_nonces;
 use crate::fs::{Error, Fs};
 use crate::jobs::Live;
-use crate::store::{self, Options, Settings};
+use crate::store::{self, Options, Refusal, Settings};
 
 const MOUNTS: usize = 40;
 pub const ROOMY: u64 = 1 << 30;
@@ -39,6 +40,7 @@ pub struct Counts {
     pub claims_without_a_spared_node: u64,
     pub claims_of_domains_checked: u64,
     pub claims_checked: u64,
+    pub copies_written: u64,
     pub digest: u64,
 }
 
@@ -99,11 +101,15 @@ pub fn run(seed: u64, lie: Option<Lie>, counts: &mut Counts) {
         let size = run.disk_size();
         run.world.lock().disks[index].capacity = size;
     }
+    watch_nonces();
+    run.world.lock().secret = run.rng.bool().then_some("open sesame");
     let (process, setup) = run.world.process(run.settings.clone());
     let fs = Fs::create(setup, policy, 0, 0).unwrap();
     if !has_equal_disks {
-        fs.store()
-            .set_options(Options { spare_after: Some(Duration::from_secs(run.rng.u64(..10))) });
+        fs.store().set_options(Options {
+            spare_after: Some(Duration::from_secs(run.rng.u64(..10))),
+            ..Options::default()
+        });
         fs.committer().checkpoint().unwrap();
     }
     run.world.lock().kill(process);
@@ -151,7 +157,12 @@ impl Run<'_> {
             self.world.lock().kill(process);
             let stretched = self.faults.is_overstretched();
             let troubled = self.world.lock().disks.iter().any(|disk| disk.trouble.is_some());
-            if self.deposed.is_some() {
+            let is_behind = matches!(&error, Error::Store(store::Error::Refused(it)) if matches!(**it, Refusal::Behind { .. }));
+            if is_behind && (self.faults.may_lack_majority() || stretched) {
+                // Half of the nodes can have a record that the others lack. The operator gives it up.
+                self.world.lock().witnessed = None;
+                continue;
+            } else if self.deposed.is_some() {
                 // It may hold a node that the last writer never reached, so it has to be stopped.
                 self.bury();
                 continue;
@@ -244,7 +255,8 @@ impl Run<'_> {
                 164..166 if self.deposed.is_none() => return self.depose(mount),
                 166..169 => self.change_pool(&mount),
                 169..190 if !self.has_equal_disks => self.change_pool(&mount),
-                190..420 if self.deposed.is_some() => self.haunt(&mount),
+                190..192 => self.write_to_a_copy(),
+                192..420 if self.deposed.is_some() => self.haunt(&mount),
                 _ => mount.step(),
             }
             self.excuse(&mount);

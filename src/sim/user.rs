@@ -94,6 +94,11 @@ impl User {
         let longest = (longest >> self.rng.u8(..8)).max(1);
         let mut bytes = vec![0; self.rng.usize(1..=longest)];
         self.rng.fill(&mut bytes);
+        // Half of it compresses, in a stretch of any length.
+        if self.rng.bool() {
+            let start = self.rng.usize(..bytes.len());
+            bytes[start..].iter_mut().for_each(|byte| *byte &= 3);
+        }
         bytes
     }
 

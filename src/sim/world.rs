@@ -12,8 +12,9 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::disk::{Change, Disk};
 use super::handle::Handle;
+use crate::crypto::{Cost, Keyring, Secret};
 use crate::node::{Location, Name, NodeId, VolumeId};
-use crate::store::{NodeNumber, Notes, Runtime, Settings, Setup, Site};
+use crate::store::{Encryption, NodeNumber, Notes, Point, Runtime, Settings, Setup, Site, Witness};
 
 /// More calls and sleeps than this in one step are a loop that does not end.
 const MOST_EVENTS: u64 = 1_000_000;
@@ -73,6 +74,9 @@ pub struct State {
     pub sites: Vec<Site>,
     /// The notes of damage beside it.
     pub notes: BTreeSet<(NodeId, Name)>,
+    /// The secret that processes are given, if the volume is encrypted, and the latest point that one has noted.
+    pub secret: Option<&'static str>,
+    pub witnessed: Option<Point>,
     pub lie: Option<Lie>,
     /// Calls and sleeps since the step began.
     pub events: u64,
@@ -146,6 +150,8 @@ impl World {
             processes: Vec::new(),
             sites: (0..nodes).map(site).collect(),
             notes: BTreeSet::new(),
+            secret: None,
+            witnessed: None,
             lie: None,
             events: 0,
             digest: 0,
@@ -169,6 +175,12 @@ impl World {
             sites: state.sites.clone(),
             needed: 0,
             notes: Arc::new(Notebook { world: self.clone(), process }),
+            encryption: state.secret.map(|secret| Encryption {
+                keyring: Arc::new(Keyring::new(Cost::LEAST, move || {
+                    Ok(Secret::new(secret.as_bytes()).unwrap())
+                })),
+                witness: Arc::new(Notebook { world: self.clone(), process }),
+            }),
             settings,
             runtime: self.clone(),
             connect: Arc::new(move |location| {
@@ -209,6 +221,20 @@ impl Notes for Notebook {
         if !state.processes[self.process].dead {
             state.notes.remove(&copy);
         }
+    }
+}
+
+impl Witness for Notebook {
+    fn latest(&self) -> Result<Option<Point>, String> {
+        Ok(self.world.lock().witnessed)
+    }
+
+    fn record(&self, point: Point) -> std::io::Result<()> {
+        let mut state = self.world.lock();
+        if !state.processes[self.process].dead {
+            state.witnessed = Some(point);
+        }
+        Ok(())
     }
 }
 

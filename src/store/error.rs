@@ -66,6 +66,27 @@ pub enum Refusal {
         Lines(.behind)
     )]
     RolledBack { ahead: Vec<NodeLabel>, behind: Vec<NodeLabel> },
+    #[error("the volume is encrypted, and its key is missing: {why}")]
+    NoKey { why: String },
+    #[error("the key is wrong: it opens none of the volume's slots")]
+    WrongKey,
+    #[error("the nodes hold an encrypted volume, and this machine expects one that is not")]
+    Encrypted,
+    #[error("the volume is not encrypted")]
+    NotEncrypted,
+    #[error(
+        "the nodes at hand lack commits that this machine has seen (they end at {found}, and it saw {seen}), \
+         so they may have been rolled back"
+    )]
+    Behind { found: u64, seen: u64 },
+    #[error("cannot tell whether the nodes have been rolled back: {why}")]
+    NoWitness { why: String },
+    #[error("the volume has no key slot {number}")]
+    NoSuchSlot { number: u32 },
+    #[error("slot {number} is the last, and without it the volume could never be opened")]
+    LastSlot { number: u32 },
+    #[error("a volume has at most {most} key slots")]
+    TooManySlots { most: usize },
     #[error("the volume's stored description is malformed")]
     MalformedDescription,
     #[error("the volume's stored code is unusable: {why}")]

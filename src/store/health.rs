@@ -64,7 +64,9 @@ pub struct Health {
     pub lost: usize,
     /// Whether commits are missing that the journal's damage hides.
     pub journal_rotten: bool,
+    /// The data in segments, as it is stored and before compression.
     pub stored_data: u64,
+    pub plain_data: u64,
     /// The copying that is running: a rebuild if it restores protection, and else a rebalance.
     pub rebuild: Option<Work>,
     pub rebalance: Option<Work>,
@@ -197,6 +199,7 @@ pub fn health(core: &Core, repair: &Repair, silent: MemberSet, journal_rotten: b
             lost: summary.lost,
             journal_rotten,
             stored_data: summary.data,
+            plain_data: summary.plain,
             rebuild: copying.filter(|_| !only_moves),
             rebalance: copying.filter(|_| only_moves),
             rebuild_sent,

@@ -2,7 +2,7 @@
 //! caller is opaque to it.
 //!
 //! Each folder is a part whose state one type owns, and imports only from those before it:
-//! `format`, `io`, `placement`, `cluster`, `catalog`, `journal`, `probe`, `allocate`, `data`, `repair`,
+//! `format`, `frames`, `io`, `placement`, `cluster`, `catalog`, `journal`, `probe`, `allocate`, `data`, `repair`,
 //! `moves`, `open`, `change`. [`Store`] wires them together. It starts no loop: `jobs` drives it.
 //!
 //! Locks are taken in this order: the journal's end; repair, the allocator or the mover; cluster, prober, catalog.
@@ -14,6 +14,7 @@ mod cluster;
 mod data;
 mod error;
 mod format;
+mod frames;
 mod health;
 mod io;
 mod journal;
@@ -24,6 +25,7 @@ mod placement;
 mod probe;
 mod repair;
 mod setup;
+mod slots;
 
 use std::sync::Arc;
 
@@ -31,7 +33,10 @@ pub use catalog::Pin;
 pub use change::{Change, Changes};
 pub use data::{Data, Draft, Reach, Stripe};
 pub use error::{Error, Refusal, Result};
-pub use format::{Coding, NodeNumber, ObjectInfo, Options, Policy, RepairRecord, ScrubRecord};
+pub use format::{
+    Coding, NodeNumber, ObjectInfo, Options, Point, Policy, RepairRecord, ScrubRecord, Slot,
+    decode_object,
+};
 pub use health::{Health, NodeHealth, NodeState};
 pub use io::{Runtime, Threads, parallel};
 pub use journal::{Journal, News};
@@ -39,7 +44,7 @@ pub use open::{Arrivals, Opened, check_empty, check_policy, identify};
 pub use overview::Transfer;
 pub use placement::{Forecast, Space};
 pub use repair::{Scrubbed, Work};
-pub use setup::{Notes, Settings, Setup, Site};
+pub use setup::{Encryption, Notes, Settings, Setup, Site, Witness};
 #[cfg(test)]
 pub use {error::Problem, format::Turn};
 
@@ -75,7 +80,12 @@ impl Store {
             allocator.clone(),
         ));
         let mover = Mover::new(cluster.clone(), catalog.clone());
-        let repair = Arc::new(Repair::new(cluster.clone(), catalog.clone(), journal));
+        let repair = Arc::new(Repair::new(
+            cluster.clone(),
+            catalog.clone(),
+            journal,
+            data.auditor().clone(),
+        ));
         let changes = Changes::new(cluster, catalog, repair.clone());
         Arc::new(Store { core, prober, allocator, data, repair, mover, changes, rotten })
     }
@@ -157,6 +167,10 @@ impl Store {
         self.core.cluster.set_options(options);
     }
 
+    pub fn slots(&self) -> slots::Slots<'_> {
+        slots::Slots(&self.core.cluster)
+    }
+
     pub fn changes(&self) -> &Changes {
         &self.changes
     }
@@ -164,8 +178,15 @@ impl Store {
     /// Checks every block, and repairs what it can unless this is a reader. `None` if `progress` stops it.
     pub fn scrub(&self, progress: &mut dyn FnMut(u64, u64) -> bool) -> Option<Scrubbed> {
         let Core { cluster, catalog, journal } = &self.core;
-        Scrub { cluster, catalog, journal, prober: &self.prober, repair: &self.repair }
-            .run(progress)
+        Scrub {
+            cluster,
+            catalog,
+            journal,
+            auditor: self.data.auditor(),
+            prober: &self.prober,
+            repair: &self.repair,
+        }
+        .run(progress)
     }
 
     /// With `probe`, every node is asked first, so that a loss of a moment ago shows.

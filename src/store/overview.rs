@@ -53,6 +53,7 @@ fn layouts(members: &Members, summary: &Summary) -> Vec<(Layout, u64)> {
         }
     }
     layouts.sort_by_key(|&(_, bytes)| Reverse(bytes));
+    layouts.truncate(layouts.partition_point(|&(_, bytes)| bytes > 0).max(1));
     layouts
 }
 
@@ -64,7 +65,11 @@ fn main_set<'a>(
 ) -> &'a StripeSet {
     let rank = |set: &&StripeSet| {
         let place = layouts.iter().position(|(layout, _)| layout == set.layout());
-        (set.is_outdated(), place, Reverse(summary.contents(set.id()).data_bytes))
+        (
+            set.is_outdated(),
+            place.unwrap_or(usize::MAX),
+            Reverse(summary.contents(set.id()).data_bytes),
+        )
     };
     summary.sets_in_use(members).min_by_key(rank).unwrap_or(members.sets().filling())
 }

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::format::NodeNumber;
+use super::format::{NodeNumber, Point};
 use super::io::{Connect, Io, Runtime};
+use crate::crypto::Keyring;
 use crate::node::{Location, Name, NodeId, VolumeId};
 
 /// Where this machine expects a node. Only a hint: a node is known by the id that it carries.
@@ -66,6 +67,20 @@ pub trait Notes: Send + Sync {
     fn remove(&self, copy: (NodeId, Name));
 }
 
+/// Keeps the latest known point of the history on this machine, since nodes that are all rolled back
+/// together cannot show it.
+pub trait Witness: Send + Sync {
+    /// Or why it cannot be read.
+    fn latest(&self) -> Result<Option<Point>, String>;
+    fn record(&self, point: Point) -> std::io::Result<()>;
+}
+
+#[derive(Clone)]
+pub struct Encryption {
+    pub keyring: Arc<Keyring>,
+    pub witness: Arc<dyn Witness>,
+}
+
 pub type Save = dyn Fn(&[Site], &crate::scheme::Layout) -> std::io::Result<()> + Send + Sync;
 
 #[derive(Clone)]
@@ -75,6 +90,8 @@ pub struct Setup {
     /// How many nodes it takes to decode, as far as this machine knows.
     pub needed: usize,
     pub notes: Arc<dyn Notes>,
+    /// This machine says whether the volume is encrypted, so that no node can say that it is not.
+    pub encryption: Option<Encryption>,
     pub settings: Settings,
     pub runtime: Arc<dyn Runtime>,
     pub connect: Arc<Connect>,

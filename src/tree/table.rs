@@ -9,7 +9,7 @@ use super::files::number;
 use super::log::Logged;
 use super::{Malformed, Result, decode, encode};
 use crate::node::ObjectId;
-use crate::store::ObjectInfo;
+use crate::store::{ObjectInfo, decode_object};
 
 const SPAN: u8 = 0;
 const SEGMENT: u8 = 1;
@@ -69,7 +69,10 @@ impl Table {
     }
 
     pub fn segments(&self) -> impl Iterator<Item = Result<ObjectInfo>> {
-        self.0.map.within([SEGMENT], 1).map(|(_, value)| decode(value, "segment entry"))
+        self.0
+            .map
+            .within([SEGMENT], 1)
+            .map(|(_, value)| decode_object(value).ok_or(Malformed("segment entry")))
     }
 
     pub fn add_segment(&mut self, segment: &ObjectInfo) {

@@ -28,6 +28,26 @@ fn pjdfstest_passes_when_healthy() {
 }
 
 #[test]
+fn pjdfstest_passes_when_encrypted() {
+    let lab = Lab::new();
+    pjdfstest(&Volume::encrypted(&lab, "").and_mount(""));
+}
+
+#[test]
+fn fsx_passes_when_encrypted_and_read_from_the_nodes() {
+    let lab = Lab::new();
+    let volume = Volume::encrypted(&lab, "").and_mount("");
+    let mut job = fsx(&volume, 1, 6000);
+    while job.is_running() {
+        volume.sh("sync mnt; dd if=mnt/fsx1 iflag=nocache count=0 status=none || true; sleep 0.05");
+    }
+    job.wait().succeeds().prints("A-OK");
+    let before = crate::support::manifest(volume.path(""));
+    volume.remount_without(&[1, 4]);
+    crate::support::assert_tree(volume.path(""), &before);
+}
+
+#[test]
 fn pjdfstest_passes_with_two_nodes_offline() {
     let lab = Lab::new();
     let volume = Volume::init(&lab, "", &[]);

@@ -6,6 +6,7 @@ use crate::support::{Lab, Volume};
 fn each_fixture(check: impl Fn(&Volume)) {
     let lab = Lab::new();
     let archives = lab.sh(r#"cd "$REPO/tests/fixtures"; ls *.tar.gz"#);
+    lab.set_env("GFRFS_KEY_FILE", lab.path("key").to_str().unwrap());
     for archive in archives.lines() {
         eprintln!("{archive}");
         lab.sh(&format!(r#"rm -rf vol away*; tar -xf "$REPO/tests/fixtures/{archive}""#));

@@ -2,11 +2,13 @@
 //! without them. `scripts/test` installs the programs that they call.
 
 mod applications;
+mod compression;
 mod conformance;
 mod crashes;
 mod damage;
 mod disks;
 mod dying;
+mod encryption;
 mod fixtures;
 mod kernel;
 mod main_job;

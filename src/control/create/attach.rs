@@ -1,15 +1,18 @@
 //! Bringing back a volume that only its nodes remember.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::directory::{keep_secrets, make_dir, other_owner};
 use crate::control::places::{read_locations, real};
+use crate::control::secret::keyring;
 use crate::control::volume::{FILE, Secrets, Volume};
-use crate::fs::Fs;
+use crate::control::witness::NoWitness;
+use crate::fs::{self, Fs};
 use crate::node::{Location, Owner, VolumeId};
-use crate::store::{self, NodeNumber, Settings, Site};
+use crate::store::{self, NodeNumber, Refusal, Settings, Site};
 
 /// Whether `location` is inside the volume's directory `dir`, with nothing there. Such a place
 /// cannot lead to a node, and a rebuild can fill it.
@@ -23,13 +26,37 @@ fn is_vacant_inside(dir: &Path, location: &Location) -> bool {
     is_vacant && real(&place).is_ok_and(|place| place.starts_with(dir))
 }
 
+/// Opens the nodes as they are, however far this machine has seen them come, and notes whether they are encrypted.
+fn open(volume: &mut Volume, settings: &Settings) -> Result<Fs> {
+    let mut setup = volume.setup(settings.clone());
+    if let Some(encryption) = &mut setup.encryption {
+        encryption.witness = Arc::new(NoWitness);
+    }
+    match Fs::open(&setup) {
+        Err(fs::Error::Store(store::Error::Refused(refusal))) if *refusal == Refusal::Encrypted => {
+            volume.contents.encrypted = true;
+            open(volume, settings)
+        }
+        opened => Ok(opened?),
+    }
+}
+
 /// Writes `volume.json` anew from surviving nodes. It writes to none of them, and names no others.
-pub fn attach(dir: &Path, nodes: &[String], secrets: Secrets) -> Result<Volume> {
+pub fn attach(
+    dir: &Path,
+    nodes: &[String],
+    secrets: Secrets,
+    key_file: Option<PathBuf>,
+) -> Result<Volume> {
     let dir = real(dir)?;
     let earlier = Volume::load(&dir).ok();
     let locations = read_locations(&dir, nodes, &[])?;
     let secrets = keep_secrets(&dir, secrets, &locations)?;
     let mut volume = Volume::new(dir, VolumeId(0), None, Vec::new(), secrets);
+    // Nodes that claim to be in the clear are not believed by one who knows better.
+    volume.contents.encrypted =
+        key_file.is_some() || earlier.as_ref().is_some_and(Volume::is_encrypted);
+    volume.keyring = keyring(key_file, false);
     let settings = Settings { read_only: true, given_sites_only: true, ..Settings::default() };
     let (mut first, mut unusable) = (None, String::new());
     for (location, found) in
@@ -70,7 +97,7 @@ pub fn attach(dir: &Path, nodes: &[String], secrets: Secrets) -> Result<Volume> 
         log::warn!("some places hold no node, and are left out:{unusable}");
     }
 
-    let fs = Fs::open(&volume.setup(settings))?;
+    let fs = open(&mut volume, &settings)?;
     let (health, mut sites) = (fs.store().health(false), fs.store().sites());
     let mut taken: Vec<Location> = sites.iter().filter_map(|site| site.location.clone()).collect();
     for site in sites.iter_mut().filter(|site| site.location.is_none()) {
@@ -93,6 +120,9 @@ pub fn attach(dir: &Path, nodes: &[String], secrets: Secrets) -> Result<Volume> 
     let unwritable = || format!("cannot write volume.json in {:?}", volume.dir);
     let is_new = !Volume::exists(&volume.dir);
     volume.save().with_context(unwritable)?;
+    if let Some(encryption) = volume.setup(settings).encryption {
+        encryption.witness.record(fs.store().journal().settled()).with_context(unwritable)?;
+    }
     // A user whose volume.json root brings back must still be able to change it.
     if let Some(Owner { uid, gid }) = other_owner(&volume.dir).filter(|_| is_new) {
         std::os::unix::fs::lchown(volume.dir.join(FILE), Some(uid), Some(gid))

@@ -1,6 +1,7 @@
 //! Making a new volume.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 
@@ -9,10 +10,11 @@ use super::unfinished::Unfinished;
 use crate::control::change::{Domains, coding};
 use crate::control::places::{check_nodes_writable, check_writable, new_locations, real};
 use crate::control::volume::{Secrets, Volume};
+use crate::crypto::Keyring;
 use crate::fs::Fs;
 use crate::node::{Location, NodeId, Owner, VolumeId};
 use crate::pool::Policy;
-use crate::store::{self, NodeNumber, Runtime, Settings, Site, Threads};
+use crate::store::{self, NodeNumber, Refusal, Runtime, Settings, Site, Threads};
 
 /// The sites of a new volume. A node that an earlier try has named keeps its id.
 fn new_sites(volume: &Volume, locations: &[Location]) -> Vec<Site> {
@@ -37,13 +39,19 @@ pub enum Nodes<'a> {
     At(&'a [String]),
 }
 
+/// What a new volume is to be.
+pub struct Recipe<'a> {
+    pub nodes: Nodes<'a>,
+    pub policy: Policy,
+    pub domains: Domains,
+    pub secrets: Secrets,
+    /// With one, it is encrypted.
+    pub keyring: Option<Arc<Keyring>>,
+}
+
 /// Makes a volume.
-pub fn init(
-    dir: &Path,
-    nodes: Nodes,
-    (policy, domains): (&Policy, Domains),
-    secrets: Secrets,
-) -> Result<Volume> {
+pub fn init(dir: &Path, recipe: Recipe) -> Result<Volume> {
+    let Recipe { nodes, policy, domains, secrets, keyring } = recipe;
     let taken = || {
         anyhow!(
             "{dir:?} is a volume already; mount it, or choose another directory. Nothing was changed"
@@ -59,15 +67,22 @@ pub fn init(
     };
     check_nodes_writable(&dir, &locations)?;
     let secrets = keep_secrets(&dir, secrets, &locations)?;
-    let policy = store::Policy { coding: coding(policy)?, domains };
+    let policy = store::Policy { coding: coding(&policy)?, domains };
     let fresh = VolumeId(Threads::default().random_id());
     let mut volume = Volume::new(dir, fresh, None, Vec::new(), secrets);
+    if let Some(keyring) = keyring {
+        volume.contents.encrypted = true;
+        volume.keyring = keyring;
+    }
     let unfinished = Unfinished::load(&volume)?;
     volume.contents.volume = unfinished.volume();
     volume.contents.nodes = new_sites(&volume, &locations);
     let setup = unfinished.reusing_leftovers(volume.setup(Settings::default()));
     store::check_policy(&setup, &policy)?;
     store::check_empty(&setup, &locations)?;
+    if volume.is_encrypted() {
+        volume.keyring.secret().map_err(|why| store::Error::from(Refusal::NoKey { why }))?;
+    }
     if let Some(Owner { uid, .. }) = other_owner(&volume.dir) {
         log::warn!(
             "the volume will be root's, although it is in a directory of user {uid}. For a volume that \

@@ -6,4 +6,4 @@ mod init;
 mod unfinished;
 
 pub use attach::attach;
-pub use init::{Nodes, init};
+pub use init::{Nodes, Recipe, init};

@@ -16,7 +16,7 @@ use rustix::fs::{self, AtFlags, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 
 use crate::node::VolumeId;
-use crate::node::frame::checksum;
+use crate::node::block::checksum;
 use crate::tree::Time;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

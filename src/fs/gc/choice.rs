@@ -16,6 +16,7 @@ pub enum Effort {
 /// All that the choice depends on, of one segment.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Candidate {
+    /// In stored bytes.
     pub len: u64,
     pub live: u64,
     /// Its first live address.

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::choice::{Candidate, Effort, choose};
 use super::rewrite::Rewriter;
-use super::usage::{Usage, scan};
+use super::usage::{Usage, live_bytes, scan};
 use crate::fs::commit::{Committer, Swap};
 use crate::fs::error::{Error, Result};
 use crate::fs::state::Shared;
@@ -39,6 +39,8 @@ struct Pass {
     exhausted: bool,
     /// Segments whose live data could not be read, and how much that was. With less, it may work.
     stuck: HashMap<ObjectId, u64>,
+    /// Of each compressed segment that is partly dead: its live data, and the stored bytes of that.
+    weights: HashMap<ObjectId, (u64, u64)>,
     /// How many segments had lost blocks.
     lost: usize,
 }
@@ -109,6 +111,31 @@ impl Cleaner {
         Ok(usage)
     }
 
+    /// The stored bytes that are alive in each segment. An index is read again only when more has died.
+    fn weigh(&self, pass: &mut Pass, usage: &[Usage]) -> Vec<u64> {
+        let known = std::mem::take(&mut pass.weights);
+        let mut weights = Vec::new();
+        for usage in usage {
+            let info = usage.segment.info();
+            let same = known.get(&info.id).filter(|(live, _)| *live == usage.live_bytes);
+            let weight = same.map_or_else(|| usage.live_stored(&self.data), |&(_, weight)| weight);
+            if info.is_compressed() && usage.live_bytes < info.len {
+                pass.weights.insert(info.id, (usage.live_bytes, weight));
+            }
+            weights.push(weight);
+        }
+        weights
+    }
+
+    /// The stored bytes that files and snapshots hold. What is in no segment yet counts in full.
+    pub fn live_stored_bytes(&self) -> Result<u64> {
+        let tree = self.state.lock().tree().clone();
+        let usage = scan(&tree, |id| self.data.segment(id))?;
+        let in_segments: u64 = usage.iter().map(|usage| usage.live_bytes).sum();
+        let stored: u64 = usage.iter().map(|usage| usage.live_stored(&self.data)).sum();
+        Ok(stored + live_bytes(&tree, None)?.saturating_sub(in_segments))
+    }
+
     fn run(&self, pass: &mut Pass, effort: Effort) -> Result<bool> {
         if effort == Effort::DropDead && self.state.lock().garbage() == 0 {
             return Ok(false);
@@ -119,17 +146,21 @@ impl Cleaner {
             pass.lost = self.data.lost_objects();
         }
         let (usage, short) = (self.scan(pass)?, self.committer.short_segment());
-        let candidate = |Usage { segment, live, live_bytes, .. }: &Usage| Candidate {
-            len: segment.info().len,
-            live: *live_bytes,
+        let weights = self.weigh(pass, &usage);
+        let candidate = |(Usage { segment, live, .. }, weight): (&Usage, u64)| Candidate {
+            len: segment.info().stored_len(),
+            live: weight,
             address: live.first().map_or(0, |span| span.addresses.start),
             short: segment.info().len < short,
             outdated: recoding && self.data.is_outdated(segment),
             lost: self.data.is_lost(segment),
             stuck: pass.stuck.contains_key(&segment.info().id),
         };
-        let choice =
-            choose(&Vec::from_iter(usage.iter().map(candidate)), effort, self.data.is_protected());
+        let choice = choose(
+            &Vec::from_iter(usage.iter().zip(weights).map(candidate)),
+            effort,
+            self.data.is_protected(),
+        );
         self.reclaimable.store(choice.reclaimable, Ordering::Relaxed);
 
         let mut usage: Vec<Option<Usage>> = usage.into_iter().map(Some).collect();
@@ -226,7 +257,11 @@ impl Cleaner {
     /// Frees what it can for a writer that is out of room, and says whether it freed anything.
     pub fn reclaim(&self) -> Result<bool> {
         let mut pass = self.last.lock();
-        let worthwhile = !pass.exhausted || self.state.lock().garbage() > 0;
+        let state = self.state.lock();
+        // Data that is waiting has room for its full size, and may need less.
+        let may_shrink = state.log().waiting() > 0 && self.data.compresses();
+        let worthwhile = !pass.exhausted || state.garbage() > 0 || may_shrink;
+        drop(state);
         let freed =
             worthwhile && self.committer.patiently(|| self.run(&mut pass, Effort::Utmost))?;
         let deleted = self.data.delete_unused();

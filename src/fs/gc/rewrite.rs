@@ -58,6 +58,9 @@ impl<'a> Rewriter<'a> {
                     self.flush()?;
                 }
                 let draft = self.draft.get_or_insert_with(|| self.data.draft());
+                if usage.segment.info().is_compressed() {
+                    draft.keep_compressed();
+                }
                 let taken = draft.append(&bytes[..(addresses.end - addresses.start) as usize]);
                 let end = addresses.start + taken as u64;
                 // Runs of one old segment are joined; another's are not, since they may part ways.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::fs::state::versions;
 use crate::node::ObjectId;
-use crate::store::Pin;
+use crate::store::{Data, Pin};
 use crate::tree::{Files, Malformed, SnapshotId, Span, Tree};
 
 /// A segment, all the spans that lead to it, and the parts of those that are alive.
@@ -13,6 +13,16 @@ pub struct Usage {
     pub spans: Vec<Span>,
     pub live: Vec<Span>,
     pub live_bytes: u64,
+}
+
+impl Usage {
+    /// The stored bytes that are alive.
+    pub fn live_stored(&self, data: &Data) -> u64 {
+        data.stored_share(
+            &self.segment,
+            self.live.iter().map(|span| span.offset..span.offset + span.len()),
+        )
+    }
 }
 
 /// The bytes that files and all snapshots but `without` hold.

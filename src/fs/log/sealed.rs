@@ -75,7 +75,7 @@ impl Sealed {
         let stage = self.stage.read();
         match stage.as_ref().expect("a sealed segment has a stage") {
             Stage::Draft(draft) => draft.read(offset as usize, out),
-            Stage::Coded(stripe) => stripe.read(offset as usize, out),
+            Stage::Coded(stripe) => self.data.read_stripe(stripe, offset, out)?,
             Stage::Stored(object) => {
                 let object = object.clone();
                 drop(stage);

@@ -24,7 +24,7 @@ pub struct State {
     /// When the first operation that no commit has taken came in.
     dirty_since: Option<Duration>,
     cuts: u64,
-    /// The bytes of the segments in the table.
+    /// The stored bytes of the segments in the table.
     tabled: u64,
     /// Bytes that have died since the cleaner's last scan.
     garbage: u64,
@@ -34,7 +34,7 @@ pub struct State {
 
 /// For a tree whose segments the store has checked.
 fn tabled(tree: &Tree) -> u64 {
-    tree.table.segments().flatten().map(|segment| segment.len).sum()
+    tree.table.segments().flatten().map(|segment| segment.stored_len()).sum()
 }
 
 impl State {
@@ -234,7 +234,8 @@ impl State {
     pub fn recount_segments(&mut self) -> Result<Vec<ObjectInfo>> {
         let segments: Vec<ObjectInfo> =
             self.tree.table.segments().collect::<std::result::Result<_, _>>()?;
-        self.tabled = segments.iter().fold(0, |sum: u64, segment| sum.saturating_add(segment.len));
+        self.tabled =
+            segments.iter().fold(0, |sum: u64, segment| sum.saturating_add(segment.stored_len()));
         Ok(segments)
     }
 
@@ -242,7 +243,7 @@ impl State {
 
     pub fn add_segment(&mut self, segment: &ObjectInfo) {
         self.tree.table.add_segment(segment);
-        self.tabled += segment.len;
+        self.tabled += segment.stored_len();
     }
 
     pub fn remove_segment(&mut self, segment: &ObjectInfo, spans: &[Span]) {
@@ -250,7 +251,7 @@ impl State {
             self.tree.table.remove_span(span);
         }
         self.tree.table.remove_segment(segment.id);
-        self.tabled = self.tabled.saturating_sub(segment.len);
+        self.tabled = self.tabled.saturating_sub(segment.stored_len());
     }
 
     /// All bytes of data, alive or dead.

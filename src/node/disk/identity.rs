@@ -13,7 +13,7 @@ use std::path::Path;
 use rustix::fs::{AtFlags, CWD, StatxFlags};
 
 use super::mounts::{self, Mount};
-use crate::node::frame::checksum;
+use crate::node::block::checksum;
 
 const XFS: u32 = 0x5846_5342;
 const BTRFS: u32 = 0x9123_683e;

@@ -13,7 +13,7 @@ pub use mounts::unescape_mount_field;
 
 /// Tells apart equal filesystem ids on different machines, as cloned images have.
 static MACHINE: LazyLock<u64> = LazyLock::new(|| {
-    super::frame::checksum(0, &std::fs::read("/etc/machine-id").unwrap_or_default())
+    super::block::checksum(0, &std::fs::read("/etc/machine-id").unwrap_or_default())
 });
 
 pub fn describe(path: &Path) -> Result<Disk> {

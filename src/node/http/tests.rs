@@ -110,7 +110,7 @@ fn rest(mut stream: TcpStream) -> String {
 
 fn strip(len: usize, seed: u64) -> Bytes {
     let mut bytes: Vec<u8> = (0..len).map(|at| (at % 251) as u8).collect();
-    frame::stamp(&mut bytes, seed);
+    block::stamp(&mut bytes, seed);
     bytes.into()
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::node::frame::{BLOCK, PAYLOAD};
+use crate::node::block::{BLOCK, PAYLOAD};
 use crate::store::catalog::{Catalog, SetPin, Summary};
 use crate::store::cluster::{Cluster, MemberSet, Members};
 use crate::store::format::{NodeNumber, SetId};

@@ -29,7 +29,7 @@ pub struct Holding {
     pub have: MemberSet,
     /// Those of `have` that are known to hold a bad block.
     pub damaged: MemberSet,
-    /// The receivers whose copy has been read back and found whole.
+    /// The newcomers whose copy has been read back and found whole.
     pub verified: MemberSet,
     /// The last repair could not recover all of it.
     pub lost: bool,
@@ -63,7 +63,7 @@ impl Holding {
             return MemberSet::EMPTY;
         }
         let lacking = members.keepers(self.set) - self.intact();
-        let awaiting = members.receivers(self.set) - self.verified;
+        let awaiting = members.unproven(self.set) - self.verified;
         let wanting = lacking | awaiting;
         if wanting.is_empty() { wanting } else { wanting & members.writable() }
     }
@@ -79,9 +79,10 @@ impl Holding {
 #[derive(Default)]
 pub struct Group {
     pub names: BTreeSet<Name>,
-    /// Their length on each holder, and the data in them.
+    /// Their length on each holder, and the data in them, as it is stored and before compression.
     pub node_bytes: u64,
     pub data_bytes: u64,
+    pub plain_bytes: u64,
 }
 
 #[derive(Default)]
@@ -118,7 +119,8 @@ impl Index {
         let group = self.groups.entry(holding).or_default();
         group.names.insert(object.name());
         group.node_bytes += object.node_len();
-        group.data_bytes += object.info().len;
+        group.data_bytes += object.info().stored_len();
+        group.plain_bytes += object.info().len;
         self.objects.insert(object.name(), (object, holding));
     }
 
@@ -127,7 +129,8 @@ impl Index {
         let group = self.groups.get_mut(&holding).expect("every object is in its group");
         group.names.remove(&name);
         group.node_bytes -= object.node_len();
-        group.data_bytes -= object.info().len;
+        group.data_bytes -= object.info().stored_len();
+        group.plain_bytes -= object.info().len;
         if group.names.is_empty() {
             self.groups.remove(&holding);
         }
@@ -177,7 +180,7 @@ mod tests {
                 let id = ObjectId { writer: Default::default(), serial: u64::from(serial % 8) };
                 let name = Name { kind: Kind::Pack, id };
                 let len = 1 + u64::from(serial);
-                let info = ObjectInfo { id, set: SetId::MIRROR, len, strip_len: len + 8 };
+                let info = ObjectInfo { id, set: SetId::MIRROR, len, strip_len: len + 8, framing: None };
                 match action % 6 {
                     0 | 1 => index.insert(Object::new(info, None).unwrap().into(), Holding::new(Life::Stored, info.set)),
                     2 => drop(index.remove(name)),

@@ -4,11 +4,12 @@ use std::ops::{Deref, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
-use crate::node::frame::{self, BLOCK};
+use crate::node::block::{self, BLOCK};
 use crate::node::{self, Kind, MAX_OBJECT, Name, Node, ObjectId, Progress};
 use crate::store::cluster::Replica;
 use crate::store::error::Refusal;
 use crate::store::format::{ObjectInfo, SERIAL_BITS, SetId};
+use crate::store::frames::Shape;
 use crate::store::placement::Coder;
 
 pub struct Object {
@@ -24,14 +25,17 @@ impl Object {
     pub fn new(info: ObjectInfo, coder: Option<Arc<Coder>>) -> Result<Object, Refusal> {
         let ObjectId { writer, serial } = info.id;
         let fields = [writer.epoch, writer.nonce, serial, info.set.0.into()].map(u64::to_le_bytes);
-        let seed = frame::checksum(0, fields.as_flattened());
+        let seed = block::checksum(0, fields.as_flattened());
         let object = Object { info, coder, seed, pins: AtomicUsize::new(0) };
         let sane = object.coder.is_none() == (info.set == SetId::MIRROR)
             && serial >> SERIAL_BITS == 0
             && info.strip_len <= MAX_OBJECT
             && object.node_len() <= MAX_OBJECT
-            && frame::stored_len(object.strip_payload()) as u64 == info.strip_len
-            && (1..=(object.strip_payload() * object.data_strips()) as u64).contains(&info.len);
+            && block::stored_len(object.strip_payload()) as u64 == info.strip_len
+            && (1..=(object.strip_payload() * object.data_strips()) as u64)
+                .contains(&info.stored_len())
+            && info.len > 0
+            && info.framing.is_some() == Shape::of(&info).is_some();
         if sane { Ok(object) } else { Err(Refusal::MalformedObject { id: info.id }) }
     }
 
@@ -50,12 +54,12 @@ impl Object {
         self.coder.as_deref()
     }
 
-    fn data_strips(&self) -> usize {
+    pub fn data_strips(&self) -> usize {
         self.coder().map_or(1, |coder| coder.code().data_strips())
     }
 
     pub fn strip_payload(&self) -> usize {
-        frame::payload_len(self.info.strip_len as usize)
+        block::payload_len(self.info.strip_len as usize)
     }
 
     /// Blocks in each strip.
@@ -97,7 +101,7 @@ impl Object {
         move |node, progress| node.verify(name, strip_len, &seeds, progress)
     }
 
-    /// Cuts a range of the data at the strips' ends: each strip, and the range of its payload.
+    /// Cuts a range of the stored bytes at the strips' ends: each strip, and the range of its payload.
     pub fn cut(&self, range: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> + use<> {
         cut(range, self.strip_payload())
     }
@@ -176,7 +180,7 @@ mod tests {
         #[test]
         fn no_stored_object_entry_panics(len: u64, strip_len: u64, shift in 0..64u32) {
             let id = ObjectId { writer: Default::default(), serial: 5 };
-            let info = ObjectInfo { id, set: SetId::MIRROR, len: len >> shift, strip_len: strip_len >> shift };
+            let info = ObjectInfo { id, set: SetId::MIRROR, len: len >> shift, strip_len: strip_len >> shift, framing: None };
             if let Ok(object) = Object::new(info, None) {
                 prop_assert!(object.node_len() <= MAX_OBJECT && info.len < info.strip_len);
             }

@@ -129,6 +129,9 @@ impl Catalog {
         let mut enough = false;
         state.index.update(object.name(), |_, holding| {
             let keepers = members.keepers(holding.set) & members.writable();
+            // No helper had a hand in these copies.
+            holding.verified =
+                holding.verified | holding.intact() & keepers & members.unproven(holding.set);
             enough = members.decodes(holding.set, holding.intact() & keepers);
             if enough {
                 holding.life = Life::Stored;
@@ -239,13 +242,13 @@ impl Catalog {
         let before = members.set(set).cloned();
         members.edit_sets(edit);
         let State { index, damage, leftovers, .. } = &mut *self.state.write();
-        let (holders, receivers) = (members.holders(set), members.receivers(set));
+        let (holders, unproven) = (members.holders(set), members.unproven(set));
         for name in index.names(|holding| holding.set == set) {
             let was = index.update(name, |_, holding| {
                 for gone in (holding.have - holders).iter() {
                     holding.set_copy(gone, false, false);
                 }
-                holding.verified = holding.verified & receivers;
+                holding.verified = holding.verified & unproven;
             });
             for member in members.among(was.map_or(MemberSet::EMPTY, |was| was.have - holders)) {
                 let turn = before.as_ref().map(|set| set.turn(member.number())).unwrap_or_default();
@@ -346,11 +349,11 @@ impl Catalog {
         self.state.write().note_copy(object, replica, damaged, &members);
     }
 
-    /// Notes that a receiver has read its copy back, and found it whole.
+    /// Notes that a newcomer's copy has been read back, and found whole.
     pub fn note_verified(&self, object: &Object, replica: &Replica) {
         let (members, at) = (self.cluster.members(), replica.target.index);
         self.state.write().index.update(object.name(), |_, holding| {
-            let awaited = members.receivers(holding.set) & holding.intact();
+            let awaited = members.unproven(holding.set) & holding.intact();
             if members.still_holds(holding.set, replica) && awaited.contains(at) {
                 holding.verified.set(at, true);
             }
@@ -383,7 +386,10 @@ impl Catalog {
     /// A node that answers stays in use. If its disk is dead, the repair's write will show that.
     pub fn read_failed(&self, object: &Object, target: &Target, error: node::Error) {
         match error {
-            node::Error::NotFound | node::Error::Damaged | node::Error::Io(_) => {
+            node::Error::NotFound
+            | node::Error::Damaged
+            | node::Error::Forged
+            | node::Error::Io(_) => {
                 self.note_damage(object, target, 1, &error);
             }
             _ => self.cluster.fall(target, Fall::Away, Problem::Read(error)),

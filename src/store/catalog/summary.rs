@@ -39,8 +39,9 @@ pub struct Summary {
     sets: BTreeMap<SetId, Contents>,
     /// Objects that a repair could not recover whole.
     pub lost: usize,
-    /// The data in segments.
+    /// The data in segments, as it is stored and before compression.
     pub data: u64,
+    pub plain: u64,
     metadata: u64,
     sizes: Sizes,
 }
@@ -49,7 +50,7 @@ impl Summary {
     pub(super) fn new(index: &Index, members: &Members, sizes: Sizes, metadata: u64) -> Summary {
         let slots = members.all().iter().last().map_or(0, |last| last + 1);
         let (bytes, sets) = (vec![Bytes::default(); slots], BTreeMap::new());
-        let mut summary = Summary { bytes, sets, lost: 0, data: 0, metadata, sizes };
+        let mut summary = Summary { bytes, sets, lost: 0, data: 0, plain: 0, metadata, sizes };
         for (holding, group) in index.groups() {
             match holding.life {
                 Life::Stored => summary.add(holding, group, members),
@@ -80,6 +81,7 @@ impl Summary {
         }
         if !holding.is_pack() {
             self.data += group.data_bytes;
+            self.plain += group.plain_bytes;
             let contents = self.sets.entry(holding.set).or_default();
             contents.count += group.names.len();
             contents.node_bytes += len;

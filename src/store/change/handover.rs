@@ -8,6 +8,7 @@ use crate::store::cluster::MemberSet;
 pub struct Parties {
     pub keepers: MemberSet,
     pub joining: MemberSet,
+    pub unproven: MemberSet,
     pub leaving: MemberSet,
     pub readable: MemberSet,
 }
@@ -16,6 +17,7 @@ pub fn is_handed_over(holding: &Holding, parties: Parties, accept_loss: bool) ->
     let wanting = parties.keepers & parties.joining;
     // Of a segment, a newcomer with a whole copy has all that its predecessor had.
     let copied = holding.intact().includes(wanting)
+        && holding.verified.includes(wanting & parties.unproven)
         && (!holding.is_pack() || holding.intact().overlaps(parties.readable - parties.leaving));
     // Only the operator can give up what a leaving node may hold. Whatever can be read there is
     // passed on first.

@@ -247,8 +247,13 @@ impl Changes {
         let (joining, leaving, readable) =
             (members.joining(), members.leaving(), members.readable());
         let held_back = self.catalog.count(|holding| {
-            let parties =
-                Parties { keepers: members.keepers(holding.set), joining, leaving, readable };
+            let parties = Parties {
+                keepers: members.keepers(holding.set),
+                unproven: members.unproven(holding.set),
+                joining,
+                leaving,
+                readable,
+            };
             !is_handed_over(holding, parties, self.accepts_loss())
         });
         let can_stay = |set: &StripeSet| {

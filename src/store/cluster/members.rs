@@ -9,7 +9,7 @@ use super::membership::{Membership, Step};
 use crate::node::{Name, NodeId, ObjectId};
 use crate::store::error::{Absentee, Problem, Refusal};
 use crate::store::format::{
-    Configuration, Description, MAX_MEMBERS, NodeNumber, Options, SetId, Turn,
+    Configuration, Description, Keys, MAX_MEMBERS, NodeNumber, Options, SetId, Turn,
 };
 use crate::store::io::Link;
 use crate::store::placement::{Pool, Sets, StripeSet};
@@ -45,6 +45,7 @@ impl Replica {
 struct Roles {
     keepers: MemberSet,
     receivers: MemberSet,
+    unproven: MemberSet,
 }
 
 /// The pools of the present configuration, and of the last.
@@ -62,6 +63,7 @@ pub struct Members {
     pub(super) membership: Membership,
     pub(super) pools: Pools,
     pub(super) options: Options,
+    pub(super) keys: Option<Keys>,
     pub(super) writing: bool,
     /// Whether the operator has waived the majority, and there has been none since.
     pub(super) waived: bool,
@@ -101,6 +103,7 @@ impl Members {
             membership,
             pools: Pools { present, last },
             options: description.options.clone(),
+            keys: description.keys.clone(),
             writing,
             waived,
             journal: None,
@@ -118,9 +121,12 @@ impl Members {
         }
         let with =
             |all: MemberSet, number| all | numbered.get(&number).copied().unwrap_or_default();
-        let roles = |set: &StripeSet| Roles {
-            keepers: set.numbers().iter().copied().fold(MemberSet::EMPTY, with),
-            receivers: set.begun_moves().map(|one| one.to).fold(MemberSet::EMPTY, with),
+        let twins = numbered.values().filter(|same| same.len() > 1 && self.keys.is_some());
+        let replacements = twins.fold(MemberSet::EMPTY, |all, &same| all | same) - self.leaving();
+        let roles = |set: &StripeSet| {
+            let keepers = set.numbers().iter().copied().fold(MemberSet::EMPTY, with);
+            let receivers = set.begun_moves().map(|one| one.to).fold(MemberSet::EMPTY, with);
+            Roles { keepers, receivers, unproven: receivers | keepers & replacements }
         };
         self.roles = self.sets.iter().map(|set| (set.id(), roles(set))).collect();
         self.roles.insert(SetId::MIRROR, Roles { keepers: self.all(), ..Roles::default() });
@@ -244,6 +250,10 @@ impl Members {
         if last.contains(number) { last.domain(number) } else { present.domain(number) }
     }
 
+    pub fn keys(&self) -> Option<&Keys> {
+        self.keys.as_ref()
+    }
+
     pub fn options(&self) -> &Options {
         &self.options
     }
@@ -256,6 +266,12 @@ impl Members {
     /// The members that a position of `set` is moving to.
     pub fn receivers(&self, set: SetId) -> MemberSet {
         self.roles.get(&set).map_or(MemberSet::EMPTY, |roles| roles.receivers)
+    }
+
+    /// Those whose copies are read back before another node is let off: its receivers, and on an
+    /// encrypted volume its replacements too, since a helper may have forged what they got.
+    pub fn unproven(&self, set: SetId) -> MemberSet {
+        self.roles.get(&set).map_or(MemberSet::EMPTY, |roles| roles.unproven)
     }
 
     /// Its keepers and receivers. No other member's copy counts.

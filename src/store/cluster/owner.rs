@@ -10,17 +10,18 @@ use super::member_set::MemberSet;
 use super::members::{Members, Target};
 use super::membership::{Readiness, Step};
 use super::state::{Event, Fall, Symptom};
+use crate::crypto::{MasterKey, Salt};
 use crate::node::{
     self, Disk, Identity, Location, Node, NodeId, ObjectId, Probe, Progress, WriterId,
 };
 use crate::store::error::{Problem, Refusal};
 use crate::store::format::{
-    Configuration, Description, MAX_MEMBERS, MemberRecord, NodeNumber, Options, Room, SetId,
+    Configuration, Description, Keys, MAX_MEMBERS, MemberRecord, NodeNumber, Options, Room, SetId,
     SetsRecord,
 };
 use crate::store::io::{Calls, Enough, Io, Link};
 use crate::store::placement::{Pool, StripeSet};
-use crate::store::setup::{Settings, Setup};
+use crate::store::setup::{Settings, Setup, Witness};
 
 /// How a member was found when the store was opened.
 pub enum Arrival<'a> {
@@ -84,6 +85,23 @@ impl Cluster {
         Identity { volume: self.volume(), node }
     }
 
+    /// `None` unless the volume is encrypted.
+    pub fn key(&self) -> Option<&Arc<MasterKey>> {
+        self.setup
+            .encryption
+            .as_ref()
+            .map(|it| it.keyring.master().expect("an open volume is unlocked"))
+    }
+
+    /// The key, with the salt for one thing that is about to be sealed.
+    pub fn key_to_seal(&self) -> Option<(&MasterKey, Salt)> {
+        self.key().map(|key| (&**key, self.io.runtime().random_id().to_le_bytes()))
+    }
+
+    pub fn witness(&self) -> Option<&dyn Witness> {
+        self.setup.encryption.as_ref().map(|it| &*it.witness)
+    }
+
     pub fn writer(&self) -> Option<WriterId> {
         self.writer
     }
@@ -122,6 +140,12 @@ impl Cluster {
     /// The next checkpoint makes them last.
     pub fn set_options(&self, options: Options) {
         self.update(|members| members.options = options);
+    }
+
+    /// The next checkpoint makes them last.
+    pub fn set_keys(&self, keys: Keys) {
+        assert!(self.key().is_some() && !keys.slots.is_empty(), "an encrypted volume keeps a slot");
+        self.update(|members| members.keys = Some(keys));
     }
 
     /// Changes the target's member, unless that has fallen meanwhile.
@@ -387,6 +411,7 @@ impl Cluster {
                 sets: members.sets().record(),
                 membership,
                 options: members.options.clone(),
+                keys: members.keys.clone(),
                 last_repair: None,
                 last_scrub: None,
             };

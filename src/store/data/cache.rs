@@ -76,12 +76,17 @@ impl Cache {
     pub fn get(&self, key: Key, len: usize, load: impl FnOnce() -> Piece) -> Piece {
         let piece = self.reserve(key, len).0.get_or_init(load).clone();
         if !piece.bad.is_empty() {
-            let mut inner = self.inner.lock();
-            inner.slots.remove(&key);
-            if let Some(at) = inner.order.iter().rposition(|&(kept, _)| kept == key) {
-                inner.bytes -= inner.order.remove(at).map_or(0, |(_, len)| len);
-            }
+            self.forget(|kept| kept == key);
         }
         piece
+    }
+
+    pub fn forget(&self, unwanted: impl Fn(Key) -> bool) {
+        let Inner { slots, order, bytes, .. } = &mut *self.inner.lock();
+        for &(key, len) in order.iter().filter(|&&(key, _)| unwanted(key)) {
+            slots.remove(&key);
+            *bytes -= len;
+        }
+        order.retain(|&(key, _)| !unwanted(key));
     }
 }

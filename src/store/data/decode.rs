@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::piece::Piece;
 use crate::node::Buffer;
-use crate::node::frame::{self, BLOCK};
+use crate::node::block::{self, BLOCK};
 use crate::store::catalog::Object;
 use crate::store::placement::Coder;
 
@@ -77,7 +77,7 @@ impl Decoder<'_> {
             }
             recipe.matrix.apply(&inputs, &mut outputs).expect("a recipe fits its own strips");
             for (output, &strip) in outputs.into_iter().zip(&lacking) {
-                frame::stamp(output, self.object.seed(strip, self.blocks.start + run.start));
+                block::stamp(output, self.object.seed(strip, self.blocks.start + run.start));
             }
             block = run.end;
         }

@@ -10,9 +10,9 @@ use parking_lot::Mutex;
 
 use super::decode::Decoder;
 use super::piece::Piece;
-use crate::node::{self, Salvaged, frame, read_around};
+use crate::node::{self, Salvaged, block, read_around};
 use crate::store::catalog::{Catalog, Object, Pin};
-use crate::store::cluster::{Cluster, Replica, Target};
+use crate::store::cluster::{Cluster, MemberSet, Replica, Target};
 use crate::store::format::NodeNumber;
 use crate::store::io::parallel;
 
@@ -30,11 +30,17 @@ type Answer = node::Result<(Piece, Option<node::Error>)>;
 pub struct Fetcher {
     cluster: Arc<Cluster>,
     catalog: Arc<Catalog>,
+    /// The members whose copies it does not believe.
+    shunned: MemberSet,
 }
 
 impl Fetcher {
     pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>) -> Fetcher {
-        Fetcher { cluster, catalog }
+        Fetcher { cluster, catalog, shunned: MemberSet::EMPTY }
+    }
+
+    pub(super) fn without(&self, shunned: MemberSet) -> Fetcher {
+        Fetcher { shunned, ..self.clone() }
     }
 
     /// The nodes that have `strip`, with its slot on each, the most promising first.
@@ -50,8 +56,10 @@ impl Fetcher {
             };
             Some((replica, slot))
         };
-        let mut sources: Vec<_> =
-            (holding.have & members.readable()).iter().filter_map(source).collect();
+        let mut sources: Vec<_> = (holding.have & (members.readable() - self.shunned))
+            .iter()
+            .filter_map(source)
+            .collect();
         let count = sources.len().max(1);
         sources.rotate_left((strip + turn) % count);
         sources.sort_by_cached_key(|(Replica { target, .. }, _)| {
@@ -85,7 +93,7 @@ impl Fetcher {
                     let Salvaged { bytes, error, .. } =
                         read_around(node, name, offset, len as u64, progress)?;
                     Ok((
-                        Piece { bad: frame::bad_blocks(&bytes, len, seed).collect(), bytes },
+                        Piece { bad: block::bad_blocks(&bytes, len, seed).collect(), bytes },
                         error,
                     ))
                 });
@@ -137,7 +145,7 @@ impl Fetcher {
         let (members, holding) = (self.cluster.members(), self.catalog.holding(object));
         let mut held = vec![false; strips];
         for Replica { position, .. } in
-            members.replicas(holding.set, holding.have & members.readable())
+            members.replicas(holding.set, holding.have & (members.readable() - self.shunned))
         {
             for &strip in object.strips_at(position) {
                 held[strip] = true;

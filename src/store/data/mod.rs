@@ -2,15 +2,22 @@
 //!
 //! [`Data`] owns the cache and the numbering of new objects. A read gets the right bytes or an error:
 //! `fetch` takes each block from a copy that has it, and `decode` makes up those that none has.
+//! `plain` turns those stored bytes into the data, and `audit` finds out whose copies are wrong.
 
+mod audit;
 mod cache;
 mod decode;
 mod fetch;
+mod indexes;
 mod owner;
 mod piece;
+mod plain;
 mod read;
 mod stripe;
+mod suspects;
+mod window;
 
+pub use audit::Auditor;
 pub use fetch::{Fetcher, Meter};
 pub use owner::Data;
 pub use piece::Piece;

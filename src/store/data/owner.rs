@@ -4,10 +4,11 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::fetch::Fetcher;
-use super::read::{Reach, Reader};
+use super::audit::Auditor;
+use super::plain::{PlainReader, key_of};
+use super::read::Reach;
 use super::stripe::{Draft, Stripe};
-use crate::node::frame::BLOCK;
+use crate::node::block::BLOCK;
 use crate::node::{Kind, Name, ObjectId};
 use crate::store::allocate::Allocator;
 use crate::store::catalog::{Catalog, Pin};
@@ -27,7 +28,8 @@ pub struct Data {
     catalog: Arc<Catalog>,
     prober: Arc<Prober>,
     allocator: Arc<Allocator>,
-    reader: Arc<Reader>,
+    reader: Arc<PlainReader>,
+    auditor: Arc<Auditor>,
     next_serial: AtomicU64,
     /// Until when users count as busy, in milliseconds of the runtime's clock.
     busy_until: AtomicU64,
@@ -40,14 +42,15 @@ impl Data {
         prober: Arc<Prober>,
         allocator: Arc<Allocator>,
     ) -> Data {
-        let fetcher = Fetcher::new(cluster.clone(), catalog.clone());
-        let reader = Arc::new(Reader::new(fetcher, cluster.settings().cache_bytes));
+        let reader = Arc::new(PlainReader::new(cluster.clone(), catalog.clone()));
+        let auditor = Arc::new(Auditor::new(cluster.clone(), catalog.clone(), reader.clone()));
         Data {
             cluster,
             catalog,
             prober,
             allocator,
             reader,
+            auditor,
             next_serial: AtomicU64::new(1),
             busy_until: AtomicU64::new(0),
         }
@@ -55,6 +58,10 @@ impl Data {
 
     pub fn runtime(&self) -> &Arc<dyn Runtime> {
         self.cluster.io().runtime()
+    }
+
+    pub fn auditor(&self) -> &Arc<Auditor> {
+        &self.auditor
     }
 
     pub fn settings(&self) -> &Settings {
@@ -86,18 +93,17 @@ impl Data {
 
     /// An empty segment.
     pub fn draft(&self) -> Draft {
-        Draft::new(self.allocator.allocate())
+        Draft::new(self.allocator.allocate(), &self.cluster)
     }
 
     /// Codes a draft that holds some data.
     pub fn seal(&self, draft: Draft) -> Stripe {
-        draft.finish(self.next_id(), &self.catalog)
+        draft.finish(self.next_id(), &self.cluster, &self.catalog)
     }
 
-    /// Frames a pack. Zeros may follow `pages` when it is read back.
     pub fn pack(&self, pages: Vec<u8>) -> Stripe {
         let helpers = self.cluster.members().sets().filling().layout().d();
-        Stripe::mirror(self.next_id(), pages, helpers, &self.catalog)
+        Stripe::mirror(self.next_id(), pages, helpers, &self.cluster, &self.catalog)
     }
 
     /// Sends a stripe to the online nodes that lack it. After an error it may be sent again.
@@ -122,23 +128,33 @@ impl Data {
         if self.catalog.note_written(object, &replicas) { Ok(()) } else { Err(Error::NoQuorum) }
     }
 
+    /// Fills `out` with data of a stripe that is still in memory.
+    pub fn read_stripe(&self, stripe: &Stripe, offset: u64, out: &mut [u8]) -> Result<()> {
+        let key = key_of(stripe.object(), &self.cluster)?;
+        stripe.read(key.as_ref(), offset as usize, out).map_err(|_| Error::Unreadable)
+    }
+
+    fn read_once(&self, object: &Pin, offset: u64, out: &mut [u8], reach: Reach) -> Result<()> {
+        let deceived = self.reader.read(object, offset as usize, out, reach)?;
+        if deceived {
+            self.auditor.find_culprits(object);
+        }
+        Ok(())
+    }
+
     /// Fills `out` with the data from `offset` on: the right bytes, or an error.
     pub fn read(&self, object: &Pin, offset: u64, out: &mut [u8], reach: Reach) -> Result<()> {
         if offset.checked_add(out.len() as u64).is_none_or(|end| end > object.info().len) {
             return Err(Error::Unreadable);
         }
         self.note_use();
-        let Err(error) = self.reader.read(object, offset as usize, out, reach) else {
+        let Err(error) = self.read_once(object, offset, out, reach) else {
             return Ok(());
         };
         // A node may have come back since it was last probed.
         let returned = self.prober.seek_the_absent();
         let assumed = self.cluster.writer().is_none() && self.catalog.assume_copies(object);
-        if returned || assumed {
-            self.reader.read(object, offset as usize, out, reach)
-        } else {
-            Err(error)
-        }
+        if returned || assumed { self.read_once(object, offset, out, reach) } else { Err(error) }
     }
 
     /// [`Data::read`], waiting as a write would for nodes that have only just gone.
@@ -158,6 +174,29 @@ impl Data {
             result = self.read(object, offset, out, reach);
         }
         result
+    }
+
+    /// The stored bytes that these ranges of the data account for, which must lie within it. That
+    /// may take a read of the index.
+    pub fn stored_share(
+        &self,
+        object: &Pin,
+        ranges: impl Iterator<Item = Range<u64>> + Clone,
+    ) -> u64 {
+        let (info, bytes) =
+            (object.info(), ranges.clone().map(|range| range.end - range.start).sum::<u64>());
+        let is_uneven = info.is_compressed() && (1..info.len).contains(&bytes);
+        // Without the index, an even share is the best guess. Whoever reads the data gets the error.
+        let frames = is_uneven.then(|| self.reader.frames(object).ok().flatten()).flatten();
+        let Some(frames) = frames else { return (bytes * info.stored_len()).div_ceil(info.len) };
+        let shares = ranges.map(|range| frames.share(&(range.start as usize..range.end as usize)));
+        let all = frames.share(&(0..info.len as usize));
+        info.stored_len() - all.saturating_sub(shares.sum::<usize>().max(1)) as u64
+    }
+
+    /// Whether new data may take less room than it is given.
+    pub fn compresses(&self) -> bool {
+        self.cluster.members().options().compress.is_some()
     }
 
     pub fn segment(&self, id: ObjectId) -> Option<Pin> {
@@ -227,6 +266,8 @@ impl Data {
     /// Starts to read a range of the data that is about to be asked for.
     pub fn prefetch(&self, object: &Pin, range: Range<u64>) {
         let range = range.start as usize..range.end.min(object.info().len) as usize;
-        self.reader.prefetch(object, range, &**self.cluster.io().runtime());
+        if !range.is_empty() {
+            self.reader.prefetch(object, range);
+        }
     }
 }

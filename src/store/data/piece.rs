@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::node::frame::BLOCK;
+use crate::node::block::BLOCK;
 
 /// Some blocks of a strip, as they are stored.
 #[derive(Clone)]

@@ -1,14 +1,16 @@
-//! Reading a range of an object's data, through the cache where that pays.
+//! Reading a range of an object's stored bytes, through the cache where that pays.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::cache::{Cache, Key};
-use super::fetch::Fetcher;
+use super::fetch::{Fetcher, Meter};
 use super::piece::Piece;
-use crate::node::frame::{self, PAYLOAD};
+use super::window::Window;
+use crate::node::block::PAYLOAD;
 use crate::store::allocate::CHUNK_BLOCKS;
 use crate::store::catalog::{Object, Pin, cut};
+use crate::store::cluster::MemberSet;
 use crate::store::error::{Error, Result};
 use crate::store::io::Runtime;
 
@@ -22,7 +24,7 @@ pub enum Reach {
     Stream,
 }
 
-/// Cuts a range of the data into chunks, each with its range of that chunk's payload.
+/// Cuts a range of the stored bytes into chunks, each with its range of that chunk's payload.
 fn chunks(
     object: &Object,
     range: Range<usize>,
@@ -38,6 +40,26 @@ fn blocks_of(object: &Object, key: Key) -> Range<usize> {
     key.chunk * CHUNK_BLOCKS..object.blocks().min((key.chunk + 1) * CHUNK_BLOCKS)
 }
 
+/// `load` is given a chunk and some blocks of its strip. It returns at least those, and the number of its first.
+fn gather(
+    object: &Object,
+    range: Range<usize>,
+    load: impl Fn(Key, Range<usize>) -> (Piece, usize),
+) -> Result<Window> {
+    let mut window = Window::starting_at(range.start);
+    for (key, within) in chunks(object, range) {
+        let start = key.chunk * CHUNK_BLOCKS * PAYLOAD + within.start;
+        let needed = start / PAYLOAD..(start + within.len()).div_ceil(PAYLOAD);
+        let (piece, first) = load(key, needed.clone());
+        if piece.bad.iter().any(|block| needed.contains(&(first + block))) {
+            return Err(Error::Unreadable);
+        }
+        let skip = start - first * PAYLOAD;
+        window.push(piece.bytes, skip..skip + within.len());
+    }
+    Ok(window)
+}
+
 pub struct Reader {
     fetcher: Fetcher,
     cache: Cache,
@@ -48,37 +70,45 @@ impl Reader {
         Reader { fetcher, cache: Cache::new(cache_bytes) }
     }
 
-    /// One attempt to fill `out` with the data from `offset` on.
+    /// One attempt to get `range`.
     pub fn read(
         self: &Arc<Self>,
         object: &Pin,
-        offset: usize,
-        mut out: &mut [u8],
+        range: Range<usize>,
         reach: Reach,
-    ) -> Result<()> {
-        for (key, range) in chunks(object, offset..offset + out.len()) {
-            let needed = range.start / PAYLOAD..range.end.div_ceil(PAYLOAD);
+    ) -> Result<Window> {
+        gather(object, range, |key, blocks| {
             let whole = match reach {
                 Reach::Stream => true,
                 _ if self.is_cached(key) => true,
                 Reach::Nearby => self.cache.note_miss(key),
                 Reach::Exact => false,
             };
-            let (piece, skipped) = if whole {
-                (self.chunk(object, key), 0)
+            if whole {
+                (self.chunk(object, key), key.chunk * CHUNK_BLOCKS)
             } else {
-                let first = key.chunk * CHUNK_BLOCKS;
-                let blocks = first + needed.start..first + needed.end;
-                (self.fetcher.load(object, &[key.strip], &blocks, None).remove(0), needed.start)
-            };
-            if piece.bad.iter().any(|block| needed.contains(&(block + skipped))) {
-                return Err(Error::Unreadable);
+                (self.fetcher.load(object, &[key.strip], &blocks, None).remove(0), blocks.start)
             }
-            let (part, rest) = out.split_at_mut(range.len());
-            frame::gather(&piece.bytes, range.start - skipped * PAYLOAD, part);
-            out = rest;
-        }
-        Ok(())
+        })
+    }
+
+    /// The same, past the cache and without the copies on `shunned`.
+    pub fn read_without(
+        &self,
+        object: &Pin,
+        range: Range<usize>,
+        shunned: MemberSet,
+        meter: Option<&Meter>,
+    ) -> Result<Window> {
+        let fetcher = self.fetcher.without(shunned);
+        gather(object, range, |key, blocks| {
+            (fetcher.load(object, &[key.strip], &blocks, meter.cloned()).remove(0), blocks.start)
+        })
+    }
+
+    /// Drops what it has of an object whose blocks have turned out to lie.
+    pub fn forget(&self, object: &Object) {
+        self.cache.forget(|key| key.object == object.info().id);
     }
 
     fn is_cached(&self, key: Key) -> bool {

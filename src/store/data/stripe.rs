@@ -4,11 +4,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::node::frame::{self, BLOCK, PAYLOAD};
+use crate::crypto::Key;
+use crate::node::block::{self, BLOCK, PAYLOAD};
 use crate::node::{Buffer, ObjectId};
 use crate::store::allocate::Allocation;
 use crate::store::catalog::{Catalog, Object, Pin, SetPin};
-use crate::store::format::{ObjectInfo, SetId};
+use crate::store::cluster::Cluster;
+use crate::store::format::{Framing, ObjectInfo, SetId};
+use crate::store::frames::{self, Frames, Invalid, Shape, Source};
 use crate::store::placement::Coder;
 
 /// From this many blocks on, a strip is padded to whole blocks. That costs under 2%, and lets the
@@ -23,12 +26,25 @@ pub struct Draft {
     buffer: Buffer,
     len: usize,
     capacity: usize,
+    level: Option<u8>,
 }
 
 impl Draft {
-    pub(super) fn new(Allocation { set, coder, pin, strip_blocks, capacity }: Allocation) -> Draft {
-        let buffer = Buffer::new(coder.code().strips() * strip_blocks * BLOCK);
-        Draft { set, coder, pin, buffer, len: 0, capacity }
+    pub(super) fn new(allocation: Allocation, cluster: &Cluster) -> Draft {
+        let Allocation { set, coder, pin, strip_blocks, mut capacity } = allocation;
+        if cluster.key().is_some() {
+            capacity -= frames::most_overhead(capacity);
+        }
+        let (buffer, level) = (
+            Buffer::new(coder.code().strips() * strip_blocks * BLOCK),
+            cluster.members().options().compress,
+        );
+        Draft { set, coder, pin, buffer, len: 0, capacity, level }
+    }
+
+    /// For data that was compressed, and must not grow by being moved.
+    pub fn keep_compressed(&mut self) {
+        self.level.get_or_insert(0);
     }
 
     pub fn len(&self) -> usize {
@@ -46,35 +62,49 @@ impl Draft {
     /// Takes as much of `data` as fits, and says how much that was.
     pub fn append(&mut self, data: &[u8]) -> usize {
         let taken = data.len().min(self.room());
-        frame::scatter(&mut self.buffer, self.len, &data[..taken]);
+        block::scatter(&mut self.buffer, self.len, &data[..taken]);
         self.len += taken;
         taken
     }
 
     pub fn read(&self, offset: usize, out: &mut [u8]) {
-        frame::gather(&self.buffer, offset, out);
+        block::gather(&self.buffer, offset, out);
     }
 
     /// Codes the data, of which there must be some. A short segment gets short strips.
-    pub(super) fn finish(self, id: ObjectId, catalog: &Catalog) -> Stripe {
-        let Draft { set, coder, pin, mut buffer, len, .. } = self;
+    pub(super) fn finish(self, id: ObjectId, cluster: &Cluster, catalog: &Catalog) -> Stripe {
+        let Draft { set, coder, pin, mut buffer, len: plain_len, level, .. } = self;
+        let (room, mut framed) = (
+            buffer.len().max(block::stored_len(plain_len + frames::most_overhead(plain_len))),
+            None,
+        );
+        let source = |at, out: &mut [u8]| block::gather(&buffer, at, out);
+        let mut sink = |at, bytes: &[u8]| {
+            block::scatter(framed.get_or_insert_with(|| Buffer::new(room)), at, bytes)
+        };
+        let framing = frame((&source, plain_len), level, id, cluster, &mut sink);
+        if let Some(framed) = framed.filter(|_| framing.is_some()) {
+            buffer = framed;
+        }
+        let len = framing.map_or(plain_len, |framing| framing.stored_len as usize);
         let (data_strips, strips) = (coder.code().data_strips(), coder.code().strips());
         let mut payload = len.div_ceil(data_strips);
         if payload >= WHOLE_BLOCKS * PAYLOAD {
             payload = payload.next_multiple_of(PAYLOAD);
         }
-        let strip_len = frame::stored_len(payload);
-        frame::scatter(&mut buffer, len, &vec![0; payload * data_strips - len]);
+        let strip_len = block::stored_len(payload);
+        block::scatter(&mut buffer, len, &vec![0; payload * data_strips - len]);
         if payload % PAYLOAD != 0 {
             let mut short = Buffer::new(strips * strip_len);
             let mut data = vec![0; payload];
             for (index, strip) in short.chunks_mut(strip_len).take(data_strips).enumerate() {
-                frame::gather(&buffer, index * payload, &mut data);
-                frame::scatter(strip, 0, &data);
+                block::gather(&buffer, index * payload, &mut data);
+                block::scatter(strip, 0, &data);
             }
             buffer = short;
         }
-        let info = ObjectInfo { id, set, len: len as u64, strip_len: strip_len as u64 };
+        let info =
+            ObjectInfo { id, set, len: plain_len as u64, strip_len: strip_len as u64, framing };
         let object = Object::new(info, Some(coder.clone())).expect("a draft is within the limits");
         encode(&object, &coder, &mut buffer[..strips * strip_len]);
         let object = catalog.enrol(object);
@@ -82,6 +112,36 @@ impl Draft {
         drop(pin);
         Stripe { object, bytes: buffer.freeze() }
     }
+}
+
+/// Gives `sink` the frames of `data`, unless that is best stored as it is.
+fn frame(
+    data: (Source, usize),
+    level: Option<u8>,
+    id: ObjectId,
+    cluster: &Cluster,
+    sink: &mut dyn FnMut(usize, &[u8]),
+) -> Option<Framing> {
+    let sealing = cluster.key_to_seal();
+    let key = sealing.map(|(master, salt)| frames::object_key(master, &salt, id));
+    let (stored_len, indexed) = frames::encode(data, level, key.as_ref(), sink)?;
+    Some(Framing { stored_len: stored_len as u64, indexed, salt: sealing.map(|(_, salt)| salt) })
+}
+
+/// Every strip of an object that holds `stored`.
+pub(super) fn code_anew(object: &Pin, stored: &[u8]) -> Stripe {
+    let (strip_len, strips) =
+        (object.info().strip_len as usize, object.coder().map_or(1, |it| it.code().strips()));
+    let mut buffer = Buffer::new(strips * strip_len);
+    buffer[..object.data_strips() * strip_len].fill(0);
+    for (strip, bytes) in buffer.chunks_mut(strip_len).zip(stored.chunks(object.strip_payload())) {
+        block::scatter(strip, 0, bytes);
+    }
+    match object.coder() {
+        Some(coder) => encode(object, coder, &mut buffer),
+        None => block::stamp(&mut buffer, object.seed(0, 0)),
+    }
+    Stripe { object: object.clone(), bytes: buffer.freeze() }
 }
 
 /// Computes parity and checksums a few columns at a time, so that the data is fetched from memory
@@ -98,7 +158,7 @@ fn encode(object: &Object, coder: &Coder, stripe: &mut [u8]) {
         let data: Vec<&[u8]> = data.iter().map(|strip| &**strip).collect();
         coder.code().encode(&data, parity).expect("the strips are cut to the code's shape");
         for (strip, column) in columns.into_iter().enumerate() {
-            frame::stamp(column, object.seed(strip, block));
+            block::stamp(column, object.seed(strip, block));
         }
     }
 }
@@ -114,24 +174,31 @@ impl Stripe {
     /// A pack of `data`, padded with zeros so that it divides into `shares` equal parts.
     pub(super) fn mirror(
         id: ObjectId,
-        mut data: Vec<u8>,
+        data: Vec<u8>,
         shares: usize,
+        cluster: &Cluster,
         catalog: &Catalog,
     ) -> Stripe {
-        while !frame::stored_len(data.len()).is_multiple_of(shares) {
-            data.push(0);
-        }
-        let mut buffer = Buffer::new(frame::stored_len(data.len()));
+        let (len, level) = (data.len(), cluster.members().options().compress);
+        let mut framed = vec![0; len + frames::most_overhead(len)];
+        let source = |at: usize, out: &mut [u8]| out.copy_from_slice(&data[at..][..out.len()]);
+        let mut sink = |at: usize, bytes: &[u8]| framed[at..][..bytes.len()].copy_from_slice(bytes);
+        let framing = frame((&source, len), level, id, cluster, &mut sink);
+        let stored = framing.map_or(&data[..], |framing| &framed[..framing.stored_len as usize]);
+        let mut strip_lens = (stored.len()..).map(block::stored_len);
+        let strip_len =
+            strip_lens.find(|len| len.is_multiple_of(shares)).expect("the lengths do not end");
         let info = ObjectInfo {
             id,
             set: SetId::MIRROR,
-            len: data.len() as u64,
-            strip_len: buffer.len() as u64,
+            len: len as u64,
+            strip_len: strip_len as u64,
+            framing,
         };
-        let object = Object::new(info, None).expect("a pack is within the limits");
-        frame::scatter(&mut buffer, 0, &data);
-        frame::stamp(&mut buffer, object.seed(0, 0));
-        Stripe { object: catalog.enrol(object), bytes: buffer.freeze() }
+        code_anew(
+            &catalog.enrol(Object::new(info, None).expect("a pack is within the limits")),
+            stored,
+        )
     }
 
     pub fn object(&self) -> &Pin {
@@ -148,11 +215,32 @@ impl Stripe {
         self.object.strips_at(position).iter().map(|&strip| self.strip(strip)).collect()
     }
 
-    pub fn read(&self, offset: usize, mut out: &mut [u8]) {
+    fn read_stored(&self, offset: usize, mut out: &mut [u8]) {
         for (strip, range) in self.object.cut(offset..offset + out.len()) {
             let (part, rest) = out.split_at_mut(range.len());
-            frame::gather(&self.strip(strip), range.start, part);
+            block::gather(&self.strip(strip), range.start, part);
             out = rest;
         }
+    }
+
+    /// Fills `out` with the data from `offset` on.
+    pub(super) fn read(
+        &self,
+        key: Option<&Key>,
+        offset: usize,
+        out: &mut [u8],
+    ) -> Result<(), Invalid> {
+        let source = |at, out: &mut [u8]| self.read_stored(at, out);
+        let frames = match Shape::of(self.object.info()) {
+            None => {
+                source(offset, out);
+                return Ok(());
+            }
+            Some(shape) if self.object.info().is_compressed() => {
+                Frames::from_index(shape, &source, 0, key)?
+            }
+            Some(shape) => Frames::even(shape),
+        };
+        frames.decode(&source, key, offset, out)
     }
 }

@@ -6,9 +6,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::history::Point;
-use super::numbers::{NodeNumber, SetId};
+use super::keys::{Keys, MAX_SLOTS};
+use super::numbers::NodeNumber;
+use super::object::ObjectInfo;
 use super::sets::{Policy, SetsRecord};
-use crate::node::{Disk, Name, NodeId, ObjectId, VolumeId};
+use crate::crypto::Wrapped;
+use crate::node::{Disk, Name, NodeId, VolumeId};
 
 /// A volume has up to 64 nodes, and a change of membership may swap them all.
 pub const MAX_MEMBERS: usize = 128;
@@ -28,8 +31,17 @@ pub struct Description {
     pub sets: SetsRecord,
     pub membership: MembershipRecord,
     pub options: Options,
+    /// `None` unless the volume is encrypted.
+    pub keys: Option<Keys>,
     pub last_repair: Option<RepairRecord>,
     pub last_scrub: Option<ScrubRecord>,
+}
+
+impl Description {
+    pub fn wrapped_keys(&self) -> Vec<Wrapped> {
+        let slots = self.keys.iter().flat_map(|keys| &keys.slots);
+        slots.take(MAX_SLOTS).map(|slot| slot.wrapped).collect()
+    }
 }
 
 /// The settings that are kept on the nodes.
@@ -37,11 +49,13 @@ pub struct Description {
 pub struct Options {
     /// How long a node may be away before its data is rebuilt on the others. `None` is never.
     pub spare_after: Option<Duration>,
+    /// The zstd level of new data, where 0 is zstd's usual one. `None` leaves data as it is.
+    pub compress: Option<u8>,
 }
 
 impl Default for Options {
     fn default() -> Options {
-        Options { spare_after: Some(Duration::from_secs(3600)) }
+        Options { spare_after: Some(Duration::from_secs(3600)), compress: Some(0) }
     }
 }
 
@@ -100,18 +114,6 @@ pub struct MembershipRecord {
     pub last_number: NodeNumber,
 }
 
-/// What the metadata keeps of a segment or a pack.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ObjectInfo {
-    pub id: ObjectId,
-    /// The set that it was written in, which seeds its checksums. It may lie in a part of that now.
-    pub set: SetId,
-    /// The bytes of data in it.
-    pub len: u64,
-    /// The stored length of each strip, checksums included.
-    pub strip_len: u64,
-}
-
 /// That some of a node's copies have turned out to be damaged, or are so no longer.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Finding {
@@ -123,7 +125,9 @@ pub struct Finding {
 /// A finished rebuild. The bytes are counted as they move.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct RepairRecord {
+    /// Those that were given data, and those off which any of it has moved.
     pub nodes: Vec<NodeNumber>,
+    pub moved_off: Vec<NodeNumber>,
     pub bytes_written: u64,
     pub bytes_received: BTreeMap<NodeNumber, u64>,
     pub bytes_sent: BTreeMap<NodeNumber, u64>,

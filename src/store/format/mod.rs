@@ -4,8 +4,11 @@
 //! `docs/format.md` gives the bytes.
 
 mod description;
+mod envelope;
 mod history;
+mod keys;
 mod numbers;
+mod object;
 mod record;
 mod sets;
 #[cfg(test)]
@@ -14,9 +17,12 @@ mod v1;
 
 pub use description::{
     Checkpoint, Configuration, Description, Finding, MAX_MEMBERS, MemberRecord, MembershipRecord,
-    ObjectInfo, Options, RepairRecord, Room, ScrubRecord,
+    Options, RepairRecord, Room, ScrubRecord,
 };
 pub use history::{History, Point};
+pub use keys::{Keys, MAX_SLOTS, Slot};
 pub use numbers::{NodeNumber, SetId};
+pub use object::{Framing, ObjectInfo};
 pub use record::{Body, FORMAT, Log, Records, Tip, Unusable};
 pub use sets::{Coding, Move, Part, Policy, SERIAL_BITS, SetRecord, SetsRecord, Turn};
+pub use v1::decode_object;

@@ -3,6 +3,7 @@
 //! A journal has one writer and starts with a checkpoint record. Each record is its body's length
 //! in four bytes, the body, and a checksum of both that is seeded with the journal's name and the
 //! record's offset, so that it can be found behind any damage.
+//! On an encrypted volume, a record whose envelope does not open is as bad as one that fails its checksum.
 //! Nothing is ever cut off or rewritten: after a torn tail, the next writer starts a new journal.
 
 use bytes::Bytes;
@@ -11,9 +12,10 @@ use serde::{Deserialize, Serialize};
 use super::description::{Checkpoint, Finding};
 use super::history::{History, Point};
 use super::sets::SetsRecord;
-use super::v1;
+use super::{envelope, v1};
+use crate::crypto::{MasterKey, Salt};
 use crate::node::ObjectId;
-use crate::node::frame::checksum;
+use crate::node::block::checksum;
 
 /// The format that is written. Every earlier one is read.
 pub const FORMAT: u32 = 2;
@@ -103,7 +105,12 @@ impl Tip {
     }
 
     /// The next record, which moves the tip past it. The first, and no other, has a checkpoint.
-    pub fn encode(&mut self, checkpoint: Option<&Checkpoint>, body: &Body) -> Bytes {
+    pub fn encode(
+        &mut self,
+        checkpoint: Option<&Checkpoint>,
+        body: &Body,
+        key: Option<(&MasterKey, Salt)>,
+    ) -> Bytes {
         assert_eq!((self.format, checkpoint.is_some()), (FORMAT, self.records == 0));
         let mut record = vec![0; 4];
         if let Some(checkpoint) = checkpoint {
@@ -112,6 +119,11 @@ impl Tip {
                 .expect("records have known lengths");
         }
         record = postcard::to_extend(body, record).expect("records have known lengths");
+        if let Some(key) = key {
+            let trailer =
+                envelope::seal(&mut record[4..], body.payload.len(), key, (self.journal, self.len));
+            record.extend(trailer);
+        }
         let len = record.len() as u32 - 4;
         record[..4].copy_from_slice(&len.to_le_bytes());
         let sum = sum(self.seed(), &record);
@@ -120,19 +132,28 @@ impl Tip {
         record.into()
     }
 
-    /// The body of the record that starts `bytes`, if it is the next one. Moves the tip past it.
-    fn take<'a>(&mut self, bytes: &'a [u8]) -> Option<&'a [u8]> {
-        let (covered, stored) = split(bytes)?;
+    /// The body of the record at `at` in `copy`, if it is the next one. Moves the tip past it.
+    fn take(&mut self, copy: &Bytes, at: usize, key: Option<&MasterKey>) -> Option<Bytes> {
+        let (covered, stored) = split(copy.get(at..)?)?;
         if sum(self.seed(), covered) != stored {
             return None;
         }
+        let body = match key {
+            Some(key) => envelope::open(&covered[4..], key, (self.journal, self.len)).ok()?.into(),
+            None => copy.slice_ref(&covered[4..]),
+        };
         self.advance(covered.len() + 8, stored);
-        Some(&covered[4..])
+        Some(body)
+    }
+
+    /// Whether `rest` starts with a record that has the right checksum for the tip.
+    pub fn is_followed_by_a_record(&self, rest: &[u8]) -> bool {
+        split(rest).is_some_and(|(covered, stored)| sum(self.seed(), covered) == stored)
     }
 
     /// Looks for good records in `rest`, which starts with a bad one at the tip, and returns what the
     /// last of them calls settled. No crash leaves that, so the bad one was committed and has rotted.
-    pub fn settled_beyond(&self, rest: &[u8]) -> Option<Point> {
+    pub fn settled_beyond(&self, rest: &[u8], key: Option<&MasterKey>) -> Option<Point> {
         // Every later body starts with a point of the journal's own writer.
         let mark = postcard::to_stdvec(&self.journal.writer).ok()?;
         let marked = rest.windows(mark.len()).enumerate().filter(|(_, window)| *window == mark);
@@ -144,6 +165,9 @@ impl Tip {
             let own = seed_at(self.journal, self.len + start as u64);
             let mut seeds = [Some(own), before, recomputed].into_iter().flatten();
             seeds.find(|&seed| sum(seed, covered) == stored)?;
+            if let Some(key) = key {
+                envelope::open(&covered[4..], key, (self.journal, self.len + start as u64)).ok()?;
+            }
             let (settled, _): (Point, _) = postcard::take_from_bytes(&covered[4..]).ok()?;
             // File data in a torn record may be a copy of earlier ones.
             (settled.sequence > self.point().sequence).then_some(settled)
@@ -167,34 +191,32 @@ pub struct Records {
 }
 
 impl Records {
-    fn add(&mut self, copy: &Bytes, body: Body) {
+    /// `body` was decoded from `bytes`.
+    fn add(&mut self, bytes: &Bytes, body: Body) {
         self.settled = Some(body.settled);
         self.findings.extend(body.findings);
         self.sets = body.sets.or(self.sets.take());
         if !body.payload.is_empty() {
-            self.payloads.push(copy.slice_ref(body.payload));
+            self.payloads.push(bytes.slice_ref(body.payload));
         }
     }
 
     /// Reads on from `copies`, which start at `tip`, taking each record from one that has it intact.
-    pub fn read_on(&mut self, tip: &mut Tip, copies: &[Bytes]) {
+    pub fn read_on(&mut self, tip: &mut Tip, copies: &[Bytes], key: Option<&MasterKey>) {
         let start = tip.len;
         loop {
-            let at = (tip.len - start) as usize;
-            let rests = || copies.iter().filter_map(|copy| Some((copy, copy.get(at..)?)));
-            let mut next = *tip;
-            let Some((copy, body)) =
-                rests().find_map(|(copy, rest)| Some((copy, next.take(rest)?)))
-            else {
-                self.rotten = rests().any(|(_, rest)| tip.settled_beyond(rest).is_some());
+            let (at, mut next) = ((tip.len - start) as usize, *tip);
+            let Some(bytes) = copies.iter().find_map(|copy| next.take(copy, at, key)) else {
+                let mut rests = copies.iter().filter_map(|copy| copy.get(at..));
+                self.rotten = rests.any(|rest| tip.settled_beyond(rest, key).is_some());
                 return;
             };
-            let Some(body) = Body::decode(tip.format, body) else {
+            let Some(body) = Body::decode(tip.format, &bytes) else {
                 self.rotten = true;
                 return;
             };
             *tip = next;
-            self.add(copy, body);
+            self.add(&bytes, body);
         }
     }
 }
@@ -232,24 +254,31 @@ fn merge(copies: &[Bytes]) -> Bytes {
 
 impl Log {
     /// Reads a journal from any number of copies. A record that is damaged in all of them, each in
-    /// another place, is pieced together.
-    pub fn parse(journal: ObjectId, copies: &[Bytes]) -> Result<Log, Unusable> {
-        let log = Log::parse_records(journal, copies);
+    /// another place, is pieced together. Without its `key`, the payloads of an encrypted one are noise,
+    /// and nothing in it is authenticated.
+    pub fn parse(
+        journal: ObjectId,
+        copies: &[Bytes],
+        key: Option<&MasterKey>,
+    ) -> Result<Log, Unusable> {
+        let log = Log::parse_records(journal, copies, key);
         let end = log.as_ref().map_or(0, |log| log.tip.len);
         if copies.iter().filter(|copy| copy.len() as u64 > end).count() < 2 {
             return log;
         }
-        Log::parse_records(journal, &[copies, &[merge(copies)]].concat())
+        Log::parse_records(journal, &[copies, &[merge(copies)]].concat(), key)
     }
 
-    fn parse_records(journal: ObjectId, copies: &[Bytes]) -> Result<Log, Unusable> {
+    fn parse_records(
+        journal: ObjectId,
+        copies: &[Bytes],
+        key: Option<&MasterKey>,
+    ) -> Result<Log, Unusable> {
         let mut tip = Tip::start(journal);
-        let (copy, first) = copies
-            .iter()
-            .find_map(|copy| Some((copy, tip.take(copy)?)))
-            .ok_or(Unusable::Damaged)?;
+        let first =
+            copies.iter().find_map(|copy| tip.take(copy, 0, key)).ok_or(Unusable::Damaged)?;
         let (Preamble { format, features }, rest) =
-            postcard::take_from_bytes(first).map_err(|_| Unusable::Damaged)?;
+            postcard::take_from_bytes(&first).map_err(|_| Unusable::Damaged)?;
         if !(1..=FORMAT).contains(&format) {
             let what = format!("format {format} (this release reads up to {FORMAT})");
             return Err(Unusable::Unknown(what));
@@ -265,10 +294,10 @@ impl Log {
         let (mut checkpoint, rest): (Checkpoint, _) = decoded.map_err(|_| Unusable::Damaged)?;
         tip.format = format;
         let mut records = Records::default();
-        records.add(copy, Body::decode(format, rest).ok_or(Unusable::Damaged)?);
+        records.add(&first, Body::decode(format, rest).ok_or(Unusable::Damaged)?);
         let rests: Vec<Bytes> =
             copies.iter().map(|copy| copy.slice(copy.len().min(tip.len as usize)..)).collect();
-        records.read_on(&mut tip, &rests);
+        records.read_on(&mut tip, &rests, key);
         if let Some(sets) = records.sets.take() {
             checkpoint.description.sets = sets;
         }

@@ -2,6 +2,7 @@ use bytes::Bytes;
 use proptest::prelude::*;
 
 use super::*;
+use crate::crypto::MasterKey;
 use crate::node::{ObjectId, VolumeId, WriterId};
 
 const WRITER: WriterId = WriterId { epoch: 2, nonce: 7 };
@@ -9,6 +10,10 @@ const JOURNAL: ObjectId = ObjectId { writer: WRITER, serial: 5 };
 
 /// A journal whose payloads are `[1; 40]` to `[4; 40]`, and where each record ends.
 fn journal() -> (Vec<u8>, Vec<usize>) {
+    sealed_journal(None)
+}
+
+fn sealed_journal(key: Option<&MasterKey>) -> (Vec<u8>, Vec<usize>) {
     let present = Configuration {
         voters: Vec::new(),
         policy: Coding::Pool { survive: 1, msr: false }.into(),
@@ -25,6 +30,7 @@ fn journal() -> (Vec<u8>, Vec<usize>) {
         members: vec![],
         sets: SetsRecord { codes: vec![], sets: vec![], filling: SetId(1), last_id: SetId(1) },
         options: Options::default(),
+        keys: None,
         membership,
         last_repair: None,
         last_scrub: None,
@@ -40,6 +46,7 @@ fn journal() -> (Vec<u8>, Vec<usize>) {
         bytes.extend(tip.encode(
             (number == 1).then_some(&checkpoint),
             &Body { settled, findings: vec![], sets: None, payload: &[number; 40] },
+            key.map(|key| (key, [number; 16])),
         ));
         ends.push(bytes.len());
     }
@@ -48,7 +55,7 @@ fn journal() -> (Vec<u8>, Vec<usize>) {
 
 fn payloads(copies: &[&[u8]]) -> Vec<u8> {
     let copies: Vec<Bytes> = copies.iter().map(|copy| Bytes::copy_from_slice(copy)).collect();
-    Log::parse(JOURNAL, &copies)
+    Log::parse(JOURNAL, &copies, None)
         .map_or(Vec::new(), |log| log.records.payloads.iter().map(|payload| payload[39]).collect())
 }
 
@@ -66,10 +73,10 @@ proptest! {
 
     #[test]
     fn no_record_ends_in_a_zero(payload: Vec<u8>) {
-        let mut tip = Log::parse(JOURNAL, &[journal().0.into()]).unwrap().tip;
+        let mut tip = Log::parse(JOURNAL, &[journal().0.into()], None).unwrap().tip;
         let body = Body { settled: Point::default(), findings: vec![], sets: None, payload: &payload };
         for _ in 0..50 {
-            prop_assert_ne!(tip.encode(None, &body).last().copied(), Some(0));
+            prop_assert_ne!(tip.encode(None, &body, None).last().copied(), Some(0));
         }
     }
 
@@ -82,8 +89,8 @@ proptest! {
             *byte = if zeros { 0 } else { !*byte };
         }
         prop_assume!(bytes != before);
-        let tip = Log::parse(JOURNAL, &[bytes.clone().into()]).map_or(Tip::start(JOURNAL), |log| log.tip);
-        let settled = tip.settled_beyond(&bytes[tip.len as usize..]);
+        let tip = Log::parse(JOURNAL, &[bytes.clone().into()], None).map_or(Tip::start(JOURNAL), |log| log.tip);
+        let settled = tip.settled_beyond(&bytes[tip.len as usize..], None);
         prop_assert_eq!(settled, Some(Point { writer: WRITER, sequence: 7 }));
     }
 }
@@ -95,13 +102,13 @@ fn copies_with_different_damage_make_one_whole_journal() {
     one[ends[0] + 9] ^= 1;
     other[ends[1] + 9] ^= 1;
     assert_eq!(payloads(&[&one, &other]), [1, 2, 3, 4]);
-    assert!(Log::parse(JOURNAL, &[one.clone().into()]).unwrap().records.rotten);
-    assert!(!Log::parse(JOURNAL, &[one[..ends[1]].to_vec().into()]).unwrap().records.rotten);
+    assert!(Log::parse(JOURNAL, &[one.clone().into()], None).unwrap().records.rotten);
+    assert!(!Log::parse(JOURNAL, &[one[..ends[1]].to_vec().into()], None).unwrap().records.rotten);
 }
 
 #[test]
 fn a_journal_under_another_name_is_damaged() {
-    assert!(Log::parse(ObjectId { serial: 6, ..JOURNAL }, &[journal().0.into()]).is_err());
+    assert!(Log::parse(ObjectId { serial: 6, ..JOURNAL }, &[journal().0.into()], None).is_err());
 }
 
 #[test]
@@ -122,26 +129,46 @@ fn history_holds_each_writer_up_to_where_the_next_began() {
 #[test]
 fn a_torn_record_that_holds_a_copy_of_its_journal_is_no_rot() {
     let (mut bytes, _) = journal();
-    let mut tip = Log::parse(JOURNAL, &[bytes.clone().into()]).unwrap().tip;
+    let mut tip = Log::parse(JOURNAL, &[bytes.clone().into()], None).unwrap().tip;
     let record = tip.encode(
         None,
         &Body { settled: tip.point(), findings: vec![], sets: None, payload: &bytes },
+        None,
     );
     bytes.extend(&record[..record.len() - 1]);
-    assert!(!Log::parse(JOURNAL, &[bytes.into()]).unwrap().records.rotten);
+    assert!(!Log::parse(JOURNAL, &[bytes.into()], None).unwrap().records.rotten);
 }
 
 #[test]
 fn a_record_that_every_copy_has_damaged_elsewhere_is_pieced_together() {
     let (mut bytes, _) = journal();
-    let mut tip = Log::parse(JOURNAL, &[bytes.clone().into()]).unwrap().tip;
+    let mut tip = Log::parse(JOURNAL, &[bytes.clone().into()], None).unwrap().tip;
     bytes.extend(tip.encode(
         None,
         &Body { settled: tip.point(), findings: vec![], sets: None, payload: &[5; 4000] },
+        None,
     ));
     let mut copies = [bytes.clone(), bytes.clone(), bytes];
     copies[0][1024..1536].fill(0);
     copies[1][2000] ^= 1;
     copies[2][3000] ^= 1;
     assert_eq!(payloads(&copies.each_ref().map(|copy| &copy[..])), [1, 2, 3, 4, 5]);
+}
+
+#[test]
+fn a_sealed_journal_hides_its_payloads_and_takes_no_record_of_another_key() {
+    let [key, other] = [1, 2].map(|number| MasterKey::generate(|| number));
+    let ((ours, ends), (theirs, _)) = (sealed_journal(Some(&key)), sealed_journal(Some(&other)));
+    assert!(!ours.windows(40).any(|run| run == [2; 40]));
+    let read = |bytes: Vec<u8>| {
+        let log = Log::parse(JOURNAL, &[bytes.into()], Some(&key)).ok()?;
+        Some((
+            Vec::from_iter(log.records.payloads.iter().map(|payload| payload[39])),
+            log.records.rotten,
+        ))
+    };
+    assert_eq!(read(ours.clone()), Some((vec![1, 2, 3, 4], false)));
+    // Forged records cannot even pass for signs of rot.
+    assert_eq!(read([&ours[..ends[0]], &theirs[ends[0]..]].concat()), Some((vec![1], false)));
+    assert_eq!([read(theirs), read(journal().0)], [None, None]);
 }

@@ -5,11 +5,12 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde_bytes::ByteBuf;
 
-use super::description::{self, ObjectInfo, Options};
+use super::description::{self, Options};
 use super::history::Point;
 use super::numbers::{NodeNumber, SetId};
+use super::object;
 use super::sets::{self, Coding, SetsRecord};
-use crate::node::{NodeId, VolumeId};
+use crate::node::{NodeId, ObjectId, VolumeId};
 
 #[derive(Deserialize)]
 pub struct Checkpoint {
@@ -21,6 +22,28 @@ pub struct Checkpoint {
     last_scrub: Option<ScrubRecord>,
     lineage: Vec<Point>,
     packs: Vec<ObjectInfo>,
+}
+
+#[derive(Deserialize)]
+struct ObjectInfo {
+    id: ObjectId,
+    set: SetId,
+    len: u64,
+    strip_len: u64,
+}
+
+impl From<ObjectInfo> for object::ObjectInfo {
+    fn from(ObjectInfo { id, set, len, strip_len }: ObjectInfo) -> Self {
+        Self { id, set, len, strip_len, framing: None }
+    }
+}
+
+/// An entry of the table of segments. No migration rewrites those, so it may be of either format.
+pub fn decode_object(bytes: &[u8]) -> Option<object::ObjectInfo> {
+    match postcard::take_from_bytes::<ObjectInfo>(bytes).ok()? {
+        (old, []) => Some(old.into()),
+        _ => postcard::from_bytes(bytes).ok(),
+    }
 }
 
 #[derive(Deserialize)]
@@ -148,10 +171,15 @@ impl From<Checkpoint> for description::Checkpoint {
             members: old.members.into_iter().map(Into::into).collect(),
             sets: sets(&old.sets, &old.membership),
             membership: membership(old.membership, &old.sets),
-            options: Options::default(),
+            options: Options { compress: None, ..Options::default() },
+            keys: None,
             last_repair: old.last_repair.map(Into::into),
             last_scrub: old.last_scrub.map(Into::into),
         };
-        Self { description, lineage: old.lineage, packs: old.packs }
+        Self {
+            description,
+            lineage: old.lineage,
+            packs: old.packs.into_iter().map(Into::into).collect(),
+        }
     }
 }

@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 
 use bytes::Bytes;
 
+use crate::crypto::{MasterKey, Wrapped};
 use crate::node::{self, Kind, MAX_OBJECT, Name, Node, ObjectId, Progress, VolumeId, read_around};
 use crate::store::format::{Log, Point, Tip, Unusable};
 
@@ -37,6 +38,10 @@ pub struct Journals {
     pub beyond_rot: Option<Point>,
     /// The format or feature that this release lacks.
     pub unknown: Option<String>,
+    /// The key slots that it shows, which nothing has vouched for.
+    pub slots: Vec<Wrapped>,
+    /// Whether a record has a good checksum and is not authentic.
+    forged: bool,
 }
 
 impl Journals {
@@ -61,8 +66,43 @@ impl Journals {
         self.head.is_some_and(|head| head.end == tip.point()) && !self.is_damaged()
     }
 
+    /// Takes in the next of `listed`, and says whether it starts with a good record.
+    fn add(&mut self, copy: JournalCopy, key: Option<&MasterKey>) -> bool {
+        let log = Log::parse(copy.id, std::slice::from_ref(&copy.bytes), key);
+        let (id, tip) = (copy.id, log.as_ref().map_or(Tip::start(copy.id), |log| log.tip));
+        let rest = &copy.bytes[tip.len as usize..];
+        self.beyond_rot = self.beyond_rot.max(tip.settled_beyond(rest, key));
+        self.forged |= key.is_some() && tip.is_followed_by_a_record(rest);
+        self.read.push(copy);
+        match log {
+            Ok(log) => {
+                let description = &log.checkpoint.description;
+                self.head = Some(Head {
+                    volume: description.volume,
+                    journal: id,
+                    end: tip.point(),
+                    settled: log.settled(),
+                });
+                self.slots = description.wrapped_keys();
+            }
+            Err(Unusable::Unknown(what)) => self.unknown = Some(what),
+            Err(Unusable::Damaged) => return false,
+        }
+        true
+    }
+
+    /// Judges anew what was read without the key.
+    pub fn authenticate(&mut self, key: &MasterKey) {
+        let Journals { listed, read, .. } = std::mem::take(self);
+        self.listed = listed;
+        for copy in read {
+            self.add(copy, Some(key));
+        }
+    }
+
     pub fn is_damaged(&self) -> bool {
-        self.beyond_rot.is_some()
+        self.forged
+            || self.beyond_rot.is_some()
             || self.read.len() > usize::from(self.head.is_some())
             || self.read.iter().any(|copy| copy.unreadable_to > 0)
     }
@@ -74,9 +114,13 @@ pub fn list_journals(node: &dyn Node, progress: &Progress) -> node::Result<Vec<(
     Ok(listed)
 }
 
-pub fn read_journals(node: &dyn Node, progress: &Progress) -> node::Result<Journals> {
+pub fn read_journals(
+    node: &dyn Node,
+    progress: &Progress,
+    key: Option<&MasterKey>,
+) -> node::Result<Journals> {
     let mut journals = Journals { listed: list_journals(node, progress)?, ..Journals::default() };
-    for &(id, len) in &journals.listed {
+    for (id, len) in journals.listed.clone() {
         let name = Name { kind: Kind::Journal, id };
         let copy = match read_around(node, name, 0, len.min(MAX_OBJECT), progress) {
             Ok(read) => {
@@ -90,22 +134,8 @@ pub fn read_journals(node: &dyn Node, progress: &Progress) -> node::Result<Journ
             }
             Err(error) => return Err(error),
         };
-        let log = Log::parse(id, std::slice::from_ref(&copy.bytes));
-        let tip = log.as_ref().map_or(Tip::start(id), |log| log.tip);
-        let beyond = tip.settled_beyond(&copy.bytes[tip.len as usize..]);
-        journals.beyond_rot = journals.beyond_rot.max(beyond);
-        journals.read.push(copy);
-        match log {
-            Ok(log) => {
-                let (volume, settled) = (log.checkpoint.description.volume, log.settled());
-                journals.head = Some(Head { volume, journal: id, end: tip.point(), settled });
-                break;
-            }
-            Err(Unusable::Unknown(what)) => {
-                journals.unknown = Some(what);
-                break;
-            }
-            Err(Unusable::Damaged) => {}
+        if journals.add(copy, key) {
+            break;
         }
     }
     Ok(journals)

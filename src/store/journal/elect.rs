@@ -10,19 +10,20 @@ use std::collections::BTreeSet;
 use bytes::Bytes;
 
 use super::copies::Journals;
+use crate::crypto::MasterKey;
 use crate::store::format::Log;
 
 /// The history that the most nodes agree with; of those, the latest.
 ///
 /// Among a majority, the latest journal has every settled record, so all agree with it. Counting
 /// comes first only so that one node from a copy of the volume cannot outvote the rest.
-pub fn elect(nodes: &[&Journals]) -> Option<Log> {
+pub fn elect(nodes: &[&Journals], key: Option<&MasterKey>) -> Option<Log> {
     let heads = || nodes.iter().filter_map(|node| node.head);
     let copies = || nodes.iter().flat_map(|node| &node.read);
     let candidates: BTreeSet<_> = copies().map(|copy| copy.id).collect();
     let logs = candidates.into_iter().filter_map(|journal| {
         let own = copies().filter(|copy| copy.id == journal);
-        Log::parse(journal, &own.map(|copy| copy.bytes.clone()).collect::<Vec<Bytes>>()).ok()
+        Log::parse(journal, &own.map(|copy| copy.bytes.clone()).collect::<Vec<Bytes>>(), key).ok()
     });
     logs.max_by_key(|log| {
         let history = log.history();

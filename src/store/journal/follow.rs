@@ -54,7 +54,7 @@ pub fn read_on(cluster: &Cluster, tip: &mut Tip, passed_over: &[ObjectId]) -> Op
         match cluster
             .call(target, move |node, progress| read_around(node, name, offset, more, progress))
         {
-            Ok(read) => records.read_on(tip, &[read.bytes]),
+            Ok(read) => records.read_on(tip, &[read.bytes], cluster.key().map(|key| &**key)),
             Err(error) => {
                 log::debug!("cannot follow the journal on node {}: {error}", target.number)
             }

@@ -11,7 +11,7 @@ use super::follow;
 use crate::node::{self, Kind, Name, ObjectId};
 use crate::store::catalog::{Catalog, Pin};
 use crate::store::cluster::{Cluster, MemberSet, Members, Target};
-use crate::store::error::{Error, Result};
+use crate::store::error::{Error, Refusal, Result};
 use crate::store::format::{
     Body, Checkpoint, FORMAT, History, Log, Point, RepairRecord, ScrubRecord, Tip,
 };
@@ -33,6 +33,8 @@ pub struct Journal {
     checkpoint_wanted: AtomicBool,
     /// Whether a record that is not settled has taken findings.
     findings_in_flight: AtomicBool,
+    /// Held while the witness is told, so that it hears of points in order.
+    telling: Mutex<()>,
     /// The journals that were seen at the open, among which the choice was made.
     passed_over: Vec<ObjectId>,
 }
@@ -64,6 +66,8 @@ impl End {
 #[derive(Default)]
 struct Facts {
     history: History,
+    /// The last settled point of this writer, until the witness has it.
+    unwitnessed: Option<Point>,
     last_repair: Option<RepairRecord>,
     last_scrub: Option<ScrubRecord>,
 }
@@ -87,6 +91,7 @@ impl Journal {
         };
         let facts = log.map(|log| Facts {
             history: log.history(),
+            unwitnessed: None,
             last_repair: log.checkpoint.description.last_repair.clone(),
             last_scrub: log.checkpoint.description.last_scrub.clone(),
         });
@@ -97,6 +102,7 @@ impl Journal {
             facts: Mutex::new(facts.unwrap_or_default()),
             checkpoint_wanted: AtomicBool::new(false),
             findings_in_flight: AtomicBool::new(false),
+            telling: Mutex::default(),
             passed_over,
         }
     }
@@ -112,6 +118,16 @@ impl Journal {
 
     pub fn settled(&self) -> Point {
         self.end.lock().settled
+    }
+
+    /// Tells an encrypted volume's witness how far the history has come.
+    pub fn tell_witness(&self) -> Result<()> {
+        let _alone = self.telling.lock();
+        let news = self.facts.lock().unwitnessed;
+        let Some((witness, point)) = self.cluster.witness().zip(news) else { return Ok(()) };
+        witness.record(point).map_err(|error| Refusal::NoWitness { why: error.to_string() })?;
+        self.facts.lock().unwitnessed.take_if(|latest| *latest == point);
+        Ok(())
     }
 
     pub fn last_repair(&self) -> Option<RepairRecord> {
@@ -226,6 +242,7 @@ impl Journal {
             holders = self.append(end, &[])?;
         }
         self.cluster.sets_settled(end.sets);
+        self.facts.lock().unwitnessed = Some(end.settled);
         Ok(())
     }
 
@@ -240,7 +257,11 @@ impl Journal {
         let findings = self.catalog.take_new_findings();
         // They are taken after the caller's cut, so they have the set of each segment in `payload`.
         let (sets, version) = self.cluster.sets_since(end.sets).unzip();
-        let record = tip.encode(None, &Body { settled: end.settled, findings, sets, payload });
+        let record = tip.encode(
+            None,
+            &Body { settled: end.settled, findings, sets, payload },
+            self.cluster.key_to_seal(),
+        );
         self.advance(end, tip, record.len(), &targets);
         end.sets = version.unwrap_or(end.sets);
         end.unconfirmed = !payload.is_empty() || version.is_some();
@@ -298,7 +319,11 @@ impl Journal {
             payload,
         };
         let mut tip = Tip::start(ObjectId { writer, serial: sequence });
-        let record = tip.encode(Some(&Checkpoint { description, lineage, packs: listed }), &body);
+        let record = tip.encode(
+            Some(&Checkpoint { description, lineage, packs: listed }),
+            &body,
+            self.cluster.key_to_seal(),
+        );
         self.advance(end, tip, record.len(), &targets);
         end.overhead = (record.len() - payload.len()) as u64;
         end.sets = versions.sets;

@@ -1,13 +1,17 @@
 //! Making the nodes of a new volume.
 
+use std::time::UNIX_EPOCH;
+
 use super::candidate::{Candidate, examine};
 use super::found::{Core, next_writer};
+use crate::crypto::{Keyring, MasterKey, SlotKey};
 use crate::node::Location;
 use crate::store::cluster::{Arrival, Cluster, MemberSet};
 use crate::store::error::{Refusal, Result};
 use crate::store::format::{
-    Configuration, Description, MemberRecord, MembershipRecord, NodeNumber, Options, Policy,
+    Configuration, Description, Keys, MemberRecord, MembershipRecord, NodeNumber, Options, Policy,
 };
+use crate::store::io::Runtime;
 use crate::store::placement::{Pick, Pool, Sets};
 use crate::store::setup::Setup;
 
@@ -33,9 +37,21 @@ fn describe(setup: &Setup, policy: Policy) -> Result<Description> {
             last_number,
         },
         options: Options::default(),
+        keys: None,
         last_repair: None,
         last_scrub: None,
     })
+}
+
+/// Makes the master key, and wraps it under the keyring's secret.
+fn first_slot(keyring: &Keyring, runtime: &dyn Runtime) -> Result<Keys> {
+    let secret = keyring.secret().map_err(|why| Refusal::NoKey { why })?;
+    let (master, mut keys) = (MasterKey::generate(|| runtime.random()), Keys::default());
+    let slot_key = SlotKey::new(&secret, keyring.cost(), runtime.random_id().to_le_bytes());
+    let now = runtime.wall_clock().duration_since(UNIX_EPOCH).unwrap_or_default();
+    keys.add(slot_key.wrap(&master), now.as_secs());
+    keyring.keep(master.into());
+    Ok(keys)
 }
 
 /// Fails unless the sites can keep `policy`.
@@ -50,8 +66,11 @@ pub fn create(setup: &Setup, policy: Policy) -> Result<Core> {
         setup.sites.iter().filter_map(|site| site.location.clone()).collect();
     let candidates = examine(&setup.io(), &locations)?;
     candidates.iter().try_for_each(Candidate::check_empty)?;
-    let writer = next_writer(setup, std::iter::empty());
-    let cluster = Cluster::new(setup.clone(), Some(writer), &describe(setup, policy)?)?;
+    let writer = next_writer(setup, 0, std::iter::empty());
+    let keys =
+        setup.encryption.as_ref().map(|it| first_slot(&it.keyring, &*setup.runtime)).transpose()?;
+    let description = Description { keys, ..describe(setup, policy)? };
+    let cluster = Cluster::new(setup.clone(), Some(writer), &description)?;
     let mut calls = cluster.io().calls();
     for (index, Candidate { link, probe, .. }) in candidates.into_iter().enumerate() {
         cluster.arrive(index, link, Arrival::Listed { probe: &probe, has_journal: false });

@@ -43,12 +43,19 @@ impl Core {
     }
 }
 
-/// A writer that comes after all that the nodes know of.
-pub fn next_writer<'a>(setup: &Setup, nodes: impl Iterator<Item = &'a Found>) -> WriterId {
+/// A writer that comes after all that the nodes know of. `epoch` is that of the chosen history.
+pub fn next_writer<'a>(
+    setup: &Setup,
+    epoch: u64,
+    nodes: impl Iterator<Item = &'a Found>,
+) -> WriterId {
     let seen = nodes.flat_map(|found| {
         found.probe.fence.into_iter().chain(found.journals.listed.iter().map(|(id, _)| id.writer))
     });
-    let above = seen.map(|writer| writer.epoch.saturating_add(1)).max().unwrap_or(1);
+    // Believing a node that claims the last epoch of all would leave none for later writers.
+    let plausible =
+        seen.map(|writer| writer.epoch).filter(|seen| seen.saturating_sub(epoch) >> 40 == 0);
+    let above = plausible.fold(epoch, u64::max).saturating_add(1);
     // Safety rests on `above` alone. The clock only keeps an absent node, fenced by a mount that
     // then failed, from refusing us when it returns.
     let clock =

@@ -10,6 +10,7 @@ mod create;
 mod found;
 mod locate;
 mod steps;
+mod unlock;
 mod visit;
 
 pub use arrivals::Arrivals;

@@ -7,14 +7,14 @@ use bytes::Bytes;
 use super::arrivals::Arrivals;
 use super::found::{Core, Found, next_writer};
 use super::locate::{Located, Standing, locate, unheard_of};
-use super::visit::{Visit, visit_all};
+use super::unlock::{Credentials, choose_history};
+use super::visit::visit_all;
 use crate::node::{Kind, Location};
 use crate::store::catalog::Pin;
 use crate::store::cluster::{Arrival, Cluster, MemberSet, Target};
 use crate::store::error::{Problem, Refusal, Result};
 use crate::store::format::Log;
 use crate::store::io::Link;
-use crate::store::journal::{Journals, elect};
 use crate::store::setup::{Setup, Site};
 
 /// What the journal held.
@@ -43,21 +43,6 @@ impl Drop for Locks<'_> {
 
 fn connect(setup: &Setup, location: &Location) -> Result<Arc<Link>> {
     Ok(setup.io().connect(location).map_err(|error| Problem::Call(error).at(location))?)
-}
-
-fn choose_history(visits: &[Visit]) -> Result<Log> {
-    let journals: Vec<&Journals> =
-        visits.iter().filter_map(|visit| Some(&visit.found.as_ref().ok()?.journals)).collect();
-    let unusable = |visit: &Visit| {
-        let problem = match &visit.found {
-            Ok(found) if found.probe.contents == crate::node::Contents::Empty => Problem::Empty,
-            Ok(_) => Problem::NoJournal,
-            Err(problem) => problem.clone(),
-        };
-        problem.at(visit.link.location())
-    };
-    Ok(elect(&journals)
-        .ok_or_else(|| Refusal::NoNode { places: visits.iter().map(unusable).collect() })?)
 }
 
 /// Tells the cluster where each member is, and returns those that can be read.
@@ -92,17 +77,19 @@ fn place_members(
 
 /// Finds the nodes and reads the journal. Packs can be read through what this returns.
 pub fn open(setup: &Setup) -> Result<(Core, Opened)> {
+    let credentials = setup.encryption.as_ref().map(Credentials::get).transpose()?;
     let sites = setup.sites.iter().filter_map(|site| Some((site, site.location.as_ref()?)));
     let links = sites.map(|(site, location)| Ok((site.clone(), connect(setup, location)?)));
     let mut locks = Locks { setup, links: links.collect::<Result<_>>()? };
-    let visits = visit_all(setup, &locks.links)?;
-    let log = choose_history(&visits)?;
+    let mut visits = visit_all(setup, &locks.links);
+    let log = choose_history(setup, credentials, &mut visits)?;
     let located = locate(setup, &log, visits);
     let present = located.iter().filter_map(|one| match &one.standing {
         Standing::Present(found) => Some(&**found),
         Standing::Absent(..) => None,
     });
-    let writer = (!setup.settings.read_only).then(|| next_writer(setup, present));
+    let writer = (!setup.settings.read_only)
+        .then(|| next_writer(setup, log.tip.journal.writer.epoch, present));
     let cluster = Cluster::new(setup.clone(), writer, &log.checkpoint.description)?;
     let present = place_members(&cluster, setup, &log, located)?;
 

@@ -70,14 +70,14 @@ fn inspect(
             other => other?,
         }
     }
-    let journals = read_journals(node, progress)?;
+    let journals = read_journals(node, progress, None)?;
     if journals.head.is_some_and(|head| head.volume != volume) {
         return Ok(Err(Problem::AnotherVolume));
     }
     Ok(Ok(Found { probe, journals, listing: catalog::list(node, progress)?, contested }))
 }
 
-pub fn visit_all(setup: &Setup, links: &[(Site, Arc<Link>)]) -> Result<Vec<Visit>, Refusal> {
+pub fn visit_all(setup: &Setup, links: &[(Site, Arc<Link>)]) -> Vec<Visit> {
     let (volume, lock) = (setup.volume, !setup.settings.read_only);
     let mut calls = setup.io().calls();
     for (index, (_, link)) in links.iter().enumerate() {
@@ -97,12 +97,13 @@ pub fn visit_all(setup: &Setup, links: &[(Site, Arc<Link>)]) -> Result<Vec<Visit
         link: link.clone(),
         found,
     };
-    let visits: Vec<Visit> = links.iter().zip(results).map(visit).collect();
+    links.iter().zip(results).map(visit).collect()
+}
+
+/// Fails if another writer has the nodes, or a later release has written to them.
+pub fn check_free(setup: &Setup, visits: &[Visit]) -> Result<(), Refusal> {
     // A writer that has let go of most nodes is gone, even if it could not tell every bucket so.
     let is_free = |found: &Found| !found.contested && found.probe.contents != Contents::Empty;
     let free = visits.iter().filter(|visit| visit.found.as_ref().is_ok_and(is_free)).count();
-    match visits.iter().find_map(|visit| visit.obstacle(2 * free > setup.sites.len())) {
-        Some(refusal) => Err(refusal),
-        None => Ok(visits),
-    }
+    visits.iter().find_map(|visit| visit.obstacle(2 * free > setup.sites.len())).map_or(Ok(()), Err)
 }

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 
 use crate::code::{Code, Recipe, RepairPlan};
-use crate::node::frame::{BLOCK, PAYLOAD};
+use crate::node::block::{BLOCK, PAYLOAD};
 use crate::store::error::Refusal;
 
 const MOST_RECIPES: usize = 512;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::coder::Coder;
 use super::set::StripeSet;
 use crate::code::Code;
-use crate::node::frame::{BLOCK, PAYLOAD};
+use crate::node::block::{BLOCK, PAYLOAD};
 use crate::pool::{self, Choice, Infeasible, Planner};
 use crate::scheme::{Layout, Point};
 use crate::store::error::Refusal;

@@ -202,7 +202,9 @@ mod tests {
         let low = sets.cut(middle, id(10));
         let sets = Sets::load(&sets.record()).unwrap();
         let home = |serial| {
-            sets.of(&ObjectInfo { id: id(serial), set: FIRST, len: 1, strip_len: 9 }).unwrap().id()
+            sets.of(&ObjectInfo { id: id(serial), set: FIRST, len: 1, strip_len: 9, framing: None })
+                .unwrap()
+                .id()
         };
         assert_eq!([9, 10, 19, 20].map(home), [low, middle, middle, FIRST]);
     }

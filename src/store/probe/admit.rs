@@ -103,7 +103,10 @@ impl Admission<'_> {
     }
 
     fn vouch(&self, probe: &Probe, listing: &Listing) -> Result<Journals, Setback> {
-        let journals = self.cluster.call(self.target, read_journals)?;
+        let key = self.cluster.key().cloned();
+        let journals = self.cluster.call(self.target, move |node, progress| {
+            read_journals(node, progress, key.as_deref())
+        })?;
         let judge = Judge {
             volume: self.cluster.volume(),
             history: self.journal.history(),

@@ -11,7 +11,7 @@ use super::progress::{Progress, Rebuilt, Work};
 use super::rebuild::{Outcome, Rebuilder};
 use crate::store::catalog::{Catalog, Pin, Running};
 use crate::store::cluster::{Cluster, MemberSet, Replica};
-use crate::store::data::Meter;
+use crate::store::data::{Auditor, Meter};
 use crate::store::format::{NodeNumber, RepairRecord};
 use crate::store::journal::Journal;
 
@@ -52,8 +52,13 @@ impl Drop for Claim<'_> {
 }
 
 impl Repair {
-    pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>, journal: Arc<Journal>) -> Repair {
-        let rebuilder = Rebuilder::new(cluster.clone(), catalog.clone(), journal.clone());
+    pub fn new(
+        cluster: Arc<Cluster>,
+        catalog: Arc<Catalog>,
+        journal: Arc<Journal>,
+        auditor: Arc<Auditor>,
+    ) -> Repair {
+        let rebuilder = Rebuilder::new(cluster.clone(), catalog.clone(), journal.clone(), auditor);
         Repair { cluster, catalog, journal, rebuilder, state: Mutex::default() }
     }
 
@@ -98,14 +103,14 @@ impl Repair {
         let (members, holding) = (self.cluster.members(), self.catalog.holding(object));
         let newcomers = holding.wanted_by(&members) - self.catalog.vanishing(&members);
         let newcomers = members.replicas(holding.set, newcomers);
-        let receivers = members.receivers(holding.set);
+        let unproven = members.unproven(holding.set);
         drop(members);
         for newcomer in newcomers {
             let index = newcomer.target.index;
             if !holding.intact().contains(index) {
                 self.rebuild(object, &newcomer);
             }
-            if (receivers & self.catalog.holding(object).intact()).contains(index) {
+            if (unproven & self.catalog.holding(object).intact()).contains(index) {
                 self.rebuilder.verify(object, &newcomer);
             }
         }
@@ -115,12 +120,16 @@ impl Repair {
 
     fn rebuild(&self, object: &Pin, newcomer: &Replica) {
         let (started, meter) = (self.cluster.io().now(), Meter::default());
+        let members = self.cluster.members();
+        let keeper = members.sets().of(object.info()).map(|set| set.numbers()[newcomer.position]);
+        drop(members);
         let outcome = self.rebuilder.rebuild(object, newcomer, &meter);
         // Under the lock, so that no rebuild is seen as finished without its last copy.
         let mut state = self.state.lock();
         if matches!(outcome, Outcome::Pulled | Outcome::Relayed | Outcome::Partial) {
             state.progress.get_or_insert_with(|| Progress::new(started)).add(Rebuilt {
                 node: newcomer.target.number,
+                off: keeper.filter(|&keeper| keeper != newcomer.target.number),
                 bytes: object.node_len(),
                 sent: meter.lock().clone(),
                 relayed: outcome != Outcome::Pulled,

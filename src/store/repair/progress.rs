@@ -16,6 +16,8 @@ pub struct Work {
 /// One copy that has been written.
 pub struct Rebuilt {
     pub node: NodeNumber,
+    /// The node whose place it takes, in a move.
+    pub off: Option<NodeNumber>,
     pub bytes: u64,
     pub sent: BTreeMap<NodeNumber, u64>,
     /// Whether the bytes passed through this machine.
@@ -26,6 +28,7 @@ pub struct Rebuilt {
 
 pub struct Progress {
     nodes: BTreeSet<NodeNumber>,
+    moved_off: BTreeSet<NodeNumber>,
     record: RepairRecord,
     started: Duration,
     ended: Duration,
@@ -35,6 +38,7 @@ impl Progress {
     pub fn new(started: Duration) -> Progress {
         Progress {
             nodes: BTreeSet::new(),
+            moved_off: BTreeSet::new(),
             record: RepairRecord::default(),
             started,
             ended: started,
@@ -45,6 +49,7 @@ impl Progress {
         self.started = self.started.min(copy.started);
         self.ended = self.ended.max(copy.ended);
         self.nodes.insert(copy.node);
+        self.moved_off.extend(copy.off);
         self.record.bytes_written += copy.bytes;
         *self.record.bytes_received.entry(copy.node).or_default() +=
             copy.sent.values().sum::<u64>();
@@ -67,6 +72,11 @@ impl Progress {
 
     pub fn finish(self) -> RepairRecord {
         let seconds = (self.ended - self.started).as_secs_f64();
-        RepairRecord { nodes: self.nodes.into_iter().collect(), seconds, ..self.record }
+        RepairRecord {
+            nodes: self.nodes.into_iter().collect(),
+            moved_off: self.moved_off.into_iter().collect(),
+            seconds,
+            ..self.record
+        }
     }
 }

@@ -12,10 +12,10 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::order::order;
-use crate::node::{self, NodeId, Order, frame, read_around};
+use crate::node::{self, NodeId, Order, block, read_around};
 use crate::store::catalog::{Catalog, Object, Pin};
 use crate::store::cluster::{Cluster, Replica, Target};
-use crate::store::data::{Fetcher, Meter, Piece};
+use crate::store::data::{Auditor, Fetcher, Meter, Piece};
 use crate::store::journal::Journal;
 
 /// How long the mount relays for a newcomer that could not reach its helpers.
@@ -38,13 +38,19 @@ pub struct Rebuilder {
     catalog: Arc<Catalog>,
     journal: Arc<Journal>,
     fetcher: Fetcher,
+    auditor: Arc<Auditor>,
     relay_until: Mutex<BTreeMap<NodeId, Duration>>,
 }
 
 impl Rebuilder {
-    pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>, journal: Arc<Journal>) -> Rebuilder {
+    pub fn new(
+        cluster: Arc<Cluster>,
+        catalog: Arc<Catalog>,
+        journal: Arc<Journal>,
+        auditor: Arc<Auditor>,
+    ) -> Rebuilder {
         let fetcher = Fetcher::new(cluster.clone(), catalog.clone());
-        Rebuilder { cluster, catalog, journal, fetcher, relay_until: Mutex::default() }
+        Rebuilder { cluster, catalog, journal, fetcher, auditor, relay_until: Mutex::default() }
     }
 
     pub fn rebuild(&self, object: &Pin, newcomer: &Replica, meter: &Meter) -> Outcome {
@@ -60,6 +66,12 @@ impl Rebuilder {
             if let Some(parts) = self.relay(object, &order, &helpers, meter) {
                 return self.put(object, newcomer, parts, Outcome::Relayed);
             }
+        }
+        // A forged copy passes its checksums, so a plain decode would believe it.
+        if !holding.damaged.is_empty()
+            && let Some(parts) = self.auditor.authentic_copy(object, newcomer.position, meter)
+        {
+            return self.put(object, newcomer, parts, Outcome::Relayed);
         }
         let strips = object.strips_at(newcomer.position);
         let pieces = self.fetcher.load(object, strips, &(0..object.blocks()), Some(meter.clone()));
@@ -95,15 +107,21 @@ impl Rebuilder {
         }
     }
 
-    /// Has a receiver read its copy back, and tells the catalog what it found.
-    pub fn verify(&self, object: &Object, receiver: &Replica) {
-        let target = &receiver.target;
-        let error = match self.cluster.call(target, object.verifier(receiver)) {
-            Ok(0) => return self.catalog.note_verified(object, receiver),
-            Ok(_) => node::Error::Damaged,
-            Err(error) => error,
-        };
-        self.catalog.read_failed(object, target, error);
+    /// Has a newcomer's copy read back, and tells the catalog what was found.
+    pub fn verify(&self, object: &Pin, newcomer: &Replica) {
+        let audit = self.auditor.check(object, vec![newcomer.clone()]);
+        for (Replica { target, .. }, answer) in audit.copies {
+            match answer {
+                Ok(0) if audit.inconclusive => self.catalog.set_lost(object, true),
+                Ok(0) => self.catalog.note_verified(object, newcomer),
+                Ok(blocks) => {
+                    // It may only have copied what its source or a helper had forged.
+                    self.auditor.find_culprits(object);
+                    self.catalog.note_damage(object, &target, blocks, &audit.fault);
+                }
+                Err(error) => self.catalog.read_failed(object, &target, error),
+            }
+        }
     }
 
     /// Says whether the newcomer has fetched and stored its copy itself.
@@ -221,7 +239,7 @@ impl Rebuilder {
         let mut gains = false;
         for (slot, (piece, seed)) in pieces.iter().zip(object.seeds_at(*position)).enumerate() {
             let stored = own.bytes.get(slot * strip_len..).unwrap_or_default();
-            let bad: Vec<usize> = frame::bad_blocks(stored, strip_len, seed).collect();
+            let bad: Vec<usize> = block::bad_blocks(stored, strip_len, seed).collect();
             let is_spent = |&block: &usize| {
                 let bytes = object.bytes_of(&(block..block + 1));
                 let [start, end] =

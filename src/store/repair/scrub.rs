@@ -1,15 +1,15 @@
-//! Checking every block on every node. A node checks its own, so nothing moves but what is repaired.
+//! Checking every block on every node, and repairing what is wrong.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::owner::Repair;
-use crate::node::frame::{BLOCK, PAYLOAD};
+use crate::node::block::BLOCK;
 use crate::node::{self, Kind, Name, ObjectId, read_around};
 use crate::store::catalog::{Catalog, Holding, Pin};
 use crate::store::cluster::{Cluster, Fall, Member};
-use crate::store::data::Fetcher;
+use crate::store::data::Auditor;
 use crate::store::error::Problem;
 use crate::store::format::{Log, NodeNumber};
 use crate::store::journal::Journal;
@@ -21,6 +21,8 @@ pub struct Scrubbed {
     pub blocks_repaired: u64,
     /// The nodes that could not be checked whole.
     pub unchecked: BTreeSet<NodeNumber>,
+    /// The nodes on which bad blocks were found.
+    pub faulty: BTreeSet<NodeNumber>,
     /// The ranges of segments' data that cannot be read.
     pub unreadable: HashMap<ObjectId, Vec<Range<u64>>>,
 }
@@ -32,6 +34,7 @@ pub struct Scrub<'a> {
     pub journal: &'a Journal,
     pub prober: &'a Arc<Prober>,
     pub repair: &'a Repair,
+    pub auditor: &'a Auditor,
 }
 
 impl Scrub<'_> {
@@ -48,7 +51,7 @@ impl Scrub<'_> {
         self.check_journals(&mut scrubbed);
 
         let names = self.catalog.names(Holding::is_stored);
-        let len = |name| self.catalog.pin(name).map_or(0, |object| object.info().len);
+        let len = |name| self.catalog.pin(name).map_or(0, |object| object.info().stored_len());
         let lens: Vec<u64> = names.iter().copied().map(len).collect();
         let (mut done, total) = (0, lens.iter().sum());
         for (name, len) in names.into_iter().zip(lens) {
@@ -63,19 +66,28 @@ impl Scrub<'_> {
             }
         }
         self.journal.save_damage();
+        let bad_after = self.bad_blocks();
+        let found_on =
+            |number| bad_after[number].saturating_sub(bad_before.get(number).copied().unwrap_or(0));
+        scrubbed.faulty.extend(bad_after.keys().filter(|number| found_on(number) > 0));
         // The rebuild may have repaired what the probes found before the scrub came to it.
         if self.cluster.writer().is_some()
             && scrubbed.unreadable.is_empty()
             && self.catalog.is_complete()
         {
-            let found = self.bad_blocks().saturating_sub(bad_before);
+            let found = bad_after.keys().map(found_on).sum();
             scrubbed.blocks_repaired = scrubbed.blocks_repaired.max(found);
         }
         Some(scrubbed)
     }
 
-    fn bad_blocks(&self) -> u64 {
-        self.cluster.members().iter().map(|(_, member)| member.record().bad_blocks).sum()
+    /// Those that have ever been found on each node.
+    fn bad_blocks(&self) -> BTreeMap<NodeNumber, u64> {
+        let mut counts = BTreeMap::new();
+        for (_, member) in self.cluster.members().iter() {
+            *counts.entry(member.number()).or_default() += member.record().bad_blocks;
+        }
+        counts
     }
 
     fn check_object(&self, object: &Pin, scrubbed: &mut Scrubbed) {
@@ -85,29 +97,26 @@ impl Scrub<'_> {
         let replicas = members
             .replicas(before.set, (members.keepers(before.set) | before.have) & members.readable());
         drop(members);
-        let mut calls = self.cluster.io().calls();
-        for replica in replicas {
-            calls.start(replica.clone(), &replica.target.link, object.verifier(&replica));
-        }
-        let mut faults = Vec::new();
-        for (replica, answer) in self.cluster.finish(calls) {
+        let (audit, mut faults) = (self.auditor.check(object, replicas), Vec::new());
+        for (replica, answer) in audit.copies {
             let target = replica.target.clone();
             let bad = *answer.as_ref().unwrap_or(&object.node_len().div_ceil(BLOCK as u64));
             scrubbed.bytes_checked += if answer.is_ok() { object.node_len() } else { 0 };
             match answer {
                 // It gave an error once, and has passed now.
-                Ok(0) if before.damaged.contains(target.index) => {
+                Ok(0) if before.damaged.contains(target.index) && !audit.inconclusive => {
                     self.catalog.note_copy(object, &replica, false);
                     self.catalog.set_lost(object, false);
                 }
                 Ok(0) => {}
-                Ok(_) => self.catalog.note_damage(object, &target, bad, &node::Error::Damaged),
+                Ok(_) => self.catalog.note_damage(object, &target, bad, &audit.fault),
                 Err(error) => self.catalog.read_failed(object, &target, error),
             }
             if bad > 0 && self.cluster.members().current(&target).is_none() {
                 scrubbed.unchecked.insert(target.number);
             } else if bad > 0 {
                 self.catalog.calm(target.id);
+                scrubbed.faulty.insert(target.number);
                 faults.push((target.index, bad));
             }
         }
@@ -121,25 +130,9 @@ impl Scrub<'_> {
         drop(members);
         let repaired = faults.iter().filter(|&&(index, _)| intact.contains(index));
         scrubbed.blocks_repaired += repaired.map(|(_, bad)| bad).sum::<u64>();
-        if !safe && !before.is_pack() {
-            scrubbed.unreadable.insert(object.info().id, self.unreadable(object));
+        if (!safe || audit.inconclusive) && !before.is_pack() {
+            scrubbed.unreadable.insert(object.info().id, self.auditor.unreadable(object));
         }
-    }
-
-    /// The ranges of the data that cannot be read now.
-    fn unreadable(&self, object: &Pin) -> Vec<Range<u64>> {
-        let fetcher = Fetcher::new(self.cluster.clone(), self.catalog.clone());
-        let mut ranges = Vec::new();
-        for (strip, range) in object.cut(0..object.info().len as usize) {
-            let start = strip * object.strip_payload();
-            for block in fetcher.load(object, &[strip], &(0..object.blocks()), None).remove(0).bad {
-                let payload = block * PAYLOAD..range.end.min((block + 1) * PAYLOAD);
-                if !payload.is_empty() {
-                    ranges.push((start + payload.start) as u64..(start + payload.end) as u64);
-                }
-            }
-        }
-        ranges
     }
 
     fn check_journals(&self, scrubbed: &mut Scrubbed) {
@@ -155,8 +148,12 @@ impl Scrub<'_> {
             let error = match read {
                 Ok(read) => {
                     scrubbed.bytes_checked += read.bytes.len() as u64;
-                    let whole =
-                        Log::parse(tip.journal, &[read.bytes]).is_ok_and(|log| log.tip == tip);
+                    let whole = Log::parse(
+                        tip.journal,
+                        &[read.bytes],
+                        self.cluster.key().map(|key| &**key),
+                    )
+                    .is_ok_and(|log| log.tip == tip);
                     match read.error {
                         None if whole => continue,
                         error => error.unwrap_or(node::Error::Damaged),

@@ -130,3 +130,16 @@ fn bind_mounts_and_lazy_unmounts_work_through_the_helper() {
     assert_eq!(lab.sh("exec 3<mnt/file; umount -l mnt; cat <&3"), "last");
     assert!(!lab.is_mounted("mnt"));
 }
+
+#[test]
+fn a_line_of_fstab_names_the_key_of_an_encrypted_volume() {
+    let lab = Lab::new();
+    install(&lab);
+    lab.sh(
+        r#"echo words >key; echo other >wrong; gfrfs init vol --encrypt --key-file key; mkdir mnt
+              echo "$PWD/vol $PWD/mnt gfrfs nofail,key_file=$PWD/key 0 0" >/etc/fstab
+              mount -a; echo kept >mnt/file; umount mnt"#,
+    );
+    lab.run("mount -t gfrfs -o key_file=wrong vol mnt").fails(32, &["key is wrong"]);
+    assert_eq!(lab.sh("mount -a; cat mnt/file; umount mnt"), "kept");
+}

@@ -122,3 +122,20 @@ fn the_node_reports_readiness_and_stops() {
     node.says("STOPPING=1");
     node.job.wait().succeeds();
 }
+
+#[test]
+fn the_units_open_an_encrypted_volume_with_their_credential() {
+    let lab = Lab::new();
+    lab.sh("mkdir credentials mnt; echo words >credentials/gfrfs.key
+            gfrfs init vol --encrypt --key-file credentials/gfrfs.key");
+    Service::start(&lab, "gfrfs-scrub", "VOLUME=vol").job.wait().succeeds();
+    let mount = Service::start(&lab, "gfrfs-mount", "VOLUME=vol MOUNTPOINT=mnt");
+    mount.says("READY=1");
+    mount.job.signal(Signal::TERM);
+    mount.job.wait().succeeds();
+    lab.sh("echo >credentials/gfrfs.key");
+    Service::start(&lab, "gfrfs-mount", "VOLUME=vol MOUNTPOINT=mnt")
+        .job
+        .wait()
+        .fails(1, &["key is missing"]);
+}

@@ -57,3 +57,27 @@ fn buckets_come_and_go_and_take_over_from_a_lost_disk() {
     volume.remount_without(&[3]);
     volume.assert_files();
 }
+
+#[test]
+fn servers_and_a_bucket_repair_an_encrypted_volume_without_its_key() {
+    let lab = lab();
+    let (_s3, cluster) = (S3::new(&lab), Cluster::new(&lab, 6, ""));
+    // The servers have started without it.
+    lab.use_key();
+    let nodes = [&cluster.urls[..], &s3::nodes(7..=7)].concat();
+    let volume = Volume::init(&lab, "--encrypt --token-file token -n 7 -k 4 -d 4", &nodes);
+    let volume = volume.and_mount("").filled(4);
+    volume.umount();
+    let helpers = |number: usize| volume.status()["nodes"][number - 1]["helpers"].clone();
+    let lost =
+        (1..=6).find(|&number| !helpers(number).as_array().unwrap().contains(&json!(7))).unwrap();
+    lab.sh(&format!("rm disk{lost}/node/segments/*"));
+    let report = lab.run("gfrfs repair vol --json").succeeds().json();
+    assert!(
+        report["bytes_written"].as_u64() > Some(MIB) && report["bytes_relayed"] == 0,
+        "{report}"
+    );
+    assert_eq!(lab.run("gfrfs scrub vol --json").succeeds().json()["blocks_mended"], 0);
+    volume.mount();
+    volume.assert_files();
+}

@@ -234,6 +234,8 @@ fn what_programs_were_told_is_kept() {
     let is_pool = layout.contains("--survive");
     let nodes = Node::six(&lab, if is_pool { 40..110 } else { 64..80 }, &mut random);
     let locations: Vec<String> = nodes.iter().map(Node::location).collect();
+    let layout = &format!("{layout}{}", if random.bool() { " --encrypt" } else { "" });
+    lab.use_key();
     let volume = Volume::init(&lab, &format!("{layout} --token-file token"), &locations);
     if is_pool {
         lab.disk("seventh", 64);

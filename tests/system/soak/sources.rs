@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use fastrand::Rng;
 
-use crate::support::{Lab, MIB, manifest, noise, write_noise};
+use crate::support::{Lab, MIB, manifest, noise, prose, write_noise};
 
 pub struct Source {
     pub path: PathBuf,
@@ -24,6 +24,7 @@ pub fn make(lab: &Lab, random: &mut Rng) -> Vec<Source> {
             let len = random.u64(..(largest / 16).min(70_000));
             write_noise(path.join(format!("small/{number}")), random.u64(..), len);
         }
+        fs::write(path.join("prose"), prose(random.u64(..), largest / 4)).unwrap();
         let sparse = File::create(path.join("sparse")).unwrap();
         sparse.set_len(largest).unwrap();
         for _ in 0..3 {

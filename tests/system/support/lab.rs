@@ -103,6 +103,12 @@ impl Lab {
         self.environment.lock().unwrap().push((name.into(), value.into()));
     }
 
+    /// Makes the file `key`, and names it to every command from now on.
+    pub fn use_key(&self) {
+        self.sh("echo 'correct horse' >key");
+        self.set_env("GFRFS_KEY_FILE", self.path("key").to_str().unwrap());
+    }
+
     /// A command that runs in the scratch directory. `gfrfs`, the toolchain and the tools that
     /// `scripts/prerequisites` installs are on its PATH, and `$REPO` is the repository.
     pub fn command(&self, program: &str) -> Command {

@@ -45,6 +45,17 @@ pub fn noise(seed: u64, len: u64) -> Vec<u8> {
     bytes
 }
 
+/// Bytes that depend only on `seed`, and compress to about a quarter.
+pub fn prose(seed: u64, len: u64) -> Vec<u8> {
+    const WORDS: [&str; 8] =
+        ["disk ", "node ", "a ", "survives ", "the ", "stripe\n", "loss ", "of "];
+    let mut random = fastrand::Rng::with_seed(seed);
+    std::iter::repeat_with(|| WORDS[random.usize(..8)].bytes())
+        .flatten()
+        .take(len as usize)
+        .collect()
+}
+
 #[track_caller]
 pub fn write_noise(path: impl AsRef<Path>, seed: u64, len: u64) {
     std::fs::write(path, noise(seed, len)).unwrap();

@@ -50,6 +50,13 @@ impl<'a> Volume<'a> {
         Volume::init(lab, layout, &[]).and_mount("")
     }
 
+    /// Makes `vol` on `vol/node1`, ..., with the key in the file `key`, which all later commands are given.
+    #[track_caller]
+    pub fn encrypted(lab: &'a Lab, layout: &str) -> Volume<'a> {
+        lab.use_key();
+        Volume::init(lab, &format!("--encrypt {layout}"), &[])
+    }
+
     /// Mounts it, with `options` for this mount and all later ones.
     #[track_caller]
     pub fn and_mount(mut self, options: &str) -> Volume<'a> {

@@ -1,0 +1,116 @@
+//! The master key, wrapped under a secret. [`Wrapped`] is stored, so a change to it changes the format.
+
+use std::fmt;
+
+use argon2::{Algorithm, Argon2, Block, Params, Version};
+use serde::{Deserialize, Serialize};
+use zeroize::{Zeroize, Zeroizing};
+
+use super::key::{Key, MasterKey, Salt, TAG};
+use super::secret::Secret;
+
+/// Of Argon2id.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Cost {
+    memory_kib: u32,
+    passes: u32,
+    lanes: u32,
+}
+
+impl Cost {
+    /// The second choice of RFC 9106, which small machines can afford.
+    pub const USUAL: Cost = Cost { memory_kib: 64 << 10, passes: 3, lanes: 4 };
+    #[cfg(test)]
+    pub const LEAST: Cost = Cost { memory_kib: 8, passes: 1, lanes: 1 };
+
+    /// A slot is read before anything is authenticated, so it may not ask for much.
+    fn params(self) -> Option<Params> {
+        let Cost { memory_kib, passes, lanes } = self;
+        let bearable = memory_kib <= 256 << 10 && passes <= 8 && lanes <= 16;
+        bearable.then(|| Params::new(memory_kib, passes, lanes, None).ok())?
+    }
+}
+
+/// What a secret is stretched to. It opens one slot, and says nothing of the secret.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct SlotKey {
+    cost: Cost,
+    salt: Salt,
+    bytes: [u8; 32],
+}
+
+impl Drop for SlotKey {
+    fn drop(&mut self) {
+        self.bytes.zeroize();
+    }
+}
+
+impl fmt::Debug for SlotKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("SlotKey")
+    }
+}
+
+impl SlotKey {
+    /// For a new slot.
+    pub fn new(secret: &Secret, cost: Cost, salt: Salt) -> SlotKey {
+        SlotKey::derive(secret, cost, salt).expect("our own costs are bearable")
+    }
+
+    fn derive(secret: &Secret, cost: Cost, salt: Salt) -> Option<SlotKey> {
+        let params = cost.params()?;
+        let mut memory = Zeroizing::new(vec![Block::default(); params.block_count()]);
+        let mut key = SlotKey { cost, salt, bytes: [0; 32] };
+        Argon2::new(Algorithm::Argon2id, Version::V0x13, params)
+            .hash_password_into_with_memory(&secret.0, &salt, &mut key.bytes, &mut memory[..])
+            .ok()?;
+        Some(key)
+    }
+
+    pub fn wrap(&self, master: &MasterKey) -> Wrapped {
+        let mut key = *master.0;
+        let tag = Key::from_bytes(&self.bytes).seal(0, &[], &mut key);
+        Wrapped { cost: self.cost, salt: self.salt, key, tag }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Wrapped {
+    cost: Cost,
+    salt: Salt,
+    key: [u8; 32],
+    tag: [u8; TAG],
+}
+
+impl Wrapped {
+    /// `None` if `secret` is not this slot's.
+    pub fn open(&self, secret: &Secret) -> Option<MasterKey> {
+        let slot_key = SlotKey::derive(secret, self.cost, self.salt)?;
+        let mut master = MasterKey(Zeroizing::new(self.key));
+        Key::from_bytes(&slot_key.bytes).open(0, &[], &mut *master.0, self.tag).ok()?;
+        Some(master)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_slot_opens_to_its_own_secret_and_cannot_ask_for_any_amount_of_work() {
+        let ([right, wrong], master) =
+            ([b"right", b"wrong"].map(|it| Secret::new(it).unwrap()), MasterKey::generate(|| 7));
+        let wrapped = SlotKey::new(&right, Cost::LEAST, [1; 16]).wrap(&master);
+        assert!(wrapped.key != *master.0 && *wrapped.open(&right).unwrap().0 == *master.0);
+        assert!(wrapped.open(&wrong).is_none());
+        for [memory_kib, passes, lanes] in
+            [[u32::MAX, 1, 1], [8, u32::MAX, 1], [8, 1, u32::MAX], [0, 0, 0]]
+        {
+            assert!(
+                Wrapped { cost: Cost { memory_kib, passes, lanes }, ..wrapped }
+                    .open(&right)
+                    .is_none()
+            );
+        }
+    }
+}

@@ -1,0 +1,234 @@
+//! Reading an object's data: as it is stored, or out of its frames.
+//!
+//! A node can forge a checksum and cannot forge a tag. When a tag fails, the same bytes are read again
+//! without one node after another, until they are authentic.
+
+use std::cell::Cell;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::fetch::{Fetcher, Meter};
+use super::indexes::Indexes;
+use super::read::{Reach, Reader};
+use super::suspects::suspects;
+use super::window::Window;
+use crate::crypto::Key;
+use crate::store::catalog::{Catalog, Object, Pin};
+use crate::store::cluster::{Cluster, MemberSet};
+use crate::store::error::{Error, Result};
+use crate::store::frames::{FRAME, Frames, Invalid, Shape, object_key};
+
+/// The frames that a salvage reads at once.
+const BATCH: usize = 64;
+
+pub struct PlainReader {
+    cluster: Arc<Cluster>,
+    catalog: Arc<Catalog>,
+    reader: Arc<Reader>,
+    indexes: Indexes,
+}
+
+/// All that can be had of an object with frames.
+pub struct Salvage {
+    /// The stored bytes, and the ranges of them that are not known.
+    pub stored: Vec<u8>,
+    pub gaps: Vec<Range<usize>>,
+    /// The ranges of the data that cannot be read.
+    pub unreadable: Vec<Range<u64>>,
+}
+
+enum Via<'a> {
+    Cache(Reach),
+    Nodes(Option<&'a Meter>),
+}
+
+/// One read of one object with frames.
+struct Visit<'a> {
+    owner: &'a PlainReader,
+    object: &'a Pin,
+    shape: Shape,
+    key: Option<Key>,
+    via: Via<'a>,
+    /// Whether it has met a forgery that no known damage explains.
+    deceived: Cell<bool>,
+}
+
+/// The key of an object that has one.
+pub(super) fn key_of(object: &Object, cluster: &Cluster) -> Result<Option<Key>> {
+    let Some(salt) = object.info().framing.and_then(|framing| framing.salt) else {
+        return Ok(None);
+    };
+    Ok(Some(object_key(cluster.key().ok_or(Error::Unreadable)?, &salt, object.info().id)))
+}
+
+impl Visit<'_> {
+    /// What `check` makes of the first bytes of `range` that it accepts.
+    fn fetch<T>(
+        &self,
+        range: Range<usize>,
+        mut check: impl FnMut(&Window) -> std::result::Result<T, Invalid>,
+    ) -> Result<T> {
+        let (PlainReader { cluster, catalog, reader, .. }, object) = (self.owner, self.object);
+        let (window, meter) = match self.via {
+            Via::Cache(reach) => (reader.read(object, range.clone(), reach)?, None),
+            Via::Nodes(meter) => {
+                (reader.read_without(object, range.clone(), MemberSet::EMPTY, meter)?, meter)
+            }
+        };
+        if let Ok(found) = check(&window) {
+            return Ok(found);
+        } else if self.key.is_none() {
+            return Err(Error::Unreadable);
+        }
+        reader.forget(object);
+        let holding = catalog.holding(object);
+        let holders = holding.have & cluster.members().readable();
+        let needed = object.coder().map_or(1, |coder| coder.code().layout().k());
+        for shunned in suspects(holders, holding.damaged, needed) {
+            let window = reader.read_without(object, range.clone(), shunned, meter);
+            if let Some(found) = window.ok().and_then(|window| check(&window).ok()) {
+                self.deceived.set(self.deceived.get() || !holding.damaged.includes(shunned));
+                return Ok(found);
+            }
+        }
+        Err(Error::Unreadable)
+    }
+
+    /// Reads either copy of the index. `keep` is given its stored bytes.
+    fn read_index(&self, mut keep: impl FnMut(&Window, Range<usize>)) -> Result<Frames> {
+        let Some(places) = self.shape.index_places() else { return Ok(Frames::even(self.shape)) };
+        let mut read = |place: Range<usize>| {
+            self.fetch(place.clone(), |window| {
+                let source = |at, out: &mut [u8]| window.copy(at, out);
+                let frames =
+                    Frames::from_index(self.shape, &source, place.start, self.key.as_ref());
+                frames.inspect(|_| keep(window, place.clone()))
+            })
+        };
+        let [first, second] = places;
+        read(first).or_else(|_| read(second))
+    }
+
+    fn frames(&self) -> Result<Frames> {
+        let (indexes, info) = (&self.owner.indexes, self.object.info());
+        if !info.is_compressed() {
+            return Ok(Frames::even(self.shape));
+        } else if let Some(frames) = indexes.get(info.id) {
+            return Ok(frames);
+        }
+        self.read_index(|_, _| {}).inspect(|frames| indexes.insert(info.id, frames.clone()))
+    }
+
+    /// Fills `out` with the data from `offset` on. `keep` is given the stored bytes.
+    fn read(
+        &self,
+        frames: &Frames,
+        offset: usize,
+        out: &mut [u8],
+        mut keep: impl FnMut(&Window, Range<usize>),
+    ) -> Result<()> {
+        let stored = frames.stored(&(offset..offset + out.len()));
+        self.fetch(stored.clone(), |window| {
+            let source = |at, out: &mut [u8]| window.copy(at, out);
+            frames
+                .decode(&source, self.key.as_ref(), offset, out)
+                .map(|()| keep(window, stored.clone()))
+        })
+    }
+}
+
+impl PlainReader {
+    pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>) -> PlainReader {
+        let cache_bytes = cluster.settings().cache_bytes;
+        let reader =
+            Arc::new(Reader::new(Fetcher::new(cluster.clone(), catalog.clone()), cache_bytes));
+        PlainReader { cluster, catalog, reader, indexes: Indexes::new(cache_bytes / 4) }
+    }
+
+    /// `None` for an object without frames.
+    fn visit<'a>(&'a self, object: &'a Pin, via: Via<'a>) -> Result<Option<Visit<'a>>> {
+        let Some(shape) = Shape::of(object.info()) else { return Ok(None) };
+        let key = key_of(object, &self.cluster)?;
+        Ok(Some(Visit { owner: self, object, shape, key, via, deceived: Cell::new(false) }))
+    }
+
+    /// One attempt to fill `out` with the data from `offset` on. Says whether some node has forged
+    /// bytes, and has yet to be found out.
+    pub fn read(&self, object: &Pin, offset: usize, out: &mut [u8], reach: Reach) -> Result<bool> {
+        let Some(visit) = self.visit(object, Via::Cache(reach))? else {
+            self.reader.read(object, offset..offset + out.len(), reach)?.copy(offset, out);
+            return Ok(false);
+        };
+        visit.read(&visit.frames()?, offset, out, |_, _| {})?;
+        Ok(visit.deceived.get())
+    }
+
+    /// `None` for an object without frames.
+    pub fn frames(&self, object: &Pin) -> Result<Option<Frames>> {
+        self.visit(object, Via::Cache(Reach::Exact))?.map(|visit| visit.frames()).transpose()
+    }
+
+    pub fn prefetch(self: &Arc<Self>, object: &Pin, range: Range<usize>) {
+        let runtime = self.cluster.io().runtime();
+        let known = match Shape::of(object.info()) {
+            None => Some(range.clone()),
+            Some(shape) if !object.info().is_compressed() => {
+                Some(Frames::even(shape).stored(&range))
+            }
+            Some(_) => self.indexes.get(object.info().id).map(|frames| frames.stored(&range)),
+        };
+        if let Some(stored) = known {
+            return self.reader.prefetch(object, stored, &**runtime);
+        }
+        let (this, object) = (self.clone(), object.clone());
+        // If the index cannot be had, the read itself will say so.
+        runtime.spawn(Box::new(move || {
+            if let Ok(Some(frames)) = this.frames(&object) {
+                this.reader.prefetch(
+                    &object,
+                    frames.stored(&range),
+                    &**this.cluster.io().runtime(),
+                );
+            }
+        }));
+    }
+
+    /// Reads all of an object from the nodes. `None` if it has no frames.
+    pub fn salvage(&self, object: &Pin, meter: Option<&Meter>) -> Option<Salvage> {
+        let (shape, info) = (Shape::of(object.info())?, object.info());
+        let mut stored = vec![0; info.stored_len() as usize];
+        let mut keep =
+            |window: &Window, range: Range<usize>| window.copy(range.start, &mut stored[range]);
+        let mut index = Vec::new();
+        let visit = self.visit(object, Via::Nodes(meter)).ok().flatten();
+        let frames = visit.as_ref().and_then(|visit| {
+            let keep_index = |window: &Window, range: Range<usize>| {
+                index.resize(range.len(), 0);
+                window.copy(range.start, &mut index);
+            };
+            visit.read_index(keep_index).ok()
+        });
+        let Some((visit, frames)) = visit.zip(frames) else {
+            let (gaps, unreadable) = (Vec::from([0..stored.len()]), Vec::from([0..info.len]));
+            return Some(Salvage { stored, gaps, unreadable });
+        };
+        let (mut data, mut lost) = (vec![0; BATCH * FRAME], Vec::new());
+        for first in (0..shape.count()).step_by(BATCH) {
+            let mut read = |range: &Range<usize>| {
+                visit.read(&frames, range.start, &mut data[..range.len()], &mut keep)
+            };
+            let batch = first..shape.count().min(first + BATCH);
+            if read(&shape.data(&batch)).is_err() {
+                let each = batch.map(|frame| shape.data(&(frame..frame + 1)));
+                lost.extend(each.filter(|range| read(range).is_err()));
+            }
+        }
+        for place in shape.index_places().into_iter().flatten() {
+            stored[place].copy_from_slice(&index);
+        }
+        let gaps = lost.iter().map(|range| frames.stored(range)).collect();
+        let unreadable =
+            lost.into_iter().map(|range| range.start as u64..range.end as u64).collect();
+        Some(Salvage { stored, gaps, unreadable })
+    }
+}

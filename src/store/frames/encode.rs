@@ -1,0 +1,90 @@
+//! Turning data into frames.
+
+use zstd::bulk::Compressor;
+
+use super::sample::looks_random;
+use super::shape::{FRAME, INDEX_NUMBER, Shape};
+use crate::crypto::{Key, TAG};
+
+/// A frame that looks random is still tried once in so many, since a sample sees no long repeats.
+const TRY_ONE_IN: usize = 64;
+/// Compression must save one part in so many.
+const WORTHWHILE: usize = 32;
+
+/// Fills a buffer with the bytes from an offset on.
+pub type Source<'a> = &'a dyn Fn(usize, &mut [u8]);
+
+struct Squeezer<'a> {
+    source: Source<'a>,
+    shape: Shape,
+    /// `None` if compression is off.
+    compressor: Option<Compressor<'static>>,
+    /// Whether the last frame has compressed.
+    lucky: bool,
+    data: Vec<u8>,
+}
+
+impl Squeezer<'_> {
+    /// Compresses a frame into `out` if that is worthwhile, and says how long it then is.
+    fn compress(&mut self, frame: usize, out: &mut [u8]) -> Option<usize> {
+        let (compressor, range) = (self.compressor.as_mut()?, self.shape.data(&(frame..frame + 1)));
+        if !self.lucky
+            && !frame.is_multiple_of(TRY_ONE_IN)
+            && looks_random(self.source, range.clone())
+        {
+            return None;
+        }
+        let data = &mut self.data[..range.len()];
+        (self.source)(range.start, data);
+        // zstd gives up when it runs out of room.
+        let room = data.len() - data.len().div_ceil(WORTHWHILE);
+        let len = compressor.compress_to_buffer(data, &mut out[..room]).ok();
+        self.lucky = len.is_some();
+        len
+    }
+}
+
+/// Gives `sink` the frames of the `len` bytes of `source`, each piece with its offset. Returns their
+/// length and whether they have an index, or `None` if the data is best stored as it is.
+pub fn encode(
+    (source, len): (Source, usize),
+    level: Option<u8>,
+    key: Option<&Key>,
+    sink: &mut dyn FnMut(usize, &[u8]),
+) -> Option<(usize, bool)> {
+    let mut shape = Shape { len, stored_len: 0, tag: key.map_or(0, |_| TAG), indexed: false };
+    let compressor =
+        level.map(|level| Compressor::new(level.into()).expect("zstd takes any level"));
+    let mut squeezer = Squeezer { source, shape, compressor, lucky: false, data: vec![0; FRAME] };
+    let mut out = vec![0; FRAME + TAG];
+    let first = (0..shape.count()).find(|&frame| squeezer.compress(frame, &mut out).is_some());
+    if first.is_none() && key.is_none() {
+        return None;
+    }
+    shape.indexed = first.is_some();
+
+    let (mut at, mut index) = (shape.index_len(), Vec::new());
+    for frame in 0..shape.count() {
+        let may_compress = first.is_some_and(|first| first <= frame);
+        let compressed = if may_compress { squeezer.compress(frame, &mut out) } else { None };
+        let body_len = compressed.unwrap_or(shape.frame_len(frame));
+        let (body, tag) = out[..body_len + shape.tag].split_at_mut(body_len);
+        if compressed.is_none() {
+            source(frame * FRAME, body);
+        }
+        if let Some(key) = key {
+            tag.copy_from_slice(&key.seal(frame as u64, &[], body));
+        }
+        sink(at, &out[..body_len + shape.tag]);
+        at += body_len + shape.tag;
+        index.extend((body_len as u16).to_le_bytes());
+    }
+    if shape.indexed {
+        let tag = key.map(|key| key.seal(INDEX_NUMBER, &[], &mut index));
+        index.extend(tag.iter().flatten());
+        sink(0, &index);
+        sink(at, &index);
+    }
+    let stored_len = at + shape.index_len();
+    (key.is_some() || stored_len < len).then_some((stored_len, shape.indexed))
+}

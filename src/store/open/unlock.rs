@@ -1,0 +1,113 @@
+//! Choosing the history, which on an encrypted volume takes its key.
+//!
+//! The slots are in the journal, which only the key can vouch for. So the secret is tried on whatever
+//! slots the nodes show, the journals are authenticated with what that yields, and the slot must then
+//! turn out to be in the history that is chosen.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::visit::{Visit, check_free};
+use crate::crypto::{MasterKey, Secret, Wrapped};
+use crate::node::Contents;
+use crate::store::error::{Problem, Refusal};
+use crate::store::format::{Log, MAX_SLOTS, Point};
+use crate::store::journal::{Journals, elect};
+use crate::store::setup::{Encryption, Setup};
+
+/// What an encrypted volume is opened with. It is got before any node is locked.
+pub struct Credentials<'a> {
+    encryption: &'a Encryption,
+    /// `None` if the master key is known already.
+    secret: Option<Arc<Secret>>,
+    seen: Option<Point>,
+}
+
+impl Credentials<'_> {
+    pub fn get(encryption: &Encryption) -> Result<Credentials<'_>, Refusal> {
+        let secret = encryption.keyring.master().is_none().then(|| encryption.keyring.secret());
+        let secret = secret.transpose().map_err(|why| Refusal::NoKey { why })?;
+        let seen = encryption.witness.latest().map_err(|why| Refusal::NoWitness { why })?;
+        Ok(Credentials { encryption, secret, seen })
+    }
+}
+
+fn journals(visits: &[Visit]) -> Vec<&Journals> {
+    visits.iter().filter_map(|visit| Some(&visit.found.as_ref().ok()?.journals)).collect()
+}
+
+fn elect_among(setup: &Setup, visits: &[Visit], key: Option<&MasterKey>) -> Result<Log, Refusal> {
+    check_free(setup, visits)?;
+    let unusable = |visit: &Visit| {
+        let problem = match &visit.found {
+            Ok(found) if found.probe.contents == Contents::Empty => Problem::Empty,
+            Ok(_) => Problem::NoJournal,
+            Err(problem) => problem.clone(),
+        };
+        problem.at(visit.link.location())
+    };
+    elect(&journals(visits), key)
+        .ok_or_else(|| Refusal::NoNode { places: visits.iter().map(unusable).collect() })
+}
+
+/// The slots that the nodes show, those that most of them do first.
+fn shown_slots(visits: &[Visit]) -> Vec<Wrapped> {
+    let (nodes, mut votes) = (journals(visits), BTreeMap::new());
+    // No node may have the whole of the first record.
+    let pieced = elect(&nodes, None).map(|log| log.checkpoint.description.wrapped_keys());
+    for &slot in nodes.iter().flat_map(|node| &node.slots).chain(pieced.iter().flatten()) {
+        *votes.entry(slot).or_insert(0) += 1;
+    }
+    let mut slots: Vec<Wrapped> = votes.keys().copied().collect();
+    slots.sort_by_key(|slot| Reverse(votes[slot]));
+    slots.truncate(3 * MAX_SLOTS);
+    slots
+}
+
+fn open_any(slots: &[Wrapped], secret: &Secret) -> Result<(Wrapped, MasterKey), Refusal> {
+    slots.iter().find_map(|&slot| Some((slot, slot.open(secret)?))).ok_or(Refusal::WrongKey)
+}
+
+pub fn choose_history(
+    setup: &Setup,
+    credentials: Option<Credentials>,
+    visits: &mut [Visit],
+) -> Result<Log, Refusal> {
+    let Some(Credentials { encryption: Encryption { keyring, .. }, secret, seen }) = credentials
+    else {
+        let log = elect_among(setup, visits, None)?;
+        let has_slots = journals(visits).iter().any(|node| !node.slots.is_empty());
+        return if has_slots || log.checkpoint.description.keys.is_some() {
+            Err(Refusal::Encrypted)
+        } else {
+            Ok(log)
+        };
+    };
+    let (opened, master) = match secret.as_deref() {
+        Some(secret) => {
+            let slots = shown_slots(visits);
+            if slots.is_empty() {
+                return Err(elect_among(setup, visits, None)
+                    .err()
+                    .unwrap_or(Refusal::NotEncrypted));
+            }
+            let (slot, master) = open_any(&slots, secret)?;
+            (Some((slot, secret)), Arc::new(master))
+        }
+        None => (None, keyring.master().expect("it needed no secret").clone()),
+    };
+    for found in visits.iter_mut().filter_map(|visit| visit.found.as_mut().ok()) {
+        found.journals.authenticate(&master);
+    }
+    let log = elect_among(setup, visits, Some(&master))?;
+    let slots = log.checkpoint.description.wrapped_keys();
+    if let Some((_, secret)) = opened.filter(|(slot, _)| !slots.contains(slot)) {
+        open_any(&slots, secret)?;
+    }
+    if let Some(seen) = seen.filter(|&seen| !log.history().contains(seen)) {
+        return Err(Refusal::Behind { found: log.tip.point().sequence, seen: seen.sequence });
+    }
+    keyring.keep(master);
+    Ok(log)
+}
