@@ -36,6 +36,9 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
         bail!("that is the place of node {number} already. `gfrfs replace` puts a new disk there");
     } else {
         let add = client.locations(&args.nodes, None)?;
+        if before.can_lose_domains.is_some() && args.domain.is_none() {
+            log::warn!("without --domain, each new node counts as a domain of its own");
+        }
         let change = Change { add, add_to: args.domain, ..Change::default() };
         args.moving.carry_out(&client, &before, change)?;
     }

@@ -26,5 +26,8 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args) -> Result<ExitCode> {
     let volume = control::attach(&args.volume, &args.nodes, args.secrets.into(), args.key_file)?;
     print(super::status::text(&Client { volume, settings: Default::default() }.status()?))?;
+    log::info!(
+        "`gfrfs scrub` checks the nodes. Damage that only a read-only mount or an export has met is not noted on them"
+    );
     Ok(ExitCode::SUCCESS)
 }

@@ -130,6 +130,7 @@ fn headline(status: &Status) -> String {
     };
     let domains = match status.can_lose_domains {
         None => String::new(),
+        Some(_) if status.can_lose == 0 => String::new(),
         Some(0) => ", and no whole domain".into(),
         Some(more) => format!(", or any {}", count(more, "whole domain")),
     };

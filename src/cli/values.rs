@@ -90,6 +90,9 @@ pub fn domain_name(text: &str) -> Result<String, String> {
         return Err(format!("a domain's name cannot have control characters, as {text:?} does"));
     }
     match text.trim() {
+        name if name.contains(['=', ',']) => {
+            Err(format!("{name:?} is not one name, such as shelf: it has = or a comma"))
+        }
         "" => Err("a domain needs a name, such as shelf".into()),
         name => Ok(name.into()),
     }
@@ -171,12 +174,14 @@ mod tests {
     #[test]
     fn a_domain_is_a_name_and_numbers_from_one() {
         for (text, name, nodes) in
-            [("a=1,2", "a", &[1, 2][..]), (" rack=3 é = 7, 2,7", "rack=3 é", &[7, 2])]
+            [("a=1,2", "a", &[1, 2][..]), (" rack 3 é = 7, 2,7", "rack 3 é", &[7, 2])]
         {
             let domain: DomainArg = text.parse().unwrap();
             assert_eq!((domain.name.as_str(), domain.nodes.as_slice()), (name, nodes));
         }
-        for text in ["", "a", "=1", " =1", "a=", "a=0", "a=1,", "a=x", "a=4294967296", "a\nb=1"] {
+        for text in
+            ["", "a", "=1", " =1", "a=", "a=0", "a=1,", "a=x", "a=4294967296", "a\nb=1", "a=1,b=2"]
+        {
             assert!(text.parse::<DomainArg>().is_err(), "{text}");
         }
     }

@@ -31,6 +31,11 @@ fn fullness(health: &Health, space: Space) -> Option<String> {
         Some(disk) if others > disk.total / 4 => {
             format!("other files have filled the disk of node {number}")
         }
+        _ if space.headroom == 0 && health.nodes.len() > health.pool.layout.n() => {
+            format!(
+                "node {number} has no room for the metadata, which every node holds. Replace it or remove it"
+            )
+        }
         _ => format!("the disk of node {number} has the least room"),
     };
     Some(format!("the volume is {how}: {cause}"))
@@ -53,9 +58,15 @@ pub fn warnings(health: &Health, space: Space, volume: &str) -> Vec<String> {
         ));
     }
     let nodes = health.nodes.iter().filter(|node| !node.leaving).count();
+    let present = health.nodes.iter().filter(|node| !node.leaving && node.state != Offline).count();
     if 2 * health.pool.survive >= nodes {
         let lost = nodes.div_ceil(2);
         warnings.push(format!("with {lost} or more nodes lost, the data survives but mounting for writing needs -o degraded"));
+    } else if health.can_lose > 0 && 2 * present.saturating_sub(health.can_lose) <= nodes {
+        let lost = present.saturating_sub(nodes / 2);
+        warnings.push(format!(
+            "with {lost} more lost, the data survives but writing stops, since absent nodes count toward a majority until they are removed"
+        ));
     }
     if let Some(name) = &health.pool.majority_domain {
         warnings.push(format!(
@@ -74,7 +85,10 @@ pub fn warnings(health: &Health, space: Space, volume: &str) -> Vec<String> {
 /// The room for files that recoding everything would add, if that is worth a word.
 pub fn reshape_gain(health: &Health, space: Space) -> Option<u64> {
     let pool = &health.pool;
-    let is_settled = health.reshape.is_none() && pool.transfers.is_empty();
+    let is_settled = health.reshape.is_none()
+        && pool.transfers.is_empty()
+        && space.headroom > 0
+        && offline(health).next().is_none();
     // Whoever lays one layout over equal nodes has chosen what it holds.
     let is_chosen = pool.fixed.as_ref().is_some_and(|layout| layout.n() == health.nodes.len())
         && pool.unused <= space.total / 50;
@@ -97,13 +111,17 @@ fn absence(node: &NodeHealth) -> String {
 }
 
 /// `writer` says whether one is running, and `writable` whether it has its quorum.
-pub fn problems(health: &Health, writer: bool, writable: bool) -> Vec<String> {
+pub fn problems(health: &Health, space: Space, writer: bool, writable: bool) -> Vec<String> {
     let mut problems: Vec<String> = offline(health).map(absence).collect();
     // With no writer, nothing is rebuilding them.
     let behind = health.nodes.iter().filter(|node| node.state == Rebuilding && !writer);
     problems.extend(behind.map(|node| format!("node {} is out of date or damaged", node.number)));
     problems.extend(health.pool.stranded.iter().map(|node| {
-        format!("the other nodes cannot take all the data of node {node}: the pool needs a disk")
+        let place =
+            if health.can_lose_domains.is_some() { ", in a domain that has few" } else { "" };
+        format!(
+            "the other nodes cannot take all the data of node {node}: the pool needs a disk{place}"
+        )
     }));
     let damaged = damaged_files(health);
     let notes = [
@@ -127,6 +145,7 @@ pub fn problems(health: &Health, writer: bool, writable: bool) -> Vec<String> {
             damaged > 0,
             format!("the last scrub found {damaged} damaged file{}", if damaged == 1 { "" } else { "s" }),
         ),
+        (health.reshape.is_some() && space.free == 0, "recoding may need more room: delete files, or add a disk".into()),
         (writer && !writable, "too few nodes are online to write: writers wait, then get EROFS".into()),
         (
             !health.has_majority && health.undecodable == 0,
@@ -151,8 +170,9 @@ pub fn next(health: &Health, volume: &str, writer: bool, changing: bool) -> Opti
         health.pool.transfers.iter().any(|transfer| transfer.from == node.number)
             && !health.pool.stranded.contains(&node.number)
     };
-    let gone = offline()
-        .filter(|node| !node.leaving && !node.returns_by_itself && !node.slow && !is_healing(node));
+    let gone = offline().filter(|node| {
+        !node.leaving && !node.returns_by_itself && !node.slow && !node.is_full && !is_healing(node)
+    });
     if offline().any(|node| node.slow) && offline().all(|node| node.slow || node.leaving) {
         None
     } else if health.undecodable > 0 && offline().next().is_some() || health.journal_rotten {

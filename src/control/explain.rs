@@ -10,6 +10,7 @@ fn cure_for_refusal(refusal: &Refusal) -> Option<&'static str> {
         Refusal::AlreadyANode { .. } => {
             "`gfrfs attach` opens its volume. A new node needs an empty place; nothing was changed"
         }
+        Refusal::FormerNode { .. } => "To use its disk again, empty it first; nothing was changed",
         Refusal::NotEmpty { .. } => "A new node needs an empty place; nothing was changed",
         Refusal::NoNode { .. } => "Bring its nodes back, or give their places to `gfrfs attach`",
         Refusal::Busy { .. } => "Unmount it there first, or mount with -o ro beside it",

@@ -287,7 +287,7 @@ impl Status {
             rebalance: health.rebalance.map(Progress::from),
             moves: pool.transfers.iter().map(Move::from).collect(),
             changing,
-            problems: advice::problems(&health, writer, writable),
+            problems: advice::problems(&health, space, writer, writable),
             warnings: advice::warnings(&health, space, &dir),
             next: advice::next(&health, &dir, writer, changing),
             volume: dir,

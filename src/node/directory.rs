@@ -34,6 +34,8 @@ pub struct Directory {
     owner: Option<Owner>,
     lock: Mutex<Option<Lock>>,
     lengths: journal::Lengths,
+    /// Of the filesystem that the last probe found.
+    ledger: Mutex<Option<Arc<disk::Ledger>>>,
 }
 
 struct Lock {
@@ -92,7 +94,13 @@ impl Directory {
 
     /// What it makes in `owner`'s folders becomes theirs.
     pub fn for_owner(path: PathBuf, owner: Option<Owner>) -> Directory {
-        Directory { path, owner, lock: Mutex::new(None), lengths: journal::Lengths::default() }
+        Directory {
+            path,
+            owner,
+            lock: Mutex::new(None),
+            lengths: journal::Lengths::default(),
+            ledger: Mutex::new(None),
+        }
     }
 
     fn open_object(&self, relative: &str, flags: i32) -> io::Result<File> {
@@ -181,7 +189,9 @@ impl Directory {
         let contents = self.contents()?;
         let ours = matches!(contents, Contents::Named(_) | Contents::Unnamed);
         let mut places = self.path.ancestors().take(2).map(disk::describe);
-        let disk = places.find(|disk| *disk != Err(Error::NotFound)).transpose()?;
+        let (disk, ledger) =
+            places.find(|disk| !matches!(disk, Err(Error::NotFound))).transpose()?.unzip();
+        *self.ledger.lock() = ledger.flatten();
         let fence = if ours { parse_fence(&self.label(FENCE)?)? } else { None };
         let stamp = ours.then(|| self.stamp()).transpose()?;
         Ok(Probe { contents, fence, locked: self.locked()?.is_some(), disk, stamp })
@@ -212,6 +222,12 @@ impl Directory {
             }
         }
         Ok(())
+    }
+
+    fn note_write(&self, len: usize) {
+        if let Some(ledger) = &*self.ledger.lock() {
+            ledger.note_write(len.next_multiple_of(block::BLOCK) as u64);
+        }
     }
 
     fn journal_len(&self, name: Name) -> io::Result<u64> {
@@ -349,6 +365,7 @@ impl Node for Directory {
         let folder = open_at(&dir, name.kind.folder(), OFlags::DIRECTORY)?;
         let file_name = name.id.to_string();
         let draft = Draft::write(&folder, &file_name, parts, self.owner, progress)?;
+        self.note_write(parts.iter().map(Bytes::len).sum());
         check_fence(&dir, writer)?;
         draft.install()?;
         if name.kind == Kind::Journal { check_fence(&dir, writer) } else { Ok(()) }
@@ -360,12 +377,17 @@ impl Node for Directory {
         journal::append(&file, offset, &data)?;
         progress.tick();
         file.sync_data()?;
+        self.note_write(data.len());
         check_fence(&dir, writer)
     }
 
     fn delete(&self, name: Name) -> Result<()> {
         let (dir, writer) = self.promised()?;
         check_fence(&dir, writer)?;
-        files::unlink(&dir, &name.to_string())
+        files::unlink(&dir, &name.to_string())?;
+        if let Some(ledger) = &*self.ledger.lock() {
+            ledger.note_delete();
+        }
+        Ok(())
     }
 }

@@ -128,7 +128,9 @@ fn counts(nodes: impl Iterator<Item = usize>, domains: &[Option<usize>]) -> Vec<
 pub fn can_lose_domains(sets: &[(Vec<usize>, usize)], domains: &[Option<usize>]) -> usize {
     let first_fatal = |(nodes, spare): &(Vec<usize>, usize)| {
         let counts = counts(nodes.iter().copied(), domains);
-        (0..counts.len()).find(|&last| counts[..=last].iter().sum::<usize>() > *spare)
+        let fatal = (0..counts.len()).find(|&last| counts[..=last].iter().sum::<usize>() > *spare);
+        // A set with no good node left can lose nothing.
+        if nodes.is_empty() { Some(0) } else { fatal }
     };
     sets.iter().filter_map(first_fatal).fold(counts(0..domains.len(), domains).len(), usize::min)
 }

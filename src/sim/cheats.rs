@@ -123,6 +123,7 @@ fn each_case(play: impl Fn(&Bench, &[Image], usize, &mut Rng)) {
             state.disks.truncate(honest.len());
             (state.witnessed, state.sites) = (witnessed, sites.clone());
             state.notes.clear();
+            state.events = 0;
             drop(state);
             bench.load(&honest);
             play(&bench, &earlier, seed % honest.len(), &mut Rng::with_seed(seed as u64));

@@ -60,7 +60,7 @@ impl Handle {
     }
 
     /// Begins a call that changes nothing, and says whether the disk is mounted.
-    fn look(&self) -> Result<(MutexGuard<'_, State>, bool)> {
+    fn begin_read(&self) -> Result<(MutexGuard<'_, State>, bool)> {
         let mut state = self.world.lock();
         match self.trouble(&mut state) {
             _ if state.processes[self.process].dead => Err(silence()),
@@ -122,7 +122,7 @@ impl Handle {
 
 impl Node for Handle {
     fn probe(&self) -> Result<Probe> {
-        let (state, mounted) = self.look()?;
+        let (state, mounted) = self.begin_read()?;
         let disk = &state.disks[self.disk];
         let id = if mounted { self.disk.to_string() } else { "root".into() };
         Ok(Probe {
@@ -154,7 +154,7 @@ impl Node for Handle {
     }
 
     fn lock(&self) -> Result<()> {
-        let (mut state, mounted) = self.look()?;
+        let (mut state, mounted) = self.begin_read()?;
         match state.disks[self.disk].lock {
             _ if !mounted => return Err(Error::NotFound),
             Some(lock) if lock.handle == self.id => return Ok(()),
@@ -176,7 +176,7 @@ impl Node for Handle {
     }
 
     fn list(&self, kind: Kind, _: &Progress) -> Result<Vec<(ObjectId, u64)>> {
-        let (mut state, mounted) = self.look()?;
+        let (mut state, mounted) = self.begin_read()?;
         let files = state.disks[self.disk].image.files.iter();
         let files = files.filter(|(name, _)| mounted && name.kind == kind);
         let mut listed: Vec<_> = files.map(|(name, bytes)| (name.id, bytes.len() as u64)).collect();
@@ -185,7 +185,7 @@ impl Node for Handle {
     }
 
     fn read(&self, name: Name, offset: u64, len: u64, _: &Progress) -> Result<Bytes> {
-        let (state, mounted) = self.look()?;
+        let (state, mounted) = self.begin_read()?;
         let file = state.disks[self.disk].image.files.get(&name).filter(|_| mounted);
         let file = file.ok_or(Error::NotFound)?;
         let clip = |at: u64| at.min(file.len() as u64) as usize;

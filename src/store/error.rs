@@ -32,6 +32,8 @@ pub enum Refusal {
     Unusable { location: String, problem: Problem },
     #[error("{location:?}: it is already a gfrfs node")]
     AlreadyANode { location: String },
+    #[error("{location:?}: it is already a gfrfs node, which this volume has let go")]
+    FormerNode { location: String },
     #[error("{location:?}: it is {contents}")]
     NotEmpty { location: String, contents: String },
     #[error("not every node could be made:{}", Lines(.absent))]

@@ -9,9 +9,9 @@ use super::error::Problem;
 use super::format::{NodeNumber, RepairRecord, ScrubRecord};
 use super::open::Core;
 use super::overview::{Overview, overview};
-use super::placement::{Capacity, Measured, NodeUsage, StripeSet};
+use super::placement::{Capacity, DiskSpace, NodeUsage, StripeSet};
 use super::repair::{Repair, Work};
-use crate::node::Location;
+use crate::node::{self, Location};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum NodeState {
@@ -31,6 +31,8 @@ pub struct NodeHealth {
     pub problem: Option<Problem>,
     /// Whether it is behind only for being slow, as a disk is that has to spin up.
     pub slow: bool,
+    /// Whether it is out of use only because its disk is full.
+    pub is_full: bool,
     /// Whether a writer will let it in, or make it again, with no help.
     pub returns_by_itself: bool,
     /// Whether it is being replaced or removed.
@@ -45,7 +47,7 @@ pub struct NodeHealth {
     pub failures: u64,
     pub bad_blocks: u64,
     /// Its part of its filesystem.
-    pub disk: Option<Measured>,
+    pub disk: Option<DiskSpace>,
     /// The other nodes on that filesystem.
     pub shares_disk_with: Vec<NodeNumber>,
 }
@@ -141,6 +143,7 @@ impl<'a> Moment<'a> {
             slow: state != NodeState::Online
                 && (member.slow_since().is_some() || silent && !member.has_failed()),
             returns_by_itself: member.returns_by_itself() && state == NodeState::Offline,
+            is_full: member.problem() == Some(&Problem::Write(node::Error::NoSpace)),
             leaving: usage.leaving,
             spared: member.is_written_off()
                 && self
@@ -154,7 +157,7 @@ impl<'a> Moment<'a> {
             failures: member.record().failures,
             bad_blocks: member.record().bad_blocks,
             disk: self.capacity.share(usage),
-            shares_disk_with: if usage.measured.is_some() { sharers.collect() } else { Vec::new() },
+            shares_disk_with: if usage.probed.is_some() { sharers.collect() } else { Vec::new() },
         }
     }
 }
@@ -186,7 +189,7 @@ pub fn health(core: &Core, repair: &Repair, silent: MemberSet, journal_rotten: b
         let margins = moment.margins();
         let can_lose = margins.iter().map(|&(_, spare)| spare).min().unwrap_or(0);
         let can_lose_domains = can_lose_domains(&nodes, &margins);
-        let moving = members.sets().iter().any(StripeSet::is_moving);
+        let moving = summary.is_moving(members);
         let only_moves =
             moving && summary.is_protected(members) && whole.includes(members.writable());
         Health {

@@ -42,7 +42,7 @@ pub use io::{Runtime, Threads, parallel};
 pub use journal::{Journal, News};
 pub use open::{Arrivals, Opened, check_empty, check_policy, identify};
 pub use overview::Transfer;
-pub use placement::{Forecast, Space};
+pub use placement::{Cleanable, Forecast, Space};
 pub use repair::{Scrubbed, Work};
 pub use setup::{Encryption, Notes, Settings, Setup, Site, Witness};
 #[cfg(test)]

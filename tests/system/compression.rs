@@ -77,12 +77,13 @@ fn fill_with_prose(volume: &Volume, prefix: &str) -> u64 {
 #[test]
 fn a_volume_is_full_when_its_stored_bytes_fill_it_and_moving_them_does_not_make_them_grow() {
     let lab = Lab::new();
-    let volume = Volume::on_disks(&lab, "", &[16; 6]).and_mount("");
+    let volume = Volume::on_disks(&lab, "", &[32; 6]).and_mount("");
     let room = free(&volume);
     let files = fill_with_prose(&volume, "first");
     volume.remount();
     assert!(files * MIB > 3 * room && free(&volume) < 2 * MIB, "{files} MiB fit in {room} bytes");
-    assert!(volume.status()["used_bytes"].as_u64().unwrap().abs_diff(room) < room / 10);
+    let used = volume.status()["used_bytes"].as_u64().unwrap();
+    assert!(used.abs_diff(room) < room / 10, "{used} of {room}");
 
     lab.sh("gfrfs set vol compress=none; rm mnt/first*[02468]");
     volume.wait_for("df shows the room", |_| free(&volume) > room * 4 / 10);

@@ -42,8 +42,8 @@ pub struct Choice {
     pub drop: Vec<usize>,
     /// In the order in which to take them.
     pub rewrite: Vec<usize>,
-    /// The dead bytes in the rest that an utmost effort would free.
-    pub reclaimable: u64,
+    /// Those of the rest that an utmost effort would take.
+    pub reclaimable: Vec<usize>,
 }
 
 /// `complete` says whether every node that keeps data is at hand and whole.
@@ -68,7 +68,7 @@ pub fn choose(candidates: &[Candidate], effort: Effort, complete: bool) -> Choic
         } else if is_worth_rewriting(one) {
             choice.rewrite.push(index);
         } else if one.is_under(90) {
-            choice.reclaimable += one.len - one.live;
+            choice.reclaimable.push(index);
         }
     }
     // The emptiest first; among equals, in the order written, which keeps files in one run.
@@ -95,10 +95,10 @@ mod tests {
             assert_eq!(drop, [4]);
             (rewrite, reclaimable)
         };
-        assert_eq!(chosen(Effort::DropDead, true), (vec![], 175));
-        assert_eq!(chosen(Effort::Usual, false), (vec![3], 80));
-        assert_eq!(chosen(Effort::Usual, true), (vec![3, 2], 20));
-        assert_eq!(chosen(Effort::Utmost, false), (vec![3, 2, 1], 0));
+        assert_eq!(chosen(Effort::DropDead, true), (vec![], vec![1, 2, 3]));
+        assert_eq!(chosen(Effort::Usual, false), (vec![3], vec![1, 2]));
+        assert_eq!(chosen(Effort::Usual, true), (vec![3, 2], vec![1]));
+        assert_eq!(chosen(Effort::Utmost, false), (vec![3, 2, 1], vec![]));
     }
 
     #[test]

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -14,7 +13,7 @@ use crate::fs::commit::{Committer, Swap};
 use crate::fs::error::{Error, Result};
 use crate::fs::state::Shared;
 use crate::node::ObjectId;
-use crate::store::{Data, Journal};
+use crate::store::{Cleanable, Data, Journal};
 
 const LEAST_REST: Duration = Duration::from_secs(2);
 
@@ -25,7 +24,14 @@ pub struct Cleaner {
     committer: Arc<Committer>,
     /// Held for the whole of a pass.
     last: Mutex<Pass>,
-    reclaimable: AtomicU64,
+    reclaimable: Mutex<Arc<Reclaimable>>,
+}
+
+/// What cleaning would do if space ran out.
+#[derive(Default)]
+pub struct Reclaimable {
+    pub dead: u64,
+    pub cleanable: Cleanable,
 }
 
 /// What the last pass has left for the next.
@@ -58,7 +64,7 @@ impl Cleaner {
             state,
             committer,
             last: Mutex::default(),
-            reclaimable: AtomicU64::new(0),
+            reclaimable: Mutex::default(),
         }
     }
 
@@ -66,9 +72,8 @@ impl Cleaner {
         self.data.runtime().now()
     }
 
-    /// Dead bytes that cleaning would free if space ran out.
-    pub fn reclaimable(&self) -> u64 {
-        self.reclaimable.load(Ordering::Relaxed)
+    pub fn reclaimable(&self) -> Arc<Reclaimable> {
+        self.reclaimable.lock().clone()
     }
 
     /// How many segments cannot be rewritten, because some of their live data is unreadable.
@@ -156,12 +161,14 @@ impl Cleaner {
             lost: self.data.is_lost(segment),
             stuck: pass.stuck.contains_key(&segment.info().id),
         };
-        let choice = choose(
-            &Vec::from_iter(usage.iter().zip(weights).map(candidate)),
-            effort,
-            self.data.is_protected(),
-        );
-        self.reclaimable.store(choice.reclaimable, Ordering::Relaxed);
+        let candidates = Vec::from_iter(usage.iter().zip(weights).map(candidate));
+        let choice = choose(&candidates, effort, self.data.is_protected());
+        let waiting = || {
+            choice.reclaimable.iter().map(|&index| (&usage[index].segment, candidates[index].live))
+        };
+        let dead = waiting().map(|(segment, live)| segment.info().stored_len() - live).sum();
+        let cleanable = self.data.cleanable(waiting());
+        *self.reclaimable.lock() = Arc::new(Reclaimable { dead, cleanable });
 
         let mut usage: Vec<Option<Usage>> = usage.into_iter().map(Some).collect();
         let mut take = |indexes: &[usize]| {

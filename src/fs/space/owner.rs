@@ -164,8 +164,10 @@ impl Admission {
     pub fn space(&self) -> Space {
         let (state, reclaimable) = (self.state.lock(), self.cleaner.reclaimable());
         let space = self.data.space();
-        let free = (self.room(&state) + reclaimable).min(space.total);
-        let used = state.data_bytes().saturating_sub(reclaimable);
+        let cleaned =
+            self.data.free_after(&reclaimable.cleanable).saturating_sub(state.log().waiting());
+        let free = self.room(&state).max(cleaned).min(space.total);
+        let used = state.data_bytes().saturating_sub(reclaimable.dead);
         Space { total: space.total.min(used + free), free, ..space }
     }
 

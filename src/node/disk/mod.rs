@@ -4,29 +4,29 @@
 
 mod identity;
 mod mounts;
+mod space;
 
 use std::path::{Path, PathBuf};
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use super::{Disk, Result};
 pub use mounts::unescape_mount_field;
+pub use space::Ledger;
 
 /// Tells apart equal filesystem ids on different machines, as cloned images have.
 static MACHINE: LazyLock<u64> = LazyLock::new(|| {
     super::block::checksum(0, &std::fs::read("/etc/machine-id").unwrap_or_default())
 });
 
-pub fn describe(path: &Path) -> Result<Disk> {
+/// With the ledger that writes there must be noted in, if it needs one.
+pub fn describe(path: &Path) -> Result<(Disk, Option<Arc<Ledger>>)> {
     let path = path.canonicalize()?;
-    let space = rustix::fs::statvfs(&path)?;
     let mount = mounts::point(&path)?;
     let id = identity::of(&path, &mount)?;
-    Ok(Disk {
-        id: format!("{:016x}-{id:016x}", *MACHINE),
-        mount: mount.to_string_lossy().into_owned(),
-        total: space.f_blocks.saturating_mul(space.f_frsize),
-        free: space.f_bavail.saturating_mul(space.f_frsize),
-    })
+    let ledger = Ledger::of(&path, id)?;
+    let (total, free) = space::total_and_free(&path, ledger.as_deref())?;
+    let id = format!("{:016x}-{id:016x}", *MACHINE);
+    Ok((Disk { id, mount: mount.to_string_lossy().into_owned(), total, free }, ledger))
 }
 
 /// Where a directory would lie, whether or not it exists yet.

@@ -71,7 +71,7 @@ impl Reader {
     }
 
     /// A damaged fence still names its epoch, and is taken for `own` if that has the same.
-    pub fn look(
+    pub fn read_labels(
         &self,
         objects: &Objects,
         own: Option<WriterId>,

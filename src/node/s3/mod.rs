@@ -74,9 +74,9 @@ impl Bucket {
         })
     }
 
-    fn look(&self, progress: &Progress) -> Result<Labels> {
+    fn read_labels(&self, progress: &Progress) -> Result<Labels> {
         let own = self.state.lock().writer;
-        self.remember(self.reader.look(&self.objects, own, progress))
+        self.remember(self.reader.read_labels(&self.objects, own, progress))
     }
 
     fn remember(&self, labels: Result<Labels>) -> Result<Labels> {
@@ -94,7 +94,7 @@ impl Bucket {
         let recent = self.state.lock().recent.clone();
         recent
             .filter(|labels| labels.asked_at.elapsed() < FRESH)
-            .map_or_else(|| self.look(progress), Ok)
+            .map_or_else(|| self.read_labels(progress), Ok)
     }
 
     /// A probe cannot show progress. So while all was well and the server only asks for patience,
@@ -106,12 +106,12 @@ impl Bucket {
         let resting = state.throttled_at.is_some_and(|time| time.elapsed() < FRESH);
         drop(state);
         let Some(recent) = recent.filter(|labels| labels.asked_at.elapsed() < net::SILENCE) else {
-            return self.look(&progress);
+            return self.read_labels(&progress);
         };
         if resting || recent.asked_at.elapsed() < FRESH {
             return Ok(recent);
         }
-        match self.reader.look(&self.objects.within(PROBE_PATIENCE), own, &progress) {
+        match self.reader.read_labels(&self.objects.within(PROBE_PATIENCE), own, &progress) {
             Err(Error::Unreachable(_)) if progress.ticks() > 0 => {
                 self.state.lock().throttled_at = Some(Instant::now());
                 Ok(recent)
@@ -120,7 +120,7 @@ impl Bucket {
         }
     }
 
-    /// After any failure, the next probe has to look afresh.
+    /// After any failure, the next probe has to read the labels afresh.
     fn noting<T>(&self, result: Result<T>) -> Result<T> {
         result.inspect_err(|_| self.state.lock().recent = None)
     }
@@ -138,13 +138,13 @@ impl Bucket {
         progress: &Progress,
     ) -> Result<()> {
         let writer = self.writer()?;
-        // Safety needs only the look that follows. This one keeps a deposed writer from leaving files.
+        // Safety needs only the reading that follows. This one keeps a deposed writer from leaving files.
         obeys(&self.glance(progress)?, writer)?;
         self.state.lock().tail = None;
         if !self.objects.create(&journal::key(id, offset), data, progress)? {
             return Err(Error::Io(format!("its journal already has another record at {offset}")));
         }
-        obeys(&self.look(progress)?, writer)?;
+        obeys(&self.read_labels(progress)?, writer)?;
         self.state.lock().tail = Some((id, offset + data.len() as u64));
         Ok(())
     }
@@ -186,7 +186,7 @@ impl Node for Bucket {
     fn create(&self, identity: Identity) -> Result<()> {
         let (progress, bytes) = (Progress::default(), Bytes::from(label::encode(identity)));
         let taken = || Error::Refused("it is another node already".into());
-        let labels = self.look(&progress)?;
+        let labels = self.read_labels(&progress)?;
         match labels.contents.clone().map_or_else(|| labels::unnamed(&self.objects), Ok)? {
             Contents::Empty | Contents::Unnamed => {}
             Contents::Named(found) if found == identity => return Ok(()),
@@ -207,7 +207,7 @@ impl Node for Bucket {
     }
 
     fn lock(&self) -> Result<()> {
-        let (labels, own) = (self.look(&Progress::default())?, self.state.lock().writer);
+        let (labels, own) = (self.read_labels(&Progress::default())?, self.state.lock().writer);
         let gone = |last: WriterId| Some(last) == own || labels.has(&labels::key(EXIT, last.epoch));
         if self.takeover || labels.fence.is_none_or(gone) { self.seize() } else { Err(Error::Busy) }
     }
@@ -226,7 +226,7 @@ impl Node for Bucket {
         state.promised = false;
         drop(state);
         let (Some(writer), progress) = (writer, Progress::default()) else { return };
-        let marked = self.look(&progress).and_then(|labels| {
+        let marked = self.read_labels(&progress).and_then(|labels| {
             // What has been emptied or taken over is no longer ours to write to.
             let (key, marker) = (labels::key(EXIT, writer.epoch), label::encode(writer).into());
             let ours = labels.fence == Some(writer);
@@ -245,7 +245,7 @@ impl Node for Bucket {
         if !self.state.lock().locked {
             return Err(Error::NotLocked);
         }
-        let before = self.look(&progress)?.fence;
+        let before = self.read_labels(&progress)?.fence;
         if !writer.passes(before) {
             return Err(Error::Fenced);
         }
@@ -261,7 +261,7 @@ impl Node for Bucket {
         if !self.honours_create_only(&key, fence)? {
             return Err(overwrites());
         }
-        let labels = self.look(&progress)?;
+        let labels = self.read_labels(&progress)?;
         obeys(&labels, writer)?;
         // This writer may have unlocked the node earlier, and is back.
         let own_exit = Some(labels::key(EXIT, writer.epoch)).filter(|key| labels.has(key));
@@ -318,7 +318,7 @@ impl Node for Bucket {
 
     fn delete(&self, name: Name) -> Result<()> {
         let writer = self.writer()?;
-        obeys(&self.look(&Progress::default())?, writer)?;
+        obeys(&self.read_labels(&Progress::default())?, writer)?;
         self.noting(match name.kind {
             Kind::Journal => journal::delete(&self.objects, name.id),
             _ => self.objects.delete([name.to_string()]),

@@ -18,6 +18,8 @@ mod summary;
 mod unused;
 
 pub use index::Holding;
+#[cfg(test)]
+pub use index::Life;
 pub use listing::{Listing, list};
 pub use object::{Object, Pin, SetPin, cut};
 pub use owner::Catalog;

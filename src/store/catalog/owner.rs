@@ -19,7 +19,7 @@ use crate::node::{self, Kind, Name, NodeId, ObjectId};
 use crate::store::cluster::{Cluster, Fall, MemberSet, Members, Replica, Target};
 use crate::store::error::{Problem, Refusal};
 use crate::store::format::{Finding, ObjectInfo, SetId};
-use crate::store::placement::{Sets, Sizes, Space, StripeSet};
+use crate::store::placement::{Cleanable, Sets, Sizes, Space, StripeSet};
 use crate::store::setup::Notes;
 
 /// How long repairs leave a node alone after one of its objects has vanished, so as not to race an `rm -rf`.
@@ -44,7 +44,7 @@ struct State {
     /// What the segments that are being filled may take on each node of their set.
     drafts: BTreeMap<SetId, Arc<AtomicU64>>,
     sizes: Sizes,
-    /// The bytes of the last checkpoint's packs.
+    /// The bytes of the last checkpoint's packs, as they would be without compression.
     metadata: u64,
 }
 
@@ -296,9 +296,13 @@ impl Catalog {
         })
     }
 
-    pub fn space(&self) -> Space {
+    pub fn space(&self, cleanable: &Cleanable) -> Space {
         let members = self.cluster.members();
-        self.summary(&members).capacity(&members).space(members.pool(), members.sets().filling())
+        self.summary(&members).capacity(&members).space(
+            members.pool(),
+            members.sets().filling(),
+            cleanable,
+        )
     }
 
     /// Tells the cluster what each node that takes writes can hold, for the time when it is away.
@@ -317,7 +321,8 @@ impl Catalog {
     }
 
     pub fn note_checkpoint(&self, packs: &[Pin]) {
-        self.state.write().metadata = packs.iter().map(|pack| pack.node_len()).sum();
+        self.state.write().metadata =
+            packs.iter().map(|pack| pack.node_len().max(pack.info().len)).sum();
     }
 
     // What members hold.

@@ -6,7 +6,7 @@ use super::index::{Group, Holding, Index, Life};
 use crate::store::cluster::{MemberSet, Members};
 use crate::store::format::SetId;
 use crate::store::placement::{
-    Balance, Capacity, Load, Measured, NodeUsage, Presence, Sizes, StripeSet,
+    Balance, Capacity, DiskSpace, Load, NodeUsage, Presence, Sizes, StripeSet,
 };
 
 /// One member's bytes.
@@ -18,6 +18,8 @@ pub struct Bytes {
     /// What it lacks or has damaged, as a keeper and as a receiver.
     pub missing: u64,
     pub incoming: u64,
+    /// The part of what it lacks as a keeper that no repair can give it.
+    beyond_repair: u64,
     /// The segments among what it should hold, and the outdated ones among those.
     pub segments: u64,
     outdated: u64,
@@ -28,6 +30,8 @@ pub struct Bytes {
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Contents {
     pub count: usize,
+    /// Whether a repair could not recover one of them.
+    pub has_lost: bool,
     /// Their length on each holder, and the data in them.
     pub node_bytes: u64,
     pub data_bytes: u64,
@@ -72,6 +76,7 @@ impl Summary {
             bytes.holds += len;
             bytes.stored += len_if(holding.have.contains(member));
             bytes.missing += len_if(lacks && keepers.contains(member));
+            bytes.beyond_repair += len_if(lacks && keepers.contains(member) && holding.lost);
             bytes.incoming += len_if(lacks && !keepers.contains(member));
             bytes.segments += len_if(!holding.is_pack());
             bytes.outdated += len_if(outdated);
@@ -84,6 +89,7 @@ impl Summary {
             self.plain += group.plain_bytes;
             let contents = self.sets.entry(holding.set).or_default();
             contents.count += group.names.len();
+            contents.has_lost |= holding.lost;
             contents.node_bytes += len;
             contents.data_bytes += group.data_bytes;
         }
@@ -124,6 +130,20 @@ impl Summary {
         current.iter().filter(|&index| self.bytes(index).missing == 0).collect()
     }
 
+    /// Those that lack nothing that they could be given.
+    pub fn caught_up(&self, members: &Members) -> MemberSet {
+        let current = members.in_use() & members.select(|member| member.has_journal());
+        current
+            .iter()
+            .filter(|&index| self.bytes(index).missing == self.bytes(index).beyond_repair)
+            .collect()
+    }
+
+    /// Whether some move can end. That of a set with a lost segment waits for a node or for the operator.
+    pub fn is_moving(&self, members: &Members) -> bool {
+        members.sets().iter().any(|set| set.is_moving() && !self.contents(set.id()).has_lost)
+    }
+
     /// Whether every keeper of a set in use is whole.
     pub fn is_protected(&self, members: &Members) -> bool {
         let whole = self.whole(members);
@@ -148,9 +168,9 @@ impl Summary {
                 leaving: leaving.contains(index),
                 written_off: member.is_written_off(),
                 filesystem: member.disk().map(|(disk, _)| &disk.id).or(home).map(String::as_str),
-                measured: member
+                probed: member
                     .disk()
-                    .map(|(disk, _)| Measured { total: disk.total, free: disk.free }),
+                    .map(|(disk, _)| DiskSpace { total: disk.total, free: disk.free }),
                 written_since: member.disk().map_or(0, |(_, then)| written.saturating_sub(*then)),
                 remembered: member.record().room,
                 holds: bytes.holds,
@@ -160,13 +180,15 @@ impl Summary {
                 promised: bytes.promised,
             }
         });
-        Capacity { nodes: nodes.collect(), sizes: self.sizes, metadata: self.metadata }
+        let outdated = members.sets().iter().filter(|set| set.is_outdated());
+        let recoding = outdated.map(|set| self.contents(set.id()).data_bytes).sum();
+        Capacity { nodes: nodes.collect(), sizes: self.sizes, metadata: self.metadata, recoding }
     }
 
     pub fn load(&self, set: &StripeSet) -> Load {
-        let Contents { count, node_bytes, .. } = self.contents(set.id());
+        let Contents { count, node_bytes, has_lost, .. } = self.contents(set.id());
         let (id, coder, numbers) = (set.id(), set.coder().clone(), set.final_numbers());
-        Load { id, coder, numbers, bytes: node_bytes, segments: count }
+        Load { id, coder, numbers, bytes: node_bytes, segments: count, has_lost }
     }
 
     /// For deciding on moves. Outdated sets are left to be recoded, and empty ones to the allocator.

@@ -11,7 +11,7 @@ use crate::store::cluster::{Cluster, Member, Members, Plan, Step};
 use crate::store::error::{Error, Problem, Refusal, Result};
 use crate::store::format::{MAX_MEMBERS, MemberRecord, NodeNumber, SetId};
 use crate::store::open::{Candidate, examine};
-use crate::store::placement::{Forecast, Load, Measured, Outlook, Pool, StripeSet};
+use crate::store::placement::{DiskSpace, Forecast, Load, Outlook, Pool, StripeSet};
 use crate::store::repair::Repair;
 
 pub struct Changes {
@@ -35,10 +35,10 @@ fn outlook<'a>(
     for (number, Candidate { link, probe, bare }) in newcomers {
         let Some(disk) = &probe.disk else { continue };
         let has_moved = matches!(probe.contents, Contents::Named(_)) && !bare;
-        let measured = Measured { total: disk.total, free: disk.free };
+        let probed = DiskSpace { total: disk.total, free: disk.free };
         let segments = members.numbered(number).iter().map(|at| summary.bytes(at).segments).max();
         let place = (number, link.location().to_string());
-        outlook.add_newcomer(place, (&disk.id, measured), segments.unwrap_or(0), has_moved);
+        outlook.add_newcomer(place, (&disk.id, probed), segments.unwrap_or(0), has_moved);
     }
     outlook
 }
@@ -82,6 +82,14 @@ impl Changes {
             && self.cluster.members().index_of(identity.node).is_none()
         {
             return Ok(identity.node);
+        }
+        if let Contents::Named(identity) = candidate.probe.contents
+            && identity.volume == self.cluster.volume()
+            && self.cluster.members().index_of(identity.node).is_none()
+        {
+            return Err(
+                Refusal::FormerNode { location: candidate.link.location().to_string() }.into()
+            );
         }
         candidate.check_empty()?;
         Ok(NodeId(self.cluster.io().runtime().random_id()))

@@ -16,7 +16,7 @@ use crate::store::cluster::{Cluster, Replica};
 use crate::store::error::{Error, Result};
 use crate::store::format::ObjectInfo;
 use crate::store::io::Runtime;
-use crate::store::placement::{Space, StripeSet};
+use crate::store::placement::{Cleanable, Space, StripeSet};
 use crate::store::probe::Prober;
 use crate::store::setup::Settings;
 
@@ -255,7 +255,27 @@ impl Data {
 
     /// As of the last probes, less what has been written since.
     pub fn space(&self) -> Space {
-        self.catalog.space()
+        self.catalog.space(&Cleanable::default())
+    }
+
+    /// What rewriting `segments` would do, of which each has so many live bytes.
+    pub fn cleanable<'a>(&self, segments: impl Iterator<Item = (&'a Pin, u64)>) -> Cleanable {
+        let members = self.cluster.members();
+        let mut cleanable = Cleanable::default();
+        for (segment, live) in segments {
+            for number in
+                members.sets().of(segment.info()).map(StripeSet::final_numbers).unwrap_or_default()
+            {
+                *cleanable.freed.entry(number).or_default() += segment.node_len();
+            }
+            cleanable.rewritten += live;
+        }
+        cleanable
+    }
+
+    /// What would be free once `cleanable` is cleaned.
+    pub fn free_after(&self, cleanable: &Cleanable) -> u64 {
+        self.catalog.space(cleanable).free
     }
 
     /// Asks the nodes for their free space.

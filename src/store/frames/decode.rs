@@ -6,8 +6,7 @@ use std::sync::Arc;
 
 use zstd::bulk::Decompressor;
 
-use super::encode::Source;
-use super::shape::{FRAME, INDEX_NUMBER, Shape};
+use super::shape::{FRAME, INDEX_NUMBER, Shape, Source};
 use crate::crypto::{Key, TAG};
 
 /// The stored bytes are forged, or make no sense.

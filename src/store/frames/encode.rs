@@ -3,16 +3,13 @@
 use zstd::bulk::Compressor;
 
 use super::sample::looks_random;
-use super::shape::{FRAME, INDEX_NUMBER, Shape};
+use super::shape::{FRAME, INDEX_NUMBER, Shape, Source};
 use crate::crypto::{Key, TAG};
 
 /// A frame that looks random is still tried once in so many, since a sample sees no long repeats.
 const TRY_ONE_IN: usize = 64;
 /// Compression must save one part in so many.
 const WORTHWHILE: usize = 32;
-
-/// Fills a buffer with the bytes from an offset on.
-pub type Source<'a> = &'a dyn Fn(usize, &mut [u8]);
 
 struct Squeezer<'a> {
     source: Source<'a>,

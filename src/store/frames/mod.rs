@@ -15,5 +15,5 @@ mod shape;
 mod tests;
 
 pub use decode::{Frames, Invalid};
-pub use encode::{Source, encode};
-pub use shape::{FRAME, Shape, most_overhead, object_key};
+pub use encode::encode;
+pub use shape::{FRAME, Shape, Source, most_overhead, object_key};

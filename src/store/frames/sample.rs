@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::encode::Source;
+use super::shape::Source;
 
 const RUNS: usize = 32;
 const RUN: usize = 16;

@@ -11,6 +11,9 @@ pub const FRAME: usize = 16 << 10;
 /// The index is sealed under a number that no frame has.
 pub(super) const INDEX_NUMBER: u64 = u64::MAX;
 
+/// Fills a buffer with the bytes from an offset on.
+pub type Source<'a> = &'a dyn Fn(usize, &mut [u8]);
+
 pub fn object_key(master: &MasterKey, salt: &Salt, ObjectId { writer, serial }: ObjectId) -> Key {
     master.derive(salt, "gfrfs object", &[writer.epoch, writer.nonce, serial])
 }

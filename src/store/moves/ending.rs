@@ -16,8 +16,8 @@ pub enum Ending {
 /// What the endings depend on, beside the members.
 #[derive(Clone, Copy)]
 pub struct Circumstances {
-    /// The members that are in use and lack nothing that they keep.
-    pub whole: MemberSet,
+    /// The members that are in use and lack nothing that they could be given.
+    pub caught_up: MemberSet,
     /// Those that cannot take what they were to receive.
     pub unable: MemberSet,
     /// Whether the operator has given up what only leaving nodes may hold.
@@ -57,7 +57,7 @@ impl Judge<'_> {
         // Trading a node for one that is behind would lower what the volume can lose.
         !receivers.is_empty()
             && members.voting().includes(receivers)
-            && (may_give_up || circumstances.whole.includes(receivers))
+            && (may_give_up || circumstances.caught_up.includes(receivers))
             && self.holdings.iter().all(is_passed_on)
     }
 
@@ -65,7 +65,11 @@ impl Judge<'_> {
         let members = self.members;
         let receivers = members.numbered(one.to) - members.leaving();
         let source = members.numbered(self.set.numbers()[one.position]) - members.leaving();
+        // A rebalance can do without a set that cannot be copied whole.
+        let is_optional = !one.heals && !source.is_empty();
         self.set.is_outdated()
+            || is_optional
+                && self.holdings.iter().any(|holding| holding.lost && holding.is_stored())
             || receivers.is_empty()
             || self.circumstances.unable.overlaps(receivers)
             || one.heals && members.writable().overlaps(source)
@@ -78,6 +82,7 @@ impl Judge<'_> {
         let is_safe = |holding: &Holding| {
             !holding.is_stored()
                 || !holding.have.overlaps(receivers)
+                || holding.lost && (holding.have & keepers) == members.keepers(holding.set)
                 || members.decodes(holding.set, holding.intact() & keepers)
         };
         let may_give_up = self.circumstances.accept_loss && members.leaving().overlaps(receivers);

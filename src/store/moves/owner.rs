@@ -54,8 +54,10 @@ impl Mover {
         state.asked = true;
     }
 
+    /// Whether there is a move that can end.
     pub fn is_moving(&self) -> bool {
-        self.cluster.members().sets().iter().any(StripeSet::is_moving)
+        let members = self.cluster.members();
+        self.catalog.summary(&members).is_moving(&members)
     }
 
     /// Drops empty sets, ends moves and begins others. Says whether the sets have changed, which the
@@ -100,7 +102,7 @@ impl Mover {
                 || full.contains(&member.number()) && summary.bytes(*index).incoming > 0
         };
         let unable = members.iter().filter(is_unable).map(|(index, _)| index).collect();
-        Circumstances { whole: summary.whole(members), unable, accept_loss }
+        Circumstances { caught_up: summary.caught_up(members), unable, accept_loss }
     }
 
     /// Drops empty sets and ends the moves that can end.
@@ -193,9 +195,11 @@ impl Mover {
     /// Free space is only known once all else is done. Unless `asked`, it also waits for absent nodes.
     fn can_rebalance(&self, asked: bool) -> bool {
         let members = self.cluster.members();
+        let summary = self.catalog.summary(&members);
         !members.is_changing()
-            && members.sets().iter().all(|set| !set.is_moving() && !set.is_outdated())
+            && !summary.is_moving(&members)
+            && !members.sets().iter().any(StripeSet::is_outdated)
             && !self.catalog.awaits_deletes(&members)
-            && (asked || self.catalog.summary(&members).is_protected(&members))
+            && (asked || summary.is_protected(&members))
     }
 }

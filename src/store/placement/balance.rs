@@ -25,6 +25,8 @@ pub struct Load {
     /// The bytes on each of them.
     pub bytes: u64,
     pub segments: usize,
+    /// Whether one of them cannot be copied whole.
+    pub has_lost: bool,
 }
 
 #[derive(Default)]
@@ -127,8 +129,10 @@ impl Balance {
     /// Moves that make the pool hold more, if they gain enough to be worth it.
     pub fn rebalance(&self) -> Decision {
         let able = self.mask(|room| room.in_use);
-        let (moves, _) = self.pool.planner().rebalance(&self.sets(), &self.free(), able);
-        self.decision(&moves, &[], false)
+        let mut sound = self.clone();
+        sound.loads.retain(|load| !load.has_lost);
+        let (moves, _) = self.pool.planner().rebalance(&sound.sets(), &self.free(), able);
+        sound.decision(&moves, &[], false)
     }
 
     fn apply(&mut self, moves: &[pool::Move]) -> u64 {

@@ -3,9 +3,11 @@
 //! Nodes on one filesystem divide its space. Each holds back a reserve, so that a full volume can
 //! still commit and clean, and the pool says what the rest is worth.
 
+use std::collections::BTreeMap;
+
 use super::pool::Pool;
 use super::set::StripeSet;
-use super::usage::{Measured, NodeUsage, Presence, Sizes, level};
+use super::usage::{DiskSpace, NodeUsage, Presence, Sizes, level};
 use crate::store::format::{NodeNumber, Room};
 use crate::store::setup::Settings;
 
@@ -46,6 +48,15 @@ pub struct Capacity<'a> {
     pub sizes: Sizes,
     /// The bytes of the last checkpoint's packs.
     pub metadata: u64,
+    /// The data that is waiting to be recoded.
+    pub recoding: u64,
+}
+
+/// What cleaning would free on each node, and the data that it would write anew.
+#[derive(Debug, Clone, Default)]
+pub struct Cleanable {
+    pub freed: BTreeMap<NodeNumber, u64>,
+    pub rewritten: u64,
 }
 
 impl<'a> Capacity<'a> {
@@ -64,28 +75,28 @@ impl<'a> Capacity<'a> {
     }
 
     /// A node's filesystem as the nodes in use there have measured it, less what they were sent since.
-    fn filesystem(&self, node: &NodeUsage<'a>) -> Option<Measured> {
+    fn filesystem(&self, node: &NodeUsage<'a>) -> Option<DiskSpace> {
         let in_use = self.in_use();
         let gauges = || self.sharers(node).filter(|other| other.presence == in_use);
-        let disk = gauges().filter_map(|other| other.measured).min_by_key(|disk| disk.free)?;
+        let disk = gauges().filter_map(|other| other.probed).min_by_key(|disk| disk.free)?;
         let written = gauges().map(|other| other.written_since).sum();
-        Some(Measured { free: disk.free.saturating_sub(written), ..disk })
+        Some(DiskSpace { free: disk.free.saturating_sub(written), ..disk })
     }
 
     /// A node's part of `disk`, less what rebuilds and moves will add. Each sharer gets its reserve,
     /// and the rest evens them out.
-    fn divide(&self, node: &NodeUsage<'a>, disk: Measured) -> Measured {
+    fn divide(&self, node: &NodeUsage<'a>, disk: DiskSpace) -> DiskSpace {
         let holds: Vec<u64> = self.sharers(node).map(|other| other.holds).collect();
         let (count, missing) = (holds.len() as u64, self.sharers(node).map(|o| o.missing).sum());
         let (total, free) = (disk.total / count, disk.free.saturating_sub(missing));
         let first = self.reserve(total).min(free / count);
         let rest = level(holds, free - first * count).saturating_sub(node.holds);
-        Measured { total, free: first + rest }
+        DiskSpace { total, free: first + rest }
     }
 
     /// A node's part of its filesystem, if it has ever been measured in this process.
-    pub fn share(&self, node: &NodeUsage<'a>) -> Option<Measured> {
-        let own = node.measured?;
+    pub fn share(&self, node: &NodeUsage<'a>) -> Option<DiskSpace> {
+        let own = node.probed?;
         Some(self.divide(node, self.filesystem(node).unwrap_or(own)))
     }
 
@@ -110,13 +121,13 @@ impl<'a> Capacity<'a> {
 
     /// One that is away has to take it all when it returns, so the room that it last had counts.
     fn node_room(&self, node: &NodeUsage<'a>) -> Option<NodeRoom> {
-        let remembered = node.remembered.map(|room| Measured {
+        let remembered = node.remembered.map(|room| DiskSpace {
             total: room.total,
             free: room.usable.saturating_sub(node.holds),
         });
-        let measured = self.filesystem(node).filter(|_| node.filesystem.is_some());
-        let Measured { total, free } =
-            measured.map(|disk| self.divide(node, disk)).or(remembered)?;
+        let probed = self.filesystem(node).filter(|_| node.filesystem.is_some());
+        let DiskSpace { total, free } =
+            probed.map(|disk| self.divide(node, disk)).or(remembered)?;
         let reserve = self.reserve(total);
         Some(NodeRoom {
             in_use: node.presence == self.in_use(),
@@ -168,9 +179,15 @@ impl<'a> Capacity<'a> {
         rooms
     }
 
-    /// The room for new segments, which go to `filling` now.
-    pub fn space(&self, pool: &Pool, filling: &StripeSet) -> Space {
-        let rooms = self.rooms(pool);
+    /// The room for new segments, which go to `filling` now, once `cleanable` is cleaned.
+    pub fn space(&self, pool: &Pool, filling: &StripeSet, cleanable: &Cleanable) -> Space {
+        let mut rooms = self.rooms(pool);
+        for (number, room) in
+            pool.numbers().iter().zip(&mut rooms).filter(|(_, room)| room.total > 0)
+        {
+            let freed = cleanable.freed.get(number).copied().unwrap_or(0);
+            room.free = room.free.saturating_add(freed).min(room.usable);
+        }
         let all = || pool.numbers().iter().zip(&rooms);
         // A node that is away counts only while no set is known that can do without it.
         let is_complete =
@@ -192,9 +209,15 @@ impl<'a> Capacity<'a> {
         let fullest = all()
             .filter(|(_, room)| counts(room) && room.total > 0 || room.in_use)
             .min_by_key(|(_, room)| (room.free, room.headroom));
+        let mut free = holds(|room| room.free);
+        // What is being recoded must still fit when that is over.
+        if self.recoding > 0 {
+            let eventual = holds(|room| room.free.saturating_add(room.outdated).min(room.usable));
+            free = free.min(eventual.saturating_sub(self.recoding));
+        }
         Space {
             total: pool.holds(&rooms.iter().map(|room| room.total).collect::<Vec<_>>()),
-            free: if least > 0 { holds(|room| room.free) } else { 0 },
+            free: if least > 0 { free.saturating_sub(cleanable.rewritten) } else { 0 },
             headroom: if least > 0 { holds(|room| room.headroom) } else { 0 },
             spare: spare.unwrap_or(0).saturating_sub(2 * self.sizes.journal),
             fullest: fullest.map(|(&number, _)| number),
@@ -219,7 +242,7 @@ mod tests {
             leaving: false,
             written_off: false,
             filesystem: Some(filesystem),
-            measured: Some(Measured { total: gib * GIB, free: gib * GIB }),
+            probed: Some(DiskSpace { total: gib * GIB, free: gib * GIB }),
             written_since: 0,
             remembered: Some(Room { total: gib * GIB, usable: gib * GIB }),
             holds: 0,
@@ -231,7 +254,7 @@ mod tests {
     }
 
     fn away(node: NodeUsage) -> NodeUsage {
-        NodeUsage { presence: Presence::Away, measured: None, ..node }
+        NodeUsage { presence: Presence::Away, probed: None, ..node }
     }
 
     /// The free GiB of mirrors of two, rounded, and the fullest node. Nodes 1 and 2 are being filled.
@@ -240,8 +263,9 @@ mod tests {
         let numbers = nodes.iter().map(|node| node.number).collect();
         let pool = Pool::new(&Coding::fixed(&code).into(), numbers).unwrap();
         let sets = Sets::new(vec![NodeNumber(1), NodeNumber(2)], Coder::new(code).into());
-        let capacity = Capacity { nodes: nodes.to_vec(), sizes: Sizes::default(), metadata: 0 };
-        let space = capacity.space(&pool, sets.filling());
+        let capacity =
+            Capacity { nodes: nodes.to_vec(), sizes: Sizes::default(), metadata: 0, recoding: 0 };
+        let space = capacity.space(&pool, sets.filling(), &Cleanable::default());
         (space.free.div_ceil(GIB), space.fullest.unwrap().0)
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::balance::{Balance, Load};
 use super::capacity::{Capacity, NodeRoom};
 use super::pool::Pool;
-use super::usage::{Measured, NodeUsage, Presence};
+use super::usage::{DiskSpace, NodeUsage, Presence};
 use crate::store::error::Refusal;
 use crate::store::format::{NodeNumber, SetId};
 use crate::store::setup::Settings;
@@ -72,7 +72,7 @@ impl<'a> Outlook<'a> {
     pub fn add_newcomer(
         &mut self,
         (number, location): (NodeNumber, String),
-        (filesystem, disk): (&'a str, Measured),
+        (filesystem, disk): (&'a str, DiskSpace),
         segments: u64,
         has_moved: bool,
     ) {
@@ -84,7 +84,7 @@ impl<'a> Outlook<'a> {
             leaving: false,
             written_off: false,
             filesystem: Some(filesystem),
-            measured: Some(disk),
+            probed: Some(disk),
             written_since: 0,
             remembered: None,
             holds,
@@ -100,13 +100,13 @@ impl<'a> Outlook<'a> {
         for (filesystem, bytes) in self.freed {
             let there =
                 self.capacity.nodes.iter_mut().filter(|node| node.filesystem == Some(filesystem));
-            for disk in there.filter_map(|node| node.measured.as_mut()) {
+            for disk in there.filter_map(|node| node.probed.as_mut()) {
                 disk.free = disk.free.saturating_add(bytes);
             }
         }
         self.capacity.sizes = self.capacity.fitting_sizes(settings);
         let place = |(node, location): (&NodeUsage, String)| {
-            (node.number, (location, node.measured.map_or(0, |disk| disk.free)))
+            (node.number, (location, node.probed.map_or(0, |disk| disk.free)))
         };
         let rooms = self.capacity.rooms(&self.pool).into_iter();
         Prospect {
@@ -137,7 +137,8 @@ impl Prospect {
     /// Every node holds all metadata, so one that cannot would stop the volume.
     pub fn check_newcomer(&self, number: NodeNumber) -> Result<(), Refusal> {
         let needs = self.metadata + self.rooms[self.pool.index(number)].reserve;
-        let (location, has) = self.place(number);
+        // A place whose parent directory has yet to be made has no known size.
+        let Some((location, has)) = self.places.get(&number).cloned() else { return Ok(()) };
         if needs <= has { Ok(()) } else { Err(Refusal::NewcomerTooSmall { location, needs, has }) }
     }
 
@@ -146,7 +147,10 @@ impl Prospect {
     pub fn recode(&self, data: u64) -> Result<Forecast, Refusal> {
         let rooms = &self.rooms;
         let usable: Vec<u64> = rooms.iter().map(|room| room.usable).collect();
-        let size_then = self.pool.holds(&usable);
+        // A node that the metadata alone has filled stops all writing.
+        let is_blocked =
+            rooms.iter().any(|room| room.in_use && room.headroom == 0 && room.usable == 0);
+        let size_then = if is_blocked { 0 } else { self.pool.holds(&usable) };
         let takes = |layout: &crate::scheme::Layout| {
             (u128::from(data) * layout.packets_per_node() as u128 / layout.packets() as u128) as u64
         };

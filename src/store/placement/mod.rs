@@ -14,10 +14,10 @@ mod sets;
 mod usage;
 
 pub use balance::{Balance, Decision, Load};
-pub use capacity::{Capacity, NodeRoom, Space};
+pub use capacity::{Capacity, Cleanable, NodeRoom, Space};
 pub use coder::Coder;
 pub use forecast::{Forecast, Outlook};
 pub use pool::{Pick, Pool};
 pub use set::StripeSet;
 pub use sets::Sets;
-pub use usage::{Measured, NodeUsage, Presence, Sizes};
+pub use usage::{DiskSpace, NodeUsage, Presence, Sizes};

@@ -13,7 +13,7 @@ pub enum Presence {
 
 /// A filesystem, or a node's part of one, in bytes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Measured {
+pub struct DiskSpace {
     pub total: u64,
     pub free: u64,
 }
@@ -28,7 +28,7 @@ pub struct NodeUsage<'a> {
     /// The filesystem that it is on, or was last on.
     pub filesystem: Option<&'a str>,
     /// That filesystem at its last probe, and what the node has been sent since.
-    pub measured: Option<Measured>,
+    pub probed: Option<DiskSpace>,
     pub written_since: u64,
     pub remembered: Option<Room>,
     /// What it should hold, and how much of that it lacks.

@@ -1,6 +1,7 @@
 //! What real disks do: bad sectors, dropping out, hanging, sleeping, and being shared.
 
 mod dropouts;
+mod filling;
 mod journals;
 mod losses;
 mod reports;

@@ -3,7 +3,7 @@
 mod keys;
 mod secrecy;
 
-use crate::support::{Lab, Volume};
+use crate::support::{Lab, Volume, assert_same_tree};
 
 #[test]
 fn enough_nodes_and_a_key_bring_everything_back() {
@@ -14,7 +14,8 @@ fn enough_nodes_and_a_key_bring_everything_back() {
     lab.sh("mv vol/node{2,3,5,6} .; rm -r vol");
     lab.run("setsid -w gfrfs attach new node?").fails(1, &["encrypted", "key is missing"]);
     assert!(!lab.path("new").exists());
-    lab.sh("gfrfs attach new --key-file key node?; gfrfs export new out --key-file key; diff -r --no-dereference -x fifo files out/files");
+    lab.sh("gfrfs attach new --key-file key node?; gfrfs export new out --key-file key");
+    assert_same_tree(lab.path("files"), lab.path("out/files"));
 }
 
 #[test]

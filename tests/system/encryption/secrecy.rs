@@ -68,14 +68,15 @@ fn a_daemon_keeps_no_passphrase_and_leaves_no_core() {
     ));
     let volume = Volume::at(&lab, "vol").and_mount("key_file=key");
     lab.sh("gfrfs key add vol --new-key-file next; gfrfs status vol >status; gfrfs status vol --json >>status");
+    lab.sh(&format!("touch mnt/name-{MARK}"));
     let pid = volume.pid().as_raw_pid();
     let found = lab.sh(&format!(
         r#"cat /proc/{pid}/{{cmdline,environ}} status vol/*.* 2>/dev/null >seen || true
            grep ' rw-p ' /proc/{pid}/maps | while IFS='- ' read -r start end _; do
                dd if=/proc/{pid}/mem bs=64K iflag=skip_bytes,count_bytes skip=$((0x$start)) count=$((0x$end - 0x$start)) 2>/dev/null || true
-           done | cat seen - | grep -aoE '(pass|next)-{MARK}|fuse.gfrfs' | sort -u"#
+           done | cat seen - | grep -aoE '(pass|next|name)-{MARK}' | sort -u"#
     ));
-    assert_eq!(found, "fuse.gfrfs");
+    assert_eq!(found, format!("name-{MARK}"), "only the name of a file may be in its memory");
     volume.umount();
 
     // The kernel gives the files of a process that cannot be dumped to root.

@@ -133,7 +133,7 @@ fn the_units_open_an_encrypted_volume_with_their_credential() {
     mount.says("READY=1");
     mount.job.signal(Signal::TERM);
     mount.job.wait().succeeds();
-    lab.sh("echo >credentials/gfrfs.key");
+    lab.sh("rm *.socket; echo >credentials/gfrfs.key");
     Service::start(&lab, "gfrfs-mount", "VOLUME=vol MOUNTPOINT=mnt")
         .job
         .wait()

@@ -111,3 +111,20 @@ fn what_the_nodes_cannot_keep_is_refused_before_anything_is_made() {
     lab.run("gfrfs init vol --domain shelf=1,2,3 a b c").fails(2, &["whole domain"]);
     assert_eq!(lab.sh("ls"), "");
 }
+
+#[test]
+fn df_does_not_count_dead_data_on_a_disk_that_is_away() {
+    let lab = Lab::new();
+    let sizes = [64, 64, 96, 96, 128, 128];
+    let (volume, size) =
+        (Volume::on_disks(&lab, "", &sizes).and_mount(""), planned(&lab, &sizes, ""));
+    fs::create_dir(volume.path("small")).unwrap();
+    let files = free(&volume) * 9 / 10 / 100_000;
+    (0..files).for_each(|file| {
+        crate::support::write_noise(volume.path(format!("small/{file}")), file, 100_000)
+    });
+    lab.sh("sync mnt; rm mnt/small/*[147]; gfrfs umount mnt; umount -l disk6");
+    volume.mount();
+    volume.wait_for("the cleaner has looked", |_| free(&volume) > size / 10);
+    fill_as_promised(&volume, "more", size);
+}

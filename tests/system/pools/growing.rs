@@ -134,3 +134,40 @@ fn a_released_volume_takes_add_and_remove_with_no_rewrite() {
     volume.remount_without(&[3, 4][..status["can_lose"].as_u64().unwrap() as usize]);
     lab.sh(r#""$REPO/tests/fixtures/describe" mnt | diff manifest -"#);
 }
+
+#[test]
+fn what_is_written_during_a_remove_leaves_room_for_its_recoding() {
+    let lab = Lab::new();
+    let pool = Pool::new(&lab, "", &[64; 7], 55);
+    pool.volume.umount();
+    pool.volume.try_mount("delay_ms=50").succeeds();
+    let removing = lab.spawn("gfrfs remove vol 3");
+    pool.volume.wait_for("it recodes", |status| !status["reshape"].is_null());
+    lab.run("cat /dev/urandom >mnt/more").fails(1, &["No space"]);
+    removing.wait().succeeds().prints("can be pulled");
+    pool.assert_files();
+}
+
+#[test]
+fn a_segment_that_is_lost_keeps_no_other_from_moving() {
+    let lab = Lab::new();
+    let pool = Pool::new(&lab, "--domain a=1,2 --domain b=3,4 --domain c=5,6", &[32; 6], 80);
+    pool.volume.umount();
+    lab.sh("name=$(ls disk1/gfr/segments | sed -n 9p); for file in disk?/gfr/segments/$name; do shred -n1 -x $file; done");
+    pool.volume.mount();
+    lab.run("gfrfs scrub vol").exits(1);
+    assert_eq!((pool.number("can_lose"), pool.number("can_lose_domains")), (0, 0));
+    for number in [7, 8] {
+        lab.disk(&format!("disk{number}"), 32);
+        lab.run(&format!("gfrfs add vol disk{number}/gfr")).fails(0, &["a domain of its own"]);
+        assert!(pool.stored(number) > 8 * MIB);
+    }
+}
+
+#[test]
+fn slips_of_add_are_named() {
+    let lab = Lab::new();
+    lab.sh("gfrfs init vol a b c; gfrfs add vol deep/down/d; gfrfs remove vol 1");
+    lab.run("gfrfs add vol a").fails(1, &["has let go", "empty it"]);
+    lab.run("gfrfs add vol e --domain shelf=5").fails(2, &["not one name"]);
+}

@@ -89,3 +89,17 @@ fn a_setting_is_kept_on_the_nodes() {
     lab.run("gfrfs set vol spare_after=2d colour=red").fails(2, &["no setting", "colour"]);
     assert_eq!(lab.run("gfrfs get vol --json").json()["spare_after"], "never");
 }
+
+#[test]
+fn status_warns_when_nodes_that_are_healed_away_put_the_majority_at_risk() {
+    let lab = Lab::new();
+    let pool = Pool::new(&lab, "-n 3 -k 1", &[16; 7], 10);
+    lab.sh("gfrfs set vol spare_after=0");
+    pool.unplug(&[1, 2]);
+    let status = pool.volume.wait_for("it has healed", |status| {
+        node(status, 2)["spared"] == true && status["can_lose"] == 2
+    });
+    assert!(status["warnings"].to_string().contains("with 2 more lost"), "{status}");
+    lab.sh("gfrfs remove vol 1 2");
+    assert!(!pool.volume.status()["warnings"].to_string().contains("more lost"));
+}

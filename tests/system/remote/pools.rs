@@ -65,7 +65,7 @@ fn servers_and_a_bucket_repair_an_encrypted_volume_without_its_key() {
     // The servers have started without it.
     lab.use_key();
     let nodes = [&cluster.urls[..], &s3::nodes(7..=7)].concat();
-    let volume = Volume::init(&lab, "--encrypt --token-file token -n 7 -k 4 -d 4", &nodes);
+    let volume = Volume::init(&lab, "--encrypt --token-file token -n 7 -k 5 -d 2", &nodes);
     let volume = volume.and_mount("").filled(4);
     volume.umount();
     let helpers = |number: usize| volume.status()["nodes"][number - 1]["helpers"].clone();

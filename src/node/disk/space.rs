@@ -1,0 +1,109 @@
+//! How much a filesystem can still take, where `statfs` does not simply say.
+//!
+//! Some count a write only seconds after its `fsync`, and would hand the same room out twice. And room
+//! is no use without inodes.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::fs::File;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustix::fs::StatVfs;
+
+use crate::node::Result;
+
+const BTRFS: u32 = 0x9123_683e;
+/// ZFS, bcachefs, NFS, SMB, SMB2 and CephFS.
+const OTHERS_THAT_LAG: [u32; 6] =
+    [0x2fc1_2fc1, 0xca45_1a4e, 0x6969, 0xff53_4d42, 0xfe53_4d42, 0x00c3_6400];
+/// Those count a write within this time.
+const LAG: Duration = Duration::from_secs(30);
+/// The inodes that are kept for journals, packs and what is in flight.
+const SPARE_INODES: u64 = 256;
+
+/// By filesystem, since nodes may share one.
+static LEDGERS: Mutex<BTreeMap<u64, Arc<Ledger>>> = Mutex::new(BTreeMap::new());
+
+/// What this process has done to one filesystem, and `statfs` may not show yet.
+pub struct Ledger {
+    /// Whether `syncfs` brings the count up to date. If not, only time does.
+    is_btrfs: bool,
+    recent: Mutex<Recent>,
+}
+
+struct Recent {
+    /// The bytes written in each second.
+    writes: VecDeque<(Instant, u64)>,
+    /// Whether anything else may have changed the count: a delete, or an earlier process.
+    in_doubt: bool,
+}
+
+impl Ledger {
+    /// `None` for a filesystem that counts at once.
+    pub(super) fn of(path: &Path, id: u64) -> Result<Option<Arc<Ledger>>> {
+        let kind = rustix::fs::statfs(path)?.f_type as u32;
+        if kind != BTRFS && !OTHERS_THAT_LAG.contains(&kind) {
+            return Ok(None);
+        }
+        let recent = Mutex::new(Recent { writes: VecDeque::new(), in_doubt: true });
+        let ledger = Ledger { is_btrfs: kind == BTRFS, recent };
+        Ok(Some(LEDGERS.lock().entry(id).or_insert(ledger.into()).clone()))
+    }
+
+    pub fn note_write(&self, bytes: u64) {
+        let now = Instant::now();
+        let writes = &mut self.recent.lock().writes;
+        match writes.back_mut() {
+            Some((at, sum)) if self.is_btrfs || now - *at < Duration::from_secs(1) => *sum += bytes,
+            _ => writes.push_back((now, bytes)),
+        }
+    }
+
+    pub fn note_delete(&self) {
+        self.recent.lock().in_doubt = true;
+    }
+
+    /// The bytes that `space` may yet lose. btrfs is made to count when that matters.
+    fn uncounted(&self, path: &Path, space: &StatVfs) -> Result<u64> {
+        let mut recent = self.recent.lock();
+        recent.writes.retain(|(at, _)| self.is_btrfs || at.elapsed() < LAG);
+        let written = recent.writes.iter().map(|(_, bytes)| bytes).sum();
+        let free = space.f_bavail.saturating_mul(space.f_frsize);
+        let matters = written > free / 32 || recent.in_doubt && free < 64 << 30;
+        if !self.is_btrfs || !matters {
+            return Ok(written);
+        }
+        let began = Instant::now();
+        recent.in_doubt = false;
+        recent.writes.push_back((began + Duration::from_nanos(1), 0));
+        drop(recent);
+        rustix::fs::syncfs(File::open(path)?)?;
+        // Until here, another probe still had to count them.
+        self.recent.lock().writes.retain(|&(at, _)| at > began);
+        Ok(0)
+    }
+}
+
+/// What the free inodes can hold, at the usual size of a segment on such a disk.
+fn room_by_inodes(space: &StatVfs) -> u64 {
+    // A filesystem that makes inodes as it goes reports none.
+    if space.f_files == 0 {
+        return u64::MAX;
+    }
+    let segment = (space.f_blocks.saturating_mul(space.f_frsize) / 128).min(4 << 20);
+    space.f_favail.saturating_sub(SPARE_INODES.min(space.f_files / 4)).saturating_mul(segment)
+}
+
+/// Its size, and what is free.
+pub(super) fn total_and_free(path: &Path, ledger: Option<&Ledger>) -> Result<(u64, u64)> {
+    let mut space = rustix::fs::statvfs(path)?;
+    let mut uncounted = 0;
+    if let Some(ledger) = ledger {
+        uncounted = ledger.uncounted(path, &space)?;
+        space = rustix::fs::statvfs(path)?;
+    }
+    let free = space.f_bavail.saturating_mul(space.f_frsize).saturating_sub(uncounted);
+    Ok((space.f_blocks.saturating_mul(space.f_frsize), free.min(room_by_inodes(&space))))
+}
