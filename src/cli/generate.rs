@@ -42,7 +42,8 @@ fn with_usage(page: &str, command: &Command) -> String {
 /// Writes the page of `command`, and those of its subcommands.
 fn pages(dir: &Path, command: &Command, section: &'static str) -> Result<()> {
     let source = concat!("gfrfs ", env!("CARGO_PKG_VERSION"));
-    let (page, mut text) = (Man::new(command.clone()).section(section).source(source), Vec::new());
+    let page = Man::new(command.clone()).section(section).source(source);
+    let mut text = Vec::new();
     page.render(&mut text)?;
     let text = with_usage(&String::from_utf8(text)?, command);
     write(&dir.join(format!("man/man{section}")).join(page.get_filename()), text.as_bytes())?;

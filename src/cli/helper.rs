@@ -113,7 +113,8 @@ fn mount(mut args: MountArgs) -> Result<ExitCode> {
 }
 
 fn umount(args: UmountArgs) -> Result<ExitCode> {
-    let (all, this) = (mounts::all()?, mounts::at(&args.mountpoint)?);
+    let all = mounts::all()?;
+    let this = mounts::at(&args.mountpoint)?;
     let bound_elsewhere = this
         .as_ref()
         .is_some_and(|this| all.iter().filter(|other| other.device == this.device).count() > 1);

@@ -100,7 +100,8 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
     let policy = policy::chosen(count, args.survive, &args.layout, None)?;
     Planner::new(&policy, &Domains::assign(&args.domain, count)?.of_node)
         .map_err(policy::refusal)?;
-    let (domains, secrets) = (domains_by_number(&args.domain)?, args.secrets.into());
+    let domains = domains_by_number(&args.domain)?;
+    let secrets = args.secrets.into();
     let keyring = args.encrypt.then(|| control::keyring(args.key_file, true));
     print(create(&args.volume, Recipe { nodes, policy, domains, secrets, keyring })?)?;
     Ok(ExitCode::SUCCESS)

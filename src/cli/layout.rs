@@ -84,7 +84,8 @@ impl LayoutArgs {
     pub(super) fn announce(&self, layout: &Layout, base: Option<&Layout>) {
         let kept = base.is_some_and(|base| base.n() == layout.n());
         if !kept && (self.k.is_none() || self.d.is_none()) {
-            let (n, survives) = (layout.n(), layout.survives());
+            let n = layout.n();
+            let survives = layout.survives();
             // Nobody is left to tell if standard error is closed.
             let _ = writeln!(
                 std::io::stderr(),

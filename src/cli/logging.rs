@@ -33,7 +33,8 @@ fn priority(level: Level) -> u8 {
 
 /// A log that root begins in a user's volume is that user's.
 fn open(dir: &Path, path: &Path) -> std::io::Result<File> {
-    let (owner, user) = (dir.metadata()?, rustix::process::geteuid());
+    let owner = dir.metadata()?;
+    let user = rustix::process::geteuid();
     let mut options = File::options();
     options.append(true).mode(0o600);
     if !user.is_root() || owner.uid() == user.as_raw() {
@@ -84,7 +85,8 @@ impl log::Log for Logger {
         if !self.enabled(record.metadata()) {
             return;
         }
-        let (level, text) = (record.level(), record.args().to_string());
+        let level = record.level();
+        let text = record.args().to_string();
         // A log that cannot be written has nowhere left to say so.
         if let Some(dir) = DETACHED.get() {
             let line = super::output::plain(&text.replace('\n', ";"));

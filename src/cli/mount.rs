@@ -97,7 +97,8 @@ fn leave_terminal(volume: &Path, mut ready: PipeWriter) -> io::Result<()> {
 /// Gets any key before the fork, which closes a pipe that it may come from.
 fn get_key(args: &Args, options: &Options) -> Result<Arc<Keyring>> {
     let file = args.key_file.clone().or(options.key_file.clone());
-    let (is_new, is_given) = (args.create && !Volume::exists(&args.volume), file.is_some());
+    let is_new = args.create && !Volume::exists(&args.volume);
+    let is_given = file.is_some();
     let is_encrypted =
         if is_new { args.encrypt } else { Volume::load(&args.volume)?.is_encrypted() };
     let keyring = keyring(file, is_new);
@@ -134,8 +135,9 @@ fn open_or_create(args: &Args, mountpoint: &Path, keyring: Arc<Keyring>) -> Resu
             !(1..=nodes).any(|number| mountpoint.starts_with(dir.join(format!("node{number}")))),
             "the mount point {mountpoint:?} is where a node will be; mount it elsewhere"
         );
-        let (domains, secrets, keyring) =
-            (Default::default(), Default::default(), args.encrypt.then(|| keyring.clone()));
+        let domains = Default::default();
+        let secrets = Default::default();
+        let keyring = args.encrypt.then(|| keyring.clone());
         let recipe = Recipe { nodes: Nodes::Inside(nodes), policy, domains, secrets, keyring };
         log::info!("{}", super::init::create(&args.volume, recipe)?);
     }

@@ -63,7 +63,8 @@ impl MoveArgs {
             print(rebuilt(&report))?;
         }
         finished(unfinished, &after)?;
-        let (size, free) = (bytes(after.size_bytes), bytes(after.free_bytes));
+        let size = bytes(after.size_bytes);
+        let free = bytes(after.free_bytes);
         say(self.json, format!("the volume holds {size} of files, of which {free} is free"))?;
         say_released(before, &after, self.json)?;
         for warning in after.warnings.iter().filter(|warning| !before.warnings.contains(warning)) {

@@ -73,8 +73,9 @@ pub fn nodes(list: &[NodeNumber]) -> String {
 }
 
 pub fn rebuilt(report: &RepairReport) -> String {
-    let (size, seconds, receivers) =
-        (bytes(report.bytes_written), report.seconds, nodes(&report.nodes));
+    let size = bytes(report.bytes_written);
+    let seconds = report.seconds;
+    let receivers = nodes(&report.nodes);
     if !report.moved_off.is_empty() {
         return format!(
             "data of {} moved to {receivers}: {size} in {seconds:.1} s",
@@ -93,7 +94,8 @@ pub fn rebuilt(report: &RepairReport) -> String {
 /// What matters most comes first, since a narrow terminal cuts the end off.
 fn progress_line(what: &str, bar: &ProgressBar) -> String {
     const WIDTH: u64 = 10;
-    let (done, total) = (bar.position(), bar.length().unwrap_or(0).max(1));
+    let done = bar.position();
+    let total = bar.length().unwrap_or(0).max(1);
     let filled = "=".repeat((done.saturating_mul(WIDTH) / total) as usize);
     format!(
         "{what} [{filled:width$}] {} of {}, {:#} left, {}/s",

@@ -44,7 +44,8 @@ impl VolumeArgs {
 
 impl OpenArgs {
     pub fn client(&self, path: &Path) -> Result<Client> {
-        let (mut volume, usual) = (Volume::find(path)?, Settings::default());
+        let mut volume = Volume::find(path)?;
+        let usual = Settings::default();
         volume.takeover = self.takeover;
         volume.keyring = keyring(self.key_file.clone(), false);
         Ok(Client {

@@ -38,8 +38,9 @@ fn progress(work: Progress) -> String {
     let left = work
         .seconds_left
         .map(|left| format!(", about {} left", HumanDuration(Duration::from_secs(left))));
-    let (bar, done, total) =
-        ("=".repeat((share * 20.0) as usize), bytes(work.done_bytes), bytes(work.total_bytes));
+    let bar = "=".repeat((share * 20.0) as usize);
+    let done = bytes(work.done_bytes);
+    let total = bytes(work.total_bytes);
     format!("[{bar:20}] {:.0}%, {done} of {total}{}", share * 100.0, left.unwrap_or_default())
 }
 

@@ -124,7 +124,8 @@ pub struct Domains {
 
 impl Domains {
     pub fn assign(args: &[DomainArg], nodes: usize) -> Result<Domains, Usage> {
-        let (mut names, mut of_node) = (Vec::<String>::new(), vec![None; nodes]);
+        let mut names = Vec::<String>::new();
+        let mut of_node = vec![None; nodes];
         for (NodeNumber(number), name) in domains_by_number(args)? {
             let Some(domain) = of_node.get_mut(number as usize - 1) else {
                 return Err(Usage(format!(

@@ -63,7 +63,8 @@ impl Clay {
         if self.is_picked(cell, layer) {
             return None;
         }
-        let (column, row) = (cell / self.grid.height, cell % self.grid.height);
+        let column = cell / self.grid.height;
+        let row = cell % self.grid.height;
         let mut pick = self.picks[layer].clone();
         let other = column * self.grid.height + std::mem::replace(&mut pick[column], row);
         Some((other, self.picks.iter().position(|layer| *layer == pick)?))

@@ -47,10 +47,12 @@ fn expand(elements: &[u16], width: usize) -> Vec<Vec<u8>> {
 
 impl Graph {
     pub(super) fn new(layout: &Layout) -> Graph {
-        let (n, d) = (layout.n(), layout.d());
+        let n = layout.n();
+        let d = layout.d();
         let helpers: Vec<_> = (0..n).map(|node| layout.helpers(node)).collect();
         let sources: Vec<_> = (0..n).filter(|&p| layout.group_of(p).family_index(p) == 0).collect();
-        let (mut solid, mut dashed) = (Vec::new(), Vec::new());
+        let mut solid = Vec::new();
+        let mut dashed = Vec::new();
         for node in 0..n {
             for &helper in helpers[node].iter().filter(|&&helper| helper > node) {
                 if helpers[helper].contains(&node) {

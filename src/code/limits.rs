@@ -53,7 +53,9 @@ pub(crate) fn obstacle(layout: &Layout) -> Option<String> {
 }
 
 fn nearest(layout: &Layout) -> Vec<Layout> {
-    let (n, k, d) = (layout.n(), layout.k(), layout.d());
+    let n = layout.n();
+    let k = layout.k();
+    let d = layout.d();
     let mut others: Vec<_> = (1..=k).flat_map(|k| (1..n).map(move |d| (k, d))).collect();
     // A smaller k costs space, so another d comes first.
     others.sort_by_key(|&(other_k, other_d)| 4 * (k - other_k) + d.abs_diff(other_d));

@@ -74,7 +74,9 @@ pub fn warnings(health: &Health, space: Space, volume: &str) -> Vec<String> {
         ));
     }
     if let Some(gain) = reshape_gain(health, space) {
-        let (gain, volume, survive) = (HumanBytes(gain), word(volume), health.pool.survive);
+        let gain = HumanBytes(gain);
+        let volume = word(volume);
+        let survive = health.pool.survive;
         warnings.push(format!(
             "a reshape would make room for {gain} more: `gfrfs reshape {volume} --survive {survive}` recodes everything"
         ));
@@ -162,7 +164,8 @@ fn damaged_files(health: &Health) -> u64 {
 
 /// The one command that helps most. `changing` says whether a change of nodes or a move is under way.
 pub fn next(health: &Health, volume: &str, writer: bool, changing: bool) -> Option<String> {
-    let (volume, offline) = (word(volume), || offline(health));
+    let volume = word(volume);
+    let offline = || offline(health);
     let waiver = if health.has_majority || writer { "" } else { " --degraded" };
     let behind = changing
         || health.nodes.iter().any(|node| node.state == Rebuilding || node.returns_by_itself);

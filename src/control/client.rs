@@ -124,7 +124,8 @@ impl Client {
     }
 
     pub fn run(&self, request: &Request, report: Report) -> Result<Answer> {
-        let (dir, began) = (&self.volume.dir, Instant::now());
+        let dir = &self.volume.dir;
+        let began = Instant::now();
         if matches!(request, Request::CreateSnapshot(_)) {
             flush(dir)?;
         }
@@ -230,7 +231,9 @@ fn has_dying_daemon(mount: &Mount) -> bool {
 /// A killed daemon with a thread that is stuck on a disk keeps its connection to the kernel, so
 /// programs wait on the mount for ever. Looking at such a mount cuts that connection, and frees them.
 pub fn is_dead(mount: &Mount) -> bool {
-    let ((sender, answer), asked, began) = (mpsc::channel(), mount.clone(), Instant::now());
+    let (sender, answer) = mpsc::channel();
+    let asked = mount.clone();
+    let began = Instant::now();
     let Ok(asker) = std::thread::Builder::new().spawn(move || sender.send(asked.is_disconnected()))
     else {
         return mount.is_disconnected();

@@ -74,7 +74,8 @@ fn mounted_already(dir: &Path, mountpoint: &str, pid: u32) -> Result<String> {
 
 /// Becomes the volume's holder. A plain `umount` returns before its daemon is done, so that is waited for.
 fn hold(dir: &Path) -> Result<Held> {
-    let (began, mut said) = (Instant::now(), false);
+    let began = Instant::now();
+    let mut said = false;
     loop {
         if let Some(held) = try_hold(dir)? {
             cut_off_last_writer(dir)?;
@@ -177,7 +178,8 @@ impl Daemon {
         options: &fuse::Options,
         sender: mpsc::Sender<Event>,
     ) -> Result<()> {
-        let (holder, signalled) = (&self.holder, sender.clone());
+        let holder = &self.holder;
+        let signalled = sender.clone();
         let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP])?;
         std::thread::Builder::new()
             .spawn(move || signals.forever().try_for_each(|_| signalled.send(Event::Signal)))?;

@@ -64,7 +64,9 @@ impl Program {
             .process_group(0)
             .spawn()
             .context("it cannot be started")?;
-        let (began, mut said, mut piece) = (Instant::now(), Vec::new(), vec![0; 64 << 10]);
+        let began = Instant::now();
+        let mut said = Vec::new();
+        let mut piece = vec![0; 64 << 10];
         loop {
             let ended = child.try_wait()?;
             // An empty pipe gives an error.
@@ -148,8 +150,10 @@ pub(super) struct Hook {
 impl Hook {
     pub fn start(program: Program, latest: Arc<Latest>) -> io::Result<Hook> {
         let (queue, leave_at) = <(Arc<Mutex<VecDeque<Facts>>>, Arc<OnceLock<_>>)>::default();
-        let ((stop, stopped), (ring, bell)) = (mpsc::channel(), mpsc::sync_channel(1));
-        let (waiting, deadline) = (queue.clone(), leave_at.clone());
+        let (stop, stopped) = mpsc::channel();
+        let (ring, bell) = mpsc::sync_channel(1);
+        let waiting = queue.clone();
+        let deadline = leave_at.clone();
         let runner = std::thread::Builder::new().name("gfrfs-hook".into()).spawn(move || {
             let next = || std::iter::from_fn(|| waiting.lock().pop_front());
             for facts in bell.iter().flat_map(|()| next()) {
@@ -167,7 +171,8 @@ impl Hook {
                 return;
             }
             let before = told.replace(now.clone());
-            let (before, now) = (before.as_deref(), &*now);
+            let before = before.as_deref();
+            let now = &*now;
             let Some(event) = event(before, now) else { return };
             let mut queue = queue.lock();
             if queue.len() == BACKLOG {

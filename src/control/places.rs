@@ -26,7 +26,8 @@ pub fn real(path: &Path) -> Result<PathBuf> {
 /// A path as `volume.json` keeps it: relative if it is inside the volume's directory `dir`.
 /// Symbolic links stay, since they may be how the user names a disk.
 pub fn kept(dir: &Path, path: &Path) -> Result<PathBuf> {
-    let (written, resolved) = (std::path::absolute(path)?, real(path)?);
+    let written = std::path::absolute(path)?;
+    let resolved = real(path)?;
     let climbs = written.components().any(|part| part == Component::ParentDir);
     let beside = written
         .parent()

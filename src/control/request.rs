@@ -151,7 +151,8 @@ impl Holder {
     }
 
     fn change(&self, fs: &Fs, change: Change, dry_run: bool, report: Report) -> Result<Answer> {
-        let (accept_loss, change) = (change.accept_loss, change.for_store()?);
+        let accept_loss = change.accept_loss;
+        let change = change.for_store()?;
         // The first bytes move before `repair` is there to claim them.
         let _claim = fs.store().repair().claim();
         let alone = self.changing.lock();

@@ -75,7 +75,8 @@ impl Shared {
 
     /// Serves a connection on a thread of its own, unless a stranger has made it.
     fn take(self: &Arc<Self>, connection: Connection) -> io::Result<()> {
-        let (shared, (user, _)) = (self.clone(), connection.peer());
+        let shared = self.clone();
+        let (user, _) = connection.peer();
         if [Uid::ROOT, geteuid(), self.owner].contains(&user) {
             std::thread::Builder::new().spawn(move || {
                 if let Err(error) = shared.serve(connection) {
@@ -102,8 +103,9 @@ impl Shared {
         if self.is_closing() && !matches!(request, Request::Status) {
             return connection.send(&Reply::Closing);
         }
-        let (progress, abandoned, (sender, result)) =
-            (Mutex::new((0, 0)), AtomicBool::new(false), mpsc::channel());
+        let progress = Mutex::new((0, 0));
+        let abandoned = AtomicBool::new(false);
+        let (sender, result) = mpsc::channel();
         std::thread::scope(|scope| {
             std::thread::Builder::new().spawn_scoped(scope, || {
                 let mut report = |done, total| {

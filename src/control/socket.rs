@@ -75,7 +75,8 @@ impl Drop for Bound {
 }
 
 fn new_socket() -> io::Result<OwnedFd> {
-    let (family, flags) = (AddressFamily::UNIX, SocketFlags::CLOEXEC);
+    let family = AddressFamily::UNIX;
+    let flags = SocketFlags::CLOEXEC;
     Ok(rustix::net::socket_with(family, SocketType::STREAM, flags, None)?)
 }
 
@@ -124,7 +125,8 @@ fn bind_abstract(path: &Path) -> io::Result<OwnedFd> {
 /// Listens in place of any socket that a dead process has left.
 pub fn listen(dir: &Path, name: &str) -> io::Result<(UnixListener, Bound)> {
     let dir = File::open(dir)?;
-    let (path, owner) = (short(&dir, name), dir.metadata()?.uid());
+    let path = short(&dir, name);
+    let owner = dir.metadata()?.uid();
     clear(&path)?;
     let socket = bind_in_directory(&path).or_else(|error| {
         log::debug!("cannot make {name} a socket, so it names an abstract one: {error}");
@@ -175,7 +177,8 @@ fn connect(dir: &Path, name: &str) -> io::Result<Connection> {
     };
     rustix::net::connect(&stream, &SocketAddrUnix::new_abstract_name(&name)?)?;
     let connection = Connection::new(stream)?;
-    let ((listener, _), owner) = (connection.peer(), Uid::from_raw(dir.metadata()?.uid()));
+    let (listener, _) = connection.peer();
+    let owner = Uid::from_raw(dir.metadata()?.uid());
     if ![Uid::ROOT, owner, geteuid()].contains(&listener) {
         // Someone has taken the name that a dead process left.
         Err(io::ErrorKind::ConnectionRefused.into())
@@ -240,7 +243,9 @@ impl Connection {
     }
 
     pub fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
-        let (began, mut searched, mut dying) = (Instant::now(), 0, false);
+        let began = Instant::now();
+        let mut searched = 0;
+        let mut dying = false;
         let mut chunk = Zeroizing::new([0; CHUNK]);
         loop {
             if let Some(end) = self.received[searched..].iter().position(|&byte| byte == b'\n') {

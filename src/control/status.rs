@@ -74,8 +74,11 @@ impl From<&store::Transfer> for Move {
 
 impl LayoutStatus {
     fn new(layout: &Layout, numbers: Vec<NodeNumber>) -> LayoutStatus {
-        let (n, k, d, scheme, point) =
-            (layout.n(), layout.k(), layout.d(), layout.scheme(), layout.point());
+        let n = layout.n();
+        let k = layout.k();
+        let d = layout.d();
+        let scheme = layout.scheme();
+        let point = layout.point();
         LayoutStatus {
             n,
             k,
@@ -231,9 +234,10 @@ fn node_status(volume: &Volume, node: &NodeHealth) -> NodeStatus {
 impl Status {
     /// With `probe`, every node is asked first.
     pub(super) fn of(volume: &Volume, fs: &Fs, mountpoint: Option<&Path>, probe: bool) -> Status {
-        let (health, space) = (fs.store().health(probe), fs.admission().space());
-        let (writer, any) =
-            (!fs.is_read_only(), |state| health.nodes.iter().any(|node| node.state == state));
+        let health = fs.store().health(probe);
+        let space = fs.admission().space();
+        let writer = !fs.is_read_only();
+        let any = |state| health.nodes.iter().any(|node| node.state == state);
         let state = match () {
             () if health.undecodable > 0 || health.journal_rotten => VolumeState::Unreadable,
             () if writer && any(Rebuilding) && (health.rebuild.is_some() || health.lost == 0) => {
@@ -245,7 +249,8 @@ impl Status {
             () if any(Offline) || any(Rebuilding) => VolumeState::Degraded,
             () => VolumeState::Healthy,
         };
-        let (pool, dir) = (&health.pool, volume.dir.to_string_lossy().into_owned());
+        let pool = &health.pool;
+        let dir = volume.dir.to_string_lossy().into_owned();
         let writable = writer && fs.store().journal().outage().is_none();
         let changing = fs.store().changes().is_under_way()
             || !pool.transfers.is_empty()
@@ -296,7 +301,8 @@ impl Status {
 
     /// The status of a volume that cannot even be opened.
     pub(super) fn unreadable(volume: &Volume, why: String) -> Status {
-        let (layout, sites) = (volume.layout(), &volume.contents.nodes);
+        let layout = volume.layout();
+        let sites = &volume.contents.nodes;
         let numbers: Vec<NodeNumber> = sites.iter().map(|site| site.number).collect();
         let node = |(position, site): (usize, &crate::store::Site)| NodeStatus {
             number: site.number,

@@ -9,7 +9,8 @@ use crate::node::Owner;
 
 /// With an `owner`, the file becomes theirs.
 pub fn store_file(path: &Path, name: &str, text: &str, owner: Option<Owner>) -> io::Result<()> {
-    let (dir, draft) = (File::open(path)?, path.join(format!("{name}.new")));
+    let dir = File::open(path)?;
+    let draft = path.join(format!("{name}.new"));
     // A leftover may be root's, or a link to some other file.
     match std::fs::remove_file(&draft) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {}

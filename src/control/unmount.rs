@@ -141,7 +141,8 @@ pub fn unmount(path: &Path) -> Result<()> {
 
 /// Returns what keeps the daemon, if it does not close the volume.
 fn await_close(connection: &mut Connection, mount: &Mount) -> Result<Option<String>> {
-    let (began, (_, pid)) = (Instant::now(), connection.peer());
+    let began = Instant::now();
+    let (_, pid) = connection.peer();
     loop {
         let reply = connection.receive();
         match reply.context("the daemon ended without saying that all is on the nodes")? {

@@ -241,8 +241,9 @@ impl Volume {
             takeover: self.takeover,
             started_in: self.started_in.clone(),
         };
-        let (connecting, saving, dir) =
-            (self.clone(), parking_lot::Mutex::new(self.clone()), self.dir.clone());
+        let connecting = self.clone();
+        let saving = parking_lot::Mutex::new(self.clone());
+        let dir = self.dir.clone();
         let owner = self.owner();
         let numbers: BTreeSet<_> = self.contents.nodes.iter().map(|site| site.number).collect();
         Setup {

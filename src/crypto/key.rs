@@ -87,7 +87,8 @@ impl Key {
         bytes: &mut [u8],
         tag: [u8; TAG],
     ) -> Result<(), Forged> {
-        let (nonce, visible) = (nonce(number), Aad::from(visible));
+        let nonce = nonce(number);
+        let visible = Aad::from(visible);
         let opened =
             self.inner().open_in_place_separate_tag(nonce, visible, Tag::from(tag), bytes, 0..);
         opened.map(drop).map_err(|_| Forged)

@@ -98,8 +98,8 @@ mod tests {
 
     #[test]
     fn a_slot_opens_to_its_own_secret_and_cannot_ask_for_any_amount_of_work() {
-        let ([right, wrong], master) =
-            ([b"right", b"wrong"].map(|it| Secret::new(it).unwrap()), MasterKey::generate(|| 7));
+        let [right, wrong] = [b"right", b"wrong"].map(|it| Secret::new(it).unwrap());
+        let master = MasterKey::generate(|| 7);
         let wrapped = SlotKey::new(&right, Cost::LEAST, [1; 16]).wrap(&master);
         assert!(wrapped.key != *master.0 && *wrapped.open(&right).unwrap().0 == *master.0);
         assert!(wrapped.open(&wrong).is_none());

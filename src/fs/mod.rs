@@ -46,7 +46,8 @@ pub struct Fs {
 
 impl Fs {
     fn wire(store: Arc<Store>, tree: Tree, tail: Tail, packs: Packs) -> Fs {
-        let (data, journal) = (|| store.data().clone(), || store.journal().clone());
+        let data = || store.data().clone();
+        let journal = || store.journal().clone();
         let state = Arc::new(Shared::new(State::new(
             store.runtime().clone(),
             tree,

@@ -81,7 +81,8 @@ impl Handlers {
         target: &[u8],
         reply: ReplyEntry,
     ) {
-        let (name, target) = (name.as_bytes().to_vec(), target.to_vec());
+        let name = name.as_bytes().to_vec();
+        let target = target.to_vec();
         self.changing(move |kernel| {
             kernel.entry(
                 dir,
@@ -175,7 +176,8 @@ impl Filesystem for Handlers {
             TimeOrNow::SpecificTime(time) => SetTime::To(time.into()),
             TimeOrNow::Now => SetTime::Now,
         };
-        let (atime, mtime) = (atime.map(time), mtime.map(time));
+        let atime = atime.map(time);
+        let mtime = mtime.map(time);
         let mut changes = Changes { mode, uid, gid, size, atime, mtime, ..Changes::default() };
         // The kernel asks for no change at all in `chown(-1, -1)`, whoever calls it. That clears
         // set-id bits only for those who may change the mode.
@@ -257,7 +259,8 @@ impl Filesystem for Handlers {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let (name, file) = (name.as_bytes().to_vec(), new_file(mode, umask, owner));
+        let name = name.as_bytes().to_vec();
+        let file = new_file(mode, umask, owner);
         self.changing(move |kernel| {
             kernel.created(
                 kernel.naming(|fs| fs.names().make(Ino(dir.0), &name, &file)),
@@ -309,7 +312,8 @@ impl Filesystem for Handlers {
             libc::RENAME_EXCHANGE => RenameRule::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (from, to) = (from.as_bytes().to_vec(), to.as_bytes().to_vec());
+        let from = from.as_bytes().to_vec();
+        let to = to.as_bytes().to_vec();
         self.changing(move |kernel| {
             empty(
                 kernel.naming(|fs| {
@@ -402,7 +406,8 @@ impl Filesystem for Handlers {
         reply: ReplyWrite,
     ) {
         let mapped = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let (begun, fs) = (mapped.then(|| self.0.mapped.begin_write()), self.0.live.fs());
+        let begun = mapped.then(|| self.0.mapped.begin_write());
+        let fs = self.0.live.fs();
         let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let stamp = self.stamp(request, ino, drop_privileges);
         let write = move |kernel: &Kernel, data: &[u8]| {
@@ -503,7 +508,8 @@ impl Filesystem for Handlers {
         let fs = self.0.live.fs();
         let space = fs.admission().space();
         // There is no table of inodes to fill up; each needs only a little room.
-        let (free, more_files) = (space.free / BLOCK, space.free / 1024);
+        let free = space.free / BLOCK;
+        let more_files = space.free / 1024;
         let files = fs.names().files_made() + more_files;
         reply.statfs(
             space.total / BLOCK,
@@ -533,7 +539,9 @@ impl Filesystem for Handlers {
             libc::XATTR_REPLACE => XattrRule::Replace,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (ino, name, value) = (Ino(ino.0), name.as_bytes().to_vec(), value.to_vec());
+        let ino = Ino(ino.0);
+        let name = name.as_bytes().to_vec();
+        let value = value.to_vec();
         let may_setgid = name != ACCESS_ACL || !self.is_outsider(request, ino);
         self.changing(move |kernel| {
             empty(

@@ -61,7 +61,8 @@ pub fn everywhere(wanted: impl Fn(&Mount) -> bool) -> io::Result<Vec<(u32, Mount
 
 /// The topmost gfrfs mount at `path`. It avoids asking the daemon, which may be dead or stopped.
 pub fn at(path: &Path) -> io::Result<Option<Mount>> {
-    let (mounts, path) = (all()?, std::path::absolute(path)?);
+    let mounts = all()?;
+    let path = std::path::absolute(path)?;
     let find = |path: PathBuf| mounts.iter().rfind(|mount| mount.mountpoint == path).cloned();
     let beside = path.parent().and_then(|parent| parent.canonicalize().ok()).zip(path.file_name());
     Ok(beside

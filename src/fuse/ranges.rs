@@ -60,11 +60,13 @@ mod tests {
 
     #[test]
     fn it_agrees_with_a_plain_set() {
-        let (mut ranges, mut plain) = (Ranges::default(), [false; 40]);
+        let mut ranges = Ranges::default();
+        let mut plain = [false; 40];
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..2000 {
             let start = random.u64(..30);
-            let (end, insert) = (start + random.u64(..10), random.bool());
+            let end = start + random.u64(..10);
+            let insert = random.bool();
             plain[start as usize..end as usize].fill(insert);
             if insert {
                 ranges.insert(start..end);

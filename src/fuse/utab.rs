@@ -49,7 +49,8 @@ fn rewrite(mountpoint: &Path) -> io::Result<()> {
         // umount(8) removes the last line of a target, which should be mount(8)'s own.
         lines.insert(0, &ours);
     }
-    let (after, draft) = (lines.concat(), folder.join("utab.gfrfs"));
+    let after = lines.concat();
+    let draft = folder.join("utab.gfrfs");
     if after != before {
         fs::write(&draft, after)?;
         fs::set_permissions(&draft, Permissions::from_mode(0o644))?;

@@ -16,7 +16,8 @@ pub enum Unfinished {
 
 /// Lets `begin` start a change, on top of a committed one, and commits that start.
 pub fn begin_change<T>(fs: &Fs, begin: impl FnOnce(&Changes) -> store::Result<T>) -> Result<T> {
-    let (changes, committer) = (fs.store().changes(), fs.committer());
+    let changes = fs.store().changes();
+    let committer = fs.committer();
     let commit = || {
         committer.patiently(|| if changes.is_committed() { Ok(()) } else { committer.checkpoint() })
     };

@@ -17,13 +17,17 @@ pub fn repair(fs: &Fs, report: Report) -> Result<RepairRecord> {
     if fs.is_read_only() {
         return Err(Error::ReadOnly);
     }
-    let (store, committer) = (fs.store(), fs.committer());
-    let (data, changes) = (store.data(), store.changes());
+    let store = fs.store();
+    let committer = fs.committer();
+    let data = store.data();
+    let changes = store.changes();
     let claim = store.repair().claim();
     store.prober().probe_all();
     store.mover().hurry();
     let is_changing = || changes.is_under_way() || store.mover().is_moving();
-    let (mut probed_again, mut quiet, mut lost) = (false, 0, 0);
+    let mut probed_again = false;
+    let mut quiet = 0;
+    let mut lost = 0;
     // Another thread may hold a step of the work, or a reader an old segment.
     while quiet < if is_changing() { 100 } else { 2 } {
         while (Rebuild { first: true }).step(fs)?.is_busy() {

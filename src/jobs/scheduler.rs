@@ -31,7 +31,8 @@ pub struct Scheduler {
 }
 
 fn run(worker: &dyn Worker, latest: &Latest, stop: &Stop) {
-    let (mut rest, mut last_error) = (worker.interval(), None);
+    let mut rest = worker.interval();
+    let mut last_error = None;
     while !stop.comes_within(rest) {
         let result = worker.step(&latest.fs());
         rest = if let Ok(Next::Busy(rest)) = result { rest } else { worker.interval() };
@@ -48,10 +49,8 @@ fn run(worker: &dyn Worker, latest: &Latest, stop: &Stop) {
 
 impl Scheduler {
     pub fn start(&self, worker: Box<dyn Worker>, latest: Arc<Latest>) -> std::io::Result<()> {
-        let (stop, thread) = (
-            self.stop.clone(),
-            std::thread::Builder::new().name(format!("gfrfs-{}", worker.name())),
-        );
+        let stop = self.stop.clone();
+        let thread = std::thread::Builder::new().name(format!("gfrfs-{}", worker.name()));
         self.threads.lock().push(thread.spawn(move || run(&*worker, &latest, &stop))?);
         Ok(())
     }

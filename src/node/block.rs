@@ -103,7 +103,8 @@ mod tests {
             gather(&stored, at % len, &mut tail);
             prop_assert_eq!(&tail[..], &data[at % len..]);
 
-            let (at, blocks) = (at % size, size.div_ceil(BLOCK));
+            let at = at % size;
+            let blocks = size.div_ceil(BLOCK);
             prop_assert_eq!(bad_blocks(&stored, size, seed.wrapping_add(1)).count(), blocks);
             prop_assert!(bad_blocks(&stored[..at], size, seed).eq(at / BLOCK..blocks));
             stored[at] ^= flip;

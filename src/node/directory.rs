@@ -274,7 +274,8 @@ impl Node for Directory {
             Contents::Named(_) => return Err(Error::Refused("it is another node already".into())),
             Contents::Foreign(what) => return Err(Error::Refused(format!("it is {what}"))),
         }
-        let (dir, label) = (self.make()?, [label::encode(identity).into()]);
+        let dir = self.make()?;
+        let label = [label::encode(identity).into()];
         Draft::write(&dir, IDENTITY, &label, self.owner, &Progress::default())?.install()
     }
 

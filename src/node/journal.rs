@@ -68,7 +68,8 @@ impl Lengths {
     /// With `afresh`, the file is read even if it seems unchanged.
     pub fn of(&self, id: ObjectId, file: &File, afresh: bool) -> io::Result<u64> {
         const KEPT: usize = 8;
-        let (now, found) = (Instant::now(), files::fresh(file)?);
+        let now = Instant::now();
+        let found = files::fresh(file)?;
         let mut since = now;
         if let Some(known) = self.0.lock().get(&id).filter(|known| known.file == found) {
             if let Some(len) = known.len.filter(|_| !afresh) {
@@ -140,7 +141,9 @@ mod tests {
     #[test]
     fn few_appends_grow_the_file_and_the_zeros_never_count() {
         let file = tempfile::tempfile().unwrap();
-        let (mut expected, mut size, mut growths) = (Vec::new(), 0, 0);
+        let mut expected = Vec::new();
+        let mut size = 0;
+        let mut growths = 0;
         for turn in 0..1000 {
             let record = record(if turn % 400 == 399 { 300_000 } else { 4000 + turn });
             append(&file, expected.len() as u64, &record).unwrap();

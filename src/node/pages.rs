@@ -37,7 +37,8 @@ impl Pages {
     }
 
     fn aligned(len: usize) -> Pages {
-        let (access, padded) = (ProtFlags::READ | ProtFlags::WRITE, len + HUGE_PAGE);
+        let access = ProtFlags::READ | ProtFlags::WRITE;
+        let padded = len + HUGE_PAGE;
         // SAFETY: the kernel picks the address, so no other memory is touched.
         let mapped =
             unsafe { mmap_anonymous(std::ptr::null_mut(), padded, access, MapFlags::PRIVATE) };

@@ -42,7 +42,8 @@ pub fn read_around(
     check_disk()?;
     // A file that cannot even be opened has no good pieces.
     node.read(name, offset, 0, progress)?;
-    let (mut bytes, mut unreadable) = (Vec::new(), Vec::new());
+    let mut bytes = Vec::new();
+    let mut unreadable = Vec::new();
     let mut read = |range: &Range<u64>, last_try: bool| {
         let result = node.read(name, range.start, range.end - range.start, progress);
         progress.tick();

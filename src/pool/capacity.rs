@@ -87,7 +87,8 @@ impl Model {
     /// The layout over all nodes, if there is one and they are equal, with `used` bytes on each
     /// in that layout. One set is simpler than many, and holds within 2% of the most.
     pub(super) fn single_stripe(&self, free: &[u64], used: f64) -> Option<&Layout> {
-        let (least, most) = (*free.iter().min()?, *free.iter().max()?);
+        let least = *free.iter().min()?;
+        let most = *free.iter().max()?;
         let equal = least > 0 && (most - least) as f64 <= EQUAL_WITHIN * (most as f64 + used);
         self.layouts.last().filter(|layout| equal && layout.n() == free.len())
     }
@@ -142,7 +143,8 @@ impl Model {
 /// Takes `total` off the top of `sizes`, at most `most` from each, and returns what each gives.
 fn skim(sizes: &[f64], total: f64, most: f64) -> Vec<f64> {
     let above = |level: f64| sizes.iter().map(move |size| (size - level).max(0.0).min(most));
-    let (mut low, mut high) = (0.0, sizes.iter().copied().fold(0.0, f64::max));
+    let mut low = 0.0;
+    let mut high = sizes.iter().copied().fold(0.0, f64::max);
     for _ in 0..80 {
         let middle = (low + high) / 2.0;
         if above(middle).sum::<f64>() >= total {

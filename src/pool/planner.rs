@@ -63,7 +63,8 @@ impl Planner {
     /// Whether every set leaves out a node that could take the place of any of its own, so that
     /// the pool can heal with no new disk while it has room.
     pub fn can_heal(&self, sizes: &[u64]) -> bool {
-        let (sizes, domains) = (self.each_node(sizes), self.model.domains());
+        let sizes = self.each_node(sizes);
+        let domains = self.model.domains();
         let nodes = (0..sizes.len()).filter(|&node| sizes[node] > 0).map(bit).sum();
         let widest = self.model.plan(&sizes).layouts.iter().map(|(layout, _)| layout.n()).max();
         widest.is_some_and(|n| n < domains.widest(nodes) || domains.each_has_a_spare(nodes))

@@ -33,7 +33,8 @@ pub(super) fn rebalance(model: &Model, sets: &[Set], free: &[u64], able: u64) ->
         moves.push(step);
     }
     let mut after = leveller.free;
-    let (before, best) = (model.most(free), model.most(&after));
+    let before = model.most(free);
+    let best = model.most(&after);
     let least = LEAST_OF_POOL.min(LEAST_OF_NODE / free.len() as f64) * (stored(sets) + before);
     if best - before <= least {
         return (Vec::new(), 0);
@@ -62,7 +63,8 @@ impl<'a> Leveller<'a> {
         let domains = model.domains();
         let able = able & domains.all();
         let targets = |set: &Set| {
-            let (mask, positions) = (set.mask(), set.nodes.iter().filter(|_| set.bytes > 0));
+            let mask = set.mask();
+            let positions = set.nodes.iter().filter(|_| set.bytes > 0);
             positions.map(|&node| domains.open_to(set.layout, mask & !bit(node)) & !mask).collect()
         };
         let targets = sets.iter().map(targets).collect();

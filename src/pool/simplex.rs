@@ -12,7 +12,8 @@ pub(super) fn maximize(
     limits: &[f64],
     cost: impl Fn(usize, usize) -> f64,
 ) -> Vec<f64> {
-    let (rows, columns) = (limits.len(), gains.len());
+    let rows = limits.len();
+    let columns = gains.len();
     // Each row ends in its limit, and the last row holds the negated gains.
     let stride = columns + 1;
     let mut table = Vec::with_capacity((rows + 1) * stride);

@@ -26,7 +26,9 @@ impl Layout {
     /// The generalized family-plus layout for the same (n, k, d) that has the most packets, and
     /// then the fewest dashed edges. Among equals it is the default grouping.
     pub(crate) fn best_grouped(&self) -> Layout {
-        let (n, k, d) = (self.n(), self.k(), self.d());
+        let n = self.n();
+        let k = self.k();
+        let d = self.d();
         // For each number of nodes, the groupings that no other beats after every number of losses.
         let mut best = vec![Vec::new(); n + 1];
         best[0].push(Grouping { sizes: Vec::new(), left: vec![0], dashed: 0 });

@@ -111,16 +111,20 @@ impl Layout {
 
     /// Whether any choice of helpers beats blind repair: the paper's Proposition 1.
     pub(crate) fn selection_helps(&self) -> bool {
-        let (n, k, d) = (self.n(), self.k(), self.d());
+        let n = self.n();
+        let k = self.k();
+        let d = self.d();
         !(d == 1 && k == 3 && n % 2 == 1 || k <= n.div_ceil(n - d))
     }
 
     /// What the paper proves. `None` means that it is open, not that something better is known.
     pub(crate) fn optimality(&self) -> Option<Optimality> {
-        let (n, k, d) = (self.n(), self.k(), self.d());
+        let n = self.n();
+        let k = self.k();
+        let d = self.d();
         if !self.selection_helps() {
             Some(Optimality::NoChoiceHelps)
-        } else if d % 2 == 0 && n == d + 2 && k == n / 2 + 1 {
+        } else if d.is_multiple_of(2) && n == d + 2 && k == n / 2 + 1 {
             Some(Optimality::WholeTradeoff)
         } else if k == n - 1 && self.point() == Point::Mbr && self.dashed_edges() == 0 {
             Some(Optimality::MinimumBandwidth)

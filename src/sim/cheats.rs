@@ -24,7 +24,8 @@ const DASHED: usize = 5;
 fn sample(layout: usize) -> (Bench, Vec<Image>) {
     let bench = Bench::with_secret(layout, ROOMY, Some("secret"));
     bench.with(false, |fs| FILES[..3].iter().for_each(|name| put(fs, name).unwrap()));
-    let (earlier, fs) = (bench.images(), bench.open(settings()).unwrap());
+    let earlier = bench.images();
+    let fs = bench.open(settings()).unwrap();
     put(&fs, "text").unwrap();
     let text = fs.names().lookup(Ino::ROOT, b"text").unwrap().ino;
     fs.writer().write(text, 0, &[7; 100_000], Stamp::default()).unwrap();
@@ -43,7 +44,8 @@ fn assert_whole(fs: &Fs) {
 
 /// Each block of a segment or a pack, with the seed that its checksum has. Both are found by trial.
 fn blocks(name: Name, bytes: &[u8]) -> Vec<(std::ops::Range<usize>, u64)> {
-    let (id, slots) = (name.id, (1..=8).filter(|slots| bytes.len().is_multiple_of(*slots)));
+    let id = name.id;
+    let slots = (1..=8).filter(|slots| bytes.len().is_multiple_of(*slots));
     let base = |set| {
         checksum(
             0,
@@ -72,7 +74,8 @@ fn blocks(name: Name, bytes: &[u8]) -> Vec<(std::ops::Range<usize>, u64)> {
 fn forge_blocks(image: &mut Image, earlier: &Image, kind: Kind, rng: &mut Rng) {
     let stock: Vec<Bytes> = earlier.files.values().chain(image.files.values()).cloned().collect();
     for (&name, file) in image.files.iter_mut().filter(|(name, _)| name.kind == kind) {
-        let (mut bytes, blocks) = (file.to_vec(), blocks(name, file));
+        let mut bytes = file.to_vec();
+        let blocks = blocks(name, file);
         let count = rng.usize(1..=blocks.len());
         for (range, seed) in rng.choose_multiple(blocks, count) {
             let (payload, sum) = bytes[range].split_last_chunk_mut::<CHECKSUM>().unwrap();
@@ -96,7 +99,8 @@ fn forge_journal(image: &mut Image, rng: &mut Rng) {
         image.files.iter_mut().rfind(|(name, _)| name.kind == Kind::Journal).unwrap();
     let mut bodies = Vec::new();
     forge(name, file, &mut |body| bodies.push(body.clone()));
-    let (victim, mut index) = (rng.usize(..bodies.len()), 0..);
+    let victim = rng.usize(..bodies.len());
+    let mut index = 0..;
     let mut edit = |body: &mut Vec<u8>| match index.next() {
         Some(at) if at != victim => {}
         _ if victim > 0 && rng.bool() => *body = bodies[rng.usize(..victim)].clone(),
@@ -114,7 +118,8 @@ fn bad_blocks(fs: &Fs) -> BTreeMap<u32, u64> {
 fn each_case(play: impl Fn(&Bench, &[Image], usize, &mut Rng)) {
     for layout in [SIX, PAIR, MSR, DASHED] {
         let (bench, earlier) = sample(layout);
-        let (honest, witnessed) = (bench.images(), bench.0.lock().witnessed);
+        let honest = bench.images();
+        let witnessed = bench.0.lock().witnessed;
         let sites = bench.0.lock().sites.clone();
         for seed in 0..12 {
             println!("layout {layout}, seed {seed}");
@@ -197,7 +202,8 @@ fn a_move_or_a_replacement_takes_no_forgery_along() {
         let fs = open(bench);
         fs.flush().unwrap();
         forge_blocks(&mut bench.0.lock().disks[cheat].image, &earlier[cheat], Kind::Segment, rng);
-        let (changes, number) = (fs.store().changes(), NodeNumber(cheat as u32 + 1));
+        let changes = fs.store().changes();
+        let number = NodeNumber(cheat as u32 + 1);
         if rng.bool() {
             changes.replace(number, &bench.add_disk()).unwrap();
         } else {

@@ -17,7 +17,8 @@ use crate::store::{NodeHealth, NodeState, Settings};
 
 /// A world of its own with the same disks, as after a power cut.
 pub fn duplicate(world: &World, rng: &mut Rng) -> Arc<World> {
-    let (copy, state) = (World::new(rng.u64(..), 0, 0), world.lock());
+    let copy = World::new(rng.u64(..), 0, 0);
+    let state = world.lock();
     let mut own = copy.lock();
     for disk in &state.disks {
         let mut same = Disk::new(disk.capacity);

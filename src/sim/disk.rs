@@ -182,7 +182,8 @@ impl Disk {
             else {
                 continue;
             };
-            let (mut bytes, at) = (file.to_vec(), rng.usize(synced..file.len()));
+            let mut bytes = file.to_vec();
+            let at = rng.usize(synced..file.len());
             match rng.u8(..5) {
                 0 => bytes.truncate(synced),
                 1 => bytes.truncate(at),

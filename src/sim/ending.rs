@@ -102,8 +102,10 @@ impl Run<'_> {
             self.is_cramped() || stored <= 2 * fs.cleaner().live_stored_bytes().unwrap(),
             "dead data stays"
         );
-        let (health, state) = (fs.store().health(false), self.world.lock());
-        let (mut packs, mut found) = (BTreeSet::new(), BTreeSet::new());
+        let health = fs.store().health(false);
+        let state = self.world.lock();
+        let mut packs = BTreeSet::new();
+        let mut found = BTreeSet::new();
         for node in health.nodes {
             let files = &state.disks[disk_at(node.location.as_ref().unwrap())].image.files;
             let of = |kind| Vec::from_iter(files.keys().filter(|name| name.kind == kind).copied());

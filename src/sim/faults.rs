@@ -152,7 +152,8 @@ impl Faults {
     /// Clears the suspects that the store calls whole. `sound` says whether a disk has no fault
     /// that the store cannot know of yet.
     pub fn review(&mut self, fs: &Fs, sound: impl Fn(usize) -> bool) {
-        let (health, changing) = (fs.store().health(true), fs.store().changes().is_under_way());
+        let health = fs.store().health(true);
+        let changing = fs.store().changes().is_under_way();
         let before = std::mem::take(&mut self.suspects);
         self.unplaced = health.nodes.iter().filter(|node| node.location.is_none()).count();
         let placed =

@@ -85,7 +85,8 @@ impl Handle {
         if !state.processes[self.process].sends(&change, self.disk) {
             return Err(silence());
         }
-        let (lock, dead) = (self.held(state), state.processes[self.process].dead);
+        let lock = self.held(state);
+        let dead = state.processes[self.process].dead;
         let (allowed, lie) = match &change {
             Change::Create(_) => (true, None),
             Change::Promise(_) => (lock.is_some(), None),

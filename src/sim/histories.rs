@@ -174,7 +174,8 @@ fn a_working_node_that_is_still_joining_is_not_dropped_with_its_data() {
 fn a_reader_finds_segments_that_landed_after_it_had_listed_the_nodes() {
     let bench = Bench::new(SIX, ROOMY);
     bench.with(false, |fs| put(fs, "file").unwrap());
-    let (whole, mut listed) = (bench.images(), bench.images());
+    let whole = bench.images();
+    let mut listed = bench.images();
     listed.iter_mut().for_each(|image| image.files.retain(|name, _| name.kind != Kind::Segment));
     bench.load(&listed[..5]);
     let reader = bench.reader();
@@ -185,7 +186,8 @@ fn a_reader_finds_segments_that_landed_after_it_had_listed_the_nodes() {
 #[test]
 fn a_reader_follows_a_volume_whose_nodes_were_all_replaced() {
     let bench = Bench::new(PAIR, ROOMY);
-    let (reader, before) = (bench.reader(), bench.images());
+    let reader = bench.reader();
+    let before = bench.images();
     bench.with(false, |fs| {
         for number in [1, 2] {
             fs.store().changes().replace(NodeNumber(number), &bench.add_disk()).unwrap();

@@ -59,9 +59,11 @@ fn every_crash_goes_back_to_a_moment_since_the_last_fsync() {
     if setting("GFRFS_SIM_TRACE").is_some() && log::set_logger(&Trace).is_ok() {
         log::set_max_level(log::LevelFilter::Debug);
     }
-    let (first, cuts) =
-        (setting("GFRFS_SIM_SEED").unwrap_or(0), setting("GFRFS_SIM_CUTS").unwrap_or(5000));
-    let (mut counts, mut failed, mut seed) = (Counts::default(), Vec::new(), first);
+    let first = setting("GFRFS_SIM_SEED").unwrap_or(0);
+    let cuts = setting("GFRFS_SIM_CUTS").unwrap_or(5000);
+    let mut counts = Counts::default();
+    let mut failed = Vec::new();
+    let mut seed = first;
     while seed == first || counts.power_cuts < cuts && failed.len() < 10 {
         let ran = within_deadline(move || {
             run(seed, None, &mut counts);

@@ -65,7 +65,8 @@ impl Model {
 
     /// Renames, if POSIX allows it.
     pub fn rename(&mut self, from: Path, to: Path, rule: RenameRule) -> Option<()> {
-        let (source, target) = (self.find(from)?, self.find(to));
+        let source = self.find(from)?;
+        let target = self.find(to);
         let is_dir = |ino| self.files[&ino].is(libc::S_IFDIR);
         match (rule, target) {
             (RenameRule::NoReplace, Some(_)) | (RenameRule::Exchange, None) => return None,
@@ -117,7 +118,8 @@ pub fn list(fs: &Fs, dir: Ino) -> Result<Vec<(Vec<u8>, Attr)>> {
 /// Reads the files under `root`, by their stored numbers, and checks their links and parents.
 fn read_tree(fs: &Fs, root: Attr) -> Result<Files> {
     let base = root.ino.0 - Ino::ROOT.0;
-    let (mut files, mut unnamed_links) = (Files::new(), BTreeMap::new());
+    let mut files = Files::new();
+    let mut unnamed_links = BTreeMap::new();
     let mut waiting = vec![root];
     while let Some(Attr { ino, inode }) = waiting.pop() {
         if !inode.is_dir() {

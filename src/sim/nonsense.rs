@@ -54,7 +54,8 @@ fn exercise(fs: &Fs) -> usize {
         let entries = list(fs, dir);
         results.push(entries.is_ok());
         for (name, file) in entries.unwrap_or_default() {
-            let (ino, is_dir) = (file.ino, file.inode.is_dir());
+            let ino = file.ino;
+            let is_dir = file.inode.is_dir();
             dirs.extend(is_dir.then_some(ino));
             results.push(
                 is_dir
@@ -95,7 +96,8 @@ fn errors_after(spoil: impl FnOnce(&Bench) + Send + 'static) -> usize {
 
 /// Lets `edit` change the contents of a journal's records or of a pack, and checksums the result.
 pub fn forge(name: Name, stored: &[u8], edit: &mut dyn FnMut(&mut Vec<u8>)) -> Vec<u8> {
-    let (mut forged, id) = (Vec::new(), name.id);
+    let mut forged = Vec::new();
+    let id = name.id;
     if name.kind == Kind::Pack {
         let fields = [id.writer.epoch, id.writer.nonce, id.serial, 0].map(u64::to_le_bytes);
         let seed = checksum(0, fields.as_flattened());
@@ -108,7 +110,8 @@ pub fn forge(name: Name, stored: &[u8], edit: &mut dyn FnMut(&mut Vec<u8>)) -> V
         }
         return forged;
     }
-    let (seed, mut rest) = (checksum(0, id.to_string().as_bytes()), stored);
+    let seed = checksum(0, id.to_string().as_bytes());
+    let mut rest = stored;
     while let Some((len, after)) = rest.split_first_chunk() {
         let len = u32::from_le_bytes(*len) as usize;
         let mut body = after[..len].to_vec();
@@ -167,7 +170,8 @@ proptest! {
     #[test]
     fn forged_records_and_pages_never_panic(part in 0..6usize, at: Index, number in number(), grow: bool) {
         errors_after(move |bench| forge_all(bench, |index, bytes| {
-            let (at, new) = (at.index(bytes.len()), postcard::to_stdvec(&number).unwrap());
+            let at = at.index(bytes.len());
+            let new = postcard::to_stdvec(&number).unwrap();
             let end = bytes.len().min(at + if grow { 1 } else { new.len() });
             if index == part {
                 bytes.splice(at..end, new);

@@ -71,7 +71,8 @@ impl Run<'_> {
     }
 
     pub fn reshape(&mut self, mount: &Mount) {
-        let (layout, store) = (self.rng.usize(..LAYOUTS.len()), mount.fs.store());
+        let layout = self.rng.usize(..LAYOUTS.len());
+        let store = mount.fs.store();
         let (n, k, ..) = LAYOUTS[layout];
         if store.changes().is_under_way()
             || self.faults.is_overstretched()

@@ -54,7 +54,8 @@ impl Run<'_> {
     }
 
     fn remove(&mut self, mount: &Mount) {
-        let (numbers, survive) = (staying(mount), mount.fs.store().health(false).pool.survive);
+        let numbers = staying(mount);
+        let survive = mount.fs.store().health(false).pool.survive;
         if self.faults.allow_for(survive, numbers.len() - 1) {
             let change =
                 Change { remove: Vec::from_iter(self.rng.choice(numbers)), ..Change::default() };
@@ -71,7 +72,8 @@ impl Run<'_> {
     }
 
     fn choose_policy(&mut self, mount: &Mount) {
-        let (survive, nodes) = (self.rng.usize(1..3), staying(mount).len());
+        let survive = self.rng.usize(1..3);
+        let nodes = staying(mount).len();
         // Wider sets at msr have more strips than small disks can hold.
         let point = if nodes <= 6 && self.rng.bool() { Point::Msr } else { Point::Mbr };
         if !mount.fs.store().changes().is_under_way() && self.faults.allow_for(survive, nodes) {

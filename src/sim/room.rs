@@ -145,7 +145,8 @@ fn a_reshape_that_runs_out_of_room_waits_for_it() {
 
 #[test]
 fn space_levels_off_while_one_file_is_overwritten() {
-    let (bench, mut rng) = (Bench::new(SIX, ROOMY), fastrand::Rng::with_seed(1));
+    let bench = Bench::new(SIX, ROOMY);
+    let mut rng = fastrand::Rng::with_seed(1);
     bench.with(false, |fs| {
         let ino = fs
             .names()

@@ -73,8 +73,8 @@ pub fn tiny(rng: &mut Rng) -> Settings {
 
 pub fn run(seed: u64, lie: Option<Lie>, counts: &mut Counts) {
     let mut rng = Rng::with_seed(seed);
-    let (Start { policy, nodes, survive, has_equal_disks }, settings) =
-        (start(seed), tiny(&mut rng));
+    let Start { policy, nodes, survive, has_equal_disks } = start(seed);
+    let settings = tiny(&mut rng);
     // Only a pool that is filling up has a reason to rebalance.
     let capacity = if rng.u8(..if has_equal_disks { 5 } else { 2 }) == 0 {
         6 * settings.journal_bytes + rng.u64(300_000..500_000)
@@ -82,9 +82,10 @@ pub fn run(seed: u64, lie: Option<Lie>, counts: &mut Counts) {
         ROOMY
     };
     let world = World::new(rng.u64(..), nodes, capacity);
-    let (user, faults) =
-        (Arc::new(Mutex::new(User::new(rng.u64(..)))), Faults::new(survive, nodes));
-    let (deposed, reader) = (None, None);
+    let user = Arc::new(Mutex::new(User::new(rng.u64(..))));
+    let faults = Faults::new(survive, nodes);
+    let deposed = None;
+    let reader = None;
     let mut run = Run {
         world,
         rng,
@@ -180,7 +181,8 @@ impl Run<'_> {
             degraded = true;
         };
         let (overstretched, cramped, nested) = Default::default();
-        let (world, user) = (self.world.clone(), self.user.clone());
+        let world = self.world.clone();
+        let user = self.user.clone();
         let mount = Arc::new(Mount { world, process, fs, user, overstretched, cramped, nested });
         self.excuse(&mount);
         let found = mount.judge(Model::read(&mount.fs)).unwrap_or_else(|| {
@@ -225,7 +227,8 @@ impl Run<'_> {
             }
         };
         *self.world.hook.lock() = Some(Arc::new(hook));
-        let (steps, rounds) = (self.rng.u32(..80), 1 << self.rng.u8(1..6));
+        let steps = self.rng.u32(..80);
+        let rounds = 1 << self.rng.u8(1..6);
         for step in 0..steps + 60 {
             self.world.lock().events = 0;
             if step == steps {
@@ -288,7 +291,8 @@ impl Run<'_> {
         self.check_room();
         let state = &mut *self.world.lock();
         state.kill(process);
-        let (power, everywhere) = (self.rng.u8(..5) > 0, self.rng.u8(..4) > 0);
+        let power = self.rng.u8(..5) > 0;
+        let everywhere = self.rng.u8(..4) > 0;
         log::info!("crash, power cut {power}");
         *if power { &mut self.counts.power_cuts } else { &mut self.counts.kills } += 1;
         for disk in &mut state.disks {

@@ -42,9 +42,12 @@ fn user(fs: &Fs, name: &[u8], stop: &AtomicBool) -> Vec<u8> {
             .unwrap()
             .ino
     };
-    let (mut rng, mut ino, mut model) = (Rng::new(), make(), Vec::new());
+    let mut rng = Rng::new();
+    let mut ino = make();
+    let mut model = Vec::new();
     while !stop.load(Ordering::Relaxed) {
-        let (offset, len) = (rng.usize(..=model.len().min(150_000)), 1 << rng.u8(..17));
+        let offset = rng.usize(..=model.len().min(150_000));
+        let len = 1 << rng.u8(..17);
         match rng.u8(..100) {
             ..50 => {
                 let tag = rng.u8(..16) << 4;
@@ -82,8 +85,10 @@ fn vandal(fs: &Fs, world: &World, stop: &AtomicBool) {
     let mut rng = Rng::new();
     while !stop.load(Ordering::Relaxed) {
         let mut state = world.lock();
-        let (index, newcomer) = (rng.choice(members(&state)).unwrap(), state.disks.len());
-        let (choice, disk) = (rng.u8(..7), &mut state.disks[index]);
+        let index = rng.choice(members(&state)).unwrap();
+        let newcomer = state.disks.len();
+        let choice = rng.u8(..7);
+        let disk = &mut state.disks[index];
         match choice {
             0 => disk.load(Image::default()),
             1 => (0..5).for_each(|_| disk.rot(&Kind::ALL, &mut rng)),
@@ -146,8 +151,11 @@ fn threads_lose_nothing_and_never_deadlock() {
     let time = Duration::from_secs(setting("GFRFS_STRESS_SECONDS").unwrap_or(8));
     let ended = within_deadline(move || {
         let bench = Bench::new(SIX, ROOMY);
-        let (writer, reader) = (open(&bench.0, false), open(&bench.0, true));
-        let (fs, stop, began) = (&*writer.fs(), &AtomicBool::new(false), Instant::now());
+        let writer = open(&bench.0, false);
+        let reader = open(&bench.0, true);
+        let fs = &*writer.fs();
+        let stop = &AtomicBool::new(false);
+        let began = Instant::now();
         let models = scope(|threads| {
             let users =
                 [b"a", b"b", b"c"].map(|name| (name, threads.spawn(|| user(fs, name, stop))));

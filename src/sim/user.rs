@@ -44,7 +44,8 @@ fn agree<T>(allowed: bool, result: Result<T>) -> Result<Option<T>> {
 
 impl User {
     pub fn new(seed: u64) -> User {
-        let (rng, model) = (Rng::with_seed(seed), Model::new());
+        let rng = Rng::with_seed(seed);
+        let model = Model::new();
         let moments = [(Duration::ZERO, model.clone())].into();
         User { rng, model, moments, first: 0, open: None, highest: Ino::ROOT }
     }
@@ -131,14 +132,16 @@ impl User {
         let named = self.pick(S_IFREG).map(|ino| (ino, self.model.files[&ino].clone()));
         let open = self.open.clone().filter(|_| self.rng.u8(..3) == 0);
         let Some((ino, file)) = open.or(named) else { return Ok(()) };
-        let (offset, len) = (self.rng.usize(..=file.bytes.len()), self.rng.usize(..LONGEST_FILE));
+        let offset = self.rng.usize(..=file.bytes.len());
+        let len = self.rng.usize(..LONGEST_FILE);
         let expected = &file.bytes[offset..file.bytes.len().min(offset + len)];
         assert!(*fs.reader().read(ino, offset as u64, len)? == *expected, "{ino:?} reads wrong");
         Ok(())
     }
 
     fn write(&mut self, fs: &Fs, ino: Ino) -> Result<()> {
-        let (bytes, size) = (self.noise(LONGEST_FILE), self.model.files[&ino].bytes.len());
+        let bytes = self.noise(LONGEST_FILE);
+        let size = self.model.files[&ino].bytes.len();
         let offset = if self.rng.bool() { size } else { self.rng.usize(..size + 2000) };
         let offset = offset.min(LONGEST_FILE - bytes.len());
         fs.writer().write(ino, offset as u64, &bytes, Stamp { times: true, ..Stamp::default() })?;
@@ -151,7 +154,8 @@ impl User {
     /// Truncates, extends, or punches a hole.
     fn reshape_file(&mut self, fs: &Fs, ino: Ino) -> Result<()> {
         let size = self.model.files[&ino].bytes.len();
-        let (at, len) = (self.rng.usize(..size + 500), self.rng.usize(1..20_000));
+        let at = self.rng.usize(..size + 500);
+        let len = self.rng.usize(1..20_000);
         if self.rng.bool() {
             fs.attributes()
                 .change(ino, &Changes { size: Some(at as u64), ..Changes::default() })?;
@@ -165,7 +169,8 @@ impl User {
     }
 
     fn set_attribute(&mut self, fs: &Fs, ino: Ino) -> Result<()> {
-        let (name, value) = (format!("user.{}", self.rng.u8(..2)).into_bytes(), self.noise(5000));
+        let name = format!("user.{}", self.rng.u8(..2)).into_bytes();
+        let value = self.noise(5000);
         match self.rng.u8(..4) {
             0 => {
                 let mode = self.rng.u32(..0o1000);
@@ -227,10 +232,13 @@ impl User {
     }
 
     fn rename(&mut self, fs: &Fs) -> Result<()> {
-        let (from, to) = (self.path(), self.path());
-        let (from, to) = ((from.0, &from.1[..]), (to.0, &to.1[..]));
+        let from = self.path();
+        let to = self.path();
+        let from = (from.0, &from.1[..]);
+        let to = (to.0, &to.1[..]);
         let rules = [RenameRule::Replace, RenameRule::NoReplace, RenameRule::Exchange];
-        let (rule, mut after) = (rules[self.rng.usize(..3)], self.model.clone());
+        let rule = rules[self.rng.usize(..3)];
+        let mut after = self.model.clone();
         agree(after.rename(from, to, rule).is_some(), fs.names().rename(from, to, rule))?;
         self.model = after;
         Ok(())

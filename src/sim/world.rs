@@ -169,7 +169,9 @@ impl World {
         state.now += Duration::from_secs(1);
         state.processes.push(Process::default());
         let process = state.processes.len() - 1;
-        let (connecting, saving, loading) = (self.clone(), self.clone(), self.clone());
+        let connecting = self.clone();
+        let saving = self.clone();
+        let loading = self.clone();
         let setup = Setup {
             volume: VolumeId(1),
             sites: state.sites.clone(),

@@ -113,7 +113,8 @@ impl<'a> Moment<'a> {
 
     /// In a change of layout, the data that is recoded, of all.
     fn recoding(&self) -> Option<Work> {
-        let (members, total) = (self.members, self.summary.data);
+        let members = self.members;
+        let total = self.summary.data;
         let outdated: Vec<_> = members.sets().iter().filter(|set| set.is_outdated()).collect();
         let left: u64 = outdated.iter().map(|set| self.summary.contents(set.id()).data_bytes).sum();
         let recodes = members.membership().recodes();
@@ -123,7 +124,8 @@ impl<'a> Moment<'a> {
     }
 
     fn describe(&self, index: usize, member: &Member, usage: &NodeUsage<'a>) -> NodeHealth {
-        let (number, silent) = (member.number(), self.silent.contains(index));
+        let number = member.number();
+        let silent = self.silent.contains(index);
         let state = if silent || !self.members.in_use().contains(index) {
             NodeState::Offline
         } else if self.whole.contains(index) {
@@ -177,10 +179,12 @@ fn can_lose_domains(nodes: &[NodeHealth], margins: &[(Vec<NodeNumber>, usize)]) 
 pub fn health(core: &Core, repair: &Repair, silent: MemberSet, journal_rotten: bool) -> Health {
     core.cluster.note_absences();
     repair.observe(|copying, rebuild_sent| {
-        let (last_repair, last_scrub) = (core.journal.last_repair(), core.journal.last_scrub());
+        let last_repair = core.journal.last_repair();
+        let last_scrub = core.journal.last_scrub();
         let members = &*core.cluster.members();
         let summary = &core.catalog.summary(members);
-        let (capacity, whole) = (summary.capacity(members), summary.whole(members) - silent);
+        let capacity = summary.capacity(members);
+        let whole = summary.whole(members) - silent;
         let moment = Moment { members, summary, capacity, silent, whole };
         let nodes = members.iter().zip(&moment.capacity.nodes);
         let mut nodes: Vec<_> =

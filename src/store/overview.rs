@@ -78,7 +78,8 @@ fn transfers(members: &Members, summary: &Summary, catalog: &Catalog) -> Vec<Tra
     let mut transfers = BTreeMap::new();
     for set in members.sets().iter() {
         for one in set.moves() {
-            let (from, to) = (set.numbers()[one.position], one.to);
+            let from = set.numbers()[one.position];
+            let to = one.to;
             let sum =
                 transfers.entry((from, to)).or_insert(Transfer { from, to, done: 0, total: 0 });
             let receivers = members.numbered(to);
@@ -103,7 +104,8 @@ fn stranded(members: &Members, summary: &Summary) -> BTreeSet<NodeNumber> {
 }
 
 pub fn overview(members: &Members, summary: &Summary, catalog: &Catalog) -> Overview {
-    let (pool, last) = (members.pool(), members.last_pool());
+    let pool = members.pool();
+    let last = members.last_pool();
     let rooms = summary.capacity(members).rooms(pool);
     let each = |bytes: fn(&NodeRoom) -> u64| rooms.iter().map(bytes).collect::<Vec<_>>();
     let holds = |other: Pool| other.holds(&each(|room| room.usable));

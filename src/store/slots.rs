@@ -16,7 +16,8 @@ impl Slots<'_> {
 
     /// Returns the new slot's number.
     pub fn add(&self, slot_key: &SlotKey) -> Result<u32> {
-        let (mut keys, master) = (self.get()?, self.0.key().ok_or(Refusal::NotEncrypted)?);
+        let mut keys = self.get()?;
+        let master = self.0.key().ok_or(Refusal::NotEncrypted)?;
         if keys.slots.len() >= MAX_SLOTS {
             return Err(Refusal::TooManySlots { most: MAX_SLOTS }.into());
         }
@@ -44,7 +45,8 @@ impl Slots<'_> {
     /// Deletes all journals before the present one. Returns the nodes on which that cannot be done now.
     pub fn erase_old_copies(&self) -> Vec<NodeNumber> {
         let members = self.0.members();
-        let (targets, present) = (members.targets(members.voting()), members.settled_journal());
+        let targets = members.targets(members.voting());
+        let present = members.settled_journal();
         drop(members);
         let mut calls = self.0.io().calls();
         for (target, present) in targets.into_iter().zip(present.iter().copied().cycle()) {

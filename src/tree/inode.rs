@@ -36,8 +36,8 @@ impl From<SystemTime> for Time {
 
 impl From<Time> for SystemTime {
     fn from(time: Time) -> SystemTime {
-        let (epoch, seconds) =
-            (SystemTime::UNIX_EPOCH, Duration::from_secs(time.seconds.unsigned_abs()));
+        let epoch = SystemTime::UNIX_EPOCH;
+        let seconds = Duration::from_secs(time.seconds.unsigned_abs());
         let whole =
             if time.seconds < 0 { epoch.checked_sub(seconds) } else { epoch.checked_add(seconds) };
         whole

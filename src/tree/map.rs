@@ -135,7 +135,8 @@ impl Branch {
 
     /// Joins the children at `index` and `index + 1`.
     fn join(&mut self, index: usize) {
-        let (key, upper) = (self.keys.remove(index), self.children.remove(index + 1));
+        let key = self.keys.remove(index);
+        let upper = self.children.remove(index + 1);
         match (edit(&mut self.children[index]), &upper.body) {
             (Body::Leaf(lower), Body::Leaf(upper)) => lower.append(upper),
             (Body::Branch(lower), Body::Branch(upper)) => {

@@ -212,7 +212,8 @@ impl Tree {
                 Snapshot { name: name.clone(), created: *created, files: Files(load(*root)?) },
             );
         }
-        let (files, table) = (Files(load(roots.files)?), Table(load(roots.table)?));
+        let files = Files(load(roots.files)?);
+        let table = Table(load(roots.table)?);
         Ok(Tree { files, table, counters: roots.counters.checked()?, snapshots })
     }
 }

@@ -79,7 +79,9 @@ impl Loader {
         let mut added = Vec::new();
         // No page has id 0, so a zero byte starts the padding.
         while pack.first().is_some_and(|&byte| byte != 0) {
-            let (before, id, stored) = (pack.len(), take(&mut pack)?, take(&mut pack)?);
+            let before = pack.len();
+            let id = take(&mut pack)?;
+            let stored = take(&mut pack)?;
             let (slot, weight) = match stored {
                 Stored::Leaf(entries) => {
                     let page = Page::new(id, Body::Leaf(Leaf::decode(entries)?));

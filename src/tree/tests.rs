@@ -84,9 +84,11 @@ fn a_change_renumbers_only_the_pages_above_it() {
 #[test]
 fn extents_match_a_map_of_every_byte() {
     let mut rng = fastrand::Rng::with_seed(2);
-    let (mut files, ino) = (empty().files, Ino(5));
+    let mut files = empty().files;
+    let ino = Ino(5);
     let mut model = [None; 400];
-    let (mut address, mut end) = (0, 0);
+    let mut address = 0;
+    let mut end = 0;
     for _ in 0..3000 {
         let offset = if rng.bool() && end < 300 { end } else { rng.u64(..300) };
         let len = rng.u64(1..60);

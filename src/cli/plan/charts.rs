@@ -80,19 +80,23 @@ fn float(ratio: Ratio<usize>) -> f64 {
 
 /// The range of some values, with room below and more above.
 fn span(values: impl Iterator<Item = f64> + Clone) -> Range<f64> {
-    let (low, high) = (values.clone().fold(f64::INFINITY, f64::min), values.fold(0.0, f64::max));
+    let low = values.clone().fold(f64::INFINITY, f64::min);
+    let high = values.fold(0.0, f64::max);
     let room = (high - low).max(high / 4.0);
     (low - room * 0.12).max(0.0)..high + room * 0.2
 }
 
 pub(super) fn tradeoff(area: &Area, plan: &Plan) -> anyhow::Result<()> {
-    let (n, k, d) = (plan.layout.n(), plan.layout.k(), plan.layout.d());
+    let n = plan.layout.n();
+    let k = plan.layout.k();
+    let d = plan.layout.d();
     let title = format!("Storage against repair traffic for ({n},{k},{d})");
     let area = titled(area, &title, "As shares of the data. Lower and further left is better.")?;
     let corners = plan.tradeoffs.iter().flat_map(|tradeoff| &tradeoff.corners);
     let x = span(corners.clone().map(|corner| float(corner.gamma)));
     let y = span(corners.map(|corner| float(corner.alpha)));
-    let (right, top) = (x.end, y.end);
+    let right = x.end;
+    let top = y.end;
     let mut chart = axes(&area, ("Sent in one repair (γ)", x), ("Stored on each node (α)", y), 8)?;
 
     for (same, corners) in distinct(&plan.tradeoffs) {
@@ -118,7 +122,9 @@ pub(super) fn tradeoff(area: &Area, plan: &Plan) -> anyhow::Result<()> {
 
 pub(super) fn traffic(area: &Area, plan: &Plan) -> anyhow::Result<()> {
     let layout = &plan.layout;
-    let (n, chosen, d) = (layout.n(), layout.k(), layout.d());
+    let n = layout.n();
+    let chosen = layout.k();
+    let d = layout.d();
     let gamma = |scheme: Option<Scheme>, k| {
         d as f64 / scheme.map_or(blind_packets(k, d), |s| under(s, layout, k).packets()) as f64
     };

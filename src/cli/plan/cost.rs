@@ -33,7 +33,8 @@ impl Cost {
 
     /// The cost of blind repair with the layout's n, d and point.
     pub(super) fn blind(layout: &Layout, k: usize) -> Cost {
-        let (n, d) = (layout.n(), layout.d());
+        let n = layout.n();
+        let d = layout.d();
         match layout.point() {
             Point::Mbr => Cost::new(n - k.min(d), (n * d) as f64 / blind_packets(k, d) as f64, 1.0),
             Point::Msr => Cost::of(layout),

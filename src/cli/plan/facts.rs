@@ -79,7 +79,9 @@ fn fractions<S: Serializer>(corners: &[Corner], serializer: S) -> Result<S::Ok, 
 }
 
 fn alternatives(layout: &Layout, blind: bool, survives: usize) -> Vec<Alternative> {
-    let (n, k, d) = (layout.n(), layout.n() - survives, layout.d());
+    let n = layout.n();
+    let k = layout.n() - survives;
+    let d = layout.d();
     let mut alternatives = Vec::new();
     if !blind {
         let name = format!("({n},{k},{d}) blind {}", layout.point());
@@ -118,7 +120,10 @@ fn tradeoffs(layout: &Layout, best: &Layout) -> Vec<Tradeoff> {
 
 impl Plan {
     pub(super) fn new(layout: Layout, blind: bool) -> Plan {
-        let (n, k, d, point) = (layout.n(), layout.k(), layout.d(), layout.point());
+        let n = layout.n();
+        let k = layout.k();
+        let d = layout.d();
+        let point = layout.point();
         let has_graph = !blind && point == Point::Mbr;
         let graph = has_graph.then(|| Graph {
             groups: layout.groups().to_vec(),

@@ -47,8 +47,8 @@ fn ring(area: &Area, layout: &Layout, group: Group) -> anyhow::Result<()> {
         let family = (member / group.family_size() as f64).floor();
         let step = member + GAP * family - (group.family_size() - 1) as f64 / 2.0;
         let (sin, cos) = (TAU * step / steps).sin_cos();
-        let (x, y) =
-            (f64::from(width) / 2.0 + radius * sin, f64::from(height) / 2.0 - radius * cos);
+        let x = f64::from(width) / 2.0 + radius * sin;
+        let y = f64::from(height) / 2.0 - radius * cos;
         (x.round() as i32, y.round() as i32)
     };
     let centre = |position: usize| place((position - group.start) as f64, outer - node);
@@ -103,7 +103,9 @@ fn key(area: &Area, dashed: bool) -> anyhow::Result<()> {
 
 pub(super) fn draw(area: &Area, plan: &Plan) -> anyhow::Result<()> {
     let layout = &plan.layout;
-    let (n, k, d) = (layout.n(), layout.k(), layout.d());
+    let n = layout.n();
+    let k = layout.k();
+    let d = layout.d();
     let packets = count(layout.packets(), "data packet");
     let note = format!("{packets} in a stripe, {d} on each node. Colours mark families.");
     let area = titled(area, &format!("Repair graph of ({n},{k},{d}), {}", layout.scheme()), &note)?;

@@ -37,7 +37,9 @@ pub(super) fn group_summary(groups: &[usize]) -> String {
 
 /// The command that creates a volume with exactly this layout.
 pub(super) fn init_command(layout: &Layout) -> String {
-    let (n, k, d) = (layout.n(), layout.k(), layout.d());
+    let n = layout.n();
+    let k = layout.k();
+    let d = layout.d();
     let mut command = format!("gfrfs init VOLUME -n {n} -k {k} -d {d}");
     if layout.point() == Point::Msr {
         command += " --point msr";

@@ -29,7 +29,9 @@ fn share(losses: &Losses) -> String {
 }
 
 fn summary(plan: &Plan) -> String {
-    let (n, k, d) = (plan.layout.n(), plan.layout.k(), plan.layout.d());
+    let n = plan.layout.n();
+    let k = plan.layout.k();
+    let d = plan.layout.d();
     let Cost { survives, stored_per_byte, usable_share, sent_per_byte_lost } = plan.cost;
     let mut text = format!("{}: any {k} of {n} nodes hold all data\n\n", plan.name());
     let mut line = |label: &str, value: String| text += &format!("  {label:<10}{value}\n");
@@ -139,7 +141,8 @@ fn next_step(plan: &Plan) -> String {
         text += &wrap("", &format!("{refused}."));
     }
     if let Some(better) = &plan.better {
-        let (packets, usable) = (better.packets(), 100.0 / better.overhead());
+        let packets = better.packets();
+        let usable = 100.0 / better.overhead();
         text += &format!("Other groups give {packets} packets, which makes {usable:.1}% usable:\n");
         text += &format!("  {}\n", init_command(better));
     }

@@ -41,7 +41,8 @@ pub(super) static BIT_MATRICES: [u64; 256] = table!(256, 0, |a| {
     let mut matrix = 0;
     let mut cell = 0;
     while cell < 64 {
-        let (to, from) = (7 - cell / 8, cell % 8);
+        let to = 7 - cell / 8;
+        let from = cell % 8;
         matrix |= ((product(a as u8, 1 << from) >> to & 1) as u64) << cell;
         cell += 1;
     }

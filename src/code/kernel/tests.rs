@@ -31,7 +31,8 @@ fn multiples_are_added_at_every_length() {
     let mut rng = fastrand::Rng::with_seed(1);
     for kernel in available() {
         for length in 0..200 {
-            let (mut sum, input) = (random(&mut rng, length), random(&mut rng, length));
+            let mut sum = random(&mut rng, length);
+            let input = random(&mut rng, length);
             let factor = rng.u8(..);
             let expected: Vec<u8> = (0..length).map(|i| sum[i] ^ mul(factor, input[i])).collect();
             kernel.add_multiple(&mut sum, factor, &input);

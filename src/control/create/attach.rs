@@ -58,7 +58,8 @@ pub fn attach(
         key_file.is_some() || earlier.as_ref().is_some_and(Volume::is_encrypted);
     volume.keyring = keyring(key_file, false);
     let settings = Settings { read_only: true, given_sites_only: true, ..Settings::default() };
-    let (mut first, mut unusable) = (None, String::new());
+    let mut first = None;
+    let mut unusable = String::new();
     for (location, found) in
         locations.iter().zip(store::identify(&volume.setup(settings.clone()), &locations))
     {
@@ -98,7 +99,8 @@ pub fn attach(
     }
 
     let fs = open(&mut volume, &settings)?;
-    let (health, mut sites) = (fs.store().health(false), fs.store().sites());
+    let health = fs.store().health(false);
+    let mut sites = fs.store().sites();
     let mut taken: Vec<Location> = sites.iter().filter_map(|site| site.location.clone()).collect();
     for site in sites.iter_mut().filter(|site| site.location.is_none()) {
         // Any other place may hold the original of which these nodes are a copy, or the other side

@@ -95,7 +95,8 @@ pub fn init(dir: &Path, recipe: Recipe) -> Result<Volume> {
     let make = || -> Result<Volume> {
         let unwritable = || format!("cannot write in {:?}", volume.dir);
         unfinished.begin().with_context(unwritable)?;
-        let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
+        let uid = rustix::process::getuid().as_raw();
+        let gid = rustix::process::getgid().as_raw();
         let fs = Fs::create(setup, policy, uid, gid)?;
         fs.close()?;
         let mut volume = volume.clone();

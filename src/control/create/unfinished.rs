@@ -84,7 +84,8 @@ impl Unfinished {
 
     /// `setup`, with nodes that look empty where they hold only what an earlier try left.
     pub fn reusing_leftovers(self: &Arc<Self>, setup: Setup) -> Setup {
-        let (unfinished, connect) = (self.clone(), setup.connect.clone());
+        let unfinished = self.clone();
+        let connect = setup.connect.clone();
         Setup {
             // `init` writes volume.json itself, as its last step.
             save: Arc::new(|_, _| Ok(())),

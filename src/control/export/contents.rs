@@ -25,7 +25,8 @@ fn steps(range: Range<u64>, step: u64) -> impl Iterator<Item = (u64, u64)> {
 
 /// Returns the bytes that were unreadable, which become zeros.
 pub fn copy(moment: &mut Moment, attr: &Attr, file: &File, advance: Advance) -> Result<u64> {
-    let (mut at, mut lost) = (0, 0);
+    let mut at = 0;
+    let mut lost = 0;
     while let Some(data) = moment.next_data(attr.ino, at)? {
         at = data.end;
         lost += copy_range(moment, attr, file, data, STEP, advance)?;
@@ -78,7 +79,8 @@ pub fn are_same(moment: &mut Moment, attr: &Attr, entry: &Entry, found: &Stat) -
 }
 
 fn has_same_bytes(moment: &mut Moment, attr: &Attr, file: &File) -> Result<bool> {
-    let (mut at, size) = (0, attr.inode.size);
+    let mut at = 0;
+    let size = attr.inode.size;
     loop {
         // Only what is a hole on both sides is passed over.
         let ours = moment.next_data(attr.ino, at)?.map_or(size, |data| data.start);

@@ -93,7 +93,8 @@ impl Entry {
 
     /// Takes a name that must be free, by the safest way that the filesystem has.
     pub fn rename(&self, to: &Entry) -> Result<()> {
-        let (from, dir) = (&self.name, &self.dir);
+        let from = &self.name;
+        let dir = &self.dir;
         match fs::renameat_with(dir, from, dir, &to.name, fs::RenameFlags::NOREPLACE) {
             Err(Errno::INVAL | Errno::NOSYS | Errno::OPNOTSUPP) => {}
             renamed => return Ok(renamed?),
@@ -131,9 +132,11 @@ impl Entry {
 
     /// Sets all that can be set, and returns the first error.
     pub fn set_attributes(&self, volume: &Fs, Attr { ino, inode }: &Attr) -> Result<()> {
-        let (dir, name) = (&self.dir, &self.name);
+        let dir = &self.dir;
+        let name = &self.name;
         let id = |id: u32| Some(id).filter(|&id| id != u32::MAX);
-        let (uid, gid) = (id(inode.uid).map(Uid::from_raw), id(inode.gid).map(Gid::from_raw));
+        let uid = id(inode.uid).map(Uid::from_raw);
+        let gid = id(inode.gid).map(Gid::from_raw);
         let owner = fs::chownat(dir, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW);
         // Like cp, an ordinary user gets files of their own, which must then not be set-id.
         let mode = inode.mode & if owner.is_ok() { 0o7777 } else { 0o1777 };

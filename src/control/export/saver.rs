@@ -93,7 +93,9 @@ impl<'a> Saver<'a> {
             self.done.files += 1;
             return Ok(());
         }
-        let (dir, name, inode) = (&entry.dir, &entry.name, &attr.inode);
+        let dir = &entry.dir;
+        let name = &entry.name;
+        let inode = &attr.inode;
         match inode.kind() {
             FileKind::File => return self.write(entry, attr),
             FileKind::Symlink => {

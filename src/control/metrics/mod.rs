@@ -112,7 +112,8 @@ async fn accept_once_free(address: SocketAddr, latest: Arc<Latest>) {
 }
 
 async fn accept(listener: tokio::net::TcpListener, latest: Arc<Latest>) {
-    let (places, mut failing) = (Arc::new(Semaphore::new(MAX_CONNECTIONS)), false);
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let mut failing = false;
     while let Ok(place) = places.clone().acquire_owned().await {
         let stream = match listener.accept().await {
             Ok((stream, _)) => stream,

@@ -139,15 +139,16 @@ impl Committer {
     fn cut(&self, progress: &mut Progress, mut state: Locked, new_journal: bool) -> Result<Cut> {
         progress.gap = true;
         let (mut changes, tail) = state.cut(new_journal, self.inline_limit());
-        let (operations, sealed) =
-            (state.operations(), Vec::from_iter(state.log().sealed().cloned()));
+        let operations = state.operations();
+        let sealed = Vec::from_iter(state.log().sealed().cloned());
         drop(state);
         let mut stored = Vec::new();
         for sealed in sealed {
             let segment = *sealed.send()?.info();
             stored.push((sealed, segment));
         }
-        let (short, mut state) = (self.short_segment(), self.state.lock());
+        let short = self.short_segment();
+        let mut state = self.state.lock();
         changes.table.extend(state.enter(&stored, short));
         Ok(Cut { commit: Commit { changes, tail }, table: state.tree().table.clone(), operations })
     }
@@ -166,7 +167,8 @@ impl Committer {
         let now = self.now();
         let Some(mut progress) = self.progress.try_lock() else { return Ok(()) };
         let state = self.state.lock();
-        let (operations, dirty_since) = (state.operations(), state.dirty_since());
+        let operations = state.operations();
+        let dirty_since = state.dirty_since();
         let backlog = state.tree().pending() as u64 > self.journal.limit() / 4;
         drop(state);
         let has_waited = dirty_since.is_none_or(|since| since + COMMIT_AFTER <= now);
@@ -190,8 +192,8 @@ impl Committer {
         if state.log().open_len() > self.inline_limit() {
             state.seal();
         }
-        let (frozen, sealed) =
-            (state.tree().clone(), Vec::from_iter(state.log().sealed().cloned()));
+        let frozen = state.tree().clone();
+        let sealed = Vec::from_iter(state.log().sealed().cloned());
         drop(state);
         let mut written = packs.repack(&frozen)?;
         drop(frozen);
@@ -256,7 +258,9 @@ impl Committer {
     pub fn follow(&self) -> Result<bool> {
         let _alone = self.progress.lock();
         let News::Commits(payloads) = self.journal.news() else { return Ok(false) };
-        let (commits, mut state, mut table_changed) = (payloads.concat(), self.state.lock(), false);
+        let commits = payloads.concat();
+        let mut state = self.state.lock();
+        let mut table_changed = false;
         let mut rest = &commits[..];
         while !rest.is_empty() {
             let Commit { changes, tail } = take(&mut rest)?;

@@ -40,7 +40,8 @@ pub struct Packs {
 
 /// Each page of `tree` once, but for those that are `known` and the ones below them.
 fn pages(tree: &Tree, known: impl Fn(PageId) -> bool) -> Vec<&Page> {
-    let (mut seen, mut pages) = (HashSet::new(), Vec::new());
+    let mut seen = HashSet::new();
+    let mut pages = Vec::new();
     tree.walk(|page| {
         if known(page.id()) || seen.contains(&page.id()) {
             return false;
@@ -77,7 +78,9 @@ impl Packs {
 
     /// Writes `pages` as new packs: all of them, or none. Returns their weight.
     fn write(&mut self, pages: &[&Page]) -> Result<usize> {
-        let (mut written, mut bytes, mut listed) = (Vec::new(), Vec::new(), Vec::new());
+        let mut written = Vec::new();
+        let mut bytes = Vec::new();
+        let mut listed = Vec::new();
         for (index, page) in pages.iter().enumerate() {
             page.encode(&mut bytes);
             listed.push((page.id(), page.weight()));

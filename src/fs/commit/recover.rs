@@ -23,18 +23,21 @@ pub fn recover(data: &Arc<Data>, objects: Vec<Pin>, mut journal: &[u8]) -> Resul
     let start: Start = take(&mut journal)?;
     let reader = data.clone();
     let loaded = parallel(&**data.runtime(), 4, objects, move |pack| -> Result<_> {
-        let (mut bytes, mut loader) = (Buffer::new(pack.info().len as usize), Loader::default());
+        let mut bytes = Buffer::new(pack.info().len as usize);
+        let mut loader = Loader::default();
         reader.read(&pack, 0, &mut bytes, Reach::Exact)?;
         Ok((loader.add(&bytes)?, loader, pack))
     });
-    let (mut loader, mut packs) = (Loader::default(), Packs::new(data.clone(), start.next_page));
+    let mut loader = Loader::default();
+    let mut packs = Packs::new(data.clone(), start.next_page);
     for result in loaded {
         let (pages, part, pack) = result?;
         loader.absorb(part);
         packs.add(pack, &pages);
     }
     loader.check_next(start.next_page)?;
-    let (mut tree, mut tail) = (Tree::load(&start.roots, loader)?, Tail::default());
+    let mut tree = Tree::load(&start.roots, loader)?;
+    let mut tail = Tail::default();
     tail.extend(start.tail)?;
     let replayed = !journal.is_empty();
     while !journal.is_empty() {

@@ -150,7 +150,8 @@ impl Cleaner {
         if effort != Effort::DropDead {
             pass.lost = self.data.lost_objects();
         }
-        let (usage, short) = (self.scan(pass)?, self.committer.short_segment());
+        let usage = self.scan(pass)?;
+        let short = self.committer.short_segment();
         let weights = self.weigh(pass, &usage);
         let candidate = |(Usage { segment, live, .. }, weight): (&Usage, u64)| Candidate {
             len: segment.info().stored_len(),
@@ -174,7 +175,8 @@ impl Cleaner {
         let mut take = |indexes: &[usize]| {
             Vec::from_iter(indexes.iter().filter_map(|&index| usage[index].take()))
         };
-        let (dead, victims) = (take(&choice.drop), take(&choice.rewrite));
+        let dead = take(&choice.drop);
+        let victims = take(&choice.rewrite);
         drop(usage);
         let old = dead.into_iter().map(|usage| (usage.segment, usage.spans)).collect();
         self.committer.swap(Swap { old, ..Swap::default() })?;
@@ -191,7 +193,8 @@ impl Cleaner {
     /// Rewrites `victims` for a bounded time, and returns how many it has freed.
     fn rewrite(&self, pass: &mut Pass, victims: Vec<Usage>) -> Result<usize> {
         let until = self.now() + LEAST_REST.max(10 * pass.scan_took);
-        let (mut rewriter, mut moved) = (Rewriter::new(&self.data, &self.committer), 0);
+        let mut rewriter = Rewriter::new(&self.data, &self.committer);
+        let mut moved = 0;
         for usage in victims {
             // Half a copy frees nothing, so none is begun without room for all of it.
             let fits = |rewriter: &Rewriter| {
@@ -228,7 +231,8 @@ impl Cleaner {
         else {
             return Ok(false);
         };
-        let (garbage, rested) = (self.state.lock().garbage(), self.now() - pass.ended);
+        let garbage = self.state.lock().garbage();
+        let rested = self.now() - pass.ended;
         let much = garbage > (pass.stored / 8).max(2 * self.data.segment_capacity());
         let recoding = self.data.is_recoding();
         let due = if much || pass.unfinished {

@@ -40,7 +40,8 @@ impl<'a> Rewriter<'a> {
         for span in &usage.live {
             self.data.prefetch(&usage.segment, span.offset..span.offset + span.len());
         }
-        let (mut bytes, mut at) = (vec![0; usage.live_bytes as usize], 0);
+        let mut bytes = vec![0; usage.live_bytes as usize];
+        let mut at = 0;
         for span in &usage.live {
             let part = &mut bytes[at..][..span.len() as usize];
             self.data.read(&usage.segment, span.offset, part, Reach::Stream)?;

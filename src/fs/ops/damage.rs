@@ -17,8 +17,8 @@ fn addresses(
     for span in tree.table.spans(0) {
         let span = span?;
         for range in unreadable.get(&span.segment).into_iter().flatten() {
-            let (start, end) =
-                (range.start.max(span.offset), range.end.min(span.offset + span.len()));
+            let start = range.start.max(span.offset);
+            let end = range.end.min(span.offset + span.len());
             if start < end {
                 lost.push(
                     span.addresses.start + (start - span.offset)
@@ -40,7 +40,8 @@ fn name_damaged(
         lost.get(lost.partition_point(|l| l.end <= range.start))
             .is_some_and(|l| l.start < range.end)
     };
-    let (mut dirs, mut seen) = (vec![(Ino::ROOT, prefix)], HashSet::new());
+    let mut dirs = vec![(Ino::ROOT, prefix)];
+    let mut seen = HashSet::new();
     while let Some((dir, prefix)) = dirs.pop() {
         for entry in files.entries(dir, 0) {
             let Entry { name, ino, .. } = entry?;
@@ -65,7 +66,8 @@ pub fn damaged_files(
     tree: &Tree,
     unreadable: &HashMap<ObjectId, Vec<Range<u64>>>,
 ) -> Result<Vec<Vec<u8>>> {
-    let (lost, mut damaged) = (addresses(tree, unreadable)?, Vec::new());
+    let lost = addresses(tree, unreadable)?;
+    let mut damaged = Vec::new();
     if !lost.is_empty() {
         name_damaged(&tree.files, Vec::new(), &lost, &mut damaged)?;
         for snapshot in tree.snapshots().values() {

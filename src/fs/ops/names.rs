@@ -225,7 +225,8 @@ impl Names<'_> {
         if dir == Ino::SNAPSHOTS {
             return list_snapshots(state.tree(), after, take);
         }
-        let (view, mut taken) = (View::of(state.tree(), dir)?, Vec::new());
+        let view = View::of(state.tree(), dir)?;
+        let mut taken = Vec::new();
         for entry in view.files.entries(view.ino, after) {
             let Entry { name, ino, cookie } = entry?;
             if !take(Listed { name, cookie, attr: view.attr(ino)? }) {
@@ -315,7 +316,8 @@ impl Names<'_> {
             }
             _ => {}
         }
-        let (mut left, mut arrived) = (i32::from(moved.is_dir()), i32::from(moved.is_dir()));
+        let mut left = i32::from(moved.is_dir());
+        let mut arrived = i32::from(moved.is_dir());
         if let Some(target) = target {
             let other = state.inode(target.ino)?;
             arrived -= i32::from(other.is_dir());

@@ -115,7 +115,8 @@ impl Reader {
             _ => return Err(Error::Invalid),
         }
         let range = offset.min(inode.size)..wanted.end.min(inode.size);
-        let (mut runs, mut later) = (Vec::new(), Vec::new());
+        let mut runs = Vec::new();
+        let mut later = Vec::new();
         for extent in view.files.extents_in(view.ino, &range)? {
             let reach = match &ahead {
                 Some(_) if extent.len >= LONG_EXTENT => Reach::Stream,

@@ -68,7 +68,8 @@ impl Snapshots<'_> {
         let tree = self.0.lock().tree().clone();
         let all = live_bytes(&tree, None)?;
         let describe = |(&id, snapshot): (_, &Snapshot)| {
-            let (name, created) = (snapshot.name.clone(), snapshot.created.seconds);
+            let name = snapshot.name.clone();
+            let created = snapshot.created.seconds;
             Ok(SnapshotInfo { name, created, unique_bytes: all - live_bytes(&tree, Some(id))? })
         };
         tree.snapshots().iter().map(describe).collect()

@@ -162,7 +162,8 @@ impl Admission {
     /// The volume's size, and what can still be written, in bytes of files.
     /// Others' files on the same disks count as neither used nor free.
     pub fn space(&self) -> Space {
-        let (state, reclaimable) = (self.state.lock(), self.cleaner.reclaimable());
+        let state = self.state.lock();
+        let reclaimable = self.cleaner.reclaimable();
         let space = self.data.space();
         let cleaned =
             self.data.free_after(&reclaimable.cleanable).saturating_sub(state.log().waiting());

@@ -82,7 +82,8 @@ mod tests {
     #[test]
     fn memory_is_counted_until_the_last_of_it_is_sent() {
         let _context = crate::node::net::runtime().unwrap().enter();
-        let (budget, progress) = (Budget::new(8, 4), Progress::default());
+        let budget = Budget::new(8, 4);
+        let progress = Progress::default();
         let reserve = |bytes| budget.reserve(bytes, &progress).now_or_never().map(Result::unwrap);
         let small: Vec<Permit> = std::iter::from_fn(|| reserve(1)).take(9).collect();
         assert_eq!(small.len(), 4);

@@ -146,7 +146,8 @@ impl Peer {
     /// No call does harm when it is repeated, so a request whose connection broke is sent again.
     async fn exchange(&self, call: &Call) -> Result<Response> {
         self.active.store(true, Ordering::Relaxed);
-        let (url, mut resends) = (format!("{}v{VERSION}/{}", self.base, call.path), 0);
+        let url = format!("{}v{VERSION}/{}", self.base, call.path);
+        let mut resends = 0;
         let len: usize = call.body.iter().map(Bytes::len).sum();
         loop {
             let mut request = self.client.request(call.method.clone(), &url);
@@ -253,12 +254,14 @@ impl Remote {
     where
         T: DeserializeOwned + Send + 'static,
     {
-        let (peer, ticks) = (self.peer.clone(), progress.clone());
+        let peer = self.peer.clone();
+        let ticks = progress.clone();
         net::wait(progress, async move { peer.value(call, &ticks).await })
     }
 
     fn data(&self, call: Call, most: u64, progress: &Progress) -> Result<Bytes> {
-        let (peer, ticks) = (self.peer.clone(), progress.clone());
+        let peer = self.peer.clone();
+        let ticks = progress.clone();
         net::wait(progress, async move { peer.data(call, most, &ticks).await })
     }
 
@@ -343,7 +346,9 @@ impl Node for Remote {
     }
 
     fn share(&self, name: Name, share: &Share, progress: &Progress) -> Result<(Vec<Bytes>, u64)> {
-        let (peer, share, ticks) = (self.peer.clone(), share.clone(), progress.clone());
+        let peer = self.peer.clone();
+        let share = share.clone();
+        let ticks = progress.clone();
         let bytes = net::wait(progress, async move { peer.share(name, &share, &ticks).await })?;
         let sent = bytes.len() as u64;
         Ok((vec![bytes], sent))

@@ -78,7 +78,8 @@ impl Lease {
 
     /// Waits for another session's lease to run out, unless that session shows a sign of life.
     pub async fn outlast(&self, session: Session, progress: &Progress) -> Result<()> {
-        let (start, mut first) = (Instant::now(), None);
+        let start = Instant::now();
+        let mut first = None;
         while let Some(rival) = self.rival(session) {
             let seen = (rival.session, rival.renewals);
             if start.elapsed() >= STRAGGLERS && *first.get_or_insert(seen) != seen {
@@ -95,7 +96,8 @@ impl Lease {
         if self.rival(session).is_some() {
             return Err(Error::Busy);
         }
-        let (lease, gate) = (self.clone(), self.gate.clone().write_owned().await);
+        let lease = self.clone();
+        let gate = self.gate.clone().write_owned().await;
         blocking(permit, move || lease.grant(session, &gate)).await
     }
 
@@ -129,7 +131,8 @@ impl Lease {
         permit: Permit,
         change: impl FnOnce(&Directory) -> Result<()> + Send + 'static,
     ) -> Result<()> {
-        let (directory, gate) = (self.directory.clone(), self.gate.clone().read_owned().await);
+        let directory = self.directory.clone();
+        let gate = self.gate.clone().read_owned().await;
         self.check(session)?;
         let run = move || {
             let _gate = gate;
@@ -149,7 +152,8 @@ mod tests {
     #[test]
     fn a_dead_writers_last_request_is_no_sign_of_life() {
         let runtime = crate::node::net::runtime().unwrap();
-        let (_context, progress) = (runtime.enter(), Progress::default());
+        let _context = runtime.enter();
+        let progress = Progress::default();
         let lease = Lease::new(Directory::new("unused".into()), Duration::from_secs(10));
         *lease.holder.lock() = Some(Holder { session: 1, left: lease.term, renewals: 0 });
         let mut waiting = Box::pin(lease.outlast(2, &progress));

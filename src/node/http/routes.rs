@@ -87,7 +87,8 @@ fn share_cost(share: &Share) -> Result<u64> {
 impl Call {
     pub async fn run(self, request: Request<Incoming>) -> Result<Reply> {
         let (head, body) = request.into_parts();
-        let (service, progress) = (&self.service, self.progress.clone());
+        let service = &self.service;
+        let progress = self.progress.clone();
         let path: Vec<&str> = head.uri.path().split('/').skip(2).collect();
         match (head.method.as_str(), &path[..]) {
             ("GET", ["probe"]) => {
@@ -140,7 +141,8 @@ impl Call {
         uri: &Uri,
         body: Incoming,
     ) -> Result<Reply> {
-        let (progress, offset) = (self.progress.clone(), parameter(uri, "offset")?.unwrap_or(0));
+        let progress = self.progress.clone();
+        let offset = parameter(uri, "offset")?.unwrap_or(0);
         match (method, action) {
             ("GET", []) => {
                 let len = parameter(uri, "length")?.unwrap_or(MAX_OBJECT).min(MAX_OBJECT + 1);
@@ -268,8 +270,8 @@ impl Call {
     async fn ask(&self, helper: &Location, name: Name, share: &Share) -> Result<Bytes> {
         let Location::Http(url) = helper else { return Err(Error::Unsupported) };
         let Service { token, trust, .. } = &*self.service;
-        let (peer, progress) =
-            (Peer::new(url, token.clone(), || Ok(trust.clone()))?, Progress::default());
+        let peer = Peer::new(url, token.clone(), || Ok(trust.clone()))?;
+        let progress = Progress::default();
         match net::watch(HELPER_SILENCE, &progress, peer.share(name, share, &progress)).await {
             Err(error) if !matches!(error, Error::NotFound | Error::Damaged) => {
                 Err(Error::Io(format!("its helper {helper}: {error}")))

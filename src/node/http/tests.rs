@@ -38,7 +38,8 @@ impl Rig {
 
     fn serve(root: &tempfile::TempDir, listen: String) -> Server {
         let access = Access { token_file: Some(root.path().join("token")), ..Access::default() };
-        let (directory, lease) = (root.path().join("node"), Duration::from_secs(2));
+        let directory = root.path().join("node");
+        let lease = Duration::from_secs(2);
         Server::start(ServerOptions { directory, listen, access, tls: None, lease, stall: STALL })
             .unwrap()
     }
@@ -90,8 +91,8 @@ impl Rig {
         let headers = format!(
             "{AUTHORIZED}\r\nGfrfs-Session: 7\r\nContent-Length: 4\r\nExpect: 100-continue"
         );
-        let (mut stream, mut answer) =
-            (self.open(&format!("PUT /v1/{name}"), &headers, ""), [0; 25]);
+        let mut stream = self.open(&format!("PUT /v1/{name}"), &headers, "");
+        let mut answer = [0; 25];
         stream.read_exact(&mut answer).unwrap();
         assert_eq!(&answer, GO_ON);
         stream.write_all(b"ab").unwrap();
@@ -128,14 +129,17 @@ fn impostor(response: String) -> Location {
 
 #[test]
 fn a_served_directory_is_an_ordinary_node() {
-    let (rig, progress) = (Rig::new(), &Progress::default());
+    let rig = Rig::new();
+    let progress = &Progress::default();
     assert_eq!(rig.client().probe().unwrap().contents, Contents::Empty);
     assert_eq!(rig.client().lock(), Err(Error::NotFound));
     assert!(!rig.directory().exists());
 
-    let (node, local) = (rig.writer(), Directory::new(rig.directory()));
-    let (segment, journal, data) =
-        (name(Kind::Segment, 1), name(Kind::Journal, 1), strip(3 << 20, 5));
+    let node = rig.writer();
+    let local = Directory::new(rig.directory());
+    let segment = name(Kind::Segment, 1);
+    let journal = name(Kind::Journal, 1);
+    let data = strip(3 << 20, 5);
     node.put(segment, &[data.slice(..1000), Bytes::new(), data.slice(1000..)], progress).unwrap();
     node.put(journal, &["\n\nab".into()], progress).unwrap();
     node.append(journal, 4, "cd".into(), progress).unwrap();
@@ -161,8 +165,10 @@ fn a_served_directory_is_an_ordinary_node() {
 
 #[test]
 fn a_live_writer_keeps_its_lease_and_a_dead_one_loses_it() {
-    let (rig, progress) = (Rig::new(), &Progress::default());
-    let (first, second) = (rig.writer(), rig.client());
+    let rig = Rig::new();
+    let progress = &Progress::default();
+    let first = rig.writer();
+    let second = rig.client();
     std::thread::sleep(Duration::from_secs(3));
     assert_eq!(second.lock(), Err(Error::Busy));
     assert_eq!(second.await_lock(progress), Err(Error::Busy));
@@ -183,8 +189,10 @@ fn a_live_writer_keeps_its_lease_and_a_dead_one_loses_it() {
 
 #[test]
 fn an_upload_that_outlives_its_lease_is_not_stored() {
-    let (rig, progress) = (Rig::new(), &Progress::default());
-    let (next, pack) = (rig.client(), name(Kind::Pack, 1));
+    let rig = Rig::new();
+    let progress = &Progress::default();
+    let next = rig.client();
+    let pack = name(Kind::Pack, 1);
     next.create(IDENTITY).unwrap();
     assert!(rig.ask("POST /v1/lock", "").contains(r#"{"Ok":2000}"#));
     assert!(rig.ask("POST /v1/promise", r#"{"epoch":1,"nonce":1}"#).contains(r#"{"Ok":null}"#));
@@ -203,7 +211,8 @@ fn an_upload_that_outlives_its_lease_is_not_stored() {
 fn a_restart_costs_the_lease_and_nothing_else() {
     let rig = Rig::new();
     let node = rig.writer();
-    let (directory, address) = (rig.directory(), rig.server.address);
+    let directory = rig.directory();
+    let address = rig.server.address;
     let Rig { server, root } = rig;
     drop(server);
     assert!(matches!(node.probe(), Err(Error::Unreachable(_))));
@@ -216,8 +225,10 @@ fn a_restart_costs_the_lease_and_nothing_else() {
 
 #[test]
 fn a_newcomer_pulls_checked_shares_or_says_why_not() {
-    let ([one, two, own], progress) = ([(); 3].map(|()| Rig::new()), &Progress::default());
-    let (segment, newcomer) = (name(Kind::Segment, 1), own.writer());
+    let [one, two, own] = [(); 3].map(|()| Rig::new());
+    let progress = &Progress::default();
+    let segment = name(Kind::Segment, 1);
+    let newcomer = own.writer();
     one.writer().put(segment, &[strip(8192, 10), strip(8192, 20)], progress).unwrap();
     two.writer().put(segment, &[strip(8192, 30)], progress).unwrap();
     let share = |range| Share { ranges: vec![range], mix: None };
@@ -257,7 +268,8 @@ fn only_the_token_opens_the_server_however_its_file_was_saved() {
 #[test]
 fn malformed_and_oversized_requests_are_refused() {
     let rig = Rig::new();
-    let (node, pack) = (rig.writer(), name(Kind::Pack, 1));
+    let node = rig.writer();
+    let pack = name(Kind::Pack, 1);
     node.put(pack, &[strip(4096, 1)], &Progress::default()).unwrap();
     let max = u64::MAX;
     let many = vec![r#"{"start":0,"end":1}"#; 20_000].join(",");
@@ -300,8 +312,11 @@ fn malformed_and_oversized_requests_are_refused() {
 
 #[test]
 fn a_client_that_stalls_is_dropped_and_holds_nobody_up() {
-    let (rig, progress) = (Rig::new(), &Progress::default());
-    let (node, pack, len) = (rig.writer(), name(Kind::Pack, 1), 32 << 20);
+    let rig = Rig::new();
+    let progress = &Progress::default();
+    let node = rig.writer();
+    let pack = name(Kind::Pack, 1);
+    let len = 32 << 20;
     node.put(pack, &[vec![0; len].into()], progress).unwrap();
     let mut headless = TcpStream::connect(rig.server.address).unwrap();
     headless.set_read_timeout(Some(10 * STALL)).unwrap();

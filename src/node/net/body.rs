@@ -49,7 +49,8 @@ pub async fn fill(
 ) -> Result<Bytes> {
     let wrong = || Error::Unreachable(format!("a body did not have its stated {len} bytes"));
     let mut chunks = std::pin::pin!(chunks);
-    let (mut buffer, mut at) = (Buffer::new(len as usize), 0);
+    let mut buffer = Buffer::new(len as usize);
+    let mut at = 0;
     while let Some(chunk) = chunks.next().await.transpose()? {
         buffer.get_mut(at..at + chunk.len()).ok_or_else(wrong)?.copy_from_slice(&chunk);
         at += chunk.len();

@@ -42,7 +42,8 @@ pub fn wait<T: Send + 'static>(
     progress: &Progress,
     call: impl Future<Output = Result<T>> + Send + 'static,
 ) -> Result<T> {
-    let (progress, (sender, answer)) = (progress.clone(), mpsc::sync_channel(1));
+    let progress = progress.clone();
+    let (sender, answer) = mpsc::sync_channel(1);
     runtime()?.spawn(async move { sender.send(watch(SILENCE, &progress, call).await).is_ok() });
     answer.recv().unwrap_or_else(|_| Err(Error::Io("its call panicked".into())))
 }
@@ -56,7 +57,8 @@ pub async fn watch<T>(
 ) -> Result<T> {
     const STEPS: u32 = 12;
     let mut call = std::pin::pin!(call);
-    let (mut seen, mut quiet) = (progress.ticks(), 0);
+    let mut seen = progress.ticks();
+    let mut quiet = 0;
     while quiet < STEPS {
         if let Ok(result) = tokio::time::timeout(limit / STEPS, &mut call).await {
             return result;
@@ -79,7 +81,8 @@ pub enum Route {
 pub fn client(trust: &Trust, route: Route) -> Result<reqwest::Client> {
     static CLIENTS: LazyLock<Mutex<HashMap<(Trust, Route), reqwest::Client>>> =
         LazyLock::new(Mutex::default);
-    let (mut clients, key) = (CLIENTS.lock(), (trust.clone(), route));
+    let mut clients = CLIENTS.lock();
+    let key = (trust.clone(), route);
     if let Some(client) = clients.get(&key) {
         return Ok(client.clone());
     }

@@ -15,7 +15,8 @@ pub fn key(id: ObjectId, offset: u64) -> String {
 /// The journal and the offset of a record's key.
 pub fn parse(text: &str) -> Option<(ObjectId, u64)> {
     let mut parts = text.split('/').skip(1);
-    let (id, offset) = (parts.next()?.parse().ok()?, u64::from_str_radix(parts.next()?, 16).ok()?);
+    let id = parts.next()?.parse().ok()?;
+    let offset = u64::from_str_radix(parts.next()?, 16).ok()?;
     (key(id, offset) == text && offset <= MAX_OBJECT).then_some((id, offset))
 }
 
@@ -57,7 +58,8 @@ pub fn read(
     // A record that has grown must not spill into the next.
     let limits = records.iter().skip(1).map(|next| next.start).chain([end]);
     let wanted = records.iter().zip(limits).filter_map(|(record, limit)| {
-        let (from, to) = (record.start.max(offset), record.end.min(limit).min(end));
+        let from = record.start.max(offset);
+        let to = record.end.min(limit).min(end);
         (from < to).then(|| {
             (from - offset, (key(id, record.start), from - record.start..to - record.start))
         })

@@ -77,7 +77,8 @@ impl Reader {
         own: Option<WriterId>,
         progress: &Progress,
     ) -> Result<Labels> {
-        let (asked_at, entries) = (Instant::now(), objects.list(COMMON, progress)?);
+        let asked_at = Instant::now();
+        let entries = objects.list(COMMON, progress)?;
         let identity = entries.iter().find(|entry| entry.key == IDENTITY);
         let identity = identity.map(|entry| self.read(objects, entry)).transpose()?;
         let contents = identity.and_then(|bytes| label::contents(&bytes));

@@ -64,7 +64,8 @@ impl Bucket {
         environment: impl Iterator<Item = (OsString, OsString)>,
     ) -> Result<Bucket> {
         let (store, server) = config::client(bucket, access, environment)?;
-        let (id, mount) = (format!("{server} {bucket}"), format!("s3://{bucket}/{prefix}"));
+        let id = format!("{server} {bucket}");
+        let mount = format!("s3://{bucket}/{prefix}");
         Ok(Bucket {
             objects: Objects::new(store, prefix),
             disk: Disk { id, mount, total: CAPACITY, free: CAPACITY },
@@ -102,7 +103,8 @@ impl Bucket {
     fn labels_for_probe(&self) -> Result<Labels> {
         let progress = Progress::default();
         let state = self.state.lock();
-        let (own, recent) = (state.writer, state.recent.clone());
+        let own = state.writer;
+        let recent = state.recent.clone();
         let resting = state.throttled_at.is_some_and(|time| time.elapsed() < FRESH);
         drop(state);
         let Some(recent) = recent.filter(|labels| labels.asked_at.elapsed() < net::SILENCE) else {
@@ -184,7 +186,8 @@ impl Node for Bucket {
     }
 
     fn create(&self, identity: Identity) -> Result<()> {
-        let (progress, bytes) = (Progress::default(), Bytes::from(label::encode(identity)));
+        let progress = Progress::default();
+        let bytes = Bytes::from(label::encode(identity));
         let taken = || Error::Refused("it is another node already".into());
         let labels = self.read_labels(&progress)?;
         match labels.contents.clone().map_or_else(|| labels::unnamed(&self.objects), Ok)? {
@@ -207,7 +210,8 @@ impl Node for Bucket {
     }
 
     fn lock(&self) -> Result<()> {
-        let (labels, own) = (self.read_labels(&Progress::default())?, self.state.lock().writer);
+        let labels = self.read_labels(&Progress::default())?;
+        let own = self.state.lock().writer;
         let gone = |last: WriterId| Some(last) == own || labels.has(&labels::key(EXIT, last.epoch));
         if self.takeover || labels.fence.is_none_or(gone) { self.seize() } else { Err(Error::Busy) }
     }
@@ -228,7 +232,8 @@ impl Node for Bucket {
         let (Some(writer), progress) = (writer, Progress::default()) else { return };
         let marked = self.read_labels(&progress).and_then(|labels| {
             // What has been emptied or taken over is no longer ours to write to.
-            let (key, marker) = (labels::key(EXIT, writer.epoch), label::encode(writer).into());
+            let key = labels::key(EXIT, writer.epoch);
+            let marker = label::encode(writer).into();
             let ours = labels.fence == Some(writer);
             Ok(ours && self.objects.write(&key, &[marker], PutMode::Overwrite, &progress)?)
         });
@@ -254,7 +259,8 @@ impl Node for Bucket {
         state.promised = false;
         state.recent = None;
         drop(state);
-        let (key, fence) = (labels::key(FENCE, writer.epoch), Bytes::from(label::encode(writer)));
+        let key = labels::key(FENCE, writer.epoch);
+        let fence = Bytes::from(label::encode(writer));
         if before != Some(writer) && !self.objects.create(&key, &fence, &progress)? {
             return Err(Error::Fenced);
         }

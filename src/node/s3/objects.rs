@@ -93,7 +93,8 @@ impl Objects {
 
     /// Every key that begins with `start`, in order.
     pub fn list(&self, start: &str, progress: &Progress) -> Result<Vec<Entry>> {
-        let (mut entries, mut page_token) = (Vec::new(), None);
+        let mut entries = Vec::new();
+        let mut page_token = None;
         for _ in 0..MAX_KEYS / 100 {
             let options = PaginatedListOptions { page_token, ..Default::default() };
             let (page, next) = self.page(start, options, progress)?;
@@ -186,7 +187,8 @@ impl Objects {
         mode: PutMode,
         progress: &Progress,
     ) -> Result<bool> {
-        let (path, ticks) = (self.path(key)?, progress.clone());
+        let path = self.path(key)?;
+        let ticks = progress.clone();
         let payload: PutPayload = parts.iter().cloned().collect();
         self.run(progress, async move |own| {
             let len = payload.content_length();

@@ -3,7 +3,8 @@ use crate::pool::set::mask_of;
 use crate::scheme::Point;
 
 fn assert_fills(pool: &mut Pool, shares: u32) {
-    let (promised, total) = (pool.capacity(), pool.total());
+    let promised = pool.capacity();
+    let total = pool.total();
     let written = pool.fill(shares);
     let error = (promised - written) / total;
     assert!(error.abs() < 0.02, "{} in {shares} shares: off by {error}", pool.name);

@@ -138,7 +138,8 @@ impl Pool {
 
     /// Fills `part` of the pool, in writes of one in `shares` of it. Returns the bytes written.
     pub fn fill_to(&mut self, part: f64, shares: u32) -> f64 {
-        let (before, total) = (self.stored(), self.total());
+        let before = self.stored();
+        let total = self.total();
         while self.stored() < part * total && self.write(total / f64::from(shares), 0).is_some() {}
         self.stored() - before
     }

@@ -64,7 +64,8 @@ fn eventual(room: &NodeRoom, now: u64) -> u64 {
 
 impl<'a> Survey<'a> {
     fn new(members: &'a Members, catalog: &Catalog) -> Survey<'a> {
-        let (pool, summary) = (&**members.pool(), catalog.summary(members));
+        let pool = &**members.pool();
+        let summary = catalog.summary(members);
         let rooms = summary.capacity(members).rooms(pool);
         Survey { members, pool, summary, rooms }
     }
@@ -147,7 +148,8 @@ impl Allocator {
     fn choose(&self, state: &mut State) {
         let members = self.cluster.members();
         let survey = Survey::new(&members, &self.catalog);
-        let (pick, pool) = (survey.pick(), members.pool().clone());
+        let pick = survey.pick();
+        let pool = members.pool().clone();
         state.left = survey.share();
         let known = match &pick {
             Some(Pick::New { layout, .. }) => members.sets().coder_for(layout),
@@ -208,8 +210,10 @@ impl Allocator {
     /// Room in the set that is being filled, unless it is time to choose and that has not `just` been done.
     fn take(&self, state: &mut State, just: bool) -> Option<Allocation> {
         let members = self.cluster.members();
-        let (survey, set) = (Survey::new(&members, &self.catalog), members.sets().filling());
-        let (coder, free) = (set.coder().clone(), survey.least(set, free));
+        let survey = Survey::new(&members, &self.catalog);
+        let set = members.sets().filling();
+        let coder = set.coder().clone();
+        let free = survey.least(set, free);
         let full = self.full_capacity(&coder);
         if !just && (state.left == 0 || !survey.is_fit(set) || coder.holds(free) < full) {
             return None;

@@ -96,8 +96,9 @@ impl Object {
         &self,
         replica: &Replica,
     ) -> impl FnOnce(&dyn Node, &Progress) -> node::Result<u64> + use<> {
-        let (name, strip_len, seeds) =
-            (replica.file(self.name()), self.info.strip_len, self.seeds_at(replica.position));
+        let name = replica.file(self.name());
+        let strip_len = self.info.strip_len;
+        let seeds = self.seeds_at(replica.position);
         move |node, progress| node.verify(name, strip_len, &seeds, progress)
     }
 

@@ -114,7 +114,8 @@ impl Catalog {
         let members = self.cluster.members();
         let set = members.sets().of(object.info()).map_or(SetId::MIRROR, StripeSet::id);
         assert_eq!(set == SetId::MIRROR, object.coder().is_none(), "a draft keeps its set");
-        let (object, mut state) = (Arc::new(object), self.state.write());
+        let object = Arc::new(object);
+        let mut state = self.state.write();
         assert!(state.index.get(object.name()).is_none(), "no id is used twice");
         state.index.insert(object.clone(), Holding::new(Life::Writing, set));
         Pin::new(&object)
@@ -122,7 +123,8 @@ impl Catalog {
 
     /// Notes that `written` have stored a new object, and says whether that is enough.
     pub fn note_written(&self, object: &Object, written: &[Replica]) -> bool {
-        let (members, mut state) = (self.cluster.members(), self.state.write());
+        let members = self.cluster.members();
+        let mut state = self.state.write();
         for replica in written {
             state.note_copy(object, replica, false, &members);
         }
@@ -222,7 +224,8 @@ impl Catalog {
         let lens: Vec<u64> = names.iter().map(len).collect();
         let piece = lens.iter().sum::<u64>() / count.max(1) as u64;
         members.edit_sets(|sets| {
-            let (mut first, mut bytes) = (0, 0);
+            let mut first = 0;
+            let mut bytes = 0;
             for (at, len) in lens.into_iter().enumerate() {
                 if bytes + len / 2 > piece && at > first {
                     let part = sets.cut(set, names[at].id);
@@ -242,7 +245,8 @@ impl Catalog {
         let before = members.set(set).cloned();
         members.edit_sets(edit);
         let State { index, damage, leftovers, .. } = &mut *self.state.write();
-        let (holders, unproven) = (members.holders(set), members.unproven(set));
+        let holders = members.holders(set);
+        let unproven = members.unproven(set);
         for name in index.names(|holding| holding.set == set) {
             let was = index.update(name, |_, holding| {
                 for gone in (holding.have - holders).iter() {
@@ -356,7 +360,8 @@ impl Catalog {
 
     /// Notes that a newcomer's copy has been read back, and found whole.
     pub fn note_verified(&self, object: &Object, replica: &Replica) {
-        let (members, at) = (self.cluster.members(), replica.target.index);
+        let members = self.cluster.members();
+        let at = replica.target.index;
         self.state.write().index.update(object.name(), |_, holding| {
             let awaited = members.unproven(holding.set) & holding.intact();
             if members.still_holds(holding.set, replica) && awaited.contains(at) {
@@ -403,7 +408,8 @@ impl Catalog {
 
     /// Marks a node's copy for repair, ahead of all others.
     pub fn note_damage(&self, object: &Object, target: &Target, blocks: u64, error: &node::Error) {
-        let (name, gone) = (object.name(), *error == node::Error::NotFound);
+        let name = object.name();
+        let gone = *error == node::Error::NotFound;
         let members = self.cluster.members();
         if members.current(target).is_none() {
             return;
@@ -531,7 +537,8 @@ impl Catalog {
 
     /// The members whose files may still be vanishing.
     pub fn vanishing(&self, members: &Members) -> MemberSet {
-        let (state, now) = (self.state.read(), self.cluster.io().now());
+        let state = self.state.read();
+        let now = self.cluster.io().now();
         members.select(|member| state.vanishing.get(&member.id()).is_some_and(|&until| now < until))
     }
 
@@ -593,7 +600,8 @@ impl Catalog {
 impl State {
     /// A copy for a node that has left the set meanwhile is a leftover.
     fn note_copy(&mut self, object: &Object, replica: &Replica, damaged: bool, members: &Members) {
-        let (name, target) = (object.name(), &replica.target);
+        let name = object.name();
+        let target = &replica.target;
         let Some(((_, holding), member)) = self.index.get(name).zip(members.current(target)) else {
             return;
         };

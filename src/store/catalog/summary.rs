@@ -53,7 +53,8 @@ pub struct Summary {
 impl Summary {
     pub(super) fn new(index: &Index, members: &Members, sizes: Sizes, metadata: u64) -> Summary {
         let slots = members.all().iter().last().map_or(0, |last| last + 1);
-        let (bytes, sets) = (vec![Bytes::default(); slots], BTreeMap::new());
+        let bytes = vec![Bytes::default(); slots];
+        let sets = BTreeMap::new();
         let mut summary = Summary { bytes, sets, lost: 0, data: 0, plain: 0, metadata, sizes };
         for (holding, group) in index.groups() {
             match holding.life {
@@ -68,10 +69,12 @@ impl Summary {
     }
 
     fn add(&mut self, holding: &Holding, group: &Group, members: &Members) {
-        let (len, keepers) = (group.node_bytes, members.keepers(holding.set));
+        let len = group.node_bytes;
+        let keepers = members.keepers(holding.set);
         let outdated = members.set(holding.set).is_some_and(StripeSet::is_outdated);
         for member in members.holders(holding.set).iter() {
-            let (bytes, lacks) = (&mut self.bytes[member], !holding.intact().contains(member));
+            let bytes = &mut self.bytes[member];
+            let lacks = !holding.intact().contains(member);
             let len_if = |applies| if applies { len } else { 0 };
             bytes.holds += len;
             bytes.stored += len_if(holding.have.contains(member));
@@ -160,8 +163,8 @@ impl Summary {
                 (false, true) => Presence::ReadOnly,
                 (false, false) => Presence::Away,
             };
-            let (bytes, written) =
-                (self.bytes(index), member.link().map_or(0, |link| link.written()));
+            let bytes = self.bytes(index);
+            let written = member.link().map_or(0, |link| link.written());
             NodeUsage {
                 number: member.number(),
                 presence,
@@ -187,7 +190,9 @@ impl Summary {
 
     pub fn load(&self, set: &StripeSet) -> Load {
         let Contents { count, node_bytes, has_lost, .. } = self.contents(set.id());
-        let (id, coder, numbers) = (set.id(), set.coder().clone(), set.final_numbers());
+        let id = set.id();
+        let coder = set.coder().clone();
+        let numbers = set.final_numbers();
         Load { id, coder, numbers, bytes: node_bytes, segments: count, has_lost }
     }
 

@@ -121,7 +121,8 @@ impl Changes {
         let (index, member) = found
             .zip(found.and_then(|index| members.get(index)))
             .ok_or(Refusal::NoSuchNode { number })?;
-        let (old, in_use) = (member.id(), member.is_writable());
+        let old = member.id();
+        let in_use = member.is_writable();
         let same_place = member.link().is_some_and(|link| link.location() == location);
         let still_joining = in_use
             && members.membership().step() == Step::Joint
@@ -164,7 +165,8 @@ impl Changes {
     ) -> Result<Forecast> {
         let candidates = examine(self.cluster.io(), std::slice::from_ref(location))?;
         let members = self.cluster.members();
-        let (summary, pool) = (self.catalog.summary(&members), members.last_pool().clone());
+        let summary = self.catalog.summary(&members);
+        let pool = members.last_pool().clone();
         let old = (members.numbered(number) - members.leaving()).iter().next();
         let holds = summary.bytes(old.ok_or(Refusal::NoSuchNode { number })?).segments;
         let (loads, unfit) = loads(&members, &summary, &pool);
@@ -252,8 +254,9 @@ impl Changes {
 
     /// Whether nothing needs an outdated stripe set or the leaving nodes any more.
     fn is_handed_over(&self, members: &Members) -> bool {
-        let (joining, leaving, readable) =
-            (members.joining(), members.leaving(), members.readable());
+        let joining = members.joining();
+        let leaving = members.leaving();
+        let readable = members.readable();
         let held_back = self.catalog.count(|holding| {
             let parties = Parties {
                 keepers: members.keepers(holding.set),

@@ -234,7 +234,8 @@ impl Member {
 
     /// Takes it out of use as far as `fall` says. One that is as far out already gets the new reason.
     pub(super) fn fall(&mut self, fall: Fall, problem: Problem, was_in_use: bool, now: Duration) {
-        let (before, silent) = (self.state, problem.is_silence());
+        let before = self.state;
+        let silent = problem.is_silence();
         self.apply(Event::Fell(fall));
         let fell = self.state != before;
         if fell {

@@ -207,7 +207,9 @@ impl Members {
 
     pub fn target(&self, index: usize) -> Option<Target> {
         let member = self.get(index)?;
-        let (id, number, generation) = (member.id(), member.number(), member.generation());
+        let id = member.id();
+        let number = member.number();
+        let generation = member.generation();
         Some(Target { index, generation, id, number, link: member.link()?.clone() })
     }
 

@@ -359,7 +359,8 @@ impl Cluster {
     pub fn note_absences(&self) {
         let now = self.wall_clock();
         self.update(|members| {
-            let (in_use, limit) = (members.in_use(), members.options.spare_after);
+            let in_use = members.in_use();
+            let limit = members.options.spare_after;
             for index in members.all().iter() {
                 if let Some(member) = members.get_mut(index) {
                     member.note_absence(in_use.contains(index), now, limit);
@@ -525,7 +526,8 @@ impl Cluster {
                 members.edit_sets(|sets| sets.forget(&gone));
                 forget(leaving);
             } else {
-                let (all, pool) = (members.membership.recodes(), members.pool());
+                let all = members.membership.recodes();
+                let pool = members.pool();
                 let unfit = members.sets().iter().filter(|set| all || !pool.spans_domains(set));
                 let unfit: Vec<SetId> = unfit.map(StripeSet::id).collect();
                 members.edit_sets(|sets| unfit.iter().for_each(|&id| sets.outdate(id)));
@@ -558,7 +560,8 @@ impl Cluster {
             return Ok(());
         }
         let members = self.members();
-        let (sites, layout) = (members.sites(), members.last_layout().clone());
+        let sites = members.sites();
+        let layout = members.last_layout().clone();
         drop(members);
         (self.setup.save)(&sites, &layout)
     }

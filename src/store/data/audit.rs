@@ -41,8 +41,8 @@ struct Original {
 impl Original {
     /// The blocks that are wrong in `copy`, which the node at `position` holds.
     fn count_wrong(&self, position: usize, copy: &[u8]) -> u64 {
-        let (strips, seeds) =
-            (self.stripe.parts(position), self.stripe.object().seeds_at(position));
+        let strips = self.stripe.parts(position);
+        let seeds = self.stripe.object().seeds_at(position);
         let mut wrong = 0;
         for (slot, (strip, seed)) in strips.iter().zip(seeds).enumerate() {
             let held = copy.get(slot * strip.len()..).unwrap_or_default();
@@ -92,15 +92,16 @@ impl Auditor {
     }
 
     pub fn check(&self, object: &Pin, replicas: Vec<Replica>) -> Audit {
-        let (original, mut calls) =
-            (self.original(object, None).map(Arc::new), self.cluster.io().calls());
+        let original = self.original(object, None).map(Arc::new);
+        let mut calls = self.cluster.io().calls();
         for replica in replicas {
             let Some(original) = original.clone() else {
                 calls.start(replica.clone(), &replica.target.link, object.verifier(&replica));
                 continue;
             };
-            let (file, len, position) =
-                (replica.file(object.name()), object.node_len(), replica.position);
+            let file = replica.file(object.name());
+            let len = object.node_len();
+            let position = replica.position;
             calls.start(replica.clone(), &replica.target.link, move |node, progress| {
                 // One byte more shows a copy that is too long.
                 let read = read_around(node, file, 0, len + 1, progress)?;
@@ -117,7 +118,8 @@ impl Auditor {
 
     /// Checks every copy at hand, and tells the catalog of each that is wrong.
     pub fn find_culprits(&self, object: &Pin) {
-        let (members, holding) = (self.cluster.members(), self.catalog.holding(object));
+        let members = self.cluster.members();
+        let holding = self.catalog.holding(object);
         let replicas = members.replicas(holding.set, holding.intact() & members.readable());
         drop(members);
         let audit = self.check(object, replicas);

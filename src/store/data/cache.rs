@@ -58,7 +58,8 @@ impl Cache {
             return (slot.clone(), false);
         }
         // Even a tiny chunk holds on to a few pages.
-        let (slot, len) = (Slot::default(), len + 8192);
+        let slot = Slot::default();
+        let len = len + 8192;
         inner.slots.insert(key, slot.clone());
         inner.order.push_back((key, len));
         inner.bytes += len;

@@ -92,7 +92,8 @@ impl Decoder<'_> {
 
 /// A buffer of `len` bytes that starts with what `piece` has.
 fn widened(piece: &Piece, len: usize) -> Buffer {
-    let (mut buffer, kept) = (Buffer::new(len), piece.bytes.len().min(len));
+    let mut buffer = Buffer::new(len);
+    let kept = piece.bytes.len().min(len);
     buffer[..kept].copy_from_slice(&piece.bytes[..kept]);
     buffer
 }

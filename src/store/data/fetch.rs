@@ -45,7 +45,8 @@ impl Fetcher {
 
     /// The nodes that have `strip`, with its slot on each, the most promising first.
     fn sources(&self, object: &Object, strip: usize, turn: usize) -> Vec<(Replica, usize)> {
-        let (members, holding) = (self.cluster.members(), self.catalog.holding(object));
+        let members = self.cluster.members();
+        let holding = self.catalog.holding(object);
         let source = |index| {
             let replica = members.replica(holding.set, index)?;
             let slot = match object.coder() {
@@ -76,8 +77,9 @@ impl Fetcher {
         blocks: &Range<usize>,
         meter: Option<&Meter>,
     ) -> Piece {
-        let (name, bytes, seed) =
-            (object.name(), object.bytes_of(blocks), object.seed(strip, blocks.start));
+        let name = object.name();
+        let bytes = object.bytes_of(blocks);
+        let seed = object.seed(strip, blocks.start);
         let len = bytes.len();
         let mut sources =
             self.sources(object, strip, blocks.start / blocks.len().max(1)).into_iter();
@@ -87,7 +89,8 @@ impl Fetcher {
             if calls.is_quiet_for(HEDGE)
                 && let Some((replica, slot)) = sources.next()
             {
-                let (name, target) = (replica.file(name), replica.target);
+                let name = replica.file(name);
+                let target = replica.target;
                 let offset = slot as u64 * object.info().strip_len + bytes.start as u64;
                 calls.start(target.clone(), &target.link, move |node, progress| {
                     let Salvaged { bytes, error, .. } =
@@ -113,7 +116,8 @@ impl Fetcher {
         if !calls.is_empty() {
             // The slower node is still held to its deadline, and avoided until it answers.
             calls.count_as_stalled();
-            let (fetcher, object) = (self.clone(), object.clone());
+            let fetcher = self.clone();
+            let object = object.clone();
             self.cluster.io().runtime().spawn(Box::new(move || {
                 for (target, answer) in fetcher.cluster.finish(calls) {
                     fetcher.judge(&object, &target, answer);
@@ -142,7 +146,8 @@ impl Fetcher {
 
     /// For each of `strips` strips, whether a node at hand should have it.
     fn held(&self, object: &Object, strips: usize) -> Vec<bool> {
-        let (members, holding) = (self.cluster.members(), self.catalog.holding(object));
+        let members = self.cluster.members();
+        let holding = self.catalog.holding(object);
         let mut held = vec![false; strips];
         for Replica { position, .. } in
             members.replicas(holding.set, holding.have & (members.readable() - self.shunned))
@@ -172,7 +177,8 @@ impl Fetcher {
             return fetched.into_iter().map(|(_, piece)| piece).collect();
         };
         self.catalog.hurry(object);
-        let (held, known) = (self.held(object, coder.code().strips()), HashMap::from_iter(fetched));
+        let held = self.held(object, coder.code().strips());
+        let known = HashMap::from_iter(fetched);
         Decoder { object, coder, blocks, held, known }.decode(want, fetch_all)
     }
 
@@ -184,7 +190,9 @@ impl Fetcher {
         blocks: &Range<usize>,
         meter: Option<Meter>,
     ) -> Vec<Piece> {
-        let (fetcher, pin, range) = (self.clone(), object.clone(), blocks.clone());
+        let fetcher = self.clone();
+        let pin = object.clone();
+        let range = blocks.clone();
         self.gather(object, want, blocks, move |strip| {
             fetcher.fetch(&pin, strip, &range, meter.as_ref())
         })

@@ -109,13 +109,16 @@ impl Data {
     /// Sends a stripe to the online nodes that lack it. After an error it may be sent again.
     pub fn write(&self, stripe: &Stripe) -> Result<()> {
         self.note_use();
-        let (object, name) = (stripe.object(), stripe.object().name());
-        let (members, holding) = (self.cluster.members(), self.catalog.holding(object));
+        let object = stripe.object();
+        let name = stripe.object().name();
+        let members = self.cluster.members();
+        let holding = self.catalog.holding(object);
         let mut replicas = members.replicas(holding.set, members.writable() - holding.intact());
         drop(members);
         let mut calls = self.cluster.io().calls();
         for replica @ Replica { target, position, .. } in &replicas {
-            let (file, parts) = (replica.file(name), stripe.parts(*position));
+            let file = replica.file(name);
+            let parts = stripe.parts(*position);
             calls.start(target.clone(), &target.link, move |node, progress| {
                 node.put(file, &parts, progress)
             });
@@ -183,8 +186,8 @@ impl Data {
         object: &Pin,
         ranges: impl Iterator<Item = Range<u64>> + Clone,
     ) -> u64 {
-        let (info, bytes) =
-            (object.info(), ranges.clone().map(|range| range.end - range.start).sum::<u64>());
+        let info = object.info();
+        let bytes = ranges.clone().map(|range| range.end - range.start).sum::<u64>();
         let is_uneven = info.is_compressed() && (1..info.len).contains(&bytes);
         // Without the index, an even share is the best guess. Whoever reads the data gets the error.
         let frames = is_uneven.then(|| self.reader.frames(object).ok().flatten()).flatten();

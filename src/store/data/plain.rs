@@ -68,7 +68,8 @@ impl Visit<'_> {
         range: Range<usize>,
         mut check: impl FnMut(&Window) -> std::result::Result<T, Invalid>,
     ) -> Result<T> {
-        let (PlainReader { cluster, catalog, reader, .. }, object) = (self.owner, self.object);
+        let PlainReader { cluster, catalog, reader, .. } = self.owner;
+        let object = self.object;
         let (window, meter) = match self.via {
             Via::Cache(reach) => (reader.read(object, range.clone(), reach)?, None),
             Via::Nodes(meter) => {
@@ -110,7 +111,8 @@ impl Visit<'_> {
     }
 
     fn frames(&self) -> Result<Frames> {
-        let (indexes, info) = (&self.owner.indexes, self.object.info());
+        let indexes = &self.owner.indexes;
+        let info = self.object.info();
         if !info.is_compressed() {
             return Ok(Frames::even(self.shape));
         } else if let Some(frames) = indexes.get(info.id) {
@@ -180,7 +182,8 @@ impl PlainReader {
         if let Some(stored) = known {
             return self.reader.prefetch(object, stored, &**runtime);
         }
-        let (this, object) = (self.clone(), object.clone());
+        let this = self.clone();
+        let object = object.clone();
         // If the index cannot be had, the read itself will say so.
         runtime.spawn(Box::new(move || {
             if let Ok(Some(frames)) = this.frames(&object) {
@@ -195,7 +198,8 @@ impl PlainReader {
 
     /// Reads all of an object from the nodes. `None` if it has no frames.
     pub fn salvage(&self, object: &Pin, meter: Option<&Meter>) -> Option<Salvage> {
-        let (shape, info) = (Shape::of(object.info())?, object.info());
+        let shape = Shape::of(object.info())?;
+        let info = object.info();
         let mut stored = vec![0; info.stored_len() as usize];
         let mut keep =
             |window: &Window, range: Range<usize>| window.copy(range.start, &mut stored[range]);
@@ -209,10 +213,12 @@ impl PlainReader {
             visit.read_index(keep_index).ok()
         });
         let Some((visit, frames)) = visit.zip(frames) else {
-            let (gaps, unreadable) = (Vec::from([0..stored.len()]), Vec::from([0..info.len]));
+            let gaps = std::iter::once(0..stored.len()).collect();
+            let unreadable = std::iter::once(0..info.len).collect();
             return Some(Salvage { stored, gaps, unreadable });
         };
-        let (mut data, mut lost) = (vec![0; BATCH * FRAME], Vec::new());
+        let mut data = vec![0; BATCH * FRAME];
+        let mut lost = Vec::new();
         for first in (0..shape.count()).step_by(BATCH) {
             let mut read = |range: &Range<usize>| {
                 visit.read(&frames, range.start, &mut data[..range.len()], &mut keep)

@@ -132,7 +132,8 @@ impl Reader {
         }
         let blocks = blocks_of(object, key);
         self.cache.get(decoded, object.bytes_of(&blocks).len(), || {
-            let (reader, pin) = (self.clone(), object.clone());
+            let reader = self.clone();
+            let pin = object.clone();
             let fetch = move |strip| reader.plain_chunk(&pin, Key { strip, ..key });
             self.fetcher.gather(object, &[key.strip], &blocks, fetch).remove(0)
         })
@@ -143,7 +144,8 @@ impl Reader {
             let (_, is_new) =
                 self.cache.reserve(key, object.bytes_of(&blocks_of(object, key)).len());
             if is_new {
-                let (reader, object) = (self.clone(), object.clone());
+                let reader = self.clone();
+                let object = object.clone();
                 runtime.spawn(Box::new(move || drop(reader.chunk(&object, key))));
             }
         }

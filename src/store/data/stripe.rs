@@ -35,10 +35,8 @@ impl Draft {
         if cluster.key().is_some() {
             capacity -= frames::most_overhead(capacity);
         }
-        let (buffer, level) = (
-            Buffer::new(coder.code().strips() * strip_blocks * BLOCK),
-            cluster.members().options().compress,
-        );
+        let buffer = Buffer::new(coder.code().strips() * strip_blocks * BLOCK);
+        let level = cluster.members().options().compress;
         Draft { set, coder, pin, buffer, len: 0, capacity, level }
     }
 
@@ -74,10 +72,9 @@ impl Draft {
     /// Codes the data, of which there must be some. A short segment gets short strips.
     pub(super) fn finish(self, id: ObjectId, cluster: &Cluster, catalog: &Catalog) -> Stripe {
         let Draft { set, coder, pin, mut buffer, len: plain_len, level, .. } = self;
-        let (room, mut framed) = (
-            buffer.len().max(block::stored_len(plain_len + frames::most_overhead(plain_len))),
-            None,
-        );
+        let room =
+            buffer.len().max(block::stored_len(plain_len + frames::most_overhead(plain_len)));
+        let mut framed = None;
         let source = |at, out: &mut [u8]| block::gather(&buffer, at, out);
         let mut sink = |at, bytes: &[u8]| {
             block::scatter(framed.get_or_insert_with(|| Buffer::new(room)), at, bytes)
@@ -87,7 +84,8 @@ impl Draft {
             buffer = framed;
         }
         let len = framing.map_or(plain_len, |framing| framing.stored_len as usize);
-        let (data_strips, strips) = (coder.code().data_strips(), coder.code().strips());
+        let data_strips = coder.code().data_strips();
+        let strips = coder.code().strips();
         let mut payload = len.div_ceil(data_strips);
         if payload >= WHOLE_BLOCKS * PAYLOAD {
             payload = payload.next_multiple_of(PAYLOAD);
@@ -130,8 +128,8 @@ fn frame(
 
 /// Every strip of an object that holds `stored`.
 pub(super) fn code_anew(object: &Pin, stored: &[u8]) -> Stripe {
-    let (strip_len, strips) =
-        (object.info().strip_len as usize, object.coder().map_or(1, |it| it.code().strips()));
+    let strip_len = object.info().strip_len as usize;
+    let strips = object.coder().map_or(1, |it| it.code().strips());
     let mut buffer = Buffer::new(strips * strip_len);
     buffer[..object.data_strips() * strip_len].fill(0);
     for (strip, bytes) in buffer.chunks_mut(strip_len).zip(stored.chunks(object.strip_payload())) {
@@ -179,7 +177,8 @@ impl Stripe {
         cluster: &Cluster,
         catalog: &Catalog,
     ) -> Stripe {
-        let (len, level) = (data.len(), cluster.members().options().compress);
+        let len = data.len();
+        let level = cluster.members().options().compress;
         let mut framed = vec![0; len + frames::most_overhead(len)];
         let source = |at: usize, out: &mut [u8]| out.copy_from_slice(&data[at..][..out.len()]);
         let mut sink = |at: usize, bytes: &[u8]| framed[at..][..bytes.len()].copy_from_slice(bytes);

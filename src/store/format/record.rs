@@ -205,7 +205,8 @@ impl Records {
     pub fn read_on(&mut self, tip: &mut Tip, copies: &[Bytes], key: Option<&MasterKey>) {
         let start = tip.len;
         loop {
-            let (at, mut next) = ((tip.len - start) as usize, *tip);
+            let at = (tip.len - start) as usize;
+            let mut next = *tip;
             let Some(bytes) = copies.iter().find_map(|copy| next.take(copy, at, key)) else {
                 let mut rests = copies.iter().filter_map(|copy| copy.get(at..));
                 self.rotten = rests.any(|rest| tip.settled_beyond(rest, key).is_some());

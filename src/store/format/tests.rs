@@ -40,7 +40,9 @@ fn sealed_journal(key: Option<&MasterKey>) -> (Vec<u8>, Vec<usize>) {
         lineage: vec![Point { writer: WRITER, sequence: 5 }],
         packs: vec![],
     };
-    let (mut tip, mut bytes, mut ends) = (Tip::start(JOURNAL), Vec::new(), Vec::new());
+    let mut tip = Tip::start(JOURNAL);
+    let mut bytes = Vec::new();
+    let mut ends = Vec::new();
     for number in 1..=4 {
         let settled = tip.point();
         bytes.extend(tip.encode(
@@ -113,7 +115,8 @@ fn a_journal_under_another_name_is_damaged() {
 
 #[test]
 fn history_holds_each_writer_up_to_where_the_next_began() {
-    let (first, twin) = (WriterId { epoch: 1, nonce: 1 }, WriterId { nonce: 8, ..WRITER });
+    let first = WriterId { epoch: 1, nonce: 1 };
+    let twin = WriterId { nonce: 8, ..WRITER };
     let point = |writer, sequence| Point { writer, sequence };
     let history = History { lineage: vec![point(first, 1), point(WRITER, 5)], end: 9 };
     assert!(
@@ -158,7 +161,8 @@ fn a_record_that_every_copy_has_damaged_elsewhere_is_pieced_together() {
 #[test]
 fn a_sealed_journal_hides_its_payloads_and_takes_no_record_of_another_key() {
     let [key, other] = [1, 2].map(|number| MasterKey::generate(|| number));
-    let ((ours, ends), (theirs, _)) = (sealed_journal(Some(&key)), sealed_journal(Some(&other)));
+    let (ours, ends) = sealed_journal(Some(&key));
+    let (theirs, _) = sealed_journal(Some(&other));
     assert!(!ours.windows(40).any(|run| run == [2; 40]));
     let read = |bytes: Vec<u8>| {
         let log = Log::parse(JOURNAL, &[bytes.into()], Some(&key)).ok()?;

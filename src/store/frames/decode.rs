@@ -99,7 +99,8 @@ impl Frames {
     /// The stored bytes that a range of the data accounts for. A frame's are shared out evenly.
     pub fn share(&self, data: &Range<usize>) -> usize {
         let position = |offset: usize| {
-            let (frame, within) = (offset / FRAME, offset % FRAME);
+            let frame = offset / FRAME;
+            let within = offset % FRAME;
             if within == 0 {
                 return self.start(frame);
             }
@@ -120,7 +121,8 @@ impl Frames {
         let wanted = offset..offset + out.len();
         WORKBENCH.with_borrow_mut(|Workbench { decompressor, stored, data }| {
             let mut decode_whole = |frame: usize, data: &mut [u8]| {
-                let (at, number) = (self.start(frame), frame as u64);
+                let at = self.start(frame);
+                let number = frame as u64;
                 let body = &mut stored[..self.start(frame + 1) - at - self.shape.tag];
                 if body.len() == data.len() {
                     return open(source, at, data, key, number);

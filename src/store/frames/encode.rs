@@ -24,7 +24,8 @@ struct Squeezer<'a> {
 impl Squeezer<'_> {
     /// Compresses a frame into `out` if that is worthwhile, and says how long it then is.
     fn compress(&mut self, frame: usize, out: &mut [u8]) -> Option<usize> {
-        let (compressor, range) = (self.compressor.as_mut()?, self.shape.data(&(frame..frame + 1)));
+        let compressor = self.compressor.as_mut()?;
+        let range = self.shape.data(&(frame..frame + 1));
         if !self.lucky
             && !frame.is_multiple_of(TRY_ONE_IN)
             && looks_random(self.source, range.clone())
@@ -60,7 +61,8 @@ pub fn encode(
     }
     shape.indexed = first.is_some();
 
-    let (mut at, mut index) = (shape.index_len(), Vec::new());
+    let mut at = shape.index_len();
+    let mut index = Vec::new();
     for frame in 0..shape.count() {
         let may_compress = first.is_some_and(|first| first <= frame);
         let compressed = if may_compress { squeezer.compress(frame, &mut out) } else { None };

@@ -13,7 +13,9 @@ pub(super) fn looks_random(source: Source, range: Range<usize>) -> bool {
     if stride < 4 * RUN {
         return false;
     }
-    let (mut counts, mut equal_pairs, mut run) = ([0; 256], 0, [0; RUN]);
+    let mut counts = [0; 256];
+    let mut equal_pairs = 0;
+    let mut run = [0; RUN];
     for index in 0..RUNS {
         source(range.start + index * stride, &mut run);
         for byte in run {

@@ -37,7 +37,8 @@ impl Shape {
     /// `None` unless the object has frames, and an entry that makes sense.
     pub fn of(info: &ObjectInfo) -> Option<Shape> {
         let framing = info.framing.filter(|it| info.len.max(it.stored_len) <= MAX_OBJECT)?;
-        let (len, stored_len) = (info.len as usize, framing.stored_len as usize);
+        let len = info.len as usize;
+        let stored_len = framing.stored_len as usize;
         let shape = Shape {
             len,
             stored_len,

@@ -54,7 +54,8 @@ fn load(
         }
         None => Frames::even(shape),
     };
-    let (needed, mut out) = (frames.stored(&range), vec![0; range.len()]);
+    let needed = frames.stored(&range);
+    let mut out = vec![0; range.len()];
     assert!(frames.share(&range) <= needed.len());
     let part = |at: usize, out: &mut [u8]| source(&stored[needed.clone()])(at - needed.start, out);
     frames.decode(&part, key(encrypted).as_ref(), range.start, &mut out).map(|()| out)

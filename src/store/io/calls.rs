@@ -117,7 +117,8 @@ impl<K, T: Send + 'static> Calls<K, T> {
         link: &Arc<Link>,
         call: impl FnOnce(&dyn Node, &Progress) -> node::Result<T> + Send + 'static,
     ) {
-        let (serial, progress) = (self.started, Progress::default());
+        let serial = self.started;
+        let progress = Progress::default();
         self.started += 1;
         self.pending.push(Call {
             serial,
@@ -130,7 +131,9 @@ impl<K, T: Send + 'static> Calls<K, T> {
             stall: None,
         });
         let run = link.begin(move |node| call(node, &progress));
-        let (delay, sender, link) = (self.io.delay, self.sender.clone(), link.clone());
+        let delay = self.io.delay;
+        let sender = self.sender.clone();
+        let link = link.clone();
         self.io.runtime.spawn(Box::new(move || {
             std::thread::sleep(delay);
             if let Err(mpsc::SendError((_, Err(error)))) = sender.send((serial, run())) {

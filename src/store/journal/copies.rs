@@ -69,7 +69,8 @@ impl Journals {
     /// Takes in the next of `listed`, and says whether it starts with a good record.
     fn add(&mut self, copy: JournalCopy, key: Option<&MasterKey>) -> bool {
         let log = Log::parse(copy.id, std::slice::from_ref(&copy.bytes), key);
-        let (id, tip) = (copy.id, log.as_ref().map_or(Tip::start(copy.id), |log| log.tip));
+        let id = copy.id;
+        let tip = log.as_ref().map_or(Tip::start(copy.id), |log| log.tip);
         let rest = &copy.bytes[tip.len as usize..];
         self.beyond_rot = self.beyond_rot.max(tip.settled_beyond(rest, key));
         self.forged |= key.is_some() && tip.is_followed_by_a_record(rest);

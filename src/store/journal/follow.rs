@@ -46,10 +46,12 @@ fn lengths(
 /// The records after `tip`, which moves past them. `None` if there is a later journal, other than
 /// those that were `passed_over` when this one was chosen.
 pub fn read_on(cluster: &Cluster, tip: &mut Tip, passed_over: &[ObjectId]) -> Option<Records> {
-    let (lengths, before) = (lengths(cluster, tip.journal, passed_over)?, tip.len);
+    let lengths = lengths(cluster, tip.journal, passed_over)?;
+    let before = tip.len;
     let mut records = Records::default();
     for (len, target) in &lengths {
-        let (name, offset) = (Name { kind: Kind::Journal, id: tip.journal }, tip.len);
+        let name = Name { kind: Kind::Journal, id: tip.journal };
+        let offset = tip.len;
         let Some(more) = len.checked_sub(offset).filter(|&more| more > 0) else { break };
         match cluster
             .call(target, move |node, progress| read_around(node, name, offset, more, progress))

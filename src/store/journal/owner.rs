@@ -252,7 +252,8 @@ impl Journal {
         let targets = members.targets(members.voting());
         drop(members);
         let Some(mut tip) = end.tip.filter(|_| possible) else { return Err(self.fail()) };
-        let (name, offset) = (Name { kind: Kind::Journal, id: tip.journal }, tip.len);
+        let name = Name { kind: Kind::Journal, id: tip.journal };
+        let offset = tip.len;
         self.expect_findings();
         let findings = self.catalog.take_new_findings();
         // They are taken after the caller's cut, so they have the set of each segment in `payload`.
@@ -302,8 +303,8 @@ impl Journal {
         }
         description.last_repair = facts.last_repair.clone();
         description.last_scrub = facts.last_scrub.clone();
-        let (lineage, listed) =
-            (facts.history.lineage.clone(), packs.iter().map(|pack| *pack.info()).collect());
+        let lineage = facts.history.lineage.clone();
+        let listed = packs.iter().map(|pack| *pack.info()).collect();
         drop(facts);
         if let Some(old) = end.tip.filter(|old| old.format < FORMAT) {
             log::info!(
@@ -331,7 +332,8 @@ impl Journal {
 
         let mut calls = self.cluster.io().calls();
         for target in targets {
-            let (name, record) = (Name { kind: Kind::Journal, id: tip.journal }, record.clone());
+            let name = Name { kind: Kind::Journal, id: tip.journal };
+            let record = record.clone();
             calls.start(target.clone(), &target.link, move |node, progress| {
                 node.put(name, &[record], progress)
             });

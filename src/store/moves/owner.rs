@@ -68,7 +68,8 @@ impl Mover {
         if self.cluster.writer().is_none() || !members.is_quorum(members.voting()) {
             return false;
         }
-        let (before, now) = (members.sets().version(), self.cluster.io().now());
+        let before = members.sets().version();
+        let now = self.cluster.io().now();
         let seen = (members.select(Member::is_written_off), members.writable());
         let has_chores = members.sets().iter().any(StripeSet::is_moving)
             || !self.catalog.empty_sets(&members).is_empty();
@@ -91,7 +92,8 @@ impl Mover {
     }
 
     fn circumstances(&self, members: &Members, accept_loss: bool) -> Circumstances {
-        let (summary, now) = (self.catalog.summary(members), self.cluster.wall_clock());
+        let summary = self.catalog.summary(members);
+        let now = self.cluster.wall_clock();
         let rooms = summary.capacity(members).rooms(members.pool());
         let full =
             members.pool().numbers().iter().zip(rooms).filter(|(_, room)| room.headroom == 0);

@@ -42,7 +42,8 @@ pub fn check_not_rolled_back(
     core: &Core,
     Lag { voters, behind, unaware }: Lag,
 ) -> Result<(), Refusal> {
-    let (members, ahead) = (core.cluster.members(), voters - behind);
+    let members = core.cluster.members();
+    let ahead = voters - behind;
     // Not even a writer that waived the majority could have done without so many.
     let implausible =
         members.is_majority(unaware) && !members.decodes(members.sets().filling().id(), ahead);

@@ -46,7 +46,8 @@ fn describe(setup: &Setup, policy: Policy) -> Result<Description> {
 /// Makes the master key, and wraps it under the keyring's secret.
 fn first_slot(keyring: &Keyring, runtime: &dyn Runtime) -> Result<Keys> {
     let secret = keyring.secret().map_err(|why| Refusal::NoKey { why })?;
-    let (master, mut keys) = (MasterKey::generate(|| runtime.random()), Keys::default());
+    let master = MasterKey::generate(|| runtime.random());
+    let mut keys = Keys::default();
     let slot_key = SlotKey::new(&secret, keyring.cost(), runtime.random_id().to_le_bytes());
     let now = runtime.wall_clock().duration_since(UNIX_EPOCH).unwrap_or_default();
     keys.add(slot_key.wrap(&master), now.as_secs());

@@ -35,8 +35,8 @@ impl Core {
         log: Option<&Log>,
         passed_over: Vec<ObjectId>,
     ) -> Core {
-        let (cluster, findings) =
-            (Arc::new(cluster), log.map_or(&[][..], |log| &log.records.findings));
+        let cluster = Arc::new(cluster);
+        let findings = log.map_or(&[][..], |log| &log.records.findings);
         let catalog = Arc::new(Catalog::new(cluster.clone(), setup.notes.clone(), findings));
         let journal = Arc::new(Journal::new(cluster.clone(), catalog.clone(), log, passed_over));
         Core { cluster, catalog, journal }

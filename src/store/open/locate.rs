@@ -23,7 +23,8 @@ pub struct Located {
 }
 
 fn standing(visit: Visit, id: NodeId, log: &Log) -> Standing {
-    let (claim, description) = (visit.claim(), &log.checkpoint.description);
+    let claim = visit.claim();
+    let description = &log.checkpoint.description;
     let found = match visit.found {
         Ok(found) => found,
         Err(problem) => return Standing::Absent(problem, None),

@@ -53,7 +53,8 @@ fn elect_among(setup: &Setup, visits: &[Visit], key: Option<&MasterKey>) -> Resu
 
 /// The slots that the nodes show, those that most of them do first.
 fn shown_slots(visits: &[Visit]) -> Vec<Wrapped> {
-    let (nodes, mut votes) = (journals(visits), BTreeMap::new());
+    let nodes = journals(visits);
+    let mut votes = BTreeMap::new();
     // No node may have the whole of the first record.
     let pieced = elect(&nodes, None).map(|log| log.checkpoint.description.wrapped_keys());
     for &slot in nodes.iter().flat_map(|node| &node.slots).chain(pieced.iter().flatten()) {

@@ -78,13 +78,15 @@ fn inspect(
 }
 
 pub fn visit_all(setup: &Setup, links: &[(Site, Arc<Link>)]) -> Vec<Visit> {
-    let (volume, lock) = (setup.volume, !setup.settings.read_only);
+    let volume = setup.volume;
+    let lock = !setup.settings.read_only;
     let mut calls = setup.io().calls();
     for (index, (_, link)) in links.iter().enumerate() {
         calls.start(index, link, move |node, progress| inspect(node, progress, volume, lock));
     }
     // Disks that are spinning up are awaited until the others are enough.
-    let (mut results, mut ready) = (Vec::new(), 0);
+    let mut results = Vec::new();
+    let mut ready = 0;
     let needed = setup.needed.max(setup.sites.len() / 2 + 1);
     while let Some((index, result)) = calls.next(Duration::MAX, &|| ready >= needed) {
         let found = result.unwrap_or_else(|error| Err(Problem::Call(error)));

@@ -119,8 +119,8 @@ impl Balance {
 
     /// New homes for those. With `patient`, nodes that are away but not written off count as homes too.
     pub fn evacuate(&self, patient: bool) -> Decision {
-        let (from, able) =
-            (self.mask(|room| room.written_off), self.mask(|room| patient || room.in_use));
+        let from = self.mask(|room| room.written_off);
+        let able = self.mask(|room| patient || room.in_use);
         let (moves, stranded) =
             self.pool.planner().evacuate(&self.sets(), &self.free(), from, able);
         self.decision(&moves, &stranded, true)
@@ -149,7 +149,8 @@ impl Balance {
 
     /// Plays out all that a change to this pool would bring. The sets in `recoded` do not stay.
     pub(super) fn play_out(&self, recoded: &[SetId]) -> Effect {
-        let (mut after, planner) = (self.in_pieces(), self.pool.planner());
+        let mut after = self.in_pieces();
+        let planner = self.pool.planner();
         let able = self.mask(|room| !room.written_off);
         let (mut moves, stranded) = planner.evacuate(&after.sets(), &after.free(), 0, able);
         let goes = |(index, load): (usize, &Load)| {

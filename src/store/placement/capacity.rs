@@ -87,8 +87,10 @@ impl<'a> Capacity<'a> {
     /// and the rest evens them out.
     fn divide(&self, node: &NodeUsage<'a>, disk: DiskSpace) -> DiskSpace {
         let holds: Vec<u64> = self.sharers(node).map(|other| other.holds).collect();
-        let (count, missing) = (holds.len() as u64, self.sharers(node).map(|o| o.missing).sum());
-        let (total, free) = (disk.total / count, disk.free.saturating_sub(missing));
+        let count = holds.len() as u64;
+        let missing = self.sharers(node).map(|o| o.missing).sum();
+        let total = disk.total / count;
+        let free = disk.free.saturating_sub(missing);
         let first = self.reserve(total).min(free / count);
         let rest = level(holds, free - first * count).saturating_sub(node.holds);
         DiskSpace { total, free: first + rest }

@@ -30,7 +30,8 @@ pub struct Forecast {
 impl Forecast {
     /// `waiting` bytes are in no segment yet.
     pub fn check_fit(&self, waiting: u64) -> Result<(), Refusal> {
-        let (needs, has) = (self.stored + waiting, self.size_then);
+        let needs = self.stored + waiting;
+        let has = self.size_then;
         if needs <= has { Ok(()) } else { Err(Refusal::DoesNotFit { needs, has }) }
     }
 }
@@ -49,7 +50,9 @@ impl<'a> Outlook<'a> {
     /// `members` has the location of each node of `now`, and whether it stays.
     pub fn new(pool: Arc<Pool>, now: Capacity<'a>, members: Vec<(String, bool)>) -> Outlook<'a> {
         let per_node_now = now.nodes.iter().map(|node| node.segments).max().unwrap_or(0);
-        let (mut nodes, mut locations, mut freed) = (Vec::new(), Vec::new(), Vec::new());
+        let mut nodes = Vec::new();
+        let mut locations = Vec::new();
+        let mut freed = Vec::new();
         for (node, (location, stays)) in now.nodes.iter().zip(members) {
             if stays {
                 // The change may be forecast by a reader, which writes to no node.

@@ -49,7 +49,8 @@ impl Pool {
             Coding::Fixed { code } => {
                 let coder = Coder::load(code)?;
                 let layout = coder.code().layout();
-                let (survive, point) = (layout.n() - layout.k(), layout.point());
+                let survive = layout.n() - layout.k();
+                let point = layout.point();
                 (Some(coder), survive, point)
             }
             Coding::Pool { survive, msr: false } => (None, *survive, Point::Mbr),

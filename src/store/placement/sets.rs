@@ -35,7 +35,8 @@ impl Sets {
     pub fn load(record: &SetsRecord) -> Result<Sets, Refusal> {
         let coders: Vec<Arc<Coder>> =
             record.codes.iter().map(|code| Coder::load(code)).collect::<Result<_, _>>()?;
-        let (mut sets, mut parts) = (BTreeMap::new(), BTreeMap::new());
+        let mut sets = BTreeMap::new();
+        let mut parts = BTreeMap::new();
         for stored in &record.sets {
             let coder = coders.get(stored.code as usize).cloned();
             let set = coder.and_then(|coder| StripeSet::load(stored, coder));
@@ -47,12 +48,14 @@ impl Sets {
         if !can_fill || record.last_id.0 >> 31 != 0 {
             return Err(Refusal::MalformedDescription);
         }
-        let (filling, last_id) = (record.filling, record.last_id);
+        let filling = record.filling;
+        let last_id = record.last_id;
         Ok(Sets { sets, parts, filling, last_id, version: 1, settled: 0 })
     }
 
     pub fn record(&self) -> SetsRecord {
-        let (mut coders, mut sets) = (Vec::<&Arc<Coder>>::new(), Vec::new());
+        let mut coders = Vec::<&Arc<Coder>>::new();
+        let mut sets = Vec::new();
         for set in self.iter() {
             let known = coders.iter().position(|coder| Arc::ptr_eq(coder, set.coder()));
             sets.push(set.record(known.unwrap_or(coders.len()) as u32));

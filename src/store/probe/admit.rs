@@ -155,8 +155,8 @@ impl Admission<'_> {
 
     fn promise(&self, writer: WriterId, journals: &Journals) -> Result<(), Setback> {
         let Admission { cluster, target, .. } = *self;
-        let (identity, resting) =
-            (cluster.identity(target.id), |error| Setback::from(error).resting());
+        let identity = cluster.identity(target.id);
+        let resting = |error| Setback::from(error).resting();
         let promised = cluster.call(target, move |node, progress| {
             node.create(identity)?;
             node.promise(writer, progress)

@@ -63,7 +63,8 @@ impl Prober {
     }
 
     fn select(&self, keep: impl Fn(&Member, &Schedule) -> bool) -> MemberSet {
-        let (members, mut state) = (self.cluster.members(), self.state.lock());
+        let members = self.cluster.members();
+        let mut state = self.state.lock();
         let kept = members
             .iter()
             .filter(|(_, member)| keep(member, state.schedule(member.id(), member.generation())));
@@ -100,14 +101,16 @@ impl Prober {
         wanted: MemberSet,
         task: impl Fn(&Prober, &Target) + Clone + Send + 'static,
     ) -> MemberSet {
-        let (members, mut state) = (self.cluster.members(), self.state.lock());
+        let members = self.cluster.members();
+        let mut state = self.state.lock();
         let free = members.select(|member| !member.is_hung() && !state.busy.contains(&member.id()));
         let targets = members.targets(wanted & free);
         state.busy.extend(targets.iter().map(|target| target.id));
         drop((state, members));
         let started = targets.iter().map(|target| target.index).collect();
         for target in targets {
-            let (prober, task) = (self.clone(), task.clone());
+            let prober = self.clone();
+            let task = task.clone();
             self.cluster.io().runtime().spawn(Box::new(move || {
                 task(&prober, &target);
                 prober.cluster.let_go(target.index);
@@ -120,7 +123,8 @@ impl Prober {
     fn await_tasks(&self, indexes: MemberSet, limit: Duration) {
         let until = self.now() + limit;
         let is_running = || {
-            let (members, state) = (self.cluster.members(), self.state.lock());
+            let members = self.cluster.members();
+            let state = self.state.lock();
             members.among(indexes).any(|member| state.busy.contains(&member.id()))
         };
         while is_running() && self.now() < until {
@@ -201,7 +205,8 @@ impl Prober {
     }
 
     fn relist(&self, target: &Target) {
-        let (began, stamp) = (self.now(), self.with_schedule(target, |schedule| schedule.stamp()));
+        let began = self.now();
+        let stamp = self.with_schedule(target, |schedule| schedule.stamp());
         relist(&self.cluster, &self.catalog, &self.journal, target);
         self.with_schedule(target, |schedule| schedule.note_listing(stamp, began, self.now()));
     }
@@ -304,7 +309,8 @@ impl Prober {
     /// Gives disks that may be spinning up the time for that.
     fn await_the_slow(&self) {
         let any_is_waking = || {
-            let (members, now) = (self.cluster.members(), self.now());
+            let members = self.cluster.members();
+            let now = self.now();
             let lately = |since| now < since + self.cluster.settings().patience;
             let waking = members
                 .select(|member| member.is_hung() && member.slow_since().is_some_and(lately));
@@ -337,7 +343,8 @@ impl Prober {
     pub fn await_return(self: &Arc<Self>, set: SetId, until: Duration) -> bool {
         let mut awaited = MemberSet::EMPTY;
         loop {
-            let (members, now) = (self.cluster.members(), self.now());
+            let members = self.cluster.members();
+            let now = self.now();
             if members.readable().overlaps(awaited) {
                 return true;
             }

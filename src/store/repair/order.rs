@@ -25,7 +25,8 @@ pub fn order(
     members: &Members,
     able: MemberSet,
 ) -> Option<(Order, Vec<Replica>)> {
-    let (strip_len, seeds) = (object.info().strip_len, object.seeds_at(newcomer.position));
+    let strip_len = object.info().strip_len;
+    let seeds = object.seeds_at(newcomer.position);
     let name = newcomer.file(object.name());
     let mut order = Order { name, shares: Vec::new(), combine: None, strip_len, seeds };
     let first = |among: MemberSet| members.replica(set, (among & able).iter().next()?);

@@ -100,7 +100,8 @@ impl Repair {
 
     /// One newcomer after another, since the first may be a helper of the next.
     fn run(&self, object: &Pin) {
-        let (members, holding) = (self.cluster.members(), self.catalog.holding(object));
+        let members = self.cluster.members();
+        let holding = self.catalog.holding(object);
         let newcomers = holding.wanted_by(&members) - self.catalog.vanishing(&members);
         let newcomers = members.replicas(holding.set, newcomers);
         let unproven = members.unproven(holding.set);
@@ -119,7 +120,8 @@ impl Repair {
     }
 
     fn rebuild(&self, object: &Pin, newcomer: &Replica) {
-        let (started, meter) = (self.cluster.io().now(), Meter::default());
+        let started = self.cluster.io().now();
+        let meter = Meter::default();
         let members = self.cluster.members();
         let keeper = members.sets().of(object.info()).map(|set| set.numbers()[newcomer.position]);
         drop(members);
@@ -161,7 +163,8 @@ impl Repair {
     }
 
     fn work(&self, state: &State) -> Option<Work> {
-        let (now, missing) = (self.cluster.io().now(), self.missing());
+        let now = self.cluster.io().now();
+        let missing = self.missing();
         let unstarted = Work { total: missing, ..Work::default() };
         self.has_work(state)
             .then(|| state.progress.as_ref().map_or(unstarted, |so_far| so_far.work(missing, now)))
@@ -183,7 +186,8 @@ impl Repair {
 
     /// Closes a finished rebuild, and gives lost objects another chance now and then.
     pub fn tick(&self) {
-        let (mut state, now) = (self.state.lock(), self.cluster.io().now());
+        let mut state = self.state.lock();
+        let now = self.cluster.io().now();
         self.close_if_finished(&mut state);
         if self.catalog.count(|holding| holding.lost) == 0 {
             state.retry_lost_at = now + RETRY_LOST;

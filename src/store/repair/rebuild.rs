@@ -97,7 +97,8 @@ impl Rebuilder {
         parts: Vec<Bytes>,
         success: Outcome,
     ) -> Outcome {
-        let (name, target) = (newcomer.file(object.name()), &newcomer.target);
+        let name = newcomer.file(object.name());
+        let target = &newcomer.target;
         match self.cluster.call(target, move |node, progress| node.put(name, &parts, progress)) {
             Ok(()) => success,
             Err(error) => {
@@ -159,8 +160,8 @@ impl Rebuilder {
             Err(error) => {
                 let before = self.relay_until.lock().insert(newcomer.id, now + RELAY_TIME);
                 if before.is_none() {
-                    let (number, location) =
-                        (newcomer.number, newcomer.link.location().to_string());
+                    let number = newcomer.number;
+                    let location = newcomer.link.location().to_string();
                     log::info!(
                         "node {number} ({location:?}) cannot pull from its helpers, so this machine relays: {error}"
                     );
@@ -205,7 +206,8 @@ impl Rebuilder {
     /// A few lost blocks should not leave the rest of a segment unprotected. But a copy with gaps
     /// never stands in for nodes that are gone.
     fn deserves_partial_copy(&self, object: &Object, newcomer: &Replica, pieces: &[Piece]) -> bool {
-        let (members, holding) = (self.cluster.members(), self.catalog.holding(object));
+        let members = self.cluster.members();
+        let holding = self.catalog.holding(object);
         let have = holding.have & members.readable();
         let grounded = members.decodes(holding.set, have)
             || have.overlaps(members.at_position(holding.set, newcomer.position));
@@ -224,7 +226,8 @@ impl Rebuilder {
         newcomer @ Replica { target, position, .. }: &Replica,
         pieces: &[Piece],
     ) -> bool {
-        let (name, len) = (newcomer.file(object.name()), object.node_len());
+        let name = newcomer.file(object.name());
+        let len = object.node_len();
         let own = match self
             .cluster
             .call(target, move |node, progress| read_around(node, name, 0, len, progress))

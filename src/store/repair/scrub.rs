@@ -53,7 +53,8 @@ impl Scrub<'_> {
         let names = self.catalog.names(Holding::is_stored);
         let len = |name| self.catalog.pin(name).map_or(0, |object| object.info().stored_len());
         let lens: Vec<u64> = names.iter().copied().map(len).collect();
-        let (mut done, total) = (0, lens.iter().sum());
+        let mut done = 0;
+        let total = lens.iter().sum();
         for (name, len) in names.into_iter().zip(lens) {
             if let Some(object) =
                 self.catalog.pin(name).filter(|object| self.catalog.holding(object).is_stored())
@@ -91,13 +92,15 @@ impl Scrub<'_> {
     }
 
     fn check_object(&self, object: &Pin, scrubbed: &mut Scrubbed) {
-        let (members, before) = (self.cluster.members(), self.catalog.holding(object));
+        let members = self.cluster.members();
+        let before = self.catalog.holding(object);
         let absent = members.keepers(before.set) - members.readable() - members.leaving();
         scrubbed.unchecked.extend(members.among(absent).map(Member::number));
         let replicas = members
             .replicas(before.set, (members.keepers(before.set) | before.have) & members.readable());
         drop(members);
-        let (audit, mut faults) = (self.auditor.check(object, replicas), Vec::new());
+        let audit = self.auditor.check(object, replicas);
+        let mut faults = Vec::new();
         for (replica, answer) in audit.copies {
             let target = replica.target.clone();
             let bad = *answer.as_ref().unwrap_or(&object.node_len().div_ceil(BLOCK as u64));

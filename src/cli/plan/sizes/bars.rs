@@ -27,7 +27,8 @@ pub fn draw(pool: &Pool) -> anyhow::Result<String> {
 
 fn panel(area: &Area, pool: &Pool, at: &Outcome) -> anyhow::Result<()> {
     let units = Units::of(pool);
-    let (usable, unused) = (units.show(at.usable_bytes), units.show(at.unused_bytes));
+    let usable = units.show(at.usable_bytes);
+    let unused = units.show(at.unused_bytes);
     let title = format!("{}, for the {}: {usable} of files", at.point, purpose(at.point));
     let total = units.show(pool.total_bytes);
     let note = format!("Any {} may be lost. Of {total}, {unused} is left over.", pool.survive);

@@ -65,7 +65,8 @@ pub struct Use {
 fn at_other_point(policy: &Policy) -> Option<Policy> {
     let point = if policy.point == Point::Mbr { Point::Msr } else { Point::Mbr };
     let Some(layout) = &policy.layout else { return Some(Policy { point, ..policy.clone() }) };
-    let (n, k) = (Some(layout.n()), Some(layout.k()));
+    let n = Some(layout.n());
+    let k = Some(layout.k());
     let args = LayoutArgs { n, k, point: Some(point), ..LayoutArgs::default() };
     args.complete(None, None).ok().map(Policy::fixed)
 }
@@ -117,7 +118,8 @@ impl Outcome {
         let nodes: Vec<Use> = (sizes.iter().zip(plan.given))
             .map(|(size, given_bytes)| Use { given_bytes, unused_bytes: size - given_bytes })
             .collect();
-        let (mut stored, mut sent) = (0.0, 0.0);
+        let mut stored = 0.0;
+        let mut sent = 0.0;
         for (layout, bytes) in &plan.layouts {
             let raw = *bytes as f64 * layout.overhead();
             stored += raw;

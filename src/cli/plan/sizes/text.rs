@@ -16,7 +16,8 @@ pub(super) fn purpose(point: Point) -> &'static str {
 }
 
 fn summary(pool: &Pool, units: Units) -> String {
-    let (disks, total) = (pool.nodes.len(), units.show(pool.total_bytes));
+    let disks = pool.nodes.len();
+    let total = units.show(pool.total_bytes);
     let promise = match pool.survive {
         0 => "survives no loss".into(),
         lost => format!("survives the loss of any {}", count(lost, "disk")),
@@ -73,8 +74,11 @@ fn layouts(pool: &Pool, units: Units) -> String {
     let mut rows = Vec::new();
     for at in &pool.points {
         for share in &at.layouts {
-            let (n, k, d) = (share.layout.n(), share.layout.k(), share.layout.d());
-            let (point, layout) = (at.point.to_string(), format!("({n},{k},{d})"));
+            let n = share.layout.n();
+            let k = share.layout.k();
+            let d = share.layout.d();
+            let point = at.point.to_string();
+            let layout = format!("({n},{k},{d})");
             rows.push(vec![point, layout, n.to_string(), units.show(share.bytes)]);
         }
     }
