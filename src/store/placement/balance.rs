@@ -74,7 +74,9 @@ impl Balance {
     pub fn in_pieces(&self) -> Balance {
         let pieces = self.cuts().flat_map(|(load, count)| {
             let piece = Load { bytes: load.bytes / count as u64, segments: 1, ..load.clone() };
-            std::iter::repeat_n(piece, count)
+            // What is lost is taken to lie in one piece. Cutting the set will show.
+            (0..count)
+                .map(move |index| Load { has_lost: piece.has_lost && index == 0, ..piece.clone() })
         });
         Balance::new(self.pool.clone(), pieces.collect(), self.rooms.clone())
     }

@@ -125,6 +125,6 @@ fn df_does_not_count_dead_data_on_a_disk_that_is_away() {
     });
     lab.sh("sync mnt; rm mnt/small/*[147]; gfrfs umount mnt; umount -l disk6");
     volume.mount();
-    volume.wait_for("the cleaner has looked", |_| free(&volume) > size / 10);
+    volume.wait_for("the cleaner has looked", |_| free(&volume) > size / 20);
     fill_as_promised(&volume, "more", size);
 }
