@@ -10,6 +10,8 @@ mod control;
 mod crypto;
 mod fs;
 mod fuse;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod jobs;
 #[cfg(test)]
 mod layers;

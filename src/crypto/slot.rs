@@ -20,7 +20,7 @@ pub struct Cost {
 impl Cost {
     /// The second choice of RFC 9106, which small machines can afford.
     pub const USUAL: Cost = Cost { memory_kib: 64 << 10, passes: 3, lanes: 4 };
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub const LEAST: Cost = Cost { memory_kib: 8, passes: 1, lanes: 1 };
 
     /// A slot is read before anything is authenticated, so it may not ask for much.
@@ -83,6 +83,11 @@ pub struct Wrapped {
 }
 
 impl Wrapped {
+    #[cfg(any(test, fuzzing))]
+    pub fn cost(&self) -> Cost {
+        self.cost
+    }
+
     /// `None` if `secret` is not this slot's.
     pub fn open(&self, secret: &Secret) -> Option<MasterKey> {
         let slot_key = SlotKey::derive(secret, self.cost, self.salt)?;

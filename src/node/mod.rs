@@ -32,6 +32,8 @@ pub use directory::Directory;
 pub use disk::unescape_mount_field;
 pub use files::Owner;
 pub use flock::Flock;
+#[cfg(any(test, fuzzing))]
+pub use http::fuzz;
 pub use http::{Server, ServerOptions};
 pub use id::{Kind, Name, NodeId, ObjectId, VolumeId, WriterId};
 pub(crate) use label::IDENTITY;

@@ -15,6 +15,8 @@ mod data;
 mod error;
 mod format;
 mod frames;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod health;
 mod io;
 mod journal;

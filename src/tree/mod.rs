@@ -6,6 +6,8 @@
 mod acl;
 mod extents;
 mod files;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod inode;
 mod leaf;
 mod log;

@@ -4,6 +4,8 @@
 mod answer;
 mod budget;
 mod client;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod lease;
 mod routes;
 mod server;

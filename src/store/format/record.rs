@@ -88,6 +88,12 @@ impl Tip {
         Tip { journal, format: FORMAT, len: 0, records: 0, last_sum: 0 }
     }
 
+    /// Where a later record may stand alone.
+    #[cfg(any(test, fuzzing))]
+    pub fn after_first_record(journal: ObjectId) -> Tip {
+        Tip { records: 1, ..Tip::start(journal) }
+    }
+
     pub fn point(&self) -> Point {
         let sequence = self.journal.serial.saturating_add(self.records).saturating_sub(1);
         Point { writer: self.journal.writer, sequence }
