@@ -87,20 +87,20 @@ impl Frames {
     }
 
     fn start(&self, frame: usize) -> usize {
-        let even = || self.shape.stored_len.min(frame * (FRAME + self.shape.tag));
+        let even = || self.shape.stored_len.min(frame * (self.shape.unit() + self.shape.tag));
         self.bounds.get(frame).map_or_else(even, |&start| start as usize)
     }
 
     /// The stored bytes that a range of the data needs.
     pub fn stored(&self, data: &Range<usize>) -> Range<usize> {
-        self.start(data.start / FRAME)..self.start(data.end.div_ceil(FRAME))
+        self.start(data.start / self.shape.unit())..self.start(data.end.div_ceil(self.shape.unit()))
     }
 
     /// The stored bytes that a range of the data accounts for. A frame's are shared out evenly.
     pub fn share(&self, data: &Range<usize>) -> usize {
         let position = |offset: usize| {
-            let frame = offset / FRAME;
-            let within = offset % FRAME;
+            let frame = offset / self.shape.unit();
+            let within = offset % self.shape.unit();
             if within == 0 {
                 return self.start(frame);
             }
@@ -131,7 +131,7 @@ impl Frames {
                 let len = decompressor.decompress_to_buffer(body, data).map_err(|_| Invalid)?;
                 if len == data.len() { Ok(()) } else { Err(Invalid) }
             };
-            for frame in wanted.start / FRAME..wanted.end.div_ceil(FRAME) {
+            for frame in wanted.start / self.shape.unit()..wanted.end.div_ceil(self.shape.unit()) {
                 let whole = self.shape.data(&(frame..frame + 1));
                 let part = whole.start.max(wanted.start)..whole.end.min(wanted.end);
                 let out = &mut out[part.start - offset..part.end - offset];

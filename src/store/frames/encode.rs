@@ -50,7 +50,7 @@ pub fn encode(
     key: Option<&Key>,
     sink: &mut dyn FnMut(usize, &[u8]),
 ) -> Option<(usize, bool)> {
-    let mut shape = Shape { len, stored_len: 0, tag: key.map_or(0, |_| TAG), indexed: false };
+    let mut shape = Shape { len, stored_len: 0, tag: key.map_or(0, |_| TAG), indexed: true };
     let compressor =
         level.map(|level| Compressor::new(level.into()).expect("zstd takes any level"));
     let mut squeezer = Squeezer { source, shape, compressor, lucky: false, data: vec![0; FRAME] };
@@ -69,7 +69,7 @@ pub fn encode(
         let body_len = compressed.unwrap_or(shape.frame_len(frame));
         let (body, tag) = out[..body_len + shape.tag].split_at_mut(body_len);
         if compressed.is_none() {
-            source(frame * FRAME, body);
+            source(frame * shape.unit(), body);
         }
         if let Some(key) = key {
             tag.copy_from_slice(&key.seal(frame as u64, &[], body));

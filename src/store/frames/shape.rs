@@ -3,11 +3,14 @@
 use std::ops::Range;
 
 use crate::crypto::{Key, MasterKey, Salt, TAG};
+use crate::node::block::PAYLOAD;
 use crate::node::{MAX_OBJECT, ObjectId};
 use crate::store::format::ObjectInfo;
 
-/// The data in every frame but the last. It is small, so that a small read is cheap.
+/// The data in a full frame. It is small, so that a small read is cheap.
 pub const FRAME: usize = 16 << 10;
+/// The same where none is compressed. With its tag it is one block, so a read takes no more than a plain one.
+const SHORT_FRAME: usize = PAYLOAD - TAG;
 /// The index is sealed under a number that no frame has.
 pub(super) const INDEX_NUMBER: u64 = u64::MAX;
 
@@ -20,8 +23,9 @@ pub fn object_key(master: &MasterKey, salt: &Salt, ObjectId { writer, serial }: 
 
 /// The most that frames add to `len` bytes.
 pub fn most_overhead(len: usize) -> usize {
-    let shape = Shape { len, stored_len: 0, tag: TAG, indexed: true };
-    shape.count() * TAG + 2 * shape.index_len()
+    let [even, indexed] =
+        [false, true].map(|indexed| Shape { len, stored_len: 0, tag: TAG, indexed }.overhead());
+    even.max(indexed)
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -45,18 +49,27 @@ impl Shape {
             tag: framing.salt.map_or(0, |_| TAG),
             indexed: framing.indexed,
         };
-        let beside_data = shape.count() * shape.tag + 2 * shape.index_len();
+        let beside_data = shape.overhead();
         let least = if shape.indexed { shape.count() } else { len };
         (least + beside_data..=len + beside_data).contains(&stored_len).then_some(shape)
     }
 
+    /// The data in every frame but the last.
+    pub(super) fn unit(&self) -> usize {
+        if self.indexed { FRAME } else { SHORT_FRAME }
+    }
+
+    fn overhead(&self) -> usize {
+        self.count() * self.tag + 2 * self.index_len()
+    }
+
     pub fn count(&self) -> usize {
-        self.len.div_ceil(FRAME)
+        self.len.div_ceil(self.unit())
     }
 
     /// The data in a run of frames.
     pub fn data(&self, frames: &Range<usize>) -> Range<usize> {
-        frames.start * FRAME..self.len.min(frames.end * FRAME)
+        frames.start * self.unit()..self.len.min(frames.end * self.unit())
     }
 
     pub(super) fn frame_len(&self, frame: usize) -> usize {

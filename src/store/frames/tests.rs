@@ -105,7 +105,7 @@ proptest! {
 fn noise_stays_as_it_is_and_does_not_keep_the_rest_from_shrinking() {
     const MIB: usize = 1 << 20;
     assert!(store(&noise(MIB), Some(0), false).is_none());
-    assert!(store(&noise(MIB), Some(0), true).unwrap().0.len() < MIB + MIB / 500);
+    assert_eq!(store(&noise(MIB), Some(0), true).unwrap().0.len(), MIB + MIB.div_ceil(4072) * 16);
     let (stored, _) =
         store(&[noise(MIB), text(MIB), noise(MIB + 1), text(MIB)].concat(), Some(0), false)
             .unwrap();
