@@ -57,10 +57,14 @@ impl LayoutArgs {
         self.n.or(self.k).or(self.d).is_some() || self.scheme.is_some() || self.groups.is_some()
     }
 
+    /// The nodes of the layout, if they say.
+    pub(super) fn width(&self) -> Option<usize> {
+        self.n.or(self.groups.iter().flatten().copied().reduce(usize::saturating_add))
+    }
+
     /// How many nodes a volume gets where none is named.
     pub(super) fn nodes(&self) -> usize {
-        let grouped = self.groups.iter().flatten().copied().reduce(usize::saturating_add);
-        self.n.or(grouped).unwrap_or(DEFAULT_NODES)
+        self.width().unwrap_or(DEFAULT_NODES)
     }
 
     /// The layout that the arguments ask for, which has a code. `nodes` is the number of nodes named
@@ -100,14 +104,12 @@ impl LayoutArgs {
         nodes: Option<usize>,
         base: Option<&Layout>,
     ) -> Result<Layout, Usage> {
-        if let (Some(n), Some(nodes)) = (self.n, nodes)
-            && n > nodes
-        {
+        let n = self.width().or(nodes).or(base.map(Layout::n)).unwrap_or(DEFAULT_NODES);
+        if let Some(nodes) = nodes.filter(|&nodes| n > nodes) {
             return Err(Usage(format!(
-                "-n is {n}, but there are {nodes} nodes; leave -n out or give {n} nodes"
+                "the layout needs {n} nodes, but there are {nodes} nodes; leave -n out or give {n} nodes"
             )));
         }
-        let n = self.n.or(nodes).or(base.map(Layout::n)).unwrap_or(self.nodes());
         self.for_nodes(n, base).map_err(|error| Usage(error.to_string()))
     }
 

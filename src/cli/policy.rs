@@ -24,8 +24,8 @@ pub fn chosen(
         return Ok(Policy { survive, point, layout: None });
     }
     let mut args = args.clone();
+    let n = args.width().unwrap_or(nodes);
     if let Some(survive) = survive {
-        let n = args.n.unwrap_or(nodes);
         if !(1..n).contains(&survive) {
             return Err(refusal(Infeasible::Survive { survive, nodes: n }).into());
         }

@@ -131,6 +131,10 @@ fn a_reshape_that_runs_out_of_room_waits_for_it() {
             .unwrap();
         while upkeep(fs).unwrap() {}
         fill(fs, "more");
+        // Others take the room that was kept for it.
+        for disk in &mut bench.0.lock().disks {
+            disk.capacity -= disk.free() * 3 / 4;
+        }
         repair(fs).unwrap();
         assert!(unfinished_change(fs).is_some());
         assert_eq!(fs.cleaner().clean(Effort::Usual), Ok(false));

@@ -551,7 +551,7 @@ impl Cluster {
                 let members = self.members();
                 members.targets(members.all())
             };
-            self.io.release(targets.iter().map(|target| &target.link), |node| node.unlock());
+            self.io.unlock_all(targets.iter().map(|target| &target.link));
         }
     }
 

@@ -10,6 +10,7 @@ use super::link::{Link, Stall};
 use super::runtime::Runtime;
 use crate::node::{self, Location, Node, Progress};
 
+const LAST_WORD: Duration = Duration::from_millis(500);
 const POLL: Duration = Duration::from_millis(50);
 /// Nodes that were slow together do not all answer in the same instant.
 const GRACE: Duration = Duration::from_secs(1);
@@ -56,6 +57,21 @@ impl Io {
         Calls { io: self.clone(), sender, answers, pending: Vec::new(), started: 0, needed_until }
     }
 
+    /// Unlocks the nodes of a writer that is done. One with a call that hangs is asked too, without a
+    /// long wait: that call may hang on a dead connection alone, and would later pass for a sign of life.
+    pub fn unlock_all<'a>(&self, links: impl Iterator<Item = &'a Arc<Link>>) {
+        let (doubtful, prompt): (Vec<_>, Vec<_>) = links.partition(|link| !link.is_prompt());
+        let mut calls = self.calls();
+        for link in doubtful {
+            calls.start((), link, |node, _| {
+                node.unlock();
+                Ok(())
+            });
+        }
+        self.release(prompt, |node| node.unlock());
+        while calls.next(LAST_WORD, &|| true).is_some() {}
+    }
+
     /// Gives up locks with `release`. A node that does not answer lets go when its lease ends.
     pub fn release<'a>(
         &self,
@@ -63,7 +79,7 @@ impl Io {
         release: fn(&dyn Node),
     ) {
         let mut calls = self.calls();
-        for link in links.into_iter().filter(|link| !link.is_stalled() && !link.is_silent()) {
+        for link in links.into_iter().filter(|link| link.is_prompt()) {
             calls.start((), link, move |node, _| {
                 release(node);
                 Ok(())

@@ -55,6 +55,10 @@ impl Link {
         self.stalled.load(Ordering::Relaxed) > 0
     }
 
+    pub(super) fn is_prompt(&self) -> bool {
+        !self.is_stalled() && !self.is_silent()
+    }
+
     /// Counts a call from now on, and returns what makes it.
     pub(super) fn begin<T, C>(
         self: &Arc<Self>,

@@ -98,9 +98,11 @@ fn assert_recovered(volume: &Volume, nodes: [u64; 2]) {
     volume.assert_files();
 }
 
-/// Spoils the same block of each of the four packets in a node's largest segment.
+/// Spoils the same block of each of the four packets in the newest of a node's largest segments.
 fn rot(lab: &Lab, number: u64) {
-    let path = lab.sh(&format!("ls -S /disk{number}/gfr/segments/* | sed -n 1p"));
+    let path = lab.sh(&format!(
+        "stat -c '%s %n' /disk{number}/gfr/segments/* | sort -n | sed -n '$s/.* //p'"
+    ));
     let file = File::options().write(true).open(path).unwrap();
     let packet = file.metadata().unwrap().len() / 4;
     (0..4).for_each(|index| file.write_all_at(b"rotten", index * packet + 10_000).unwrap());

@@ -59,7 +59,7 @@ fn the_page_draws_each_kind_of_layout_and_keeps_locations_text() {
 #[test]
 fn a_pool_shows_every_node_with_its_domain_and_fullness_and_one_that_is_spared() {
     let lab = Lab::new();
-    let args = "-n 4 --domain '<img src=x>=1,2'";
+    let args = "-n 4 --domain '<img src>=1,2'";
     let volume = Volume::on_disks(&lab, args, &[64; 7]).and_mount("").filled(4);
     volume.umount();
     let url = mount_with_metrics(&volume, "");
@@ -68,7 +68,7 @@ fn a_pool_shows_every_node_with_its_domain_and_fullness_and_one_that_is_spared()
         ("and 3 nodes outside it", 1),
         ("or any 1 whole domain", 1),
         (r#"class="card domains""#, 1),
-        ("&lt;img src=x&gt;</td>", 2),
+        ("&lt;img src&gt;</td>", 2),
         ("<img", 0),
         ("% of 64.0 MiB</td>", 7),
     ];
