@@ -8,7 +8,7 @@ use petgraph::graphmap::DiGraphMap;
 
 /// Each imports only from those before it.
 const LAYERS: &str = "scheme code pool crypto node store tree fs jobs fuse control cli";
-const STORE: &str = "format frames io placement cluster catalog journal probe allocate data repair moves open change";
+const STORE: &str = "format frames io placement cluster catalog journal pacing probe allocate data repair moves open change";
 const FS: &str = "log state commit gc space ops";
 
 type Module = Vec<String>;

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import faults
 import healing
+import large
 import scale
 import transforms
 import workloads
@@ -33,6 +34,7 @@ SECTIONS: dict[str, Callable[[Plan], None]] = {
     "transforms": transforms.run,
     "space": scale.space,
     "scale": scale.scale,
+    "large": large.run,
     "kernel": kernel,
 }
 

@@ -6,6 +6,7 @@ mod export;
 mod generate;
 mod helper;
 mod init;
+mod job;
 mod key;
 mod layout;
 mod logging;
@@ -28,6 +29,7 @@ mod status;
 mod umount;
 mod usage;
 mod values;
+mod waiting;
 
 use std::process::ExitCode;
 
@@ -75,6 +77,8 @@ enum Command {
     Snapshot(snapshot::Args),
     /// Recode for another policy, layout or set of nodes, and wait until that is done
     Reshape(reshape::Args),
+    /// List, pause, resume and cancel long work
+    Job(job::Args),
     /// Add, remove and list the keys of an encrypted volume
     Key(key::Args),
     /// Change settings that are kept on the nodes
@@ -104,6 +108,7 @@ fn run(cli: Cli) -> anyhow::Result<ExitCode> {
         Command::Reshape(args) => reshape::run(args),
         Command::Add(args) => add::run(args),
         Command::Remove(args) => remove::run(args),
+        Command::Job(args) => job::run(args),
         Command::Key(args) => key::run(args),
         Command::Set(args) => settings::set(args),
         Command::Get(args) => settings::get(args),

@@ -6,7 +6,8 @@ use serde_json::json;
 use super::output::{bytes, print, print_json, rebuilt, say};
 use super::repair::{finished, say_released};
 use super::shared;
-use crate::control::{Answer, Change, Client, Forecast, Request, Status};
+use super::waiting::WaitArgs;
+use crate::control::{Answer, Change, Client, Forecast, JobKind, Request, Status};
 
 #[derive(clap::Args)]
 pub(super) struct MoveArgs {
@@ -16,6 +17,8 @@ pub(super) struct MoveArgs {
     /// Print what moved as JSON, as repair does
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    waiting: WaitArgs,
 }
 
 /// What a change moves and recodes, in words.
@@ -53,7 +56,9 @@ impl MoveArgs {
     }
 
     fn wait_for(&self, client: &Client, before: &Status, request: Request) -> Result<()> {
-        let answer = shared::run(client, "moving", request)?;
+        let Some(answer) = self.waiting.run(client, JobKind::Rebalance, request, self.json)? else {
+            return Ok(());
+        };
         let Answer::Repaired { report, unfinished, status: after } = answer else {
             return Err(shared::unexpected(&answer));
         };

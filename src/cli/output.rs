@@ -1,12 +1,13 @@
 //! Results to standard output, and progress to standard error.
 
 use std::io::{self, Write};
+use std::time::Duration;
 
 use anyhow::Result;
-use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
+use indicatif::{HumanBytes, HumanDuration, ProgressBar, ProgressStyle};
 use serde::Serialize;
 
-use crate::control::RepairReport;
+use crate::control::{Job, JobState, RepairReport};
 use crate::store::NodeNumber;
 
 const MOST_LISTED: usize = 12;
@@ -91,6 +92,19 @@ pub fn rebuilt(report: &RepairReport) -> String {
     )
 }
 
+pub fn job_progress(job: &Job) -> String {
+    let share = (job.done_bytes as f64 / job.total_bytes.max(1) as f64).min(1.0);
+    let left = match (job.state, job.seconds_left) {
+        (JobState::Paused, _) => ", paused".into(),
+        (_, Some(left)) => format!(", about {} left", HumanDuration(Duration::from_secs(left))),
+        (_, None) => String::new(),
+    };
+    let bar = "=".repeat((share * 20.0) as usize);
+    let done = bytes(job.done_bytes);
+    let total = bytes(job.total_bytes);
+    format!("[{bar:20}] {:.0}%, {done} of {total}{left}", share * 100.0)
+}
+
 /// What matters most comes first, since a narrow terminal cuts the end off.
 fn progress_line(what: &str, bar: &ProgressBar) -> String {
     const WIDTH: u64 = 10;
@@ -101,7 +115,7 @@ fn progress_line(what: &str, bar: &ProgressBar) -> String {
         "{what} [{filled:width$}] {} of {}, {:#} left, {}/s",
         bytes(done),
         bytes(total),
-        indicatif::HumanDuration(bar.eta()),
+        HumanDuration(bar.eta()),
         bytes(bar.per_sec() as u64),
         width = WIDTH as usize
     )

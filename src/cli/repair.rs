@@ -6,7 +6,8 @@ use anyhow::{Result, bail};
 
 use super::output::{plain, print, print_json, rebuilt, say};
 use super::shared::{self, VolumeArgs};
-use crate::control::{Answer, Request, Status, VolumeState};
+use super::waiting::WaitArgs;
+use crate::control::{Answer, JobKind, Request, Status, VolumeState};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -15,6 +16,8 @@ pub(crate) struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    waiting: WaitArgs,
 }
 
 /// Prints what was rebuilt, or `otherwise`, and fails if a change of membership stopped short.
@@ -70,7 +73,9 @@ pub(super) fn shortfall(status: &Status) -> String {
 }
 
 pub(crate) fn run(args: Args) -> Result<ExitCode> {
-    let answer = shared::run(&args.volume.client()?, "rebuilding", Request::Repair)?;
+    let answer =
+        args.waiting.run(&args.volume.client()?, JobKind::Repair, Request::Repair, args.json)?;
+    let Some(answer) = answer else { return Ok(ExitCode::SUCCESS) };
     let status = conclude(answer, args.json, Some("nothing was missing"))?;
     if !status.is_protected() {
         bail!("the volume is not whole yet:{}", shortfall(&status));

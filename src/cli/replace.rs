@@ -8,7 +8,8 @@ use super::output::{bytes, print};
 use super::repair::{conclude, say_released, shortfall};
 use super::shared::{self, VolumeArgs};
 use super::usage::Usage;
-use crate::control::{Answer, NodeState, Request, VolumeState};
+use super::waiting::WaitArgs;
+use crate::control::{Answer, JobKind, NodeState, Request, VolumeState};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -28,6 +29,8 @@ pub(crate) struct Args {
     /// Print what was rebuilt as JSON, as repair does
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    waiting: WaitArgs,
 }
 
 pub(crate) fn run(args: Args) -> Result<ExitCode> {
@@ -57,7 +60,9 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
     }
     client.volume.give_to_owner(&location)?;
     let request = Request::Replace { number, location, accept_loss: args.accept_loss };
-    let answer = shared::run(&client, "rebuilding", request)?;
+    let Some(answer) = args.waiting.run(&client, JobKind::Repair, request, args.json)? else {
+        return Ok(ExitCode::SUCCESS);
+    };
     let status = conclude(answer, args.json, Some(&format!("node {number} is whole")))?;
     if status.nodes.iter().any(|node| node.number == number && node.state != NodeState::Online)
         && !args.accept_loss

@@ -14,7 +14,8 @@ use super::repair::{conclude, say_released};
 use super::shared::{self, VolumeArgs};
 use super::usage::Usage;
 use super::values::{DomainArg, domains_by_number};
-use crate::control::{Answer, Change, Client, Request, Status};
+use super::waiting::WaitArgs;
+use crate::control::{Answer, Change, Client, JobKind, Request, Status};
 use crate::pool::Policy;
 use crate::scheme::Layout;
 
@@ -43,6 +44,8 @@ pub(crate) struct Args {
     /// Only say what would move and how much room that needs
     #[arg(long)]
     dry_run: bool,
+    #[command(flatten)]
+    waiting: WaitArgs,
 }
 
 impl Args {
@@ -145,8 +148,10 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
         let outcome = format!("the volume is {}", describe(&then));
         if args.dry_run {
             print(outcome)?;
-        } else {
-            conclude(shared::run(&client, "recoding", Request::Repair)?, false, Some(&outcome))?;
+        } else if let Some(answer) =
+            args.waiting.run(&client, JobKind::Reshape, Request::Repair, false)?
+        {
+            conclude(answer, false, Some(&outcome))?;
         }
         return Ok(ExitCode::SUCCESS);
     }
@@ -163,7 +168,8 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
     }
     change.add.iter().try_for_each(|location| client.volume.give_to_owner(location))?;
     let began = Instant::now();
-    let mut answer = shared::run(&client, "recoding", request(&change, false))?;
+    let answer = args.waiting.run(&client, JobKind::Reshape, request(&change, false), false)?;
+    let Some(mut answer) = answer else { return Ok(ExitCode::SUCCESS) };
     // A new node's metadata counts as rebuilt, and is not worth a word beside the data.
     if let Answer::Repaired { report, .. } = &mut answer {
         report.nodes.retain(|&number| status.nodes.iter().any(|node| node.number == number));

@@ -6,7 +6,8 @@ use anyhow::{Result, ensure};
 
 use super::output::{bytes, count, nodes, numbers, plain, print, print_json};
 use super::shared::{self, VolumeArgs};
-use crate::control::{Answer, Request};
+use super::waiting::WaitArgs;
+use crate::control::{Answer, JobKind, Request};
 
 #[derive(clap::Args)]
 #[command(
@@ -18,10 +19,14 @@ pub(crate) struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    waiting: WaitArgs,
 }
 
 pub(crate) fn run(args: Args) -> Result<ExitCode> {
-    let answer = shared::run(&args.volume.client()?, "scrubbing", Request::Scrub)?;
+    let answer =
+        args.waiting.run(&args.volume.client()?, JobKind::Scrub, Request::Scrub, args.json)?;
+    let Some(answer) = answer else { return Ok(ExitCode::SUCCESS) };
     let Answer::Scrubbed(scrub) = answer else { return Err(shared::unexpected(&answer)) };
     let damaged = count(scrub.damaged_files.len(), "file");
     if args.json {

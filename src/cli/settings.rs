@@ -8,14 +8,16 @@ use anyhow::Result;
 
 use super::output::{print, print_json};
 use super::shared::{self, VolumeArgs};
-use super::values::time;
+use super::values::{size, time};
 use crate::control::{Answer, Request, Setting};
 
 const HELP: &str = "\
 Settings:
-  compress     How new data is compressed: none, zstd, or zstd-1 to zstd-19 [default: zstd]
-  spare_after  How long a node may be away before its data is rebuilt into free space on the
-               others, such as 30m or 2d; or never [default: 1h]
+  compress      How new data is compressed: none, zstd, or zstd-1 to zstd-19 [default: zstd]
+  job_rate      Bytes a second for all background work, such as 50M; or none [default: none]
+  segment_size  The most data in a new segment, from 64K up; or auto [default: auto]
+  spare_after   How long a node may be away before its data is rebuilt into free space on the
+                others, such as 30m or 2d; or never [default: 1h]
 
 Example: gfrfs set /srv/vol spare_after=12h";
 
@@ -64,6 +66,14 @@ fn parse(text: &str) -> Result<Setting, String> {
         "compress" => compression(&value)
             .map(Setting::Compress)
             .ok_or("compress takes none, zstd, or zstd-1 to zstd-19".into()),
+        "job_rate" if value == "none" => Ok(Setting::JobRate(None)),
+        "job_rate" => (size(value.trim_end_matches("/s")).ok().filter(|&rate| rate > 0))
+            .map(|rate| Setting::JobRate(Some(rate)))
+            .ok_or("job_rate takes bytes a second, such as 50M, or none".into()),
+        "segment_size" if value == "auto" => Ok(Setting::SegmentSize(None)),
+        "segment_size" => (size(&value).ok().filter(|&size| size >= 64 << 10))
+            .map(|size| Setting::SegmentSize(Some(size)))
+            .ok_or("segment_size takes a size from 64K up, or auto".into()),
         _ => Err(format!("there is no setting {key:?}; `gfrfs set --help` lists them")),
     }
 }
@@ -79,10 +89,19 @@ fn exact_time(time: Duration) -> String {
     }
 }
 
+/// In the largest unit that is exact.
+fn exact_size(size: u64) -> String {
+    let units = [("T", 1 << 40), ("G", 1 << 30), ("M", 1 << 20), ("K", 1 << 10)];
+    let exact = units.into_iter().find(|&(_, unit)| size.is_multiple_of(unit));
+    exact.map_or(size.to_string(), |(name, unit)| format!("{}{name}", size / unit))
+}
+
 /// Its key and its value, which [`parse`] reads.
 fn show(setting: Setting) -> (&'static str, String) {
     match setting {
         Setting::SpareAfter(time) => ("spare_after", time.map_or("never".into(), exact_time)),
+        Setting::JobRate(rate) => ("job_rate", rate.map_or("none".into(), exact_size)),
+        Setting::SegmentSize(size) => ("segment_size", size.map_or("auto".into(), exact_size)),
         Setting::Compress(None) => ("compress", "none".into()),
         Setting::Compress(Some(0)) => ("compress", "zstd".into()),
         Setting::Compress(Some(level)) => ("compress", format!("zstd-{level}")),

@@ -4,17 +4,16 @@ use std::collections::BTreeSet;
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::builder::styling::{AnsiColor, Style};
 use comfy_table::{CellAlignment, Table, presets};
-use indicatif::HumanDuration;
 
-use super::output::{bytes, count, numbers, plain, print, print_json, rebuilt, time};
+use super::output::{bytes, count, job_progress, numbers, plain, print, print_json, rebuilt, time};
 use super::shared::OpenArgs;
 use crate::control::{
-    LastScrub, LayoutStatus, NodeState, NodeStatus, Progress, Status, VolumeState, explain,
+    Job, JobKind, JobState, LastScrub, LayoutStatus, NodeState, NodeStatus, Progress, Status,
+    VolumeState, explain,
 };
 use crate::fuse::mounts;
 use crate::store::NodeNumber;
@@ -31,17 +30,6 @@ pub(crate) struct Args {
     /// Print JSON: one line for each volume
     #[arg(long)]
     json: bool,
-}
-
-fn progress(work: Progress) -> String {
-    let share = (work.done_bytes as f64 / work.total_bytes.max(1) as f64).min(1.0);
-    let left = work
-        .seconds_left
-        .map(|left| format!(", about {} left", HumanDuration(Duration::from_secs(left))));
-    let bar = "=".repeat((share * 20.0) as usize);
-    let done = bytes(work.done_bytes);
-    let total = bytes(work.total_bytes);
-    format!("[{bar:20}] {:.0}%, {done} of {total}{}", share * 100.0, left.unwrap_or_default())
 }
 
 /// How much of a node's part of its disk is taken, by the volume or by others.
@@ -136,18 +124,43 @@ fn headline(status: &Status) -> String {
         Some(more) => format!(", or any {}", count(more, "whole domain")),
     };
     let reshaping = if status.reshape.is_some() { ", reshaping" } else { "" };
-    format!("{}{reshaping}: {margin}{domains}", status.state.name())
+    let doubt = if status.can_lose_verified { "" } else { " (unverified)" };
+    format!("{}{reshaping}: {margin}{domains}{doubt}", status.state.name())
 }
 
-fn rebuild(status: &Status, work: Progress) -> String {
+fn rebuild(status: &Status, job: &Job) -> String {
     let newcomers = status.nodes.iter().filter(|node| node.state == NodeState::Rebuilding);
     let newcomers = numbers(newcomers.map(|node| node.number));
     let senders = numbers(status.rebuild_bytes_sent.keys().copied());
     if newcomers.is_empty() || senders.is_empty() {
-        progress(work)
+        job_progress(job)
     } else {
-        format!("{}\nto {newcomers} from {senders}", progress(work))
+        format!("{}\nto {newcomers} from {senders}", job_progress(job))
     }
+}
+
+/// A daemon of an earlier release tells only of its progress.
+fn jobs(status: &Status) -> Vec<Job> {
+    let told = [(JobKind::Repair, status.rebuild), (JobKind::Reshape, status.reshape)];
+    let job = |(kind, work): (JobKind, Option<Progress>)| {
+        let Progress { done_bytes, total_bytes, seconds_left } = work?;
+        Some(Job { kind, state: JobState::Running, done_bytes, total_bytes, seconds_left })
+    };
+    if status.jobs.is_empty() {
+        told.into_iter().filter_map(job).collect()
+    } else {
+        status.jobs.clone()
+    }
+}
+
+fn damaged(status: &Status) -> Option<String> {
+    const MOST: usize = 20;
+    let mut lines: Vec<String> =
+        status.damaged_files.iter().take(MOST).map(|path| plain(path)).collect();
+    if status.damaged_files.len() > MOST {
+        lines.push(format!("and {} more, which --json lists", status.damaged_files.len() - MOST));
+    }
+    (!lines.is_empty()).then(|| lines.join("\n"))
 }
 
 fn space(status: &Status) -> String {
@@ -179,6 +192,7 @@ fn advice(status: &Status, command: &str) -> String {
         Some("replace") => "if the node is gone for good; one that returns is taken in by itself",
         Some("remove") => "if the node is gone for good; one that returns is used again",
         Some("export") => "to save what is left, if the nodes are gone for good",
+        Some("job") => "the volume is not whole until its repair has ended",
         Some("attach") => "if the nodes have moved",
         _ => "to check again, and name the damaged files",
     };
@@ -191,9 +205,11 @@ pub(super) fn text(status: &Status) -> String {
     let mounted = mounted.map(|(at, pid)| format!("at {} (pid {pid})", plain(at)));
     let mut rows = vec![("volume", plain(&status.volume)), ("state", headline(status))];
     rows.extend(status.problems.iter().map(|problem| ("problem", problem.clone())));
-    rows.extend(status.rebuild.map(|work| ("rebuild", rebuild(status, work))));
-    rows.extend(status.reshape.map(|work| ("reshape", progress(work))));
-    rows.extend(status.rebalance.map(|work| ("rebalance", progress(work))));
+    rows.extend(damaged(status).map(|files| ("damaged", files)));
+    rows.extend(jobs(status).iter().map(|job| match job.kind {
+        JobKind::Repair => ("rebuild", rebuild(status, job)),
+        kind => (kind.name(), job_progress(job)),
+    }));
     rows.extend(moves(status).map(|moves| ("moving", moves)));
     rows.extend(layouts(status).map(|layouts| ("layout", layouts)));
     rows.extend(status.encrypted.then(|| ("encrypted", "yes".into())));

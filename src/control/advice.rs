@@ -3,7 +3,7 @@
 use indicatif::HumanBytes;
 
 use crate::store::NodeState::{Offline, Rebuilding};
-use crate::store::{Health, NodeHealth, NodeNumber, Space};
+use crate::store::{Health, JobKind, NodeHealth, NodeNumber, Space};
 
 /// A path as one word of a shell command.
 pub fn word(path: &str) -> String {
@@ -43,6 +43,13 @@ fn fullness(health: &Health, space: Space) -> Option<String> {
 
 pub fn warnings(health: &Health, space: Space, volume: &str) -> Vec<String> {
     let mut warnings = Vec::from_iter(fullness(health, space));
+    if !health.unverified.is_empty() {
+        let nodes: Vec<String> = health.unverified.iter().map(NodeNumber::to_string).collect();
+        warnings.push(format!(
+            "can_lose is unverified: it goes by the journal until the files of node {} are checked",
+            nodes.join(", ")
+        ));
+    }
     let unchecked = health.last_scrub.iter().flat_map(|scrub| &scrub.unchecked_nodes);
     warnings.extend(unchecked.map(|node| format!("the last scrub could not check node {node}")));
     for node in
@@ -186,6 +193,8 @@ pub fn next(health: &Health, volume: &str, writer: bool, changing: bool) -> Opti
         } else {
             format!("gfrfs replace{waiver} {volume} {number} NEW_NODE")
         })
+    } else if health.jobs.iter().any(|job| job.kind == JobKind::Repair && job.paused) {
+        Some(format!("gfrfs job resume {volume} repair"))
     } else if health.lost > 0 || health.undecodable > 0 || damaged_files(health) > 0 {
         Some(format!("gfrfs scrub {volume}"))
     } else {

@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::explain::explain;
 use super::places;
-use super::request::{Answer, Holder, Report, Request};
+use super::request::{Answer, Holder, NOT_MOUNTED, Report, Request};
 use super::server::Server;
 use super::socket::{self, Connection, Reply};
 use super::status::Status;
@@ -23,6 +23,8 @@ use crate::store::{self, Refusal, Settings};
 /// How long to wait for a process that is opening or closing the volume.
 pub const HANDOVER: Duration = Duration::from_secs(120);
 pub const POLL: Duration = Duration::from_millis(5);
+/// How long a `status` with no daemon looks at the nodes' files, before it goes by the journal.
+const VERIFY: Duration = Duration::from_secs(10);
 /// How long a live daemon may take over `statfs`, which waits for no node.
 const STATFS: Duration = Duration::from_secs(5);
 /// What keeps a mount that is in no process's table.
@@ -116,6 +118,12 @@ impl Client {
         places::check_nodes_writable(&self.volume.dir, &locations).map(|()| locations)
     }
 
+    /// Whether a job would outlive this process.
+    pub fn is_mounted(&self) -> bool {
+        let is_ours = |mount: &Mount| mount.source == self.volume.dir && !mount.read_only;
+        mounts::all().is_ok_and(|all| all.iter().any(is_ours))
+    }
+
     pub fn status(&self) -> Result<Status> {
         match self.run(&Request::Status, &mut |_, _| true)? {
             Answer::Status(status) => Ok(*status),
@@ -138,6 +146,7 @@ impl Client {
                     None => self.run_as_reader(request, report),
                 };
             } else if let Some(_held) = try_hold(dir)? {
+                ensure!(!matches!(request, Request::Begin(_)), NOT_MOUNTED);
                 return self.run_as_writer(request, report);
             } else if began.elapsed() > HANDOVER {
                 bail!("another process holds {dir:?} and does not answer; see `gfrfs status`");
@@ -163,7 +172,12 @@ impl Client {
         let mut answer = match Live::open(
             self.volume.setup(Settings { read_only: true, ..self.settings.clone() }),
         ) {
-            Ok(live) => Holder::new(self.volume.clone(), live).execute(request.clone(), report)?,
+            Ok(live) => {
+                if matches!(request, Request::Status | Request::ListJobs) {
+                    live.fs().store().prober().await_verified(VERIFY);
+                }
+                Holder::new(self.volume.clone(), live).execute(request.clone(), report)?
+            }
             Err(error) if matches!(request, Request::Status) && !is_about_the_key(&error) => {
                 Answer::Status(Status::unreadable(&self.volume, explain(&error.into())).into())
             }
@@ -207,8 +221,10 @@ impl Client {
         let server = Server::start(holder.clone(), socket::WRITER);
         let server = server
             .inspect_err(|error| log::debug!("other commands cannot reach this one: {error}"));
+        // An order must not race the work that it is about.
+        let started = if matches!(request, Request::Steer(..)) { Ok(()) } else { live.start() };
         let answer =
-            live.start().map_err(Into::into).and_then(|()| holder.execute(request.clone(), report));
+            started.map_err(Into::into).and_then(|()| holder.execute(request.clone(), report));
         if let Ok(server) = &server {
             server.drain();
         }

@@ -1,7 +1,7 @@
 //! What to do about an error. The layers below give the facts; commands and flags are named here.
 
 use crate::fs;
-use crate::jobs::Unfinished;
+use crate::jobs::{Refused, Unfinished};
 use crate::pool::Infeasible;
 use crate::store::{self, Refusal};
 
@@ -68,6 +68,12 @@ fn cure_for_refusal(refusal: &Refusal) -> Option<&'static str> {
 }
 
 fn cure(error: &(dyn std::error::Error + 'static)) -> Option<&'static str> {
+    match error.downcast_ref() {
+        Some(Refused::NoJob) => return Some("See `gfrfs job list`"),
+        Some(Refused::Failed(error)) => return cure(error),
+        Some(_) => return Some("`gfrfs job pause` holds it"),
+        None => {}
+    }
     let below = match error.downcast_ref() {
         Some(fs::Error::NoCheckpoint) => return Some("Bring more nodes back"),
         Some(fs::Error::NoSnapshot { .. }) => return Some("`gfrfs snapshot list` shows them"),
@@ -100,6 +106,7 @@ pub fn explain_unfinished(why: Unfinished) -> String {
         Unfinished::Waiting => "the change is waiting for a node or for room, and goes on by itself while the volume \
                                 is mounted. See `gfrfs status`"
             .into(),
+        Unfinished::Cancelled => "the rebalance was cancelled. `gfrfs job resume` begins it again".into(),
         Unfinished::Stuck { segments } => format!(
             "{segments} segments cannot be recoded, because some of their data is unreadable. `gfrfs scrub` names \
              the files; bring nodes back or delete those files, then run `gfrfs repair`"

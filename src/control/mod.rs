@@ -29,6 +29,7 @@ mod unmount;
 mod volume;
 mod witness;
 
+pub use advice::word;
 pub use change::{Change, Domains};
 pub use client::{Client, is_dead};
 pub use create::{Nodes, Recipe, attach, init};
@@ -38,8 +39,8 @@ pub use export::export;
 pub use hook::Program;
 pub use monitor::Monitoring;
 pub(crate) use places::{check_writable, real};
-pub use reports::{Forecast, LastScrub, NodeState, RepairReport};
-pub use request::{Answer, Report, Request};
+pub use reports::{Forecast, Job, JobKind, JobState, LastScrub, NodeState, RepairReport};
+pub use request::{Answer, Order, Report, Request};
 pub use secret::{keyring, read_secret};
 pub use settings::Setting;
 pub use status::{LayoutStatus, NodeStatus, Progress, Status, VolumeState};

@@ -179,6 +179,11 @@ pub fn check_nodes_writable(dir: &Path, locations: &[Location]) -> Result<()> {
     locations.iter().filter_map(Location::path).try_for_each(|path| check_writable(&dir.join(path)))
 }
 
+/// A stored name for JSON: as it is, if that is text.
+pub fn as_text(name: Vec<u8>) -> String {
+    String::from_utf8(name).unwrap_or_else(|error| shown(error.as_bytes()))
+}
+
 /// A stored name as text that cannot be mistaken for another, nor steer a terminal: a backslash,
 /// a control character or a byte that is not UTF-8 is escaped.
 pub fn shown(name: &[u8]) -> String {

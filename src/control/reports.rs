@@ -108,6 +108,73 @@ impl From<ScrubRecord> for LastScrub {
     }
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum JobKind {
+    Repair,
+    Rebalance,
+    Reshape,
+    Scrub,
+}
+
+impl JobKind {
+    pub const ALL: [Self; 4] = [Self::Repair, Self::Rebalance, Self::Reshape, Self::Scrub];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Repair => "repair",
+            Self::Rebalance => "rebalance",
+            Self::Reshape => "reshape",
+            Self::Scrub => "scrub",
+        }
+    }
+}
+
+impl From<JobKind> for store::JobKind {
+    fn from(kind: JobKind) -> store::JobKind {
+        match kind {
+            JobKind::Repair => Self::Repair,
+            JobKind::Rebalance => Self::Rebalance,
+            JobKind::Reshape => Self::Reshape,
+            JobKind::Scrub => Self::Scrub,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum JobState {
+    Running,
+    Paused,
+}
+
+/// As `job list --json` prints it.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Job {
+    pub kind: JobKind,
+    pub state: JobState,
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    pub seconds_left: Option<u64>,
+}
+
+impl From<store::Job> for Job {
+    fn from(job: store::Job) -> Job {
+        Job {
+            kind: match job.kind {
+                store::JobKind::Repair => JobKind::Repair,
+                store::JobKind::Rebalance => JobKind::Rebalance,
+                store::JobKind::Reshape => JobKind::Reshape,
+                store::JobKind::Scrub => JobKind::Scrub,
+            },
+            state: if job.paused { JobState::Paused } else { JobState::Running },
+            done_bytes: job.done,
+            total_bytes: job.total,
+            seconds_left: job.time_left.map(|time| time.as_secs_f64().ceil() as u64),
+        }
+    }
+}
+
 /// What a change of nodes would do. See [`store::Forecast`].
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Forecast {

@@ -2,27 +2,29 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::change::Change;
 use super::explain::explain_unfinished;
-use super::places::shown;
-use super::reports::{Forecast, KeySlot, RepairReport, ScrubReport, Snapshot};
+use super::places::as_text;
+use super::reports::{Forecast, Job, JobKind, KeySlot, RepairReport, ScrubReport, Snapshot};
 use super::settings::Setting;
 use super::status::Status;
 use super::volume::Volume;
 use crate::crypto::SlotKey;
 use crate::fs::Fs;
 use crate::fuse::Kernel;
-use crate::jobs::{self, Live};
+use crate::jobs::{self, Live, Unfinished};
 use crate::node::Location;
 use crate::pool::Policy;
 use crate::scheme::Layout;
 use crate::store::NodeNumber;
 
-pub use crate::jobs::Report;
+pub use crate::jobs::{Order, Report};
+
+pub(super) const NOT_MOUNTED: &str = "a job goes on by itself only while the volume is mounted for writing. Mount it, or leave --no-wait out";
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Request {
@@ -49,6 +51,10 @@ pub enum Request {
         change: Change,
         dry_run: bool,
     },
+    /// A repair, scrub, replacement or change that is only begun.
+    Begin(Box<Request>),
+    ListJobs,
+    Steer(JobKind, Order),
     Get,
     Set(Vec<Setting>),
     AddKey(SlotKey),
@@ -66,14 +72,15 @@ pub enum Request {
 
 impl Request {
     pub(super) fn only_reads(&self) -> bool {
-        use Request::{ForecastReplace, Get, ListKeys, ListSnapshots, Status};
-        matches!(self, Status | Get | ListKeys | ListSnapshots | ForecastReplace { .. })
+        use Request::{ForecastReplace, Get, ListJobs, ListKeys, ListSnapshots, Status};
+        matches!(self, Status | Get | ListJobs | ListKeys | ListSnapshots | ForecastReplace { .. })
     }
 
     /// Whether it takes the rights of the volume's holder: to write in places that it names, or to have the key.
     pub(super) fn is_privileged(&self) -> bool {
         match self {
             Request::Change { change, .. } => !change.add.is_empty(),
+            Request::Begin(request) => request.is_privileged(),
             Request::Replace { .. }
             | Request::Reshape { .. }
             | Request::AddKey(_)
@@ -95,6 +102,7 @@ pub enum Answer {
     },
     Scrubbed(ScrubReport),
     Forecast(Forecast),
+    Jobs(Vec<Job>),
     Settings(Vec<Setting>),
     KeyAdded(u32),
     /// The nodes that may still hold the slot.
@@ -104,16 +112,20 @@ pub enum Answer {
 }
 
 fn scrub(fs: &Fs, report: Report) -> Result<ScrubReport> {
-    let found = jobs::scrub(fs, report)?;
-    let text = |path: &Vec<u8>| String::from_utf8(path.clone()).unwrap_or_else(|_| shown(path));
+    let jobs::Scrubbed { found, damaged_files } = jobs::scrub(fs, report)?;
     Ok(ScrubReport {
-        bytes_checked: found.record.bytes_checked,
-        blocks_repaired: found.record.blocks_repaired,
-        damaged_files: found.damaged_files.iter().map(text).collect(),
-        unchecked_nodes: found.record.unchecked_nodes,
-        faulty_nodes: found.faulty_nodes,
+        bytes_checked: found.bytes_checked,
+        blocks_repaired: found.blocks_repaired,
+        damaged_files: damaged_files.into_iter().map(as_text).collect(),
+        unchecked_nodes: found.unchecked.into_iter().collect(),
+        faulty_nodes: found.faulty.into_iter().collect(),
         unrepaired_nodes: fs.store().damaged_nodes(),
     })
+}
+
+fn list_jobs(fs: &Fs) -> Answer {
+    fs.store().prober().verify_if_quick();
+    Answer::Jobs(fs.store().jobs().into_iter().map(Into::into).collect())
 }
 
 /// An open volume, and its mount if it has one.
@@ -141,16 +153,30 @@ impl Holder {
         )
     }
 
-    fn repair(&self, fs: &Fs, report: Report) -> Result<Answer> {
+    /// Without `report`, it only begins.
+    fn repair(&self, fs: &Fs, report: Option<Report>) -> Result<Answer> {
+        let Some(report) = report else {
+            jobs::begin_repair(fs)?;
+            return Ok(list_jobs(fs));
+        };
+        let is_cancelled = || fs.store().mover().is_rebalance_cancelled();
+        let was_cancelled = is_cancelled();
         let report = jobs::repair(fs, report)?.into();
+        let cancelled = (is_cancelled() && !was_cancelled).then_some(Unfinished::Cancelled);
         Ok(Answer::Repaired {
             report,
-            unfinished: jobs::unfinished_change(fs).map(explain_unfinished),
+            unfinished: jobs::unfinished_change(fs).or(cancelled).map(explain_unfinished),
             status: self.status(true).into(),
         })
     }
 
-    fn change(&self, fs: &Fs, change: Change, dry_run: bool, report: Report) -> Result<Answer> {
+    fn change(
+        &self,
+        fs: &Fs,
+        change: Change,
+        dry_run: bool,
+        report: Option<Report>,
+    ) -> Result<Answer> {
         let accept_loss = change.accept_loss;
         let change = change.for_store()?;
         // The first bytes move before `repair` is there to claim them.
@@ -163,8 +189,45 @@ impl Holder {
         if accept_loss {
             fs.store().changes().accept_loss();
         }
+        fs.store().mover().cancel_rebalance(false);
         drop(alone);
         self.repair(fs, report)
+    }
+
+    /// Does a request that takes long. Without `report`, it only begins.
+    fn work(&self, fs: &Fs, request: Request, report: Option<Report>) -> Result<Answer> {
+        match (request, report) {
+            (Request::Repair, report) => self.repair(fs, report),
+            (Request::Scrub, Some(report)) => Ok(Answer::Scrubbed(scrub(fs, report)?)),
+            (Request::Scrub, None) => {
+                jobs::begin_scrub(fs)?;
+                Ok(list_jobs(fs))
+            }
+            (Request::Replace { number, location, accept_loss }, report) => {
+                // The rebuild's first bytes move before `repair` is there to claim them.
+                let _claim = fs.store().repair().claim();
+                let alone = self.changing.lock();
+                jobs::begin_change(fs, |changes| changes.replace(number, &location))?;
+                if accept_loss {
+                    fs.store().changes().accept_loss();
+                }
+                drop(alone);
+                self.repair(fs, report)
+            }
+            (Request::Reshape { layout, add, remove, dry_run }, report) => {
+                let policy = Some(Policy::fixed(layout));
+                self.change(
+                    fs,
+                    Change { add, remove, policy, ..Change::default() },
+                    dry_run,
+                    report,
+                )
+            }
+            (Request::Change { change, dry_run }, report) => {
+                self.change(fs, change, dry_run, report)
+            }
+            _ => bail!("that request starts no job"),
+        }
     }
 
     fn set(&self, fs: &Fs, settings: &[Setting]) -> Result<()> {
@@ -190,18 +253,20 @@ impl Holder {
                     fs.snapshots().list()?.into_iter().map(Into::into).collect(),
                 ));
             }
-            Request::Repair => return self.repair(&fs, report),
-            Request::Scrub => return Ok(Answer::Scrubbed(scrub(&fs, report)?)),
-            Request::Replace { number, location, accept_loss } => {
-                // The rebuild's first bytes move before `repair` is there to claim them.
-                let _claim = fs.store().repair().claim();
-                let alone = self.changing.lock();
-                jobs::begin_change(&fs, |changes| changes.replace(number, &location))?;
-                if accept_loss {
-                    fs.store().changes().accept_loss();
-                }
-                drop(alone);
-                return self.repair(&fs, report);
+            Request::Repair
+            | Request::Scrub
+            | Request::Replace { .. }
+            | Request::Reshape { .. }
+            | Request::Change { .. } => return self.work(&fs, request, Some(report)),
+            Request::Begin(request) => {
+                let is_mounted = self.kernel.lock().is_some();
+                ensure!(is_mounted, NOT_MOUNTED);
+                return self.work(&fs, *request, None);
+            }
+            Request::ListJobs => return Ok(list_jobs(&fs)),
+            Request::Steer(kind, order) => {
+                jobs::steer(&fs, kind.into(), order)?;
+                return Ok(list_jobs(&fs));
             }
             Request::ForecastReplace { number, location } => {
                 let forecast = fs.store().changes().forecast_replace(
@@ -210,14 +275,6 @@ impl Holder {
                     fs.cleaner().live_stored_bytes()?,
                 )?;
                 return Ok(Answer::Forecast(forecast.into()));
-            }
-            Request::Reshape { layout, add, remove, dry_run } => {
-                let policy = Some(Policy::fixed(layout));
-                let change = Change { add, remove, policy, ..Change::default() };
-                return self.change(&fs, change, dry_run, report);
-            }
-            Request::Change { change, dry_run } => {
-                return self.change(&fs, change, dry_run, report);
             }
             Request::Get => return Ok(Answer::Settings(Setting::all(&fs.store().options()))),
             Request::Set(settings) => self.set(&fs, &settings)?,

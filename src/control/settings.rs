@@ -12,17 +12,28 @@ pub enum Setting {
     SpareAfter(Option<Duration>),
     /// A level of zstd, where 0 is its usual one. `None` is no compression.
     Compress(Option<u8>),
+    /// Bytes a second. `None` is no limit.
+    JobRate(Option<u64>),
+    /// `None` leaves it to gfrfs.
+    SegmentSize(Option<u64>),
 }
 
 impl Setting {
     pub(super) fn all(options: &Options) -> Vec<Setting> {
-        vec![Setting::SpareAfter(options.spare_after), Setting::Compress(options.compress)]
+        vec![
+            Setting::SpareAfter(options.spare_after),
+            Setting::Compress(options.compress),
+            Setting::JobRate(options.job_rate),
+            Setting::SegmentSize(options.segment_size),
+        ]
     }
 
     pub(super) fn apply(self, options: &mut Options) {
         match self {
             Setting::SpareAfter(time) => options.spare_after = time,
             Setting::Compress(level) => options.compress = level,
+            Setting::JobRate(rate) => options.job_rate = rate,
+            Setting::SegmentSize(size) => options.segment_size = size,
         }
     }
 }

@@ -6,13 +6,14 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use super::advice::{self, word};
-use super::reports::{LastScrub, NodeState, RepairReport};
+use super::places::as_text;
+use super::reports::{Job, LastScrub, NodeState, RepairReport};
 use super::volume::Volume;
-use crate::fs::Fs;
+use crate::fs::{Fs, Naming};
 use crate::pool::Policy;
 use crate::scheme::{Layout, Point, Scheme};
 use crate::store::NodeState::{Offline, Rebuilding};
-use crate::store::{self, NodeHealth, NodeNumber, Work};
+use crate::store::{self, JobKind, NodeHealth, NodeNumber, Work};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -151,6 +152,9 @@ impl From<Work> for Progress {
 pub struct Status {
     pub state: VolumeState,
     pub can_lose: usize,
+    /// False while that rests on the journal's word, and the nodes' files are still being checked.
+    #[serde(default = "yes")]
+    pub can_lose_verified: bool,
     /// `None` without domains.
     #[serde(default)]
     pub can_lose_domains: Option<usize>,
@@ -198,6 +202,11 @@ pub struct Status {
     pub rebalance: Option<Progress>,
     #[serde(default)]
     pub moves: Vec<Move>,
+    #[serde(default)]
+    pub jobs: Vec<Job>,
+    /// Those that are known to be unreadable in part, each once.
+    #[serde(default)]
+    pub damaged_files: Vec<String>,
     /// Whether a change of nodes or policy, or a move, has begun and not ended.
     #[serde(default)]
     pub changing: bool,
@@ -206,6 +215,10 @@ pub struct Status {
     pub warnings: Vec<String>,
     /// The command to run next.
     pub next: Option<String>,
+}
+
+fn yes() -> bool {
+    true
 }
 
 fn node_status(volume: &Volume, node: &NodeHealth) -> NodeStatus {
@@ -232,7 +245,7 @@ fn node_status(volume: &Volume, node: &NodeHealth) -> NodeStatus {
 }
 
 impl Status {
-    /// With `probe`, every node is asked first.
+    /// With `probe`, every node is asked first, and the damaged files are named.
     pub(super) fn of(volume: &Volume, fs: &Fs, mountpoint: Option<&Path>, probe: bool) -> Status {
         let health = fs.store().health(probe);
         let space = fs.admission().space();
@@ -257,9 +270,26 @@ impl Status {
             || health.reshape.is_some();
         let share =
             |(layout, bytes): &(Layout, u64)| LayoutShare { layout: layout.clone(), bytes: *bytes };
+        let mut problems = advice::problems(&health, space, writer, writable);
+        let damaged = if probe { fs.damaged_files(Naming::Once) } else { Ok(Vec::new()) };
+        let damaged = damaged.unwrap_or_else(|error| {
+            problems.push(format!("the damaged files cannot be named: {error}"));
+            Vec::new()
+        });
+        let jobs = Vec::from_iter(health.jobs.iter().copied().map(Job::from));
+        // The job knows best how long it will take.
+        let progress = |work: Option<Work>, kind| {
+            let job = health.jobs.iter().zip(&jobs).find(|(job, _)| job.kind == kind);
+            let own = work.map(Progress::from)?;
+            Some(Progress {
+                seconds_left: job.map_or(own.seconds_left, |it| it.1.seconds_left),
+                ..own
+            })
+        };
         Status {
             state,
             can_lose: health.can_lose,
+            can_lose_verified: health.unverified.is_empty(),
             can_lose_domains: health.can_lose_domains,
             layout: Some(LayoutStatus::new(&pool.layout, pool.numbers.clone())),
             layouts: pool.layouts.iter().map(share).collect(),
@@ -286,13 +316,15 @@ impl Status {
             unused_bytes: pool.unused,
             reshape_gain_bytes: advice::reshape_gain(&health, space),
             size_at_msr_bytes: pool.size_at_msr,
-            rebuild: health.rebuild.map(Progress::from),
+            rebuild: progress(health.rebuild, JobKind::Repair),
             rebuild_bytes_sent: health.rebuild_sent.clone(),
-            reshape: health.reshape.map(Progress::from),
-            rebalance: health.rebalance.map(Progress::from),
+            reshape: progress(health.reshape, JobKind::Reshape),
+            rebalance: progress(health.rebalance, JobKind::Rebalance),
             moves: pool.transfers.iter().map(Move::from).collect(),
+            jobs,
+            damaged_files: damaged.into_iter().map(as_text).collect(),
             changing,
-            problems: advice::problems(&health, space, writer, writable),
+            problems,
             warnings: advice::warnings(&health, space, &dir),
             next: advice::next(&health, &dir, writer, changing),
             volume: dir,
@@ -333,6 +365,7 @@ impl Status {
         Status {
             state: VolumeState::Unreadable,
             can_lose: 0,
+            can_lose_verified: true,
             can_lose_domains: None,
             layouts: Vec::new(),
             policy: None,
@@ -357,6 +390,8 @@ impl Status {
             reshape: None,
             rebalance: None,
             moves: Vec::new(),
+            jobs: Vec::new(),
+            damaged_files: Vec::new(),
             changing: false,
             problems: vec![why],
             warnings: Vec::new(),

@@ -42,6 +42,8 @@ pub enum Error {
     ReadOnly,
     #[error("it was stopped before it had finished")]
     Stopped,
+    #[error("it was cancelled")]
+    Cancelled,
     #[error("no node at hand has the latest checkpoint intact")]
     NoCheckpoint,
     #[error("there is no snapshot {name:?}")]

@@ -15,26 +15,38 @@ mod space;
 mod state;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use error::{Error, Result};
+#[cfg(test)]
 pub use gc::Effort;
 pub use ops::{
-    Allocate, Changes, Listed, MAX_NAME, NewFile, RenameRule, SetTime, SnapshotInfo, Stamp,
-    XattrRule, damaged_files,
+    Allocate, Changes, Listed, MAX_NAME, Naming, NewFile, RenameRule, SetTime, SnapshotInfo, Stamp,
+    XattrRule,
 };
 pub use state::{Attr, is_frozen};
 
-use self::commit::{Committer, Packs, Recovered, recover};
+use self::commit::{Committer, Loaded, Packs, Recovered, recover};
 use self::gc::Cleaner;
 use self::log::{Log, Tail};
-use self::ops::{Attributes, Names, Reader, Snapshots, Writer};
+use self::ops::{Attributes, DamagedFiles, Names, Reader, Snapshots, Writer};
 use self::space::Admission;
 use self::state::{Shared, State};
-use crate::store::{self, Opened, Policy, Setup, Store};
+use crate::store::{self, Arrivals, Opened, Policy, Setup, Store};
 use crate::tree::{Inode, Time, Tree};
 
 /// An open can lose a race with a live writer, which is over in a moment.
 const ATTEMPTS: usize = 4;
+/// What an unmount has not deleted by then, the next mount finds.
+const LAST_DELETES: Duration = Duration::from_secs(10);
+
+/// What a reader hands on to the one that opens the writer's next journal.
+#[derive(Default)]
+pub struct Legacy {
+    /// The last to be opened with it.
+    fs: Option<Arc<Fs>>,
+    loaded: Loaded,
+}
 
 pub struct Fs {
     store: Arc<Store>,
@@ -42,10 +54,11 @@ pub struct Fs {
     cleaner: Arc<Cleaner>,
     admission: Admission,
     reader: Reader,
+    damaged: DamagedFiles,
 }
 
 impl Fs {
-    fn wire(store: Arc<Store>, tree: Tree, tail: Tail, packs: Packs) -> Fs {
+    fn wire(store: Arc<Store>, tree: (Tree, u64), tail: Tail, packs: Packs) -> Fs {
         let data = || store.data().clone();
         let journal = || store.journal().clone();
         let state = Arc::new(Shared::new(State::new(
@@ -54,11 +67,12 @@ impl Fs {
             Log::new(data(), tail),
         )));
         let committer = Arc::new(Committer::new(data(), journal(), state.clone(), packs));
-        let cleaner = Arc::new(Cleaner::new(data(), journal(), state.clone(), committer.clone()));
+        let parts = (data(), journal(), store.pacer().clone());
+        let cleaner = Arc::new(Cleaner::new(parts, state.clone(), committer.clone()));
         let admission =
             Admission::new(data(), journal(), state.clone(), committer.clone(), cleaner.clone());
         let reader = Reader::new(data(), state);
-        Fs { store, committer, cleaner, admission, reader }
+        Fs { store, committer, cleaner, admission, reader, damaged: DamagedFiles::default() }
     }
 
     /// Makes a volume on empty sites, with a root directory that belongs to `uid` and `gid`.
@@ -66,15 +80,26 @@ impl Fs {
         let root = Inode::new(libc::S_IFDIR | 0o755, uid, gid, setup.runtime.wall_clock().into());
         let store = Store::create(&setup, policy)?;
         let packs = Packs::new(store.data().clone(), 1);
-        let fs = Fs::wire(store, Tree::new(&root), Tail::default(), packs);
+        let fs = Fs::wire(store, (Tree::new(&root), 0), Tail::default(), packs);
         fs.committer.checkpoint().inspect_err(|_| fs.store.release())?;
         Ok(fs)
     }
 
     pub fn open(setup: &Setup) -> Result<Fs> {
-        let attempt = || {
+        Fs::open_after(setup, &mut Legacy::default())
+    }
+
+    /// A reader reads only what has changed since the last open with this `legacy`.
+    pub fn open_with(setup: &Setup, legacy: &mut Legacy) -> Result<Arc<Fs>> {
+        let fs = Arc::new(Fs::open_after(setup, legacy)?);
+        legacy.fs = fs.is_read_only().then(|| fs.clone());
+        Ok(fs)
+    }
+
+    fn open_after(setup: &Setup, legacy: &mut Legacy) -> Result<Fs> {
+        let mut attempt = || {
             let (store, opened) = Store::open(setup)?;
-            Fs::load(store.clone(), opened).inspect_err(|_| store.release())
+            Fs::load(store.clone(), opened, legacy).inspect_err(|_| store.release())
         };
         let mut result = attempt();
         for _ in 1..ATTEMPTS {
@@ -86,17 +111,35 @@ impl Fs {
         result.map_err(|error| if error == Error::UNREADABLE { Error::NoCheckpoint } else { error })
     }
 
-    fn load(
-        store: Arc<Store>,
-        Opened { packs: objects, payloads, arrivals, .. }: Opened,
-    ) -> Result<Fs> {
+    /// Tells `arrivals` of the segments of `tree`, and returns their stored bytes.
+    fn adopt(arrivals: &mut Arrivals, tree: &Tree, older: Option<&Fs>) -> Result<u64> {
+        if let Some(older) = older {
+            let (table, tabled) = older.admission.lock().table();
+            let turnover = table.turnover(&tree.table)?;
+            if older.store.bequeath(arrivals, &turnover.removed_ids())? {
+                turnover.added.iter().try_for_each(|&segment| arrivals.adopt(segment))?;
+                return Ok(turnover.apply(tabled));
+            }
+        }
+        tree.table.segments().try_fold(0, |tabled, segment| {
+            let segment = segment?;
+            arrivals.adopt(segment)?;
+            Ok(tabled + segment.stored_len())
+        })
+    }
+
+    fn load(store: Arc<Store>, opened: Opened, legacy: &mut Legacy) -> Result<Fs> {
+        let Opened { packs: objects, payloads, mut arrivals, writer, .. } = opened;
         let journal = payloads.concat();
         drop(payloads);
+        let mut loaded = std::mem::take(&mut legacy.loaded).of_writer(writer);
+        let older = legacy.fs.as_deref().filter(|_| !loaded.is_empty());
         let Recovered { tree, tail, packs, replayed } =
-            recover(store.data(), objects.clone(), &journal)?;
-        store
-            .start(arrivals, &tree.table.segments().collect::<std::result::Result<Vec<_>, _>>()?)?;
-        let fs = Fs::wire(store, tree, tail, packs);
+            recover(store.data(), objects.clone(), &journal, &mut loaded)?;
+        let tabled = Fs::adopt(&mut arrivals, &tree, older)?;
+        store.start(arrivals)?;
+        legacy.loaded = loaded;
+        let fs = Fs::wire(store, (tree, tabled), tail, packs);
         if !fs.is_read_only() {
             // The new journal says what the old one did. That needs no new pack, so it fits on
             // nodes that a crash has filled with leftovers, which can go only once it is settled.
@@ -148,13 +191,16 @@ impl Fs {
     fn clean_up(&self) -> Result<()> {
         let journal = self.store.journal();
         if journal.outage().is_none() {
-            self.cleaner.clean(Effort::DropDead)?;
+            self.cleaner.drop_dead()?;
             self.store.repair().claim().report();
             if self.committer.is_past_checkpoint() || journal.checkpoint_is_due() {
                 self.committer.checkpoint()?;
             }
+            journal.record_jobs()?;
             journal.confirm()?;
-            self.store.data().delete_unused();
+            self.store.data().find_leftovers();
+            let until = self.store.runtime().now() + LAST_DELETES;
+            while self.store.data().delete_unused() && self.store.runtime().now() < until {}
         }
         Ok(())
     }
@@ -180,6 +226,16 @@ impl Fs {
     /// The bytes that files and snapshots hold.
     pub fn live_bytes(&self) -> Result<u64> {
         Ok(gc::live_bytes(&self.tree(), None)?)
+    }
+
+    /// Paths from the root, in order, of the files that could not be read whole when that was last tried.
+    pub fn damaged_files(&self, naming: Naming) -> Result<Vec<Vec<u8>>> {
+        let losses = self.store.data().losses();
+        if losses.is_empty() {
+            Ok(Vec::new())
+        } else {
+            self.damaged.paths(&self.tree(), losses, naming)
+        }
     }
 
     pub fn store(&self) -> &Arc<Store> {

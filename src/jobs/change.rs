@@ -12,6 +12,8 @@ pub enum Unfinished {
     Stuck { segments: usize },
     /// It needs a node, or room, and then goes on by itself.
     Waiting,
+    /// The operator has cancelled its rebalance.
+    Cancelled,
 }
 
 /// Lets `begin` start a change, on top of a committed one, and commits that start.

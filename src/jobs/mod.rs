@@ -11,18 +11,19 @@ mod live;
 mod repair;
 mod scheduler;
 mod scrub;
+mod steer;
 mod worker;
 mod workers;
 
 pub use change::{Unfinished, begin_change, change, unfinished_change};
 pub use keys::{add_key, remove_key};
 pub use live::Live;
-pub use repair::repair;
-pub use scrub::scrub;
+pub use repair::{begin_repair, repair};
+pub use scrub::{Scrubbed, begin_scrub, scrub};
+pub use steer::{Order, Refused, steer};
 pub use worker::Report;
 #[cfg(test)]
 pub use {
-    scrub::Scrubbed,
     worker::{Next, Worker},
-    workers::{Clean, Commit, Probe, Rebuild, Upkeep, Witness},
+    workers::{Clean, Commit, Probe, Rebuild, Scrub, Upkeep, Witness},
 };

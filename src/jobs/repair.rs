@@ -4,12 +4,31 @@ use std::time::Duration;
 
 use super::worker::{Report, Worker};
 use super::workers::{Rebuild, Upkeep};
-use crate::fs::{Effort, Error, Fs, Result};
-use crate::store::{RepairRecord, Work};
+use crate::fs::{Error, Fs, Result};
+use crate::store::{JobKind, RepairRecord};
 
-fn tell(report: Report, work: Option<Work>) -> Result<()> {
-    let goes_on = work.is_none_or(|work| report(work.done, work.total));
-    if goes_on { Ok(()) } else { Err(Error::Stopped) }
+/// How long a command that does not wait looks on, so that its job is under way when it returns.
+const LAUNCH: Duration = Duration::from_secs(10);
+const KINDS: [JobKind; 3] = [JobKind::Repair, JobKind::Rebalance, JobKind::Reshape];
+
+fn tell(fs: &Fs, report: Report) -> Result<()> {
+    let jobs = fs.store().jobs().into_iter().filter(|job| KINDS.contains(&job.kind));
+    let (done, total) = jobs.fold((0, 0), |sum, job| (sum.0 + job.done, sum.1 + job.total));
+    if report(done, total) { Ok(()) } else { Err(Error::Stopped) }
+}
+
+/// As [`repair`], up to where the long work begins. The workers do the rest.
+pub fn begin_repair(fs: &Fs) -> Result<()> {
+    let store = fs.store();
+    let until = store.runtime().now() + LAUNCH;
+    let mut is_short = |_, _| {
+        let has_begun = store.repair().has_segments_to_copy() || store.data().is_recoding();
+        !has_begun && store.runtime().now() < until
+    };
+    match repair(fs, &mut is_short) {
+        Ok(_) | Err(Error::Stopped) => fs.committer().record_jobs(),
+        Err(error) => Err(error),
+    }
 }
 
 /// Rebuilds what is missing and finishes any change of membership and any move, as far as the nodes at hand allow.
@@ -22,6 +41,7 @@ pub fn repair(fs: &Fs, report: Report) -> Result<RepairRecord> {
     let data = store.data();
     let changes = store.changes();
     let claim = store.repair().claim();
+    KINDS.into_iter().for_each(|kind| store.pacer().set_paused(kind, false));
     store.prober().probe_all();
     store.mover().hurry();
     let is_changing = || changes.is_under_way() || store.mover().is_moving();
@@ -30,19 +50,21 @@ pub fn repair(fs: &Fs, report: Report) -> Result<RepairRecord> {
     let mut lost = 0;
     // Another thread may hold a step of the work, or a reader an old segment.
     while quiet < if is_changing() { 100 } else { 2 } {
+        tell(fs, report)?;
         while (Rebuild { first: true }).step(fs)?.is_busy() {
-            tell(report, store.repair().progress())?;
+            tell(fs, report)?;
         }
         let mut moved = committer.patiently(|| Upkeep.step(fs))?.is_busy();
         if data.lost_objects() != lost {
             moved |= committer.patiently(|| fs.cleaner().rewrite_lost())?;
             lost = data.lost_objects();
         }
-        if data.is_recoding() {
-            moved |= committer.patiently(|| fs.cleaner().clean(Effort::Usual))?;
-            tell(report, store.health(false).reshape)?;
+        let is_held = data.is_recoding() && store.pacer().is_paused(JobKind::Reshape);
+        if data.is_recoding() && !is_held {
+            tell(fs, report)?;
+            moved |= committer.patiently(|| fs.cleaner().recode())? || fs.cleaner().has_backlog();
         }
-        let idle = store.repair().is_idle();
+        let idle = store.prober().await_listings() && store.repair().is_idle() && !is_held;
         if idle && !probed_again && !data.is_complete() {
             // An emptied node is let in only once the others have a quorum, as they may now.
             store.prober().probe_all();
@@ -51,8 +73,7 @@ pub fn repair(fs: &Fs, report: Report) -> Result<RepairRecord> {
         }
         quiet = if moved || !idle { 0 } else { quiet + 1 };
         if !moved && (!idle || is_changing()) {
-            tell(report, store.repair().progress())?;
-            store.runtime().sleep(Duration::from_millis(if idle { 20 } else { 2 }));
+            store.runtime().sleep(Duration::from_millis(if idle { 20 } else { 10 }));
         }
     }
     let rebuilt = claim.report();

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use super::latest::Latest;
 use super::worker::{Next, Worker};
-use crate::fs::{Fs, Result};
+use crate::fs::{Fs, Naming, Result};
+use crate::store::{ScrubCounts, ScrubRecord};
 
 const SECOND: Duration = Duration::from_secs(1);
 /// Objects that are repaired at once: enough to keep several receivers' disks busy.
@@ -22,6 +23,7 @@ pub fn all(latest: &Arc<Latest>) -> Vec<Box<dyn Worker>> {
         Box::new(Commit) as _,
         Box::new(Upkeep) as _,
         Box::new(Clean) as _,
+        Box::new(Scrub) as _,
         Box::new(Witness) as _,
     ]);
     workers.extend((0..REBUILDS).map(|index| Box::new(Rebuild { first: index == 0 }) as _));
@@ -126,7 +128,7 @@ impl Worker for Upkeep {
         let recorded = if due {
             fs.committer().checkpoint()
         } else {
-            store.journal().record_sets().map_err(Into::into)
+            store.journal().record_news().map_err(Into::into)
         };
         store.journal().save_damage();
         recorded?;
@@ -145,6 +147,35 @@ impl Worker for Clean {
 
     fn step(&self, fs: &Fs) -> Result<Next> {
         Ok(Next::after(fs.cleaner().clean_if_due()?))
+    }
+}
+
+/// Checks one object for a scrub that is under way.
+pub struct Scrub;
+
+impl Scrub {
+    /// In an outage too, which a command that waits would rather hear of.
+    pub fn check(fs: &Fs) -> Result<bool> {
+        fs.store().scrubber().step(|found: &ScrubCounts| {
+            fs.store().journal().note_scrub(ScrubRecord {
+                finished: fs.now().seconds.max(0) as u64,
+                bytes_checked: found.bytes_checked,
+                blocks_repaired: found.blocks_repaired,
+                damaged_files: fs.damaged_files(Naming::Every)?.len() as u64,
+                unchecked_nodes: found.unchecked.iter().copied().collect(),
+            });
+            Ok(())
+        })
+    }
+}
+
+impl Worker for Scrub {
+    fn name(&self) -> &'static str {
+        "scrub"
+    }
+
+    fn step(&self, fs: &Fs) -> Result<Next> {
+        Ok(Next::after(fs.store().journal().outage().is_none() && Scrub::check(fs)?))
     }
 }
 

@@ -7,7 +7,7 @@
 //! fence is still its writer's afterwards, and a new writer lists the journals after its promise.
 //! One of the two must see the other.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
@@ -22,8 +22,8 @@ use super::files::{self, Draft, Owner, UNFINISHED, absent_as_none, open_at, sync
 use super::flock::{Flock, file_id, open_directory};
 use super::label::{self, FENCE, IDENTITY, MAX_LABEL, Parsed};
 use super::{
-    Contents, Error, Identity, Kind, Name, Node, ObjectId, Probe, Progress, Result, WriterId,
-    block, disk, journal,
+    Contents, Error, Identity, Kind, Name, Node, ObjectId, Page, Probe, Progress, Result, WriterId,
+    block, disk, folders, journal,
 };
 
 /// This many names of a folder show whose it is. A probe has no time to list millions.
@@ -41,7 +41,14 @@ pub struct Directory {
 struct Lock {
     flock: Flock,
     dir: Arc<File>,
-    promised: Option<WriterId>,
+    promised: Option<(WriterId, Arc<Mutex<folders::Known>>)>,
+}
+
+/// The locked directory, for as long as a call lasts.
+struct Promise {
+    dir: Arc<File>,
+    writer: WriterId,
+    known: Arc<Mutex<folders::Known>>,
 }
 
 /// A label's bytes. One that lies on a bad sector has none, like one that is missing.
@@ -111,11 +118,15 @@ impl Directory {
             .open(self.path.join(relative))
     }
 
-    fn promised(&self) -> Result<(Arc<File>, WriterId)> {
+    fn promised(&self) -> Result<Promise> {
         let lock = self.lock.lock();
-        lock.as_ref()
-            .and_then(|lock| Some((lock.dir.clone(), lock.promised?)))
-            .ok_or(Error::NotLocked)
+        let lock = lock.as_ref().ok_or(Error::NotLocked)?;
+        let (writer, known) = lock.promised.clone().ok_or(Error::NotLocked)?;
+        Ok(Promise { dir: lock.dir.clone(), writer, known })
+    }
+
+    fn folder(&self, kind: Kind) -> PathBuf {
+        self.path.join(kind.folder())
     }
 
     /// The locked directory, if it is still the one at the path.
@@ -132,17 +143,6 @@ impl Directory {
         absent_as_none(self.open_object(name, 0))?.map_or(Ok(Vec::new()), |file| read_label(&file))
     }
 
-    /// The entries of a folder of the node, as they are read; none if the folder is missing.
-    fn entries(
-        &self,
-        folder: &str,
-    ) -> Result<impl Iterator<Item = io::Result<(String, fs::DirEntry)>> + use<>> {
-        let entries = absent_as_none(fs::read_dir(self.path.join(folder)))?.into_iter().flatten();
-        Ok(entries.map(|entry| {
-            entry.map(|entry| (entry.file_name().to_string_lossy().into_owned(), entry))
-        }))
-    }
-
     fn contents(&self) -> Result<Contents> {
         if absent_as_none(self.path.metadata())?.is_some_and(|found| !found.is_dir()) {
             return Ok(Contents::Foreign("a file, not a directory".into()));
@@ -154,14 +154,16 @@ impl Directory {
             Contents::Foreign(format!("a directory of other files, such as {name:?}"))
         };
         let mut contents = Contents::Empty;
-        for entry in self.entries("")? {
-            let (name, entry) = entry?;
+        for name in folders::names(&self.path)? {
+            let name = name?;
+            let path = self.path.join(&name);
             if name == IDENTITY || name == FENCE {
                 contents = Contents::Unnamed;
-            } else if Kind::ALL.iter().any(|kind| kind.folder() == name) && entry.path().is_dir() {
-                for inner in self.entries(&name)?.take(SAMPLE) {
-                    let (inner, _) = inner?;
-                    if inner.parse::<ObjectId>().is_ok() {
+            } else if Kind::ALL.iter().any(|kind| kind.folder() == name) && path.is_dir() {
+                for inner in folders::names(&path)?.take(SAMPLE) {
+                    let inner = inner?;
+                    let is_subfolder = folders::is_subfolder(&inner) && path.join(&inner).is_dir();
+                    if inner.parse::<ObjectId>().is_ok() || is_subfolder {
                         contents = Contents::Unnamed;
                     } else if !is_passing(&inner) {
                         return Ok(foreign(format!("{name}/{inner}")));
@@ -178,7 +180,7 @@ impl Directory {
     fn stamp(&self) -> Result<u64> {
         let mut stamp = 0;
         for kind in Kind::ALL {
-            let found = absent_as_none(self.path.join(kind.folder()).metadata())?;
+            let found = absent_as_none(self.folder(kind).metadata())?;
             let facts = found.map_or([0; 3], |at| [at.ino() as i64, at.mtime(), at.mtime_nsec()]);
             stamp = block::checksum(stamp, facts.map(i64::to_le_bytes).as_flattened());
         }
@@ -210,15 +212,83 @@ impl Directory {
         Ok(dir)
     }
 
-    /// Removes what a crash left half written.
+    /// Removes what a crash left half written. For segments, which are many, their listing does that.
     fn delete_unfinished(&self, dir: &File, progress: &Progress) -> Result<()> {
-        for folder in Kind::ALL.map(Kind::folder).into_iter().chain(["."]) {
-            for entry in self.entries(folder)? {
-                let (name, _) = entry?;
+        for folder in [Kind::Pack.folder(), Kind::Journal.folder(), "."] {
+            for name in folders::names(&self.path.join(folder))? {
+                let name = name?;
                 if name.ends_with(UNFINISHED) {
                     files::unlink(dir, &format!("{folder}/{name}"))?;
                 }
                 progress.tick();
+            }
+        }
+        Ok(())
+    }
+
+    fn write_identity(&self, dir: &File, label: Vec<u8>) -> Result<()> {
+        Draft::write(dir, IDENTITY, &[label.into()], self.owner, &Progress::default())?.install()
+    }
+
+    /// Takes room for a new name in `segments/` itself, and says whether there was any.
+    fn take_flat_room(&self, promise: &Promise, progress: &Progress) -> Result<bool> {
+        let Promise { dir, known, .. } = promise;
+        let mut held = known.lock();
+        if held.is_nested || held.room > 0 {
+            held.room = held.room.saturating_sub(1);
+            return Ok(!held.is_nested);
+        }
+        drop(held);
+        if let Some(room) = folders::room(&self.folder(Kind::Segment), progress)? {
+            known.lock().room = room;
+            return Ok(true);
+        }
+        let label = read_label(&open_at(dir, IDENTITY, OFlags::RDONLY)?)?;
+        let Parsed::Valid(identity) = label::decode(&label) else {
+            return Err(Error::Io("its identity is damaged".into()));
+        };
+        if label != label::encode_nested(identity) {
+            self.write_identity(dir, label::encode_nested(identity))?;
+        }
+        known.lock().is_nested = true;
+        Ok(false)
+    }
+
+    /// The subfolder of `segments` that a segment goes to, if it goes to one.
+    fn subfolder(
+        &self,
+        (promise, segments): (&Promise, &File),
+        id: ObjectId,
+        progress: &Progress,
+    ) -> Result<Option<File>> {
+        if files::exists(segments, &id.to_string())? || self.take_flat_room(promise, progress)? {
+            return Ok(None);
+        }
+        let name = folders::subfolder_of(id);
+        let is_made = promise.known.lock().made.contains(&name);
+        if is_made {
+            return open_at(segments, &name, OFlags::DIRECTORY).map(Some);
+        }
+        let subfolder = files::make_folder(segments, name.as_ref(), self.owner)?;
+        sync_folder(segments)?;
+        promise.known.lock().made.insert(name);
+        Ok(Some(subfolder))
+    }
+
+    /// Does for a page of segments what a promise does for the other kinds.
+    fn settle(&self, promise: &Promise, listed: &folders::Listed) -> Result<()> {
+        let Promise { dir, writer, known } = promise;
+        let path = |name| format!("{}/{name}", Kind::Segment.folder());
+        for name in listed.unfinished.iter().filter(|name| files::is_abandoned(name)) {
+            if fence_of(dir)? == Some(*writer) {
+                files::unlink(dir, &path(name))?;
+            }
+        }
+        for name in &listed.subfolders {
+            let is_synced = known.lock().synced.contains(name);
+            if !is_synced {
+                sync_folder(&open_at(dir, &path(name), OFlags::DIRECTORY)?)?;
+                known.lock().synced.insert(name.clone());
             }
         }
         Ok(())
@@ -245,7 +315,9 @@ impl Directory {
         progress: &Progress,
     ) -> io::Result<Bytes> {
         let read = |flags| {
-            let file = self.open_object(&name.to_string(), flags)?;
+            let mut tries = folders::paths(name).map(|path| self.open_object(&path, flags));
+            let file = tries.find_map(|file| absent_as_none(file).transpose());
+            let file = file.unwrap_or(Err(io::Error::from_raw_os_error(libc::ENOENT)))?;
             let left = file.metadata()?.len().saturating_sub(offset);
             files::read(&file, offset, len.min(left), progress)
         };
@@ -274,9 +346,9 @@ impl Node for Directory {
             Contents::Named(_) => return Err(Error::Refused("it is another node already".into())),
             Contents::Foreign(what) => return Err(Error::Refused(format!("it is {what}"))),
         }
-        let dir = self.make()?;
-        let label = [label::encode(identity).into()];
-        Draft::write(&dir, IDENTITY, &label, self.owner, &Progress::default())?.install()
+        let is_flat = folders::room(&self.folder(Kind::Segment), &Progress::default())?.is_some();
+        let label = if is_flat { label::encode(identity) } else { label::encode_nested(identity) };
+        self.write_identity(&self.make()?, label)
     }
 
     fn lock(&self) -> Result<()> {
@@ -332,25 +404,35 @@ impl Node for Directory {
         }
         let mut lock = self.lock.lock();
         let same = lock.as_mut().filter(|lock| Arc::ptr_eq(&lock.dir, &dir));
-        same.ok_or(Error::NotLocked)?.promised = Some(writer);
+        same.ok_or(Error::NotLocked)?.promised = Some((writer, Arc::default()));
         Ok(())
     }
 
     fn list(&self, kind: Kind, progress: &Progress) -> Result<Vec<(ObjectId, u64)>> {
-        let mut objects = Vec::new();
-        for entry in self.entries(kind.folder())? {
-            let (name, entry) = entry?;
-            progress.tick();
-            let Ok(id) = name.parse() else { continue };
-            let found = absent_as_none(entry.metadata())?.filter(fs::Metadata::is_file);
-            let Some(mut len) = found.map(|found| found.len()) else { continue };
-            if kind == Kind::Journal {
-                // One bad journal must not hide the others. Whoever reads it meets the error again.
-                len = self.journal_len(Name { kind, id }).unwrap_or(len);
+        if kind == Kind::Segment {
+            let mut all = self.list_segments("", progress)?;
+            while let Some(from) = all.next {
+                let page = self.list_segments(&from, progress)?;
+                all.objects.extend(page.objects);
+                all.next = page.next;
             }
-            objects.push((id, len));
+            return Ok(all.objects);
+        }
+        let folder = self.folder(kind);
+        let mut objects = folders::measure(&folder, folders::ids(&folder, progress)?, progress)?;
+        for (id, len) in objects.iter_mut().filter(|_| kind == Kind::Journal) {
+            // One bad journal must not hide the others. Whoever reads it meets the error again.
+            *len = self.journal_len(Name { kind, id: *id }).unwrap_or(*len);
         }
         Ok(objects)
+    }
+
+    fn list_segments(&self, from: &str, progress: &Progress) -> Result<Page> {
+        let listed = folders::page(&self.folder(Kind::Segment), from, progress)?;
+        if let Ok(promise) = self.promised() {
+            self.settle(&promise, &listed)?;
+        }
+        Ok(listed.page)
     }
 
     fn read(&self, name: Name, offset: u64, len: u64, progress: &Progress) -> Result<Bytes> {
@@ -362,18 +444,23 @@ impl Node for Directory {
     }
 
     fn put(&self, name: Name, parts: &[Bytes], progress: &Progress) -> Result<()> {
-        let (dir, writer) = self.promised()?;
-        let folder = open_at(&dir, name.kind.folder(), OFlags::DIRECTORY)?;
+        let promise = self.promised()?;
+        let Promise { dir, writer, .. } = &promise;
+        let folder = open_at(dir, name.kind.folder(), OFlags::DIRECTORY)?;
+        let subfolder = match name.kind {
+            Kind::Segment => self.subfolder((&promise, &folder), name.id, progress)?,
+            Kind::Pack | Kind::Journal => None,
+        };
         let file_name = name.id.to_string();
         let draft = Draft::write(&folder, &file_name, parts, self.owner, progress)?;
         self.note_write(parts.iter().map(Bytes::len).sum());
-        check_fence(&dir, writer)?;
-        draft.install()?;
-        if name.kind == Kind::Journal { check_fence(&dir, writer) } else { Ok(()) }
+        check_fence(dir, *writer)?;
+        draft.install_in(subfolder.as_ref().unwrap_or(&folder))?;
+        if name.kind == Kind::Journal { check_fence(dir, *writer) } else { Ok(()) }
     }
 
     fn append(&self, name: Name, offset: u64, data: Bytes, progress: &Progress) -> Result<()> {
-        let (dir, writer) = self.promised()?;
+        let Promise { dir, writer, .. } = self.promised()?;
         let file = open_at(&dir, &name.to_string(), OFlags::RDWR)?;
         journal::append(&file, offset, &data)?;
         progress.tick();
@@ -383,9 +470,9 @@ impl Node for Directory {
     }
 
     fn delete(&self, name: Name) -> Result<()> {
-        let (dir, writer) = self.promised()?;
+        let Promise { dir, writer, .. } = self.promised()?;
         check_fence(&dir, writer)?;
-        files::unlink(&dir, &name.to_string())?;
+        folders::paths(name).try_for_each(|path| files::unlink(&dir, &path))?;
         if let Some(ledger) = &*self.ledger.lock() {
             ledger.note_delete();
         }

@@ -1,11 +1,13 @@
 //! Reading and writing the files of a directory node: around the page cache, and all or nothing.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 
@@ -16,6 +18,14 @@ use super::{Buffer, MAX_OBJECT, Progress, Result};
 const STEP: usize = 2 << 20;
 /// A file is written under its name, a number and this ending, then renamed.
 pub const UNFINISHED: &str = ".gfrfs-tmp";
+
+/// The temporary names that this process is writing to.
+static WRITING: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+
+/// Whether a file is unfinished, and this process is not going to finish it.
+pub fn is_abandoned(name: &str) -> bool {
+    name.ends_with(UNFINISHED) && !WRITING.lock().contains(name)
+}
 
 /// The user whose volume root is working on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -50,6 +60,14 @@ pub fn open_at(dir: &File, name: &str, flags: OFlags) -> Result<File> {
 pub fn unlink(dir: &File, name: &str) -> Result<()> {
     match rustix::fs::unlinkat(dir, name, AtFlags::empty()) {
         Ok(()) | Err(Errno::NOENT) => Ok(()),
+        Err(errno) => Err(errno.into()),
+    }
+}
+
+pub fn exists(dir: &File, name: &str) -> Result<bool> {
+    match rustix::fs::statat(dir, name, AtFlags::SYMLINK_NOFOLLOW) {
+        Ok(_) => Ok(true),
+        Err(Errno::NOENT) => Ok(false),
         Err(errno) => Err(errno.into()),
     }
 }
@@ -145,8 +163,8 @@ fn write_parts(file: &File, parts: &[Bytes], progress: &Progress) -> io::Result<
 pub struct Draft<'a> {
     folder: &'a File,
     name: &'a str,
-    /// `None` once it has its real name.
-    temporary: Option<String>,
+    temporary: String,
+    is_installed: bool,
 }
 
 impl<'a> Draft<'a> {
@@ -162,8 +180,10 @@ impl<'a> Draft<'a> {
         let clock = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos();
         let count = COUNT.fetch_add(1, Ordering::Relaxed);
         let temporary = format!("{name}.{clock:x}-{count}{UNFINISHED}");
-        let file = open_at(folder, &temporary, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
-        let draft = Draft { folder, name, temporary: Some(temporary) };
+        WRITING.lock().insert(temporary.clone());
+        let draft = Draft { folder, name, temporary, is_installed: false };
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
+        let file = open_at(folder, &draft.temporary, flags)?;
         if let Some(owner) = owner {
             owner.inherit(&file, folder)?;
         }
@@ -173,21 +193,26 @@ impl<'a> Draft<'a> {
     }
 
     /// Gives it its name, durably, in place of any file of that name.
-    pub fn install(mut self) -> Result<()> {
-        if let Some(temporary) = &self.temporary {
-            rustix::fs::renameat(self.folder, temporary, self.folder, self.name)?;
-        }
-        self.temporary = None;
-        sync_folder(self.folder)
+    pub fn install(self) -> Result<()> {
+        let folder = self.folder;
+        self.install_in(folder)
+    }
+
+    /// The same, in another folder.
+    pub fn install_in(mut self, folder: &File) -> Result<()> {
+        rustix::fs::renameat(self.folder, &self.temporary, folder, self.name)?;
+        self.is_installed = true;
+        sync_folder(folder)
     }
 }
 
 impl Drop for Draft<'_> {
     fn drop(&mut self) {
-        if let Some(temporary) = &self.temporary
-            && let Err(error) = unlink(self.folder, temporary)
+        if !self.is_installed
+            && let Err(error) = unlink(self.folder, &self.temporary)
         {
-            log::debug!("cannot remove {temporary}: {error}");
+            log::debug!("cannot remove {}: {error}", self.temporary);
         }
+        WRITING.lock().remove(&self.temporary);
     }
 }

@@ -11,7 +11,9 @@ pub const IDENTITY: &str = "gfrfs-node";
 pub const FENCE: &str = "gfrfs-fence";
 /// No label is longer.
 pub const MAX_LABEL: u64 = 4096;
-const FORMAT: u32 = 1;
+const FLAT: u32 = 1;
+/// Of the identity of a node that has segments in subfolders, where an earlier release would miss them.
+const NESTED: u32 = 2;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Identity {
@@ -37,10 +39,17 @@ pub enum Parsed<T> {
     UnknownFormat(u32),
 }
 
-pub fn encode<T: Serialize>(body: T) -> Vec<u8> {
-    let line =
-        serde_json::to_string(&Label { format: FORMAT, body }).expect("labels are plain structs");
+fn encode_as<T: Serialize>(format: u32, body: T) -> Vec<u8> {
+    let line = serde_json::to_string(&Label { format, body }).expect("labels are plain structs");
     format!("{line}\n{:016x}\n", checksum(0, line.as_bytes())).into_bytes()
+}
+
+pub fn encode<T: Serialize>(body: T) -> Vec<u8> {
+    encode_as(FLAT, body)
+}
+
+pub fn encode_nested(identity: Identity) -> Vec<u8> {
+    encode_as(NESTED, identity)
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Parsed<T> {
@@ -51,7 +60,7 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Parsed<T> {
         return Parsed::Damaged;
     };
     match serde_json::from_str(line) {
-        Ok(Format { format: FORMAT }) => serde_json::from_str(line)
+        Ok(Format { format: FLAT | NESTED }) => serde_json::from_str(line)
             .map_or(Parsed::Damaged, |label: Label<T>| Parsed::Valid(label.body)),
         Ok(Format { format }) => Parsed::UnknownFormat(format),
         Err(_) => Parsed::Damaged,
@@ -63,7 +72,7 @@ pub fn contents(identity: &[u8]) -> Option<Contents> {
     match decode(identity) {
         Parsed::Valid(identity) => Some(Contents::Named(identity)),
         Parsed::UnknownFormat(format) => Some(Contents::Foreign(format!(
-            "a node in format {format}, which needs a later gfrfs than this one (format {FORMAT})"
+            "a node in format {format}, which needs a later gfrfs than this one (format {NESTED})"
         ))),
         Parsed::Damaged => None,
     }

@@ -9,6 +9,7 @@ mod directory;
 mod disk;
 mod files;
 mod flock;
+mod folders;
 mod http;
 mod id;
 mod journal;
@@ -149,6 +150,14 @@ pub struct Disk {
     pub free: u64,
 }
 
+/// A part of the listing of a node's segments.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Page {
+    pub objects: Vec<(ObjectId, u64)>,
+    /// Where the next page starts, unless this is the last.
+    pub next: Option<String>,
+}
+
 /// A store of named objects.
 pub trait Node: Send + Sync {
     /// Looks afresh at the location, and renews the lease if this handle holds one.
@@ -186,6 +195,10 @@ pub trait Node: Send + Sync {
 
     /// The objects of one kind, with their lengths, in any order.
     fn list(&self, kind: Kind, progress: &Progress) -> Result<Vec<(ObjectId, u64)>>;
+
+    /// The page of segments that starts at `from`, which is empty for the first. A segment that is
+    /// there from the first page to the last is on one of them.
+    fn list_segments(&self, from: &str, progress: &Progress) -> Result<Page>;
 
     /// Up to `len` bytes from `offset`; fewer only where the object ends.
     fn read(&self, name: Name, offset: u64, len: u64, progress: &Progress) -> Result<Bytes>;

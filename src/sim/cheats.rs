@@ -144,7 +144,7 @@ fn open(bench: &Bench) -> Fs {
 /// Nothing is left to repair, and the files are whole without `node`.
 fn assert_mended(bench: &Bench, fs: Fs, node: usize) {
     repair(&fs).unwrap();
-    assert_eq!(scrub(&fs).unwrap().record.blocks_repaired, 0);
+    assert_eq!(scrub(&fs).unwrap().found.blocks_repaired, 0);
     fs.close().unwrap();
     bench.away(&[node]);
     assert_whole(&bench.reader().fs());
@@ -213,7 +213,7 @@ fn a_move_or_a_replacement_takes_no_forgery_along() {
         }
         repair(&fs).unwrap();
         assert!(!changes.is_under_way());
-        assert_eq!(scrub(&fs).unwrap().record.blocks_repaired, 0);
+        assert_eq!(scrub(&fs).unwrap().found.blocks_repaired, 0);
         assert_mended(bench, fs, (cheat + 1) % earlier.len());
     });
 }

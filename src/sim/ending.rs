@@ -15,9 +15,9 @@ use super::steps::{repair, scrub, upkeep};
 use super::work::Mount;
 use super::world::disk_at;
 use crate::fs::Effort;
-use crate::fs::{Error, Fs, NewFile, Stamp};
+use crate::fs::{Error, Fs, Naming, NewFile, Stamp};
 use crate::node::Kind;
-use crate::store::{NodeState, Problem, Settings, Turn};
+use crate::store::{NodeState, Options, Problem, Settings, Turn};
 use crate::tree::Ino;
 
 pub fn remove_all(fs: &Fs, dir: Ino) {
@@ -44,10 +44,13 @@ impl Run<'_> {
         self.world.lock().events = 0;
         let mount = self.mount(false).unwrap();
         self.faults.lift(&mut self.world.lock(), true);
+        let store = mount.fs.store();
+        store.journal().edit_jobs(|jobs| jobs.paused.clear());
+        store.set_options(Options { job_rate: None, ..store.options() });
         self.heal(&mount);
         self.scrub(&mount);
         self.heal(&mount);
-        assert_eq!(scrub(&mount.fs).unwrap().record.blocks_repaired, 0, "damage is left");
+        assert_eq!(scrub(&mount.fs).unwrap().found.blocks_repaired, 0, "damage is left");
         assert!(mount.settle(Duration::MAX, Fs::close));
         self.world.lock().kill(mount.process);
 
@@ -66,7 +69,7 @@ impl Run<'_> {
         for round in 1..=200 {
             mount.tick(Duration::from_secs(2), usize::MAX);
             let is_changing = store.changes().is_under_way() || store.mover().is_moving();
-            if store.data().is_complete() && !is_changing {
+            if store.data().is_complete() && !is_changing && store.prober().await_listings() {
                 return self.review(mount);
             }
             // Only an operator can say where a node is, that an empty place is the right one, or
@@ -170,6 +173,12 @@ impl Run<'_> {
 
         let reading = Settings { read_only: true, ..self.settings.clone() };
         let reader = Fs::open(&self.world.process(reading).1).unwrap();
+        reader.store().prober().await_verified(Duration::from_secs(60));
+        assert_eq!(
+            reader.damaged_files(Naming::Every).unwrap(),
+            damaged,
+            "their names are forgotten"
+        );
         let can_lose = reader.store().health(true).can_lose;
         assert!(
             damaged.is_empty() || can_lose == 0 && !reader.store().data().is_complete(),

@@ -10,7 +10,8 @@ use super::disk::{Change, Lock, SECTOR, Trouble};
 use super::world::{Lie, State, World};
 use crate::node::block::checksum;
 use crate::node::{
-    self, Contents, Error, Identity, Kind, Name, Node, ObjectId, Probe, Progress, Result, WriterId,
+    self, Contents, Error, Identity, Kind, Name, Node, ObjectId, Page, Probe, Progress, Result,
+    WriterId,
 };
 
 pub struct Handle {
@@ -183,6 +184,17 @@ impl Node for Handle {
         let mut listed: Vec<_> = files.map(|(name, bytes)| (name.id, bytes.len() as u64)).collect();
         state.rng.shuffle(&mut listed);
         Ok(listed)
+    }
+
+    fn list_segments(&self, from: &str, progress: &Progress) -> Result<Page> {
+        let after = from.parse().ok();
+        let mut objects = self.list(Kind::Segment, progress)?;
+        objects.retain(|&(id, _)| Some(id) > after);
+        objects.sort_unstable();
+        let most = 1 << self.world.lock().rng.u8(..8);
+        let next = objects.get(most).map(|_| objects[most - 1].0.to_string());
+        objects.truncate(most);
+        Ok(Page { objects, next })
     }
 
     fn read(&self, name: Name, offset: u64, len: u64, _: &Progress) -> Result<Bytes> {

@@ -16,6 +16,7 @@ mod policies;
 mod pools;
 mod room;
 mod run;
+mod scale;
 mod steps;
 mod stress;
 mod user;

@@ -13,9 +13,9 @@ use super::work::Mount;
 use super::world::{disk_at, location};
 use crate::fs::Effort;
 use crate::fs::{Changes, Error};
-use crate::jobs::Live;
+use crate::jobs::{Live, Order, Refused, begin_scrub, steer};
 use crate::node::Contents;
-use crate::store::{self, Change, NodeNumber, NodeState, Runtime, Settings};
+use crate::store::{self, Change, NodeNumber, NodeState, Options, Runtime, Settings};
 use crate::tree::Ino;
 
 impl Run<'_> {
@@ -27,6 +27,8 @@ impl Run<'_> {
                 .filter_map(|node| Some((disk_at(&node.location?), node.failures)))
                 .collect::<Vec<_>>()
         };
+        // One that began earlier has passed what has rotted since.
+        mount.fs.store().scrubber().cancel();
         let before = online();
         let Some(report) = mount.judge(scrub(&mount.fs)) else { return };
         if mount.is_dead() || self.faults.is_overstretched() {
@@ -36,6 +38,30 @@ impl Run<'_> {
         for (index, _) in online().into_iter().filter(|node| before.contains(node)) {
             let disk = &mut self.world.lock().disks[index];
             disk.image.rotten &= disk.trouble.is_some();
+        }
+    }
+
+    /// Starts a scrub that nobody waits for, limits the rate, or gives a job an order.
+    pub fn steer(&mut self, mount: &Mount) {
+        let fs = &mount.fs;
+        if self.faults.is_overstretched() {
+            return;
+        }
+        let running = self.rng.choice(fs.store().jobs()).map(|job| job.kind);
+        match (self.rng.u8(..6), running) {
+            (0, _) => {
+                let job_rate = self.rng.choice([None, Some(500_000)]).unwrap();
+                fs.store().set_options(Options { job_rate, ..fs.store().options() });
+            }
+            (1, _) | (_, None) => drop(mount.judge(begin_scrub(fs))),
+            (_, Some(kind)) => {
+                let order = self.rng.choice([Order::Pause, Order::Resume, Order::Cancel]).unwrap();
+                match steer(fs, kind, order) {
+                    Ok(()) => self.counts.jobs_steered += 1,
+                    Err(Refused::Failed(error)) => drop(mount.judge::<()>(Err(error))),
+                    Err(refused) => log::info!("{order:?} {kind:?}: {refused}"),
+                }
+            }
         }
     }
 

@@ -37,7 +37,11 @@ impl Run<'_> {
                     .unwrap()
                     .map(Duration::from_secs);
                 let compress = self.rng.choice([None, Some(0), Some(1)]).unwrap();
-                mount.fs.store().set_options(Options { spare_after, compress });
+                mount.fs.store().set_options(Options {
+                    spare_after,
+                    compress,
+                    ..Options::default()
+                });
             }
         }
     }

@@ -130,16 +130,13 @@ fn a_reshape_that_runs_out_of_room_waits_for_it() {
             .change(&reshape(SIX, &[], &[]), (fs.live_bytes().unwrap(), 0), false)
             .unwrap();
         while upkeep(fs).unwrap() {}
-        fill(fs, "more");
         // Others take the room that was kept for it.
-        for disk in &mut bench.0.lock().disks {
-            disk.capacity -= disk.free() * 3 / 4;
-        }
+        bench.0.lock().disks.iter_mut().for_each(|disk| disk.capacity = 420_000);
         repair(fs).unwrap();
         assert!(unfinished_change(fs).is_some());
         assert_eq!(fs.cleaner().clean(Effort::Usual), Ok(false));
-        (0..20).for_each(|count| {
-            fs.names().remove(Ino::ROOT, format!("more{count}").as_bytes(), false).unwrap()
+        (20..40).for_each(|count| {
+            fs.names().remove(Ino::ROOT, format!("file{count}").as_bytes(), false).unwrap()
         });
         repair(fs).unwrap();
         assert!(unfinished_change(fs).is_none() && has(fs, "file0"));

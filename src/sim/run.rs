@@ -32,6 +32,7 @@ pub struct Counts {
     pub crashes_in_recovery: u64,
     pub crashes_with_no_node_to_spare: u64,
     pub takeovers: u64,
+    pub jobs_steered: u64,
     pub replaces: u64,
     pub reshapes: u64,
     pub adds: u64,
@@ -67,6 +68,7 @@ pub fn tiny(rng: &mut Rng) -> Settings {
         journal_bytes: 2 << rng.u8(10..15),
         inline_bytes: [0, 500, 8000][rng.usize(..3)],
         cache_bytes: [0, 100 << 10, 1 << 20][rng.usize(..3)],
+        quick_listing: [0, 10_000][rng.usize(..2)],
         ..Settings::default()
     }
 }
@@ -259,7 +261,8 @@ impl Run<'_> {
                 166..169 => self.change_pool(&mount),
                 169..190 if !self.has_equal_disks => self.change_pool(&mount),
                 190..192 => self.write_to_a_copy(),
-                192..420 if self.deposed.is_some() => self.haunt(&mount),
+                192..204 => self.steer(&mount),
+                204..420 if self.deposed.is_some() => self.haunt(&mount),
                 _ => mount.step(),
             }
             self.excuse(&mount);

@@ -114,7 +114,7 @@ pub fn keys(input: &[u8]) -> bool {
     let master = master();
     let start = Tip::after_first_record(ID);
     let mut end = start;
-    let body = Body { settled: start.point(), findings: Vec::new(), sets: None, payload: input };
+    let body = Body { settled: start.point(), payload: input, ..Body::default() };
     let record = end.encode(None, &body, Some((&master, SALT)));
     let read = |record: &[u8]| {
         let mut records = Records::default();

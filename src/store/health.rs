@@ -3,14 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::catalog::Summary;
-use super::cluster::{Member, MemberSet, Members, Step};
+use super::catalog::{Reason, Summary};
+use super::cluster::{Member, MemberSet, Members};
 use super::error::Problem;
 use super::format::{NodeNumber, RepairRecord, ScrubRecord};
 use super::open::Core;
 use super::overview::{Overview, overview};
+use super::pacing::Pacer;
 use super::placement::{Capacity, DiskSpace, NodeUsage, StripeSet};
 use super::repair::{Repair, Work};
+use super::work::{self, Job};
 use crate::node::{self, Location};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -75,6 +77,9 @@ pub struct Health {
     pub rebuild_sent: BTreeMap<NodeNumber, u64>,
     /// In a change of layout: the data that is recoded, of all.
     pub reshape: Option<Work>,
+    pub jobs: Vec<Job>,
+    /// The nodes whose files are being checked for the first time since the open, or since they returned.
+    pub unverified: Vec<NodeNumber>,
     pub last_repair: Option<RepairRecord>,
     pub last_scrub: Option<ScrubRecord>,
 }
@@ -109,18 +114,6 @@ impl<'a> Moment<'a> {
             (good.into_iter().collect(), self.members.can_lose(set, self.whole))
         };
         self.summary.sets_in_use(self.members).map(margin).collect()
-    }
-
-    /// In a change of layout, the data that is recoded, of all.
-    fn recoding(&self) -> Option<Work> {
-        let members = self.members;
-        let total = self.summary.data;
-        let outdated: Vec<_> = members.sets().iter().filter(|set| set.is_outdated()).collect();
-        let left: u64 = outdated.iter().map(|set| self.summary.contents(set.id()).data_bytes).sum();
-        let recodes = members.membership().recodes();
-        let done =
-            if recodes && members.membership().step() == Step::Joining { 0 } else { total - left };
-        (recodes || !outdated.is_empty()).then_some(Work { done, total, elapsed: Duration::ZERO })
     }
 
     fn describe(&self, index: usize, member: &Member, usage: &NodeUsage<'a>) -> NodeHealth {
@@ -176,7 +169,12 @@ fn can_lose_domains(nodes: &[NodeHealth], margins: &[(Vec<NodeNumber>, usize)]) 
     domains.iter().any(Option::is_some).then(|| crate::pool::can_lose_domains(&sets, &domains))
 }
 
-pub fn health(core: &Core, repair: &Repair, silent: MemberSet, journal_rotten: bool) -> Health {
+pub fn health(
+    core: &Core,
+    (repair, pacer): (&Repair, &Pacer),
+    silent: MemberSet,
+    journal_rotten: bool,
+) -> Health {
     core.cluster.note_absences();
     repair.observe(|copying, rebuild_sent| {
         let last_repair = core.journal.last_repair();
@@ -193,6 +191,7 @@ pub fn health(core: &Core, repair: &Repair, silent: MemberSet, journal_rotten: b
         let margins = moment.margins();
         let can_lose = margins.iter().map(|&(_, spare)| spare).min().unwrap_or(0);
         let can_lose_domains = can_lose_domains(&nodes, &margins);
+        let unverified = core.catalog.checking(members, Reason::Opened);
         let moving = summary.is_moving(members);
         let only_moves =
             moving && summary.is_protected(members) && whole.includes(members.writable());
@@ -210,7 +209,13 @@ pub fn health(core: &Core, repair: &Repair, silent: MemberSet, journal_rotten: b
             rebuild: copying.filter(|_| !only_moves),
             rebalance: copying.filter(|_| only_moves),
             rebuild_sent,
-            reshape: moment.recoding(),
+            reshape: work::recoding(members, summary).map(|(done, total)| Work {
+                done,
+                total,
+                elapsed: Duration::ZERO,
+            }),
+            jobs: work::jobs((members, summary), &core.journal.jobs(), repair, pacer),
+            unverified: members.among(unverified).map(Member::number).collect(),
             last_repair,
             last_scrub,
         }

@@ -2,10 +2,10 @@
 //! caller is opaque to it.
 //!
 //! Each folder is a part whose state one type owns, and imports only from those before it:
-//! `format`, `frames`, `io`, `placement`, `cluster`, `catalog`, `journal`, `probe`, `allocate`, `data`, `repair`,
-//! `moves`, `open`, `change`. [`Store`] wires them together. It starts no loop: `jobs` drives it.
+//! `format`, `frames`, `io`, `placement`, `cluster`, `catalog`, `journal`, `pacing`, `probe`, `allocate`, `data`,
+//! `repair`, `moves`, `open`, `change`. [`Store`] wires them together. It starts no loop: `jobs` drives it.
 //!
-//! Locks are taken in this order: the journal's end; repair, the allocator or the mover; cluster, prober, catalog.
+//! Locks are taken in this order: the scrubber; the journal's end; repair, the allocator or the mover; cluster, prober, catalog.
 
 mod allocate;
 mod catalog;
@@ -23,11 +23,13 @@ mod journal;
 mod moves;
 mod open;
 mod overview;
+mod pacing;
 mod placement;
 mod probe;
 mod repair;
 mod setup;
 mod slots;
+mod work;
 
 use std::sync::Arc;
 
@@ -36,17 +38,19 @@ pub use change::{Change, Changes};
 pub use data::{Data, Draft, Reach, Stripe};
 pub use error::{Error, Refusal, Result};
 pub use format::{
-    Coding, NodeNumber, ObjectInfo, Options, Point, Policy, RepairRecord, ScrubRecord, Slot,
-    decode_object,
+    Coding, JobKind, Loss, NodeNumber, ObjectInfo, Options, Point, Policy, RepairRecord,
+    ScrubCounts, ScrubRecord, Slot, decode_object,
 };
 pub use health::{Health, NodeHealth, NodeState};
 pub use io::{Runtime, Threads, parallel};
 pub use journal::{Journal, News};
 pub use open::{Arrivals, Opened, check_empty, check_policy, identify};
 pub use overview::Transfer;
+pub use pacing::Pacer;
 pub use placement::{Cleanable, Forecast, Space};
-pub use repair::{Scrubbed, Work};
+pub use repair::{Standing, Ticket, Work};
 pub use setup::{Encryption, Notes, Settings, Setup, Site, Witness};
+pub use work::Job;
 #[cfg(test)]
 pub use {error::Problem, format::Turn};
 
@@ -55,8 +59,8 @@ use self::cluster::MemberSet;
 use self::moves::Mover;
 use self::open::Core;
 use self::probe::Prober;
-use self::repair::{Repair, Scrub};
-use crate::node::Kind;
+use self::repair::{Repair, Scrubber};
+use crate::node::ObjectId;
 use crate::scheme::Layout;
 
 pub struct Store {
@@ -64,7 +68,9 @@ pub struct Store {
     prober: Arc<Prober>,
     allocator: Arc<Allocator>,
     data: Arc<Data>,
+    pacer: Arc<Pacer>,
     repair: Arc<Repair>,
+    scrubber: Scrubber,
     mover: Mover,
     changes: Changes,
     rotten: bool,
@@ -81,15 +87,35 @@ impl Store {
             prober.clone(),
             allocator.clone(),
         ));
-        let mover = Mover::new(cluster.clone(), catalog.clone());
+        let mover = Mover::new(cluster.clone(), catalog.clone(), journal.clone());
+        let pacer = Arc::new(Pacer::new(cluster.clone(), journal.clone()));
         let repair = Arc::new(Repair::new(
             cluster.clone(),
             catalog.clone(),
-            journal,
+            journal.clone(),
+            pacer.clone(),
             data.auditor().clone(),
         ));
+        let scrubber = Scrubber::new(
+            (cluster.clone(), catalog.clone(), journal),
+            pacer.clone(),
+            prober.clone(),
+            repair.clone(),
+            data.auditor().clone(),
+        );
         let changes = Changes::new(cluster, catalog, repair.clone());
-        Arc::new(Store { core, prober, allocator, data, repair, mover, changes, rotten })
+        Arc::new(Store {
+            core,
+            prober,
+            allocator,
+            data,
+            pacer,
+            repair,
+            scrubber,
+            mover,
+            changes,
+            rotten,
+        })
     }
 
     /// Makes the sites, which must be empty, the nodes of a new volume. It exists once the caller
@@ -107,9 +133,13 @@ impl Store {
         Ok((Store::wire(core, opened.rotten), opened))
     }
 
-    /// Ends the open, with the volume's segments. A writer must then write a checkpoint.
-    pub fn start(&self, arrivals: Arrivals, segments: &[ObjectInfo]) -> Result<()> {
-        arrivals.adopt(Kind::Segment, segments)?;
+    /// Gives a reader the segments of its predecessor, less the `removed` ones, and says whether it could.
+    pub fn bequeath(&self, heir: &mut Arrivals, removed: &[ObjectId]) -> Result<bool> {
+        heir.inherit(&self.core, removed)
+    }
+
+    /// Ends the open, once `arrivals` has the volume's segments. A writer must then write a checkpoint.
+    pub fn start(&self, arrivals: Arrivals) -> Result<()> {
         arrivals.take_over()?;
         self.repair.repair_packs();
         Ok(())
@@ -142,6 +172,20 @@ impl Store {
 
     pub fn repair(&self) -> &Repair {
         &self.repair
+    }
+
+    pub fn scrubber(&self) -> &Scrubber {
+        &self.scrubber
+    }
+
+    pub fn pacer(&self) -> &Arc<Pacer> {
+        &self.pacer
+    }
+
+    pub fn jobs(&self) -> Vec<Job> {
+        let members = &*self.core.cluster.members();
+        let summary = &self.core.catalog.summary(members);
+        work::jobs((members, summary), &self.core.journal.jobs(), &self.repair, &self.pacer)
     }
 
     pub fn mover(&self) -> &Mover {
@@ -177,24 +221,10 @@ impl Store {
         &self.changes
     }
 
-    /// Checks every block, and repairs what it can unless this is a reader. `None` if `progress` stops it.
-    pub fn scrub(&self, progress: &mut dyn FnMut(u64, u64) -> bool) -> Option<Scrubbed> {
-        let Core { cluster, catalog, journal } = &self.core;
-        Scrub {
-            cluster,
-            catalog,
-            journal,
-            auditor: self.data.auditor(),
-            prober: &self.prober,
-            repair: &self.repair,
-        }
-        .run(progress)
-    }
-
     /// With `probe`, every node is asked first, so that a loss of a moment ago shows.
     pub fn health(&self, probe: bool) -> Health {
         let silent = if probe { self.prober.probe_those_in_use() } else { MemberSet::EMPTY };
-        health::health(&self.core, &self.repair, silent, self.rotten)
+        health::health(&self.core, (&self.repair, &self.pacer), silent, self.rotten)
     }
 
     /// Takes in the damage that other processes have found.

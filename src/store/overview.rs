@@ -85,9 +85,8 @@ fn transfers(members: &Members, summary: &Summary, catalog: &Catalog) -> Vec<Tra
             let receivers = members.numbered(to);
             sum.total += summary.contents(set.id()).node_bytes;
             sum.done += catalog.node_bytes(|holding| {
-                holding.set == set.id()
-                    && holding.is_stored()
-                    && holding.intact().overlaps(receivers)
+                let is_in_set = holding.set == set.id() && holding.is_stored();
+                usize::from(is_in_set && holding.intact().overlaps(receivers))
             });
         }
     }

@@ -40,6 +40,8 @@ pub struct Settings {
     /// The most file data that rides in one journal record.
     pub inline_bytes: usize,
     pub cache_bytes: usize,
+    /// Up to this many segments, a node is listed whole whenever a decision could use that.
+    pub quick_listing: usize,
 }
 
 impl Default for Settings {
@@ -56,6 +58,7 @@ impl Default for Settings {
             journal_bytes: 16 << 20,
             inline_bytes: 256 << 10,
             cache_bytes: 80 << 20,
+            quick_listing: 10_000,
         }
     }
 }

@@ -5,10 +5,14 @@
 
 use std::collections::HashSet;
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::files::{PREFIX, Part, key, number};
 use super::map::{Body, Page};
 use super::{Files, Ino, Malformed, Result, decode, encode};
+
+/// Ranges are merged on the way, since they are far fewer then.
+const MERGE_AT: usize = 1 << 18;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Extent {
@@ -105,36 +109,63 @@ impl Files {
         Ok(freed)
     }
 
-    /// The addresses that any of `versions` refers to, sorted and merged. Pages that they share
-    /// are read once.
-    pub fn addresses<'a>(versions: impl IntoIterator<Item = &'a Files>) -> Result<Vec<Range<u64>>> {
+    /// Calls `visit` for each extent of any of `versions`, and returns how many pages that took. Pages
+    /// that they share are read once.
+    pub fn each_extent<'a>(
+        versions: impl IntoIterator<Item = &'a Files>,
+        mut visit: impl FnMut(Ino, Extent),
+    ) -> Result<usize> {
         let mut seen: HashSet<*const Page> = HashSet::new();
-        let mut ranges: Vec<Range<u64>> = Vec::new();
-        let mut result = Ok(());
-        for files in versions {
-            files.0.map.root.walk(&mut |page| {
-                let new = seen.insert(page);
-                if let (true, Body::Leaf(leaf)) = (new, &page.body) {
-                    for (key, value) in
-                        leaf.entries().filter(|(key, _)| key.get(8) == Some(&(Part::Extent as u8)))
-                    {
-                        match Extent::decode(&key[PREFIX..], value) {
-                            Ok(extent) => ranges.push(extent.addresses()),
-                            Err(error) => result = Err(error),
+        let mut pending: Vec<&Arc<Page>> = versions.into_iter().map(|it| &it.0.map.root).collect();
+        let mut pages = 0;
+        while let Some(page) = pending.pop() {
+            if Arc::strong_count(page) > 1 && !seen.insert(Arc::as_ptr(page)) {
+                continue;
+            }
+            pages += 1;
+            match &page.body {
+                Body::Branch(branch) => pending.extend(branch.children.iter().rev()),
+                Body::Leaf(leaf) => {
+                    for (key, value) in leaf.entries() {
+                        if key.get(PREFIX - 1) == Some(&(Part::Extent as u8)) {
+                            let ino = Ino(number(&key[..PREFIX - 1])?);
+                            visit(ino, Extent::decode(&key[PREFIX..], value)?);
                         }
                     }
                 }
-                new
-            });
-        }
-        ranges.sort_unstable_by_key(|range| range.start);
-        ranges.dedup_by(|next, kept| {
-            let joins = next.start <= kept.end;
-            if joins {
-                kept.end = kept.end.max(next.end);
             }
-            joins
-        });
-        result.map(|()| ranges)
+        }
+        Ok(pages)
     }
+
+    /// The addresses that any of `versions` refers to, sorted and merged, and how many pages that took.
+    pub fn addresses<'a>(
+        versions: impl IntoIterator<Item = &'a Files>,
+    ) -> Result<(Vec<Range<u64>>, usize)> {
+        let mut ranges: Vec<Range<u64>> = Vec::new();
+        let mut merge_at = MERGE_AT;
+        let pages = Files::each_extent(versions, |_, extent| {
+            match ranges.last_mut().filter(|last| last.end == extent.address) {
+                Some(last) => last.end = extent.addresses().end,
+                None => ranges.push(extent.addresses()),
+            }
+            if ranges.len() >= merge_at {
+                merge(&mut ranges);
+                merge_at = MERGE_AT + ranges.len() * 3 / 2;
+            }
+        })?;
+        merge(&mut ranges);
+        Ok((ranges, pages))
+    }
+}
+
+fn merge(ranges: &mut Vec<Range<u64>>) {
+    ranges.sort_unstable_by_key(|range| range.start);
+    ranges.dedup_by(|next, kept| {
+        let joins = next.start <= kept.end;
+        if joins {
+            kept.end = kept.end.max(next.end);
+        }
+        joins
+    });
 }

@@ -121,6 +121,15 @@ impl Files {
         })
     }
 
+    /// Every entry of every directory, each with that directory.
+    pub fn all_entries(&self) -> impl Iterator<Item = Result<(Ino, Entry<'_>)>> {
+        let is_name = |(key, _): &(&[u8], _)| key.get(PREFIX - 1) == Some(&(Part::Name as u8));
+        self.0.map.from(&[]).filter(is_name).map(|(key, value)| {
+            let (ino, cookie) = decode(value, "directory entry")?;
+            Ok((Ino(number(&key[..PREFIX - 1])?), Entry { name: &key[PREFIX..], ino, cookie }))
+        })
+    }
+
     /// Adds an entry, or changes the inode of the one that has this name and cookie.
     pub fn set_entry(&mut self, dir: Ino, entry: Entry) {
         self.0.put(&key(dir, Part::Name, entry.name), &encode(&(entry.ino, entry.cookie)));

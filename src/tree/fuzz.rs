@@ -9,7 +9,7 @@ fn read(tree: &Tree) -> usize {
     let files = &tree.files;
     let mut count = tree.table.spans(0).flatten().count() + tree.table.segments().flatten().count();
     count += files.orphans().map_or(0, |orphans| orphans.len());
-    count += Files::addresses([files]).map_or(0, |ranges| ranges.len());
+    count += Files::addresses([files]).map_or(0, |(ranges, _)| ranges.len());
     for ino in (1..12).map(Ino) {
         count += files.inode(ino).iter().flatten().count() + files.xattrs(ino).count();
         let entries = files.entries(ino, 0).flatten();

@@ -4,6 +4,7 @@
 //! the table that says which segment holds each logical address. Cloning a [`Tree`] is cheap.
 
 mod acl;
+mod diff;
 mod extents;
 mod files;
 #[cfg(any(test, fuzzing))]
@@ -25,7 +26,7 @@ pub use files::{Entry, Files};
 pub use inode::{FileKind, Ino, Inode, Time};
 pub use map::Page;
 pub use pages::{Loader, PageId};
-pub use table::{Span, Table};
+pub use table::{Span, Table, Turnover};
 
 use log::{Logged, Op};
 use map::Map;
@@ -204,7 +205,7 @@ impl Tree {
         }
     }
 
-    pub fn load(roots: &Roots, mut loader: Loader) -> Result<Tree> {
+    pub fn load(roots: &Roots, loader: &mut Loader) -> Result<Tree> {
         let mut load =
             |root| loader.link(root).map(|root| Logged { map: Map { root }, log: Vec::new() });
         let mut snapshots = BTreeMap::new();

@@ -46,7 +46,7 @@ impl Page {
     }
 
     /// The least or the greatest key below this page.
-    fn edge(&self, last: bool) -> Option<&[u8]> {
+    pub(super) fn edge(&self, last: bool) -> Option<&[u8]> {
         let pick = |len: usize| len.checked_sub(1).map(|end| if last { end } else { 0 });
         match &self.body {
             Body::Leaf(leaf) => Some(leaf.entry(pick(leaf.len())?).0),
@@ -54,7 +54,7 @@ impl Page {
         }
     }
 
-    fn height(&self) -> usize {
+    pub(super) fn height(&self) -> usize {
         match &self.body {
             Body::Leaf(_) => 0,
             Body::Branch(branch) => 1 + branch.children[0].height(),
@@ -108,8 +108,15 @@ impl Loader {
     }
 
     /// Takes in what another loader has collected, so that packs can be read side by side.
+    /// A page that it has already stays, so that its parents go on sharing it.
     pub fn absorb(&mut self, other: Loader) {
-        self.pages.extend(other.pages);
+        for (id, slot) in other.pages {
+            self.pages.entry(id).or_insert(slot);
+        }
+    }
+
+    pub fn forget(&mut self, page: PageId) {
+        self.pages.remove(&page);
     }
 
     pub(super) fn link(&mut self, root: PageId) -> Result<Arc<Page>> {

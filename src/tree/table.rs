@@ -44,6 +44,29 @@ fn segment_key(id: ObjectId) -> Vec<u8> {
     [&[SEGMENT], fields.as_flattened()].concat()
 }
 
+fn segment(value: &[u8]) -> Result<ObjectInfo> {
+    decode_object(value).ok_or(Malformed("segment entry"))
+}
+
+/// The segments that have come and gone.
+#[derive(Default)]
+pub struct Turnover {
+    pub added: Vec<ObjectInfo>,
+    pub removed: Vec<ObjectInfo>,
+}
+
+impl Turnover {
+    pub fn removed_ids(&self) -> Vec<ObjectId> {
+        self.removed.iter().map(|segment| segment.id).collect()
+    }
+
+    /// What becomes of a sum of stored bytes.
+    pub fn apply(&self, stored: u64) -> u64 {
+        let more = self.added.iter().fold(stored, |sum, it| sum.saturating_add(it.stored_len()));
+        self.removed.iter().fold(more, |sum, it| sum.saturating_sub(it.stored_len()))
+    }
+}
+
 #[derive(Clone)]
 pub struct Table(pub(super) Logged);
 
@@ -69,10 +92,22 @@ impl Table {
     }
 
     pub fn segments(&self) -> impl Iterator<Item = Result<ObjectInfo>> {
-        self.0
-            .map
-            .within([SEGMENT], 1)
-            .map(|(_, value)| decode_object(value).ok_or(Malformed("segment entry")))
+        self.0.map.within([SEGMENT], 1).map(|(_, value)| segment(value))
+    }
+
+    pub fn segment(&self, id: ObjectId) -> Result<Option<ObjectInfo>> {
+        self.0.map.get(&segment_key(id)).map(segment).transpose()
+    }
+
+    pub fn turnover(&self, later: &Table) -> Result<Turnover> {
+        let mut turnover = Turnover::default();
+        for (_, old, new) in
+            self.0.map.diff(&later.0.map).filter(|it| it.0.first() == Some(&SEGMENT))
+        {
+            turnover.removed.extend(old.map(segment).transpose()?);
+            turnover.added.extend(new.map(segment).transpose()?);
+        }
+        Ok(turnover)
     }
 
     pub fn add_segment(&mut self, segment: &ObjectInfo) {

@@ -21,7 +21,7 @@ fn pack(tree: &Tree) -> (Roots, Vec<u8>) {
 fn load(roots: &Roots, pack: &[u8]) -> Result<Tree> {
     let mut loader = Loader::default();
     loader.add(pack)?;
-    Tree::load(roots, loader)
+    Tree::load(roots, &mut loader)
 }
 
 fn dump(map: &Map) -> BTreeMap<Vec<u8>, Vec<u8>> {
@@ -112,7 +112,7 @@ fn extents_match_a_map_of_every_byte() {
         assert_eq!(found, model);
         let mut live: Vec<u64> = model.iter().flatten().copied().collect();
         live.sort_unstable();
-        assert!(Files::addresses([&files]).unwrap().into_iter().flatten().eq(live));
+        assert!(Files::addresses([&files]).unwrap().0.into_iter().flatten().eq(live));
     }
 }
 

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::control::volume::Volume;
 use crate::node::{
-    Contents, Error, Identity, Kind, Name, Node, ObjectId, Probe, Progress, Result, VolumeId,
+    Contents, Error, Identity, Kind, Name, Node, ObjectId, Page, Probe, Progress, Result, VolumeId,
     WriterId,
 };
 use crate::store::Setup;
@@ -109,7 +109,7 @@ impl NewNode {
         let ours = matches!(probe.contents, Contents::Named(found) if found.volume == note.volume)
             && probe.fence.is_none_or(|writer| note.writers.contains(&writer));
         drop(note);
-        Ok(ours && self.node.list(Kind::Segment, progress)?.is_empty())
+        Ok(ours && self.node.list_segments("", progress)? == Page::default())
     }
 }
 
@@ -161,6 +161,10 @@ impl Node for NewNode {
 
     fn list(&self, kind: Kind, progress: &Progress) -> Result<Vec<(ObjectId, u64)>> {
         self.node.list(kind, progress)
+    }
+
+    fn list_segments(&self, from: &str, progress: &Progress) -> Result<Page> {
+        self.node.list_segments(from, progress)
     }
 
     fn read(&self, name: Name, offset: u64, len: u64, progress: &Progress) -> Result<Bytes> {

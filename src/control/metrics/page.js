@@ -193,9 +193,10 @@ function layouts({ layout, layouts, nodes }) {
   return fact("", "Layouts", name(layout), how, ...listed(layouts, (one) => one.bytes, draw));
 }
 
-function work(title, { done_bytes, total_bytes, seconds_left }, ...rest) {
+function work({ kind, state, done_bytes, total_bytes, seconds_left }, ...rest) {
   const done = share(done_bytes, total_bytes);
-  const left = seconds_left === null ? "" : `, about ${duration(seconds_left)} left`;
+  const title = { repair: "Rebuild", rebalance: "Rebalance", reshape: "Reshape", scrub: "Scrub" }[kind];
+  const left = state === "paused" ? ", paused" : seconds_left === null ? "" : `, about ${duration(seconds_left)} left`;
   const amounts = note(`${bytes(done_bytes)} of ${bytes(total_bytes)}`);
   return fact("rebuilding", title, `${Math.floor(100 * done)}%${left}`, bar(done), amounts, ...rest);
 }
@@ -206,9 +207,7 @@ function drawFacts(view) {
   const repaired = (numbers) =>
     numbers.length > MOST_LISTED ? count(numbers.length, "node") : `Node${numbers.length > 1 ? "s" : ""} ${numbers.join(", ")}`;
   const facts = [
-    view.rebuild && work("Rebuild", view.rebuild, ...senders(view.sent)),
-    view.reshape && work("Reshape", view.reshape),
-    view.rebalance && work("Rebalance", view.rebalance),
+    ...view.jobs.map((job) => work(job, ...(job.kind === "repair" ? senders(view.sent) : []))),
     view.moves.length && transfers(view.moves),
     fact(full > 0.9 ? "degraded" : "", "Space", `${bytes(free)} free`, bar(full), note(`${bytes(used)} used`)),
     layouts(view),
@@ -234,6 +233,7 @@ function drawVerdict(view) {
     those("offline", "offline, with all data rebuilt on the others", true),
     those("rebuilding", view.writable ? "being rebuilt" : "out of date"),
     view.state === "unreadable" ? "Some files cannot be read until nodes return." : margin,
+    !view.can_lose_verified && "That is unverified until the nodes' files are checked.",
     damaged && `The last scrub found ${count(damaged, "damaged file")}.`,
     !view.writable && "This mount cannot write.",
   ];

@@ -1,6 +1,6 @@
 //! A status in Prometheus's text format. What is unknown is left out, never given as 0.
 
-use crate::control::reports::NodeState;
+use crate::control::reports::{Job, JobState, NodeState};
 use crate::control::status::{NodeStatus, Status, VolumeState};
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
@@ -47,6 +47,15 @@ impl Exposition<'_> {
         self.family(name, help, nodes.filter_map(|node| Some((node_labels(node), value(node)?))));
     }
 
+    fn per_job(&mut self, name: &str, help: &str, value: fn(&Job) -> Option<u64>) {
+        let jobs = self.status.jobs.iter();
+        self.family(
+            name,
+            help,
+            jobs.filter_map(|job| Some((label("kind", job.kind.name()), value(job)?))),
+        );
+    }
+
     fn volume(&mut self) {
         let status = self.status;
         if let Some(layout) = &status.layout {
@@ -64,6 +73,12 @@ impl Exposition<'_> {
             .map(|state| (label("state", state.name()), u64::from(state == status.state)));
         self.family("state", "1 for the volume's state, 0 for the others.", states);
         self.one("can_lose_nodes", "How many more nodes may fail.", status.can_lose as u64);
+        let verified = u64::from(status.can_lose_verified);
+        self.one(
+            "can_lose_verified",
+            "0 while the nodes' files are still being checked.",
+            verified,
+        );
         let domains = status.can_lose_domains.map(|count| count as u64);
         self.one("can_lose_domains", "How many whole domains may fail.", domains);
         self.one("writable", "1 if this mount can write now.", u64::from(status.writable));
@@ -94,6 +109,12 @@ impl Exposition<'_> {
             (labels, one.total_bytes.saturating_sub(one.done_bytes))
         });
         self.family("moving_bytes", "What has yet to move from one node to another.", moves);
+        self.per_job("job_paused", "1 if the job is paused, 0 if it runs.", |job| {
+            Some((job.state == JobState::Paused).into())
+        });
+        self.per_job("job_done_bytes", "Done of the job.", |job| Some(job.done_bytes));
+        self.per_job("job_size_bytes", "Size of the job.", |job| Some(job.total_bytes));
+        self.per_job("job_remaining_seconds", "Estimated time left.", |job| job.seconds_left);
         let scrub = status.last_scrub.as_ref();
         let (finished, checked) = scrub.map(|scrub| (scrub.finished, scrub.bytes_checked)).unzip();
         let (repaired, damaged) = scrub.map(|s| (s.blocks_repaired, s.damaged_files)).unzip();

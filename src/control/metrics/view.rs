@@ -62,6 +62,8 @@ pub fn of(status: &Status) -> Value {
         "can_lose_domains": status.can_lose_domains,
         "layouts": status.layouts,
         "rebalance": status.rebalance,
+        "jobs": status.jobs,
+        "can_lose_verified": status.can_lose_verified,
         "moves": status.moves,
         "writable": status.writable,
         "layout": status.layout,

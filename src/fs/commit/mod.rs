@@ -11,4 +11,4 @@ mod recover;
 
 pub use owner::{Committer, Swap};
 pub use packs::Packs;
-pub use recover::{Recovered, recover};
+pub use recover::{Loaded, Recovered, recover};

@@ -78,9 +78,9 @@ impl Committer {
         self.data.settings().inline_bytes.min(self.journal.limit() as usize / 4)
     }
 
-    /// The length below which a segment is worth merging with others.
+    /// The length below which a segment is worth merging with others, where there is room for that.
     pub fn short_segment(&self) -> u64 {
-        self.data.segment_capacity() / 16
+        self.data.segment_capacity() / 4
     }
 
     /// Repeats `attempt` while too few nodes are online, up to the limit that writers wait.
@@ -225,6 +225,17 @@ impl Committer {
         Ok(())
     }
 
+    /// Returns once the jobs are on the nodes as they are now.
+    pub fn record_jobs(&self) -> Result<()> {
+        self.patiently(|| {
+            if self.journal.can_append(0) {
+                Ok(self.journal.record_jobs()?)
+            } else {
+                self.checkpoint()
+            }
+        })
+    }
+
     /// Whether any commit follows the last checkpoint.
     pub fn is_past_checkpoint(&self) -> bool {
         let progress = self.progress.lock();
@@ -260,16 +271,14 @@ impl Committer {
         let News::Commits(payloads) = self.journal.news() else { return Ok(false) };
         let commits = payloads.concat();
         let mut state = self.state.lock();
-        let mut table_changed = false;
+        let before = state.tree().table.clone();
         let mut rest = &commits[..];
         while !rest.is_empty() {
             let Commit { changes, tail } = take(&mut rest)?;
             state.follow(&changes, tail)?;
-            table_changed |= !changes.table.is_empty();
         }
-        if table_changed {
-            self.data.learn(&state.recount_segments()?)?;
-        }
+        let turnover = state.turnover(&before)?;
+        self.data.learn(&turnover.added, &turnover.removed_ids())?;
         Ok(true)
     }
 

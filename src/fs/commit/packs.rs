@@ -11,6 +11,11 @@ use crate::tree::{Page, PageId, Roots, Tree};
 const PACK_BYTES: usize = 1 << 20;
 /// Short packs are merged when there are more than this.
 const SHORT_PACKS: usize = 8;
+/// Every page is looked at only once checkpoints have turned over a quarter of all. Each counts as at
+/// least this much, since deletes kill pages without writing any.
+const LEAST_CHURN: usize = 4 << 20;
+/// The most that one checkpoint moves for the sake of room, so that it ends before the journal is full.
+const MOST_MOVED: u64 = 32 << 20;
 
 struct Pack {
     object: Pin,
@@ -36,6 +41,8 @@ pub struct Packs {
     homes: HashMap<PageId, ObjectId>,
     /// Packs that the last checkpoint may still need.
     dropped: Vec<Pin>,
+    /// What checkpoints may write before every page is looked at again.
+    until_walk: usize,
 }
 
 /// Each page of `tree` once, but for those that are `known` and the ones below them.
@@ -55,7 +62,8 @@ fn pages(tree: &Tree, known: impl Fn(PageId) -> bool) -> Vec<&Page> {
 
 impl Packs {
     pub fn new(data: Arc<Data>, next_page: u64) -> Packs {
-        Packs { data, next_page, packs: Vec::new(), homes: HashMap::new(), dropped: Vec::new() }
+        let (packs, homes, dropped) = Default::default();
+        Packs { data, next_page, packs, homes, dropped, until_walk: 0 }
     }
 
     pub(super) fn next_page(&self) -> u64 {
@@ -106,8 +114,8 @@ impl Packs {
         Ok((roots, self.write(&new)?))
     }
 
-    /// The packs to empty: those that are sparse, short or lost.
-    fn choose(&self, pages: &[&Page]) -> HashSet<ObjectId> {
+    /// The packs to empty: those that are sparse, short or lost. Also says whether more are waiting.
+    fn choose(&self, pages: &[&Page]) -> (HashSet<ObjectId>, bool) {
         let mut live: HashMap<ObjectId, usize> = HashMap::new();
         for page in pages {
             if let Some(&home) = self.homes.get(&page.id()) {
@@ -120,9 +128,10 @@ impl Packs {
         }
         // Moving pages can wait for room. Writing those that have changed cannot.
         let changed = all - live.values().sum::<usize>();
-        let mut spare = self.data.space().spare.saturating_sub(changed as u64);
+        let mut spare = self.data.space().spare.saturating_sub(changed as u64).min(MOST_MOVED);
         let merge = self.packs.iter().filter(|pack| pack.is_short()).count() > SHORT_PACKS;
         let mut going = HashSet::new();
+        let mut waiting = false;
         for pack in &self.packs {
             let live = live.get(&pack.id()).copied().unwrap_or(0);
             let worthwhile = 3 * live < 2 * pack.weight || merge && pack.is_short();
@@ -131,22 +140,40 @@ impl Packs {
                 going.insert(pack.id());
             } else if self.data.is_lost(&pack.object) {
                 going.insert(pack.id());
+            } else {
+                waiting |= worthwhile;
             }
         }
-        going
+        (going, waiting)
     }
 
-    /// As [`Packs::catch_up`], and moves the live pages out of packs that are not worth keeping.
+    fn weight(&self) -> usize {
+        self.packs.iter().map(|pack| pack.weight).sum()
+    }
+
+    fn walk_is_due(&self) -> bool {
+        self.until_walk <= LEAST_CHURN
+            || self.data.space().spare < self.weight() as u64
+            || self.packs.iter().any(|pack| self.data.is_lost(&pack.object))
+    }
+
+    /// As [`Packs::catch_up`], and now and then moves the live pages out of packs that are not worth keeping.
     pub(super) fn repack(&mut self, tree: &Tree) -> Result<usize> {
+        if !self.walk_is_due() {
+            let (_, written) = self.catch_up(tree)?;
+            self.until_walk = self.until_walk.saturating_sub(written.max(LEAST_CHURN));
+            return Ok(written);
+        }
         tree.number_pages(&mut self.next_page);
         let mut pages = pages(tree, |_| false);
         let live: HashSet<PageId> = pages.iter().map(|page| page.id()).collect();
-        let going = self.choose(&pages);
+        let (going, waiting) = self.choose(&pages);
         pages.retain(|page| self.homes.get(&page.id()).is_none_or(|home| going.contains(home)));
         let written = self.write(&pages)?;
         self.homes.retain(|page, _| live.contains(page));
         let gone = self.packs.extract_if(.., |pack| going.contains(&pack.id()));
         self.dropped.extend(gone.map(|pack| pack.object));
+        self.until_walk = if waiting { 0 } else { self.weight() / 4 };
         Ok(written)
     }
 }

@@ -21,6 +21,8 @@ pub struct Candidate {
     pub live: u64,
     /// Its first live address.
     pub address: u64,
+    /// How many spans it takes to describe.
+    pub spans: u32,
     pub short: bool,
     /// Whether its stripe set is on its way out.
     pub outdated: bool,
@@ -71,10 +73,10 @@ pub fn choose(candidates: &[Candidate], effort: Effort, complete: bool) -> Choic
             choice.reclaimable.push(index);
         }
     }
-    // The emptiest first; among equals, in the order written, which keeps files in one run.
-    choice.rewrite.sort_by_key(|&index| {
-        let Candidate { len, live, address, .. } = candidates[index];
-        (live * 4 / len, address)
+    // The lost first, then the emptiest; among equals, in the order written, which keeps files in one run.
+    choice.rewrite.sort_unstable_by_key(|&index| {
+        let Candidate { len, live, address, lost, .. } = candidates[index];
+        (!lost, live * 4 / len, address)
     });
     choice
 }
@@ -102,15 +104,16 @@ mod tests {
     }
 
     #[test]
-    fn lost_and_outdated_segments_go_in_the_order_written_unless_they_are_stuck() {
+    fn lost_segments_go_first_and_outdated_ones_in_the_order_written_unless_they_are_stuck() {
         let segments = [
             Candidate { lost: true, address: 9, ..alive(100) },
             Candidate { outdated: true, address: 1, ..alive(100) },
             Candidate { lost: true, stuck: true, ..alive(10) },
+            Candidate { outdated: true, address: 0, ..alive(100) },
         ];
         assert_eq!(
             choose(&segments, Effort::Usual, false),
-            Choice { rewrite: vec![1, 0], ..Choice::default() }
+            Choice { rewrite: vec![0, 3, 1], ..Choice::default() }
         );
     }
 

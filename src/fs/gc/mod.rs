@@ -2,13 +2,16 @@
 //!
 //! Nothing counts references. `usage` walks a frozen tree, snapshots included, for the addresses in
 //! use; a dead address never comes back, so that stays true however long it takes. `choice` picks the
-//! segments to rewrite, `rewrite` copies their live data, and [`Cleaner`] owns when all that happens.
+//! segments to rewrite, `rewrite` copies their live data, `rest` says how long the next walk can wait,
+//! and [`Cleaner`] owns the work that is left.
 
 mod choice;
 mod owner;
+mod rest;
 mod rewrite;
 mod usage;
 
+#[cfg(test)]
 pub use choice::Effort;
 pub use owner::Cleaner;
 pub use usage::live_bytes;

@@ -1,28 +1,35 @@
 //! The cleaner: its passes, and when they are due. Its lock comes before the committer's.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::choice::{Candidate, Effort, choose};
+use super::choice::{Effort, choose};
+use super::rest::{LEAST_REST, rest};
 use super::rewrite::Rewriter;
-use super::usage::{Usage, live_bytes, scan};
+use super::usage::{Survey, Usage};
 use crate::fs::commit::{Committer, Swap};
 use crate::fs::error::{Error, Result};
 use crate::fs::state::Shared;
 use crate::node::ObjectId;
-use crate::store::{Cleanable, Data, Journal};
+use crate::store::{Cleanable, Data, JobKind, Journal, Pacer};
 
-const LEAST_REST: Duration = Duration::from_secs(2);
+/// The most dead segments that leave the table while the state is locked once.
+const DROPS: usize = 512;
+/// The most segments whose index is read to weigh what is alive in them.
+const MOST_WEIGHTS: usize = 16_384;
+/// How long one step goes on rewriting.
+const STEP: Duration = Duration::from_secs(2);
 
 pub struct Cleaner {
     data: Arc<Data>,
     journal: Arc<Journal>,
+    pacer: Arc<Pacer>,
     state: Arc<Shared>,
     committer: Arc<Committer>,
-    /// Held for the whole of a pass.
+    /// Held for the whole of a step.
     last: Mutex<Pass>,
     reclaimable: Mutex<Arc<Reclaimable>>,
 }
@@ -34,38 +41,50 @@ pub struct Reclaimable {
     pub cleanable: Cleanable,
 }
 
-/// What the last pass has left for the next.
+/// What the last walk has found, and how far the work on that has come.
 #[derive(Default)]
 struct Pass {
     ended: Duration,
-    scan_took: Duration,
+    cost: Duration,
     stored: u64,
-    unfinished: bool,
+    /// The segments that are still to be rewritten, and whether the volume was protected when they were chosen.
+    backlog: VecDeque<Usage>,
+    protected: bool,
+    /// Whether the walk found more than the backlog holds, and whether anything has been freed since.
+    found_more: bool,
+    has_freed: bool,
     /// Whether an utmost pass has found nothing to gain, and nothing has died since.
     exhausted: bool,
     /// Segments whose live data could not be read, and how much that was. With less, it may work.
     stuck: HashMap<ObjectId, u64>,
-    /// Of each compressed segment that is partly dead: its live data, and the stored bytes of that.
+    /// Of compressed segments that are partly dead: the live data, and the stored bytes of that.
     weights: HashMap<ObjectId, (u64, u64)>,
     /// How many segments had lost blocks.
     lost: usize,
 }
 
+impl Pass {
+    fn is_unfinished(&self) -> bool {
+        !self.backlog.is_empty() || self.found_more && self.has_freed
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pace {
+    /// As jobs and the volume's rate allow.
+    Held,
+    /// Somebody is waiting for the room.
+    Free,
+}
+
 impl Cleaner {
     pub fn new(
-        data: Arc<Data>,
-        journal: Arc<Journal>,
+        (data, journal, pacer): (Arc<Data>, Arc<Journal>, Arc<Pacer>),
         state: Arc<Shared>,
         committer: Arc<Committer>,
     ) -> Cleaner {
-        Cleaner {
-            data,
-            journal,
-            state,
-            committer,
-            last: Mutex::default(),
-            reclaimable: Mutex::default(),
-        }
+        let (last, reclaimable) = Default::default();
+        Cleaner { data, journal, pacer, state, committer, last, reclaimable }
     }
 
     fn now(&self) -> Duration {
@@ -81,12 +100,38 @@ impl Cleaner {
         self.last.lock().stuck.len()
     }
 
-    /// One pass, of bounded length. Says whether it freed a segment.
+    /// Walks the tree, and works on what that finds for a bounded time. Says whether it freed a segment.
+    #[cfg(test)]
     pub fn clean(&self, effort: Effort) -> Result<bool> {
-        self.run(&mut self.last.lock(), effort)
+        self.run(&mut self.last.lock(), effort, Pace::Free)
     }
 
-    /// A scan sees only what is in the table.
+    /// Drops the segments that hold nothing, unless the walk would keep an unmount waiting for little.
+    pub fn drop_dead(&self) -> Result<()> {
+        let mut pass = self.last.lock();
+        let garbage = self.state.lock().garbage();
+        if garbage > 0 && (pass.cost < STEP / 4 || garbage > pass.stored / 1000) {
+            self.run(&mut pass, Effort::DropDead, Pace::Free)?;
+        }
+        Ok(())
+    }
+
+    /// Takes a change of layout a step on, for a command that waits. Says whether it freed a segment.
+    pub fn recode(&self) -> Result<bool> {
+        let mut pass = self.last.lock();
+        if pass.backlog.is_empty() {
+            self.run(&mut pass, Effort::Usual, Pace::Held)
+        } else {
+            self.rewrite(&mut pass, Pace::Held)
+        }
+    }
+
+    /// Whether segments are waiting to be rewritten, and only the pace holds them back.
+    pub fn has_backlog(&self) -> bool {
+        !self.last.lock().backlog.is_empty()
+    }
+
+    /// A walk sees only what is in the table.
     fn commit_the_log(&self, effort: Effort, recoding: bool) -> Result<()> {
         let mut state = self.state.lock();
         if effort == Effort::Utmost || recoding && state.log().is_outdated() {
@@ -101,101 +146,158 @@ impl Cleaner {
         }
     }
 
-    fn scan(&self, pass: &mut Pass) -> Result<Vec<Usage>> {
-        let began = self.now();
-        let (tree, died) = self.state.lock().begin_scan();
-        pass.exhausted &= died == 0;
-        pass.unfinished = true;
-        let usage = scan(&tree, |id| self.data.segment(id))?;
-        drop(tree);
-        pass.ended = self.now();
-        pass.scan_took = pass.ended - began;
-        pass.stored = usage.iter().map(|usage| usage.segment.info().len).sum();
-        let sizes = usage.iter().map(|usage| (usage.segment.info().id, usage.live_bytes));
-        pass.stuck = sizes.filter(|(id, live)| pass.stuck.get(id) == Some(live)).collect();
-        Ok(usage)
-    }
-
-    /// The stored bytes that are alive in each segment. An index is read again only when more has died.
-    fn weigh(&self, pass: &mut Pass, usage: &[Usage]) -> Vec<u64> {
-        let known = std::mem::take(&mut pass.weights);
-        let mut weights = Vec::new();
-        for usage in usage {
-            let info = usage.segment.info();
-            let same = known.get(&info.id).filter(|(live, _)| *live == usage.live_bytes);
-            let weight = same.map_or_else(|| usage.live_stored(&self.data), |&(_, weight)| weight);
-            if info.is_compressed() && usage.live_bytes < info.len {
-                pass.weights.insert(info.id, (usage.live_bytes, weight));
+    /// Turns the survey's lengths into stored bytes. An index is read again only when more has died,
+    /// and where there are too many, an even share stands in.
+    fn weigh(
+        &self,
+        survey: &mut Survey,
+        weights: &mut HashMap<ObjectId, (u64, u64)>,
+    ) -> Result<()> {
+        let known = std::mem::take(weights);
+        let mut unknown = Vec::new();
+        let table = survey.table().clone();
+        for (at, (info, segment)) in table.segments().zip(&mut survey.segments).enumerate() {
+            let info = info?;
+            let plain = segment.live;
+            segment.len = info.stored_len();
+            segment.live = (u128::from(plain) * u128::from(segment.len))
+                .div_ceil(info.len.max(1).into()) as u64;
+            if let Some(&(_, weight)) = known.get(&info.id).filter(|(live, _)| *live == plain) {
+                segment.live = weight;
+                weights.insert(info.id, (plain, weight));
+            } else if info.is_compressed() && (1..info.len).contains(&plain) {
+                unknown.push(at);
             }
-            weights.push(weight);
         }
-        weights
+        unknown.truncate(MOST_WEIGHTS.saturating_sub(weights.len()));
+        for (usage, &at) in survey.spell_out(&unknown)?.iter().zip(&unknown) {
+            if let Some(weight) = usage.live_stored(&self.data) {
+                survey.segments[at].live = weight;
+                weights.insert(usage.segment.id, (usage.live_bytes, weight));
+            }
+        }
+        Ok(())
     }
 
     /// The stored bytes that files and snapshots hold. What is in no segment yet counts in full.
     pub fn live_stored_bytes(&self) -> Result<u64> {
         let tree = self.state.lock().tree().clone();
-        let usage = scan(&tree, |id| self.data.segment(id))?;
-        let in_segments: u64 = usage.iter().map(|usage| usage.live_bytes).sum();
-        let stored: u64 = usage.iter().map(|usage| usage.live_stored(&self.data)).sum();
-        Ok(stored + live_bytes(&tree, None)?.saturating_sub(in_segments))
+        let mut survey = Survey::take(tree)?;
+        let sum = |survey: &Survey| survey.segments.iter().map(|it| it.live).sum::<u64>();
+        let waiting = survey.live_bytes().saturating_sub(sum(&survey));
+        self.weigh(&mut survey, &mut HashMap::new())?;
+        Ok(sum(&survey) + waiting)
     }
 
-    fn run(&self, pass: &mut Pass, effort: Effort) -> Result<bool> {
-        if effort == Effort::DropDead && self.state.lock().garbage() == 0 {
-            return Ok(false);
+    /// Walks the tree, and says all that bears on each segment.
+    fn survey(&self, pass: &mut Pass, recoding: bool) -> Result<Survey> {
+        let (tree, died) = self.state.lock().begin_scan();
+        pass.exhausted &= died == 0;
+        // If it fails, it is tried again soon.
+        (pass.found_more, pass.has_freed) = (true, true);
+        pass.backlog.clear();
+        let mut survey = Survey::take(tree)?;
+        pass.cost = survey.cost;
+        pass.stored = survey.segments.iter().map(|segment| segment.len).sum();
+        let short = self.committer.short_segment();
+        // A full volume makes short segments of its own.
+        let is_roomy = self.data.space().free > 16 * short;
+        let short = if is_roomy { short } else { short / 4 };
+        let lost = self.data.lost_segments();
+        let stuck = std::mem::take(&mut pass.stuck);
+        let table = survey.table().clone();
+        for (info, segment) in table.segments().zip(&mut survey.segments) {
+            let info = info?;
+            segment.short = info.len < short;
+            segment.outdated = recoding && self.data.is_outdated(&info);
+            segment.lost = lost.binary_search(&info.id).is_ok();
+            segment.stuck = stuck.get(&info.id) == Some(&segment.live);
+            pass.stuck.extend(segment.stuck.then_some((info.id, segment.live)));
         }
+        self.weigh(&mut survey, &mut pass.weights)?;
+        Ok(survey)
+    }
+
+    fn note_reclaimable(&self, survey: &Survey, places: &[usize]) {
+        let mut reclaimable = Reclaimable::default();
+        for &at in places {
+            let Some(segment) = self.data.segment(survey.ids[at]) else { continue };
+            let live = survey.segments[at].live;
+            reclaimable.dead += survey.segments[at].len - live;
+            self.data.add_cleanable(&mut reclaimable.cleanable, &segment, live);
+        }
+        *self.reclaimable.lock() = Arc::new(reclaimable);
+    }
+
+    fn drop_segments(&self, survey: &Survey, mut places: &[usize]) -> Result<()> {
+        while !places.is_empty() {
+            let dead = survey.spell_out(places)?;
+            places = &places[dead.len()..];
+            for some in dead.chunks(DROPS) {
+                let pin = |it: &Usage| Some((self.data.segment(it.segment.id)?, it.spans.clone()));
+                let old = some.iter().filter_map(pin).collect();
+                self.committer.swap(Swap { old, ..Swap::default() })?;
+            }
+        }
+        Ok(())
+    }
+
+    fn run(&self, pass: &mut Pass, effort: Effort, pace: Pace) -> Result<bool> {
         let recoding = effort != Effort::DropDead && self.data.is_recoding();
         self.commit_the_log(effort, recoding)?;
         if effort != Effort::DropDead {
             pass.lost = self.data.lost_objects();
         }
-        let usage = self.scan(pass)?;
-        let short = self.committer.short_segment();
-        let weights = self.weigh(pass, &usage);
-        let candidate = |(Usage { segment, live, .. }, weight): (&Usage, u64)| Candidate {
-            len: segment.info().stored_len(),
-            live: weight,
-            address: live.first().map_or(0, |span| span.addresses.start),
-            short: segment.info().len < short,
-            outdated: recoding && self.data.is_outdated(segment),
-            lost: self.data.is_lost(segment),
-            stuck: pass.stuck.contains_key(&segment.info().id),
-        };
-        let candidates = Vec::from_iter(usage.iter().zip(weights).map(candidate));
-        let choice = choose(&candidates, effort, self.data.is_protected());
-        let waiting = || {
-            choice.reclaimable.iter().map(|&index| (&usage[index].segment, candidates[index].live))
-        };
-        let dead = waiting().map(|(segment, live)| segment.info().stored_len() - live).sum();
-        let cleanable = self.data.cleanable(waiting());
-        *self.reclaimable.lock() = Arc::new(Reclaimable { dead, cleanable });
-
-        let mut usage: Vec<Option<Usage>> = usage.into_iter().map(Some).collect();
-        let mut take = |indexes: &[usize]| {
-            Vec::from_iter(indexes.iter().filter_map(|&index| usage[index].take()))
-        };
-        let dead = take(&choice.drop);
-        let victims = take(&choice.rewrite);
-        drop(usage);
-        let old = dead.into_iter().map(|usage| (usage.segment, usage.spans)).collect();
-        self.committer.swap(Swap { old, ..Swap::default() })?;
-        let stuck_before = pass.stuck.len();
-        let moved = self.rewrite(pass, victims)?;
-        let freed = moved > 0 || !choice.drop.is_empty();
-        pass.unfinished =
-            moved > 0 && moved + (pass.stuck.len() - stuck_before) < choice.rewrite.len();
-        pass.exhausted |= effort == Effort::Utmost && !freed;
         pass.ended = self.now();
+        // A reshape that is paused must not keep other cleaning waiting behind it.
+        let is_held = pace == Pace::Held && self.pacer.is_paused(JobKind::Reshape);
+        let survey = self.survey(pass, recoding && !is_held)?;
+        pass.protected = self.data.is_protected();
+        let choice = choose(&survey.segments, effort, pass.protected);
+        self.note_reclaimable(&survey, &choice.reclaimable);
+        self.drop_segments(&survey, &choice.drop)?;
+        pass.backlog = survey.spell_out(&choice.rewrite)?.into();
+        pass.found_more = pass.backlog.len() < choice.rewrite.len();
+        pass.has_freed = false;
+        let dropped = !choice.drop.is_empty();
+        drop((survey, choice));
+        let freed = self.rewrite(pass, pace)? || dropped;
+        pass.exhausted |= effort == Effort::Utmost && !freed && pass.backlog.is_empty();
         Ok(freed)
     }
 
-    /// Rewrites `victims` for a bounded time, and returns how many it has freed.
-    fn rewrite(&self, pass: &mut Pass, victims: Vec<Usage>) -> Result<usize> {
-        let until = self.now() + LEAST_REST.max(10 * pass.scan_took);
+    fn job_for(&self, usage: &Usage) -> Option<JobKind> {
+        self.data.is_outdated(&usage.segment).then_some(JobKind::Reshape)
+    }
+
+    /// Works on the backlog for a bounded time, and says whether it has freed a segment.
+    fn rewrite(&self, pass: &mut Pass, pace: Pace) -> Result<bool> {
+        let result = self.try_to_rewrite(pass, pace);
+        if result.is_err() {
+            // What was on its way is in no backlog any more.
+            (pass.found_more, pass.has_freed) = (true, true);
+            pass.backlog.clear();
+        }
+        pass.has_freed |= result == Ok(true);
+        pass.ended = self.now();
+        result
+    }
+
+    fn try_to_rewrite(&self, pass: &mut Pass, pace: Pace) -> Result<bool> {
+        let until = self.now() + STEP;
         let mut rewriter = Rewriter::new(&self.data, &self.committer);
-        let mut moved = 0;
-        for usage in victims {
+        let mut freed = false;
+        while let Some(usage) = pass.backlog.pop_front() {
+            let job = self.job_for(&usage);
+            let bytes = usage.segment.stored_len();
+            if pace == Pace::Held && job.is_some_and(|kind| self.pacer.is_paused(kind)) {
+                continue;
+            }
+            let is_late = freed && self.now() >= until;
+            if is_late || pace == Pace::Held && !self.await_turn(job, bytes, until) {
+                pass.backlog.push_front(usage);
+                break;
+            }
             // Half a copy frees nothing, so none is begun without room for all of it.
             let fits = |rewriter: &Rewriter| {
                 let waiting = self.state.lock().log().waiting() + rewriter.waiting();
@@ -204,50 +306,67 @@ impl Cleaner {
             if !fits(&rewriter) {
                 rewriter.flush()?;
                 if !fits(&rewriter) {
+                    pass.found_more = true;
                     continue;
                 }
             }
-            match rewriter.read_live(&usage) {
-                Ok(bytes) => {
-                    rewriter.add(usage, &bytes)?;
-                    moved += 1;
+            let Some(segment) = self.data.segment(usage.segment.id) else { continue };
+            match rewriter.read_live(&segment, &usage) {
+                Ok(live) => {
+                    rewriter.add(segment, usage, &live)?;
+                    job.inspect(|&kind| self.pacer.note_done(kind, bytes));
+                    freed = true;
                 }
                 Err(Error::UNREADABLE) => {
-                    pass.stuck.insert(usage.segment.info().id, usage.live_bytes);
+                    pass.stuck.insert(usage.segment.id, usage.live_bytes);
                 }
                 Err(error) => return Err(error),
             }
-            if self.now() >= until {
-                break;
-            }
         }
         rewriter.flush()?;
-        Ok(moved)
+        Ok(freed)
     }
 
-    /// Cleans if enough has died, or if anything has and the last pass is a while ago.
+    /// Waits within the step, so that short segments are merged even at a low rate.
+    fn await_turn(&self, job: Option<JobKind>, bytes: u64, until: Duration) -> bool {
+        while !self.pacer.admit(job, bytes) {
+            if self.now() >= until {
+                return false;
+            }
+            self.data.runtime().sleep(STEP / 40);
+        }
+        true
+    }
+
+    /// Goes on with the last pass, or begins another if enough has died for what that costs.
     pub fn clean_if_due(&self) -> Result<bool> {
         let Some(mut pass) = self.last.try_lock().filter(|_| self.journal.outage().is_none())
         else {
             return Ok(false);
         };
         let garbage = self.state.lock().garbage();
-        let rested = self.now() - pass.ended;
         let much = garbage > (pass.stored / 8).max(2 * self.data.segment_capacity());
-        let recoding = self.data.is_recoding();
-        let due = if much || pass.unfinished {
-            rested >= 2 * pass.scan_took
+        // The choice is made again for a node that has gone meanwhile.
+        let still_holds = !pass.protected || self.data.is_protected();
+        if !pass.backlog.is_empty() && still_holds && !much {
+            return self.rewrite(&mut pass, Pace::Held);
+        }
+        let rested = self.now() - pass.ended;
+        let recoding = self.data.is_recoding() && !self.pacer.is_paused(JobKind::Reshape);
+        let due = if recoding && !pass.is_unfinished() || self.data.lost_objects() != pass.lost {
+            rested >= LEAST_REST.max(20 * pass.cost) || much
+        } else if pass.is_unfinished() {
+            !pass.backlog.is_empty() || rested >= 2 * pass.cost
         } else {
-            let newly_lost = self.data.lost_objects() != pass.lost;
-            (garbage > 0 || recoding || newly_lost) && rested >= LEAST_REST.max(20 * pass.scan_took)
+            garbage > 0 && rested >= rest(pass.cost, garbage, much)
         };
         if !due {
             return Ok(false);
         }
-        if rested > 30 * LEAST_REST || recoding && !pass.unfinished {
+        if rested > 30 * LEAST_REST || recoding && !pass.is_unfinished() {
             pass.stuck.clear();
         }
-        self.run(&mut pass, Effort::Usual)
+        self.run(&mut pass, Effort::Usual, Pace::Held)
     }
 
     /// Moves what is wanted out of the segments that have lost blocks, where all of it can be read.
@@ -258,10 +377,16 @@ impl Cleaner {
         }
         let mut pass = self.last.lock();
         pass.stuck.clear();
-        let mut freed = self.run(&mut pass, Effort::Usual)?;
-        while pass.unfinished && self.data.lost_objects() > 0 {
-            freed |= self.run(&mut pass, Effort::Usual)?;
+        let mut freed = self.run(&mut pass, Effort::Usual, Pace::Held)?;
+        let is_lost = |usage: &Usage| {
+            self.data.segment(usage.segment.id).is_some_and(|it| self.data.is_lost(&it))
+        };
+        let (lost, rest) = std::mem::take(&mut pass.backlog).into_iter().partition(is_lost);
+        pass.backlog = lost;
+        while !pass.backlog.is_empty() {
+            freed |= self.rewrite(&mut pass, Pace::Free)?;
         }
+        pass.backlog = rest;
         Ok(freed)
     }
 
@@ -271,10 +396,15 @@ impl Cleaner {
         let state = self.state.lock();
         // Data that is waiting has room for its full size, and may need less.
         let may_shrink = state.log().waiting() > 0 && self.data.compresses();
-        let worthwhile = !pass.exhausted || state.garbage() > 0 || may_shrink;
+        let is_fresh = state.garbage() == 0 && !may_shrink;
         drop(state);
-        let freed =
-            worthwhile && self.committer.patiently(|| self.run(&mut pass, Effort::Utmost))?;
+        let worthwhile = !pass.exhausted || !is_fresh;
+        let mut attempt = || {
+            let went_on = is_fresh && self.rewrite(&mut pass, Pace::Free)?;
+            Ok(went_on || self.run(&mut pass, Effort::Utmost, Pace::Free)?)
+        };
+        let freed = worthwhile && self.committer.patiently(&mut attempt)?;
+        self.data.find_leftovers();
         let deleted = self.data.delete_unused();
         if worthwhile {
             self.data.refresh_space();

@@ -36,22 +36,22 @@ impl<'a> Rewriter<'a> {
         self.draft.as_ref().map_or(0, Draft::len) as u64
     }
 
-    pub fn read_live(&self, usage: &Usage) -> Result<Vec<u8>> {
+    pub fn read_live(&self, segment: &Pin, usage: &Usage) -> Result<Vec<u8>> {
         for span in &usage.live {
-            self.data.prefetch(&usage.segment, span.offset..span.offset + span.len());
+            self.data.prefetch(segment, span.offset..span.offset + span.len());
         }
         let mut bytes = vec![0; usage.live_bytes as usize];
         let mut at = 0;
         for span in &usage.live {
             let part = &mut bytes[at..][..span.len() as usize];
-            self.data.read(&usage.segment, span.offset, part, Reach::Stream)?;
+            self.data.read(segment, span.offset, part, Reach::Stream)?;
             at += part.len();
         }
         Ok(bytes)
     }
 
     /// Takes in a segment's live `bytes`.
-    pub fn add(&mut self, usage: Usage, mut bytes: &[u8]) -> Result<()> {
+    pub fn add(&mut self, segment: Pin, usage: Usage, mut bytes: &[u8]) -> Result<()> {
         for span in &usage.live {
             let mut addresses = span.addresses.clone();
             while !addresses.is_empty() {
@@ -59,7 +59,7 @@ impl<'a> Rewriter<'a> {
                     self.flush()?;
                 }
                 let draft = self.draft.get_or_insert_with(|| self.data.draft());
-                if usage.segment.info().is_compressed() {
+                if usage.segment.is_compressed() {
                     draft.keep_compressed();
                 }
                 let taken = draft.append(&bytes[..(addresses.end - addresses.start) as usize]);
@@ -74,7 +74,7 @@ impl<'a> Rewriter<'a> {
             }
         }
         self.complete_runs = self.runs.len();
-        self.emptied.push((usage.segment, usage.spans));
+        self.emptied.push((segment, usage.spans));
         Ok(())
     }
 

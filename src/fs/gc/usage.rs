@@ -1,15 +1,23 @@
-//! What is alive in each segment of a frozen tree.
+//! What is alive in each segment of a frozen tree. It is counted for all, and spelt out for a few at a time.
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
+use std::ops::Range;
+use std::time::Duration;
 
+use super::choice::Candidate;
+use super::rest::cost;
 use crate::fs::state::versions;
 use crate::node::ObjectId;
-use crate::store::{Data, Pin};
-use crate::tree::{Files, Malformed, SnapshotId, Span, Tree};
+use crate::store::{Data, ObjectInfo};
+use crate::tree::{Files, Malformed, SnapshotId, Span, Table, Tree};
+
+/// The most spans that are spelt out at once, unless one segment has more.
+const MOST_SPANS: usize = 1 << 18;
+const LEAST_SHORTLIST: usize = 4096;
 
 /// A segment, all the spans that lead to it, and the parts of those that are alive.
 pub struct Usage {
-    pub segment: Pin,
+    pub segment: ObjectInfo,
     pub spans: Vec<Span>,
     pub live: Vec<Span>,
     pub live_bytes: u64,
@@ -17,46 +25,107 @@ pub struct Usage {
 
 impl Usage {
     /// The stored bytes that are alive.
-    pub fn live_stored(&self, data: &Data) -> u64 {
-        data.stored_share(
-            &self.segment,
-            self.live.iter().map(|span| span.offset..span.offset + span.len()),
-        )
+    pub fn live_stored(&self, data: &Data) -> Option<u64> {
+        let ranges = self.live.iter().map(|span| span.offset..span.offset + span.len());
+        Some(data.stored_share(&data.segment(self.segment.id)?, ranges))
     }
 }
 
 /// The bytes that files and all snapshots but `without` hold.
 pub fn live_bytes(tree: &Tree, without: Option<SnapshotId>) -> Result<u64, Malformed> {
-    Ok(Files::addresses(versions(tree, without))?.iter().map(|range| range.end - range.start).sum())
+    Ok(Files::addresses(versions(tree, without))?.0.iter().map(|it| it.end - it.start).sum())
 }
 
-/// In order of id.
-pub fn scan(tree: &Tree, pin: impl Fn(ObjectId) -> Option<Pin>) -> Result<Vec<Usage>, Malformed> {
-    let live = Files::addresses(versions(tree, None))?;
-    let mut usage = BTreeMap::new();
-    for info in tree.table.segments() {
-        let id = info?.id;
-        if let Some(segment) = pin(id) {
-            usage.insert(id, Usage { segment, spans: Vec::new(), live: Vec::new(), live_bytes: 0 });
+/// One walk of the tree. Segments go by their place in the table.
+pub struct Survey {
+    table: Table,
+    addresses: Vec<Range<u64>>,
+    pub ids: Vec<ObjectId>,
+    /// With lengths as they are before compression, and no flags.
+    pub segments: Vec<Candidate>,
+    pub cost: Duration,
+}
+
+fn live_parts<'a>(span: &'a Span, live: &'a [Range<u64>]) -> impl Iterator<Item = Span> + 'a {
+    let from = live.partition_point(|range| range.end <= span.addresses.start);
+    let overlapping = live[from..].iter().take_while(|range| range.start < span.addresses.end);
+    overlapping.map(|range| span.clip(range))
+}
+
+impl Survey {
+    pub fn take(tree: Tree) -> Result<Survey, Malformed> {
+        let (addresses, pages) = Files::addresses(versions(&tree, None))?;
+        let table = tree.table.clone();
+        drop(tree);
+        let mut ids = Vec::new();
+        let mut segments = Vec::new();
+        for info in table.segments() {
+            let info = info?;
+            if ids.last().is_some_and(|&last| last >= info.id) {
+                return Err(Malformed("segment entry"));
+            }
+            ids.push(info.id);
+            segments.push(Candidate { len: info.len, ..Candidate::default() });
         }
+        let mut next = 0;
+        for span in table.spans(0) {
+            let span = span?;
+            // Most segments come in the order of their addresses.
+            let found = if ids.get(next) == Some(&span.segment) {
+                Ok(next)
+            } else {
+                ids.binary_search(&span.segment)
+            };
+            let Ok(at) = found else { continue };
+            next = at + 1;
+            let segment = &mut segments[at];
+            segment.spans = segment.spans.saturating_add(1);
+            for part in live_parts(&span, &addresses) {
+                if segment.live == 0 {
+                    segment.address = part.addresses.start;
+                }
+                segment.live = segment.live.saturating_add(part.len());
+                segment.spans = segment.spans.saturating_add(1);
+            }
+            if span.offset + span.len() > segment.len || segment.live > segment.len {
+                return Err(Malformed("span"));
+            }
+        }
+        Ok(Survey { cost: cost(pages, ids.len()), table, addresses, ids, segments })
     }
-    for span in tree.table.spans(0) {
-        let span = span?;
-        let Some(usage) = usage.get_mut(&span.segment) else { continue };
-        let len = usage.segment.info().len;
-        if span.offset + span.len() > len {
-            return Err(Malformed("span"));
-        }
-        let from = live.partition_point(|range| range.end <= span.addresses.start);
-        for range in live[from..].iter().take_while(|range| range.start < span.addresses.end) {
-            let part = span.clip(range);
-            usage.live_bytes += part.len();
-            usage.live.push(part);
-        }
-        if usage.live_bytes > len {
-            return Err(Malformed("span"));
-        }
-        usage.spans.push(span);
+
+    /// All that files and snapshots hold, in segments or not.
+    pub fn live_bytes(&self) -> u64 {
+        self.addresses.iter().map(|range| range.end - range.start).sum()
     }
-    Ok(usage.into_values().collect())
+
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    /// Spells out the first of the `wanted` segments, as many as a bounded memory holds.
+    pub fn spell_out(&self, wanted: &[usize]) -> Result<Vec<Usage>, Malformed> {
+        let mut places = HashMap::new();
+        let mut usage = Vec::new();
+        let mut spans = 0;
+        for &at in wanted.iter().take(LEAST_SHORTLIST.max(self.ids.len() / 32)) {
+            let segment = self.table.segment(self.ids[at])?.ok_or(Malformed("segment entry"))?;
+            places.insert(segment.id, usage.len());
+            usage.push(Usage { segment, spans: Vec::new(), live: Vec::new(), live_bytes: 0 });
+            spans += self.segments[at].spans as usize;
+            if spans >= MOST_SPANS {
+                break;
+            }
+        }
+        for span in self.table.spans(0).take_while(|_| !places.is_empty()) {
+            let span = span?;
+            let Some(usage) = places.get(&span.segment).map(|&at| &mut usage[at]) else { continue };
+            for part in live_parts(&span, &self.addresses) {
+                usage.live_bytes += part.len();
+                usage.live.push(part);
+            }
+            usage.spans.push(span);
+        }
+        Ok(usage)
+    }
 }

@@ -15,7 +15,7 @@ mod streams;
 mod write;
 
 pub use attributes::{Attributes, Changes, SetTime, XattrRule};
-pub use damage::damaged_files;
+pub use damage::{DamagedFiles, Naming};
 pub use limits::MAX_NAME;
 pub use names::{Listed, Names, NewFile, RenameRule};
 pub use read::Reader;

@@ -49,7 +49,7 @@ impl Snapshots<'_> {
         // Freeing its pages can take a while, so that waits until the state is unlocked.
         let last_use = state.tree().snapshots().get(&id).cloned();
         state.tree_mut().delete_snapshot(id)?;
-        state.add_garbage(1);
+        state.add_unknown_garbage();
         drop((state, last_use));
         Ok(())
     }
@@ -59,7 +59,7 @@ impl Snapshots<'_> {
         let mut state = self.0.begin_regardless(0)?;
         let id = named(state.tree(), name)?;
         state.tree_mut().restore_snapshot(id)?;
-        state.add_garbage(1);
+        state.add_unknown_garbage();
         state.forget_all()
     }
 

@@ -1,6 +1,6 @@
 //! The state's owner. It knows by itself when it has changed, and how much data has died.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use super::view::{Attr, is_frozen, stored};
 use crate::fs::error::{Error, Result};
 use crate::fs::log::{Log, Sealed, Tail};
 use crate::store::{ObjectInfo, Runtime};
-use crate::tree::{Changes, Files, Ino, Inode, Span, Time, Tree};
+use crate::tree::{Changes, Files, Ino, Inode, Span, Table, Time, Tree, Turnover};
 
 pub struct State {
     runtime: Arc<dyn Runtime>,
@@ -16,7 +16,7 @@ pub struct State {
     log: Log,
     /// How often each inode has been handed to the caller and not forgotten. While that is above
     /// zero it may be open, so it outlives its last name.
-    references: HashMap<Ino, u64>,
+    references: BTreeMap<Ino, u64>,
     /// Counts operations, so that an fsync can tell whether another's commit covered it.
     operations: u64,
     /// The tree's uncommitted bytes when the last operation was counted.
@@ -32,20 +32,16 @@ pub struct State {
     scanned_to: u64,
 }
 
-/// For a tree whose segments the store has checked.
-fn tabled(tree: &Tree) -> u64 {
-    tree.table.segments().flatten().map(|segment| segment.stored_len()).sum()
-}
-
 impl State {
-    pub fn new(runtime: Arc<dyn Runtime>, tree: Tree, log: Log) -> State {
+    /// `tabled` is the stored bytes of the tree's segments.
+    pub fn new(runtime: Arc<dyn Runtime>, (tree, tabled): (Tree, u64), log: Log) -> State {
         State {
             runtime,
-            tabled: tabled(&tree),
+            tabled,
             counted: tree.pending(),
             tree,
             log,
-            references: HashMap::new(),
+            references: BTreeMap::new(),
             operations: 0,
             dirty_since: None,
             cuts: 0,
@@ -214,7 +210,8 @@ impl State {
         for (sealed, segment) in stored {
             let addresses = sealed.addresses().clone();
             // The last scan could not count what died before it got here.
-            self.add_garbage(u64::from(segment.len < short || addresses.start < self.scanned_to));
+            self.add_garbage(u64::from(addresses.start < self.scanned_to));
+            self.add_garbage(if segment.len < short { segment.len.div_ceil(16) } else { 0 });
             self.add_segment(segment);
             self.tree.table.add_span(&Span { addresses, segment: segment.id, offset: 0 });
             self.log.pop(sealed);
@@ -230,13 +227,16 @@ impl State {
         Ok(self.log.follow(tail)?)
     }
 
-    /// The table's segments, once [`State::follow`] has changed it.
-    pub fn recount_segments(&mut self) -> Result<Vec<ObjectInfo>> {
-        let segments: Vec<ObjectInfo> =
-            self.tree.table.segments().collect::<std::result::Result<_, _>>()?;
-        self.tabled =
-            segments.iter().fold(0, |sum: u64, segment| sum.saturating_add(segment.stored_len()));
-        Ok(segments)
+    /// What [`State::follow`] has done to the table since it was `before`.
+    pub fn turnover(&mut self, before: &Table) -> Result<Turnover> {
+        let turnover = before.turnover(&self.tree.table)?;
+        self.tabled = turnover.apply(self.tabled);
+        Ok(turnover)
+    }
+
+    /// The table, and the stored bytes of its segments.
+    pub fn table(&self) -> (Table, u64) {
+        (self.tree.table.clone(), self.tabled)
     }
 
     // The table, and dead data.
@@ -266,6 +266,11 @@ impl State {
     /// The count comes from stored sizes, so it is capped well short of overflow.
     pub fn add_garbage(&mut self, bytes: u64) {
         self.garbage = self.garbage.saturating_add(bytes).min(1 << 62);
+    }
+
+    /// For a change that may have freed any amount.
+    pub fn add_unknown_garbage(&mut self) {
+        self.add_garbage(1 + self.tabled / 64);
     }
 
     /// A frozen tree for the cleaner, and the bytes that have died since it got the last.

@@ -23,7 +23,7 @@ use crate::node::net::tls::Trust;
 use crate::node::net::{self, Parts, Route};
 use crate::node::{
     Access, Contents, Error, Identity, Kind, Location, MAX_OBJECT, Name, Node, ObjectId, Order,
-    Probe, Progress, Result, Share, WriterId,
+    Page, Probe, Progress, Result, Share, WriterId,
 };
 
 /// How often a request is sent again because its pooled connection turned out to be dead.
@@ -313,7 +313,14 @@ impl Node for Remote {
 
     fn list(&self, kind: Kind, progress: &Progress) -> Result<Vec<(ObjectId, u64)>> {
         let lines = self.data(Call::new(Method::GET, kind.folder()), MAX_OBJECT, progress)?;
-        wire::decode_listing(&lines).ok_or_else(garbled)
+        let whole = wire::decode_listing(&lines).filter(|page| page.next.is_none());
+        Ok(whole.ok_or_else(garbled)?.objects)
+    }
+
+    /// A server of the first release answers with everything, as one last page.
+    fn list_segments(&self, from: &str, progress: &Progress) -> Result<Page> {
+        let call = Call::new(Method::GET, format!("{}?from={from}", Kind::Segment.folder()));
+        wire::decode_listing(&self.data(call, MAX_OBJECT, progress)?).ok_or_else(garbled)
     }
 
     fn read(&self, name: Name, offset: u64, len: u64, progress: &Progress) -> Result<Bytes> {

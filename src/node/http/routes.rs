@@ -20,7 +20,7 @@ use super::token::Token;
 use super::wire::{self, HEARTBEAT, MAX_JSON, Pull, Session, Verify};
 use crate::node::net::{self, tls::Trust};
 use crate::node::{
-    Directory, Error, Kind, Location, MAX_OBJECT, Name, Node, Progress, Result, Share,
+    Directory, Error, Kind, Location, MAX_OBJECT, Name, Node, Page, Progress, Result, Share,
 };
 
 /// How long a helper may be silent before a pull fails, and the mount relays instead.
@@ -65,9 +65,13 @@ fn bad<T>(why: impl Into<String>) -> Result<T> {
     Err(Error::Refused(why.into()))
 }
 
-fn parameter(uri: &Uri, key: &str) -> Result<Option<u64>> {
+fn text_parameter<'a>(uri: &'a Uri, key: &str) -> Option<&'a str> {
     let pairs = uri.query().unwrap_or_default().split('&').filter_map(|pair| pair.split_once('='));
-    let value = pairs.collect::<HashMap<_, _>>().remove(key).map(str::parse).transpose();
+    pairs.collect::<HashMap<_, _>>().remove(key)
+}
+
+fn parameter(uri: &Uri, key: &str) -> Result<Option<u64>> {
+    let value = text_parameter(uri, key).map(str::parse).transpose();
     value.or_else(|_| bad(format!("{key} must be a whole number")))
 }
 
@@ -121,8 +125,13 @@ impl Call {
             }
             ("GET", [folder]) => {
                 let Some(kind) = wire::kind(folder) else { return bad("there is no such call") };
+                let from = text_parameter(&head.uri, "from").map(String::from);
                 let list = move |node: &Directory| {
-                    Ok(vec![wire::encode_listing(&node.list(kind, &progress)?)])
+                    let page = match from.filter(|_| kind == Kind::Segment) {
+                        Some(from) => node.list_segments(&from, &progress)?,
+                        None => Page { objects: node.list(kind, &progress)?, next: None },
+                    };
+                    Ok(vec![wire::encode_listing(&page)])
                 };
                 self.fetch(32 << 20, list).await
             }

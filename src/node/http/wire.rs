@@ -9,7 +9,7 @@ use bytes::Bytes;
 use hyper::header::HeaderName;
 use serde::{Deserialize, Serialize};
 
-use crate::node::{Error, Kind, Location, Name, ObjectId, Order, Result};
+use crate::node::{Error, Kind, Location, Name, Order, Page, Result};
 
 pub const VERSION: &str = "1";
 pub const API: HeaderName = HeaderName::from_static("gfrfs-api");
@@ -51,14 +51,24 @@ pub fn name(folder: &str, id: &str) -> Result<Name> {
     name.ok_or_else(|| Error::Refused("that is not the name of an object".into()))
 }
 
-pub fn encode_listing(objects: &[(ObjectId, u64)]) -> Bytes {
-    objects.iter().map(|(id, len)| format!("{id} {len}\n")).collect::<String>().into()
+/// A line for each object, and a last one that says where any next page starts.
+pub fn encode_listing(Page { objects, next }: &Page) -> Bytes {
+    let lines = objects.iter().map(|(id, len)| format!("{id} {len}\n"));
+    lines.chain(next.iter().map(|from| format!("next {from}\n"))).collect::<String>().into()
 }
 
-pub fn decode_listing(bytes: &[u8]) -> Option<Vec<(ObjectId, u64)>> {
-    let entry = |line: &str| {
-        let (id, len) = line.split_once(' ')?;
-        Some((id.parse().ok()?, len.parse().ok()?))
-    };
-    str::from_utf8(bytes).ok()?.lines().map(entry).collect()
+pub fn decode_listing(bytes: &[u8]) -> Option<Page> {
+    let mut page = Page::default();
+    for line in str::from_utf8(bytes).ok()?.lines() {
+        match line.split_once(' ').filter(|_| page.next.is_none())? {
+            ("next", from) if is_page_start(from) => page.next = Some(from.into()),
+            (id, len) => page.objects.push((id.parse().ok()?, len.parse().ok()?)),
+        }
+    }
+    Some(page)
+}
+
+/// It goes into a URL as it is.
+fn is_page_start(text: &str) -> bool {
+    (1..=128).contains(&text.len()) && text.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'-')
 }

@@ -19,8 +19,8 @@ use parking_lot::Mutex;
 
 use super::label::{self, IDENTITY};
 use super::{
-    Access, Buffer, Contents, Disk, Error, Identity, Kind, Name, Node, ObjectId, Probe, Progress,
-    Result, WriterId, net,
+    Access, Buffer, Contents, Disk, Error, Identity, Kind, Name, Node, ObjectId, Page, Probe,
+    Progress, Result, WriterId, net,
 };
 use labels::{EXIT, FENCE, Labels};
 use objects::Objects;
@@ -33,6 +33,11 @@ const PROBE_PATIENCE: Duration = Duration::from_secs(1);
 const CAPACITY: u64 = 1 << 50;
 /// Each record is an object, and this many keep a listing of the journals to one page.
 const JOURNAL_RECORDS: u64 = 400;
+
+fn objects_among(kind: Kind, entries: &[objects::Entry]) -> Vec<(ObjectId, u64)> {
+    let object = |entry: &objects::Entry| Some((labels::object_id(kind, &entry.key)?, entry.len));
+    entries.iter().filter_map(object).collect()
+}
 
 pub struct Bucket {
     objects: Objects,
@@ -284,10 +289,14 @@ impl Node for Bucket {
         // Whoever takes stock wants the next probe to be as fresh as the stock.
         self.state.lock().recent = None;
         let entries = self.objects.list(&format!("{}/", kind.folder()), progress)?;
-        Ok(entries
-            .iter()
-            .filter_map(|entry| Some((labels::object_id(kind, &entry.key)?, entry.len)))
-            .collect())
+        Ok(objects_among(kind, &entries))
+    }
+
+    fn list_segments(&self, from: &str, progress: &Progress) -> Result<Page> {
+        let token = (!from.is_empty()).then(|| from.into());
+        let folder = format!("{}/", Kind::Segment.folder());
+        let (entries, next) = self.objects.page_at(&folder, token, progress)?;
+        Ok(Page { objects: objects_among(Kind::Segment, &entries), next })
     }
 
     fn read(&self, name: Name, offset: u64, len: u64, progress: &Progress) -> Result<Bytes> {

@@ -91,13 +91,23 @@ impl Objects {
         Ok((objects.chain(folders).filter_map(entry).collect(), page.page_token))
     }
 
+    /// The page of those keys that starts at `token`, and the token for the next.
+    pub fn page_at(
+        &self,
+        start: &str,
+        token: Option<String>,
+        progress: &Progress,
+    ) -> Result<(Vec<Entry>, Option<String>)> {
+        let options = PaginatedListOptions { page_token: token, ..Default::default() };
+        self.page(start, options, progress)
+    }
+
     /// Every key that begins with `start`, in order.
     pub fn list(&self, start: &str, progress: &Progress) -> Result<Vec<Entry>> {
         let mut entries = Vec::new();
         let mut page_token = None;
         for _ in 0..MAX_KEYS / 100 {
-            let options = PaginatedListOptions { page_token, ..Default::default() };
-            let (page, next) = self.page(start, options, progress)?;
+            let (page, next) = self.page_at(start, page_token, progress)?;
             entries.extend(page);
             page_token = next;
             if page_token.is_none() {

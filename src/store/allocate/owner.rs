@@ -128,20 +128,23 @@ impl Allocator {
         Allocator { cluster, catalog, state: Mutex::default() }
     }
 
-    fn strip_blocks(&self, coder: &Coder) -> usize {
+    fn strip_blocks(&self, coder: &Coder, members: &Members) -> usize {
         let in_memory = self.cluster.settings().stripe_bytes / (coder.code().strips() * BLOCK);
         let on_a_node = self.catalog.sizes().segment as usize / (coder.slots() * BLOCK);
-        let blocks = in_memory.min(on_a_node).max(1);
+        let row = (coder.code().data_strips() * PAYLOAD) as u64;
+        let wished = members.options().segment_size.map_or(u64::MAX, |size| size.div_ceil(row));
+        let blocks = (in_memory.min(on_a_node) as u64).min(wished).max(1) as usize;
         if blocks > CHUNK_BLOCKS { blocks - blocks % CHUNK_BLOCKS } else { blocks }
     }
 
-    fn full_capacity(&self, coder: &Coder) -> u64 {
-        (self.strip_blocks(coder) * coder.code().data_strips() * PAYLOAD) as u64
+    fn full_capacity(&self, coder: &Coder, members: &Members) -> u64 {
+        (self.strip_blocks(coder, members) * coder.code().data_strips() * PAYLOAD) as u64
     }
 
     /// The data in a full segment of the set that is being filled.
     pub fn segment_capacity(&self) -> u64 {
-        self.full_capacity(self.cluster.members().sets().filling().coder())
+        let members = self.cluster.members();
+        self.full_capacity(members.sets().filling().coder(), &members)
     }
 
     /// Makes the best set the one that is being filled.
@@ -214,7 +217,7 @@ impl Allocator {
         let set = members.sets().filling();
         let coder = set.coder().clone();
         let free = survey.least(set, free);
-        let full = self.full_capacity(&coder);
+        let full = self.full_capacity(&coder, &members);
         if !just && (state.left == 0 || !survey.is_fit(set) || coder.holds(free) < full) {
             return None;
         }

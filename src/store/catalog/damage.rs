@@ -35,6 +35,12 @@ impl Damage {
         }
     }
 
+    /// The copies on which the two disagree, each with whether this one calls it damaged.
+    pub fn differences(&self, other: &Damage) -> Vec<(CopyId, bool)> {
+        let copies = self.known.symmetric_difference(&other.known);
+        copies.map(|&copy| (copy, self.contains(copy))).collect()
+    }
+
     /// Forgets a copy that is wanted no more. No record is needed: the journal keeps it known as damaged
     /// for as long as a crash could bring it back.
     pub fn forget(&mut self, copy: CopyId) {

@@ -1,165 +1,202 @@
 //! The objects by name, and in groups by who holds them. Pure.
 //!
-//! Every change to an object moves it to its new group, so the groups are always right.
+//! Every change to an object moves it to its new group, so the groups are always right. A change to
+//! many objects alike only gives their groups another holding, so several groups may have the same.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::holding::Holding;
 use super::object::Object;
-use crate::node::Name;
-use crate::store::cluster::{MemberSet, Members};
-use crate::store::format::SetId;
+use super::sorted::Sorted;
+use crate::node::{Kind, Name, ObjectId};
+use crate::store::format::{Framing, ObjectInfo, SetId};
+use crate::store::placement::Coder;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Life {
-    /// Not yet on enough nodes. Its writer, not the rebuild, sees to that.
-    Writing,
-    Stored,
-    /// A durable commit has dropped it. It is deleted when no pin holds it.
-    Retired,
+type GroupId = u64;
+
+/// All that is kept for each object, so it is kept small.
+#[derive(Clone, Copy)]
+struct Entry {
+    group: GroupId,
+    written_in: SetId,
+    len: u64,
+    strip_len: u32,
+    node_len: u32,
+    framing: Option<Framing>,
 }
 
-/// All that the catalog knows of an object's copies.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Holding {
-    pub life: Life,
-    /// The set that it lies in now.
-    pub set: SetId,
-    /// Only holders of that set.
-    pub have: MemberSet,
-    /// Those of `have` that are known to hold a bad block.
-    pub damaged: MemberSet,
-    /// The newcomers whose copy has been read back and found whole.
-    pub verified: MemberSet,
-    /// The last repair could not recover all of it.
-    pub lost: bool,
-}
-
-impl Holding {
-    pub fn new(life: Life, set: SetId) -> Holding {
-        let (have, damaged, verified, lost) = Default::default();
-        Holding { life, set, have, damaged, verified, lost }
-    }
-
-    pub fn intact(&self) -> MemberSet {
-        self.have - self.damaged
-    }
-
-    pub fn is_stored(&self) -> bool {
-        self.life == Life::Stored
-    }
-
-    pub fn is_retired(&self) -> bool {
-        self.life == Life::Retired
-    }
-
-    pub fn is_pack(&self) -> bool {
-        self.set == SetId::MIRROR
-    }
-
-    /// The writable members that a repair could give a good copy now, or whose copy a move has to check.
-    pub fn wanted_by(&self, members: &Members) -> MemberSet {
-        if !self.is_stored() || self.lost {
-            return MemberSet::EMPTY;
-        }
-        let lacking = members.keepers(self.set) - self.intact();
-        let awaiting = members.unproven(self.set) - self.verified;
-        let wanting = lacking | awaiting;
-        if wanting.is_empty() { wanting } else { wanting & members.writable() }
-    }
-
-    pub(super) fn set_copy(&mut self, index: usize, have: bool, damaged: bool) {
-        self.have.set(index, have);
-        self.damaged.set(index, have && damaged);
-        self.verified.set(index, false);
+impl Entry {
+    fn info(&self, id: ObjectId) -> ObjectInfo {
+        let Entry { written_in: set, len, framing, .. } = *self;
+        ObjectInfo { id, set, len, strip_len: self.strip_len.into(), framing }
     }
 }
 
-/// The objects that have one [`Holding`].
-#[derive(Default)]
+/// Objects that have one [`Holding`].
+#[derive(Clone)]
 pub struct Group {
-    pub names: BTreeSet<Name>,
+    pub holding: Holding,
+    /// `None` for packs.
+    coder: Option<Arc<Coder>>,
+    ids: Sorted<ObjectId, ()>,
     /// Their length on each holder, and the data in them, as it is stored and before compression.
     pub node_bytes: u64,
     pub data_bytes: u64,
     pub plain_bytes: u64,
 }
 
-#[derive(Default)]
+impl Group {
+    pub fn len(&self) -> usize {
+        self.ids.len()
+    }
+
+    /// In order.
+    pub fn names(&self) -> impl Iterator<Item = Name> {
+        let kind = if self.holding.is_pack() { Kind::Pack } else { Kind::Segment };
+        self.ids.keys_after(None).map(move |id| Name { kind, id })
+    }
+
+    pub fn newest(&self) -> Option<ObjectId> {
+        self.ids.last_key()
+    }
+}
+
+#[derive(Clone, Default)]
 pub struct Index {
-    objects: BTreeMap<Name, (Arc<Object>, Holding)>,
-    groups: BTreeMap<Holding, Group>,
+    entries: Sorted<Name, Entry>,
+    groups: BTreeMap<GroupId, Group>,
+    /// The group that an object with each holding goes to.
+    homes: BTreeMap<Holding, GroupId>,
+    last_group: GroupId,
 }
 
 impl Index {
-    pub fn get(&self, name: Name) -> Option<(&Arc<Object>, Holding)> {
-        self.objects.get(&name).map(|(object, holding)| (object, *holding))
+    pub fn len(&self) -> usize {
+        self.entries.len()
     }
 
-    #[cfg(test)]
-    fn objects(&self) -> impl Iterator<Item = (&Arc<Object>, Holding)> {
-        self.objects.values().map(|(object, holding)| (object, *holding))
+    pub fn holding(&self, name: Name) -> Option<Holding> {
+        self.entries.get(name).map(|entry| self.groups[&entry.group].holding)
+    }
+
+    /// Its length on each holder.
+    pub fn node_len(&self, name: Name) -> Option<u64> {
+        self.entries.get(name).map(|entry| entry.node_len.into())
+    }
+
+    pub fn object(&self, name: Name) -> Option<Object> {
+        let entry = self.entries.get(name)?;
+        let object = Object::new(entry.info(name.id), self.groups[&entry.group].coder.clone());
+        Some(object.expect("it was checked when it was added"))
     }
 
     pub fn groups(&self) -> impl Iterator<Item = (&Holding, &Group)> + Clone {
-        self.groups.iter()
+        self.groups.values().map(|group| (&group.holding, group))
     }
 
     /// The objects whose holding passes `keep`, group by group.
-    pub fn names(&self, keep: impl Fn(&Holding) -> bool) -> Vec<Name> {
-        let groups = self.groups().filter(|(holding, _)| keep(holding));
-        groups.flat_map(|(_, group)| &group.names).copied().collect()
+    pub fn names(&self, keep: impl Fn(&Holding) -> bool) -> impl Iterator<Item = Name> {
+        self.groups.values().filter(move |group| keep(&group.holding)).flat_map(Group::names)
+    }
+
+    /// The same, in order.
+    pub fn sorted_names(&self, keep: impl Fn(&Holding) -> bool) -> impl Iterator<Item = Name> {
+        let groups = self.groups.values().filter(|group| keep(&group.holding));
+        let mut each: Vec<_> = groups.map(|group| group.names().peekable()).collect();
+        std::iter::from_fn(move || {
+            let heads = each.iter_mut().filter_map(|names| Some((*names.peek()?, names)));
+            heads.min_by_key(|&(head, _)| head)?.1.next()
+        })
+    }
+
+    pub fn name_after(&self, after: Option<Name>) -> Option<Name> {
+        self.entries.keys_after(after).next()
+    }
+
+    fn join(
+        &mut self,
+        holding: Holding,
+        coder: Option<Arc<Coder>>,
+        id: ObjectId,
+        entry: &Entry,
+    ) -> GroupId {
+        assert!(holding.have.includes(holding.damaged), "only a copy can be damaged");
+        assert!(holding.intact().includes(holding.verified), "only a good copy is verified");
+        let home = *self.homes.entry(holding).or_insert_with(|| {
+            self.last_group += 1;
+            self.last_group
+        });
+        let group = self.groups.entry(home).or_insert_with(|| {
+            let (ids, node_bytes, data_bytes, plain_bytes) = Default::default();
+            Group { holding, coder, ids, node_bytes, data_bytes, plain_bytes }
+        });
+        group.ids.insert(id, ());
+        group.node_bytes += u64::from(entry.node_len);
+        group.data_bytes += entry.info(id).stored_len();
+        group.plain_bytes += entry.len;
+        home
+    }
+
+    fn leave(&mut self, id: ObjectId, entry: &Entry) {
+        let group = self.groups.get_mut(&entry.group).expect("every object is in its group");
+        group.ids.remove(id);
+        group.node_bytes -= u64::from(entry.node_len);
+        group.data_bytes -= entry.info(id).stored_len();
+        group.plain_bytes -= entry.len;
+        if group.len() == 0 {
+            if self.homes.get(&group.holding) == Some(&entry.group) {
+                self.homes.remove(&group.holding);
+            }
+            self.groups.remove(&entry.group);
+        }
     }
 
     /// Takes the place of any object of that name.
-    pub fn insert(&mut self, object: Arc<Object>, holding: Holding) {
-        assert!(holding.have.includes(holding.damaged), "only a copy can be damaged");
-        assert!(holding.intact().includes(holding.verified), "only a good copy is verified");
+    pub fn insert(&mut self, object: &Object, holding: Holding) {
         self.remove(object.name());
-        let group = self.groups.entry(holding).or_default();
-        group.names.insert(object.name());
-        group.node_bytes += object.node_len();
-        group.data_bytes += object.info().stored_len();
-        group.plain_bytes += object.info().len;
-        self.objects.insert(object.name(), (object, holding));
+        let ObjectInfo { id, set, len, strip_len, framing } = *object.info();
+        let short = |len: u64| u32::try_from(len).expect("no object is that large");
+        let mut entry = Entry {
+            group: 0,
+            written_in: set,
+            len,
+            strip_len: short(strip_len),
+            node_len: short(object.node_len()),
+            framing,
+        };
+        entry.group = self.join(holding, object.shared_coder(), id, &entry);
+        self.entries.insert(object.name(), entry);
     }
 
-    pub fn remove(&mut self, name: Name) -> Option<(Arc<Object>, Holding)> {
-        let (object, holding) = self.objects.remove(&name)?;
-        let group = self.groups.get_mut(&holding).expect("every object is in its group");
-        group.names.remove(&name);
-        group.node_bytes -= object.node_len();
-        group.data_bytes -= object.info().stored_len();
-        group.plain_bytes -= object.info().len;
-        if group.names.is_empty() {
-            self.groups.remove(&holding);
-        }
-        Some((object, holding))
+    pub fn remove(&mut self, name: Name) -> Option<Holding> {
+        let entry = self.entries.remove(name)?;
+        let holding = self.groups[&entry.group].holding;
+        self.leave(name.id, &entry);
+        Some(holding)
     }
 
     /// Returns the holding as it was, unless there is no such object.
-    pub fn update(
-        &mut self,
-        name: Name,
-        change: impl FnOnce(&Object, &mut Holding),
-    ) -> Option<Holding> {
-        let (object, before) = self.get(name)?;
+    pub fn update(&mut self, name: Name, change: impl FnOnce(&mut Holding)) -> Option<Holding> {
+        let entry = *self.entries.get(name)?;
+        let Group { holding: before, ref coder, .. } = self.groups[&entry.group];
         let mut after = before;
-        change(object, &mut after);
+        change(&mut after);
         assert!(after.is_retired() || !before.is_retired(), "no object is needed again");
         if after != before {
-            self.insert(object.clone(), after);
+            let coder = coder.clone();
+            self.leave(name.id, &entry);
+            self.entries.get_mut(name)?.group = self.join(after, coder, name.id, &entry);
         }
         Some(before)
     }
 
-    pub fn update_all(
-        &mut self,
-        keep: impl Fn(&Holding) -> bool,
-        change: impl Fn(&Object, &mut Holding),
-    ) {
-        for name in self.names(keep) {
-            self.update(name, &change);
+    /// Changes every object's holding, at the cost of the groups alone.
+    pub fn update_all(&mut self, mut change: impl FnMut(&mut Holding)) {
+        self.homes.clear();
+        for (&id, group) in &mut self.groups {
+            change(&mut group.holding);
+            self.homes.entry(group.holding).or_insert(id);
         }
     }
 }
@@ -169,29 +206,41 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::node::{Kind, ObjectId};
-    use crate::store::format::ObjectInfo;
+    use crate::store::catalog::Life;
 
     proptest! {
         #[test]
         fn the_groups_always_add_up_to_the_objects(steps: Vec<(u8, u8, bool, bool)>) {
             let mut index = Index::default();
+            let mut model = BTreeMap::new();
             for (serial, action, have, damaged) in steps {
                 let id = ObjectId { writer: Default::default(), serial: u64::from(serial % 8) };
                 let name = Name { kind: Kind::Pack, id };
                 let len = 1 + u64::from(serial);
                 let info = ObjectInfo { id, set: SetId::MIRROR, len, strip_len: len + 8, framing: None };
-                match action % 6 {
-                    0 | 1 => index.insert(Object::new(info, None).unwrap().into(), Holding::new(Life::Stored, info.set)),
-                    2 => drop(index.remove(name)),
-                    member => _ = index.update(name, |_, holding| holding.set_copy(member.into(), have, damaged)),
+                let change = |holding: &mut Holding| holding.set_copy(usize::from(serial % 3), have, damaged);
+                match action % 7 {
+                    0 | 1 => {
+                        let holding = Holding::new(Life::Stored, info.set);
+                        index.insert(&Object::new(info, None).unwrap(), holding);
+                        model.insert(name, (info, holding));
+                    }
+                    2 => prop_assert_eq!(index.remove(name), model.remove(&name).map(|it| it.1)),
+                    3 => {
+                        index.update_all(change);
+                        model.values_mut().for_each(|it| change(&mut it.1));
+                    }
+                    _ => {
+                        index.update(name, change);
+                        model.entry(name).and_modify(|it| change(&mut it.1));
+                    }
                 }
                 for (holding, group) in index.groups() {
-                    let alike = || index.objects().filter(|(_, other)| other == holding).map(|(object, _)| object);
-                    prop_assert!(!group.names.is_empty() && alike().map(|object| object.name()).eq(group.names.iter().copied()));
-                    prop_assert_eq!(alike().map(|object| object.node_len()).sum::<u64>(), group.node_bytes);
+                    prop_assert!(group.len() > 0 && group.names().all(|name| model[&name].1 == *holding));
+                    prop_assert_eq!(group.names().map(|name| model[&name].0.strip_len).sum::<u64>(), group.node_bytes);
                 }
-                prop_assert_eq!(index.names(|_| true).len(), index.objects().count());
+                prop_assert!(index.sorted_names(|_| true).eq(model.keys().copied()));
+                prop_assert!(model.iter().all(|(&name, it)| *index.object(name).unwrap().info() == it.0));
             }
         }
     }

@@ -4,25 +4,35 @@
 //! deleted. It keeps them in groups that are alike in all of that, so a question about the whole
 //! volume costs as much as there are groups, and no answer is ever out of date.
 //!
+//! What a member holds is known from the journal at first, and then from a check of its listing.
+//!
 //! An object is deleted only when a durable commit has dropped it and no [`Pin`] holds it. One
 //! node's copy is also deleted once a settled record says that the node has left the object's set.
 
+mod checks;
 mod damage;
+mod holding;
 mod index;
 mod leftovers;
 mod listing;
+mod losses;
 mod object;
 mod owner;
+mod pins;
 mod queue;
+mod sorted;
+mod state;
 mod summary;
 mod unused;
 
-pub use index::Holding;
+pub use checks::Reason;
+pub use holding::Holding;
 #[cfg(test)]
-pub use index::Life;
-pub use listing::{Listing, list};
-pub use object::{Object, Pin, SetPin, cut};
+pub use holding::Life;
+pub use listing::{Listing, list, list_packs};
+pub use object::{Object, cut};
 pub use owner::Catalog;
+pub use pins::{Pin, SetPin};
 pub use queue::Running;
 pub use summary::Summary;
 pub use unused::delete_unused;

@@ -1,8 +1,7 @@
-//! A segment or a pack: how it is cut into strips and blocks, and the pins that keep it on the nodes.
+//! A segment or a pack, and how it is cut into strips and blocks.
 
-use std::ops::{Deref, Range};
+use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use crate::node::block::{self, BLOCK};
 use crate::node::{self, Kind, MAX_OBJECT, Name, Node, ObjectId, Progress};
@@ -17,7 +16,6 @@ pub struct Object {
     /// `None` for a pack.
     coder: Option<Arc<Coder>>,
     seed: u64,
-    pins: AtomicUsize,
 }
 
 impl Object {
@@ -26,7 +24,7 @@ impl Object {
         let ObjectId { writer, serial } = info.id;
         let fields = [writer.epoch, writer.nonce, serial, info.set.0.into()].map(u64::to_le_bytes);
         let seed = block::checksum(0, fields.as_flattened());
-        let object = Object { info, coder, seed, pins: AtomicUsize::new(0) };
+        let object = Object { info, coder, seed };
         let sane = object.coder.is_none() == (info.set == SetId::MIRROR)
             && serial >> SERIAL_BITS == 0
             && info.strip_len <= MAX_OBJECT
@@ -107,8 +105,8 @@ impl Object {
         cut(range, self.strip_payload())
     }
 
-    pub(super) fn is_pinned(&self) -> bool {
-        self.pins.load(Ordering::Acquire) > 0
+    pub(super) fn shared_coder(&self) -> Option<Arc<Coder>> {
+        self.coder.clone()
     }
 }
 
@@ -118,57 +116,6 @@ pub fn cut(range: Range<usize>, unit: usize) -> impl Iterator<Item = (usize, Ran
     units.map(move |index| {
         (index, range.start.saturating_sub(index * unit)..unit.min(range.end - index * unit))
     })
-}
-
-/// Keeps an object on the nodes, even if a commit drops it meanwhile. Only the catalog hands out a
-/// first one, under its lock.
-pub struct Pin(Arc<Object>);
-
-impl Pin {
-    pub(super) fn new(object: &Arc<Object>) -> Pin {
-        object.pins.fetch_add(1, Ordering::Relaxed);
-        Pin(object.clone())
-    }
-}
-
-impl Clone for Pin {
-    fn clone(&self) -> Pin {
-        Pin::new(&self.0)
-    }
-}
-
-impl Drop for Pin {
-    fn drop(&mut self) {
-        self.0.pins.fetch_sub(1, Ordering::Release);
-    }
-}
-
-impl Deref for Pin {
-    type Target = Object;
-
-    fn deref(&self) -> &Object {
-        &self.0
-    }
-}
-
-/// Keeps a stripe set in the volume, and room on its nodes, for a segment that is still being filled.
-pub struct SetPin {
-    promised: Arc<AtomicU64>,
-    bytes: u64,
-}
-
-impl SetPin {
-    pub(super) fn new(promised: &Arc<AtomicU64>, bytes: u64) -> SetPin {
-        assert!(bytes > 0, "a set is in use while anything is promised");
-        promised.fetch_add(bytes, Ordering::SeqCst);
-        SetPin { promised: promised.clone(), bytes }
-    }
-}
-
-impl Drop for SetPin {
-    fn drop(&mut self) {
-        self.promised.fetch_sub(self.bytes, Ordering::SeqCst);
-    }
 }
 
 #[cfg(test)]

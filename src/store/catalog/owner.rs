@@ -1,24 +1,25 @@
 //! The catalog's owner. Its lock comes after the cluster's, so whatever depends on a member's
 //! generation is done while the members are held.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use parking_lot::RwLock;
 
-use super::damage::Damage;
-use super::index::{Holding, Index, Life};
-use super::leftovers::Leftovers;
+use super::checks::{Cursor, Reason};
+use super::holding::{Holding, Life};
 use super::listing::Listing;
-use super::object::{Object, Pin, SetPin};
-use super::queue::{Queue, Running};
+use super::object::Object;
+use super::pins::{Pin, SetPin};
+use super::queue::Running;
+use super::state::{BATCH, Deletion, State};
 use super::summary::Summary;
 use crate::node::{self, Kind, Name, NodeId, ObjectId};
 use crate::store::cluster::{Cluster, Fall, MemberSet, Members, Replica, Target};
 use crate::store::error::{Problem, Refusal};
-use crate::store::format::{Finding, ObjectInfo, SetId};
+use crate::store::format::{Coverage, Finding, JobKind, Loss, ObjectInfo, Records, SetId};
 use crate::store::placement::{Cleanable, Sets, Sizes, Space, StripeSet};
 use crate::store::setup::Notes;
 
@@ -31,37 +32,14 @@ pub struct Catalog {
     state: RwLock<State>,
 }
 
-#[derive(Default)]
-struct State {
-    index: Index,
-    damage: Damage,
-    queue: Queue,
-    /// Until when each member's files may still be vanishing.
-    vanishing: BTreeMap<NodeId, Duration>,
-    leftovers: Leftovers,
-    /// The journal before which each member's have been deleted.
-    swept: BTreeMap<NodeId, ObjectId>,
-    /// What the segments that are being filled may take on each node of their set.
-    drafts: BTreeMap<SetId, Arc<AtomicU64>>,
-    sizes: Sizes,
-    /// The bytes of the last checkpoint's packs, as they would be without compression.
-    metadata: u64,
-}
-
-/// What to delete on one node.
-pub struct Deletion {
-    pub target: Target,
-    pub names: Vec<Name>,
-    pub journals_before: Option<ObjectId>,
-}
-
 impl Catalog {
-    /// For members that have been found. `findings` are those of the journal.
-    pub fn new(cluster: Arc<Cluster>, notes: Arc<dyn Notes>, findings: &[Finding]) -> Catalog {
+    /// For members that have been found. `records` are those of the journal.
+    pub fn new(cluster: Arc<Cluster>, notes: Arc<dyn Notes>, records: &Records) -> Catalog {
         let mut state = State::default();
-        state.damage.replay(findings);
+        state.damage.replay(&records.findings);
+        state.losses.replay(&records.losses);
         let members = cluster.members();
-        let empty = Summary::new(&state.index, &members, Sizes::default(), 0);
+        let empty = Summary::new((&state.index, MemberSet::EMPTY), &members, Sizes::default(), 0);
         state.sizes = empty.capacity(&members).fitting_sizes(cluster.settings());
         drop(members);
         Catalog { cluster, notes, state: RwLock::new(state) }
@@ -69,44 +47,60 @@ impl Catalog {
 
     // Objects.
 
-    /// Adds stored objects, of which each of `listings` says whether its member has a copy.
-    pub fn adopt(
-        &self,
-        infos: impl Iterator<Item = ObjectInfo>,
-        listings: &[(usize, &Listing)],
-    ) -> Result<(), Refusal> {
+    /// Adds a stored object, of which the keepers among `presumed` are taken to have a copy.
+    pub fn adopt(&self, info: ObjectInfo, presumed: MemberSet) -> Result<Name, Refusal> {
         let members = self.cluster.members();
-        let state = &mut *self.state.write();
-        for info in infos {
-            let (object, mut holding) = stored(info, &members)?;
-            let holders = members.holders(holding.set);
-            for &(index, listing) in listings.iter().filter(|(index, _)| holders.contains(*index)) {
-                note_listed(&object, &mut holding, (index, listing), &members, &state.damage);
-            }
-            state.index.insert(object.into(), holding);
-        }
-        Ok(())
+        let set = members.sets().of(&info);
+        let object = Object::new(info, set.map(|set| set.coder().clone()))?;
+        let mut holding = Holding::new(Life::Stored, set.map_or(SetId::MIRROR, StripeSet::id));
+        let mut state = self.state.write();
+        holding.have = members.keepers(holding.set) & presumed;
+        holding.damaged = state.known_damage(object.name(), holding.have, &members);
+        state.index.insert(&object, holding);
+        Ok(object.name())
     }
 
-    /// Makes `segments`, in order of id, a reader's only ones. A read finds out who really has a new one.
-    pub fn learn(&self, segments: &[ObjectInfo]) -> Result<(), Refusal> {
+    /// Tells a reader of the segments that have come and gone. A read finds out who really has a new one.
+    pub fn learn(&self, added: &[ObjectInfo], removed: &[ObjectId]) -> Result<(), Refusal> {
+        for &id in removed {
+            self.state.write().index.remove(Name { kind: Kind::Segment, id });
+        }
+        let all = self.cluster.members().all();
+        added.iter().try_for_each(|&info| self.adopt(info, all).map(drop))
+    }
+
+    /// Gives a reader the segments that its predecessor knew, and that one's checks of the members in
+    /// `kept`. It says no if the members or the sets of those segments have changed.
+    pub fn inherit(&self, older: &Catalog, kept: MemberSet) -> bool {
         let members = self.cluster.members();
-        let index = &mut self.state.write().index;
-        for name in index.names(|holding| !holding.is_pack()) {
-            if segments.binary_search_by_key(&name.id, |info| info.id).is_err() {
-                index.remove(name);
+        let before = older.cluster.members();
+        let old = older.state.read();
+        let ids = |all: &Members| Vec::from_iter(all.iter().map(|(at, member)| (at, member.id())));
+        let used = old.index.groups().map(|(holding, _)| holding.set).collect();
+        if ids(&members) != ids(&before) || !members.sets().keeps_in_place(before.sets(), &used) {
+            return false;
+        }
+        let state = &mut *self.state.write();
+        let mut index = old.index.clone();
+        index.update_all(|holding| holding.drop_copies(members.all() - kept));
+        for name in old.index.names(Holding::is_pack) {
+            index.remove(name);
+        }
+        for name in state.index.names(Holding::is_pack) {
+            if let Some((pack, holding)) = state.index.object(name).zip(state.index.holding(name)) {
+                index.insert(&pack, holding);
             }
         }
-        for &info in segments {
-            if index.get(Name { kind: Kind::Segment, id: info.id }).is_none() {
-                let (object, holding) = stored(info, &members)?;
-                index.insert(
-                    object.into(),
-                    Holding { have: members.keepers(holding.set), ..holding },
-                );
-            }
+        let changed = state.damage.differences(&old.damage);
+        for ((id, name), damaged) in changed {
+            let Some(at) = members.index_of(id) else { continue };
+            index.update(name, |holding| {
+                holding.damaged.set(at, damaged && holding.have.contains(at))
+            });
         }
-        Ok(())
+        state.index = index;
+        state.checks = old.checks.clone();
+        true
     }
 
     /// Adds a new object before any node has it, so that it is never taken for unused.
@@ -114,11 +108,10 @@ impl Catalog {
         let members = self.cluster.members();
         let set = members.sets().of(object.info()).map_or(SetId::MIRROR, StripeSet::id);
         assert_eq!(set == SetId::MIRROR, object.coder().is_none(), "a draft keeps its set");
-        let object = Arc::new(object);
         let mut state = self.state.write();
-        assert!(state.index.get(object.name()).is_none(), "no id is used twice");
-        state.index.insert(object.clone(), Holding::new(Life::Writing, set));
-        Pin::new(&object)
+        assert!(state.index.holding(object.name()).is_none(), "no id is used twice");
+        state.index.insert(&object, Holding::new(Life::Writing, set));
+        state.pins.pin(object)
     }
 
     /// Notes that `written` have stored a new object, and says whether that is enough.
@@ -129,7 +122,7 @@ impl Catalog {
             state.note_copy(object, replica, false, &members);
         }
         let mut enough = false;
-        state.index.update(object.name(), |_, holding| {
+        state.index.update(object.name(), |holding| {
             let keepers = members.keepers(holding.set) & members.writable();
             // No helper had a hand in these copies.
             holding.verified =
@@ -145,31 +138,53 @@ impl Catalog {
     /// Gives up objects that no durable commit needs.
     pub fn retire(&self, objects: impl IntoIterator<Item = Pin>) {
         for object in objects {
-            self.state
-                .write()
-                .index
-                .update(object.name(), |_, holding| holding.life = Life::Retired);
+            self.state.write().index.update(object.name(), |holding| holding.life = Life::Retired);
         }
     }
 
     pub fn pin(&self, name: Name) -> Option<Pin> {
-        self.state.read().index.get(name).map(|(object, _)| Pin::new(object))
+        let state = self.state.read();
+        state.index.object(name).map(|object| state.pins.pin(object))
     }
 
-    /// The objects whose holding passes `keep`, in order of name.
-    pub fn names(&self, keep: impl Fn(&Holding) -> bool) -> Vec<Name> {
-        let mut names = self.state.read().index.names(keep);
-        names.sort_unstable();
-        names
+    /// The objects whose holding passes `keep`, in order of name, up to `most`.
+    pub fn names(&self, most: usize, keep: impl Fn(&Holding) -> bool) -> Vec<Name> {
+        self.state.read().index.sorted_names(keep).take(most).collect()
+    }
+
+    /// Segments come before packs.
+    pub fn name_after(&self, after: Option<Name>) -> Option<Name> {
+        self.state.read().index.name_after(after)
+    }
+
+    pub fn newest(&self) -> Option<ObjectId> {
+        self.state.read().index.groups().filter_map(|(_, group)| group.newest()).max()
+    }
+
+    /// The oldest and the newest segment that `member` is thought to have.
+    pub fn ends(&self, member: usize) -> Vec<Pin> {
+        let state = self.state.read();
+        let held = state.index.groups().filter(|(holding, _)| {
+            holding.is_stored() && !holding.is_pack() && holding.intact().contains(member)
+        });
+        let oldest = held.clone().filter_map(|(_, group)| group.names().next()).min();
+        let newest = held.filter_map(|(_, group)| group.newest()).max();
+        let names = oldest.into_iter().chain(newest.map(|id| Name { kind: Kind::Segment, id }));
+        names.filter_map(|name| Some(state.pins.pin(state.index.object(name)?))).collect()
+    }
+
+    /// Whether there are so few objects that a node is listed in a moment.
+    pub fn is_small(&self) -> bool {
+        self.state.read().index.len() <= self.cluster.settings().quick_listing
     }
 
     /// A reader may have forgotten an object that is pinned. It then has no copies.
     pub fn holding(&self, object: &Object) -> Holding {
-        let found = self.state.read().index.get(object.name()).map(|(_, holding)| holding);
+        let found = self.state.read().index.holding(object.name());
         found.unwrap_or(Holding::new(Life::Retired, object.info().set))
     }
 
-    /// The holdings that pass `keep`, each once.
+    /// The holdings that pass `keep`, one for each group.
     pub fn holdings(&self, keep: impl Fn(&Holding) -> bool) -> Vec<Holding> {
         self.state.read().index.groups().map(|(holding, _)| *holding).filter(keep).collect()
     }
@@ -181,14 +196,14 @@ impl Catalog {
             .index
             .groups()
             .filter(|(holding, _)| keep(holding))
-            .map(|(_, group)| group.names.len())
+            .map(|(_, group)| group.len())
             .sum()
     }
 
-    /// Their length on one node.
-    pub fn node_bytes(&self, keep: impl Fn(&Holding) -> bool) -> u64 {
+    /// The objects' lengths on one node, each times the `copies` that its holding stands for.
+    pub fn node_bytes(&self, copies: impl Fn(&Holding) -> usize) -> u64 {
         let state = self.state.read();
-        state.index.groups().filter(|(it, _)| keep(it)).map(|(_, group)| group.node_bytes).sum()
+        state.index.groups().map(|(it, group)| copies(it) as u64 * group.node_bytes).sum()
     }
 
     // Sets. The members must be held throughout, so that sets and objects change together.
@@ -215,51 +230,54 @@ impl Catalog {
         }
     }
 
-    /// Cuts `set` into about `count` sets of equal size, by ranges of id.
-    pub fn cut_set(&self, members: &mut Members, set: SetId, count: usize) {
+    /// Makes a set of its own of the oldest segments of `set`, of about `bytes` on each node. Says
+    /// whether there were more than that.
+    pub fn cut_set(&self, members: &mut Members, set: SetId, bytes: u64) -> bool {
         let index = &mut self.state.write().index;
-        let mut names = index.names(|holding| holding.set == set);
-        names.sort_unstable();
-        let len = |&name| index.get(name).map_or(0, |(object, _)| object.node_len());
-        let lens: Vec<u64> = names.iter().map(len).collect();
-        let piece = lens.iter().sum::<u64>() / count.max(1) as u64;
-        members.edit_sets(|sets| {
-            let mut first = 0;
-            let mut bytes = 0;
-            for (at, len) in lens.into_iter().enumerate() {
-                if bytes + len / 2 > piece && at > first {
-                    let part = sets.cut(set, names[at].id);
-                    for &name in &names[first..at] {
-                        index.update(name, |_, holding| holding.set = part);
-                    }
-                    first = at;
-                    bytes = 0;
-                }
-                bytes += len;
+        let mut names = Vec::new();
+        let mut sum = 0;
+        let mut below = None;
+        for name in index.sorted_names(|holding| holding.set == set) {
+            let len = index.node_len(name).unwrap_or(0);
+            if sum + len / 2 > bytes && !names.is_empty() {
+                below = Some(name.id);
+                break;
             }
-        });
+            sum += len;
+            names.push(name);
+        }
+        let Some(below) = below else { return false };
+        let part = members.edit_sets(|sets| sets.cut(set, below));
+        for name in names {
+            index.update(name, |holding| holding.set = part);
+        }
+        true
     }
 
-    /// Lets `edit` end or cancel a move of `set`. The copies of those who leave it become leftovers.
+    /// Lets `edit` end or cancel a move of `set`. The copies of those who leave it become leftovers,
+    /// which a node that is away shows when it is checked on its return.
     pub fn reassign(&self, members: &mut Members, set: SetId, edit: impl FnOnce(&mut Sets)) {
         let before = members.set(set).cloned();
+        let held = members.holders(set);
         members.edit_sets(edit);
         let State { index, damage, leftovers, .. } = &mut *self.state.write();
-        let holders = members.holders(set);
-        let unproven = members.unproven(set);
-        for name in index.names(|holding| holding.set == set) {
-            let was = index.update(name, |_, holding| {
-                for gone in (holding.have - holders).iter() {
-                    holding.set_copy(gone, false, false);
-                }
-                holding.verified = holding.verified & unproven;
-            });
-            for member in members.among(was.map_or(MemberSet::EMPTY, |was| was.have - holders)) {
-                let turn = before.as_ref().map(|set| set.turn(member.number())).unwrap_or_default();
+        let gone = held - members.holders(set);
+        for (at, member) in members.iter().filter(|&(at, _)| gone.contains(at)) {
+            let turn = before.as_ref().map(|set| set.turn(member.number())).unwrap_or_default();
+            let has = |holding: &Holding| holding.set == set && holding.possible().contains(at);
+            for name in index.names(|holding| has(holding) && member.is_writable()) {
                 leftovers.add(member, turn.file(name), index, members);
+            }
+            for name in index.names(|holding| has(holding) && holding.damaged.contains(at)) {
                 damage.forget((member.id(), name));
             }
         }
+        index.update_all(|holding| {
+            if holding.set == set {
+                holding.drop_copies(gone);
+                holding.verified = holding.verified & members.unproven(set);
+            }
+        });
     }
 
     /// Whether a writable member has yet to delete something, so that its free space is understated.
@@ -277,7 +295,9 @@ impl Catalog {
 
     pub fn summary(&self, members: &Members) -> Summary {
         let state = self.state.read();
-        let mut summary = Summary::new(&state.index, members, state.sizes, state.metadata);
+        let doubted = state.checks.members(Reason::Returned);
+        let mut summary =
+            Summary::new((&state.index, doubted), members, state.sizes, state.metadata);
         for (&set, promised) in &state.drafts {
             summary.promise(members.holders(set), promised.load(Ordering::SeqCst));
         }
@@ -296,7 +316,7 @@ impl Catalog {
         self.count(|holding| {
             holding.is_stored()
                 && !holding.is_pack()
-                && !members.decodes(holding.set, holding.have & readable)
+                && !members.decodes(holding.set, holding.possible() & readable)
         })
     }
 
@@ -331,25 +351,72 @@ impl Catalog {
 
     // What members hold.
 
-    /// Notes all that a member holds, as it is let in.
-    pub fn note_listing(&self, target: &Target, listing: &Listing) {
+    /// What the journal is to say of it.
+    pub fn coverage(&self) -> Vec<Coverage> {
         let members = self.cluster.members();
-        if members.current(target).is_some() {
-            let State { index, damage, .. } = &mut *self.state.write();
-            index.update_all(
-                |holding| members.holders(holding.set).contains(target.index),
-                |object, holding| {
-                    note_listed(object, holding, (target.index, listing), &members, damage)
-                },
-            );
-        }
+        self.state.read().coverage(&members)
     }
 
-    /// Notes what a member that has just become writable has no need to keep.
-    pub fn note_unused(&self, target: &Target, listing: &Listing) {
+    /// Returns the check's first page.
+    pub fn begin_check(&self, target: &Target, reason: Reason) -> Option<Cursor> {
         let members = self.cluster.members();
-        let State { index, leftovers, .. } = &mut *self.state.write();
-        leftovers.find((target, listing), self.cluster.writer(), index, &members);
+        members.current(target)?;
+        Some(self.state.write().begin_check(target.index, reason, &members))
+    }
+
+    /// The page that a member's check is waiting for.
+    pub fn check_cursor(&self, target: &Target) -> Option<Cursor> {
+        self.state.read().checks.cursor(target.index)
+    }
+
+    /// The readable members that are being checked for `least`, or for a graver reason.
+    pub fn checking(&self, members: &Members, least: Reason) -> MemberSet {
+        self.state.read().checks.members(least) & members.readable()
+    }
+
+    /// Lets `note` take in a part of a page, unless the member or its check has moved on.
+    fn in_check<T>(
+        &self,
+        (target, cursor): (&Target, &Cursor),
+        note: impl FnOnce(&mut State, &Members, Reason) -> T,
+    ) -> Option<T> {
+        let members = self.cluster.members();
+        members.current(target)?;
+        let mut state = self.state.write();
+        let reason = state.checks.reason(target.index, cursor)?;
+        Some(note(&mut state, &members, reason))
+    }
+
+    /// Takes in one page of a check. What a member lacks on its return is left to the rebuild's report.
+    pub fn note_page(&self, target: &Target, cursor: &Cursor, listing: &Listing) {
+        let writer = self.cluster.writer();
+        let mut faults = 0;
+        for files in listing.files.chunks(BATCH) {
+            self.in_check((target, cursor), |state, members, _| {
+                for &file in files {
+                    faults += usize::from(state.note_listed(target, file, members, writer));
+                }
+            });
+        }
+        self.in_check((target, cursor), |state, _, reason| {
+            let is_last = listing.next.is_none();
+            let missing = state.drop_unlisted(target.index, |holding| is_last || holding.is_pack());
+            // A reader cannot tell a vanished file from one that the writer has deleted since the open.
+            let is_fault =
+                reason == Reason::Routine || reason == Reason::Opened && writer.is_some();
+            if missing > 0 && is_fault {
+                faults += missing;
+                state.vanishing.insert(target.id, self.cluster.io().now() + CALM);
+            }
+            match &listing.next {
+                Some(from) => state.checks.turn_page(target.index, from.clone()),
+                None => state.checks.end(target.index),
+            }
+        });
+        if faults > 0 {
+            let what = format_args!("{faults} of its files must be written anew");
+            self.cluster.report_damage(target, faults as u64, what);
+        }
     }
 
     /// Notes a copy that has been written or checked. With `damaged`, it is known to have bad blocks.
@@ -362,7 +429,7 @@ impl Catalog {
     pub fn note_verified(&self, object: &Object, replica: &Replica) {
         let members = self.cluster.members();
         let at = replica.target.index;
-        self.state.write().index.update(object.name(), |_, holding| {
+        self.state.write().index.update(object.name(), |holding| {
             let awaited = members.unproven(holding.set) & holding.intact();
             if members.still_holds(holding.set, replica) && awaited.contains(at) {
                 holding.verified.set(at, true);
@@ -375,7 +442,7 @@ impl Catalog {
     pub fn assume_copies(&self, object: &Object) -> bool {
         let members = self.cluster.members();
         let possible = members.keepers(self.holding(object).set) & members.readable();
-        let before = self.state.write().index.update(object.name(), |_, holding| {
+        let before = self.state.write().index.update(object.name(), |holding| {
             for index in (possible - holding.have).iter() {
                 holding.set_copy(index, true, true);
             }
@@ -385,10 +452,9 @@ impl Catalog {
 
     /// Forgets members that have been released.
     pub fn forget(&self, released: MemberSet) {
-        self.state.write().index.update_all(
-            |holding| holding.have.overlaps(released),
-            |_, holding| released.iter().for_each(|index| holding.set_copy(index, false, false)),
-        );
+        let mut state = self.state.write();
+        state.index.update_all(|holding| holding.drop_copies(released));
+        released.iter().for_each(|member| state.checks.end(member));
     }
 
     // Damage.
@@ -415,13 +481,17 @@ impl Catalog {
             return;
         }
         let mut state = self.state.write();
-        let before = state.index.update(name, |_, holding| {
-            holding.set_copy(target.index, !gone && holding.have.contains(target.index), true);
+        let before = state.index.update(name, |holding| {
+            holding.set_copy(
+                target.index,
+                !gone && holding.possible().contains(target.index),
+                true,
+            );
         });
         let Some(before) = before else { return };
         if gone {
             state.vanishing.insert(target.id, self.cluster.io().now() + CALM);
-        } else if before.have.contains(target.index) {
+        } else if before.possible().contains(target.index) {
             state.damage.set((target.id, name), true);
         }
         drop((state, members));
@@ -441,46 +511,65 @@ impl Catalog {
     }
 
     pub fn set_lost(&self, object: &Object, lost: bool) {
-        self.state.write().index.update(object.name(), |_, holding| holding.lost = lost);
+        self.state.write().index.update(object.name(), |holding| holding.lost = lost);
     }
 
     /// Gives lost objects another chance.
     pub fn retry_lost(&self) {
-        self.state
-            .write()
-            .index
-            .update_all(|holding| holding.lost, |_, holding| holding.lost = false);
+        self.state.write().index.update_all(|holding| holding.lost = false);
+    }
+
+    /// Notes what could not be read of a segment just now, if anything.
+    pub fn note_loss(&self, loss: Loss) {
+        self.state.write().losses.set(loss);
+    }
+
+    /// The losses that no node has made good since, in order of segment.
+    pub fn losses(&self) -> Vec<Loss> {
+        let members = self.cluster.members();
+        let state = self.state.read();
+        let stands = |loss: &&Loss| {
+            let holding = state.index.holding(Name { kind: Kind::Segment, id: loss.segment });
+            holding.filter(Holding::is_stored).is_some_and(|holding| {
+                loss.forged || !members.decodes(holding.set, holding.intact() & members.readable())
+            })
+        };
+        state.losses.iter().filter(stands).cloned().collect()
     }
 
     pub fn damage_is_recorded(&self) -> bool {
-        self.state.read().damage.is_recorded()
+        let state = self.state.read();
+        state.damage.is_recorded() && state.losses.is_recorded()
     }
 
-    /// The findings for a journal's next record.
-    pub fn take_new_findings(&self) -> Vec<Finding> {
-        self.state.write().damage.take_changes()
+    /// The findings and losses for a journal's next record.
+    pub fn take_new_findings(&self) -> (Vec<Finding>, Vec<Loss>) {
+        let mut state = self.state.write();
+        (state.damage.take_changes(), state.losses.take_changes())
     }
 
-    /// The findings for a new journal, less those of copies that are wanted no more.
-    pub fn take_all_findings(&self) -> Vec<Finding> {
+    /// Those for a new journal, less those of copies that are wanted no more.
+    pub fn take_all_findings(&self) -> (Vec<Finding>, Vec<Loss>) {
         let members = self.cluster.members();
-        let State { index, damage, .. } = &mut *self.state.write();
+        let State { index, damage, losses, .. } = &mut *self.state.write();
         damage.retain(|&(id, name)| {
-            let copy = index.get(name).zip(members.index_of(id));
-            copy.is_some_and(|((_, holding), at)| members.holders(holding.set).contains(at))
+            let copy = index.holding(name).zip(members.index_of(id));
+            copy.is_some_and(|(holding, at)| members.holders(holding.set).contains(at))
         });
-        damage.take_all()
+        let is_wanted = |id| index.holding(Name { kind: Kind::Segment, id }).is_some();
+        (damage.take_all(), losses.take_all(is_wanted))
     }
 
     /// Takes in what the writer has found.
-    pub fn follow(&self, findings: &[Finding]) {
+    pub fn follow(&self, Records { findings, losses, .. }: &Records) {
         let members = self.cluster.members();
         let mut state = self.state.write();
         state.damage.replay(findings);
+        state.losses.replay(losses);
         for finding in findings {
             let Some(index) = members.index_of(finding.node) else { continue };
             for &name in &finding.objects {
-                state.index.update(name, |_, holding| {
+                state.index.update(name, |holding| {
                     let holds = members.holders(holding.set).contains(index);
                     holding.set_copy(index, holds, finding.damaged);
                 });
@@ -511,8 +600,9 @@ impl Catalog {
             let mut state = self.state.write();
             let is_news = state.damage.take_note((id, name));
             let Some(index) = members.index_of(id).filter(|_| is_news) else { continue };
-            let before = state.index.update(name, |_, holding| {
-                holding.set_copy(index, holding.have.contains(index), true);
+            let before = state.index.update(name, |holding| {
+                holding.damaged.set(index, holding.have.contains(index));
+                holding.verified.set(index, false);
             });
             let Some(before) = before else { continue };
             state.damage.set((id, name), true);
@@ -547,89 +637,20 @@ impl Catalog {
         self.state.write().vanishing.remove(&id);
     }
 
-    /// The object that most needs repair on one of `newcomers`, and is not `running`.
+    /// The object that most needs repair on one of `newcomers`, is not `running`, and is of no job that is `held`.
     pub fn next_to_repair(
         &self,
         members: &Members,
-        newcomers: MemberSet,
+        (newcomers, held): (MemberSet, &[JobKind]),
         running: &Running,
     ) -> Option<Pin> {
-        let State { index, queue, .. } = &mut *self.state.write();
-        let name = queue.next(index, members, newcomers, running)?;
-        index.get(name).map(|(object, _)| Pin::new(object))
+        let State { index, queue, pins, .. } = &mut *self.state.write();
+        let name = queue.next(index, members, (newcomers, held), running)?;
+        index.object(name).map(|object| pins.pin(object))
     }
 
-    // What to delete.
-
-    /// Takes out the retired objects that no pin holds, and says what each writable node is to delete.
     pub(super) fn take_deletions(&self) -> Vec<Deletion> {
         let members = self.cluster.members();
-        let state = &mut *self.state.write();
-        let mut dropped = state.index.names(Holding::is_retired);
-        dropped
-            .retain(|&name| state.index.get(name).is_some_and(|(object, _)| !object.is_pinned()));
-        let dropped: Vec<_> =
-            dropped.into_iter().filter_map(|name| state.index.remove(name)).collect();
-        // Without a majority, what looks unused may belong to writes that we cannot see.
-        // Its nodes need not all have the journal yet: half are enough for every mount to find it.
-        let sure = members.is_majority(members.writable())
-            && members.is_half(members.voting())
-            && members.journal_is_open();
-        let mut deletions = Vec::new();
-        for target in members.targets(members.writable()) {
-            let held = dropped.iter().filter(|(_, holding)| holding.have.contains(target.index));
-            let files = held.map(|(object, it)| members.file(it.set, target.index, object.name()));
-            let mut names: Vec<Name> = files.flatten().collect();
-            if sure {
-                // Even before it has the journal, for which they may leave no room.
-                names.extend(state.leftovers.take(&target, &state.index, &members));
-            }
-            let journal =
-                members.settled_journal().filter(|_| members.voting().contains(target.index));
-            let journals_before =
-                journal.filter(|journal| state.swept.get(&target.id) != Some(journal));
-            state.swept.extend(journals_before.map(|journal| (target.id, journal)));
-            if !names.is_empty() || journals_before.is_some() {
-                deletions.push(Deletion { target, names, journals_before });
-            }
-        }
-        deletions
+        self.state.write().take_deletions(&members)
     }
-}
-
-impl State {
-    /// A copy for a node that has left the set meanwhile is a leftover.
-    fn note_copy(&mut self, object: &Object, replica: &Replica, damaged: bool, members: &Members) {
-        let name = object.name();
-        let target = &replica.target;
-        let Some(((_, holding), member)) = self.index.get(name).zip(members.current(target)) else {
-            return;
-        };
-        if members.still_holds(holding.set, replica) {
-            self.index.update(name, |_, holding| holding.set_copy(target.index, true, damaged));
-            self.damage.set((target.id, name), damaged);
-        } else {
-            self.leftovers.add(member, replica.file(name), &self.index, members);
-        }
-    }
-}
-
-/// An object that the metadata names, with no copies yet.
-fn stored(info: ObjectInfo, members: &Members) -> Result<(Object, Holding), Refusal> {
-    let set = members.sets().of(&info);
-    let object = Object::new(info, set.map(|set| set.coder().clone()))?;
-    Ok((object, Holding::new(Life::Stored, set.map_or(SetId::MIRROR, StripeSet::id))))
-}
-
-/// A copy of the wrong length is damaged, as is one that is known to be.
-fn note_listed(
-    object: &Object,
-    holding: &mut Holding,
-    (index, listing): (usize, &Listing),
-    members: &Members,
-    damage: &Damage,
-) {
-    let len = members.file(holding.set, index, object.name()).and_then(|file| listing.get(&file));
-    let known = members.get(index).is_some_and(|it| damage.contains((it.id(), object.name())));
-    holding.set_copy(index, len.is_some(), known || len != Some(&object.node_len()));
 }

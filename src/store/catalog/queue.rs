@@ -3,9 +3,11 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
 
-use super::index::{Holding, Index};
+use super::holding::Holding;
+use super::index::Index;
 use crate::node::{Kind, Name};
 use crate::store::cluster::{MemberSet, Members};
+use crate::store::format::JobKind;
 
 const MOST_URGENT: usize = 64;
 
@@ -26,19 +28,27 @@ impl Queue {
 
     /// The object that one of `newcomers` needs most: packs, since a node needs them to get the journal;
     /// then what a read has just missed; then the least protected; then one for the least busy nodes.
+    /// No pack waits for a job that is `held`.
     pub fn next(
         &mut self,
         index: &Index,
         members: &Members,
-        newcomers: MemberSet,
+        (newcomers, held): (MemberSet, &[JobKind]),
         running: &Running,
     ) -> Option<Name> {
-        let wanting =
-            |name| index.get(name).map_or(MemberSet::EMPTY, |(_, it)| it.wanted_by(members));
-        self.0.retain(|&name| !wanting(name).is_empty());
+        let wanting = |holding: &Holding| {
+            let wanting = holding.wanted_by(members) & newcomers;
+            let may_wait = !wanting.is_empty() && !holding.is_pack() && !held.is_empty();
+            let waits = may_wait && held.contains(&holding.job(wanting, members));
+            if waits { MemberSet::EMPTY } else { wanting }
+        };
+        self.0.retain(|&name| {
+            index.holding(name).is_some_and(|it| !it.wanted_by(members).is_empty())
+        });
         let is_free = |name: &Name| !running.contains_key(name);
-        let hurried =
-            self.0.iter().copied().filter(is_free).find(|&name| wanting(name).overlaps(newcomers));
+        let is_wanted =
+            |&name: &Name| index.holding(name).is_some_and(|it| !wanting(&it).is_empty());
+        let hurried = self.0.iter().copied().filter(is_free).find(is_wanted);
         let readable = members.readable();
         let rank = |holding: &Holding, wanting: MemberSet| {
             let good = holding.intact() & readable;
@@ -47,11 +57,11 @@ impl Queue {
             (!holding.is_pack(), Reverse(lacking), busy)
         };
         let firsts = index.groups().filter_map(|(holding, group)| {
-            let wanting = holding.wanted_by(members) & newcomers;
+            let wanting = wanting(holding);
             if wanting.is_empty() {
                 return None;
             }
-            let name = group.names.iter().copied().find(is_free)?;
+            let name = group.names().find(is_free)?;
             Some((rank(holding, wanting), name))
         });
         let weakest = firsts.min().map(|(_, name)| name);

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::index::{Group, Holding, Index, Life};
+use super::holding::{Holding, Life};
+use super::index::{Group, Index};
 use crate::store::cluster::{MemberSet, Members};
 use crate::store::format::SetId;
 use crate::store::placement::{
@@ -20,6 +21,8 @@ pub struct Bytes {
     pub incoming: u64,
     /// The part of what it lacks as a keeper that no repair can give it.
     beyond_repair: u64,
+    /// The part of what it lacks that its check may yet find.
+    unlisted: u64,
     /// The segments among what it should hold, and the outdated ones among those.
     pub segments: u64,
     outdated: u64,
@@ -46,16 +49,24 @@ pub struct Summary {
     /// The data in segments, as it is stored and before compression.
     pub data: u64,
     pub plain: u64,
+    /// The members that have come back, and count for nothing until they are checked.
+    doubted: MemberSet,
     metadata: u64,
     sizes: Sizes,
 }
 
 impl Summary {
-    pub(super) fn new(index: &Index, members: &Members, sizes: Sizes, metadata: u64) -> Summary {
+    pub(super) fn new(
+        (index, doubted): (&Index, MemberSet),
+        members: &Members,
+        sizes: Sizes,
+        metadata: u64,
+    ) -> Summary {
         let slots = members.all().iter().last().map_or(0, |last| last + 1);
         let bytes = vec![Bytes::default(); slots];
         let sets = BTreeMap::new();
-        let mut summary = Summary { bytes, sets, lost: 0, data: 0, plain: 0, metadata, sizes };
+        let mut summary =
+            Summary { bytes, sets, lost: 0, data: 0, plain: 0, doubted, metadata, sizes };
         for (holding, group) in index.groups() {
             match holding.life {
                 Life::Stored => summary.add(holding, group, members),
@@ -81,17 +92,18 @@ impl Summary {
             bytes.missing += len_if(lacks && keepers.contains(member));
             bytes.beyond_repair += len_if(lacks && keepers.contains(member) && holding.lost);
             bytes.incoming += len_if(lacks && !keepers.contains(member));
+            bytes.unlisted += len_if((holding.unlisted - holding.have).contains(member));
             bytes.segments += len_if(!holding.is_pack());
             bytes.outdated += len_if(outdated);
         }
         if holding.lost {
-            self.lost += group.names.len();
+            self.lost += group.len();
         }
         if !holding.is_pack() {
             self.data += group.data_bytes;
             self.plain += group.plain_bytes;
             let contents = self.sets.entry(holding.set).or_default();
-            contents.count += group.names.len();
+            contents.count += group.len();
             contents.has_lost |= holding.lost;
             contents.node_bytes += len;
             contents.data_bytes += group.data_bytes;
@@ -127,15 +139,19 @@ impl Summary {
         indexes.iter().map(|index| self.bytes(index).missing + self.bytes(index).incoming).sum()
     }
 
+    fn current(&self, members: &Members) -> MemberSet {
+        (members.in_use() - self.doubted) & members.select(|member| member.has_journal())
+    }
+
     /// The members that are in use and lack nothing that they keep.
     pub fn whole(&self, members: &Members) -> MemberSet {
-        let current = members.in_use() & members.select(|member| member.has_journal());
+        let current = self.current(members);
         current.iter().filter(|&index| self.bytes(index).missing == 0).collect()
     }
 
     /// Those that lack nothing that they could be given.
     pub fn caught_up(&self, members: &Members) -> MemberSet {
-        let current = members.in_use() & members.select(|member| member.has_journal());
+        let current = self.current(members);
         current
             .iter()
             .filter(|&index| self.bytes(index).missing == self.bytes(index).beyond_repair)
@@ -177,7 +193,7 @@ impl Summary {
                 written_since: member.disk().map_or(0, |(_, then)| written.saturating_sub(*then)),
                 remembered: member.record().room,
                 holds: bytes.holds,
-                missing: bytes.missing + bytes.incoming,
+                missing: bytes.missing + bytes.incoming - bytes.unlisted,
                 segments: bytes.segments,
                 outdated: bytes.outdated,
                 promised: bytes.promised,

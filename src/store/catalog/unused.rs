@@ -1,11 +1,12 @@
 //! Deleting what the volume no longer needs. Only a settled record ever makes a file unused, and
 //! no file's name is needed again, so a delete that arrives late, even from a deposed writer, is harmless.
 
-use super::owner::{Catalog, Deletion};
+use super::owner::Catalog;
+use super::state::Deletion;
 use crate::node::{Kind, Name};
 use crate::store::cluster::Cluster;
 
-/// Deletes retired objects, leftovers and old journals. Says whether there were any.
+/// Deletes a batch of retired objects, leftovers and old journals. Says whether there were any.
 pub fn delete_unused(cluster: &Cluster, catalog: &Catalog) -> bool {
     let deletions = catalog.take_deletions();
     if deletions.is_empty() {

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use super::handover::{Parties, is_handed_over};
 use super::request::Change;
 use crate::node::{Contents, Location, NodeId};
-use crate::store::catalog::{Catalog, Summary};
+use crate::store::catalog::{Catalog, Reason, Summary};
 use crate::store::cluster::{Cluster, Member, Members, Plan, Step};
 use crate::store::error::{Error, Problem, Refusal, Result};
 use crate::store::format::{MAX_MEMBERS, MemberRecord, NodeNumber, SetId};
@@ -58,6 +58,10 @@ impl Changes {
     /// Whether a change of nodes or policy is under way.
     pub fn is_under_way(&self) -> bool {
         self.cluster.members().is_changing()
+    }
+
+    pub fn has_leavers(&self) -> bool {
+        !self.cluster.members().leaving().is_empty()
     }
 
     /// Whether a checkpoint has carried the last step.
@@ -271,7 +275,11 @@ impl Changes {
             let mut nodes = set.numbers().iter().copied().chain(set.moves().map(|one| one.to));
             !set.is_outdated() && nodes.all(|number| members.last_pool().contains(number))
         };
-        members.voting().includes(joining) && held_back == 0 && members.sets().iter().all(can_stay)
+        let is_known = self.catalog.checking(members, Reason::Opened).is_empty();
+        is_known
+            && members.voting().includes(joining)
+            && held_back == 0
+            && members.sets().iter().all(can_stay)
     }
 }
 

@@ -185,6 +185,10 @@ impl Members {
         if self.writing { self.writable() } else { self.readable() }
     }
 
+    pub fn is_writing(&self) -> bool {
+        self.writing
+    }
+
     /// Those with no call that is stalled.
     pub fn prompt(&self) -> MemberSet {
         self.select(|member| member.link().is_some_and(|link| !link.is_stalled()))

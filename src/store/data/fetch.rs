@@ -57,14 +57,14 @@ impl Fetcher {
             };
             Some((replica, slot))
         };
-        let mut sources: Vec<_> = (holding.have & (members.readable() - self.shunned))
+        let mut sources: Vec<_> = (holding.possible() & (members.readable() - self.shunned))
             .iter()
             .filter_map(source)
             .collect();
         let count = sources.len().max(1);
         sources.rotate_left((strip + turn) % count);
         sources.sort_by_cached_key(|(Replica { target, .. }, _)| {
-            (target.link.is_stalled(), holding.damaged.contains(target.index), target.link.load())
+            (target.link.is_stalled(), !holding.intact().contains(target.index), target.link.load())
         });
         sources
     }
@@ -150,7 +150,7 @@ impl Fetcher {
         let holding = self.catalog.holding(object);
         let mut held = vec![false; strips];
         for Replica { position, .. } in
-            members.replicas(holding.set, holding.have & (members.readable() - self.shunned))
+            members.replicas(holding.set, holding.possible() & (members.readable() - self.shunned))
         {
             for &strip in object.strips_at(position) {
                 held[strip] = true;

@@ -14,7 +14,7 @@ use crate::store::allocate::Allocator;
 use crate::store::catalog::{Catalog, Pin};
 use crate::store::cluster::{Cluster, Replica};
 use crate::store::error::{Error, Result};
-use crate::store::format::ObjectInfo;
+use crate::store::format::{Loss, ObjectInfo};
 use crate::store::io::Runtime;
 use crate::store::placement::{Cleanable, Space, StripeSet};
 use crate::store::probe::Prober;
@@ -211,14 +211,30 @@ impl Data {
         self.catalog.retire(objects);
     }
 
-    /// Deletes what has been given up, and says whether there was any.
+    /// Deletes a batch of what has been given up, and says whether there was any.
     pub fn delete_unused(&self) -> bool {
         self.prober.delete_unused()
     }
 
-    /// Makes `segments`, in order of id, the ones that a reader knows.
-    pub fn learn(&self, segments: &[ObjectInfo]) -> Result<()> {
-        Ok(self.catalog.learn(segments)?)
+    /// Tells a reader of the segments that have come and gone.
+    pub fn learn(&self, added: &[ObjectInfo], removed: &[ObjectId]) -> Result<()> {
+        Ok(self.catalog.learn(added, removed)?)
+    }
+
+    /// Finds out what is left over on the nodes, if that takes only a moment.
+    pub fn find_leftovers(&self) {
+        self.prober.verify_if_quick();
+    }
+
+    /// What could not be read when it was last tried, in order of segment.
+    pub fn losses(&self) -> Vec<Loss> {
+        self.catalog.losses()
+    }
+
+    /// The segments that the last repair could not recover whole, in order.
+    pub fn lost_segments(&self) -> Vec<ObjectId> {
+        let names = self.catalog.names(usize::MAX, |holding| holding.lost && !holding.is_pack());
+        names.into_iter().map(|name| name.id).collect()
     }
 
     /// Whether the last repair could not recover all of it.
@@ -247,8 +263,8 @@ impl Data {
     }
 
     /// Whether `segment` is among them.
-    pub fn is_outdated(&self, segment: &Pin) -> bool {
-        self.cluster.members().sets().of(segment.info()).is_some_and(StripeSet::is_outdated)
+    pub fn is_outdated(&self, segment: &ObjectInfo) -> bool {
+        self.cluster.members().sets().of(segment).is_some_and(StripeSet::is_outdated)
     }
 
     /// Whether `draft` will be.
@@ -261,19 +277,14 @@ impl Data {
         self.catalog.space(&Cleanable::default())
     }
 
-    /// What rewriting `segments` would do, of which each has so many live bytes.
-    pub fn cleanable<'a>(&self, segments: impl Iterator<Item = (&'a Pin, u64)>) -> Cleanable {
-        let members = self.cluster.members();
-        let mut cleanable = Cleanable::default();
-        for (segment, live) in segments {
-            for number in
-                members.sets().of(segment.info()).map(StripeSet::final_numbers).unwrap_or_default()
-            {
-                *cleanable.freed.entry(number).or_default() += segment.node_len();
-            }
-            cleanable.rewritten += live;
+    /// Adds what rewriting `segment` would do, of which so many bytes are `live`.
+    pub fn add_cleanable(&self, cleanable: &mut Cleanable, segment: &Pin, live: u64) {
+        let numbers =
+            self.cluster.members().sets().of(segment.info()).map(StripeSet::final_numbers);
+        for number in numbers.unwrap_or_default() {
+            *cleanable.freed.entry(number).or_default() += segment.node_len();
         }
-        cleanable
+        cleanable.rewritten += live;
     }
 
     /// What would be free once `cleanable` is cleaned.

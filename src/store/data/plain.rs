@@ -83,7 +83,7 @@ impl Visit<'_> {
         }
         reader.forget(object);
         let holding = catalog.holding(object);
-        let holders = holding.have & cluster.members().readable();
+        let holders = holding.possible() & cluster.members().readable();
         let needed = object.coder().map_or(1, |coder| coder.code().layout().k());
         for shunned in suspects(holders, holding.damaged, needed) {
             let window = reader.read_without(object, range.clone(), shunned, meter);

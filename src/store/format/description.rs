@@ -11,7 +11,7 @@ use super::numbers::NodeNumber;
 use super::object::ObjectInfo;
 use super::sets::{Policy, SetsRecord};
 use crate::crypto::Wrapped;
-use crate::node::{Disk, Name, NodeId, VolumeId};
+use crate::node::{Disk, NodeId, VolumeId};
 
 /// A volume has up to 64 nodes, and a change of membership may swap them all.
 pub const MAX_MEMBERS: usize = 128;
@@ -51,11 +51,20 @@ pub struct Options {
     pub spare_after: Option<Duration>,
     /// The zstd level of new data, where 0 is zstd's usual one. `None` leaves data as it is.
     pub compress: Option<u8>,
+    /// The bytes a second that all background work may move. `None` is no limit.
+    pub job_rate: Option<u64>,
+    /// The data in a full segment. `None` leaves that to the layout and the nodes' size.
+    pub segment_size: Option<u64>,
 }
 
 impl Default for Options {
     fn default() -> Options {
-        Options { spare_after: Some(Duration::from_secs(3600)), compress: Some(0) }
+        Options {
+            spare_after: Some(Duration::from_secs(3600)),
+            compress: Some(0),
+            job_rate: None,
+            segment_size: None,
+        }
     }
 }
 
@@ -112,14 +121,6 @@ pub struct MembershipRecord {
     pub recode: bool,
     /// The highest number ever given to a node.
     pub last_number: NodeNumber,
-}
-
-/// That some of a node's copies have turned out to be damaged, or are so no longer.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Finding {
-    pub node: NodeId,
-    pub damaged: bool,
-    pub objects: Vec<Name>,
 }
 
 /// A finished rebuild. The bytes are counted as they move.

@@ -5,7 +5,9 @@
 
 mod description;
 mod envelope;
+mod findings;
 mod history;
+mod jobs;
 mod keys;
 mod numbers;
 mod object;
@@ -16,10 +18,12 @@ mod tests;
 mod v1;
 
 pub use description::{
-    Checkpoint, Configuration, Description, Finding, MAX_MEMBERS, MemberRecord, MembershipRecord,
-    Options, RepairRecord, Room, ScrubRecord,
+    Checkpoint, Configuration, Description, MAX_MEMBERS, MemberRecord, MembershipRecord, Options,
+    RepairRecord, Room, ScrubRecord,
 };
+pub use findings::{Coverage, Finding, Loss};
 pub use history::{History, Point};
+pub use jobs::{JobKind, JobsRecord, ScrubCounts, ScrubProgress};
 pub use keys::{Keys, MAX_SLOTS, Slot};
 pub use numbers::{NodeNumber, SetId};
 pub use object::{Framing, ObjectInfo};

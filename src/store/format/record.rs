@@ -9,8 +9,10 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::description::{Checkpoint, Finding};
+use super::description::Checkpoint;
+use super::findings::{Coverage, Finding, Loss};
 use super::history::{History, Point};
+use super::jobs::JobsRecord;
 use super::sets::SetsRecord;
 use super::{envelope, v1};
 use crate::crypto::{MasterKey, Salt};
@@ -31,14 +33,17 @@ struct Preamble {
     features: Vec<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Body<'a> {
     /// The latest record that the writer knew to be on a quorum.
     pub settled: Point,
     /// In a journal's first record, all known damage; in a later one, what has changed.
     pub findings: Vec<Finding>,
-    /// The stripe sets, if they have changed since the record before.
+    pub losses: Vec<Loss>,
+    /// Each of these stands until a later record has it again.
     pub sets: Option<SetsRecord>,
+    pub coverage: Option<Vec<Coverage>>,
+    pub jobs: Option<JobsRecord>,
     /// Empty in a record that holds no commit.
     #[serde(with = "serde_bytes")]
     pub payload: &'a [u8],
@@ -49,7 +54,7 @@ impl<'a> Body<'a> {
         match format {
             1 => {
                 let v1::Body { settled, payload } = postcard::from_bytes(bytes).ok()?;
-                Some(Body { settled, findings: Vec::new(), sets: None, payload })
+                Some(Body { settled, payload, ..Body::default() })
             }
             _ => postcard::from_bytes(bytes).ok(),
         }
@@ -188,8 +193,11 @@ pub struct Records {
     /// Without the empty ones.
     pub payloads: Vec<Bytes>,
     pub findings: Vec<Finding>,
-    /// The stripe sets, as the last one to change them left them.
+    pub losses: Vec<Loss>,
+    /// As the last one to change them left them.
     pub sets: Option<SetsRecord>,
+    pub coverage: Option<Vec<Coverage>>,
+    pub jobs: Option<JobsRecord>,
     /// What the last one calls settled.
     pub settled: Option<Point>,
     /// Whether committed records follow that no copy has intact.
@@ -201,7 +209,10 @@ impl Records {
     fn add(&mut self, bytes: &Bytes, body: Body) {
         self.settled = Some(body.settled);
         self.findings.extend(body.findings);
+        self.losses.extend(body.losses);
         self.sets = body.sets.or(self.sets.take());
+        self.coverage = body.coverage.or(self.coverage.take());
+        self.jobs = body.jobs.or(self.jobs.take());
         if !body.payload.is_empty() {
             self.payloads.push(bytes.slice_ref(body.payload));
         }

@@ -22,7 +22,7 @@ pub struct SetsRecord {
     pub last_id: SetId,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SetRecord {
     pub id: SetId,
     /// An index into the codes.

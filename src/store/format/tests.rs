@@ -47,7 +47,7 @@ fn sealed_journal(key: Option<&MasterKey>) -> (Vec<u8>, Vec<usize>) {
         let settled = tip.point();
         bytes.extend(tip.encode(
             (number == 1).then_some(&checkpoint),
-            &Body { settled, findings: vec![], sets: None, payload: &[number; 40] },
+            &Body { settled, payload: &[number; 40], ..Body::default() },
             key.map(|key| (key, [number; 16])),
         ));
         ends.push(bytes.len());
@@ -76,7 +76,7 @@ proptest! {
     #[test]
     fn no_record_ends_in_a_zero(payload: Vec<u8>) {
         let mut tip = Log::parse(JOURNAL, &[journal().0.into()], None).unwrap().tip;
-        let body = Body { settled: Point::default(), findings: vec![], sets: None, payload: &payload };
+        let body = Body { settled: Point::default(), payload: &payload, ..Body::default() };
         for _ in 0..50 {
             prop_assert_ne!(tip.encode(None, &body, None).last().copied(), Some(0));
         }
@@ -133,11 +133,8 @@ fn history_holds_each_writer_up_to_where_the_next_began() {
 fn a_torn_record_that_holds_a_copy_of_its_journal_is_no_rot() {
     let (mut bytes, _) = journal();
     let mut tip = Log::parse(JOURNAL, &[bytes.clone().into()], None).unwrap().tip;
-    let record = tip.encode(
-        None,
-        &Body { settled: tip.point(), findings: vec![], sets: None, payload: &bytes },
-        None,
-    );
+    let record =
+        tip.encode(None, &Body { settled: tip.point(), payload: &bytes, ..Body::default() }, None);
     bytes.extend(&record[..record.len() - 1]);
     assert!(!Log::parse(JOURNAL, &[bytes.into()], None).unwrap().records.rotten);
 }
@@ -148,7 +145,7 @@ fn a_record_that_every_copy_has_damaged_elsewhere_is_pieced_together() {
     let mut tip = Log::parse(JOURNAL, &[bytes.clone().into()], None).unwrap().tip;
     bytes.extend(tip.encode(
         None,
-        &Body { settled: tip.point(), findings: vec![], sets: None, payload: &[5; 4000] },
+        &Body { settled: tip.point(), payload: &[5; 4000], ..Body::default() },
         None,
     ));
     let mut copies = [bytes.clone(), bytes.clone(), bytes];

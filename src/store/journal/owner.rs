@@ -13,8 +13,12 @@ use crate::store::catalog::{Catalog, Pin};
 use crate::store::cluster::{Cluster, MemberSet, Members, Target};
 use crate::store::error::{Error, Refusal, Result};
 use crate::store::format::{
-    Body, Checkpoint, FORMAT, History, Log, Point, RepairRecord, ScrubRecord, Tip,
+    Body, Checkpoint, Coverage, FORMAT, History, JobsRecord, Log, Point, RepairRecord, ScrubRecord,
+    Tip,
 };
+
+/// The progress of jobs gets a record of its own no more often than this.
+const PROGRESS_EVERY: Duration = Duration::from_secs(5);
 
 pub enum News {
     /// The payloads of new commits, if any.
@@ -49,6 +53,10 @@ struct End {
     opening: bool,
     /// The version of the stripe sets in the last record that had them.
     sets: u64,
+    /// As the records have them, and when the jobs were last put in one.
+    coverage: Vec<Coverage>,
+    jobs: JobsRecord,
+    jobs_at: Duration,
     /// What the description takes in our journal. No checkpoint makes it shorter, so it is not held against the limit.
     overhead: u64,
 }
@@ -56,6 +64,15 @@ struct End {
 impl End {
     fn used(&self) -> u64 {
         self.tip.map_or(0, |tip| tip.len - self.overhead)
+    }
+
+    /// Whether the records claim more than `now` does, or lack that a member has become whole.
+    /// What a rebuild gains on the way can wait for a checkpoint.
+    fn is_outdated_by(&self, now: &[Coverage]) -> bool {
+        let still_stands =
+            |said: &Coverage| now.iter().any(|it| it.node == said.node && it.includes(said));
+        let is_said = |it: &Coverage| it.first_lacking.is_some() || self.coverage.contains(it);
+        !self.coverage.iter().all(still_stands) || !now.iter().all(is_said)
     }
 
     fn is_carried_by(&self, members: &Members, holders: MemberSet) -> bool {
@@ -70,6 +87,7 @@ struct Facts {
     unwitnessed: Option<Point>,
     last_repair: Option<RepairRecord>,
     last_scrub: Option<ScrubRecord>,
+    jobs: JobsRecord,
 }
 
 impl Journal {
@@ -87,6 +105,9 @@ impl Journal {
             unconfirmed: false,
             opening: true,
             sets: 0,
+            coverage: Vec::new(),
+            jobs: JobsRecord::default(),
+            jobs_at: Duration::ZERO,
             overhead: 0,
         };
         let facts = log.map(|log| Facts {
@@ -94,6 +115,7 @@ impl Journal {
             unwitnessed: None,
             last_repair: log.checkpoint.description.last_repair.clone(),
             last_scrub: log.checkpoint.description.last_scrub.clone(),
+            jobs: log.records.jobs.clone().unwrap_or_default(),
         });
         Journal {
             cluster,
@@ -148,6 +170,24 @@ impl Journal {
         self.want_checkpoint();
     }
 
+    pub fn jobs(&self) -> JobsRecord {
+        self.facts.lock().jobs.clone()
+    }
+
+    /// What `edit` changes goes into the next record.
+    pub fn edit_jobs<T>(&self, edit: impl FnOnce(&mut JobsRecord) -> T) -> T {
+        edit(&mut self.facts.lock().jobs)
+    }
+
+    /// Returns once the jobs are on the nodes as they are now.
+    pub fn record_jobs(&self) -> Result<()> {
+        let mut end = self.end.lock();
+        if end.jobs != self.jobs() || !self.cluster.members().journal_is_open() {
+            self.record(&mut end, &[])?;
+        }
+        Ok(())
+    }
+
     /// A bad copy of a journal is repaired by the next checkpoint, which starts a new one on every
     /// node. Says whether it was of the present journal, and was thought whole.
     pub fn note_damaged_copy(&self, target: &Target, id: ObjectId, error: &node::Error) -> bool {
@@ -191,9 +231,22 @@ impl Journal {
         self.acknowledge(end, holders)
     }
 
-    /// Puts any change to the stripe sets in the journal, or asks for the checkpoint that will.
-    pub fn record_sets(&self) -> Result<()> {
-        if self.cluster.members().sets().is_settled() {
+    fn has_news(&self) -> bool {
+        if !self.cluster.members().sets().is_settled() {
+            return true;
+        }
+        // A record in flight has taken the news, and a journal that has ended takes none.
+        let end = self.end.try_lock().filter(|_| self.cluster.members().journal_is_open());
+        end.is_some_and(|end| {
+            let has_waited = end.jobs_at + PROGRESS_EVERY <= self.cluster.io().now();
+            has_waited && end.jobs != self.jobs() || end.is_outdated_by(&self.catalog.coverage())
+        })
+    }
+
+    /// Puts any change to the stripe sets, the jobs or what members hold in the journal, or asks for
+    /// the checkpoint that will.
+    pub fn record_news(&self) -> Result<()> {
+        if !self.has_news() {
             return Ok(());
         }
         if self.can_append(0) && self.outage().is_none() {
@@ -255,14 +308,14 @@ impl Journal {
         let name = Name { kind: Kind::Journal, id: tip.journal };
         let offset = tip.len;
         self.expect_findings();
-        let findings = self.catalog.take_new_findings();
-        // They are taken after the caller's cut, so they have the set of each segment in `payload`.
+        let (findings, losses) = self.catalog.take_new_findings();
+        // They are taken after the caller's cut, so they take in each segment in `payload`.
         let (sets, version) = self.cluster.sets_since(end.sets).unzip();
-        let record = tip.encode(
-            None,
-            &Body { settled: end.settled, findings, sets, payload },
-            self.cluster.key_to_seal(),
-        );
+        let coverage = Some(self.catalog.coverage()).filter(|now| end.is_outdated_by(now));
+        let jobs = Some(self.jobs()).filter(|now| *now != end.jobs);
+        let body = Body { settled: end.settled, findings, losses, sets, coverage, jobs, payload };
+        let record = tip.encode(None, &body, self.cluster.key_to_seal());
+        self.note_said(end, body);
         self.advance(end, tip, record.len(), &targets);
         end.sets = version.unwrap_or(end.sets);
         end.unconfirmed = !payload.is_empty() || version.is_some();
@@ -313,10 +366,14 @@ impl Journal {
             );
         }
         self.expect_findings();
+        let (findings, losses) = self.catalog.take_all_findings();
         let body = Body {
             settled: end.settled,
-            findings: self.catalog.take_all_findings(),
+            findings,
+            losses,
             sets: None,
+            coverage: Some(self.catalog.coverage()),
+            jobs: Some(self.jobs()),
             payload,
         };
         let mut tip = Tip::start(ObjectId { writer, serial: sequence });
@@ -325,6 +382,7 @@ impl Journal {
             &body,
             self.cluster.key_to_seal(),
         );
+        self.note_said(end, body);
         self.advance(end, tip, record.len(), &targets);
         end.overhead = (record.len() - payload.len()) as u64;
         end.sets = versions.sets;
@@ -343,6 +401,16 @@ impl Journal {
         self.catalog.note_checkpoint(packs);
         self.cluster.journal_started(tip.journal, &done, versions.membership);
         self.acknowledge(end, holders)
+    }
+
+    fn note_said(&self, end: &mut End, Body { coverage, jobs, .. }: Body) {
+        if let Some(coverage) = coverage {
+            end.coverage = coverage;
+        }
+        if let Some(jobs) = jobs {
+            end.jobs = jobs;
+            end.jobs_at = self.cluster.io().now();
+        }
     }
 
     /// To be called before a record takes its findings.
@@ -410,7 +478,10 @@ impl Journal {
             return News::NewJournal;
         }
         self.facts.lock().history.end = tip.point().sequence;
-        self.catalog.follow(&records.findings);
+        self.catalog.follow(&records);
+        if let Some(jobs) = records.jobs {
+            self.facts.lock().jobs = jobs;
+        }
         News::Commits(records.payloads)
     }
 }

@@ -22,6 +22,8 @@ pub struct Circumstances {
     pub unable: MemberSet,
     /// Whether the operator has given up what only leaving nodes may hold.
     pub accept_loss: bool,
+    /// Whether the operator has cancelled the rebalance.
+    pub cancelled: bool,
 }
 
 pub struct Judge<'a> {
@@ -68,6 +70,7 @@ impl Judge<'_> {
         // A rebalance can do without a set that cannot be copied whole.
         let is_optional = !one.heals && !source.is_empty();
         self.set.is_outdated()
+            || is_optional && self.circumstances.cancelled
             || is_optional
                 && self.holdings.iter().any(|holding| holding.lost && holding.is_stored())
             || receivers.is_empty()

@@ -7,9 +7,10 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::ending::{Circumstances, Ending, Judge};
-use crate::store::catalog::Catalog;
+use crate::store::catalog::{Catalog, Reason};
 use crate::store::cluster::{Cluster, Member, MemberSet, Members};
 use crate::store::format::SetId;
+use crate::store::journal::Journal;
 use crate::store::placement::{Balance, Decision, StripeSet};
 
 /// How often positions that have found no new home are tried again.
@@ -22,6 +23,7 @@ const RECEIVER_PATIENCE: Duration = Duration::from_secs(60);
 pub struct Mover {
     cluster: Arc<Cluster>,
     catalog: Arc<Catalog>,
+    journal: Arc<Journal>,
     state: Mutex<State>,
 }
 
@@ -35,14 +37,14 @@ struct State {
 }
 
 impl Mover {
-    pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>) -> Mover {
+    pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>, journal: Arc<Journal>) -> Mover {
         let state = State {
             evacuate_at: Duration::ZERO,
             rebalance_at: cluster.io().now() + REBALANCE,
             asked: false,
             seen: Default::default(),
         };
-        Mover { cluster, catalog, state: Mutex::new(state) }
+        Mover { cluster, catalog, journal, state: Mutex::new(state) }
     }
 
     /// Has the next steps look for moves at once.
@@ -52,6 +54,16 @@ impl Mover {
         state.evacuate_at = Duration::ZERO;
         state.rebalance_at = Duration::ZERO;
         state.asked = true;
+    }
+
+    /// Whether the operator wants no move that only gains room.
+    pub fn is_rebalance_cancelled(&self) -> bool {
+        self.journal.edit_jobs(|jobs| jobs.rebalance_cancelled)
+    }
+
+    /// It lasts from the journal's next record on.
+    pub fn cancel_rebalance(&self, cancelled: bool) {
+        self.journal.edit_jobs(|jobs| jobs.rebalance_cancelled = cancelled);
     }
 
     /// Whether there is a move that can end.
@@ -104,12 +116,17 @@ impl Mover {
                 || full.contains(&member.number()) && summary.bytes(*index).incoming > 0
         };
         let unable = members.iter().filter(is_unable).map(|(index, _)| index).collect();
-        Circumstances { caught_up: summary.caught_up(members), unable, accept_loss }
+        let cancelled = self.is_rebalance_cancelled();
+        Circumstances { caught_up: summary.caught_up(members), unable, accept_loss, cancelled }
     }
 
     /// Drops empty sets and ends the moves that can end.
     fn conclude(&self, members: &mut Members, accept_loss: bool) -> Vec<Ending> {
         self.catalog.drop_empty_sets(members);
+        // Each ending deletes copies, so none goes by what nodes are only thought to hold.
+        if !self.catalog.checking(members, Reason::Opened).is_empty() {
+            return Vec::new();
+        }
         let circumstances = self.circumstances(members, accept_loss);
         let mut holdings = self.catalog.holdings(|holding| !holding.is_pack());
         holdings.sort_by_key(|holding| holding.set);
@@ -143,13 +160,18 @@ impl Mover {
         if touched.is_empty() {
             return trial;
         }
-        self.cluster.edit(|members| {
-            for (load, count) in balance.cuts().filter(|(load, _)| touched.contains(&load.id)) {
-                if count > 1 && members.set(load.id).is_some_and(|set| !set.is_moving()) {
-                    self.catalog.cut_set(members, load.id, count);
+        for (load, count) in balance.cuts().filter(|(load, _)| touched.contains(&load.id)) {
+            // One part at a time, since all I/O waits meanwhile.
+            let cut = |members: &mut Members| {
+                members.set(load.id).is_some_and(|set| !set.is_moving())
+                    && self.catalog.cut_set(members, load.id, load.bytes / count as u64)
+            };
+            for _ in 1..count {
+                if !self.cluster.edit(cut) {
+                    break;
                 }
             }
-        });
+        }
         decide(&self.balance())
     }
 
@@ -199,6 +221,8 @@ impl Mover {
         let members = self.cluster.members();
         let summary = self.catalog.summary(&members);
         !members.is_changing()
+            && !self.is_rebalance_cancelled()
+            && self.catalog.checking(&members, Reason::Opened).is_empty()
             && !summary.is_moving(&members)
             && !members.sets().iter().any(StripeSet::is_outdated)
             && !self.catalog.awaits_deletes(&members)

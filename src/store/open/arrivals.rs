@@ -1,44 +1,82 @@
-//! The members that an open has found, from their listings until they obey the new writer.
+//! The members that an open has found, from what they are thought to hold until they obey the new writer.
+
+use std::collections::HashMap;
 
 use super::checks::{Lag, check_decodable, check_majority, check_not_rolled_back};
 use super::found::{Core, Found};
-use crate::node::{Contents, Kind, Name, WriterId};
-use crate::store::catalog::Pin;
+use crate::node::{Contents, Kind, Name, ObjectId, WriterId};
+use crate::store::catalog::{Pin, Reason};
 use crate::store::cluster::{MemberSet, Target};
 use crate::store::error::{Error, Refusal, Result};
-use crate::store::format::{ObjectInfo, Tip, Turn};
+use crate::store::format::{Coverage, Log, ObjectInfo};
 use crate::store::journal::{Head, list_journals};
-use crate::store::probe::doubt_copies;
+use crate::store::probe::{doubt_copies, finish_checks};
 
 pub struct Arrivals {
     core: Core,
     found: Vec<(Target, Found)>,
     voters: MemberSet,
+    /// What the journal says of each member that has that journal, and so has not been rolled back.
+    trusted: Vec<(usize, Coverage)>,
 }
 
 impl Arrivals {
-    /// `tip` is the end of the history that was chosen.
-    pub(super) fn new(core: Core, found: Vec<(Target, Found)>, tip: &Tip) -> Arrivals {
-        let voting = found.iter().filter(|(_, found)| found.journals.can_vote(tip));
+    /// `log` is the history that was chosen.
+    pub(super) fn new(core: Core, found: Vec<(Target, Found)>, log: &Log) -> Arrivals {
+        let voting = found.iter().filter(|(_, found)| found.journals.can_vote(&log.tip));
         let voters = voting.map(|(target, _)| target.index).collect();
-        Arrivals { core, found, voters }
+        let trust = |(target, found): &(Target, Found)| {
+            let coverage = log.records.coverage.iter().flatten().find(|it| it.node == target.id)?;
+            let is_current = found.journals.head.is_some_and(|head| head.end >= log.settled());
+            let is_named = matches!(found.probe.contents, Contents::Named(_));
+            (is_current && is_named).then_some((target.index, *coverage))
+        };
+        let trusted = found.iter().filter_map(trust).collect();
+        Arrivals { core, found, voters, trusted }
     }
 
     pub(super) fn check_majority(&self) -> Result<()> {
         Ok(check_majority(&self.core, self.voters)?)
     }
 
-    /// Puts stored objects of one kind in the catalog, with the nodes that listed them.
-    pub fn adopt(&self, kind: Kind, infos: &[ObjectInfo]) -> Result<()> {
-        let listings: Vec<_> =
-            self.found.iter().map(|(target, found)| (target.index, &found.listing)).collect();
-        self.core.catalog.adopt(infos.iter().copied(), &listings)?;
-        infos.iter().try_for_each(|info| self.pin(kind, info).map(drop))
+    /// Puts the packs in the catalog, with the nodes that listed them.
+    pub(super) fn adopt_packs(&self, infos: &[ObjectInfo]) -> Result<Vec<Pin>> {
+        let mut listers: HashMap<Name, MemberSet> = HashMap::new();
+        for (target, found) in &self.found {
+            for &(name, _) in &found.listing.files {
+                listers.entry(name).or_default().set(target.index, true);
+            }
+        }
+        let adopt = |info: &ObjectInfo| {
+            let name = Name { kind: Kind::Pack, id: info.id };
+            self.core.catalog.adopt(*info, listers.get(&name).copied().unwrap_or_default())?;
+            Ok(self.core.catalog.pin(name).ok_or(Refusal::MalformedObject { id: info.id })?)
+        };
+        infos.iter().map(adopt).collect()
     }
 
-    pub(super) fn pin(&self, kind: Kind, info: &ObjectInfo) -> Result<Pin> {
-        let pin = self.core.catalog.pin(Name { kind, id: info.id });
-        Ok(pin.ok_or(Refusal::MalformedObject { id: info.id })?)
+    /// Puts a segment in the catalog, with the nodes that the journal says have it.
+    pub fn adopt(&self, info: ObjectInfo) -> Result<()> {
+        let covering = self.trusted.iter().filter(|(_, coverage)| coverage.covers(info.id));
+        let name = self.core.catalog.adopt(info, covering.map(|&(at, _)| at).collect())?;
+        if name.kind == Kind::Segment {
+            Ok(())
+        } else {
+            Err(Refusal::MalformedObject { id: info.id }.into())
+        }
+    }
+
+    /// Gives a reader what its predecessor knew of the segments, less the `removed` ones, and says
+    /// whether it could. A small volume is better off with a look at the nodes.
+    pub(in crate::store) fn inherit(&mut self, older: &Core, removed: &[ObjectId]) -> Result<bool> {
+        let trusted: MemberSet = self.trusted.iter().map(|&(at, _)| at).collect();
+        let kept = trusted & older.cluster.members().readable();
+        if older.catalog.is_small() || !self.core.catalog.inherit(&older.catalog, kept) {
+            return Ok(false);
+        }
+        self.core.catalog.learn(&[], removed)?;
+        self.found.retain(|(target, _)| !kept.contains(target.index));
+        Ok(true)
     }
 
     fn with_head(&self, keep: impl Fn(Head) -> bool) -> MemberSet {
@@ -46,9 +84,34 @@ impl Arrivals {
         kept.map(|(target, _)| target.index).collect()
     }
 
+    fn check_history(&self) -> Result<()> {
+        let settled = self.core.journal.settled();
+        let behind = self.with_head(|head| head.end < settled);
+        let unaware = self.with_head(|head| head.end.writer < settled.writer);
+        check_not_rolled_back(&self.core, Lag { voters: self.voters, behind, unaware })?;
+        Ok(check_decodable(&self.core)?)
+    }
+
+    /// Whether the open needs the listings. It refuses nothing on the journal's word alone, and where
+    /// listing is quick, it does not rely on that word once any node is in doubt.
+    fn needs_listings(&self) -> bool {
+        let Core { cluster, catalog, .. } = &self.core;
+        let is_in_doubt = self.trusted.len() < cluster.members().all().len();
+        is_in_doubt && catalog.is_small()
+            || self.trusted.is_empty()
+            || self.found.iter().any(|(_, found)| found.probe.contents == Contents::Unnamed)
+            || cluster.writer().is_some() && self.check_history().is_err()
+    }
+
     /// Ends the open, once every object is adopted. A writer must then write a checkpoint.
     pub fn take_over(self) -> Result<()> {
         let Core { cluster, catalog, journal } = &self.core;
+        for (target, _) in &self.found {
+            catalog.begin_check(target, Reason::Opened);
+        }
+        if self.needs_listings() {
+            finish_checks(cluster, catalog);
+        }
         let nameless =
             || self.found.iter().filter(|(_, found)| found.probe.contents == Contents::Unnamed);
         for (target, _) in nameless() {
@@ -56,11 +119,9 @@ impl Arrivals {
         }
         catalog.read_notes();
         let Some(writer) = cluster.writer() else { return Ok(()) };
-        let settled = journal.settled();
-        let behind = self.with_head(|head| head.end < settled);
-        let unaware = self.with_head(|head| head.end.writer < settled.writer);
-        check_not_rolled_back(&self.core, Lag { voters: self.voters, behind, unaware })?;
-        check_decodable(&self.core)?;
+        let readable = cluster.members().readable();
+        check_majority(&self.core, self.voters & readable)?;
+        self.check_history()?;
         for (target, found) in &self.found {
             self.report_damage(target, found);
         }
@@ -77,11 +138,11 @@ impl Arrivals {
 
     /// Has the voters promise to obey `writer`.
     fn fence(&self, writer: WriterId) -> Result<()> {
-        let Core { cluster, catalog, .. } = &self.core;
+        let cluster = &self.core.cluster;
         let mut calls = cluster.io().calls();
         for (target, found) in &self.found {
             cluster.note_journal(target, false);
-            if self.voters.contains(target.index) {
+            if self.voters.contains(target.index) && cluster.members().current(target).is_some() {
                 let identity = cluster.identity(target.id);
                 calls.start((target, found), &target.link, move |node, progress| {
                     node.create(identity)?;
@@ -98,27 +159,16 @@ impl Arrivals {
             match answer {
                 // Where no lock keeps it out, the last writer goes on until it is fenced.
                 Ok(listed) if listed != found.journals.listed => return Err(Error::Changed),
-                Ok(_) => {
-                    cluster.promised(target, found.probe.disk.as_ref());
-                    catalog.note_unused(target, &found.listing);
-                }
+                Ok(_) => cluster.promised(target, found.probe.disk.as_ref()),
                 Err(error) => cluster.write_failed(target, error),
             }
         }
         Ok(())
     }
 
-    /// Counts what the visit has shown to be damaged. An object that the node lacks may only be one
-    /// that it missed, so that is left to the rebuild's report.
+    /// Counts what the visit has shown to be damaged.
     fn report_damage(&self, target: &Target, found: &Found) {
-        let misshapen = found.listing.iter().filter(|&(&file, &len)| {
-            self.core
-                .catalog
-                .pin(Turn::split(file).0)
-                .is_some_and(|object| object.node_len() != len)
-        });
-        let files = misshapen.count()
-            + usize::from(found.probe.contents == Contents::Unnamed)
+        let files = usize::from(found.probe.contents == Contents::Unnamed)
             + usize::from(found.journals.is_damaged());
         if files > 0 {
             let what = format_args!("{files} of its files must be written anew");

@@ -39,7 +39,8 @@ fn look_at(io: &Io, locations: &[Location]) -> Vec<std::result::Result<Candidate
                 let probe = node.probe()?;
                 let bare = matches!(probe.contents, Contents::Named(_))
                     && node.list(Kind::Journal, progress)?.is_empty()
-                    && catalog::list(node, progress)?.is_empty();
+                    && catalog::list(node, "", progress)
+                        .map(|it| it.files.is_empty() && it.next.is_none())?;
                 Ok(Candidate { link, probe, bare })
             }),
         }

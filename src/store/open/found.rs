@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use crate::node::{ObjectId, Probe, WriterId};
 use crate::store::catalog::{Catalog, Listing};
 use crate::store::cluster::Cluster;
-use crate::store::format::Log;
+use crate::store::format::{Log, Records};
 use crate::store::journal::{Journal, Journals};
 use crate::store::setup::Setup;
 
@@ -14,6 +14,7 @@ use crate::store::setup::Setup;
 pub struct Found {
     pub probe: Probe,
     pub journals: Journals,
+    /// Its packs, and if it has no identity, some of its segments.
     pub listing: Listing,
     /// Whether it is a bucket whose last writer has not said that it is gone.
     pub contested: bool,
@@ -36,8 +37,9 @@ impl Core {
         passed_over: Vec<ObjectId>,
     ) -> Core {
         let cluster = Arc::new(cluster);
-        let findings = log.map_or(&[][..], |log| &log.records.findings);
-        let catalog = Arc::new(Catalog::new(cluster.clone(), setup.notes.clone(), findings));
+        let none = Records::default();
+        let records = log.map_or(&none, |log| &log.records);
+        let catalog = Arc::new(Catalog::new(cluster.clone(), setup.notes.clone(), records));
         let journal = Arc::new(Journal::new(cluster.clone(), catalog.clone(), log, passed_over));
         Core { cluster, catalog, journal }
     }

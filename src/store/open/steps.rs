@@ -9,7 +9,7 @@ use super::found::{Core, Found, next_writer};
 use super::locate::{Located, Standing, locate, unheard_of};
 use super::unlock::{Credentials, choose_history};
 use super::visit::visit_all;
-use crate::node::{Kind, Location};
+use crate::node::{Location, WriterId};
 use crate::store::catalog::Pin;
 use crate::store::cluster::{Arrival, Cluster, MemberSet, Target};
 use crate::store::error::{Problem, Refusal, Result};
@@ -23,6 +23,8 @@ pub struct Opened {
     /// The checkpoint's payload, then those of the commits after it.
     pub payloads: Vec<Bytes>,
     pub arrivals: Arrivals,
+    /// Who wrote it.
+    pub writer: WriterId,
     /// Whether commits follow the last one that can be read. Only a reader goes on with that.
     pub rotten: bool,
 }
@@ -110,14 +112,8 @@ pub fn open(setup: &Setup) -> Result<(Core, Opened)> {
     let passed_over = journals().flat_map(|own| &own.read).map(|copy| copy.id).collect();
     let core = Core::new(cluster, setup, Some(&log), passed_over);
     let kept: Vec<Arc<Link>> = present.iter().map(|(target, _)| target.link.clone()).collect();
-    let arrivals = Arrivals::new(core.clone(), present, &log.tip);
-    arrivals.adopt(Kind::Pack, &log.checkpoint.packs)?;
-    let packs = log
-        .checkpoint
-        .packs
-        .iter()
-        .map(|info| arrivals.pin(Kind::Pack, info))
-        .collect::<Result<_>>()?;
+    let arrivals = Arrivals::new(core.clone(), present, &log);
+    let packs = arrivals.adopt_packs(&log.checkpoint.packs)?;
     if writer.is_some() {
         arrivals.check_majority()?;
     }
@@ -128,6 +124,7 @@ pub fn open(setup: &Setup) -> Result<(Core, Opened)> {
             packs,
             payloads: log.records.payloads,
             arrivals,
+            writer: log.tip.journal.writer,
             rotten: rotten && writer.is_none(),
         },
     ))

@@ -1,4 +1,4 @@
-//! Visiting the sites: locking what is there, for a writer, and reading its journals and its listing.
+//! Visiting the sites: locking what is there, for a writer, and reading its journals.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -54,7 +54,7 @@ fn inspect(
             return Ok(Ok(Found {
                 probe,
                 journals: Journals::default(),
-                listing: Listing::new(),
+                listing: Listing::default(),
                 contested: false,
             }));
         }
@@ -74,7 +74,12 @@ fn inspect(
     if journals.head.is_some_and(|head| head.volume != volume) {
         return Ok(Err(Problem::AnotherVolume));
     }
-    Ok(Ok(Found { probe, journals, listing: catalog::list(node, progress)?, contested }))
+    let listing = if probe.contents == Contents::Unnamed {
+        catalog::list(node, "", progress)?
+    } else {
+        Listing { files: catalog::list_packs(node, progress)?, next: None }
+    };
+    Ok(Ok(Found { probe, journals, listing, contested }))
 }
 
 pub fn visit_all(setup: &Setup, links: &[(Site, Arc<Link>)]) -> Vec<Visit> {

@@ -3,7 +3,7 @@
 //! Each change raises the version. The journal's next record carries it, and nothing is deleted on the
 //! strength of a change until that record is settled.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::sync::Arc;
 
@@ -86,6 +86,12 @@ impl Sets {
         let above = (Bound::Excluded(Part { of: info.set, below: info.id }), Bound::Unbounded);
         let part = self.parts.range(above).next().filter(|(part, _)| part.of == info.set);
         self.get(part.map_or(info.set, |(_, &id)| id)).filter(|_| info.set != SetId::MIRROR)
+    }
+
+    /// Whether every segment of the `used` sets of `older` lies in the same set here, on the same nodes.
+    pub fn keeps_in_place(&self, older: &Sets, used: &BTreeSet<SetId>) -> bool {
+        let record = |sets: &Sets, id| sets.get(id).map(|set| set.record(0));
+        self.parts == older.parts && used.iter().all(|&id| record(self, id) == record(older, id))
     }
 
     /// The code that some set has for `layout`.

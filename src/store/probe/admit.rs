@@ -3,10 +3,11 @@
 
 use std::time::Duration;
 
+use super::check::read_pages;
 use super::schedule::INTERVAL;
 use super::verdict::Judge;
 use crate::node::{self, Contents, Probe, WriterId};
-use crate::store::catalog::{self, Catalog, Listing, Pin};
+use crate::store::catalog::{self, Catalog, Listing, Pin, Reason};
 use crate::store::cluster::{Cluster, Fall, Replica, Target};
 use crate::store::error::Problem;
 use crate::store::journal::{Journal, Journals, read_journals};
@@ -70,15 +71,28 @@ impl Admission<'_> {
             cluster.swap(target, found.node)?;
             return Ok(false);
         }
-        let listing = cluster.call(target, catalog::list)?;
-        let settled = has_settled(listing.len()) || self.eager;
+        let listing = self.first_page()?;
+        let settled = has_settled(listing.files.len()) || self.eager;
         if !is_emptied {
             self.vouch(probe, &listing)?;
-            self.take_stock(&listing);
+            // A node that can only be read comes here again and again.
+            let is_known = cluster.members().readable().contains(target.index);
+            if !is_known || self.lists_whole() {
+                self.take_stock(&listing)?;
+            }
         }
         let Some(writer) = cluster.writer().filter(|_| settled) else { return Ok(false) };
         let journals = self.lock(writer, &listing)?;
         self.promise(writer, &journals).map(|()| true)
+    }
+
+    fn first_page(&self) -> node::Result<Listing> {
+        self.cluster.call(self.target, |node, progress| catalog::list(node, "", progress))
+    }
+
+    /// If not, the rest is listed in the background.
+    fn lists_whole(&self) -> bool {
+        self.catalog.is_small() || self.probe.contents == Contents::Unnamed
     }
 
     /// An empty directory may be the mount point of an absent disk, and nodes that are needed to
@@ -91,6 +105,9 @@ impl Admission<'_> {
         }
         if !place.is_some_and(|(member, disk)| member.record().is_at_home(disk)) {
             return Err(Problem::EmptyElsewhere);
+        }
+        if !self.catalog.checking(&members, Reason::Opened).is_empty() {
+            return Err(Problem::Empty);
         }
         let dispensable = self.eager && self.catalog.undecodable(&members) == 0;
         let decodes = members.decodes_all(members.readable());
@@ -119,13 +136,18 @@ impl Admission<'_> {
         }
     }
 
-    /// Notes which objects the node holds, and puts it in use for reading.
-    fn take_stock(&self, listing: &Listing) {
-        self.catalog.note_listing(self.target, listing);
+    /// Begins to check which objects the node holds, and puts it in use for reading.
+    fn take_stock(&self, first: &Listing) -> node::Result<()> {
+        let Admission { cluster, catalog, target, .. } = *self;
+        if let Some(cursor) = catalog.begin_check(target, Reason::Returned) {
+            catalog.note_page(target, &cursor, first);
+        }
+        read_pages(cluster, catalog, target, || self.lists_whole())?;
         if self.probe.contents == Contents::Unnamed {
             doubt_copies(self.cluster, self.catalog, self.target);
         }
         self.cluster.listed(self.target);
+        Ok(())
     }
 
     /// Returns its journals as they are under the lock.
@@ -170,11 +192,9 @@ impl Admission<'_> {
                 return Err(Setback { fall: Fall::ReadOnly, ..Problem::AwaitsQuorum.into() });
             }
         }
-        let listing = cluster.call(target, catalog::list).map_err(resting)?;
-        self.take_stock(&listing);
+        self.first_page().and_then(|first| self.take_stock(&first)).map_err(resting)?;
         let probe = cluster.call(target, |node, _| node.probe()).map_err(resting)?;
         cluster.promised(target, probe.disk.as_ref());
-        self.catalog.note_unused(target, &listing);
         Ok(())
     }
 }
@@ -182,7 +202,7 @@ impl Admission<'_> {
 /// Without an identity, a directory could be a copy of some other node. Checksums cover the strip,
 /// so a few segments show which; if none passes, all are written anew.
 pub fn doubt_copies(cluster: &Cluster, catalog: &Catalog, target: &Target) {
-    let held = catalog.names(|holding| !holding.is_pack() && holding.have.contains(target.index));
+    let held = catalog.names(usize::MAX, |it| !it.is_pack() && it.have.contains(target.index));
     let copy = |&name| {
         let object = catalog.pin(name)?;
         let replica = cluster.members().replica(catalog.holding(&object).set, target.index)?;

@@ -5,10 +5,11 @@
 //! catalog. A member that is in use is judged by `verdict`; one that is not goes through `admit`.
 
 mod admit;
+mod check;
 mod owner;
-mod relist;
 mod schedule;
 mod verdict;
 
 pub use admit::doubt_copies;
+pub use check::finish_checks;
 pub use owner::Prober;

@@ -7,11 +7,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::admit::Admission;
-use super::relist::relist;
+use super::check::{check_journal, continue_check, spot_check};
 use super::schedule::{INTERVAL, Schedule};
 use super::verdict;
 use crate::node::{self, NodeId, Probe};
-use crate::store::catalog::{Catalog, delete_unused};
+use crate::store::catalog::{Catalog, Reason, delete_unused};
 use crate::store::cluster::{Cluster, Fall, Member, MemberSet, Members, Target};
 use crate::store::error::Problem;
 use crate::store::format::SetId;
@@ -21,6 +21,9 @@ use crate::store::journal::Journal;
 /// A `status` waits no longer for a node, whatever the deadline.
 const LONGEST_CHECK: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(50);
+/// The listing of a large volume makes way for a probe after this long, or this many pages.
+const SLICE: Duration = Duration::from_millis(500);
+const SLICE_PAGES: usize = 8;
 
 pub struct Prober {
     cluster: Arc<Cluster>,
@@ -82,6 +85,7 @@ impl Prober {
             schedule.probe_is_due(now) && (needy || !member.is_backing_off(now))
         });
         self.start_probes(due, false);
+        self.start(self.checking(Reason::Routine), Prober::continue_check);
         self.catalog.remember_rooms();
         let members = self.cluster.members();
         let whole = self.catalog.summary(&members).whole(&members);
@@ -146,15 +150,29 @@ impl Prober {
             probe => {
                 let stays = self.judge(target, probe, written);
                 // A reader cannot tell a vanished file from one that the writer has deleted.
-                let may_relist = stays && self.cluster.writer().is_some();
-                if may_relist
-                    && self.with_schedule(target, |schedule| {
-                        schedule.listing_is_due(self.now(), eager)
-                    })
-                {
-                    self.relist(target);
+                if stays && self.cluster.writer().is_some() {
+                    self.look_for_losses(target, eager);
                 }
             }
+        }
+    }
+
+    fn look_for_losses(&self, target: &Target, eager: bool) {
+        let now = self.now();
+        let small = self.catalog.is_small();
+        let is_vanishing = self.catalog.vanishing(&self.cluster.members()).contains(target.index);
+        let is_checking = self.catalog.check_cursor(target).is_some();
+        let is_due = self.with_schedule(target, |schedule| {
+            if is_vanishing {
+                schedule.suspect();
+            }
+            schedule.listing_is_due(now, eager, small)
+        });
+        if is_due && !is_checking {
+            self.relist(target);
+        } else if !small && self.with_schedule(target, |it| it.take_spot_check(now)) {
+            check_journal(&self.cluster, &self.journal, target);
+            spot_check(&self.cluster, &self.catalog, target);
         }
     }
 
@@ -204,11 +222,64 @@ impl Prober {
         true
     }
 
+    /// On a large volume, it only begins.
     fn relist(&self, target: &Target) {
+        if self.catalog.is_small() || self.catalog.check_cursor(target).is_none() {
+            self.with_schedule(target, Schedule::begin_listing);
+            self.catalog.begin_check(target, Reason::Routine);
+        }
+        self.continue_check(target);
+        check_journal(&self.cluster, &self.journal, target);
+    }
+
+    /// Takes in the rest of a member's check, or on a large volume a slice of it.
+    fn continue_check(&self, target: &Target) {
         let began = self.now();
-        let stamp = self.with_schedule(target, |schedule| schedule.stamp());
-        relist(&self.cluster, &self.catalog, &self.journal, target);
-        self.with_schedule(target, |schedule| schedule.note_listing(stamp, began, self.now()));
+        let is_first = self.checking(Reason::Opened).contains(target.index);
+        let mut pages = 0;
+        continue_check(&self.cluster, &self.catalog, target, || {
+            pages += 1;
+            self.catalog.is_small() || pages <= SLICE_PAGES && self.now() < began + SLICE
+        });
+        self.with_schedule(target, |schedule| schedule.note_listing(began, self.now()));
+        if is_first && self.catalog.check_cursor(target).is_none() {
+            self.catalog.retry_lost();
+        }
+    }
+
+    fn checking(&self, least: Reason) -> MemberSet {
+        self.catalog.checking(&self.cluster.members(), least)
+    }
+
+    /// Helps with the checks that are running for `least` or a graver reason, for up to `limit`. Says
+    /// whether they have ended.
+    fn await_checks(self: &Arc<Self>, least: Reason, limit: Duration) -> bool {
+        let until = self.now() + limit;
+        loop {
+            self.start(self.checking(least), Prober::continue_check);
+            let left = self.checking(least);
+            if left.is_empty() || self.now() >= until {
+                return left.is_empty();
+            }
+            self.cluster.io().runtime().sleep(Duration::from_millis(2));
+        }
+    }
+
+    /// Waits up to `limit` for what the nodes hold to be known.
+    pub fn await_verified(self: &Arc<Self>, limit: Duration) {
+        self.await_checks(Reason::Opened, limit);
+    }
+
+    /// The same, if that takes only a moment.
+    pub fn verify_if_quick(self: &Arc<Self>) {
+        if self.catalog.is_small() {
+            self.await_verified(2 * INTERVAL);
+        }
+    }
+
+    /// Waits a moment for all listings, and says whether they have ended.
+    pub fn await_listings(self: &Arc<Self>) -> bool {
+        self.await_checks(Reason::Routine, POLL)
     }
 
     /// Probes those of the `wanted` members that are in use, and returns the ones that are silent for `limit`.
@@ -256,10 +327,14 @@ impl Prober {
     /// that have not answered.
     pub fn probe_those_in_use(self: &Arc<Self>) -> MemberSet {
         let silent = self.check(Members::all, self.cluster.settings().deadline.min(LONGEST_CHECK));
+        if silent.is_empty() {
+            self.verify_if_quick();
+        }
+        let small = self.catalog.is_small();
         let changed = || {
             let now = self.now();
             self.select(|member, schedule| {
-                member.is_writable() && schedule.listing_is_due(now, true)
+                small && member.is_writable() && schedule.listing_is_due(now, true, small)
             }) - silent
         };
         self.await_tasks(changed(), INTERVAL / 4);
@@ -281,10 +356,12 @@ impl Prober {
     }
 
     /// Probes and lists every node now, for an operator who has asked: nothing is left to settle.
+    /// The listings of a large volume go on afterwards.
     pub fn probe_all(self: &Arc<Self>) {
         let deadline = self.cluster.settings().deadline;
         self.check(Members::all, deadline);
         self.await_the_slow();
+        self.verify_if_quick();
         // A swap takes a probe from each side, and one more to let the nodes in.
         for round in 0..3 {
             let due = || {

@@ -12,6 +12,12 @@ const BLIND: Duration = Duration::from_secs(15);
 /// A listing this quick is worth making for a `status`.
 const QUICK: Duration = Duration::from_millis(200);
 
+/// A node rests from listing for this many times as long as that took. On a large volume that is the
+/// longer one, unless a file has been missed there.
+const REST: u32 = 100;
+const LONG_REST: u32 = 2000;
+const SUSPECT_REST: u32 = 5;
+
 /// One member's timers. They start afresh whenever it falls or moves.
 #[derive(Default)]
 pub struct Schedule {
@@ -25,6 +31,10 @@ pub struct Schedule {
     listed_stamp: Option<u64>,
     listed_at: Duration,
     listing_took: Duration,
+    /// The same, for its last spot check.
+    spotted_stamp: Option<u64>,
+    spotted_at: Duration,
+    is_suspect: bool,
 }
 
 impl Schedule {
@@ -61,25 +71,73 @@ impl Schedule {
         now >= since + INTERVAL / 2
     }
 
-    pub fn stamp(&self) -> Option<u64> {
-        self.stamp
-    }
-
     pub fn note_stamp(&mut self, stamp: Option<u64>) {
         self.stamp = stamp;
     }
 
-    /// A node is listed again when its folders have changed, and for at most a hundredth of the time.
-    pub fn listing_is_due(&self, now: Duration, eager: bool) -> bool {
-        let rest = if self.stamp.is_some() { AFTER_CHANGE } else { BLIND };
-        let changed = self.stamp.is_none() || self.stamp != self.listed_stamp;
-        let rested = now >= self.listed_at + rest.max(100 * self.listing_took);
-        changed && (rested || eager && self.listing_took < QUICK)
+    /// Notes that a file has been missed.
+    pub fn suspect(&mut self) {
+        self.is_suspect = true;
     }
 
-    pub fn note_listing(&mut self, stamp: Option<u64>, began: Duration, now: Duration) {
-        self.listed_stamp = stamp;
+    /// Whether the folders may have changed since they had `stamp`, and how long to rest in any case.
+    fn changed_since(&self, stamp: Option<u64>) -> (bool, Duration) {
+        match self.stamp {
+            Some(_) => (self.stamp != stamp, AFTER_CHANGE),
+            None => (true, BLIND),
+        }
+    }
+
+    /// A node is listed again when its folders have changed, and it has rested.
+    pub fn listing_is_due(&self, now: Duration, eager: bool, small: bool) -> bool {
+        let (changed, least) = self.changed_since(self.listed_stamp);
+        let has_rested = |times: u32| now >= self.listed_at + least.max(times * self.listing_took);
+        if small {
+            changed && (has_rested(REST) || eager && self.listing_took < QUICK)
+        } else {
+            changed && has_rested(LONG_REST) || self.is_suspect && has_rested(SUSPECT_REST)
+        }
+    }
+
+    pub fn begin_listing(&mut self) {
+        self.listed_stamp = self.stamp;
+        self.listing_took = Duration::ZERO;
+        self.is_suspect = false;
+    }
+
+    /// Counts a stretch of listing.
+    pub fn note_listing(&mut self, began: Duration, now: Duration) {
         self.listed_at = now;
-        self.listing_took = now - began;
+        self.listing_took += now - began;
+    }
+
+    /// Says whether a spot check is due, and if so takes it as made.
+    pub fn take_spot_check(&mut self, now: Duration) -> bool {
+        let (changed, rest) = self.changed_since(self.spotted_stamp);
+        let is_due = changed && now >= self.spotted_at + rest;
+        if is_due {
+            self.spotted_stamp = self.stamp;
+            self.spotted_at = now;
+        }
+        is_due
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_listing_is_rare_unless_a_file_has_been_missed() {
+        let mut schedule = Schedule::default();
+        let seconds = Duration::from_secs;
+        schedule.note_listing(seconds(0), seconds(4));
+        schedule.note_listing(seconds(4), seconds(10));
+        let due = |schedule: &Schedule| {
+            [59, 60, 20_009, 20_010].map(|at| schedule.listing_is_due(seconds(at), true, false))
+        };
+        assert_eq!(due(&schedule), [false, false, false, true]);
+        schedule.suspect();
+        assert_eq!(due(&schedule), [false, true, true, true]);
     }
 }

@@ -70,8 +70,13 @@ impl Judge {
         if hides_commits && self.writing && !self.degraded {
             return Some(Problem::Forked);
         }
-        let ids =
-            || listing.keys().map(|name| name.id).chain(journals.listed.iter().map(|&(id, _)| id));
+        let ids = || {
+            listing
+                .files
+                .iter()
+                .map(|(name, _)| name.id)
+                .chain(journals.listed.iter().map(|&(id, _)| id))
+        };
         let is_ours =
             |id: node::ObjectId| self.history.lineage.iter().any(|start| start.writer == id.writer);
         let nameless = journals.head.is_none() && probe.contents == Contents::Unnamed;

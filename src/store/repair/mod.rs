@@ -2,7 +2,7 @@
 //!
 //! The catalog says what needs repair, so no queue is kept or stored, and the work resumes after a
 //! restart. [`Repair`] owns what is running and the progress so far. `rebuild` makes one copy, and
-//! `scrub` has every copy checked.
+//! [`Scrubber`] has every copy checked.
 
 mod order;
 mod owner;
@@ -12,4 +12,4 @@ mod scrub;
 
 pub use owner::Repair;
 pub use progress::Work;
-pub use scrub::{Scrub, Scrubbed};
+pub use scrub::{Scrubber, Standing, Ticket};

@@ -9,19 +9,24 @@ use parking_lot::Mutex;
 
 use super::progress::{Progress, Rebuilt, Work};
 use super::rebuild::{Outcome, Rebuilder};
-use crate::store::catalog::{Catalog, Pin, Running};
-use crate::store::cluster::{Cluster, MemberSet, Replica};
+use crate::store::catalog::{Catalog, Holding, Pin, Reason, Running};
+use crate::store::cluster::{Cluster, MemberSet, Members, Replica};
 use crate::store::data::{Auditor, Meter};
-use crate::store::format::{NodeNumber, RepairRecord};
+use crate::store::format::{JobKind, Loss, NodeNumber, RepairRecord};
 use crate::store::journal::Journal;
+use crate::store::pacing::Pacer;
 
 /// How often lost objects are tried again, in case the errors that lost them have passed.
 const RETRY_LOST: Duration = Duration::from_secs(300);
+/// A job has ended once it has had nothing to copy for this long. Moves come in rounds.
+const ENDED_AFTER: Duration = Duration::from_secs(2);
 
 pub struct Repair {
     cluster: Arc<Cluster>,
     catalog: Arc<Catalog>,
     journal: Arc<Journal>,
+    pacer: Arc<Pacer>,
+    auditor: Arc<Auditor>,
     rebuilder: Rebuilder,
     /// It comes before the cluster's lock.
     state: Mutex<State>,
@@ -34,6 +39,8 @@ struct State {
     /// Commands that are waiting to report the progress themselves.
     claims: usize,
     retry_lost_at: Duration,
+    /// When each job was last seen to have work.
+    seen_at: BTreeMap<JobKind, Duration>,
 }
 
 /// Keeps a rebuild's progress open until [`Claim::report`] takes it.
@@ -56,20 +63,36 @@ impl Repair {
         cluster: Arc<Cluster>,
         catalog: Arc<Catalog>,
         journal: Arc<Journal>,
+        pacer: Arc<Pacer>,
         auditor: Arc<Auditor>,
     ) -> Repair {
-        let rebuilder = Rebuilder::new(cluster.clone(), catalog.clone(), journal.clone(), auditor);
-        Repair { cluster, catalog, journal, rebuilder, state: Mutex::default() }
+        let rebuilder =
+            Rebuilder::new(cluster.clone(), catalog.clone(), journal.clone(), auditor.clone());
+        Repair { cluster, catalog, journal, pacer, auditor, rebuilder, state: Mutex::default() }
     }
 
-    /// Repairs the object that needs it most, and says whether there was one. Many threads may call it.
+    /// The object that needs it most, of a job that may go on now.
+    fn next(&self, members: &Members, running: &Running) -> Option<Pin> {
+        let calm = members.all() - self.catalog.vanishing(members);
+        let mut held = Vec::new();
+        loop {
+            let object = self.catalog.next_to_repair(members, (calm, &held), running)?;
+            let holding = self.catalog.holding(&object);
+            let newcomers = holding.wanted_by(members) & calm;
+            let kind = holding.job(newcomers, members);
+            let bytes = object.node_len() * (newcomers - holding.intact()).len() as u64;
+            if holding.is_pack() || self.pacer.admit_under(members.options(), Some(kind), bytes) {
+                return Some(object);
+            }
+            held.push(kind);
+        }
+    }
+
+    /// Repairs one object, and says whether there was one. Many threads may call it.
     pub fn step(&self) -> bool {
         let mut state = self.state.lock();
         let members = self.cluster.members();
-        let calm = members.all() - self.catalog.vanishing(&members);
-        let Some(object) = self.catalog.next_to_repair(&members, calm, &state.running) else {
-            return false;
-        };
+        let Some(object) = self.next(&members, &state.running) else { return false };
         state.running.insert(object.name(), self.catalog.holding(&object).wanted_by(&members));
         drop((members, state));
         self.run(&object);
@@ -92,7 +115,8 @@ impl Repair {
 
     /// Gives every online node all the packs.
     pub fn repair_packs(&self) {
-        let packs = self.catalog.names(|holding| holding.is_stored() && holding.is_pack());
+        let packs =
+            self.catalog.names(usize::MAX, |holding| holding.is_stored() && holding.is_pack());
         for pack in packs.into_iter().filter_map(|name| self.catalog.pin(name)) {
             self.repair_now(&pack);
         }
@@ -124,8 +148,17 @@ impl Repair {
         let meter = Meter::default();
         let members = self.cluster.members();
         let keeper = members.sets().of(object.info()).map(|set| set.numbers()[newcomer.position]);
+        let kind = self
+            .catalog
+            .holding(object)
+            .job([newcomer.target.index].into_iter().collect(), &members);
         drop(members);
         let outcome = self.rebuilder.rebuild(object, newcomer, &meter);
+        if outcome != Outcome::Failed && object.coder().is_some() {
+            let is_whole = matches!(outcome, Outcome::Pulled | Outcome::Relayed);
+            let ranges = if is_whole { Vec::new() } else { self.auditor.unreadable(object) };
+            self.catalog.note_loss(Loss { segment: object.info().id, ranges, forged: false });
+        }
         // Under the lock, so that no rebuild is seen as finished without its last copy.
         let mut state = self.state.lock();
         if matches!(outcome, Outcome::Pulled | Outcome::Relayed | Outcome::Partial) {
@@ -138,6 +171,9 @@ impl Repair {
                 started,
                 ended: self.cluster.io().now(),
             });
+            self.pacer.note_done(kind, object.node_len());
+            self.journal
+                .edit_jobs(|jobs| *jobs.copied.entry(kind).or_default() += object.node_len());
             newcomer.target.link.add_written(object.node_len());
             self.catalog.note_copy(object, newcomer, outcome == Outcome::Partial);
         }
@@ -149,6 +185,7 @@ impl Repair {
     fn has_work(&self, state: &State) -> bool {
         let members = self.cluster.members();
         !state.running.is_empty()
+            || self.catalog.count(|holding| holding.awaits_check(&members)) > 0
             || self.catalog.count(|holding| !holding.wanted_by(&members).is_empty()) > 0
     }
 
@@ -157,9 +194,52 @@ impl Repair {
         !self.has_work(&self.state.lock())
     }
 
-    /// The running rebuild, if there is one.
-    pub fn progress(&self) -> Option<Work> {
-        self.work(&self.state.lock())
+    /// The bytes that a repair or a rebalance is known to have left. `None` if there is no such job.
+    pub fn left(&self, kind: JobKind, members: &Members) -> Option<u64> {
+        let writable = members.writable();
+        let lacking = |holding: &Holding| {
+            let able = members.holders(holding.set) & writable | members.receivers(holding.set);
+            let lacking = if holding.is_stored() && !holding.lost {
+                able - holding.intact()
+            } else {
+                MemberSet::EMPTY
+            };
+            let is_ours = |&at: &usize| holding.job([at].into_iter().collect(), members) == kind;
+            lacking.iter().filter(is_ours).collect::<MemberSet>()
+        };
+        let has_moves = || {
+            let mut moves = members.sets().iter().flat_map(|set| set.moves());
+            moves.any(|one| one.heals == (kind == JobKind::Repair))
+                && self.catalog.summary(members).is_moving(members)
+        };
+        let exists = self.catalog.count(|holding| !lacking(holding).is_empty()) > 0 || has_moves();
+        exists.then(|| self.catalog.node_bytes(|it| (lacking(it) - (it.unlisted - it.have)).len()))
+    }
+
+    /// Whether any segment is waiting to be copied.
+    pub fn has_segments_to_copy(&self) -> bool {
+        let members = self.cluster.members();
+        self.catalog.count(|it| !it.is_pack() && !it.wanted_by(&members).is_empty()) > 0
+    }
+
+    /// Forgets the progress and the pause of each job that is over.
+    fn end_jobs(&self, state: &mut State, now: Duration) {
+        let jobs = self.journal.jobs();
+        let members = self.cluster.members();
+        let is_known = self.catalog.checking(&members, Reason::Opened).is_empty();
+        for kind in [JobKind::Repair, JobKind::Rebalance, JobKind::Reshape] {
+            let has_work = || match kind {
+                JobKind::Reshape => members.is_recoding() || members.membership().recodes(),
+                _ => self.left(kind, &members).is_some(),
+            };
+            let is_on_record = jobs.paused.contains(&kind) || jobs.copied.contains_key(&kind);
+            let seen_at = state.seen_at.entry(kind).or_insert(now);
+            if !is_on_record || !is_known || has_work() {
+                *seen_at = now;
+            } else if *seen_at + ENDED_AFTER <= now {
+                self.pacer.end(kind);
+            }
+        }
     }
 
     fn work(&self, state: &State) -> Option<Work> {
@@ -184,11 +264,12 @@ impl Repair {
         look(self.work(&state), sent.unwrap_or_default())
     }
 
-    /// Closes a finished rebuild, and gives lost objects another chance now and then.
+    /// Closes what has finished, and gives lost objects another chance now and then.
     pub fn tick(&self) {
         let mut state = self.state.lock();
         let now = self.cluster.io().now();
         self.close_if_finished(&mut state);
+        self.end_jobs(&mut state, now);
         if self.catalog.count(|holding| holding.lost) == 0 {
             state.retry_lost_at = now + RETRY_LOST;
         } else if state.retry_lost_at <= now {

@@ -1,85 +1,161 @@
-//! Checking every block on every node, and repairing what is wrong.
+//! Checking every block on every node, and repairing what is wrong. The journal keeps how far a scrub
+//! has come, so it goes on after a restart. A reader's repairs nothing, and is kept nowhere.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::ops::Range;
+use std::collections::BTreeMap;
 use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::owner::Repair;
 use crate::node::block::BLOCK;
-use crate::node::{self, Kind, Name, ObjectId, read_around};
+use crate::node::{self, Kind, Name, read_around};
 use crate::store::catalog::{Catalog, Holding, Pin};
-use crate::store::cluster::{Cluster, Fall, Member};
+use crate::store::cluster::{Cluster, Fall, Member, Members};
 use crate::store::data::Auditor;
 use crate::store::error::Problem;
-use crate::store::format::{Log, NodeNumber};
+use crate::store::format::{JobKind, Log, Loss, NodeNumber, ScrubCounts, ScrubProgress};
 use crate::store::journal::Journal;
+use crate::store::pacing::Pacer;
 use crate::store::probe::Prober;
 
-#[derive(Debug, Default)]
-pub struct Scrubbed {
-    pub bytes_checked: u64,
-    pub blocks_repaired: u64,
-    /// The nodes that could not be checked whole.
-    pub unchecked: BTreeSet<NodeNumber>,
-    /// The nodes on which bad blocks were found.
-    pub faulty: BTreeSet<NodeNumber>,
-    /// The ranges of segments' data that cannot be read.
-    pub unreadable: HashMap<ObjectId, Vec<Range<u64>>>,
+pub struct Scrubber {
+    cluster: Arc<Cluster>,
+    catalog: Arc<Catalog>,
+    journal: Arc<Journal>,
+    pacer: Arc<Pacer>,
+    prober: Arc<Prober>,
+    repair: Arc<Repair>,
+    auditor: Arc<Auditor>,
+    /// Held for a whole step. It comes before all other locks.
+    turn: Mutex<()>,
+    /// How many scrubs this process has seen end, and the number and findings of the last that was not cancelled.
+    ended: Mutex<(u64, Option<(u64, ScrubCounts)>)>,
 }
 
-/// One scrub. A reader's repairs nothing.
-pub struct Scrub<'a> {
-    pub cluster: &'a Arc<Cluster>,
-    pub catalog: &'a Arc<Catalog>,
-    pub journal: &'a Journal,
-    pub prober: &'a Arc<Prober>,
-    pub repair: &'a Repair,
-    pub auditor: &'a Auditor,
+/// Names one scrub, for whoever waits for it.
+#[derive(Debug, Clone, Copy)]
+pub struct Ticket(u64);
+
+pub enum Standing {
+    Running { done: u64, total: u64 },
+    Finished(ScrubCounts),
+    Cancelled,
 }
 
-impl Scrub<'_> {
-    /// `progress` is told the bytes done and the bytes in all, and stops the scrub by returning false.
-    pub fn run(&self, progress: &mut dyn FnMut(u64, u64) -> bool) -> Option<Scrubbed> {
+fn copies(holding: &Holding, members: &Members) -> usize {
+    usize::from(holding.is_stored()) * members.keepers(holding.set).len()
+}
+
+impl Scrubber {
+    pub fn new(
+        (cluster, catalog, journal): (Arc<Cluster>, Arc<Catalog>, Arc<Journal>),
+        pacer: Arc<Pacer>,
+        prober: Arc<Prober>,
+        repair: Arc<Repair>,
+        auditor: Arc<Auditor>,
+    ) -> Scrubber {
+        let (turn, ended) = Default::default();
+        Scrubber { cluster, catalog, journal, pacer, prober, repair, auditor, turn, ended }
+    }
+
+    pub fn progress(&self) -> Option<ScrubProgress> {
+        self.journal.edit_jobs(|jobs| jobs.scrub.clone())
+    }
+
+    /// Begins a scrub, or lets the writer's unfinished one go on.
+    pub fn begin(&self) -> Ticket {
+        let _turn = self.turn.lock();
+        self.pacer.set_paused(JobKind::Scrub, false);
         let bad_before = self.bad_blocks();
         self.prober.refresh_space();
         let in_use = self.cluster.members().in_use();
         self.prober.probe_all();
-        // A node whose identity or fence was damaged has just been let in again.
-        let admitted = self.cluster.members().in_use() - in_use;
-        let mut scrubbed =
-            Scrubbed { blocks_repaired: admitted.len() as u64, ..Scrubbed::default() };
-        self.check_journals(&mut scrubbed);
-
-        let names = self.catalog.names(Holding::is_stored);
-        let len = |name| self.catalog.pin(name).map_or(0, |object| object.info().stored_len());
-        let lens: Vec<u64> = names.iter().copied().map(len).collect();
-        let mut done = 0;
-        let total = lens.iter().sum();
-        for (name, len) in names.into_iter().zip(lens) {
-            if let Some(object) =
-                self.catalog.pin(name).filter(|object| self.catalog.holding(object).is_stored())
-            {
-                self.check_object(&object, &mut scrubbed);
-            }
-            done += len;
-            if !progress(done, total) {
-                return None;
-            }
+        if self.progress().is_none() || self.cluster.writer().is_none() {
+            // A node whose identity or fence was damaged has just been let in again.
+            let admitted = self.cluster.members().in_use() - in_use;
+            let mut found =
+                ScrubCounts { blocks_repaired: admitted.len() as u64, ..ScrubCounts::default() };
+            self.check_journals(&mut found);
+            let members = self.cluster.members();
+            let total = self.catalog.node_bytes(|holding| copies(holding, &members));
+            let newest = self.catalog.newest();
+            let progress = ScrubProgress { after: None, newest, done: 0, total, found, bad_before };
+            self.journal.edit_jobs(|jobs| jobs.scrub = Some(progress));
         }
+        Ticket(self.ended.lock().0)
+    }
+
+    pub fn standing(&self, Ticket(number): Ticket) -> Standing {
+        let (count, last) = &*self.ended.lock();
+        match (self.progress().filter(|_| *count == number), last) {
+            (Some(ScrubProgress { done, total, .. }), _) => Standing::Running { done, total },
+            (None, Some((finished, found))) if *finished >= number => {
+                Standing::Finished(found.clone())
+            }
+            (None, _) => Standing::Cancelled,
+        }
+    }
+
+    /// Checks one object if the pace allows, and says whether it has. After the last, `conclude` is
+    /// given what was found, and the scrub ends unless that fails.
+    pub fn step<E>(&self, conclude: impl FnOnce(&ScrubCounts) -> Result<(), E>) -> Result<bool, E> {
+        let Some(_turn) = self.turn.try_lock() else { return Ok(false) };
+        let Some(mut progress) = self.progress() else { return Ok(false) };
+        let names = std::iter::successors(self.catalog.name_after(progress.after), |&name| {
+            self.catalog.name_after(Some(name))
+        });
+        let objects = names.filter(|name| Some(name.id) <= progress.newest);
+        let mut objects = objects.filter_map(|name| self.catalog.pin(name));
+        let Some(object) = objects.find(|object| self.catalog.holding(object).is_stored()) else {
+            let found = self.sum_up(progress);
+            conclude(&found)?;
+            self.end(Some(found));
+            return Ok(true);
+        };
+        let holding = self.catalog.holding(&object);
+        let bytes = object.node_len() * copies(&holding, &self.cluster.members()) as u64;
+        if !self.pacer.admit(Some(JobKind::Scrub), bytes) {
+            return Ok(false);
+        }
+        self.check_object(&object, &mut progress.found);
+        self.pacer.note_done(JobKind::Scrub, bytes);
+        progress.after = Some(object.name());
+        progress.done = progress.done.saturating_add(bytes);
+        progress.total = progress.total.max(progress.done);
+        self.journal.edit_jobs(|jobs| jobs.scrub = Some(progress));
+        Ok(true)
+    }
+
+    /// What it has found so far stays known, and is repaired.
+    pub fn cancel(&self) {
+        let _turn = self.turn.lock();
+        if self.progress().is_some() {
+            self.end(None);
+        }
+    }
+
+    fn end(&self, found: Option<ScrubCounts>) {
+        let (count, last) = &mut *self.ended.lock();
+        *last = found.map(|found| (*count, found)).or(last.take());
+        *count += 1;
+        self.journal.edit_jobs(|jobs| jobs.scrub = None);
+        self.pacer.end(JobKind::Scrub);
+    }
+
+    fn sum_up(&self, ScrubProgress { mut found, bad_before, .. }: ScrubProgress) -> ScrubCounts {
         self.journal.save_damage();
         let bad_after = self.bad_blocks();
         let found_on =
             |number| bad_after[number].saturating_sub(bad_before.get(number).copied().unwrap_or(0));
-        scrubbed.faulty.extend(bad_after.keys().filter(|number| found_on(number) > 0));
+        found.faulty.extend(bad_after.keys().filter(|number| found_on(number) > 0));
         // The rebuild may have repaired what the probes found before the scrub came to it.
         if self.cluster.writer().is_some()
-            && scrubbed.unreadable.is_empty()
+            && self.catalog.losses().is_empty()
             && self.catalog.is_complete()
         {
-            let found = bad_after.keys().map(found_on).sum();
-            scrubbed.blocks_repaired = scrubbed.blocks_repaired.max(found);
+            found.blocks_repaired = found.blocks_repaired.max(bad_after.keys().map(found_on).sum());
         }
-        Some(scrubbed)
+        found
     }
 
     /// Those that have ever been found on each node.
@@ -91,11 +167,11 @@ impl Scrub<'_> {
         counts
     }
 
-    fn check_object(&self, object: &Pin, scrubbed: &mut Scrubbed) {
+    fn check_object(&self, object: &Pin, found: &mut ScrubCounts) {
         let members = self.cluster.members();
         let before = self.catalog.holding(object);
         let absent = members.keepers(before.set) - members.readable() - members.leaving();
-        scrubbed.unchecked.extend(members.among(absent).map(Member::number));
+        found.unchecked.extend(members.among(absent).map(Member::number));
         let replicas = members
             .replicas(before.set, (members.keepers(before.set) | before.have) & members.readable());
         drop(members);
@@ -104,7 +180,7 @@ impl Scrub<'_> {
         for (replica, answer) in audit.copies {
             let target = replica.target.clone();
             let bad = *answer.as_ref().unwrap_or(&object.node_len().div_ceil(BLOCK as u64));
-            scrubbed.bytes_checked += if answer.is_ok() { object.node_len() } else { 0 };
+            found.bytes_checked += if answer.is_ok() { object.node_len() } else { 0 };
             match answer {
                 // It gave an error once, and has passed now.
                 Ok(0) if before.damaged.contains(target.index) && !audit.inconclusive => {
@@ -116,10 +192,10 @@ impl Scrub<'_> {
                 Err(error) => self.catalog.read_failed(object, &target, error),
             }
             if bad > 0 && self.cluster.members().current(&target).is_none() {
-                scrubbed.unchecked.insert(target.number);
+                found.unchecked.insert(target.number);
             } else if bad > 0 {
                 self.catalog.calm(target.id);
-                scrubbed.faulty.insert(target.number);
+                found.faulty.insert(target.number);
                 faults.push((target.index, bad));
             }
         }
@@ -132,13 +208,15 @@ impl Scrub<'_> {
         let safe = members.decodes(after.set, intact);
         drop(members);
         let repaired = faults.iter().filter(|&&(index, _)| intact.contains(index));
-        scrubbed.blocks_repaired += repaired.map(|(_, bad)| bad).sum::<u64>();
-        if (!safe || audit.inconclusive) && !before.is_pack() {
-            scrubbed.unreadable.insert(object.info().id, self.auditor.unreadable(object));
+        found.blocks_repaired += repaired.map(|(_, bad)| bad).sum::<u64>();
+        if !before.is_pack() {
+            let is_whole = safe && !audit.inconclusive;
+            let ranges = if is_whole { Vec::new() } else { self.auditor.unreadable(object) };
+            self.catalog.note_loss(Loss { segment: object.info().id, ranges, forged: safe });
         }
     }
 
-    fn check_journals(&self, scrubbed: &mut Scrubbed) {
+    fn check_journals(&self, found: &mut ScrubCounts) {
         let Some(tip) = self.journal.tip() else { return };
         let members = self.cluster.members();
         let targets = members.targets(members.select(Member::has_journal));
@@ -150,7 +228,7 @@ impl Scrub<'_> {
                 .call(&target, move |node, progress| read_around(node, name, 0, tip.len, progress));
             let error = match read {
                 Ok(read) => {
-                    scrubbed.bytes_checked += read.bytes.len() as u64;
+                    found.bytes_checked += read.bytes.len() as u64;
                     let whole = Log::parse(
                         tip.journal,
                         &[read.bytes],
@@ -165,12 +243,12 @@ impl Scrub<'_> {
                 Err(error @ (node::Error::NotFound | node::Error::Io(_))) => error,
                 Err(error) => {
                     self.cluster.fall(&target, Fall::Away, Problem::Read(error));
-                    scrubbed.unchecked.insert(target.number);
+                    found.unchecked.insert(target.number);
                     continue;
                 }
             };
             let noted = self.journal.note_damaged_copy(&target, tip.journal, &error);
-            scrubbed.blocks_repaired += u64::from(noted && self.cluster.writer().is_some());
+            found.blocks_repaired += u64::from(noted && self.cluster.writer().is_some());
         }
     }
 }

@@ -1,0 +1,85 @@
+//! `gfrfs job`.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+use super::output::{job_progress, print, print_json};
+use super::shared::{self, VolumeArgs};
+use crate::control::{Answer, Job, JobKind, Order, Request};
+
+#[derive(clap::Args)]
+#[command(after_help = "Example: gfrfs job pause /srv/vol scrub")]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Show each job, how far it is, and its time left
+    #[command(after_help = "Example: gfrfs job list /srv/vol")]
+    List {
+        #[command(flatten)]
+        volume: VolumeArgs,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Hold a job where it is, also across a remount
+    #[command(after_help = "Example: gfrfs job pause /srv/vol scrub")]
+    Pause(Which),
+    /// Let a paused job go on, or begin a cancelled rebalance again
+    #[command(after_help = "Example: gfrfs job resume /srv/vol scrub")]
+    Resume(Which),
+    /// End a scrub or a rebalance. The other jobs can only be paused
+    #[command(after_help = "Example: gfrfs job cancel /srv/vol scrub")]
+    Cancel(Which),
+}
+
+#[derive(clap::Args)]
+struct Which {
+    #[command(flatten)]
+    volume: VolumeArgs,
+    /// The job
+    #[arg(value_parser = kinds(), ignore_case = true)]
+    kind: JobKind,
+}
+
+fn kinds() -> impl TypedValueParser<Value = JobKind> {
+    PossibleValuesParser::new(JobKind::ALL.map(JobKind::name)).try_map(|name| {
+        let found = JobKind::ALL.into_iter().find(|kind| kind.name().eq_ignore_ascii_case(&name));
+        found.ok_or("there is no such job")
+    })
+}
+
+fn ask(volume: &VolumeArgs, request: Request) -> Result<Vec<Job>> {
+    match shared::run(&volume.client()?, "asking", request)? {
+        Answer::Jobs(jobs) => Ok(jobs),
+        other => Err(shared::unexpected(&other)),
+    }
+}
+
+pub(crate) fn run(args: Args) -> Result<ExitCode> {
+    let (Which { volume, kind }, order, outcome) = match args.command {
+        Command::List { volume, json } => {
+            let jobs = ask(&volume, Request::ListJobs)?;
+            if json {
+                print_json(&jobs)?;
+            } else if jobs.is_empty() {
+                print("no job is under way")?;
+            } else {
+                let line = |job: &Job| format!("{:9}  {}", job.kind.name(), job_progress(job));
+                jobs.iter().try_for_each(|job| print(line(job)))?;
+            }
+            return Ok(ExitCode::SUCCESS);
+        }
+        Command::Pause(which) => (which, Order::Pause, "is paused"),
+        Command::Resume(which) => (which, Order::Resume, "goes on while the volume is mounted"),
+        Command::Cancel(which) => (which, Order::Cancel, "is cancelled"),
+    };
+    ask(&volume, Request::Steer(kind, order))?;
+    print(format!("the {} {outcome}", kind.name()))?;
+    Ok(ExitCode::SUCCESS)
+}

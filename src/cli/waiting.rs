@@ -1,0 +1,83 @@
+//! Waiting for a job, or only starting it.
+
+use std::thread;
+
+use anyhow::{Context, Result};
+use signal_hook::consts::SIGINT;
+use signal_hook::iterator::Signals;
+
+use super::output::{print_json, say};
+use super::shared;
+use crate::control::{Answer, Client, JobKind, Request, word};
+
+#[derive(clap::Args)]
+pub struct WaitArgs {
+    /// Start the job on a mounted volume, and return
+    #[arg(long)]
+    no_wait: bool,
+}
+
+/// What a command that is interrupted says.
+fn farewell(client: &Client, kind: JobKind) -> String {
+    let volume = word(&client.volume.dir.to_string_lossy());
+    let name = kind.name();
+    let (order, stop) = match kind {
+        JobKind::Scrub | JobKind::Rebalance => {
+            ("cancel", "stops it, and `gfrfs job pause` holds it")
+        }
+        JobKind::Repair | JobKind::Reshape => ("pause", "holds it"),
+    };
+    let when = if client.is_mounted() {
+        "in the daemon"
+    } else {
+        "at the next mount, or with this command"
+    };
+    format!("the {name} goes on {when}. `gfrfs job {order} {volume} {name}` {stop}")
+}
+
+impl WaitArgs {
+    /// Has `request` done, which is a job of about this `kind`. `None` if it has only been started.
+    pub fn run(
+        &self,
+        client: &Client,
+        kind: JobKind,
+        request: Request,
+        json: bool,
+    ) -> Result<Option<Answer>> {
+        if self.no_wait {
+            return self.start(client, request, json).map(|()| None);
+        }
+        let what = match kind {
+            JobKind::Repair => "rebuilding",
+            JobKind::Rebalance => "moving",
+            JobKind::Reshape => "recoding",
+            JobKind::Scrub => "scrubbing",
+        };
+        let farewell = farewell(client, kind);
+        let mut signals = Signals::new([SIGINT]).context("cannot handle signals")?;
+        // The handler cannot be taken away again, so its thread stays.
+        thread::Builder::new().spawn(move || {
+            signals.forever().next();
+            log::warn!("{farewell}");
+            signal_hook::low_level::emulate_default_handler(SIGINT)
+        })?;
+        shared::run(client, what, request).map(Some)
+    }
+
+    fn start(&self, client: &Client, request: Request, json: bool) -> Result<()> {
+        let answer = shared::run(client, "starting", Request::Begin(request.into()))?;
+        let Answer::Jobs(jobs) = answer else { return Err(shared::unexpected(&answer)) };
+        if json {
+            print_json(&jobs)?;
+        }
+        let names: Vec<_> = jobs.iter().map(|job| job.kind.name()).collect();
+        let volume = word(&client.volume.dir.to_string_lossy());
+        say(
+            json,
+            match &names[..] {
+                [] => format!("no job is left under way; see `gfrfs status {volume}`"),
+                _ => format!("under way: {}; see `gfrfs job list {volume}`", names.join(", ")),
+            },
+        )
+    }
+}

@@ -1,0 +1,99 @@
+//! What is known of one object's copies. Pure.
+
+use crate::store::cluster::{MemberSet, Members};
+use crate::store::format::{JobKind, SetId};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Life {
+    /// Not yet on enough nodes. Its writer, not the rebuild, sees to that.
+    Writing,
+    Stored,
+    /// A durable commit has dropped it. It is deleted when no pin holds it.
+    Retired,
+}
+
+/// All that the catalog knows of an object's copies.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Holding {
+    pub life: Life,
+    /// The set that it lies in now.
+    pub set: SetId,
+    /// Only holders of that set.
+    pub have: MemberSet,
+    /// Those of `have` that are known to hold a bad block.
+    pub damaged: MemberSet,
+    /// The newcomers whose copy has been read back and found whole.
+    pub verified: MemberSet,
+    /// The holders whose running check has yet to show its file. Until then `have` is only presumed.
+    pub unlisted: MemberSet,
+    /// The last repair could not recover all of it.
+    pub lost: bool,
+}
+
+impl Holding {
+    pub fn new(life: Life, set: SetId) -> Holding {
+        let (have, damaged, verified, unlisted, lost) = Default::default();
+        Holding { life, set, have, damaged, verified, unlisted, lost }
+    }
+
+    pub fn intact(&self) -> MemberSet {
+        self.have - self.damaged
+    }
+
+    /// Those that have it, or may.
+    pub fn possible(&self) -> MemberSet {
+        self.have | self.unlisted
+    }
+
+    pub fn is_stored(&self) -> bool {
+        self.life == Life::Stored
+    }
+
+    pub fn is_retired(&self) -> bool {
+        self.life == Life::Retired
+    }
+
+    pub fn is_pack(&self) -> bool {
+        self.set == SetId::MIRROR
+    }
+
+    /// Whether a check may be about to find a copy, which would spare a repair or help it.
+    pub fn awaits_check(&self, members: &Members) -> bool {
+        let unknown = self.unlisted - self.have;
+        self.is_stored() && !unknown.is_empty() && unknown.overlaps(members.readable())
+    }
+
+    /// The writable members that a repair could give a good copy now, or whose copy a move has to check.
+    pub fn wanted_by(&self, members: &Members) -> MemberSet {
+        if !self.is_stored() || self.lost || self.awaits_check(members) {
+            return MemberSet::EMPTY;
+        }
+        let lacking = members.keepers(self.set) - self.intact();
+        let awaiting = members.unproven(self.set) - self.verified;
+        let wanting = lacking | awaiting;
+        if wanting.is_empty() { wanting } else { wanting & members.writable() }
+    }
+
+    /// The job that gives `newcomers` their copies.
+    pub fn job(&self, newcomers: MemberSet, members: &Members) -> JobKind {
+        let moves = members.set(self.set).into_iter().flat_map(|set| set.moves());
+        let mut healers = moves.filter(|one| one.heals).map(|one| members.numbered(one.to));
+        let repairs = newcomers.overlaps(members.keepers(self.set))
+            || healers.any(|healer| healer.overlaps(newcomers));
+        if repairs { JobKind::Repair } else { JobKind::Rebalance }
+    }
+
+    /// Forgets all about the copies of `gone`.
+    pub(super) fn drop_copies(&mut self, gone: MemberSet) {
+        for index in (self.possible() & gone).iter() {
+            self.set_copy(index, false, false);
+        }
+    }
+
+    pub(super) fn set_copy(&mut self, index: usize, have: bool, damaged: bool) {
+        self.have.set(index, have);
+        self.damaged.set(index, have && damaged);
+        self.verified.set(index, false);
+        self.unlisted.set(index, false);
+    }
+}

@@ -1,0 +1,113 @@
+//! What differs between two maps, at the cost of the pages that they do not share.
+
+use std::cmp::Ordering;
+use std::sync::Arc;
+
+use super::map::{Body, Map, Page};
+
+/// A key, its value before, and its value after.
+pub type Difference<'a> = (&'a [u8], Option<&'a [u8]>, Option<&'a [u8]>);
+
+#[derive(Clone, Copy)]
+enum Item<'a> {
+    /// With its height.
+    Page(&'a Arc<Page>, usize),
+    Entry(&'a [u8], &'a [u8]),
+}
+
+/// What is left of one map, the last first.
+struct Rest<'a>(Vec<Item<'a>>);
+
+impl<'a> Rest<'a> {
+    fn new(map: &'a Map) -> Rest<'a> {
+        Rest(vec![Item::Page(&map.root, map.root.height())])
+    }
+
+    /// Puts the contents of the next page in its place.
+    fn open(&mut self) {
+        let Some(Item::Page(page, height)) = self.0.pop() else { return };
+        let start = self.0.len();
+        match &page.body {
+            Body::Leaf(leaf) => self.0.extend(leaf.entries().map(|it| Item::Entry(it.0, it.1))),
+            Body::Branch(it) => {
+                self.0.extend(it.children.iter().map(|it| Item::Page(it, height - 1)))
+            }
+        }
+        self.0[start..].reverse();
+    }
+}
+
+impl<'a> Item<'a> {
+    /// Items go by their first key, and a page comes before what it may hold.
+    fn rank(self) -> (Option<&'a [u8]>, isize) {
+        match self {
+            Item::Page(page, height) => (page.edge(false), -1 - height as isize),
+            Item::Entry(key, _) => (Some(key), 0),
+        }
+    }
+}
+
+impl Map {
+    /// In order of key.
+    pub fn diff<'a>(&'a self, later: &'a Map) -> impl Iterator<Item = Difference<'a>> {
+        let mut sides = [Rest::new(self), Rest::new(later)];
+        std::iter::from_fn(move || {
+            loop {
+                let [old, new] = [0, 1].map(|side| sides[side].0.last().copied());
+                let side = match (old, new) {
+                    (None, None) => return None,
+                    (Some(Item::Page(old, _)), Some(Item::Page(new, _)))
+                        if Arc::ptr_eq(old, new) =>
+                    {
+                        sides.iter_mut().for_each(|side| side.0.truncate(side.0.len() - 1));
+                        continue;
+                    }
+                    (Some(Item::Entry(key, old)), Some(Item::Entry(same, new))) if key == same => {
+                        sides.iter_mut().for_each(|side| side.0.truncate(side.0.len() - 1));
+                        if old == new {
+                            continue;
+                        }
+                        return Some((key, Some(old), Some(new)));
+                    }
+                    (Some(old), Some(new)) => {
+                        usize::from(old.rank().cmp(&new.rank()) == Ordering::Greater)
+                    }
+                    (Some(_), None) => 0,
+                    (None, Some(_)) => 1,
+                };
+                if let Some(Item::Entry(key, value)) = [old, new][side] {
+                    sides[side].0.pop();
+                    return Some((key, (side == 0).then_some(value), (side == 1).then_some(value)));
+                }
+                sides[side].open();
+            }
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::{BTreeMap, BTreeSet};
+
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn a_diff_has_just_what_has_changed(len in 0..3000u16, changes: Vec<(u16, u8, bool)>) {
+            let mut old = Map::default();
+            (0..len).for_each(|key| old.put(&key.to_be_bytes(), &[0; 200]));
+            let mut new = old.clone();
+            for (first, count, put) in changes {
+                for key in (first % 3200..).take(count.into()).map(u16::to_be_bytes) {
+                    if put { new.put(&key, &[count % 2; 200]) } else { new.remove(&key) }
+                }
+            }
+            let [before, after] = [&old, &new].map(|map| BTreeMap::from_iter(map.from(&[])));
+            let keys = BTreeSet::from_iter(before.keys().chain(after.keys()));
+            let expected = keys.into_iter().map(|&key| (key, before.get(key).copied(), after.get(key).copied()));
+            prop_assert!(old.diff(&new).eq(expected.filter(|(_, old, new)| old != new)));
+        }
+    }
+}
