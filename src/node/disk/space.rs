@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rustix::fs::StatVfs;
+use rustix::ioctl::{Getter, Opcode, ioctl, opcode};
 
 use crate::node::Result;
 
@@ -20,6 +21,8 @@ const OTHERS_THAT_LAG: [u32; 6] =
     [0x2fc1_2fc1, 0xca45_1a4e, 0x6969, 0xff53_4d42, 0xfe53_4d42, 0x00c3_6400];
 /// Those count a write within this time.
 const LAG: Duration = Duration::from_secs(30);
+/// A btrfs that mixes data with metadata refuses writes while it still calls 3 to 6 MB free.
+const MIXED_MARGIN: u64 = 8 << 20;
 /// The inodes that are kept for journals, packs and what is in flight.
 const SPARE_INODES: u64 = 256;
 
@@ -86,6 +89,16 @@ impl Ledger {
     }
 }
 
+/// For a path on btrfs.
+fn has_mixed_groups(path: &Path) -> Result<bool> {
+    const GET_FEATURES: Opcode = opcode::read::<[u64; 3]>(0x94, 57);
+    const MIXED_GROUPS: u64 = 1 << 2;
+    let file = File::open(path)?;
+    // SAFETY: btrfs answers this call with three words of flags, the incompatible features last.
+    let [_, _, features] = unsafe { ioctl(file, Getter::<GET_FEATURES, [u64; 3]>::new()) }?;
+    Ok(features & MIXED_GROUPS != 0)
+}
+
 /// What the free inodes can hold, at the usual size of a segment on such a disk.
 fn room_by_inodes(space: &StatVfs) -> u64 {
     // A filesystem that makes inodes as it goes reports none.
@@ -103,6 +116,7 @@ pub(super) fn total_and_free(path: &Path, ledger: Option<&Ledger>) -> Result<(u6
     if let Some(ledger) = ledger {
         uncounted = ledger.uncounted(path, &space)?;
         space = rustix::fs::statvfs(path)?;
+        uncounted += if ledger.is_btrfs && has_mixed_groups(path)? { MIXED_MARGIN } else { 0 };
     }
     let free = space.f_bavail.saturating_mul(space.f_frsize).saturating_sub(uncounted);
     Ok((space.f_blocks.saturating_mul(space.f_frsize), free.min(room_by_inodes(&space))))

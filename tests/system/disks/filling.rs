@@ -1,7 +1,7 @@
 //! Filesystems whose `statfs` says that they have more room than they do.
 
 use super::{Reached, volume};
-use crate::support::{Lab, Volume};
+use crate::support::{Filesystem, Lab, MIB, Volume};
 
 /// Moves files of `size` in until one is refused. All that `mv` took must be whole after a crash.
 fn move_in_until_full(volume: &Volume, size: &str, between: &str, least: u64) {
@@ -61,4 +61,20 @@ fn a_disk_has_hardly_any_inodes() {
         "",
         5,
     );
+}
+
+#[test]
+fn what_status_calls_free_on_a_small_btrfs_can_be_written() {
+    let lab = Lab::new();
+    let _disk = lab.real_disk("disk1", Filesystem::Btrfs, 300);
+    lab.sh("fallocate -l 250M disk1/ballast");
+    let volume = Volume::init(&lab, "", &["disk1/gfr".into(), "other".into()]);
+    let free = volume.status()["nodes"][0]["free_bytes"].as_u64().unwrap();
+    assert!(free > 20 * MIB, "{free}");
+    lab.sh(&format!(
+        "for n in $(seq {}); do
+             dd if=/dev/zero of=disk1/$n bs=256K count=1 oflag=direct conv=fsync status=none
+         done",
+        free >> 18
+    ));
 }
