@@ -18,13 +18,22 @@ pub(crate) struct Args {
     /// The key, if the volume is encrypted [default: $GFRFS_KEY_FILE, or ask]
     #[arg(long, value_name = "FILE")]
     key_file: Option<PathBuf>,
+    /// Refuse nodes that say that they are not encrypted, as a key file also does
+    #[arg(long)]
+    encrypted: bool,
     /// All the nodes to use. No other is looked for
     #[arg(value_name = "NODE", required = true)]
     nodes: Vec<String>,
 }
 
 pub(crate) fn run(args: Args) -> Result<ExitCode> {
-    let volume = control::attach(&args.volume, &args.nodes, args.secrets.into(), args.key_file)?;
+    let volume = control::attach(
+        &args.volume,
+        &args.nodes,
+        args.secrets.into(),
+        args.key_file,
+        args.encrypted,
+    )?;
     print(super::status::text(&Client { volume, settings: Default::default() }.status()?))?;
     log::info!(
         "`gfrfs scrub` checks the nodes. Damage that only a read-only mount or an export has met is not noted on them"

@@ -99,7 +99,7 @@ pub fn flush(dir: &Path) -> Result<()> {
 /// Such an error says nothing of the volume's health.
 fn is_about_the_key(error: &fs::Error) -> bool {
     matches!(error, fs::Error::Store(store::Error::Refused(refusal))
-        if matches!(**refusal, Refusal::NoKey { .. } | Refusal::WrongKey))
+        if matches!(**refusal, Refusal::NoKey { .. } | Refusal::WrongKey | Refusal::NoWitness { .. }))
 }
 
 pub struct Client {

@@ -35,6 +35,9 @@ fn cure_for_refusal(refusal: &Refusal) -> Option<&'static str> {
         Refusal::NoKey { .. } => {
             "Give it with --key-file, -o key_file= or GFRFS_KEY_FILE; nothing was changed"
         }
+        Refusal::NotEncrypted => {
+            "If it was made with --encrypt, these are not its nodes. If not, give it no key, also through GFRFS_KEY_FILE"
+        }
         Refusal::WrongKey => "Nothing was changed",
         Refusal::Encrypted => "`gfrfs attach` writes volume.json anew",
         Refusal::Behind { .. } | Refusal::NoWitness { .. } => {

@@ -53,14 +53,18 @@ pub fn read_secret(file: Option<&Path>, is_new: bool) -> Result<Secret, String> 
     Secret::new(typed.as_bytes()).ok_or_else(|| "no passphrase was typed".into())
 }
 
-/// Takes the key from `file`, from the file that the environment names, from a credential, or from the terminal, once it
-/// is needed. `is_new` is for a volume that is being made.
-pub fn keyring(file: Option<PathBuf>, is_new: bool) -> Arc<Keyring> {
+/// The file that the environment names, or else the credential.
+pub fn named_key_file() -> Option<PathBuf> {
     let named = std::env::var_os(VARIABLE).filter(|path| !path.is_empty()).map(PathBuf::from);
     let credential =
         std::env::var_os("CREDENTIALS_DIRECTORY").map(|dir| Path::new(&dir).join(CREDENTIAL));
-    let named = named.or(credential.filter(|file| file.exists()));
+    named.or(credential.filter(|file| file.exists()))
+}
+
+/// Takes the key from `file`, from the file that the environment names, from a credential, or from the terminal, once it
+/// is needed. `is_new` is for a volume that is being made.
+pub fn keyring(file: Option<PathBuf>, is_new: bool) -> Arc<Keyring> {
     // A daemon leaves the directory that it was started in.
-    let file = file.or(named).map(|file| std::path::absolute(&file).unwrap_or(file));
+    let file = file.or_else(named_key_file).map(|file| std::path::absolute(&file).unwrap_or(file));
     Arc::new(Keyring::new(Cost::USUAL, move || read_secret(file.as_deref(), is_new)))
 }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::directory::{keep_secrets, make_dir, other_owner};
 use crate::control::places::{read_locations, real};
-use crate::control::secret::keyring;
+use crate::control::secret::{keyring, named_key_file};
 use crate::control::volume::{FILE, Secrets, Volume};
 use crate::control::witness::NoWitness;
 use crate::fs::{self, Fs};
@@ -47,6 +47,7 @@ pub fn attach(
     nodes: &[String],
     secrets: Secrets,
     key_file: Option<PathBuf>,
+    encrypted: bool,
 ) -> Result<Volume> {
     let dir = real(dir)?;
     let earlier = Volume::load(&dir).ok();
@@ -54,8 +55,9 @@ pub fn attach(
     let secrets = keep_secrets(&dir, secrets, &locations)?;
     let mut volume = Volume::new(dir, VolumeId(0), None, Vec::new(), secrets);
     // Nodes that claim to be in the clear are not believed by one who knows better.
-    volume.contents.encrypted =
-        key_file.is_some() || earlier.as_ref().is_some_and(Volume::is_encrypted);
+    volume.contents.encrypted = encrypted
+        || key_file.is_some()
+        || earlier.as_ref().map_or(named_key_file().is_some(), Volume::is_encrypted);
     volume.keyring = keyring(key_file, false);
     let settings = Settings { read_only: true, given_sites_only: true, ..Settings::default() };
     let mut first = None;

@@ -79,12 +79,20 @@ fn place_members(
 
 /// Finds the nodes and reads the journal. Packs can be read through what this returns.
 pub fn open(setup: &Setup) -> Result<(Core, Opened)> {
-    let credentials = setup.encryption.as_ref().map(Credentials::get).transpose()?;
+    let get_credentials = || setup.encryption.as_ref().map(Credentials::get).transpose();
+    let credentials = get_credentials()?;
     let sites = setup.sites.iter().filter_map(|site| Some((site, site.location.as_ref()?)));
     let links = sites.map(|(site, location)| Ok((site.clone(), connect(setup, location)?)));
     let mut locks = Locks { setup, links: links.collect::<Result<_>>()? };
     let mut visits = visit_all(setup, &locks.links);
-    let log = choose_history(setup, credentials, &mut visits)?;
+    let is_slow = credentials.as_ref().is_some_and(Credentials::are_slow);
+    let mut log = choose_history(setup, credentials, &mut visits)?;
+    if is_slow && setup.settings.read_only {
+        // A writer may have deleted that checkpoint's packs meanwhile.
+        let credentials = get_credentials()?;
+        visits = visit_all(setup, &locks.links);
+        log = choose_history(setup, credentials, &mut visits)?;
+    }
     let located = locate(setup, &log, visits);
     let present = located.iter().filter_map(|one| match &one.standing {
         Standing::Present(found) => Some(&**found),

@@ -5,7 +5,7 @@
 //! turn out to be in the history that is chosen.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::visit::{Visit, check_free};
@@ -25,6 +25,11 @@ pub struct Credentials<'a> {
 }
 
 impl Credentials<'_> {
+    /// Whether a slot has to be opened, which takes a while.
+    pub fn are_slow(&self) -> bool {
+        self.secret.is_some()
+    }
+
     pub fn get(encryption: &Encryption) -> Result<Credentials<'_>, Refusal> {
         let secret = encryption.keyring.master().is_none().then(|| encryption.keyring.secret());
         let secret = secret.transpose().map_err(|why| Refusal::NoKey { why })?;
@@ -57,7 +62,8 @@ fn shown_slots(visits: &[Visit]) -> Vec<Wrapped> {
     let mut votes = BTreeMap::new();
     // No node may have the whole of the first record.
     let pieced = elect(&nodes, None).map(|log| log.checkpoint.description.wrapped_keys());
-    for &slot in nodes.iter().flat_map(|node| &node.slots).chain(pieced.iter().flatten()) {
+    let lists = nodes.iter().map(|node| &node.slots).chain(&pieced);
+    for &slot in lists.flat_map(BTreeSet::from_iter) {
         *votes.entry(slot).or_insert(0) += 1;
     }
     let mut slots: Vec<Wrapped> = votes.keys().copied().collect();

@@ -74,6 +74,9 @@ fn a_wrong_or_missing_key_is_called_that_and_changes_nothing() {
     {
         lab.run(&format!("gfrfs {command} --key-file key")).fails(1, &["not encrypted"]);
     }
+    lab.run("GFRFS_KEY_FILE=key gfrfs attach again plain/node?").fails(1, &["not encrypted"]);
+    let unasked = "GFRFS_KEY_FILE= setsid -w gfrfs attach again --encrypted plain/node?";
+    lab.run(unasked).fails(1, &["key is missing"]);
 }
 
 #[test]
