@@ -192,7 +192,7 @@ fn advice(status: &Status, command: &str) -> String {
         Some("replace") => "if the node is gone for good; one that returns is taken in by itself",
         Some("remove") => "if the node is gone for good; one that returns is used again",
         Some("export") => "to save what is left, if the nodes are gone for good",
-        Some("job") => "the volume is not whole until its repair has ended",
+        Some("job") => "to let the paused job go on",
         Some("attach") => "if the nodes have moved",
         _ => "to check again, and name the damaged files",
     };

@@ -2,6 +2,7 @@
 
 use indicatif::HumanBytes;
 
+use super::reports::Job;
 use crate::store::NodeState::{Offline, Rebuilding};
 use crate::store::{Health, JobKind, NodeHealth, NodeNumber, Space};
 
@@ -193,8 +194,8 @@ pub fn next(health: &Health, volume: &str, writer: bool, changing: bool) -> Opti
         } else {
             format!("gfrfs replace{waiver} {volume} {number} NEW_NODE")
         })
-    } else if health.jobs.iter().any(|job| job.kind == JobKind::Repair && job.paused) {
-        Some(format!("gfrfs job resume {volume} repair"))
+    } else if let Some(job) = health.jobs.iter().find(|it| it.paused && it.kind != JobKind::Scrub) {
+        Some(format!("gfrfs job resume {volume} {}", Job::from(*job).kind.name()))
     } else if health.lost > 0 || health.undecodable > 0 || damaged_files(health) > 0 {
         Some(format!("gfrfs scrub {volume}"))
     } else {

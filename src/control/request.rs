@@ -20,7 +20,7 @@ use crate::jobs::{self, Live, Unfinished};
 use crate::node::Location;
 use crate::pool::Policy;
 use crate::scheme::Layout;
-use crate::store::NodeNumber;
+use crate::store::{self, NodeNumber};
 
 pub use crate::jobs::{Order, Report};
 
@@ -153,10 +153,10 @@ impl Holder {
         )
     }
 
-    /// Without `report`, it only begins.
-    fn repair(&self, fs: &Fs, report: Option<Report>) -> Result<Answer> {
+    /// Without `report`, it only begins, and resumes only the jobs of its `own` kinds.
+    fn repair(&self, fs: &Fs, own: &[store::JobKind], report: Option<Report>) -> Result<Answer> {
         let Some(report) = report else {
-            jobs::begin_repair(fs)?;
+            jobs::begin_repair(fs, own)?;
             return Ok(list_jobs(fs));
         };
         let is_cancelled = || fs.store().mover().is_rebalance_cancelled();
@@ -178,6 +178,7 @@ impl Holder {
         report: Option<Report>,
     ) -> Result<Answer> {
         let accept_loss = change.accept_loss;
+        let own = if change.policy.is_some() { JobKind::Reshape } else { JobKind::Rebalance };
         let change = change.for_store()?;
         // The first bytes move before `repair` is there to claim them.
         let _claim = fs.store().repair().claim();
@@ -191,13 +192,13 @@ impl Holder {
         }
         fs.store().mover().cancel_rebalance(false);
         drop(alone);
-        self.repair(fs, report)
+        self.repair(fs, &[own.into()], report)
     }
 
     /// Does a request that takes long. Without `report`, it only begins.
     fn work(&self, fs: &Fs, request: Request, report: Option<Report>) -> Result<Answer> {
         match (request, report) {
-            (Request::Repair, report) => self.repair(fs, report),
+            (Request::Repair, report) => self.repair(fs, &jobs::KINDS, report),
             (Request::Scrub, Some(report)) => Ok(Answer::Scrubbed(scrub(fs, report)?)),
             (Request::Scrub, None) => {
                 jobs::begin_scrub(fs)?;
@@ -212,7 +213,7 @@ impl Holder {
                     fs.store().changes().accept_loss();
                 }
                 drop(alone);
-                self.repair(fs, report)
+                self.repair(fs, &[store::JobKind::Repair], report)
             }
             (Request::Reshape { layout, add, remove, dry_run }, report) => {
                 let policy = Some(Policy::fixed(layout));

@@ -192,13 +192,14 @@ impl Fs {
         let journal = self.store.journal();
         if journal.outage().is_none() {
             self.cleaner.drop_dead()?;
+            self.store.data().find_leftovers();
             self.store.repair().claim().report();
+            self.store.repair().end_jobs();
             if self.committer.is_past_checkpoint() || journal.checkpoint_is_due() {
                 self.committer.checkpoint()?;
             }
             journal.record_jobs()?;
             journal.confirm()?;
-            self.store.data().find_leftovers();
             let until = self.store.runtime().now() + LAST_DELETES;
             while self.store.data().delete_unused() && self.store.runtime().now() < until {}
         }

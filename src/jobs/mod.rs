@@ -18,7 +18,7 @@ mod workers;
 pub use change::{Unfinished, begin_change, change, unfinished_change};
 pub use keys::{add_key, remove_key};
 pub use live::Live;
-pub use repair::{begin_repair, repair};
+pub use repair::{KINDS, begin_repair, repair};
 pub use scrub::{Scrubbed, begin_scrub, scrub};
 pub use steer::{Order, Refused, steer};
 pub use worker::Report;

@@ -9,7 +9,7 @@ use crate::store::{JobKind, RepairRecord};
 
 /// How long a command that does not wait looks on, so that its job is under way when it returns.
 const LAUNCH: Duration = Duration::from_secs(10);
-const KINDS: [JobKind; 3] = [JobKind::Repair, JobKind::Rebalance, JobKind::Reshape];
+pub const KINDS: [JobKind; 3] = [JobKind::Repair, JobKind::Rebalance, JobKind::Reshape];
 
 fn tell(fs: &Fs, report: Report) -> Result<()> {
     let jobs = fs.store().jobs().into_iter().filter(|job| KINDS.contains(&job.kind));
@@ -17,15 +17,16 @@ fn tell(fs: &Fs, report: Report) -> Result<()> {
     if report(done, total) { Ok(()) } else { Err(Error::Stopped) }
 }
 
-/// As [`repair`], up to where the long work begins. The workers do the rest.
-pub fn begin_repair(fs: &Fs) -> Result<()> {
+/// As [`repair`], up to where the long work begins, and only the `resumed` jobs lose their pause. The
+/// workers do the rest.
+pub fn begin_repair(fs: &Fs, resumed: &[JobKind]) -> Result<()> {
     let store = fs.store();
     let until = store.runtime().now() + LAUNCH;
     let mut is_short = |_, _| {
         let has_begun = store.repair().has_segments_to_copy() || store.data().is_recoding();
         !has_begun && store.runtime().now() < until
     };
-    match repair(fs, &mut is_short) {
+    match drive(fs, resumed, &mut is_short) {
         Ok(_) | Err(Error::Stopped) => fs.committer().record_jobs(),
         Err(error) => Err(error),
     }
@@ -33,6 +34,10 @@ pub fn begin_repair(fs: &Fs) -> Result<()> {
 
 /// Rebuilds what is missing and finishes any change of membership and any move, as far as the nodes at hand allow.
 pub fn repair(fs: &Fs, report: Report) -> Result<RepairRecord> {
+    drive(fs, &KINDS, report)
+}
+
+fn drive(fs: &Fs, resumed: &[JobKind], report: Report) -> Result<RepairRecord> {
     if fs.is_read_only() {
         return Err(Error::ReadOnly);
     }
@@ -41,7 +46,7 @@ pub fn repair(fs: &Fs, report: Report) -> Result<RepairRecord> {
     let data = store.data();
     let changes = store.changes();
     let claim = store.repair().claim();
-    KINDS.into_iter().for_each(|kind| store.pacer().set_paused(kind, false));
+    resumed.iter().for_each(|&kind| store.pacer().set_paused(kind, false));
     store.prober().probe_all();
     store.mover().hurry();
     let is_changing = || changes.is_under_way() || store.mover().is_moving();
@@ -77,6 +82,7 @@ pub fn repair(fs: &Fs, report: Report) -> Result<RepairRecord> {
         }
     }
     let rebuilt = claim.report();
+    store.repair().end_jobs();
     committer.patiently(|| Upkeep.step(fs))?;
     Ok(rebuilt)
 }

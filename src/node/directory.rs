@@ -42,6 +42,8 @@ struct Lock {
     flock: Flock,
     dir: Arc<File>,
     promised: Option<(WriterId, Arc<Mutex<folders::Known>>)>,
+    /// The last writer to ask for a promise. It may delete even if there was no room to store that.
+    asked_by: Option<WriterId>,
 }
 
 /// The locked directory, for as long as a call lasts.
@@ -369,7 +371,8 @@ impl Node for Directory {
         if file_id(&dir.metadata()?) != flock.directory() {
             return Err(Error::Io("it changed while it was being locked".into()));
         }
-        *self.lock.lock() = Some(Lock { flock, dir: Arc::new(dir), promised: None });
+        *self.lock.lock() =
+            Some(Lock { flock, dir: Arc::new(dir), promised: None, asked_by: None });
         Ok(())
     }
 
@@ -383,6 +386,9 @@ impl Node for Directory {
         let dir = self.locked()?.ok_or(Error::NotLocked)?;
         if !writer.passes(fence_of(&dir)?) {
             return Err(Error::Fenced);
+        }
+        if let Some(lock) = &mut *self.lock.lock() {
+            lock.asked_by = Some(writer);
         }
         self.delete_unfinished(&dir, progress)?;
         let make = |kind: Kind| files::make_folder(&dir, kind.folder().as_ref(), self.owner);
@@ -470,8 +476,11 @@ impl Node for Directory {
     }
 
     fn delete(&self, name: Name) -> Result<()> {
-        let Promise { dir, writer, .. } = self.promised()?;
-        check_fence(&dir, writer)?;
+        let lock = self.lock.lock().as_ref().and_then(|it| Some((it.dir.clone(), it.asked_by?)));
+        let (dir, writer) = lock.ok_or(Error::NotLocked)?;
+        if !writer.passes(fence_of(&dir)?) {
+            return Err(Error::Fenced);
+        }
         folders::paths(name).try_for_each(|path| files::unlink(&dir, &path))?;
         if let Some(ledger) = &*self.ledger.lock() {
             ledger.note_delete();

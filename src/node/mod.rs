@@ -190,7 +190,7 @@ pub trait Node: Send + Sync {
     }
 
     /// Durably fences off every earlier writer, or fails with `Fenced`. It needs the lock, and
-    /// `put`, `append`, `delete` and `pull` need it.
+    /// `put`, `append` and `pull` need it. `delete` also works once it has failed for lack of room.
     fn promise(&self, writer: WriterId, progress: &Progress) -> Result<()>;
 
     /// The objects of one kind, with their lengths, in any order.

@@ -37,7 +37,15 @@ pub fn jobs(
 ) -> Vec<Job> {
     let copying = |kind| {
         let done = record.copied.get(&kind).copied().unwrap_or(0);
-        repair.left(kind, members).map(|left| (done, done.saturating_add(left)))
+        // With no writer, a node that is behind makes no job until one has begun.
+        let has_begun = done > 0 || record.paused.contains(&kind) || summary.is_moving(members);
+        if !members.is_writing() && !has_begun {
+            return None;
+        }
+        // What it has copied is among what the checks have yet to find.
+        repair
+            .left(kind, members)
+            .map(|(left, unknown)| (done, done.max(unknown).saturating_add(left)))
     };
     let amounts = [
         (JobKind::Repair, copying(JobKind::Repair)),

@@ -142,6 +142,29 @@ fn a_cancelled_rebalance_leaves_a_whole_volume_and_a_drain_is_not_cancelled() {
 }
 
 #[test]
+fn a_pause_and_the_progress_end_with_their_job() {
+    let lab = Lab::new();
+    let volume = Volume::mounted(&lab, "").filled(2);
+    volume.umount();
+    lab.sh("rm vol/node1/segments/*; gfrfs job pause vol repair; gfrfs scrub vol");
+    lab.sh("gfrfs set vol job_rate=1; rm vol/node2/segments/*");
+    volume.mount();
+    assert_eq!((&job(&lab, "repair")["state"], done(&lab, "repair")), (&json!("running"), 0));
+    let_it_finish(&volume);
+}
+
+#[test]
+fn files_that_are_put_back_on_the_nodes_count_again() {
+    let lab = Lab::new();
+    let volume = Volume::mounted(&lab, "").filled(2);
+    lab.sh("for n in 1 2 3; do mkdir kept$n; mv vol/node$n/segments/* kept$n; done");
+    volume.wait_for("they are missed", |status| status["state"] == "unreadable");
+    lab.sh("for n in 1 2 3; do mv kept$n/* vol/node$n/segments; done; gfrfs scrub vol");
+    volume.wait_healthy();
+    volume.assert_files();
+}
+
+#[test]
 fn status_names_each_damaged_file_once_with_no_scrub() {
     let lab = Lab::new();
     let volume = Volume::mounted(&lab, "-n 2 -k 1 -d 1");

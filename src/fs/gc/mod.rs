@@ -10,6 +10,7 @@ mod owner;
 mod rest;
 mod rewrite;
 mod usage;
+mod weights;
 
 #[cfg(test)]
 pub use choice::Effort;

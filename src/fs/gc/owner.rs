@@ -10,6 +10,7 @@ use super::choice::{Effort, choose};
 use super::rest::{LEAST_REST, rest};
 use super::rewrite::Rewriter;
 use super::usage::{Survey, Usage};
+use super::weights::Weights;
 use crate::fs::commit::{Committer, Swap};
 use crate::fs::error::{Error, Result};
 use crate::fs::state::Shared;
@@ -18,8 +19,6 @@ use crate::store::{Cleanable, Data, JobKind, Journal, Pacer};
 
 /// The most dead segments that leave the table while the state is locked once.
 const DROPS: usize = 512;
-/// The most segments whose index is read to weigh what is alive in them.
-const MOST_WEIGHTS: usize = 16_384;
 /// How long one step goes on rewriting.
 const STEP: Duration = Duration::from_secs(2);
 
@@ -57,8 +56,7 @@ struct Pass {
     exhausted: bool,
     /// Segments whose live data could not be read, and how much that was. With less, it may work.
     stuck: HashMap<ObjectId, u64>,
-    /// Of compressed segments that are partly dead: the live data, and the stored bytes of that.
-    weights: HashMap<ObjectId, (u64, u64)>,
+    weights: Weights,
     /// How many segments had lost blocks.
     lost: usize,
 }
@@ -146,46 +144,13 @@ impl Cleaner {
         }
     }
 
-    /// Turns the survey's lengths into stored bytes. An index is read again only when more has died,
-    /// and where there are too many, an even share stands in.
-    fn weigh(
-        &self,
-        survey: &mut Survey,
-        weights: &mut HashMap<ObjectId, (u64, u64)>,
-    ) -> Result<()> {
-        let known = std::mem::take(weights);
-        let mut unknown = Vec::new();
-        let table = survey.table().clone();
-        for (at, (info, segment)) in table.segments().zip(&mut survey.segments).enumerate() {
-            let info = info?;
-            let plain = segment.live;
-            segment.len = info.stored_len();
-            segment.live = (u128::from(plain) * u128::from(segment.len))
-                .div_ceil(info.len.max(1).into()) as u64;
-            if let Some(&(_, weight)) = known.get(&info.id).filter(|(live, _)| *live == plain) {
-                segment.live = weight;
-                weights.insert(info.id, (plain, weight));
-            } else if info.is_compressed() && (1..info.len).contains(&plain) {
-                unknown.push(at);
-            }
-        }
-        unknown.truncate(MOST_WEIGHTS.saturating_sub(weights.len()));
-        for (usage, &at) in survey.spell_out(&unknown)?.iter().zip(&unknown) {
-            if let Some(weight) = usage.live_stored(&self.data) {
-                survey.segments[at].live = weight;
-                weights.insert(usage.segment.id, (usage.live_bytes, weight));
-            }
-        }
-        Ok(())
-    }
-
     /// The stored bytes that files and snapshots hold. What is in no segment yet counts in full.
     pub fn live_stored_bytes(&self) -> Result<u64> {
         let tree = self.state.lock().tree().clone();
         let mut survey = Survey::take(tree)?;
         let sum = |survey: &Survey| survey.segments.iter().map(|it| it.live).sum::<u64>();
         let waiting = survey.live_bytes().saturating_sub(sum(&survey));
-        self.weigh(&mut survey, &mut HashMap::new())?;
+        Weights::default().weigh(&mut survey, &self.data)?;
         Ok(sum(&survey) + waiting)
     }
 
@@ -214,7 +179,7 @@ impl Cleaner {
             segment.stuck = stuck.get(&info.id) == Some(&segment.live);
             pass.stuck.extend(segment.stuck.then_some((info.id, segment.live)));
         }
-        self.weigh(&mut survey, &mut pass.weights)?;
+        pass.weights.weigh(&mut survey, &self.data)?;
         Ok(survey)
     }
 

@@ -17,7 +17,7 @@ use super::bench::SIX;
 use super::policies::fixed;
 use super::setting;
 use super::world::{World, disk_at};
-use crate::fs::{Fs, NewFile, Stamp};
+use crate::fs::{Effort, Fs, NewFile, Stamp};
 use crate::jobs::{self, Live};
 use crate::node::{Kind, Name, Node};
 use crate::store::{JobKind, Options, Settings, Setup, Threads};
@@ -229,17 +229,12 @@ impl Large {
     fn clean(&self, fs: &Fs) {
         let count = || fs.tree().table.segments().count() as u64;
         let apart = self.files() / SAMPLES as u64;
-        let doomed = self.files() / 6 * 5..self.files();
-        doomed
-            .filter(|number| number % 1000 != 0 && number % apart != 1)
-            .for_each(|it| delete(fs, it));
+        let is_doomed = |number: &u64| number % 1000 != 0 && number % apart != 1;
         self.beside(fs, "cleaning", || {
-            let patience = Instant::now() + Duration::from_secs(600);
-            while count() > self.segments / 6 * 5 + self.segments / 50 {
-                assert!(Instant::now() < patience, "dead segments stay");
-                thread::sleep(self.watch / 4);
-            }
+            (self.files() / 6 * 5..self.files()).filter(is_doomed).for_each(|it| delete(fs, it));
+            while fs.cleaner().clean(Effort::Usual).unwrap() {}
         });
+        assert!(count() <= self.segments / 6 * 5 + self.segments / 50, "dead segments stay");
     }
 
     /// Starts a job, and reports how many segments a second it gets through.
@@ -264,6 +259,7 @@ impl Large {
         self.beside(&fs, "starting", || thread::sleep(self.watch));
         self.delete_slowly(&fs);
         jobs::begin_scrub(&fs).unwrap();
+        while !fs.store().prober().await_listings() {}
         self.watch_job(&fs, JobKind::Scrub, "scrub");
         fs.store().scrubber().cancel();
         self.clean(&fs);

@@ -1,6 +1,7 @@
 //! The data that no node could give when it was last tried. Pure.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use crate::node::ObjectId;
 use crate::store::format::Loss;
@@ -35,6 +36,13 @@ impl Losses {
             self.unrecorded.insert(segment);
         }
         self.known.extend(now.map(|loss| (segment, loss)));
+    }
+
+    pub fn add(&mut self, segment: ObjectId, range: Range<u64>) {
+        let none = Loss { segment, ranges: Vec::new(), forged: false };
+        let mut loss = self.known.get(&segment).cloned().unwrap_or(none);
+        loss.ranges.push(range);
+        self.set(loss);
     }
 
     /// Takes in what a journal says.

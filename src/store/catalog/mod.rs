@@ -35,4 +35,4 @@ pub use owner::Catalog;
 pub use pins::{Pin, SetPin};
 pub use queue::Running;
 pub use summary::Summary;
-pub use unused::delete_unused;
+pub use unused::{delete_unused, make_room};

@@ -2,6 +2,7 @@
 //! generation is done while the members are held.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -14,7 +15,7 @@ use super::listing::Listing;
 use super::object::Object;
 use super::pins::{Pin, SetPin};
 use super::queue::Running;
-use super::state::{BATCH, Deletion, State};
+use super::state::{Deletion, State};
 use super::summary::Summary;
 use crate::node::{self, Kind, Name, NodeId, ObjectId};
 use crate::store::cluster::{Cluster, Fall, MemberSet, Members, Replica, Target};
@@ -25,6 +26,8 @@ use crate::store::setup::Notes;
 
 /// How long repairs leave a node alone after one of its objects has vanished, so as not to race an `rm -rf`.
 const CALM: Duration = Duration::from_secs(2);
+/// Every node's check takes the lock in turn, and each read and write waits behind them all.
+const LISTED_AT_ONCE: usize = 64;
 
 pub struct Catalog {
     cluster: Arc<Cluster>,
@@ -265,7 +268,7 @@ impl Catalog {
         for (at, member) in members.iter().filter(|&(at, _)| gone.contains(at)) {
             let turn = before.as_ref().map(|set| set.turn(member.number())).unwrap_or_default();
             let has = |holding: &Holding| holding.set == set && holding.possible().contains(at);
-            for name in index.names(|holding| has(holding) && member.is_writable()) {
+            for name in index.names(|holding| has(holding) && member.is_readable()) {
                 leftovers.add(member, turn.file(name), index, members);
             }
             for name in index.names(|holding| has(holding) && holding.damaged.contains(at)) {
@@ -391,7 +394,7 @@ impl Catalog {
     pub fn note_page(&self, target: &Target, cursor: &Cursor, listing: &Listing) {
         let writer = self.cluster.writer();
         let mut faults = 0;
-        for files in listing.files.chunks(BATCH) {
+        for files in listing.files.chunks(LISTED_AT_ONCE) {
             self.in_check((target, cursor), |state, members, _| {
                 for &file in files {
                     faults += usize::from(state.note_listed(target, file, members, writer));
@@ -524,6 +527,11 @@ impl Catalog {
         self.state.write().losses.set(loss);
     }
 
+    /// Notes a range that a user could not read, until a repair or a scrub knows better.
+    pub fn add_loss(&self, segment: ObjectId, range: Range<u64>) {
+        self.state.write().losses.add(segment, range);
+    }
+
     /// The losses that no node has made good since, in order of segment.
     pub fn losses(&self) -> Vec<Loss> {
         let members = self.cluster.members();
@@ -647,6 +655,11 @@ impl Catalog {
         let State { index, queue, pins, .. } = &mut *self.state.write();
         let name = queue.next(index, members, (newcomers, held), running)?;
         index.object(name).map(|object| pins.pin(object))
+    }
+
+    pub(super) fn take_leftovers(&self, target: &Target) -> Vec<Name> {
+        let members = self.cluster.members();
+        self.state.write().take_leftovers(target, &members)
     }
 
     pub(super) fn take_deletions(&self) -> Vec<Deletion> {

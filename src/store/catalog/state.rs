@@ -19,8 +19,8 @@ use crate::store::cluster::{MemberSet, Members, Replica, Target};
 use crate::store::format::{Coverage, SetId, Turn};
 use crate::store::placement::Sizes;
 
-/// The most objects that are handled while the lock is held once.
-pub const BATCH: usize = 2048;
+/// The most objects that are deleted at once.
+const BATCH: usize = 2048;
 
 #[derive(Default)]
 pub struct State {
@@ -71,11 +71,15 @@ impl State {
         }
     }
 
-    /// A routine check can only miss what was there before it began.
+    /// A routine check can only miss what was there before it began. It looks for a copy that was
+    /// missing only where no repair could make one.
     pub fn begin_check(&mut self, member: usize, reason: Reason, members: &Members) -> Cursor {
         self.index.update_all(|holding| {
             if reason == Reason::Routine {
-                holding.unlisted.set(member, holding.possible().contains(member));
+                let is_needed = holding.is_stored()
+                    && !members.decodes(holding.set, holding.intact() & members.readable())
+                    && members.keepers(holding.set).contains(member);
+                holding.unlisted.set(member, is_needed || holding.possible().contains(member));
             } else {
                 holding.unlisted.set(member, members.holders(holding.set).contains(member));
                 holding.verified.set(member, false);
@@ -109,6 +113,7 @@ impl State {
         let is_known = self.damage.contains((target.id, name));
         self.index.update(name, |holding| {
             holding.unlisted.set(at, false);
+            holding.lost &= holding.have.contains(at);
             if misshapen || is_known || !holding.have.contains(at) {
                 holding.set_copy(at, true, misshapen || is_known);
             }
@@ -159,30 +164,30 @@ impl State {
         coverage.collect()
     }
 
+    /// A batch of the files that `target` can do without.
+    pub fn take_leftovers(&mut self, target: &Target, members: &Members) -> Vec<Name> {
+        // Without a majority, what looks unused may belong to writes that we cannot see.
+        // Its nodes need not all have the journal yet: half are enough for every mount to find it.
+        let sure = members.is_majority(members.writable())
+            && members.is_half(members.voting())
+            && members.journal_is_open();
+        let most = if sure { BATCH } else { 0 };
+        self.leftovers.take((target, most), (&self.index, &self.pins), members)
+    }
+
     /// Takes out retired objects that no pin holds, and says what each writable node is to delete.
     pub fn take_deletions(&mut self, members: &Members) -> Vec<Deletion> {
         let unpinned = self.index.names(Holding::is_retired).filter(|&name| !self.pins.holds(name));
         let dropped: Vec<Name> = unpinned.take(BATCH).collect();
         let dropped: Vec<(Name, Holding)> =
             dropped.into_iter().filter_map(|name| Some((name, self.index.remove(name)?))).collect();
-        // Without a majority, what looks unused may belong to writes that we cannot see.
-        // Its nodes need not all have the journal yet: half are enough for every mount to find it.
-        let sure = members.is_majority(members.writable())
-            && members.is_half(members.voting())
-            && members.journal_is_open();
         let mut deletions = Vec::new();
         for target in members.targets(members.writable()) {
             let held = dropped.iter().filter(|(_, it)| it.possible().contains(target.index));
             let files = held.map(|&(name, it)| members.file(it.set, target.index, name));
             let mut names: Vec<Name> = files.flatten().collect();
-            if sure {
-                // Even before it has the journal, for which they may leave no room.
-                names.extend(self.leftovers.take(
-                    (&target, BATCH),
-                    (&self.index, &self.pins),
-                    members,
-                ));
-            }
+            // Even before it has the journal, for which they may leave no room.
+            names.extend(self.take_leftovers(&target, members));
             let journal =
                 members.settled_journal().filter(|_| members.voting().contains(target.index));
             let journals_before =

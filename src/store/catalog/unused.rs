@@ -3,8 +3,8 @@
 
 use super::owner::Catalog;
 use super::state::Deletion;
-use crate::node::{Kind, Name};
-use crate::store::cluster::Cluster;
+use crate::node::{self, Kind, Name};
+use crate::store::cluster::{Cluster, Target};
 
 /// Deletes a batch of retired objects, leftovers and old journals. Says whether there were any.
 pub fn delete_unused(cluster: &Cluster, catalog: &Catalog) -> bool {
@@ -29,4 +29,12 @@ pub fn delete_unused(cluster: &Cluster, catalog: &Catalog) -> bool {
     }
     cluster.finish_writes(calls);
     true
+}
+
+/// Deletes leftovers on a node that has no room even for a promise, which they may be the cause of.
+pub fn make_room(cluster: &Cluster, catalog: &Catalog, target: &Target) -> node::Result<()> {
+    let names = catalog.take_leftovers(target);
+    cluster.call(target, move |node, progress| {
+        names.into_iter().try_for_each(|name| node.delete(name).map(|()| progress.tick()))
+    })
 }

@@ -176,6 +176,10 @@ impl Data {
         while result.is_err() && self.prober.await_return(self.catalog.holding(object).set, until) {
             result = self.read(object, offset, out, reach);
         }
+        if result.is_err() {
+            self.catalog
+                .add_loss(object.info().id, offset..offset.saturating_add(out.len() as u64));
+        }
         result
     }
 

@@ -183,6 +183,11 @@ impl Admission<'_> {
             node.create(identity)?;
             node.promise(writer, progress)
         });
+        if promised == Err(node::Error::NoSpace)
+            && let Err(error) = catalog::make_room(cluster, self.catalog, target)
+        {
+            log::debug!("no room can be made on node {}: {error}", target.number);
+        }
         promised.map_err(resting)?;
         // An emptied node would promise anything. It must not help a deposed writer to a quorum,
         // so the other nodes have to show first that we are still the writer.

@@ -161,8 +161,10 @@ impl Prober {
         let now = self.now();
         let small = self.catalog.is_small();
         let is_vanishing = self.catalog.vanishing(&self.cluster.members()).contains(target.index);
+        let is_deleting = self.catalog.awaits_deletes(&self.cluster.members());
         let is_checking = self.catalog.check_cursor(target).is_some();
         let is_due = self.with_schedule(target, |schedule| {
+            schedule.note_use(target.link.written(), is_deleting, now);
             if is_vanishing {
                 schedule.suspect();
             }
@@ -235,16 +237,12 @@ impl Prober {
     /// Takes in the rest of a member's check, or on a large volume a slice of it.
     fn continue_check(&self, target: &Target) {
         let began = self.now();
-        let is_first = self.checking(Reason::Opened).contains(target.index);
         let mut pages = 0;
         continue_check(&self.cluster, &self.catalog, target, || {
             pages += 1;
             self.catalog.is_small() || pages <= SLICE_PAGES && self.now() < began + SLICE
         });
         self.with_schedule(target, |schedule| schedule.note_listing(began, self.now()));
-        if is_first && self.catalog.check_cursor(target).is_none() {
-            self.catalog.retry_lost();
-        }
     }
 
     fn checking(&self, least: Reason) -> MemberSet {

@@ -15,7 +15,7 @@ const QUICK: Duration = Duration::from_millis(200);
 /// A node rests from listing for this many times as long as that took. On a large volume that is the
 /// longer one, unless a file has been missed there.
 const REST: u32 = 100;
-const LONG_REST: u32 = 2000;
+const LONG_REST: u32 = 1000;
 const SUSPECT_REST: u32 = 5;
 
 /// One member's timers. They start afresh whenever it falls or moves.
@@ -35,6 +35,9 @@ pub struct Schedule {
     spotted_stamp: Option<u64>,
     spotted_at: Duration,
     is_suspect: bool,
+    /// What had been written to it, and its stamp, at the last probe; and when we last changed it.
+    last_seen: Option<(u64, Option<u64>)>,
+    used_at: Duration,
 }
 
 impl Schedule {
@@ -78,6 +81,15 @@ impl Schedule {
     /// Notes that a file has been missed.
     pub fn suspect(&mut self) {
         self.is_suspect = true;
+    }
+
+    /// Folders that change while we leave them alone are suspect too.
+    pub fn note_use(&mut self, written: u64, is_deleting: bool, now: Duration) {
+        let (written_then, stamp) = self.last_seen.replace((written, self.stamp)).unzip();
+        if is_deleting || written_then != Some(written) {
+            self.used_at = now;
+        }
+        self.is_suspect |= stamp != Some(self.stamp) && now >= self.used_at + AFTER_CHANGE;
     }
 
     /// Whether the folders may have changed since they had `stamp`, and how long to rest in any case.
@@ -134,10 +146,22 @@ mod tests {
         schedule.note_listing(seconds(0), seconds(4));
         schedule.note_listing(seconds(4), seconds(10));
         let due = |schedule: &Schedule| {
-            [59, 60, 20_009, 20_010].map(|at| schedule.listing_is_due(seconds(at), true, false))
+            [59, 60, 10_009, 10_010].map(|at| schedule.listing_is_due(seconds(at), true, false))
         };
         assert_eq!(due(&schedule), [false, false, false, true]);
         schedule.suspect();
         assert_eq!(due(&schedule), [false, true, true, true]);
+    }
+
+    #[test]
+    fn a_change_is_suspect_only_while_the_node_is_left_alone() {
+        let mut schedule = Schedule::default();
+        let steps = [(0, 1, 0), (10, 2, 9), (11, 3, 9), (20, 3, 9), (21, 4, 9)];
+        let suspect = steps.map(|(time, stamp, written)| {
+            schedule.note_stamp(Some(stamp));
+            schedule.note_use(written, false, Duration::from_secs(time));
+            schedule.is_suspect
+        });
+        assert_eq!(suspect, [false, false, false, false, true]);
     }
 }

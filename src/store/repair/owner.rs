@@ -18,7 +18,7 @@ use crate::store::pacing::Pacer;
 
 /// How often lost objects are tried again, in case the errors that lost them have passed.
 const RETRY_LOST: Duration = Duration::from_secs(300);
-/// A job has ended once it has had nothing to copy for this long. Moves come in rounds.
+/// Moves come in rounds, so a rebalance has ended only once it has had nothing to copy for this long.
 const ENDED_AFTER: Duration = Duration::from_secs(2);
 
 pub struct Repair {
@@ -194,11 +194,12 @@ impl Repair {
         !self.has_work(&self.state.lock())
     }
 
-    /// The bytes that a repair or a rebalance is known to have left. `None` if there is no such job.
-    pub fn left(&self, kind: JobKind, members: &Members) -> Option<u64> {
-        let writable = members.writable();
+    /// The bytes that a repair or a rebalance is known to have left, and those that a check may yet
+    /// find. `None` if there is no such job.
+    pub fn left(&self, kind: JobKind, members: &Members) -> Option<(u64, u64)> {
+        let in_use = members.in_use();
         let lacking = |holding: &Holding| {
-            let able = members.holders(holding.set) & writable | members.receivers(holding.set);
+            let able = members.holders(holding.set) & in_use | members.receivers(holding.set);
             let lacking = if holding.is_stored() && !holding.lost {
                 able - holding.intact()
             } else {
@@ -213,7 +214,10 @@ impl Repair {
                 && self.catalog.summary(members).is_moving(members)
         };
         let exists = self.catalog.count(|holding| !lacking(holding).is_empty()) > 0 || has_moves();
-        exists.then(|| self.catalog.node_bytes(|it| (lacking(it) - (it.unlisted - it.have)).len()))
+        exists.then(|| {
+            let known = self.catalog.node_bytes(|it| (lacking(it) - (it.unlisted - it.have)).len());
+            (known, self.catalog.node_bytes(|it| (lacking(it) & (it.unlisted - it.have)).len()))
+        })
     }
 
     /// Whether any segment is waiting to be copied.
@@ -222,8 +226,13 @@ impl Repair {
         self.catalog.count(|it| !it.is_pack() && !it.wanted_by(&members).is_empty()) > 0
     }
 
-    /// Forgets the progress and the pause of each job that is over.
-    fn end_jobs(&self, state: &mut State, now: Duration) {
+    /// Forgets the progress and the pause of each job that has nothing left.
+    pub fn end_jobs(&self) {
+        self.end_idle_jobs(&mut self.state.lock(), Duration::ZERO);
+    }
+
+    fn end_idle_jobs(&self, state: &mut State, between_rounds: Duration) {
+        let now = self.cluster.io().now();
         let jobs = self.journal.jobs();
         let members = self.cluster.members();
         let is_known = self.catalog.checking(&members, Reason::Opened).is_empty();
@@ -236,7 +245,7 @@ impl Repair {
             let seen_at = state.seen_at.entry(kind).or_insert(now);
             if !is_on_record || !is_known || has_work() {
                 *seen_at = now;
-            } else if *seen_at + ENDED_AFTER <= now {
+            } else if kind != JobKind::Rebalance || *seen_at + between_rounds <= now {
                 self.pacer.end(kind);
             }
         }
@@ -269,7 +278,7 @@ impl Repair {
         let mut state = self.state.lock();
         let now = self.cluster.io().now();
         self.close_if_finished(&mut state);
-        self.end_jobs(&mut state, now);
+        self.end_idle_jobs(&mut state, ENDED_AFTER);
         if self.catalog.count(|holding| holding.lost) == 0 {
             state.retry_lost_at = now + RETRY_LOST;
         } else if state.retry_lost_at <= now {

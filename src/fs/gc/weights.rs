@@ -1,0 +1,46 @@
+//! How many stored bytes are alive in compressed segments, which takes their indexes to say.
+
+use std::collections::HashMap;
+
+use super::usage::Survey;
+use crate::node::ObjectId;
+use crate::store::Data;
+use crate::tree::Malformed;
+
+/// Beyond this many segments, an even share stands in for the index.
+const MOST: usize = 16_384;
+
+/// Of compressed segments that are partly dead: the live data, and the stored bytes of that.
+#[derive(Default)]
+pub struct Weights(HashMap<ObjectId, (u64, u64)>);
+
+impl Weights {
+    /// Turns the survey's lengths into stored bytes. An index is read again only when more has died.
+    pub fn weigh(&mut self, survey: &mut Survey, data: &Data) -> Result<(), Malformed> {
+        let known = std::mem::take(&mut self.0);
+        let mut unknown = Vec::new();
+        let table = survey.table().clone();
+        for (at, (info, segment)) in table.segments().zip(&mut survey.segments).enumerate() {
+            let info = info?;
+            let plain = segment.live;
+            segment.len = info.stored_len();
+            let share =
+                (u128::from(plain) * u128::from(segment.len)).div_ceil(info.len.max(1).into());
+            segment.live = share as u64;
+            if let Some(&(_, weight)) = known.get(&info.id).filter(|(live, _)| *live == plain) {
+                segment.live = weight;
+                self.0.insert(info.id, (plain, weight));
+            } else if info.is_compressed() && (1..info.len).contains(&plain) {
+                unknown.push(at);
+            }
+        }
+        unknown.truncate(MOST.saturating_sub(self.0.len()));
+        for (usage, &at) in survey.spell_out(&unknown)?.iter().zip(&unknown) {
+            if let Some(weight) = usage.live_stored(data) {
+                survey.segments[at].live = weight;
+                self.0.insert(usage.segment.id, (usage.live_bytes, weight));
+            }
+        }
+        Ok(())
+    }
+}
