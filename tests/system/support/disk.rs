@@ -5,6 +5,7 @@
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::path::PathBuf;
+use std::time::SystemTime;
 
 use super::{Lab, Outcome, quoted, wait_until};
 
@@ -69,8 +70,14 @@ impl Disk<'_> {
         // Not every kernel's btrfs has that call. So the device loses all but its first sector, and
         // btrfs gives up at its next commit.
         let device = File::open(self.sh(r#"findmnt -no SOURCE -M "$disk""#)).unwrap();
+        // Opening it later could need the device.
+        let root = File::open(self.path()).unwrap();
         limit_size(&device, 512);
-        self.sh(r#"touch "$disk" || true; sync -f "$disk" || true; ! touch "$disk""#);
+        wait_until("btrfs has given up", || {
+            // The commit fails, or does nothing once btrfs is read-only.
+            let _commit = rustix::fs::syncfs(&root);
+            root.set_modified(SystemTime::now()).is_err()
+        });
     }
 
     /// Writes to it hang, unkillably, until it is thawed.
