@@ -229,7 +229,7 @@ impl Large {
     fn clean(&self, fs: &Fs) {
         let count = || fs.tree().table.segments().count() as u64;
         let apart = self.files() / SAMPLES as u64;
-        let is_doomed = |number: &u64| number % 1000 != 0 && number % apart != 1;
+        let is_doomed = |number: &u64| !number.is_multiple_of(1000) && number % apart != 1;
         self.beside(fs, "cleaning", || {
             (self.files() / 6 * 5..self.files()).filter(is_doomed).for_each(|it| delete(fs, it));
             while fs.cleaner().clean(Effort::Usual).unwrap() {}
