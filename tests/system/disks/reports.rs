@@ -53,7 +53,8 @@ fn status_names_the_disk_that_others_have_filled() {
     lab.run("cat /dev/zero >disk2/junk").exits(1);
     lab.run("gfrfs status vol").prints("the volume is full").prints("node 2");
     lab.sh("rm disk2/junk");
-    assert_eq!(volume.status()["warnings"].as_array().unwrap().len(), 0);
+    // A write may have met the full disk, and the node is then let in again at its next probe.
+    assert_eq!(volume.wait_healthy()["warnings"].as_array().unwrap().len(), 0);
 }
 
 #[test]
