@@ -24,7 +24,9 @@ from common import (
     write_big,
     write_small,
 )
-from workloads import OVERHEAD
+
+# The default code stores 24 packets for 11 of data.
+OVERHEAD = 24 / 11
 
 FILE_BYTES = 100
 

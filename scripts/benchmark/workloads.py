@@ -10,6 +10,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -36,22 +37,33 @@ PEERS = {
     "ext4": "raw",
     "bindfs": "bindfs",
     "mergerfs": "mergerfs",
+    "btrfs": "btrfs",
     "Gluster": "gluster",
 }
 TARGETS = [*PEERS, "gfrfs", "msr", "HTTP"]
-# The default code stores 24 packets for 11 of data.
-OVERHEAD = 24 / 11
-# For each workload: the peers whose best is the yardstick, and the ratio to reach.
+READERS = 8
+# For each workload: the peer that is the yardstick, and the ratio to reach.
 GOALS = {
-    "write, MiB/s": (["ext4"], 0.8),
-    "read, MiB/s": (["bindfs", "mergerfs"], 1.0),
-    "4 KiB reads/s": (["bindfs"], 0.8),
-    "4 KiB writes/s": (["bindfs"], 2.0),
-    "write+fsync/s": (["Gluster"], 4.0),
-    "cp -a, files/s": (["bindfs"], 2.0),
-    "ls -lR, files/s": (["bindfs"], 2.0),
-    "diff -r, files/s": (["bindfs"], 1.2),
-    "rm -r, files/s": (["bindfs"], 1.5),
+    "write, MiB/s": ("btrfs", 0.95),
+    "read, MiB/s": ("bindfs", 1.3),
+    "read, 8 streams, MiB/s": ("bindfs", 1.0),
+    "4 KiB reads/s": ("bindfs", 0.85),
+    "4 KiB reads/s, 8 threads": ("bindfs", 0.9),
+    "4 KiB appends/s": ("bindfs", 1.5),
+    "4 KiB writes/s": ("bindfs", 1.5),
+    "write+fsync/s": ("btrfs", 2.0),
+    "cp -a, files/s": ("bindfs", 1.6),
+    "ls -lR, files/s": ("bindfs", 2.5),
+    "diff -r, files/s": ("bindfs", 2.5),
+    "rm -r, files/s": ("bindfs", 3.5),
+}
+# The other kinds of volume: each with its yardstick, and the ratio to reach.
+OTHER_GOALS = {
+    "write, MiB/s": ("msr", "btrfs", 1.2),
+    "read, MiB/s": ("HTTP", "gfrfs", 0.7),
+    "read, 8 streams, MiB/s": ("HTTP", "gfrfs", 0.7),
+    "4 KiB reads/s": ("HTTP", "gfrfs", 0.5),
+    "4 KiB reads/s, 8 threads": ("HTTP", "gfrfs", 0.5),
 }
 
 
@@ -64,8 +76,15 @@ def source_tree(root: Path, files: int) -> None:
         path.write_bytes(rng.randbytes(min(int(rng.lognormvariate(8.3, 1.2)), MIB)))
 
 
+def together(work: Callable[[int], object]) -> float:
+    """The seconds that all readers take, each on a thread of its own."""
+    with ThreadPoolExecutor(READERS) as threads:
+        return timed(lambda: list(threads.map(work, range(READERS))))
+
+
 def measure(plan: Plan, root: Path, tree: Path, ours: Volume | None) -> Figures:
     big, copy, page = root / "big", root / "tree", NOISE[:4096]
+    parts = [root / f"part{index}" for index in range(READERS)]
     rng = random.Random(2)
 
     def cold() -> None:
@@ -81,6 +100,18 @@ def measure(plan: Plan, root: Path, tree: Path, ours: Volume | None) -> Figures:
         os.fsync(fd)
         os.close(fd)
         return count / (time.perf_counter() - start)
+
+    def read_at_random(_: int) -> None:
+        fd = os.open(big, os.O_RDONLY)
+        for _ in range(1000):
+            os.pread(fd, 4096, rng.randrange(plan.mib * 256) * 4096)
+        os.close(fd)
+
+    def append(count: int) -> None:
+        with open(root / "log", "ab", buffering=0) as log:
+            for _ in range(count):
+                log.write(page)
+            os.fsync(log.fileno())
 
     def commit(fd: int, offset: int) -> None:
         os.pwrite(fd, page, offset)
@@ -99,6 +130,14 @@ def measure(plan: Plan, root: Path, tree: Path, ours: Volume | None) -> Figures:
     result["read, MiB/s"] = plan.mib / timed(lambda: read_big(big))
     cold()
     result["4 KiB reads/s"] = scatter(2000, lambda fd, at: os.pread(fd, 4096, at))
+    cold()
+    result["4 KiB reads/s, 8 threads"] = READERS * 1000 / together(read_at_random)
+    for part in parts:
+        write_big(part, plan.mib // READERS)
+    cold()
+    seconds = together(lambda index: read_big(parts[index]))
+    result["read, 8 streams, MiB/s"] = plan.mib / seconds
+    result["4 KiB appends/s"] = 20_000 / timed(lambda: append(20_000))
     result["4 KiB writes/s"] = scatter(2000, lambda fd, at: os.pwrite(fd, page, at))
     result["write+fsync/s"] = scatter(200, commit)
     result["cp -a, files/s"] = plan.files / timed(copy_in)
@@ -109,30 +148,22 @@ def measure(plan: Plan, root: Path, tree: Path, ours: Volume | None) -> Figures:
         lambda: shell("diff", "-r", tree, copy)
     )
     result["rm -r, files/s"] = plan.files / timed(delete)
-    big.unlink()
+    for path in [big, root / "log", *parts]:
+        path.unlink()
     # So that no target's cleaning up is charged to the next.
     cold()
     return result
 
 
 def ratios(figures: dict[str, Figures], workload: str) -> list[str]:
-    def against(name: str, peers: list[str], goal: float, handicap: float = 1) -> str:
-        if any(target not in figures for target in [name, *peers]):
+    def against(name: str, peer: str, goal: float) -> str:
+        if name not in figures or peer not in figures:
             return ""
-        best = max(figures[peer][workload] for peer in peers) / handicap
-        return verdict(figures[name][workload] / best, goal)
+        ratio = figures[name][workload] / figures[peer][workload]
+        return f"{name} to {peer}: {verdict(ratio, goal)}"
 
-    (peers, goal), writing, reading = (
-        GOALS[workload],
-        "write, " in workload,
-        "read, " in workload,
-    )
-    return [
-        " or ".join(peers) + (" / 2.18" if writing else ""),
-        against("gfrfs", peers, goal, OVERHEAD if writing else 1),
-        against("HTTP", ["Gluster"], 2.5 if reading else 1.5),
-        against("msr", ["gfrfs"], 1) if writing or reading else "",
-    ]
+    other = OTHER_GOALS.get(workload)
+    return [against("gfrfs", *GOALS[workload]), against(*other) if other else ""]
 
 
 def run(plan: Plan) -> None:
@@ -161,13 +192,7 @@ def run(plan: Plan) -> None:
             [key, *(f"{each[key]:,.0f}" for each in figures.values())] for key in GOALS
         )
         table("Workloads", ["workload", *figures], rows)
-        header = [
-            "workload",
-            "yardstick",
-            "gfrfs to yardstick",
-            "HTTP to Gluster",
-            "msr to gfrfs",
-        ]
+        header = ["workload", "directories", "other volumes"]
         table("Ratios", header, ([key, *ratios(figures, key)] for key in GOALS))
         if "Gluster" in plan.targets:
             write_big(place / "gluster" / "big", 256)
