@@ -9,6 +9,7 @@ mod init;
 mod job;
 mod key;
 mod layout;
+mod limits;
 mod logging;
 mod mount;
 mod moving;

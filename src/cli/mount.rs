@@ -182,6 +182,7 @@ pub(super) fn start(args: Args, options: Options) -> Result<ExitCode> {
         Some(Role::Daemon(ready)) => Some(ready),
         None => None,
     };
+    super::limits::raise_open_file_limit();
     let monitoring = Monitoring::prepare(options.metrics, program)?;
     let mut volume = open_or_create(&args, &mountpoint, keyring)?;
     volume.takeover = options.takeover;

@@ -6,11 +6,11 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Context;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
+use super::limits::raise_open_file_limit;
 use crate::control::notify;
 use crate::node::{Access, Location, Server, ServerOptions};
 
@@ -51,11 +51,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
             args.dir
         );
     }
-    // The usual soft limit on open files is below the limit on connections.
-    let limit = getrlimit(Resource::Nofile);
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
-        log::warn!("cannot raise the limit on open files: {error}");
-    }
+    raise_open_file_limit();
     let mut signals = Signals::new([SIGTERM, SIGINT]).context("cannot handle signals")?;
     let scheme = if args.tls_cert.is_some() { "https" } else { "http" };
     let server = Server::start(ServerOptions {

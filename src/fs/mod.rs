@@ -21,8 +21,8 @@ pub use error::{Error, Result};
 #[cfg(test)]
 pub use gc::Effort;
 pub use ops::{
-    Allocate, Changes, Listed, MAX_NAME, Naming, NewFile, RenameRule, SetTime, SnapshotInfo, Stamp,
-    XattrRule,
+    Allocate, Changes, Listed, MAX_NAME, Naming, NewFile, Read, RenameRule, SetTime, SnapshotInfo,
+    Stamp, XattrRule,
 };
 pub use state::{Attr, is_frozen};
 

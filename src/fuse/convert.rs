@@ -6,6 +6,9 @@ use crate::fs::{Attr, Error};
 use crate::store;
 use crate::tree::FileKind;
 
+/// Every write is a round trip, so programs that heed `st_blksize` should make few.
+const PREFERRED_IO: u32 = 128 << 10;
+
 /// For a request that names an inode and no entry. If that is not found it has gone, with its
 /// snapshot or under a reader. The C library would take `ENOENT` for the end of a directory.
 pub fn inode_errno(error: Error) -> Errno {
@@ -72,7 +75,7 @@ pub fn file_attr(Attr { ino, inode }: &Attr) -> FileAttr {
         uid: inode.uid,
         gid: inode.gid,
         rdev: inode.device,
-        blksize: 4096,
+        blksize: PREFERRED_IO,
         flags: 0,
     }
 }

@@ -20,7 +20,10 @@ use fuser::{
 use super::convert::{errno, file_attr, inode_errno};
 use super::kernel::{Kernel, Listing};
 use super::mapped::has_holes;
+use super::reads::Asked;
 use super::replies::{GENERATION, MAPPABLE, empty, written, xattr};
+use super::threads::Wait;
+use super::turn::{SMALL, Turn};
 use crate::fs::{
     Allocate, Attr, Changes, Error, Listed, MAX_NAME, NewFile, RenameRule, SetTime, Stamp,
     XattrRule, is_frozen,
@@ -28,8 +31,6 @@ use crate::fs::{
 use crate::tree::{ACCESS_ACL, Ino, Inode};
 
 const MAX_REQUEST: u32 = 1 << 20;
-/// What an operation that carries no file data may cost.
-const SMALL: u64 = 8 << 10;
 
 pub struct Handlers(pub Arc<Kernel>);
 
@@ -52,13 +53,8 @@ fn new_file(mode: u32, umask: u32, owner: Owner) -> NewFile<'static> {
 }
 
 impl Handlers {
-    /// Runs a change, which has to wait only when the nodes are behind or away.
-    fn changing(&self, change: impl FnOnce(&Kernel) + Send + 'static) {
-        if self.0.dirsync || self.0.live.fs().admission().would_wait(SMALL) {
-            self.0.waiting(change)
-        } else {
-            change(&self.0)
-        }
+    fn turn(&self) -> Turn<'_> {
+        Turn::new(&self.0, 0)
     }
 
     /// Whether the file is set-group-id, for a group that the caller is not in.
@@ -83,7 +79,7 @@ impl Handlers {
     ) {
         let name = name.as_bytes().to_vec();
         let target = target.to_vec();
-        self.changing(move |kernel| {
+        self.turn().changing(move |kernel| {
             kernel.entry(
                 dir,
                 kernel.naming(|fs| {
@@ -96,13 +92,13 @@ impl Handlers {
 
     fn remove(&self, dir: INodeNo, name: &OsStr, directory: bool, reply: ReplyEmpty) {
         let name = name.as_bytes().to_vec();
-        self.changing(move |kernel| {
+        self.turn().changing(move |kernel| {
             empty(kernel.naming(|fs| fs.names().remove(Ino(dir.0), &name, directory)), reply)
         });
     }
 
     fn sync(&self, reply: ReplyEmpty) {
-        self.0.waiting(|kernel| empty(kernel.live.fs().sync(), reply));
+        self.turn().waiting(Wait::Long, |kernel| empty(kernel.live.fs().sync(), reply));
     }
 }
 
@@ -129,16 +125,17 @@ impl Filesystem for Handlers {
     }
 
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let fs = self.0.live.fs();
+        let kernel = self.turn();
+        let fs = kernel.live.fs();
         match fs.names().lookup(Ino(dir.0), name.as_bytes()) {
-            Err(Error::NotFound) => match self.0.check_directory(&fs, dir) {
+            Err(Error::NotFound) => match kernel.check_directory(&fs, dir) {
                 // Inode 0 lets the kernel remember that there is no such name.
                 Ok(()) => {
-                    self.0.entry(dir, Ok(Attr { ino: Ino(0), inode: Inode::default() }), reply)
+                    kernel.entry(dir, Ok(Attr { ino: Ino(0), inode: Inode::default() }), reply)
                 }
                 Err(error) => reply.error(inode_errno(error)),
             },
-            found => self.0.entry(dir, found, reply),
+            found => kernel.entry(dir, found, reply),
         }
     }
 
@@ -149,7 +146,8 @@ impl Filesystem for Handlers {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.0.attr(self.0.live.fs().attributes().attr(Ino(ino.0)), reply);
+        let kernel = self.turn();
+        kernel.attr(kernel.live.fs().attributes().attr(Ino(ino.0)), reply);
     }
 
     fn setattr(
@@ -171,6 +169,7 @@ impl Filesystem for Handlers {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
+        let kernel = self.turn();
         let ino = Ino(ino.0);
         let time = |time| match time {
             TimeOrNow::SpecificTime(time) => SetTime::To(time.into()),
@@ -184,9 +183,9 @@ impl Filesystem for Handlers {
         let owns = |attr: Attr| request.uid().is_some_and(|uid| uid == 0 || uid == attr.inode.uid);
         changes.drop_privileges = drop_privileges
             || changes == Changes::default()
-                && self.0.live.fs().attributes().attr(ino).is_ok_and(owns);
+                && kernel.live.fs().attributes().attr(ino).is_ok_and(owns);
         changes.outsider = changes.drop_privileges && self.is_outsider(request, ino);
-        self.changing(move |kernel| {
+        kernel.changing(move |kernel| {
             let changed = kernel.live.fs().attributes().change(ino, &changes);
             if let (Ok(_), Some(size)) = (&changed, size) {
                 kernel.mapped.evict(ino, size..u64::MAX);
@@ -196,7 +195,8 @@ impl Filesystem for Handlers {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        match self.0.live.fs().attributes().read_link(Ino(ino.0)) {
+        let kernel = self.turn();
+        match kernel.live.fs().attributes().read_link(Ino(ino.0)) {
             Ok(target) => reply.data(&target),
             Err(error) => reply.error(inode_errno(error)),
         }
@@ -261,7 +261,7 @@ impl Filesystem for Handlers {
     ) {
         let name = name.as_bytes().to_vec();
         let file = new_file(mode, umask, owner);
-        self.changing(move |kernel| {
+        self.turn().changing(move |kernel| {
             kernel.created(
                 kernel.naming(|fs| fs.names().make(Ino(dir.0), &name, &file)),
                 flags,
@@ -281,7 +281,7 @@ impl Filesystem for Handlers {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.changing(move |kernel| {
+        self.turn().changing(move |kernel| {
             let file = new_file(mode, umask, owner);
             kernel.created(kernel.live.fs().names().make_unnamed(Ino(dir.0), &file), flags, reply);
         });
@@ -314,7 +314,7 @@ impl Filesystem for Handlers {
         };
         let from = from.as_bytes().to_vec();
         let to = to.as_bytes().to_vec();
-        self.changing(move |kernel| {
+        self.turn().changing(move |kernel| {
             empty(
                 kernel.naming(|fs| {
                     fs.names().rename((Ino(from_dir.0), &from), (Ino(to_dir.0), &to), rule)
@@ -326,7 +326,7 @@ impl Filesystem for Handlers {
 
     fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.as_bytes().to_vec();
-        self.changing(move |kernel| {
+        self.turn().changing(move |kernel| {
             kernel.entry(
                 dir,
                 kernel.naming(|fs| fs.names().link(Ino(ino.0), Ino(dir.0), &name)),
@@ -336,12 +336,13 @@ impl Filesystem for Handlers {
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let kernel = self.turn();
         if is_frozen(Ino(ino.0)) && flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
             return reply.error(errno(Error::ReadOnly));
         }
-        match self.0.live.fs().attributes().attr(Ino(ino.0)) {
+        match kernel.live.fs().attributes().attr(Ino(ino.0)) {
             Ok(attr) => {
-                let (handle, caching) = self.0.open(&attr, flags.0);
+                let (handle, caching) = kernel.open(&attr, flags.0);
                 reply.opened(handle, caching);
             }
             Err(error) => reply.error(inode_errno(error)),
@@ -358,8 +359,9 @@ impl Filesystem for Handlers {
         _: bool,
         reply: ReplyEmpty,
     ) {
+        let kernel = self.turn();
         if handle == MAPPABLE {
-            self.0.mapped.release(Ino(ino.0));
+            kernel.mapped.release(Ino(ino.0));
         }
         reply.ok();
     }
@@ -379,18 +381,21 @@ impl Filesystem for Handlers {
         owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let kernel = Turn::new(&self.0, len as usize);
         let ino = Ino(ino.0);
         // Only a direct read, which passes the cache by, has an owner.
         if owner.is_none()
-            && self.0.mapped.has(ino)
-            && self.0.live.fs().attributes().attr(ino).is_ok_and(|attr| has_holes(&attr))
+            && kernel.mapped.has(ino)
+            && kernel.live.fs().attributes().attr(ino).is_ok_and(|attr| has_holes(&attr))
         {
-            self.0.mapped.cache(ino, offset..offset.saturating_add(len.into()));
+            kernel.mapped.cache(ino, offset..offset.saturating_add(len.into()));
         }
-        self.0.waiting(move |kernel| match kernel.live.read(ino, offset, len as usize) {
-            Ok(bytes) => reply.data(&bytes),
-            Err(error) => reply.error(inode_errno(error)),
-        });
+        let asked = Asked { ino, offset, len: len as usize, reply };
+        match kernel.live.fs().reader().begin(ino, offset, asked.len) {
+            Ok(read) if read.is_ready() => asked.answer(&kernel.live, read.finish()),
+            Ok(read) => kernel.waiting(Wait::Watched, |kernel| kernel.serve_read(asked, read)),
+            Err(error) => asked.reply.error(inode_errno(error)),
+        }
     }
 
     fn write(
@@ -405,9 +410,10 @@ impl Filesystem for Handlers {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let kernel = Turn::new(&self.0, data.len());
         let mapped = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let begun = mapped.then(|| self.0.mapped.begin_write());
-        let fs = self.0.live.fs();
+        let begun = mapped.then(|| kernel.mapped.begin_write());
+        let fs = kernel.live.fs();
         let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let stamp = self.stamp(request, ino, drop_privileges);
         let write = move |kernel: &Kernel, data: &[u8]| {
@@ -419,12 +425,12 @@ impl Filesystem for Handlers {
             drop(begun);
         };
         if !fs.admission().would_wait(data.len() as u64 + SMALL) {
-            write(&self.0, data);
-        } else if let Some(_place) = self.0.place_to_wait() {
-            write(&self.0, data);
+            write(&kernel, data);
+        } else if let Some(_place) = kernel.place_to_wait() {
+            write(&kernel, data);
         } else {
             let data = data.to_vec();
-            self.0.waiting(move |kernel| write(kernel, &data));
+            kernel.waiting(Wait::Long, move |kernel| write(kernel, &data));
         }
     }
 
@@ -441,11 +447,12 @@ impl Filesystem for Handlers {
     }
 
     fn opendir(&self, request: &Request, dir: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        if let Err(error) = self.0.check_directory(&self.0.live.fs(), dir) {
+        let kernel = self.turn();
+        if let Err(error) = kernel.check_directory(&kernel.live.fs(), dir) {
             return reply.error(inode_errno(error));
         }
-        let handle = self.0.next_handle();
-        self.0.listings.lock().insert(handle, Listing { below: u64::MAX, opener: request.pid() });
+        let handle = kernel.next_handle();
+        kernel.listings.lock().insert(handle, Listing { below: u64::MAX, opener: request.pid() });
         reply.opened(FileHandle(handle), FopenFlags::empty());
     }
 
@@ -457,10 +464,11 @@ impl Filesystem for Handlers {
         after: u64,
         mut reply: ReplyDirectory,
     ) {
+        let kernel = self.turn();
         let add = |Listed { name, cookie, attr }: Listed| {
             reply.add(INodeNo(attr.ino.0), cookie, file_attr(&attr).kind, OsStr::from_bytes(name))
         };
-        match self.0.list(dir, handle, after, false, add) {
+        match kernel.list(dir, handle, after, false, add) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(inode_errno(error)),
         }
@@ -474,18 +482,19 @@ impl Filesystem for Handlers {
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let kernel = self.turn();
         let add = |Listed { name, cookie, attr }: Listed| {
-            let trust = self.0.trust(Ino(dir.0)).min(self.0.trust_attr(&attr));
+            let trust = kernel.trust(Ino(dir.0)).min(kernel.trust_attr(&attr));
             reply.add(
                 INodeNo(attr.ino.0),
                 cookie,
                 OsStr::from_bytes(name),
                 &trust,
-                &self.0.file_attr(&attr),
+                &kernel.file_attr(&attr),
                 GENERATION,
             )
         };
-        match self.0.list(dir, handle, after, true, add) {
+        match kernel.list(dir, handle, after, true, add) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(inode_errno(error)),
         }
@@ -499,13 +508,15 @@ impl Filesystem for Handlers {
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        self.0.listings.lock().remove(&handle.0);
+        let kernel = self.turn();
+        kernel.listings.lock().remove(&handle.0);
         reply.ok();
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let kernel = self.turn();
         const BLOCK: u64 = 4096;
-        let fs = self.0.live.fs();
+        let fs = kernel.live.fs();
         let space = fs.admission().space();
         // There is no table of inodes to fill up; each needs only a little room.
         let free = space.free / BLOCK;
@@ -543,7 +554,7 @@ impl Filesystem for Handlers {
         let name = name.as_bytes().to_vec();
         let value = value.to_vec();
         let may_setgid = name != ACCESS_ACL || !self.is_outsider(request, ino);
-        self.changing(move |kernel| {
+        self.turn().changing(move |kernel| {
             empty(
                 kernel.live.fs().attributes().set_xattr(ino, &name, &value, rule, may_setgid),
                 reply,
@@ -552,20 +563,22 @@ impl Filesystem for Handlers {
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        xattr(self.0.live.fs().attributes().xattr(Ino(ino.0), name.as_bytes()), size, reply);
+        let kernel = self.turn();
+        xattr(kernel.live.fs().attributes().xattr(Ino(ino.0), name.as_bytes()), size, reply);
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
+        let kernel = self.turn();
         let visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
         let join = |names: Vec<Vec<u8>>| {
             names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])).collect()
         };
-        xattr(self.0.live.fs().attributes().xattr_names(Ino(ino.0)).map(join), size, reply);
+        xattr(kernel.live.fs().attributes().xattr_names(Ino(ino.0)).map(join), size, reply);
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.as_bytes().to_vec();
-        self.changing(move |kernel| {
+        self.turn().changing(move |kernel| {
             empty(kernel.live.fs().attributes().remove_xattr(Ino(ino.0), &name), reply)
         });
     }
@@ -587,7 +600,7 @@ impl Filesystem for Handlers {
         let how =
             Allocate { zero: mode & ZERO != 0, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
         let stamp = self.stamp(request, ino, request.uid() != Some(0));
-        self.changing(move |kernel| {
+        self.turn().changing(move |kernel| {
             let result = kernel.live.fs().writer().allocate(Ino(ino.0), offset, len, how, stamp);
             if how.zero && result.is_ok() {
                 kernel.mapped.punch(Ino(ino.0), offset..offset + len);
@@ -605,8 +618,9 @@ impl Filesystem for Handlers {
         whence: i32,
         reply: ReplyLseek,
     ) {
+        let kernel = self.turn();
         let Ok(offset) = u64::try_from(offset) else { return reply.error(Errno::ENXIO) };
-        match self.0.mapped.seek(&self.0.live.fs(), Ino(ino.0), offset, whence == libc::SEEK_HOLE) {
+        match kernel.mapped.seek(&kernel.live.fs(), Ino(ino.0), offset, whence == libc::SEEK_HOLE) {
             Ok(found) => reply.offset(found as i64),
             Err(error) => reply.error(inode_errno(error)),
         }

@@ -5,9 +5,9 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -16,10 +16,10 @@ use parking_lot::Mutex;
 
 use super::mapped::Mapped;
 use super::mounts::{self, Mount};
+use super::reads::{Asked, Reads};
+use super::threads::Threads;
+use crate::fs::Read;
 use crate::jobs::Live;
-
-/// Those that take requests from the kernel.
-pub const THREADS: usize = 4;
 use crate::tree::Ino;
 
 /// A directory that is open for listing.
@@ -46,20 +46,13 @@ pub struct Kernel {
     pub(super) listings: Mutex<HashMap<u64, Listing>>,
     pub(super) mapped: Mapped,
     handles: AtomicU64,
-    waiting: AtomicUsize,
-}
-
-pub(super) struct Place<'a>(&'a AtomicUsize);
-
-impl Drop for Place<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Ordering::Relaxed);
-    }
+    pub(super) threads: Threads,
+    pub(super) reads: Reads,
 }
 
 impl Kernel {
     pub(super) fn new(live: Arc<Live>, mountpoint: &Path, dirsync: bool) -> Kernel {
-        let (connection, listings, handles, waiting) = Default::default();
+        let (connection, listings, handles, reads) = Default::default();
         let read_only = live.fs().is_read_only();
         Kernel {
             live,
@@ -70,7 +63,8 @@ impl Kernel {
             listings,
             mapped: Mapped::new(),
             handles,
-            waiting,
+            threads: Threads::new(),
+            reads,
         }
     }
 
@@ -111,20 +105,19 @@ impl Kernel {
         self.handles.fetch_add(1, Ordering::Relaxed)
     }
 
-    /// Leave to wait on one of the kernel's threads, as long as that leaves one for its other
-    /// requests, so that `ls` and `df` always answer.
-    pub(super) fn place_to_wait(&self) -> Option<Place<'_>> {
-        let place = Place(&self.waiting);
-        (self.waiting.fetch_add(1, Ordering::Relaxed) < THREADS - 1).then_some(place)
+    pub(super) fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        // SAFETY: the connection's notifier keeps it open.
+        self.connection.get().map(|it| unsafe { BorrowedFd::borrow_raw(it.descriptor) })
     }
 
-    /// Runs work that may wait for nodes: here if there is a place, and else on a thread of its own.
-    pub(super) fn waiting(self: &Arc<Self>, work: impl FnOnce(&Kernel) + Send + 'static) {
-        if let Some(_place) = self.place_to_wait() {
-            work(self);
-        } else {
-            let kernel = self.clone();
-            self.live.fs().store().runtime().spawn(Box::new(move || work(&kernel)));
+    pub(super) fn serve_read(&self, asked: Asked, read: Read) {
+        self.reads.serve(&self.live, (&self.threads, self.descriptor()), asked, read);
+    }
+
+    /// Returns once the session has ended, or would have but for a hung disk.
+    pub(super) fn watch_reads(&self) {
+        if let Some(device) = self.descriptor() {
+            self.reads.watch(&self.live, &self.threads, device);
         }
     }
 

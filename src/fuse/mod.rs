@@ -10,21 +10,25 @@ mod mapped;
 pub mod mounts;
 mod options;
 mod ranges;
+mod reads;
 mod replies;
+mod threads;
+mod turn;
 pub mod utab;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
+use std::thread::Builder;
 
 use fuser::{Config, MountOption, Session};
 
 pub use kernel::Kernel;
 pub use options::Options;
 
-use self::kernel::THREADS;
 use self::mounts::SUBTYPE;
+use self::threads::THREADS;
 use crate::jobs::Live;
 
 /// Fails, with the cure, where no mount can work.
@@ -70,7 +74,18 @@ pub fn mount(
     let kernel = Arc::new(Kernel::new(live, mountpoint, options.syncs_directories()));
     let session = Session::new(handlers::Handlers(kernel.clone()), mountpoint, &config)?;
     let mount = kernel.connect(session.notifier(), session.as_fd().as_raw_fd())?;
-    std::thread::Builder::new().name("gfrfs-fuse".into()).spawn(move || ended(session.run()))?;
+    let (sender, outcome) = mpsc::channel();
+    let serving = kernel.clone();
+    Builder::new().name("gfrfs-fuse".into()).spawn(move || {
+        // Nobody is left to tell, if a hung disk has held a thread past the unmount.
+        sender.send(session.run()).ok();
+        serving.reads.end();
+    })?;
+    let watching = kernel.clone();
+    Builder::new().name("gfrfs-reads".into()).spawn(move || {
+        watching.watch_reads();
+        ended(outcome.try_recv().unwrap_or(Ok(())));
+    })?;
     kernel.tune();
     utab::update(mountpoint);
     Ok((kernel, mount))

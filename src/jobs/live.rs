@@ -43,14 +43,19 @@ impl Live {
 
     /// Reads a file, also when the writer has cleaned away the segment that a reader knew of.
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
-        let fs = self.fs();
-        match fs.reader().read(ino, offset, len) {
-            Err(Error::UNREADABLE) if fs.is_read_only() => {
-                self.refresh()?;
-                self.fs().reader().read(ino, offset, len)
-            }
-            result => result,
+        self.fs()
+            .reader()
+            .read(ino, offset, len)
+            .or_else(|error| self.reread(error, ino, offset, len))
+    }
+
+    /// What follows a read that has failed with `error`.
+    pub fn reread(&self, error: Error, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
+        if error != Error::UNREADABLE || !self.fs().is_read_only() {
+            return Err(error);
         }
+        self.refresh()?;
+        self.fs().reader().read(ino, offset, len)
     }
 
     /// Puts everything on the nodes and stops. After an error it is still running, so that it can

@@ -320,8 +320,7 @@ impl Directory {
             let mut tries = folders::paths(name).map(|path| self.open_object(&path, flags));
             let file = tries.find_map(|file| absent_as_none(file).transpose());
             let file = file.unwrap_or(Err(io::Error::from_raw_os_error(libc::ENOENT)))?;
-            let left = file.metadata()?.len().saturating_sub(offset);
-            files::read(&file, offset, len.min(left), progress)
+            files::read(&file, offset, len, progress)
         };
         // Direct reads save a copy, and make a scrub check the disk instead of the page cache.
         match read(libc::O_DIRECT) {

@@ -12,6 +12,7 @@ use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 
 use super::buffer::ALIGN;
+use super::pages::GRAIN;
 use super::{Buffer, MAX_OBJECT, Progress, Result};
 
 /// The most that is moved between two signs of progress.
@@ -118,24 +119,38 @@ pub fn fresh(file: &File) -> io::Result<Fresh> {
 
 /// Reads in whole pages, as direct I/O needs. It stops short only where the file ends.
 pub fn read(file: &File, offset: u64, len: u64, progress: &Progress) -> io::Result<Bytes> {
-    let len = len.min(MAX_OBJECT + 1) as usize;
+    let left = || Ok::<_, io::Error>(file.metadata()?.len().saturating_sub(offset));
+    // A short read is spared the `stat`, unless it meets the end.
+    let is_short = (1..=STEP as u64).contains(&len) && offset <= MAX_OBJECT;
+    let mut len = if is_short { len } else { len.min(left()?).min(MAX_OBJECT + 1) } as usize;
     if len == 0 {
         return Ok(Bytes::new());
     }
     let skip = offset as usize % ALIGN;
-    let mut buffer = Buffer::new((skip + len).next_multiple_of(ALIGN));
+    let pages = (skip + len).next_multiple_of(ALIGN);
+    // A disk fills a few pages sooner where they lie together, as in a pooled buffer.
+    let is_borrowed = (2 * ALIGN..GRAIN / 2).contains(&pages);
+    let mut buffer = Buffer::new(if is_borrowed { GRAIN } else { pages });
     let mut done = 0;
-    while done < skip + len {
-        let end = buffer.len().min(done + STEP);
+    while len > 0 && done < skip + len {
+        let end = pages.min(done + STEP);
         match file.read_at(&mut buffer[done..end], offset - skip as u64 + done as u64) {
             Ok(0) => break,
             Ok(read) => done += read,
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             Err(error) => return Err(error),
         }
+        if done < end.min(skip + len) {
+            len = left()?.min(len as u64) as usize;
+        }
         progress.tick();
     }
-    Ok(buffer.freeze().slice(skip.min(done)..done.min(skip + len)))
+    let range = skip.min(done)..done.min(skip + len);
+    Ok(if is_borrowed {
+        Bytes::copy_from_slice(&buffer[range])
+    } else {
+        buffer.freeze().slice(range)
+    })
 }
 
 /// Writes aligned parts around the page cache: the kernel already caches the files themselves.

@@ -25,7 +25,7 @@ impl Pages {
     /// One or more ranges of at least `len` zeros each: as many as share a huge page.
     pub fn map(len: usize) -> Vec<Pages> {
         let len = len.next_multiple_of(GRAIN);
-        let shared = (HUGE_PAGE / 4..=HUGE_PAGE / 2).contains(&len);
+        let shared = len == GRAIN || (HUGE_PAGE / 4..=HUGE_PAGE / 2).contains(&len);
         let total = if shared { HUGE_PAGE } else { len };
         let mut rest = Pages::aligned(total);
         // SAFETY: this advice changes no contents. A kernel without huge pages refuses it, which
@@ -92,7 +92,9 @@ mod tests {
 
     #[test]
     fn ranges_are_aligned_apart_and_outlive_their_neighbours() {
-        for (len, count) in [(1, 1), (512 << 10, 4), (600_000, 3), (1 << 20, 2), (5_000_000, 1)] {
+        for (len, count) in
+            [(1, 32), (GRAIN + 1, 1), (512 << 10, 4), (600_000, 3), (1 << 20, 2), (5_000_000, 1)]
+        {
             let mut all = Pages::map(len);
             assert_eq!(all.len(), count);
             assert_eq!(all[0].as_ptr().addr() % HUGE_PAGE, 0);

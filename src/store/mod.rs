@@ -35,14 +35,14 @@ use std::sync::Arc;
 
 pub use catalog::Pin;
 pub use change::{Change, Changes};
-pub use data::{Data, Draft, Reach, Stripe};
+pub use data::{Data, Direct, Draft, Reach, Stripe};
 pub use error::{Error, Refusal, Result};
 pub use format::{
     Coding, JobKind, Loss, NodeNumber, ObjectInfo, Options, Point, Policy, RepairRecord,
     ScrubCounts, ScrubRecord, Slot, decode_object,
 };
 pub use health::{Health, NodeHealth, NodeState};
-pub use io::{Runtime, Threads, parallel};
+pub use io::{Runtime, Task, Threads, parallel};
 pub use journal::{Journal, News};
 pub use open::{Arrivals, Opened, check_empty, check_policy, identify};
 pub use overview::Transfer;

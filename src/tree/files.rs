@@ -17,7 +17,11 @@ pub(super) enum Part {
     Listing = 5,
     /// Under inode 0: inodes that have no name left but may still be open.
     Orphan = 6,
+    /// Under inode 0: there as long as no file has ever had an SELinux label.
+    Unlabelled = 7,
 }
+
+pub const LABEL: &[u8] = b"security.selinux";
 
 /// The length of the inode number and the part.
 pub(super) const PREFIX: usize = 9;
@@ -41,6 +45,12 @@ pub struct Entry<'a> {
 pub struct Files(pub(super) Logged);
 
 impl Files {
+    pub(super) fn new() -> Files {
+        let mut files = Files(Logged::default());
+        files.0.put(&key(Ino(0), Part::Unlabelled, &[]), &[]);
+        files
+    }
+
     pub fn inode(&self, ino: Ino) -> Result<Option<Inode>> {
         self.0.map.get(&key(ino, Part::Inode, &[])).map(|value| decode(value, "inode")).transpose()
     }
@@ -95,7 +105,15 @@ impl Files {
     }
 
     pub fn set_xattr(&mut self, ino: Ino, name: &[u8], value: &[u8]) {
+        if name == LABEL && self.is_unlabelled() {
+            self.0.delete(&key(Ino(0), Part::Unlabelled, &[]));
+        }
         self.0.put(&key(ino, Part::Xattr, name), value);
+    }
+
+    /// Whether it is sure that no file has a [`LABEL`].
+    pub fn is_unlabelled(&self) -> bool {
+        self.0.map.get(&key(Ino(0), Part::Unlabelled, &[])).is_some()
     }
 
     /// Says whether there was one.

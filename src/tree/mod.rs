@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 
 pub use acl::{ACCESS_ACL, Acl, DEFAULT_ACL};
 pub use extents::Extent;
-pub use files::{Entry, Files};
+pub use files::{Entry, Files, LABEL};
 pub use inode::{FileKind, Ino, Inode, Time};
 pub use map::Page;
 pub use pages::{Loader, PageId};
@@ -105,7 +105,7 @@ pub struct Changes {
 impl Tree {
     /// A tree that holds only the directory `root`.
     pub fn new(root: &Inode) -> Tree {
-        let mut files = Files(Logged::default());
+        let mut files = Files::new();
         files.set_inode(Ino::ROOT, root);
         // Cookies 1 and 2 are the positions after `.` and `..`.
         let counters = Counters { inode: Ino::FIRST.0, cookie: 3, snapshot: 1 };

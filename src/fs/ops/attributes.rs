@@ -5,7 +5,7 @@ use super::write::{drop_privileges, punch};
 use crate::fs::error::{Error, Result};
 use crate::fs::space::{Admission, ENTRY_COST};
 use crate::fs::state::{Attr, View, attr};
-use crate::tree::{ACCESS_ACL, Acl, DEFAULT_ACL, FileKind, Ino, Inode, Time};
+use crate::tree::{ACCESS_ACL, Acl, DEFAULT_ACL, FileKind, Ino, Inode, LABEL, Time};
 
 const MAX_XATTR: usize = 64 << 10;
 /// All of a file's names must fit in one `listxattr`.
@@ -108,6 +108,10 @@ impl Attributes<'_> {
         check_xattr_name(name)?;
         let state = self.0.lock();
         let view = View::of(state.tree(), ino)?;
+        // Unlike "no such attribute", this answer keeps `ls -l` from asking again for every file.
+        if name == LABEL && view.files.is_unlabelled() && state.files().is_unlabelled() {
+            return Err(Error::Unsupported);
+        }
         view.files.xattr(view.ino, name).map(<[u8]>::to_vec).ok_or(Error::NoXattr)
     }
 

@@ -18,6 +18,6 @@ pub use attributes::{Attributes, Changes, SetTime, XattrRule};
 pub use damage::{DamagedFiles, Naming};
 pub use limits::MAX_NAME;
 pub use names::{Listed, Names, NewFile, RenameRule};
-pub use read::Reader;
+pub use read::{Read, Reader};
 pub use snapshots::{SnapshotInfo, Snapshots};
 pub use write::{Allocate, Stamp, Writer};

@@ -10,7 +10,7 @@ use crate::fs::error::{Error, Result};
 use crate::fs::log::Sealed;
 use crate::fs::state::{Shared, State, View, stored};
 use crate::node::Buffer;
-use crate::store::{Data, Pin, Reach, parallel};
+use crate::store::{Data, Direct, Pin, Reach, Task, parallel};
 use crate::tree::{Extent, FileKind, Ino, Malformed};
 
 enum Source {
@@ -47,6 +47,56 @@ impl Run {
 /// The part of `out`, which starts at `start` in the file, that holds `range`.
 fn part<'a>(out: &'a mut [u8], start: u64, range: &Range<u64>) -> &'a mut [u8] {
     &mut out[(range.start - start) as usize..(range.end - start) as usize]
+}
+
+/// A read that knows where its bytes are, and has yet to get those that are on the nodes.
+pub struct Read {
+    data: Arc<Data>,
+    /// Where `out` starts in the file.
+    start: u64,
+    out: Buffer,
+    runs: Vec<Run>,
+}
+
+impl Read {
+    /// Whether it can be finished with no wait.
+    pub fn is_ready(&self) -> bool {
+        self.runs.is_empty()
+    }
+
+    /// The one call that gets the rest, if there is such a one, for the caller to make.
+    pub fn direct(&self) -> Option<(Direct, Task)> {
+        let [run @ Run { source: Source::Segment(segment), .. }] = &self.runs[..] else {
+            return None;
+        };
+        self.data.direct(segment, run.offset, run.len(), run.reach)
+    }
+
+    /// The bytes, once that call has been made, or else the read as it was.
+    pub fn finish_with(mut self, direct: Direct) -> std::result::Result<Buffer, Read> {
+        let run = &self.runs[0];
+        let is_filled = direct.finish(run.offset, part(&mut self.out, self.start, &run.file));
+        if is_filled { Ok(self.out) } else { Err(self) }
+    }
+
+    pub fn finish(self) -> Result<Buffer> {
+        let Read { data, start, mut out, runs } = self;
+        if runs.len() <= 4 {
+            runs.iter().try_for_each(|run| run.read(&data, part(&mut out, start, &run.file)))?;
+            return Ok(out);
+        }
+        // A file that was written at random is spread over all the nodes.
+        let runtime = data.runtime().clone();
+        let results = parallel(&*runtime, 8, runs, move |run| {
+            let mut bytes = vec![0; run.len() as usize];
+            run.read(&data, &mut bytes).map(|()| (run.file, bytes))
+        });
+        for result in results {
+            let (file, bytes) = result?;
+            part(&mut out, start, &file).copy_from_slice(&bytes);
+        }
+        Ok(out)
+    }
 }
 
 pub struct Reader {
@@ -99,10 +149,36 @@ impl Reader {
         Ok(())
     }
 
+    /// What to read ahead for `range` of a file. A decode takes a whole segment, so all that the
+    /// stream needs of such a one is read with it, and not a second time later.
+    fn runs_ahead(&self, state: &State, view: &View, range: &Range<u64>) -> Result<Vec<Run>> {
+        let mut runs = Vec::new();
+        for extent in view.files.extents_in(view.ino, range)? {
+            if extent.len < LONG_EXTENT {
+                continue;
+            }
+            let wanted = extent.clip(range);
+            self.resolve(state, wanted, Reach::Stream, &mut runs)?;
+            let last = wanted.addresses().end - 1;
+            if let (Source::Segment(segment), _, until) =
+                self.locate(state, last..extent.addresses().end)?
+                && self.data.must_decode(&segment)
+                && let Some(run) = runs.last_mut()
+            {
+                run.file.end += until - last - 1;
+            }
+        }
+        Ok(runs)
+    }
+
     /// Up to `len` bytes from `offset`; fewer only where the file ends.
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
+        self.begin(ino, offset, len)?.finish()
+    }
+
+    /// The part of that which waits for no node.
+    pub fn begin(&self, ino: Ino, offset: u64, len: usize) -> Result<Read> {
         let wanted = offset..offset.saturating_add(len as u64);
-        // A decode needs the whole segment, so the cache must hold one on each side of the window.
         let budget = self.data.settings().cache_bytes as u64 / 4;
         let ahead = self.streams.lock().note(ino, &wanted, self.data.runtime().now(), budget);
 
@@ -116,7 +192,6 @@ impl Reader {
         }
         let range = offset.min(inode.size)..wanted.end.min(inode.size);
         let mut runs = Vec::new();
-        let mut later = Vec::new();
         for extent in view.files.extents_in(view.ino, &range)? {
             let reach = match &ahead {
                 Some(_) if extent.len >= LONG_EXTENT => Reach::Stream,
@@ -125,12 +200,7 @@ impl Reader {
             };
             self.resolve(&state, extent.clip(&range), reach, &mut runs)?;
         }
-        let ahead = ahead.unwrap_or_default();
-        for extent in view.files.extents_in(view.ino, &ahead)? {
-            if extent.len >= LONG_EXTENT {
-                self.resolve(&state, extent.clip(&ahead), Reach::Stream, &mut later)?;
-            }
-        }
+        let later = self.runs_ahead(&state, &view, &ahead.unwrap_or_default())?;
         let mut out = Buffer::new((range.end - range.start) as usize);
         for run in runs.iter().filter(|run| matches!(run.source, Source::Open)) {
             state.log().read_open(run.offset, part(&mut out, range.start, &run.file))?;
@@ -142,35 +212,14 @@ impl Reader {
                 self.data.prefetch(segment, run.offset..run.offset + run.len());
             }
         }
-        self.fill(&mut out, range, runs)?;
-        Ok(out)
-    }
-
-    /// Reads `runs` into `out`, which holds `range` of the file, and zeroes the holes between them.
-    fn fill(&self, out: &mut [u8], range: Range<u64>, mut runs: Vec<Run>) -> Result<()> {
         let mut at = range.start;
         for run in &runs {
-            part(out, range.start, &(at..run.file.start)).fill(0);
+            part(&mut out, range.start, &(at..run.file.start)).fill(0);
             at = run.file.end;
         }
-        part(out, range.start, &(at..range.end)).fill(0);
+        part(&mut out, range.start, &(at..range.end)).fill(0);
         runs.retain(|run| !matches!(run.source, Source::Open));
-        if runs.len() <= 4 {
-            return runs
-                .iter()
-                .try_for_each(|run| run.read(&self.data, part(out, range.start, &run.file)));
-        }
-        // A file that was written at random is spread over all the nodes.
-        let data = self.data.clone();
-        let results = parallel(&**self.data.runtime(), 8, runs, move |run| {
-            let mut bytes = vec![0; run.len() as usize];
-            run.read(&data, &mut bytes).map(|()| (run.file, bytes))
-        });
-        for result in results {
-            let (file, bytes) = result?;
-            part(out, range.start, &file).copy_from_slice(&bytes);
-        }
-        Ok(())
+        Ok(Read { data: self.data.clone(), start: range.start, out, runs })
     }
 
     /// The first offset from `offset` on that is data, or that is a hole. The end counts as a hole.

@@ -10,7 +10,9 @@ use crate::tree::Ino;
 pub const LONG_EXTENT: u64 = 256 << 10;
 /// The kernel's own read-ahead arrives out of order by about this much.
 pub const SLACK: u64 = 4 << 20;
-const STREAMS: usize = 16;
+const STREAMS: usize = 64;
+/// However many streams share the budget, each has its next chunk on the way.
+const LEAST_WINDOW: u64 = 2 << 20;
 
 struct Stream {
     ino: Ino,
@@ -50,8 +52,8 @@ impl Streams {
             let busy = |other: &&Stream| {
                 other.run >= SLACK && other.last + Duration::from_millis(500) > now
             };
-            let window =
-                (4 * stream.run).min(budget / (1 + self.0.iter().filter(busy).count() as u64));
+            let share = budget / (1 + self.0.iter().filter(busy).count() as u64);
+            let window = (4 * stream.run).min(share.max(LEAST_WINDOW.min(budget)));
             let from = stream.fetched_to.max(read.end);
             stream.fetched_to = from.max(stream.next.saturating_add(window));
             ahead = Some(from..stream.fetched_to);

@@ -20,7 +20,7 @@ use super::token::{self, Token};
 use super::wire::{self, API, MAX_JSON, MAX_VERDICT, Pull, SESSION, VERSION, Verify};
 use crate::node::net::throttle::{PATIENCE, Throttle};
 use crate::node::net::tls::Trust;
-use crate::node::net::{self, Parts, Route};
+use crate::node::net::{self, Lanes, Parts, Route};
 use crate::node::{
     Access, Contents, Error, Identity, Kind, Location, MAX_OBJECT, Name, Node, ObjectId, Order,
     Page, Probe, Progress, Result, Share, WriterId,
@@ -33,6 +33,7 @@ const BARE_503_PATIENCE: Duration = Duration::from_secs(3);
 
 pub struct Remote {
     peer: Arc<Peer>,
+    lanes: Lanes,
     /// Keeps the lease while the caller is busy with other nodes.
     renewer: Mutex<Option<AbortHandle>>,
 }
@@ -51,11 +52,13 @@ struct Call {
     method: Method,
     path: String,
     body: Vec<Bytes>,
+    /// In place of the shared one.
+    client: Option<reqwest::Client>,
 }
 
 impl Call {
     fn new(method: Method, path: impl ToString) -> Call {
-        Call { method, path: path.to_string(), body: Vec::new() }
+        Call { method, path: path.to_string(), body: Vec::new(), client: None }
     }
 
     fn post(path: impl ToString, body: &impl Serialize) -> Result<Call> {
@@ -150,7 +153,8 @@ impl Peer {
         let mut resends = 0;
         let len: usize = call.body.iter().map(Bytes::len).sum();
         loop {
-            let mut request = self.client.request(call.method.clone(), &url);
+            let client = call.client.as_ref().unwrap_or(&self.client);
+            let mut request = client.request(call.method.clone(), &url);
             if matches!(call.method, Method::PUT | Method::POST) {
                 let body: Parts = call.body.iter().cloned().collect();
                 request = request.header(CONTENT_LENGTH, len).body(reqwest::Body::wrap(body));
@@ -246,8 +250,11 @@ impl Peer {
 impl Remote {
     pub fn new(base: &Url, access: &Access) -> Result<Remote> {
         let token = Token::read(&token::file(access)?)?;
-        let peer = Peer::new(base, token, || Trust::only(access.ca_file.as_deref()))?;
-        Ok(Remote { peer: Arc::new(peer), renewer: Mutex::new(None) })
+        let secure = base.scheme() == "https";
+        let trust = if secure { Trust::only(access.ca_file.as_deref())? } else { Trust::default() };
+        let lanes = Lanes::new(trust.client_config()?);
+        let peer = Peer::new(base, token, || Ok(trust))?;
+        Ok(Remote { peer: Arc::new(peer), lanes, renewer: Mutex::new(None) })
     }
 
     fn value<T>(&self, call: Call, progress: &Progress) -> Result<T>
@@ -280,6 +287,7 @@ impl Remote {
 
 impl Node for Remote {
     fn probe(&self) -> Result<Probe> {
+        self.lanes.close_idle();
         let mut probe: Probe = self.value(Call::new(Method::GET, "probe"), &Progress::default())?;
         if let Contents::Foreign(what) = &mut probe.contents {
             *what = net::printable(what);
@@ -325,7 +333,11 @@ impl Node for Remote {
 
     fn read(&self, name: Name, offset: u64, len: u64, progress: &Progress) -> Result<Bytes> {
         let path = format!("{name}?offset={offset}&length={len}");
-        self.data(Call::new(Method::GET, path), len, progress)
+        let call = || Call::new(Method::GET, &path);
+        let on_lane = self.lanes.wait(progress, async |client| {
+            self.peer.data(Call { client: Some(client.clone()), ..call() }, len, progress).await
+        });
+        on_lane.unwrap_or_else(|| self.data(call(), len, progress))
     }
 
     fn put(&self, name: Name, parts: &[Bytes], progress: &Progress) -> Result<()> {

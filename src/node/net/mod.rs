@@ -1,6 +1,7 @@
 //! What HTTP nodes and buckets share: one runtime, pooled clients, and the limit on silence.
 
 mod body;
+mod lanes;
 pub mod throttle;
 pub mod tls;
 
@@ -17,6 +18,7 @@ use tokio::runtime::{Builder, Runtime};
 
 use super::{Error, MAX_OBJECT, Progress, Result};
 pub use body::{Parts, fill};
+pub use lanes::Lanes;
 use tls::Trust;
 
 /// Ends a call that its caller gave up long ago. Deadlines that matter are the caller's.
@@ -86,16 +88,20 @@ pub fn client(trust: &Trust, route: Route) -> Result<reqwest::Client> {
     if let Some(client) = clients.get(&key) {
         return Ok(client.clone());
     }
+    let client = new_client(trust.client_config()?, route)?;
+    Ok(clients.entry(key).or_insert(client).clone())
+}
+
+fn new_client(tls: rustls::ClientConfig, route: Route) -> Result<reqwest::Client> {
     let builder = reqwest::Client::builder()
-        .tls_backend_preconfigured(trust.client_config()?)
+        .tls_backend_preconfigured(tls)
         .redirect(reqwest::redirect::Policy::none())
         .tcp_nodelay(true)
         .tcp_user_timeout(SILENCE)
         .pool_idle_timeout(POOL_IDLE)
         .pool_max_idle_per_host(64);
     let builder = if route == Route::Direct { builder.no_proxy() } else { builder };
-    let client = builder.build().map_err(|error| failure(&error))?;
-    Ok(clients.entry(key).or_insert(client).clone())
+    builder.build().map_err(|error| failure(&error))
 }
 
 /// An error and its causes, including those that an `io::Error` wraps and does not list.

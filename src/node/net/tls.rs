@@ -24,7 +24,7 @@ impl Trust {
         Ok(Trust { system: ca_file.is_none(), private })
     }
 
-    pub(super) fn client_config(&self) -> Result<ClientConfig> {
+    pub fn client_config(&self) -> Result<ClientConfig> {
         let mut roots = RootCertStore::empty();
         if self.system {
             let found = rustls_native_certs::load_native_certs();

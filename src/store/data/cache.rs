@@ -1,36 +1,112 @@
-//! Checked chunks of strips that were read ahead. The kernel caches the files themselves, so this
-//! only has to bridge the time until a chunk is asked for, and the oldest goes first.
+//! Checked chunks of strips. The kernel caches the files themselves, so this only has to bridge the
+//! time until a chunk is asked for.
+//!
+//! A chunk that was read ahead is *awaited* until its stream has got to it, and the others go first.
+//! For awaited chunks alone the cache grows past its capacity: many streams that decode need a whole
+//! segment each.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::piece::Piece;
 use crate::node::ObjectId;
 
+/// How many times its capacity the cache holds at most.
+const STRETCH: usize = 4;
+/// A stream that has not come for its chunk by then is taken to have ended.
+const AWAITED_FOR: Duration = Duration::from_secs(20);
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Key {
     pub object: ObjectId,
     pub strip: usize,
     pub chunk: usize,
-    /// A decoded chunk waits for plain ones and never the other way round, so none can deadlock.
-    pub decoded: bool,
 }
 
-type Slot = Arc<OnceLock<Piece>>;
+/// A decoded chunk waits for plain ones and never the other way round, so none can deadlock.
+#[derive(Default)]
+pub struct Slot {
+    pub plain: OnceLock<Piece>,
+    pub decoded: OnceLock<Piece>,
+}
 
 pub struct Cache {
     capacity: usize,
     inner: Mutex<Inner>,
 }
 
+struct Entry {
+    slot: Arc<Slot>,
+    len: usize,
+    /// Its place in its queue.
+    turn: u64,
+    awaited: Option<Awaited>,
+}
+
+#[derive(Clone, Copy)]
+struct Awaited {
+    /// How far into its payload a stream will read.
+    end: usize,
+    since: Duration,
+}
+
+/// The oldest first.
+#[derive(Default)]
+struct Queue {
+    keys: BTreeMap<u64, Key>,
+    bytes: usize,
+}
+
 #[derive(Default)]
 struct Inner {
-    slots: HashMap<Key, Slot>,
-    order: VecDeque<(Key, usize)>,
-    bytes: usize,
+    entries: HashMap<Key, Entry>,
+    awaited: Queue,
+    spent: Queue,
+    turns: u64,
     misses: VecDeque<Key>,
+}
+
+impl Inner {
+    fn queue(&mut self, entry: &Entry) -> &mut Queue {
+        if entry.awaited.is_some() { &mut self.awaited } else { &mut self.spent }
+    }
+
+    fn remove(&mut self, key: Key) -> Option<Entry> {
+        let entry = self.entries.remove(&key)?;
+        let queue = self.queue(&entry);
+        queue.keys.remove(&entry.turn);
+        queue.bytes -= entry.len;
+        Some(entry)
+    }
+
+    fn insert(&mut self, key: Key, slot: Arc<Slot>, len: usize, awaited: Option<Awaited>) {
+        self.turns += 1;
+        let entry = Entry { slot, len, turn: self.turns, awaited };
+        let queue = self.queue(&entry);
+        queue.keys.insert(entry.turn, key);
+        queue.bytes += len;
+        self.entries.insert(key, entry);
+    }
+
+    /// The kernel's reads come a little out of order, so the latest of the spent always stay.
+    fn victim(&self, capacity: usize, now: Duration) -> Option<Key> {
+        let bytes = self.awaited.bytes + self.spent.bytes;
+        if bytes <= capacity {
+            return None;
+        }
+        let oldest = |queue: &Queue| queue.keys.values().next().copied();
+        let has_expired = |key: &Key| {
+            self.entries[key].awaited.is_some_and(|awaited| awaited.since + AWAITED_FOR <= now)
+        };
+        if self.spent.bytes > capacity / 4 {
+            oldest(&self.awaited).filter(has_expired).or(oldest(&self.spent))
+        } else {
+            oldest(&self.awaited).filter(|key| bytes > STRETCH * capacity || has_expired(key))
+        }
+    }
 }
 
 impl Cache {
@@ -39,7 +115,7 @@ impl Cache {
     }
 
     pub fn contains(&self, key: Key) -> bool {
-        self.inner.lock().slots.contains_key(&key)
+        self.inner.lock().entries.contains_key(&key)
     }
 
     /// Notes a miss, and says whether one of the last few was for the same chunk.
@@ -51,43 +127,86 @@ impl Cache {
         again
     }
 
-    /// The chunk's slot, and whether it is new.
-    pub fn reserve(&self, key: Key, len: usize) -> (Slot, bool) {
+    /// The chunk's slot, and whether it is new. A stream may be about to read it up to `awaited`.
+    pub fn reserve(
+        &self,
+        key: Key,
+        len: usize,
+        awaited: Option<usize>,
+        now: Duration,
+    ) -> (Arc<Slot>, bool) {
         let mut inner = self.inner.lock();
-        if let Some(slot) = inner.slots.get(&key) {
-            return (slot.clone(), false);
+        if let Some(entry) = inner.entries.get(&key).filter(|_| awaited.is_none()) {
+            return (entry.slot.clone(), false);
         }
+        let known = inner.remove(key);
+        let end = awaited.max(known.as_ref().and_then(|entry| Some(entry.awaited?.end)));
+        let is_new = known.is_none();
+        let slot = known.map(|entry| entry.slot).unwrap_or_default();
         // Even a tiny chunk holds on to a few pages.
-        let slot = Slot::default();
-        let len = len + 8192;
-        inner.slots.insert(key, slot.clone());
-        inner.order.push_back((key, len));
-        inner.bytes += len;
-        while inner.bytes > self.capacity
-            && let Some((oldest, len)) = inner.order.pop_front()
-        {
-            inner.slots.remove(&oldest);
-            inner.bytes -= len;
+        inner.insert(key, slot.clone(), len + 8192, end.map(|end| Awaited { end, since: now }));
+        let mut evicted = Vec::new();
+        while let Some(victim) = inner.victim(self.capacity, now) {
+            evicted.push(inner.remove(victim));
         }
-        (slot, true)
+        // Their memory is freed outside the lock.
+        drop(inner);
+        (slot, is_new)
     }
 
-    /// The chunk, loaded once however many ask. One with bad blocks is not kept, since a node may
-    /// come back.
-    pub fn get(&self, key: Key, len: usize, load: impl FnOnce() -> Piece) -> Piece {
-        let piece = self.reserve(key, len).0.get_or_init(load).clone();
-        if !piece.bad.is_empty() {
-            self.forget(|kept| kept == key);
+    /// Notes that the chunk's payload has been read up to `end`.
+    pub fn note_read(&self, key: Key, end: usize) {
+        let mut inner = self.inner.lock();
+        let awaited = inner.entries.get(&key).and_then(|entry| entry.awaited);
+        if awaited.is_some_and(|awaited| awaited.end <= end)
+            && let Some(entry) = inner.remove(key)
+        {
+            inner.insert(key, entry.slot, entry.len, None);
         }
-        piece
     }
 
     pub fn forget(&self, unwanted: impl Fn(Key) -> bool) {
-        let Inner { slots, order, bytes, .. } = &mut *self.inner.lock();
-        for &(key, len) in order.iter().filter(|&&(key, _)| unwanted(key)) {
-            slots.remove(&key);
-            *bytes -= len;
+        let mut inner = self.inner.lock();
+        for key in Vec::from_iter(inner.entries.keys().copied().filter(|&key| unwanted(key))) {
+            inner.remove(key);
         }
-        order.retain(|&(key, _)| !unwanted(key));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LEN: usize = 8192;
+
+    fn key(chunk: usize) -> Key {
+        Key { object: ObjectId { writer: Default::default(), serial: 1 }, strip: 0, chunk }
+    }
+
+    fn kept(cache: &Cache) -> Vec<usize> {
+        (0..100).filter(|&chunk| cache.contains(key(chunk))).collect()
+    }
+
+    #[test]
+    fn a_fast_stream_does_not_push_out_what_a_slow_one_awaits() {
+        let cache = Cache::new(8 * LEN);
+        cache.reserve(key(0), 0, Some(10), Duration::ZERO);
+        cache.note_read(key(0), 9);
+        for chunk in 1..50 {
+            cache.reserve(key(chunk), 0, Some(10), Duration::ZERO);
+            cache.note_read(key(chunk), 10);
+        }
+        assert_eq!(kept(&cache), [0, 43, 44, 45, 46, 47, 48, 49]);
+        cache.reserve(key(50), 0, None, AWAITED_FOR);
+        assert_eq!(kept(&cache), [43, 44, 45, 46, 47, 48, 49, 50]);
+    }
+
+    #[test]
+    fn awaited_chunks_stretch_it_only_so_far() {
+        let cache = Cache::new(8 * LEN);
+        for chunk in 0..100 {
+            cache.reserve(key(chunk), 0, Some(10), Duration::ZERO);
+        }
+        assert_eq!(kept(&cache), Vec::from_iter(68..100));
     }
 }

@@ -14,16 +14,19 @@ use crate::node::{self, Salvaged, block, read_around};
 use crate::store::catalog::{Catalog, Object, Pin};
 use crate::store::cluster::{Cluster, MemberSet, Replica, Target};
 use crate::store::format::NodeNumber;
-use crate::store::io::parallel;
+use crate::store::io::{Calls, Task, parallel};
 
 /// How long a copy may be silent before the other one is asked too.
-const HEDGE: Duration = Duration::from_millis(300);
+pub const HEDGE: Duration = Duration::from_millis(300);
 
 /// Counts the bytes that each node sends for a repair.
 pub type Meter = Arc<Mutex<BTreeMap<NodeNumber, u64>>>;
 
 /// What a node gave, with the error that it had to read around, if any.
 type Answer = node::Result<(Piece, Option<node::Error>)>;
+
+/// Reads of the copies of some blocks.
+pub type Reads = Calls<Target, (Piece, Option<node::Error>)>;
 
 /// It has no state: what it learns goes to the catalog.
 #[derive(Clone)]
@@ -69,6 +72,40 @@ impl Fetcher {
         sources
     }
 
+    /// The copies of `blocks` of a strip, the most promising first. Each adds its read to some
+    /// [`Reads`], and returns what makes it.
+    pub(super) fn copies<'a>(
+        &self,
+        object: &'a Object,
+        strip: usize,
+        blocks: &Range<usize>,
+    ) -> impl Iterator<Item = impl FnOnce(&mut Reads) -> Task + use<'a>> + use<'a> {
+        let Range { start, end } = object.bytes_of(blocks);
+        let seed = object.seed(strip, blocks.start);
+        let len = end - start;
+        let sources = self.sources(object, strip, blocks.start / blocks.len().max(1));
+        sources.into_iter().map(move |(replica, slot)| {
+            move |reads: &mut Reads| {
+                let name = replica.file(object.name());
+                let offset = slot as u64 * object.info().strip_len + start as u64;
+                reads.prepare(
+                    replica.target.clone(),
+                    &replica.target.link,
+                    move |node, progress| {
+                        let Salvaged { bytes, error, .. } =
+                            read_around(node, name, offset, len as u64, progress)?;
+                        let bad = block::bad_blocks(&bytes, len, seed).collect();
+                        Ok((Piece { bad, bytes }, error))
+                    },
+                )
+            }
+        })
+    }
+
+    pub(super) fn reads(&self) -> Reads {
+        self.cluster.io().calls()
+    }
+
     /// Reads `blocks` of a strip from its copies, without decoding.
     pub(super) fn fetch(
         &self,
@@ -77,29 +114,15 @@ impl Fetcher {
         blocks: &Range<usize>,
         meter: Option<&Meter>,
     ) -> Piece {
-        let name = object.name();
-        let bytes = object.bytes_of(blocks);
-        let seed = object.seed(strip, blocks.start);
-        let len = bytes.len();
-        let mut sources =
-            self.sources(object, strip, blocks.start / blocks.len().max(1)).into_iter();
+        let len = object.bytes_of(blocks).len();
+        let mut copies = self.copies(object, strip, blocks);
         let mut piece = Piece { bytes: Bytes::new(), bad: (0..blocks.len()).collect() };
-        let mut calls = self.cluster.io().calls();
+        let mut calls = self.reads();
         while !piece.bad.is_empty() {
             if calls.is_quiet_for(HEDGE)
-                && let Some((replica, slot)) = sources.next()
+                && let Some(copy) = copies.next()
             {
-                let name = replica.file(name);
-                let target = replica.target;
-                let offset = slot as u64 * object.info().strip_len + bytes.start as u64;
-                calls.start(target.clone(), &target.link, move |node, progress| {
-                    let Salvaged { bytes, error, .. } =
-                        read_around(node, name, offset, len as u64, progress)?;
-                    Ok((
-                        Piece { bad: block::bad_blocks(&bytes, len, seed).collect(), bytes },
-                        error,
-                    ))
-                });
+                self.cluster.io().runtime().spawn(copy(&mut calls));
             }
             match calls.next(HEDGE, &|| self.cluster.can_spare_the_stalled()) {
                 Some((target, answer)) => {
@@ -113,18 +136,25 @@ impl Fetcher {
                 None => {}
             }
         }
-        if !calls.is_empty() {
-            // The slower node is still held to its deadline, and avoided until it answers.
-            calls.count_as_stalled();
-            let fetcher = self.clone();
-            let object = object.clone();
-            self.cluster.io().runtime().spawn(Box::new(move || {
-                for (target, answer) in fetcher.cluster.finish(calls) {
-                    fetcher.judge(&object, &target, answer);
-                }
-            }));
-        }
+        self.abandon(object, calls);
         piece
+    }
+
+    /// Stops waiting for `reads`. Their nodes are still held to the deadline, and avoided until they answer.
+    pub(super) fn abandon(&self, object: &Pin, mut reads: Reads) {
+        if reads.is_empty() {
+            return;
+        }
+        reads.count_as_stalled();
+        let fetcher = self.clone();
+        let object = object.clone();
+        self.cluster.io().runtime().spawn(Box::new(move || drop(fetcher.finish(&object, reads))));
+    }
+
+    /// What the nodes have given, once each has answered or missed its deadline.
+    pub(super) fn finish(&self, object: &Object, reads: Reads) -> Vec<Piece> {
+        let answers = self.cluster.finish(reads).into_iter();
+        answers.filter_map(|(target, answer)| self.judge(object, &target, answer)).collect()
     }
 
     /// Tells the catalog of any fault in an answer.
@@ -157,6 +187,13 @@ impl Fetcher {
             }
         }
         held
+    }
+
+    /// Whether some of its data is on no node at hand.
+    pub(super) fn must_decode(&self, object: &Object) -> bool {
+        object.coder().is_some_and(|coder| {
+            self.held(object, coder.code().strips())[..object.data_strips()].contains(&false)
+        })
     }
 
     /// `blocks` of each wanted strip. What `fetch` cannot supply is decoded from strips that it can.

@@ -7,6 +7,7 @@
 mod audit;
 mod cache;
 mod decode;
+mod direct;
 mod fetch;
 mod indexes;
 mod owner;
@@ -18,6 +19,7 @@ mod suspects;
 mod window;
 
 pub use audit::Auditor;
+pub use direct::Direct;
 pub use fetch::{Fetcher, Meter};
 pub use owner::Data;
 pub use piece::Piece;

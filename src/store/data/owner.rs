@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::audit::Auditor;
+use super::direct::Direct;
 use super::plain::{PlainReader, key_of};
 use super::read::Reach;
 use super::stripe::{Draft, Stripe};
@@ -15,7 +16,7 @@ use crate::store::catalog::{Catalog, Pin};
 use crate::store::cluster::{Cluster, Replica};
 use crate::store::error::{Error, Result};
 use crate::store::format::{Loss, ObjectInfo};
-use crate::store::io::Runtime;
+use crate::store::io::{Runtime, Task};
 use crate::store::placement::{Cleanable, Space, StripeSet};
 use crate::store::probe::Prober;
 use crate::store::setup::Settings;
@@ -158,6 +159,24 @@ impl Data {
         let returned = self.prober.seek_the_absent();
         let assumed = self.cluster.writer().is_none() && self.catalog.assume_copies(object);
         if returned || assumed { self.read_once(object, offset, out, reach) } else { Err(error) }
+    }
+
+    /// Prepares to read `len` bytes from `offset` on the caller's thread, if one call gets them.
+    pub fn direct(
+        &self,
+        object: &Pin,
+        offset: u64,
+        len: u64,
+        reach: Reach,
+    ) -> Option<(Direct, Task)> {
+        let end = offset.checked_add(len).filter(|&end| end <= object.info().len)?;
+        self.note_use();
+        self.reader.direct(object, offset as usize..end as usize, reach)
+    }
+
+    /// Whether reading some of it takes all of it.
+    pub fn must_decode(&self, object: &Pin) -> bool {
+        self.reader.must_decode(object)
     }
 
     /// [`Data::read`], waiting as a write would for nodes that have only just gone.

@@ -7,6 +7,7 @@ use std::cell::Cell;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::direct::Direct;
 use super::fetch::{Fetcher, Meter};
 use super::indexes::Indexes;
 use super::read::{Reach, Reader};
@@ -17,6 +18,7 @@ use crate::store::catalog::{Catalog, Object, Pin};
 use crate::store::cluster::{Cluster, MemberSet};
 use crate::store::error::{Error, Result};
 use crate::store::frames::{FRAME, Frames, Invalid, Shape, object_key};
+use crate::store::io::Task;
 
 /// The frames that a salvage reads at once.
 const BATCH: usize = 64;
@@ -142,8 +144,8 @@ impl Visit<'_> {
 impl PlainReader {
     pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>) -> PlainReader {
         let cache_bytes = cluster.settings().cache_bytes;
-        let reader =
-            Arc::new(Reader::new(Fetcher::new(cluster.clone(), catalog.clone()), cache_bytes));
+        let fetcher = Fetcher::new(cluster.clone(), catalog.clone());
+        let reader = Arc::new(Reader::new(fetcher, cache_bytes, cluster.io().runtime().clone()));
         PlainReader { cluster, catalog, reader, indexes: Indexes::new(cache_bytes / 4) }
     }
 
@@ -170,28 +172,50 @@ impl PlainReader {
         self.visit(object, Via::Cache(Reach::Exact))?.map(|visit| visit.frames()).transpose()
     }
 
+    /// Its frames, if that takes no read.
+    fn known_frames(&self, object: &Object, shape: Shape) -> Option<Frames> {
+        let info = object.info();
+        if info.is_compressed() { self.indexes.get(info.id) } else { Some(Frames::even(shape)) }
+    }
+
+    /// `None` unless a single call gets `range` of the data.
+    pub fn direct(
+        &self,
+        object: &Pin,
+        range: Range<usize>,
+        reach: Reach,
+    ) -> Option<(Direct, Task)> {
+        let mut framing = None;
+        let mut stored = range;
+        if let Some(shape) = Shape::of(object.info()) {
+            let frames = self.known_frames(object, shape)?;
+            stored = frames.stored(&stored);
+            framing = Some((frames, key_of(object, &self.cluster).ok()?));
+        }
+        if self.reader.bypasses_cache(object, stored.clone(), reach) {
+            Direct::new(self.reader.fetcher(), object, stored, framing)
+        } else {
+            None
+        }
+    }
+
+    pub fn must_decode(&self, object: &Object) -> bool {
+        self.reader.fetcher().must_decode(object)
+    }
+
     pub fn prefetch(self: &Arc<Self>, object: &Pin, range: Range<usize>) {
-        let runtime = self.cluster.io().runtime();
-        let known = match Shape::of(object.info()) {
-            None => Some(range.clone()),
-            Some(shape) if !object.info().is_compressed() => {
-                Some(Frames::even(shape).stored(&range))
-            }
-            Some(_) => self.indexes.get(object.info().id).map(|frames| frames.stored(&range)),
+        let Some(shape) = Shape::of(object.info()) else {
+            return self.reader.prefetch(object, range);
         };
-        if let Some(stored) = known {
-            return self.reader.prefetch(object, stored, &**runtime);
+        if let Some(frames) = self.known_frames(object, shape) {
+            return self.reader.prefetch(object, frames.stored(&range));
         }
         let this = self.clone();
         let object = object.clone();
         // If the index cannot be had, the read itself will say so.
-        runtime.spawn(Box::new(move || {
+        self.cluster.io().runtime().spawn(Box::new(move || {
             if let Ok(Some(frames)) = this.frames(&object) {
-                this.reader.prefetch(
-                    &object,
-                    frames.stored(&range),
-                    &**this.cluster.io().runtime(),
-                );
+                this.reader.prefetch(&object, frames.stored(&range));
             }
         }));
     }

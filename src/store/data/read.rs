@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::cache::{Cache, Key};
+use super::cache::{Cache, Key, Slot};
 use super::fetch::{Fetcher, Meter};
 use super::piece::Piece;
 use super::window::Window;
@@ -31,7 +31,7 @@ fn chunks(
 ) -> impl Iterator<Item = (Key, Range<usize>)> + use<> {
     let id = object.info().id;
     object.cut(range).flat_map(move |(strip, range)| {
-        let key = move |chunk| Key { object: id, strip, chunk, decoded: false };
+        let key = move |chunk| Key { object: id, strip, chunk };
         cut(range, CHUNK_BLOCKS * PAYLOAD).map(move |(chunk, range)| (key(chunk), range))
     })
 }
@@ -40,17 +40,17 @@ fn blocks_of(object: &Object, key: Key) -> Range<usize> {
     key.chunk * CHUNK_BLOCKS..object.blocks().min((key.chunk + 1) * CHUNK_BLOCKS)
 }
 
-/// `load` is given a chunk and some blocks of its strip. It returns at least those, and the number of its first.
+/// `load` is given a chunk, a range of its payload, and the blocks of the strip that hold that. It returns at least those, and the number of its first.
 fn gather(
     object: &Object,
     range: Range<usize>,
-    load: impl Fn(Key, Range<usize>) -> (Piece, usize),
+    load: impl Fn(Key, &Range<usize>, Range<usize>) -> (Piece, usize),
 ) -> Result<Window> {
     let mut window = Window::starting_at(range.start);
     for (key, within) in chunks(object, range) {
         let start = key.chunk * CHUNK_BLOCKS * PAYLOAD + within.start;
         let needed = start / PAYLOAD..(start + within.len()).div_ceil(PAYLOAD);
-        let (piece, first) = load(key, needed.clone());
+        let (piece, first) = load(key, &within, needed.clone());
         if piece.bad.iter().any(|block| needed.contains(&(first + block))) {
             return Err(Error::Unreadable);
         }
@@ -63,11 +63,31 @@ fn gather(
 pub struct Reader {
     fetcher: Fetcher,
     cache: Cache,
+    runtime: Arc<dyn Runtime>,
 }
 
 impl Reader {
-    pub fn new(fetcher: Fetcher, cache_bytes: usize) -> Reader {
-        Reader { fetcher, cache: Cache::new(cache_bytes) }
+    pub fn new(fetcher: Fetcher, cache_bytes: usize, runtime: Arc<dyn Runtime>) -> Reader {
+        Reader { fetcher, cache: Cache::new(cache_bytes), runtime }
+    }
+
+    pub fn fetcher(&self) -> &Fetcher {
+        &self.fetcher
+    }
+
+    /// Decides whether a read takes the whole chunk, which the next decision then knows.
+    fn takes_whole(&self, key: Key, reach: Reach) -> bool {
+        match reach {
+            Reach::Stream => true,
+            _ if self.cache.contains(key) => true,
+            Reach::Nearby => self.cache.note_miss(key),
+            Reach::Exact => false,
+        }
+    }
+
+    /// The same, for all of `range`: whether it passes the cache by.
+    pub fn bypasses_cache(&self, object: &Object, range: Range<usize>, reach: Reach) -> bool {
+        !chunks(object, range).any(|(key, _)| self.takes_whole(key, reach))
     }
 
     /// One attempt to get `range`.
@@ -77,15 +97,11 @@ impl Reader {
         range: Range<usize>,
         reach: Reach,
     ) -> Result<Window> {
-        gather(object, range, |key, blocks| {
-            let whole = match reach {
-                Reach::Stream => true,
-                _ if self.is_cached(key) => true,
-                Reach::Nearby => self.cache.note_miss(key),
-                Reach::Exact => false,
-            };
-            if whole {
-                (self.chunk(object, key), key.chunk * CHUNK_BLOCKS)
+        gather(object, range, |key, within, blocks| {
+            if self.takes_whole(key, reach) {
+                let piece = self.chunk(object, key, &self.reserve(object, key, None).0);
+                self.cache.note_read(key, within.end);
+                (piece, key.chunk * CHUNK_BLOCKS)
             } else {
                 (self.fetcher.load(object, &[key.strip], &blocks, None).remove(0), blocks.start)
             }
@@ -101,7 +117,7 @@ impl Reader {
         meter: Option<&Meter>,
     ) -> Result<Window> {
         let fetcher = self.fetcher.without(shunned);
-        gather(object, range, |key, blocks| {
+        gather(object, range, |key, _, blocks| {
             (fetcher.load(object, &[key.strip], &blocks, meter.cloned()).remove(0), blocks.start)
         })
     }
@@ -111,43 +127,55 @@ impl Reader {
         self.cache.forget(|key| key.object == object.info().id);
     }
 
-    fn is_cached(&self, key: Key) -> bool {
-        self.cache.contains(key) || self.cache.contains(Key { decoded: true, ..key })
+    fn reserve(&self, object: &Object, key: Key, awaited: Option<usize>) -> (Arc<Slot>, bool) {
+        let len = object.bytes_of(&blocks_of(object, key)).len();
+        self.cache.reserve(key, len, awaited, self.runtime.now())
     }
 
-    fn plain_chunk(&self, object: &Pin, key: Key) -> Piece {
-        let blocks = blocks_of(object, key);
-        let fetch = || self.fetcher.fetch(object, key.strip, &blocks, None);
-        self.cache.get(key, object.bytes_of(&blocks).len(), fetch)
+    /// What its copies have. It is fetched once however many ask, unless they had bad blocks.
+    fn plain_chunk(&self, object: &Pin, key: Key, slot: &Slot) -> Piece {
+        let fetch = || self.fetcher.fetch(object, key.strip, &blocks_of(object, key), None);
+        match slot.plain.get() {
+            Some(piece) if !piece.bad.is_empty() => fetch(),
+            _ => slot.plain.get_or_init(fetch).clone(),
+        }
     }
 
     /// A decode takes its inputs from the cache too, so a stream reads no strip twice.
-    fn chunk(self: &Arc<Self>, object: &Pin, key: Key) -> Piece {
-        let decoded = Key { decoded: true, ..key };
-        if !self.cache.contains(decoded) {
-            let plain = self.plain_chunk(object, key);
+    fn chunk(self: &Arc<Self>, object: &Pin, key: Key, slot: &Slot) -> Piece {
+        if slot.decoded.get().is_none() {
+            let plain = self.plain_chunk(object, key, slot);
             if plain.bad.is_empty() {
                 return plain;
             }
         }
-        let blocks = blocks_of(object, key);
-        self.cache.get(decoded, object.bytes_of(&blocks).len(), || {
+        let decode = || {
             let reader = self.clone();
             let pin = object.clone();
-            let fetch = move |strip| reader.plain_chunk(&pin, Key { strip, ..key });
-            self.fetcher.gather(object, &[key.strip], &blocks, fetch).remove(0)
-        })
+            let fetch = move |strip| {
+                let key = Key { strip, ..key };
+                reader.plain_chunk(&pin, key, &reader.reserve(&pin, key, None).0)
+            };
+            self.fetcher.gather(object, &[key.strip], &blocks_of(object, key), fetch).remove(0)
+        };
+        let decoded = slot.decoded.get_or_init(decode).clone();
+        if !decoded.bad.is_empty() {
+            // A node may come back.
+            self.cache.forget(|kept| kept == key);
+        }
+        decoded
     }
 
-    pub fn prefetch(self: &Arc<Self>, object: &Pin, range: Range<usize>, runtime: &dyn Runtime) {
-        for (key, _) in chunks(object, range).filter(|&(key, _)| !self.is_cached(key)) {
-            let (_, is_new) =
-                self.cache.reserve(key, object.bytes_of(&blocks_of(object, key)).len());
-            if is_new {
-                let reader = self.clone();
-                let object = object.clone();
-                runtime.spawn(Box::new(move || drop(reader.chunk(&object, key))));
-            }
+    pub fn prefetch(self: &Arc<Self>, object: &Pin, range: Range<usize>) {
+        // All are awaited before any is read, or a decode would take the later ones for spent.
+        let reserve = |(key, within): (Key, Range<usize>)| {
+            let (slot, is_new) = self.reserve(object, key, Some(within.end));
+            is_new.then_some((key, slot))
+        };
+        for (key, slot) in Vec::from_iter(chunks(object, range).filter_map(reserve)) {
+            let reader = self.clone();
+            let object = object.clone();
+            self.runtime.spawn(Box::new(move || drop(reader.chunk(&object, key, &slot))));
         }
     }
 }

@@ -7,7 +7,7 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use super::link::{Link, Stall};
-use super::runtime::Runtime;
+use super::runtime::{Runtime, Task};
 use crate::node::{self, Location, Node, Progress};
 
 const LAST_WORD: Duration = Duration::from_millis(500);
@@ -133,6 +133,17 @@ impl<K, T: Send + 'static> Calls<K, T> {
         link: &Arc<Link>,
         call: impl FnOnce(&dyn Node, &Progress) -> node::Result<T> + Send + 'static,
     ) {
+        let job = self.prepare(key, link, call);
+        self.io.runtime.spawn(job);
+    }
+
+    /// Counts a call as started, and leaves it to the caller to find a thread that may hang in it.
+    pub fn prepare(
+        &mut self,
+        key: K,
+        link: &Arc<Link>,
+        call: impl FnOnce(&dyn Node, &Progress) -> node::Result<T> + Send + 'static,
+    ) -> Task {
         let serial = self.started;
         let progress = Progress::default();
         self.started += 1;
@@ -150,7 +161,7 @@ impl<K, T: Send + 'static> Calls<K, T> {
         let delay = self.io.delay;
         let sender = self.sender.clone();
         let link = link.clone();
-        self.io.runtime.spawn(Box::new(move || {
+        Box::new(move || {
             std::thread::sleep(delay);
             if let Err(mpsc::SendError((_, Err(error)))) = sender.send((serial, run())) {
                 log::debug!(
@@ -158,7 +169,7 @@ impl<K, T: Send + 'static> Calls<K, T> {
                     link.location().to_string()
                 );
             }
-        }));
+        })
     }
 
     /// The next answer or missed deadline; `None` if none is pending or `limit` passes first.

@@ -8,4 +8,4 @@ mod runtime;
 
 pub use calls::{Calls, Connect, Enough, Io};
 pub use link::Link;
-pub use runtime::{Runtime, Threads, parallel};
+pub use runtime::{Runtime, Task, Threads, parallel};

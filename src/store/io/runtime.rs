@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Condvar, Mutex};
 
-pub type Job = Box<dyn FnOnce() + Send>;
+pub type Task = Box<dyn FnOnce() + Send>;
 
 pub trait Runtime: Send + Sync {
     /// A clock that never goes back.
@@ -16,7 +16,7 @@ pub trait Runtime: Send + Sync {
     fn sleep(&self, time: Duration);
     /// Starts `job` without waiting for any other. A simulation runs it before returning, so the
     /// caller must hold no lock that the job takes.
-    fn spawn(&self, job: Job);
+    fn spawn(&self, job: Task);
 
     fn random_id(&self) -> u128 {
         u128::from(self.random()) << 64 | u128::from(self.random())
@@ -31,7 +31,7 @@ pub struct Threads {
 
 #[derive(Default)]
 struct Pool {
-    jobs: VecDeque<Job>,
+    jobs: VecDeque<Task>,
     /// The last to go idle is woken first, while its caches are warm, which lets the rest expire.
     idle: Vec<Arc<Condvar>>,
 }
@@ -77,7 +77,7 @@ impl Runtime for Threads {
         std::thread::sleep(time);
     }
 
-    fn spawn(&self, job: Job) {
+    fn spawn(&self, job: Task) {
         let mut pool = self.pool.lock();
         pool.jobs.push_back(job);
         let idle = pool.idle.pop();

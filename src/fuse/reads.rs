@@ -1,0 +1,142 @@
+//! Reads of files. The thread that has a small one asks the node itself. If that is late, a watcher
+//! takes the request over, and answers it from another copy.
+
+use std::collections::BTreeMap;
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fuser::ReplyData;
+use parking_lot::{Condvar, Mutex};
+use rustix::event::PollFlags;
+
+use super::convert::inode_errno;
+use super::threads::{Threads, poll_device};
+use crate::fs::{Read, Result};
+use crate::jobs::Live;
+use crate::node::Buffer;
+use crate::store::Direct;
+use crate::tree::Ino;
+
+/// The longest that another request waits behind a small read.
+const TICK: Duration = Duration::from_millis(2);
+/// How often to look for the unmount while a thread is stuck.
+const SLOW_TICK: Duration = Duration::from_millis(100);
+
+pub(super) struct Asked {
+    pub ino: Ino,
+    pub offset: u64,
+    pub len: usize,
+    pub reply: ReplyData,
+}
+
+impl Asked {
+    pub fn answer(self, live: &Live, result: Result<Buffer>) {
+        match result.or_else(|error| live.reread(error, self.ino, self.offset, self.len)) {
+            Ok(bytes) => self.reply.data(&bytes),
+            Err(error) => self.reply.error(inode_errno(error)),
+        }
+    }
+}
+
+struct Flight {
+    asked: Asked,
+    read: Read,
+    direct: Direct,
+}
+
+#[derive(Default)]
+pub(super) struct Reads {
+    state: Mutex<State>,
+    wake: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    /// By when each began, and a number.
+    flights: BTreeMap<(Instant, u64), Flight>,
+    begun: u64,
+    /// Threads that are still in a call whose request was taken over.
+    stuck: usize,
+    is_asleep: bool,
+    has_ended: bool,
+}
+
+impl Reads {
+    /// Finishes `read` on this thread, which may hang with a disk.
+    pub fn serve(
+        &self,
+        live: &Live,
+        (threads, device): (&Threads, Option<BorrowedFd>),
+        asked: Asked,
+        read: Read,
+    ) {
+        let Some((direct, call)) = read.direct() else {
+            threads.relieve();
+            return asked.answer(live, read.finish());
+        };
+        let mut state = self.state.lock();
+        state.begun += 1;
+        let key = (Instant::now(), state.begun);
+        state.flights.insert(key, Flight { asked, read, direct });
+        if state.is_asleep {
+            self.wake.notify_one();
+        }
+        drop(state);
+        call();
+        let mut state = self.state.lock();
+        let Some(Flight { asked, read, direct }) = state.flights.remove(&key) else {
+            state.stuck -= 1;
+            return;
+        };
+        drop(state);
+        if let Some(device) = device {
+            threads.relieve_if_asked(device);
+        }
+        let result = read.finish_with(direct).or_else(|read| {
+            threads.relieve();
+            read.finish()
+        });
+        asked.answer(live, result);
+    }
+
+    /// Takes late reads over until [`Reads::end`]. A session waits for its threads, so while one is
+    /// stuck, this also ends with the connection.
+    pub fn watch(&self, live: &Arc<Live>, threads: &Threads, device: BorrowedFd) {
+        let is_unmounted = || poll_device(device).contains(PollFlags::ERR);
+        let mut state = self.state.lock();
+        while !state.has_ended && (state.stuck == 0 || !is_unmounted()) {
+            let begun = state.begun;
+            self.wake.wait_for(&mut state, TICK);
+            if !state.flights.is_empty() {
+                threads.relieve_if_asked(device);
+            }
+            while let Some(oldest) = state.flights.first_entry()
+                && oldest.key().0.elapsed() >= Direct::PATIENCE
+            {
+                let Flight { asked, read, direct } = oldest.remove();
+                state.stuck += 1;
+                threads.relieve();
+                let live = live.clone();
+                live.fs().store().runtime().clone().spawn(Box::new(move || {
+                    direct.abandon();
+                    asked.answer(&live, read.finish());
+                }));
+            }
+            if state.begun == begun && state.flights.is_empty() && !state.has_ended {
+                state.is_asleep = true;
+                if state.stuck == 0 {
+                    self.wake.wait(&mut state);
+                } else {
+                    self.wake.wait_for(&mut state, SLOW_TICK);
+                }
+                state.is_asleep = false;
+            }
+        }
+    }
+
+    pub fn end(&self) {
+        self.state.lock().has_ended = true;
+        self.wake.notify_one();
+    }
+}

@@ -1,0 +1,63 @@
+//! One request's turn on a thread, and where its work runs.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use super::kernel::Kernel;
+use super::threads::{Place, Wait};
+
+/// What an operation that carries no file data may cost.
+pub const SMALL: u64 = 8 << 10;
+/// A program that moves more than this at once has better use for the processor than a look-out.
+const BULK: usize = 64 << 10;
+
+/// Dropping it gives the thread back, so the reply must have gone by then.
+pub(super) struct Turn<'a> {
+    kernel: &'a Arc<Kernel>,
+    is_bulk: bool,
+}
+
+impl<'a> Turn<'a> {
+    /// For a request that moves `len` bytes of a file.
+    pub fn new(kernel: &'a Arc<Kernel>, len: usize) -> Turn<'a> {
+        kernel.threads.begin();
+        Turn { kernel, is_bulk: len > BULK }
+    }
+
+    pub fn place_to_wait(&self) -> Option<Place<'a>> {
+        self.kernel.threads.place_to_wait(Wait::Long)
+    }
+
+    /// Runs work that may wait for nodes: here if there is a place, and else on a thread of its own.
+    pub fn waiting(&self, wait: Wait, work: impl FnOnce(&Kernel) + Send + 'static) {
+        if let Some(_place) = self.threads.place_to_wait(wait) {
+            work(self);
+        } else {
+            let kernel = self.kernel.clone();
+            self.live.fs().store().runtime().spawn(Box::new(move || work(&kernel)));
+        }
+    }
+
+    /// Runs a change, which has to wait only when the nodes are behind or away.
+    pub fn changing(&self, change: impl FnOnce(&Kernel) + Send + 'static) {
+        if self.dirsync || self.live.fs().admission().would_wait(SMALL) {
+            self.waiting(Wait::Long, change)
+        } else {
+            change(self)
+        }
+    }
+}
+
+impl Deref for Turn<'_> {
+    type Target = Kernel;
+
+    fn deref(&self) -> &Kernel {
+        self.kernel
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.threads.end(self.descriptor().filter(|_| !self.is_bulk));
+    }
+}
