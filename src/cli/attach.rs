@@ -10,6 +10,9 @@ use super::shared::SecretArgs;
 use crate::control::{self, Client};
 
 #[derive(clap::Args)]
+#[command(
+    after_help = "Example: gfrfs attach /srv/vol /disk1/gfr /disk2/gfr /disk3/gfr /disk4/gfr"
+)]
 pub(crate) struct Args {
     /// The directory for volume.json
     volume: PathBuf,

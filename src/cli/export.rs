@@ -11,7 +11,7 @@ use super::shared::VolumeArgs;
 #[derive(clap::Args)]
 #[command(after_help = "An export that was cut short goes on when it is run again.\n\n\
     Exit status: 1 if anything could not be saved whole, or a damaged journal hides the latest \
-    changes.")]
+    changes.\n\nExample: gfrfs export /srv/vol /backup photos")]
 pub(crate) struct Args {
     #[command(flatten)]
     volume: VolumeArgs,

@@ -17,6 +17,7 @@ const COMPLETIONS: [(Shell, &str); 3] = [
 ];
 
 #[derive(clap::Args)]
+#[command(after_help = "Example: gfrfs generate /usr/local/share")]
 pub(crate) struct Args {
     /// Where man/, bash-completion/, zsh/ and fish/ go, such as /usr/local/share
     dir: PathBuf,

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 
 use super::layout::LayoutArgs;
-use super::output::{bytes, count, print};
+use super::output::{bytes, costs, count, print};
 use super::policy;
 use super::shared::SecretArgs;
 use super::values::{DomainArg, Domains, domains_by_number};
@@ -21,7 +21,7 @@ use crate::scheme::Point;
 pub(crate) struct Args {
     /// The directory for volume.json
     volume: PathBuf,
-    /// Survive the loss of any F nodes [default: 2, or 1 with fewer than four nodes]
+    /// Survive the loss of any F nodes [default: 2; with two or three nodes, 1]
     #[arg(long, value_name = "F", conflicts_with_all = ["k", "groups"])]
     survive: Option<usize>,
     /// Nodes that can fail together, such as those of one machine, by their places in the list
@@ -44,10 +44,9 @@ pub(crate) struct Args {
 
 fn summary(dir: &Path, policy: &Policy, status: &Status) -> Result<String> {
     let nodes = count(status.nodes.len(), "node");
-    let what = match (&policy.layout, &status.layout) {
-        (Some(layout), _) => layout.to_string(),
-        (None, Some(main)) => format!("a pool of {nodes}, mostly {}", main.to_layout()?),
-        (None, None) => format!("a pool of {nodes}"),
+    let what = match &policy.layout {
+        Some(layout) => format!("{nodes} in the fixed layout {layout}"),
+        None => format!("a pool of {nodes}"),
     };
     let or_domain = if status.can_lose_domains > Some(0) { " or one whole domain" } else { "" };
     let mut lines = vec![format!(
@@ -55,6 +54,9 @@ fn summary(dir: &Path, policy: &Policy, status: &Status) -> Result<String> {
         count(status.can_lose, "node"),
         bytes(status.free_bytes)
     )];
+    if let Some(main) = &status.layout {
+        lines.push(costs(&main.to_layout()?));
+    }
     if let Some(at_msr) = status.size_at_msr_bytes.filter(|_| policy.point == Point::Mbr) {
         lines.push(if at_msr > status.free_bytes + status.free_bytes / 100 {
             format!(
@@ -72,7 +74,7 @@ fn summary(dir: &Path, policy: &Policy, status: &Status) -> Result<String> {
         ));
     }
     if !status.can_heal {
-        lines.push("it cannot heal by itself: no node is left out of its stripes, so a lost one needs a new disk".into());
+        lines.push("it cannot heal by itself: all data is spread over every node, so a lost one needs a new disk".into());
     }
     if status.encrypted {
         lines.push(

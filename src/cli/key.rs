@@ -14,7 +14,8 @@ use crate::store::{Runtime, Threads};
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "To change a passphrase: gfrfs key add /srv/vol && gfrfs key remove /srv/vol 1"
+    after_help = "To change a passphrase, add the new one, and then remove the old one's slot.\n\n\
+    Example: gfrfs key add /srv/vol"
 )]
 pub(crate) struct Args {
     #[command(subcommand)]
@@ -24,6 +25,7 @@ pub(crate) struct Args {
 #[derive(clap::Subcommand)]
 enum Action {
     /// Let one more passphrase or key file open the volume. No data is rewritten
+    #[command(after_help = "Example: gfrfs key add /srv/vol --new-key-file /etc/gfrfs/pool.key")]
     Add {
         #[command(flatten)]
         volume: VolumeArgs,
@@ -32,6 +34,7 @@ enum Action {
         new_key_file: Option<PathBuf>,
     },
     /// Erase a slot from the nodes. The last one stays
+    #[command(after_help = "Example: gfrfs key remove /srv/vol 1")]
     Remove {
         #[command(flatten)]
         volume: VolumeArgs,
@@ -39,6 +42,7 @@ enum Action {
         slot: u32,
     },
     /// List the slots
+    #[command(after_help = "Example: gfrfs key list /srv/vol")]
     List {
         #[command(flatten)]
         volume: VolumeArgs,

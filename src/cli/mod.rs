@@ -44,7 +44,7 @@ use crate::control::explain;
 /// A lost node is rebuilt by moving one byte per byte lost. The default code pays for that by
 /// storing at least 2 bytes per byte: six equal disks hold 2.75 disks of files.
 #[derive(Parser)]
-#[command(name = "gfrfs", version, after_help = "Try it: gfrfs mount --create vol mnt")]
+#[command(name = "gfrfs", version, after_help = "Example: gfrfs mount --create vol mnt")]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -74,7 +74,7 @@ enum Command {
     Replace(replace::Args),
     /// Copy files out without FUSE and without writing to any node
     Export(export::Args),
-    /// Create, list, delete and restore snapshots
+    /// Take snapshots by hand or on a schedule, compare, restore and delete them
     Snapshot(snapshot::Args),
     /// Recode for another policy, layout or set of nodes, and wait until that is done
     Reshape(reshape::Args),
@@ -129,4 +129,27 @@ pub fn main() -> ExitCode {
         log::error!("{}", explain(&error));
         ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn check(command: &clap::Command, path: &str) {
+        let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+        let examples = Vec::from_iter(help.lines().filter_map(|it| it.strip_prefix("Example: ")));
+        assert!(!examples.is_empty(), "`{path} --help` has no example");
+        for example in examples {
+            assert!(example.starts_with(path), "{example} is no example of {path}");
+            Cli::try_parse_from(example.split(' ')).unwrap();
+        }
+        for inner in command.get_subcommands() {
+            check(inner, &format!("{path} {}", inner.get_name()));
+        }
+    }
+
+    #[test]
+    fn every_command_has_an_example_that_it_takes() {
+        check(&Cli::command(), "gfrfs");
+    }
 }

@@ -23,6 +23,7 @@ use crate::fuse;
 use crate::store::{self, Refusal};
 
 #[derive(clap::Args)]
+#[command(after_help = "Example: gfrfs mount -o allow_other /srv/vol /mnt/pool")]
 pub(crate) struct Args {
     /// Make the volume and the mount point if they are absent
     #[arg(long)]

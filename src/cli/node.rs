@@ -17,6 +17,9 @@ use crate::node::{Access, Location, Server, ServerOptions};
 const STALL: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
+#[command(
+    after_help = "Example: gfrfs node /disk1/gfr --listen 127.0.0.1:7070 --token-file /etc/gfrfs/token"
+)]
 pub(crate) struct Args {
     /// The node's directory. It is written to only once a volume takes it as a node
     dir: PathBuf,

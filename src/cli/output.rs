@@ -8,6 +8,7 @@ use indicatif::{HumanBytes, HumanDuration, ProgressBar, ProgressStyle};
 use serde::Serialize;
 
 use crate::control::{Job, JobState, RepairReport};
+use crate::scheme::Layout;
 use crate::store::NodeNumber;
 
 const MOST_LISTED: usize = 12;
@@ -71,6 +72,17 @@ pub fn nodes(list: &[NodeNumber]) -> String {
         few if few.len() <= MOST_LISTED => format!("nodes {}", numbers(few.iter().copied())),
         many => count(many.len(), "node"),
     }
+}
+
+/// What a layout costs its owner.
+pub fn costs(layout: &Layout) -> String {
+    let figure = |value: f64| (100.0 * value).round() / 100.0;
+    format!(
+        "1 GB of files takes {} GB on {} nodes, and a rebuild reads {} GB for each GB lost",
+        figure(layout.overhead()),
+        layout.n(),
+        figure(layout.repair_traffic())
+    )
 }
 
 pub fn rebuilt(report: &RepairReport) -> String {

@@ -10,6 +10,7 @@ use super::waiting::WaitArgs;
 use crate::control::{Answer, JobKind, Request, Status, VolumeState};
 
 #[derive(clap::Args)]
+#[command(after_help = "Example: gfrfs repair /srv/vol")]
 pub(crate) struct Args {
     #[command(flatten)]
     volume: VolumeArgs,

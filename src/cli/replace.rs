@@ -12,6 +12,7 @@ use super::waiting::WaitArgs;
 use crate::control::{Answer, JobKind, NodeState, Request, VolumeState};
 
 #[derive(clap::Args)]
+#[command(after_help = "Example: gfrfs replace /srv/vol 3 /disk7/gfr")]
 pub(crate) struct Args {
     #[command(flatten)]
     volume: VolumeArgs,

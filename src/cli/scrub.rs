@@ -11,7 +11,8 @@ use crate::control::{Answer, JobKind, Request};
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Exit status: 1 if any file is damaged, or a node could not be checked or repaired."
+    after_help = "Exit status: 1 if any file is damaged, or a node could not be checked or repaired.\n\n\
+    Example: gfrfs scrub /srv/vol"
 )]
 pub(crate) struct Args {
     #[command(flatten)]

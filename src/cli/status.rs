@@ -9,18 +9,21 @@ use anyhow::{Result, ensure};
 use clap::builder::styling::{AnsiColor, Style};
 use comfy_table::{CellAlignment, Table, presets};
 
-use super::output::{bytes, count, job_progress, numbers, plain, print, print_json, rebuilt, time};
+use super::output::{
+    bytes, costs, count, job_progress, numbers, plain, print, print_json, rebuilt, time,
+};
 use super::shared::OpenArgs;
 use crate::control::{
-    Job, JobKind, JobState, LastScrub, LayoutStatus, NodeState, NodeStatus, Progress, Status,
-    VolumeState, explain,
+    Job, JobKind, JobState, LastScrub, NodeState, NodeStatus, Progress, Status, VolumeState,
+    explain,
 };
 use crate::fuse::mounts;
 use crate::store::NodeNumber;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Exit status: 0 when healthy, 3 when degraded or rebuilding, 4 when unreadable."
+    after_help = "Exit status: 0 when healthy, 3 when degraded or rebuilding, 4 when unreadable.\n\n\
+    Example: gfrfs status /srv/vol"
 )]
 pub(crate) struct Args {
     /// The volume's directory, or its mount point [default: every mounted volume]
@@ -91,11 +94,10 @@ fn helpers(node: &NodeStatus) -> String {
 fn layouts(status: &Status) -> Option<String> {
     if let [_, _, ..] = &status.layouts[..] {
         let each =
-            status.layouts.iter().map(|share| format!("{}: {}", share.layout, bytes(share.bytes)));
+            status.layouts.iter().map(|it| format!("{}: {}", bytes(it.bytes), costs(&it.layout)));
         return Some(each.collect::<Vec<_>>().join("\n"));
     }
-    let LayoutStatus { n, k, d, scheme, point, .. } = status.layout.as_ref()?;
-    Some(format!("({n},{k},{d}) {scheme} {point}"))
+    Some(costs(&status.layout.as_ref()?.to_layout().ok()?))
 }
 
 /// What has yet to arrive on each node, and from which nodes it goes.
@@ -174,6 +176,15 @@ fn space(status: &Status) -> String {
     )
 }
 
+fn used_by(status: &Status) -> Option<String> {
+    Some(format!(
+        "{} files, {} only in snapshots, {} deleted and not cleaned yet",
+        bytes(status.live_bytes?),
+        bytes(status.snapshot_bytes?),
+        bytes(status.reclaimable_bytes?)
+    ))
+}
+
 fn scrub(scrub: &LastScrub) -> String {
     format!(
         "{}: {} checked, {} repaired, {} damaged",
@@ -217,6 +228,7 @@ pub(super) fn text(status: &Status) -> String {
     // Only the nodes know these.
     if status.nodes.iter().any(|node| node.state != NodeState::Offline) {
         rows.push(("space", space(status)));
+        rows.extend(used_by(status).map(|parts| ("used by", parts)));
         rows.extend(
             status.compression_ratio.map(|ratio| ("compression", format!("{ratio:.2} to 1"))),
         );

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
+#[command(after_help = "Example: gfrfs umount /mnt/pool")]
 pub(crate) struct Args {
     /// Where the volume is mounted, or its directory
     mountpoint: PathBuf,

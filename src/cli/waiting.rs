@@ -18,14 +18,15 @@ pub struct WaitArgs {
 }
 
 /// What a command that is interrupted says.
-fn farewell(client: &Client, kind: JobKind) -> String {
+fn farewell(client: &Client, kind: JobKind, request: &Request) -> String {
+    let drains = matches!(request, Request::Change { change, .. } if !change.remove.is_empty());
     let volume = word(&client.volume.dir.to_string_lossy());
     let name = kind.name();
     let (order, stop) = match kind {
-        JobKind::Scrub | JobKind::Rebalance => {
+        JobKind::Scrub | JobKind::Rebalance if !drains => {
             ("cancel", "stops it, and `gfrfs job pause` holds it")
         }
-        JobKind::Repair | JobKind::Reshape => ("pause", "holds it"),
+        _ => ("pause", "holds it"),
     };
     let when = if client.is_mounted() {
         "in the daemon"
@@ -53,7 +54,7 @@ impl WaitArgs {
             JobKind::Reshape => "recoding",
             JobKind::Scrub => "scrubbing",
         };
-        let farewell = farewell(client, kind);
+        let farewell = farewell(client, kind, &request);
         let mut signals = Signals::new([SIGINT]).context("cannot handle signals")?;
         // The handler cannot be taken away again, so its thread stays.
         thread::Builder::new().spawn(move || {

@@ -134,7 +134,7 @@ impl Client {
     pub fn run(&self, request: &Request, report: Report) -> Result<Answer> {
         let dir = &self.volume.dir;
         let began = Instant::now();
-        if matches!(request, Request::CreateSnapshot(_)) {
+        if request.needs_mapped_pages() {
             flush(dir)?;
         }
         loop {

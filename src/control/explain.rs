@@ -18,7 +18,7 @@ fn cure_for_refusal(refusal: &Refusal) -> Option<&'static str> {
             "Unmount it there first, or mount with -o ro beside it. If it died, mount with -o takeover"
         }
         Refusal::NoMajority { .. } => {
-            "Bring the others back, read with -o ro, or, if they are gone for good, waive the majority with \
+            "Bring the others back, read with -o ro, or, if they are gone for good, go on without them with \
              -o degraded (--degraded on other commands)"
         }
         Refusal::RottenJournal { .. } => {

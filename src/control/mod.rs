@@ -39,10 +39,13 @@ pub use export::export;
 pub use hook::Program;
 pub use monitor::Monitoring;
 pub(crate) use places::{check_writable, real};
-pub use reports::{Forecast, Job, JobKind, JobState, LastScrub, NodeState, RepairReport};
+pub use reports::{
+    ChangeKind, Difference, Forecast, Job, JobKind, JobState, LastScrub, NodeState, RepairReport,
+    Rotation, Snapshot,
+};
 pub use request::{Answer, Order, Report, Request};
 pub use secret::{keyring, read_secret};
 pub use settings::Setting;
-pub use status::{LayoutStatus, NodeStatus, Progress, Status, VolumeState};
+pub use status::{NodeStatus, Progress, Status, VolumeState};
 pub use unmount::{StillMounted, flush_mount, remount, unmount};
 pub use volume::{Secrets, Volume};

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::places::as_text;
 use crate::fs;
 use crate::store::{self, NodeNumber, RepairRecord, ScrubRecord};
 
@@ -204,11 +205,58 @@ pub struct Snapshot {
     pub name: String,
     pub created: i64,
     pub unique_bytes: u64,
+    /// Whether `snapshot auto` has taken it.
+    #[serde(default)]
+    pub auto: bool,
 }
 
 impl From<fs::SnapshotInfo> for Snapshot {
-    fn from(fs::SnapshotInfo { name, created, unique_bytes }: fs::SnapshotInfo) -> Snapshot {
-        Snapshot { name, created, unique_bytes }
+    fn from(info: fs::SnapshotInfo) -> Snapshot {
+        let fs::SnapshotInfo { name, created, unique_bytes, scheduled } = info;
+        Snapshot { name, created, unique_bytes, auto: scheduled }
+    }
+}
+
+/// As `snapshot auto --json` prints it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Rotation {
+    pub created: Option<String>,
+    pub deleted: Vec<String>,
+}
+
+impl From<fs::Rotation> for Rotation {
+    fn from(fs::Rotation { created, deleted }: fs::Rotation) -> Rotation {
+        Rotation { created, deleted }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ChangeKind {
+    Added,
+    Removed,
+    Modified,
+    Renamed,
+}
+
+/// As `snapshot diff --json` prints it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Difference {
+    pub change: ChangeKind,
+    pub path: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub from: Option<String>,
+}
+
+impl From<fs::Difference> for Difference {
+    fn from(fs::Difference { path, change }: fs::Difference) -> Difference {
+        let (change, from) = match change {
+            fs::Change::Added => (ChangeKind::Added, None),
+            fs::Change::Removed => (ChangeKind::Removed, None),
+            fs::Change::Modified => (ChangeKind::Modified, None),
+            fs::Change::Renamed { from } => (ChangeKind::Renamed, Some(as_text(from))),
+        };
+        Difference { change, path: as_text(path), from }
     }
 }
 

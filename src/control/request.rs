@@ -9,12 +9,14 @@ use serde::{Deserialize, Serialize};
 use super::change::Change;
 use super::explain::explain_unfinished;
 use super::places::as_text;
-use super::reports::{Forecast, Job, JobKind, KeySlot, RepairReport, ScrubReport, Snapshot};
+use super::reports::{
+    Difference, Forecast, Job, JobKind, KeySlot, RepairReport, Rotation, ScrubReport, Snapshot,
+};
 use super::settings::Setting;
 use super::status::Status;
 use super::volume::Volume;
 use crate::crypto::SlotKey;
-use crate::fs::Fs;
+use crate::fs::{Fs, Keep};
 use crate::fuse::Kernel;
 use crate::jobs::{self, Live, Unfinished};
 use crate::node::Location;
@@ -64,6 +66,16 @@ pub enum Request {
     DeleteSnapshot(String),
     RestoreSnapshot(String),
     ListSnapshots,
+    /// `now` is in seconds since 1970.
+    RotateSnapshots {
+        keep: Keep,
+        now: i64,
+        dry_run: bool,
+    },
+    DiffSnapshots {
+        old: String,
+        new: Option<String>,
+    },
     /// Puts all that the kernel has handed over on the nodes.
     Flush,
     /// Answers once the daemon has closed the volume.
@@ -74,6 +86,18 @@ impl Request {
     pub(super) fn only_reads(&self) -> bool {
         use Request::{ForecastReplace, Get, ListJobs, ListKeys, ListSnapshots, Status};
         matches!(self, Status | Get | ListJobs | ListKeys | ListSnapshots | ForecastReplace { .. })
+            || matches!(self, Request::DiffSnapshots { .. })
+            || matches!(self, Request::RotateSnapshots { dry_run: true, .. })
+    }
+
+    /// Whether it is about the files as they are now, which takes in what programs have mapped.
+    pub(super) fn needs_mapped_pages(&self) -> bool {
+        matches!(
+            self,
+            Request::CreateSnapshot(_)
+                | Request::RotateSnapshots { dry_run: false, .. }
+                | Request::DiffSnapshots { new: None, .. }
+        )
     }
 
     /// Whether it takes the rights of the volume's holder: to write in places that it names, or to have the key.
@@ -109,6 +133,8 @@ pub enum Answer {
     KeyRemoved(Vec<NodeNumber>),
     Keys(Vec<KeySlot>),
     Snapshots(Vec<Snapshot>),
+    Rotated(Rotation),
+    Differences(Vec<Difference>),
 }
 
 fn scrub(fs: &Fs, report: Report) -> Result<ScrubReport> {
@@ -290,6 +316,18 @@ impl Holder {
             Request::ListKeys => {
                 let slots = fs.store().slots().get()?.slots;
                 return Ok(Answer::Keys(slots.into_iter().map(Into::into).collect()));
+            }
+            Request::DiffSnapshots { old, new } => {
+                let found = fs.snapshots().diff(&old, new.as_deref())?;
+                return Ok(Answer::Differences(found.into_iter().map(Into::into).collect()));
+            }
+            Request::RotateSnapshots { keep, now, dry_run: true } => {
+                return Ok(Answer::Rotated(fs.snapshots().forecast(&keep, now).into()));
+            }
+            Request::RotateSnapshots { keep, now, dry_run: false } => {
+                let rotation = fs.snapshots().rotate(&keep, now)?;
+                fs.sync()?;
+                return Ok(Answer::Rotated(rotation.into()));
             }
             Request::CreateSnapshot(name) => fs.snapshots().create(&name)?,
             Request::DeleteSnapshot(name) => fs.snapshots().delete(&name)?,

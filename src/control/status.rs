@@ -186,6 +186,13 @@ pub struct Status {
     pub size_bytes: u64,
     pub used_bytes: u64,
     pub free_bytes: u64,
+    /// The parts of `used_bytes`, where they are known.
+    #[serde(default)]
+    pub live_bytes: Option<u64>,
+    #[serde(default)]
+    pub snapshot_bytes: Option<u64>,
+    #[serde(default)]
+    pub reclaimable_bytes: Option<u64>,
     /// Room on the nodes that no stripe set can use.
     pub unused_bytes: u64,
     /// The room for files that a reshape would add, if that is much, and the size at msr.
@@ -276,6 +283,12 @@ impl Status {
             problems.push(format!("the damaged files cannot be named: {error}"));
             Vec::new()
         });
+        let used_bytes = health.stored_data + fs.admission().waiting_bytes();
+        let shares = fs.shares(used_bytes, probe);
+        if let Err(error) = &shares {
+            problems.push(format!("the used space cannot be accounted for: {error}"));
+        }
+        let shares = shares.ok();
         let jobs = Vec::from_iter(health.jobs.iter().copied().map(Job::from));
         // The job knows best how long it will take.
         let progress = |work: Option<Work>, kind| {
@@ -311,7 +324,10 @@ impl Status {
                 stored => (100.0 * health.plain_data as f64 / stored as f64).round() / 100.0,
             }),
             size_bytes: space.total,
-            used_bytes: health.stored_data + fs.admission().waiting_bytes(),
+            used_bytes,
+            live_bytes: shares.map(|shares| shares.files),
+            snapshot_bytes: shares.map(|shares| shares.snapshots),
+            reclaimable_bytes: shares.map(|shares| shares.reclaimable),
             free_bytes: space.free,
             unused_bytes: pool.unused,
             reshape_gain_bytes: advice::reshape_gain(&health, space),
@@ -381,6 +397,9 @@ impl Status {
             compression_ratio: None,
             size_bytes: 0,
             used_bytes: 0,
+            live_bytes: None,
+            snapshot_bytes: None,
+            reclaimable_bytes: None,
             free_bytes: 0,
             unused_bytes: 0,
             reshape_gain_bytes: None,

@@ -20,14 +20,15 @@ use std::time::Duration;
 pub use error::{Error, Result};
 #[cfg(test)]
 pub use gc::Effort;
+pub use gc::Shares;
 pub use ops::{
-    Allocate, Changes, Listed, MAX_NAME, Naming, NewFile, Read, RenameRule, SetTime, SnapshotInfo,
-    Stamp, XattrRule,
+    Allocate, Change, Changes, Difference, Keep, Listed, MAX_NAME, Naming, NewFile, Period, Read,
+    RenameRule, Rotation, SetTime, SnapshotInfo, Stamp, Whiteout, XattrRule,
 };
 pub use state::{Attr, is_frozen};
 
 use self::commit::{Committer, Loaded, Packs, Recovered, recover};
-use self::gc::Cleaner;
+use self::gc::{Accountant, Cleaner};
 use self::log::{Log, Tail};
 use self::ops::{Attributes, DamagedFiles, Names, Reader, Snapshots, Writer};
 use self::space::Admission;
@@ -53,6 +54,7 @@ pub struct Fs {
     committer: Arc<Committer>,
     cleaner: Arc<Cleaner>,
     admission: Admission,
+    accountant: Accountant,
     reader: Reader,
     damaged: DamagedFiles,
 }
@@ -71,8 +73,17 @@ impl Fs {
         let cleaner = Arc::new(Cleaner::new(parts, state.clone(), committer.clone()));
         let admission =
             Admission::new(data(), journal(), state.clone(), committer.clone(), cleaner.clone());
+        let accountant = Accountant::new(store.runtime().clone(), state.clone());
         let reader = Reader::new(data(), state);
-        Fs { store, committer, cleaner, admission, reader, damaged: DamagedFiles::default() }
+        Fs {
+            store,
+            committer,
+            cleaner,
+            admission,
+            accountant,
+            reader,
+            damaged: DamagedFiles::default(),
+        }
     }
 
     /// Makes a volume on empty sites, with a root directory that belongs to `uid` and `gid`.
@@ -226,17 +237,18 @@ impl Fs {
 
     /// The bytes that files and snapshots hold.
     pub fn live_bytes(&self) -> Result<u64> {
-        Ok(gc::live_bytes(&self.tree(), None)?)
+        Ok(gc::live_bytes(&self.tree())?)
+    }
+
+    /// What `used` bytes are made of. On a large volume, or unless `eager`, that may lag.
+    pub fn shares(&self, used: u64, eager: bool) -> Result<Shares> {
+        self.accountant.shares(used, eager)
     }
 
     /// Paths from the root, in order, of the files that could not be read whole when that was last tried.
     pub fn damaged_files(&self, naming: Naming) -> Result<Vec<Vec<u8>>> {
         let losses = self.store.data().losses();
-        if losses.is_empty() {
-            Ok(Vec::new())
-        } else {
-            self.damaged.paths(&self.tree(), losses, naming)
-        }
+        self.damaged.paths(&self.tree(), losses, naming)
     }
 
     pub fn store(&self) -> &Arc<Store> {

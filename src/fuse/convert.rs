@@ -1,8 +1,8 @@
 //! Our types in the kernel's terms.
 
-use fuser::{Errno, FileAttr, FileType, INodeNo};
+use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, ReplyStatfs};
 
-use crate::fs::{Attr, Error};
+use crate::fs::{Attr, Error, Fs, MAX_NAME};
 use crate::store;
 use crate::tree::FileKind;
 
@@ -52,7 +52,7 @@ pub fn errno(error: Error) -> Errno {
     }
 }
 
-pub fn file_attr(Attr { ino, inode }: &Attr) -> FileAttr {
+pub fn file_attr(Attr { ino, inode, .. }: &Attr) -> FileAttr {
     FileAttr {
         ino: INodeNo(ino.0),
         size: inode.size,
@@ -60,7 +60,7 @@ pub fn file_attr(Attr { ino, inode }: &Attr) -> FileAttr {
         atime: inode.atime.into(),
         mtime: inode.mtime.into(),
         ctime: inode.ctime.into(),
-        crtime: inode.ctime.into(),
+        crtime: inode.born.unwrap_or_default().into(),
         kind: match inode.kind() {
             FileKind::File => FileType::RegularFile,
             FileKind::Directory => FileType::Directory,
@@ -78,4 +78,22 @@ pub fn file_attr(Attr { ino, inode }: &Attr) -> FileAttr {
         blksize: PREFERRED_IO,
         flags: 0,
     }
+}
+
+pub fn generation(attr: &Attr) -> Generation {
+    Generation(attr.generation.into())
+}
+
+/// Every count fits in 32 bits, or an older program would get `EOVERFLOW` in place of them all.
+pub fn statfs(fs: &Fs, reply: ReplyStatfs) {
+    const MOST: u64 = i32::MAX as u64;
+    let space = fs.admission().space();
+    let block = space.total.div_ceil(MOST).next_power_of_two().clamp(4096, 1 << 30);
+    let blocks = (space.total / block).min(MOST);
+    let free = (space.free / block).min(blocks);
+    // There is no table of inodes to fill up; each needs only a little room.
+    let made = fs.names().files_made().min(MOST / 2);
+    let more_files = (space.free / 1024).min(MOST - made);
+    let block = block as u32;
+    reply.statfs(blocks, free, free, made + more_files, more_files, block, MAX_NAME as u32, block);
 }

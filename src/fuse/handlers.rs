@@ -11,42 +11,33 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags, KernelConfig,
-    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite,
-    ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
+    InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr,
+    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr,
+    StatxMask, TimeOrNow, WriteFlags,
 };
 
-use super::convert::{errno, file_attr, inode_errno};
+use super::caller::{is_outsider, may_set_flags, owns, stamp};
+use super::convert::{file_attr, generation, inode_errno, statfs};
+use super::flags::{self, Ioctl};
 use super::kernel::{Kernel, Listing};
 use super::mapped::has_holes;
 use super::reads::Asked;
-use super::replies::{GENERATION, MAPPABLE, empty, written, xattr};
+use super::replies::{MAPPABLE, SYNCHRONOUS, check_open, empty, written, xattr};
 use super::threads::Wait;
 use super::turn::{SMALL, Turn};
 use crate::fs::{
-    Allocate, Attr, Changes, Error, Listed, MAX_NAME, NewFile, RenameRule, SetTime, Stamp,
-    XattrRule, is_frozen,
+    Allocate, Attr, Changes, Error, Listed, NewFile, RenameRule, SetTime, Stamp, Whiteout,
+    XattrRule,
 };
 use crate::tree::{ACCESS_ACL, Ino, Inode};
 
 const MAX_REQUEST: u32 = 1 << 20;
+/// The reply counts in 32 bits.
+const MAX_COPY: u64 = 1 << 31;
 
 pub struct Handlers(pub Arc<Kernel>);
-
-/// Whether the caller is root or in the group. FUSE sends only its primary one.
-fn is_member(request: &Request, gid: u32) -> bool {
-    let listed = |status: String| {
-        let mut groups = status
-            .lines()
-            .filter_map(|line| line.strip_prefix("Groups:"))
-            .flat_map(str::split_whitespace);
-        groups.any(|group| group.parse() == Ok(gid))
-    };
-    request.uid() == Some(0)
-        || request.gid() == Some(gid)
-        || std::fs::read_to_string(format!("/proc/{}/status", request.pid())).is_ok_and(listed)
-}
 
 fn new_file(mode: u32, umask: u32, owner: Owner) -> NewFile<'static> {
     NewFile { mode, umask, uid: owner.uid, gid: owner.gid, ..NewFile::default() }
@@ -55,18 +46,6 @@ fn new_file(mode: u32, umask: u32, owner: Owner) -> NewFile<'static> {
 impl Handlers {
     fn turn(&self) -> Turn<'_> {
         Turn::new(&self.0, 0)
-    }
-
-    /// Whether the file is set-group-id, for a group that the caller is not in.
-    fn is_outsider(&self, request: &Request, ino: Ino) -> bool {
-        self.0.live.fs().attributes().attr(ino).is_ok_and(|Attr { inode, .. }| {
-            inode.mode & libc::S_ISGID != 0 && !is_member(request, inode.gid)
-        })
-    }
-
-    fn stamp(&self, request: &Request, ino: INodeNo, drop_privileges: bool) -> Stamp {
-        let outsider = drop_privileges && self.is_outsider(request, Ino(ino.0));
-        Stamp { times: true, drop_privileges, outsider }
     }
 
     fn make(
@@ -112,6 +91,8 @@ impl Filesystem for Handlers {
         let welcome = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_EXPORT_SUPPORT
+            | InitFlags::FUSE_HAS_IOCTL_DIR
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
         let lacking = |what: String| {
             io::Error::other(format!("this kernel's FUSE lacks {what}; use Linux 4.9 or later"))
@@ -127,12 +108,10 @@ impl Filesystem for Handlers {
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let kernel = self.turn();
         let fs = kernel.live.fs();
-        match fs.names().lookup(Ino(dir.0), name.as_bytes()) {
+        match fs.names().resolve(Ino(dir.0), name.as_bytes()) {
             Err(Error::NotFound) => match kernel.check_directory(&fs, dir) {
                 // Inode 0 lets the kernel remember that there is no such name.
-                Ok(()) => {
-                    kernel.entry(dir, Ok(Attr { ino: Ino(0), inode: Inode::default() }), reply)
-                }
+                Ok(()) => kernel.entry(dir, Ok(Attr::new(Ino(0), Inode::default())), reply),
                 Err(error) => reply.error(inode_errno(error)),
             },
             found => kernel.entry(dir, found, reply),
@@ -148,6 +127,58 @@ impl Filesystem for Handlers {
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let kernel = self.turn();
         kernel.attr(kernel.live.fs().attributes().attr(Ino(ino.0)), reply);
+    }
+
+    fn statx(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        let kernel = self.turn();
+        match kernel.live.fs().attributes().attr(Ino(ino.0)) {
+            Ok(attr) => {
+                let btime = attr.inode.born.map(Into::into);
+                let found = StatxAttr { btime, ..kernel.file_attr(&attr).into() };
+                reply.statx(&kernel.trust_attr(&attr), &found);
+            }
+            Err(error) => reply.error(inode_errno(error)),
+        }
+    }
+
+    fn ioctl(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        command: u32,
+        data: &[u8],
+        len: u32,
+        reply: ReplyIoctl,
+    ) {
+        let kernel = self.turn();
+        let attr = kernel.live.fs().attributes().attr(Ino(ino.0)).map_err(inode_errno);
+        match Ioctl::parse(command, data).and_then(|ioctl| Ok((ioctl, attr?))) {
+            Ok((Ioctl::Get { extended }, attr)) => {
+                reply.ioctl(0, &flags::encode(attr.inode.flags, extended, len))
+            }
+            Ok((Ioctl::Set(flags), attr)) if may_set_flags(request, &attr, flags) => kernel
+                .changing(move |kernel| {
+                    match kernel.live.fs().attributes().set_flags(attr.ino, flags) {
+                        Ok(()) => {
+                            kernel.expire_attributes(attr.ino);
+                            reply.ioctl(0, &[]);
+                        }
+                        Err(error) => reply.error(inode_errno(error)),
+                    }
+                }),
+            Ok(_) => reply.error(Errno::EPERM),
+            Err(errno) => reply.error(errno),
+        }
     }
 
     fn setattr(
@@ -180,11 +211,10 @@ impl Filesystem for Handlers {
         let mut changes = Changes { mode, uid, gid, size, atime, mtime, ..Changes::default() };
         // The kernel asks for no change at all in `chown(-1, -1)`, whoever calls it. That clears
         // set-id bits only for those who may change the mode.
-        let owns = |attr: Attr| request.uid().is_some_and(|uid| uid == 0 || uid == attr.inode.uid);
         changes.drop_privileges = drop_privileges
             || changes == Changes::default()
-                && kernel.live.fs().attributes().attr(ino).is_ok_and(owns);
-        changes.outsider = changes.drop_privileges && self.is_outsider(request, ino);
+                && kernel.live.fs().attributes().attr(ino).is_ok_and(|attr| owns(request, &attr));
+        changes.outsider = changes.drop_privileges && is_outsider(&self.0, request, ino);
         kernel.changing(move |kernel| {
             let changed = kernel.live.fs().attributes().change(ino, &changes);
             if let (Ok(_), Some(size)) = (&changed, size) {
@@ -303,10 +333,11 @@ impl Filesystem for Handlers {
         to_dir: INodeNo,
         to: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let rule = match flags.bits() {
+        let whiteout = whiteout.map(|Owner { uid, gid }| Whiteout { uid, gid });
+        let rule = match flags.bits() & !libc::RENAME_WHITEOUT {
             0 => RenameRule::Replace,
             libc::RENAME_NOREPLACE => RenameRule::NoReplace,
             libc::RENAME_EXCHANGE => RenameRule::Exchange,
@@ -317,7 +348,12 @@ impl Filesystem for Handlers {
         self.turn().changing(move |kernel| {
             empty(
                 kernel.naming(|fs| {
-                    fs.names().rename((Ino(from_dir.0), &from), (Ino(to_dir.0), &to), rule)
+                    fs.names().rename(
+                        (Ino(from_dir.0), &from),
+                        (Ino(to_dir.0), &to),
+                        rule,
+                        whiteout,
+                    )
                 }),
                 reply,
             );
@@ -337,10 +373,8 @@ impl Filesystem for Handlers {
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let kernel = self.turn();
-        if is_frozen(Ino(ino.0)) && flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
-            return reply.error(errno(Error::ReadOnly));
-        }
-        match kernel.live.fs().attributes().attr(Ino(ino.0)) {
+        let attr = kernel.live.fs().attributes().attr(Ino(ino.0));
+        match attr.and_then(|attr| check_open(&attr, flags.0).map(|()| attr)) {
             Ok(attr) => {
                 let (handle, caching) = kernel.open(&attr, flags.0);
                 reply.opened(handle, caching);
@@ -360,7 +394,7 @@ impl Filesystem for Handlers {
         reply: ReplyEmpty,
     ) {
         let kernel = self.turn();
-        if handle == MAPPABLE {
+        if handle.0 & MAPPABLE != 0 {
             kernel.mapped.release(Ino(ino.0));
         }
         reply.ok();
@@ -415,13 +449,10 @@ impl Filesystem for Handlers {
         let begun = mapped.then(|| kernel.mapped.begin_write());
         let fs = kernel.live.fs();
         let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        let stamp = self.stamp(request, ino, drop_privileges);
+        let stamp = Stamp { mapped, ..stamp(&kernel, request, Ino(ino.0), drop_privileges) };
         let write = move |kernel: &Kernel, data: &[u8]| {
-            written(
-                kernel.live.fs().writer().write(Ino(ino.0), offset, data, stamp),
-                data.len(),
-                reply,
-            );
+            let result = kernel.live.fs().writer().write(Ino(ino.0), offset, data, stamp);
+            written(result.map(|()| data.len() as u64), reply);
             drop(begun);
         };
         if !fs.admission().would_wait(data.len() as u64 + SMALL) {
@@ -432,6 +463,33 @@ impl Filesystem for Handlers {
             let data = data.to_vec();
             kernel.waiting(Wait::Long, move |kernel| write(kernel, &data));
         }
+    }
+
+    fn copy_file_range(
+        &self,
+        request: &Request,
+        from: INodeNo,
+        _: FileHandle,
+        from_offset: u64,
+        to: INodeNo,
+        handle: FileHandle,
+        to_offset: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let kernel = self.turn();
+        let from = (Ino(from.0), from_offset);
+        let to = (Ino(to.0), to_offset);
+        let stamp = stamp(&kernel, request, to.0, request.uid() != Some(0));
+        // The kernel follows a synchronous write with an fsync, and a copy with none.
+        let is_synchronous = handle.0 & SYNCHRONOUS != 0 || kernel.dirsync;
+        kernel.waiting(Wait::Long, move |kernel| {
+            let fs = kernel.live.fs();
+            let copied = fs.writer().copy(from, to, len.min(MAX_COPY), stamp);
+            let sync = |len| if is_synchronous { fs.sync().map(|()| len) } else { Ok(len) };
+            written(copied.and_then(sync), reply);
+        });
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -491,7 +549,7 @@ impl Filesystem for Handlers {
                 OsStr::from_bytes(name),
                 &trust,
                 &kernel.file_attr(&attr),
-                GENERATION,
+                generation(&attr),
             )
         };
         match kernel.list(dir, handle, after, true, add) {
@@ -514,24 +572,7 @@ impl Filesystem for Handlers {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let kernel = self.turn();
-        const BLOCK: u64 = 4096;
-        let fs = kernel.live.fs();
-        let space = fs.admission().space();
-        // There is no table of inodes to fill up; each needs only a little room.
-        let free = space.free / BLOCK;
-        let more_files = space.free / 1024;
-        let files = fs.names().files_made() + more_files;
-        reply.statfs(
-            space.total / BLOCK,
-            free,
-            free,
-            files,
-            more_files,
-            BLOCK as u32,
-            MAX_NAME as u32,
-            BLOCK as u32,
-        );
+        statfs(&self.turn().live.fs(), reply);
     }
 
     fn setxattr(
@@ -553,7 +594,7 @@ impl Filesystem for Handlers {
         let ino = Ino(ino.0);
         let name = name.as_bytes().to_vec();
         let value = value.to_vec();
-        let may_setgid = name != ACCESS_ACL || !self.is_outsider(request, ino);
+        let may_setgid = name != ACCESS_ACL || !is_outsider(&self.0, request, ino);
         self.turn().changing(move |kernel| {
             empty(
                 kernel.live.fs().attributes().set_xattr(ino, &name, &value, rule, may_setgid),
@@ -599,7 +640,7 @@ impl Filesystem for Handlers {
         }
         let how =
             Allocate { zero: mode & ZERO != 0, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
-        let stamp = self.stamp(request, ino, request.uid() != Some(0));
+        let stamp = stamp(&self.0, request, Ino(ino.0), request.uid() != Some(0));
         self.turn().changing(move |kernel| {
             let result = kernel.live.fs().writer().allocate(Ino(ino.0), offset, len, how, stamp);
             if how.zero && result.is_ok() {

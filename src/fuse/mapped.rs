@@ -93,7 +93,7 @@ impl Mapped {
     }
 
     /// The most that the file takes once its dirty pages have arrived.
-    pub fn allocated(&self, Attr { ino, inode }: &Attr) -> u64 {
+    pub fn allocated(&self, Attr { ino, inode, .. }: &Attr) -> u64 {
         let pages = self.files.lock().get(ino).map_or(0, |file| file.cached.count());
         let cached = pages.saturating_mul(self.page);
         inode.allocated.saturating_add(cached).min(inode.size).max(inode.allocated)

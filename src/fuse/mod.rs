@@ -3,7 +3,9 @@
 //! Writes go through the kernel's cache, so each one is answered here before it returns. The only
 //! writer lets the kernel keep what it has read for as long as it likes; a reader, for a second.
 
+mod caller;
 mod convert;
+mod flags;
 mod handlers;
 mod kernel;
 mod mapped;

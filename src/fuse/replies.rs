@@ -7,17 +7,29 @@ use fuser::{
     ReplyEntry, ReplyWrite, ReplyXattr,
 };
 
-use super::convert::{errno, file_attr, inode_errno};
+use super::convert::{errno, file_attr, generation, inode_errno};
 use super::kernel::Kernel;
 use super::mapped::has_holes;
 use crate::fs::{Attr, Error, Fs, Listed, Result, is_frozen};
-use crate::tree::Ino;
+use crate::tree::{Flags, Ino};
 
-const NO_HANDLE: FileHandle = FileHandle(0);
-/// The handle of a file that is open with `O_RDWR`.
-pub const MAPPABLE: FileHandle = FileHandle(1);
-/// Inode numbers are never reused.
-pub const GENERATION: fuser::Generation = fuser::Generation(0);
+/// A handle says only how its file was opened: with `O_RDWR`, and for synchronous writes.
+pub const MAPPABLE: u64 = 1;
+pub const SYNCHRONOUS: u64 = 2;
+
+/// Fails if the file may not be opened with the `flags` of open(2).
+pub fn check_open(Attr { ino, inode, .. }: &Attr, flags: i32) -> Result<()> {
+    let forbidding = if flags & libc::O_APPEND == 0 { Flags::PROTECTED } else { Flags::IMMUTABLE };
+    if flags & libc::O_ACCMODE == libc::O_RDONLY {
+        Ok(())
+    } else if is_frozen(*ino) {
+        Err(Error::ReadOnly)
+    } else if inode.flags.has_any(forbidding) {
+        Err(Error::NotPermitted)
+    } else {
+        Ok(())
+    }
+}
 
 impl Kernel {
     /// How long the kernel may trust what it is told of `ino` and of the names in it.
@@ -47,20 +59,26 @@ impl Kernel {
 
     /// Notes that a file is opened with the `flags` of open(2).
     pub(super) fn open(&self, attr: &Attr, flags: i32) -> (FileHandle, FopenFlags) {
+        let handle = if flags & libc::O_DSYNC == 0 { 0 } else { SYNCHRONOUS };
         if self.read_only {
             // The cached pages are dropped, since the writer may have changed the file.
-            return (NO_HANDLE, FopenFlags::empty());
+            return (FileHandle(handle), FopenFlags::empty());
         }
         if flags & libc::O_ACCMODE != libc::O_RDWR {
-            return (NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
+            return (FileHandle(handle), FopenFlags::FOPEN_KEEP_CACHE);
         }
+        if attr.inode.flags.has_any(Flags::APPEND_ONLY) {
+            // Without the cache there is no shared mapping to overwrite it through.
+            return (FileHandle(handle), FopenFlags::FOPEN_DIRECT_IO);
+        }
+        let handle = FileHandle(handle | MAPPABLE);
         let first = self.mapped.open(attr.ino);
         if first && has_holes(attr) {
             // Nobody has noted which of its holes are cached, so the kernel must read them again.
             self.expire_attributes(attr.ino);
-            return (MAPPABLE, FopenFlags::empty());
+            return (handle, FopenFlags::empty());
         }
-        (MAPPABLE, FopenFlags::FOPEN_KEEP_CACHE)
+        (handle, FopenFlags::FOPEN_KEEP_CACHE)
     }
 
     pub(super) fn created(&self, result: Result<Attr>, flags: i32, reply: ReplyCreate) {
@@ -68,7 +86,7 @@ impl Kernel {
             Ok(attr) => {
                 let (handle, caching) = self.open(&attr, flags);
                 let trust = self.trust_attr(&attr);
-                reply.created(&trust, &self.file_attr(&attr), GENERATION, handle, caching);
+                reply.created(&trust, &self.file_attr(&attr), generation(&attr), handle, caching);
             }
             Err(error) => reply.error(errno(error)),
         }
@@ -80,7 +98,7 @@ impl Kernel {
                 &self.trust_attr(&attr),
                 &self.trust(Ino(dir.0)),
                 &self.file_attr(&attr),
-                GENERATION,
+                generation(&attr),
             ),
             Err(error) => reply.error(errno(error)),
         }
@@ -133,10 +151,10 @@ pub(super) fn empty(result: Result<()>, reply: ReplyEmpty) {
     }
 }
 
-pub(super) fn written(result: Result<()>, len: usize, reply: ReplyWrite) {
+pub(super) fn written(result: Result<u64>, reply: ReplyWrite) {
     match result {
-        Ok(()) => reply.written(len as u32),
-        Err(error) => reply.error(errno(error)),
+        Ok(len) => reply.written(len as u32),
+        Err(error) => reply.error(inode_errno(error)),
     }
 }
 

@@ -121,7 +121,7 @@ fn read_tree(fs: &Fs, root: Attr) -> Result<Files> {
     let mut files = Files::new();
     let mut unnamed_links = BTreeMap::new();
     let mut waiting = vec![root];
-    while let Some(Attr { ino, inode }) = waiting.pop() {
+    while let Some(Attr { ino, inode, .. }) = waiting.pop() {
         if !inode.is_dir() {
             *unnamed_links.entry(ino).or_insert(i64::from(inode.links)) -= 1;
         }

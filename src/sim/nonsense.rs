@@ -63,7 +63,12 @@ fn exercise(fs: &Fs) -> usize {
                         && fs.reader().seek(ino, 0, true).is_ok(),
             );
             // These fail on a sound volume too, in a snapshot or for a reader.
-            drop(fs.names().rename((Ino::ROOT, b"outer"), (ino, b"moved"), RenameRule::Replace));
+            drop(fs.names().rename(
+                (Ino::ROOT, b"outer"),
+                (ino, b"moved"),
+                RenameRule::Replace,
+                None,
+            ));
             drop(fs.writer().write(ino, 3, b"more", Stamp::default()));
             drop(
                 fs.attributes().change(ino, &Changes { size: Some(20_000), ..Changes::default() }),
@@ -201,7 +206,7 @@ fn spoil(tree: &mut crate::tree::Tree, what: u8, ino: Ino, [a, b, c]: [u64; 3]) 
     match what {
         0 => tree.files.set_inode(ino, &Inode { size: a, allocated: b, links: c as u32, ..inode }),
         1 => tree.files.set_inode(ino, &Inode { parent: Some(Ino(a)), mode: S_IFDIR, ..inode }),
-        2 => tree.files.set_entry(ino, Entry { name: b"b", ino: Ino(a), cookie: b }),
+        2 => tree.files.add_entry(ino, Entry { name: b"b", ino: Ino(a), cookie: b }),
         3 => tree.files.put_extent(ino, Extent { offset: a.min(!b), len: b, address: c }),
         4 => tree.table.add_span(&Span {
             addresses: a.min(b)..a.max(b),

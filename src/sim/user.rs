@@ -9,7 +9,9 @@ use fastrand::Rng;
 use libc::{S_IFDIR, S_IFLNK, S_IFREG};
 
 use super::model::{File, Model};
-use crate::fs::{Allocate, Changes, Error, Fs, NewFile, RenameRule, Result, Stamp, XattrRule};
+use crate::fs::{
+    Allocate, Changes, Error, Fs, NewFile, Read, RenameRule, Result, Stamp, XattrRule,
+};
 use crate::tree::Ino;
 
 /// No operation needs more room than this.
@@ -107,7 +109,8 @@ impl User {
     pub fn act(&mut self, fs: &Fs) -> Result<()> {
         let before = self.model.clone();
         match (self.rng.u8(..100), self.pick(S_IFREG)) {
-            (..40, Some(ino)) => self.write(fs, ino)?,
+            (..32, Some(ino)) => self.write(fs, ino)?,
+            (32..40, Some(ino)) => self.copy(fs, ino)?,
             (40..48, Some(ino)) => self.reshape_file(fs, ino)?,
             (48..54, Some(ino)) => self.set_attribute(fs, ino)?,
             (54..60, _) => self.remove(fs)?,
@@ -135,7 +138,21 @@ impl User {
         let offset = self.rng.usize(..=file.bytes.len());
         let len = self.rng.usize(..LONGEST_FILE);
         let expected = &file.bytes[offset..file.bytes.len().min(offset + len)];
-        assert!(*fs.reader().read(ino, offset as u64, len)? == *expected, "{ino:?} reads wrong");
+        let read = fs.reader().begin(ino, offset as u64, len)?;
+        // As a mount does it, which may take a call for late.
+        let found = match read.direct() {
+            Some((direct, call)) => {
+                call();
+                if self.rng.u8(..8) == 0 {
+                    direct.abandon();
+                    read.finish()
+                } else {
+                    read.finish_with(direct).or_else(Read::finish)
+                }
+            }
+            None => read.finish(),
+        };
+        assert!(*found? == *expected, "{ino:?} reads wrong");
         Ok(())
     }
 
@@ -148,6 +165,42 @@ impl User {
         let contents = &mut self.model.edit(ino).bytes;
         contents.resize(size.max(offset + bytes.len()), 0);
         contents[offset..][..bytes.len()].copy_from_slice(&bytes);
+        Ok(())
+    }
+
+    /// Shares a part of a file: of this one, another, one without a name, or one in a snapshot.
+    fn copy(&mut self, fs: &Fs, to: Ino) -> Result<()> {
+        let mut sources =
+            Vec::from_iter(self.model.files.iter().map(|(&ino, it)| (ino, it.clone())));
+        sources.extend(self.open.clone());
+        for (name, files) in &self.model.snapshots {
+            let base = fs.names().lookup(Ino::SNAPSHOTS, name.as_bytes())?.ino.0 - Ino::ROOT.0;
+            sources.extend(files.iter().map(|(ino, file)| (Ino(base + ino.0), file.clone())));
+        }
+        sources.retain(|(_, file)| file.is(S_IFREG));
+        let (from, source) = self.rng.choice(sources).unwrap();
+        let size = self.model.files[&to].bytes.len();
+        let [start, offset, len] = match self.rng.bool() {
+            true => [0, 0, LONGEST_FILE],
+            false => {
+                [source.bytes.len() + 100, size + 2000, 20_000].map(|end| self.rng.usize(..end))
+            }
+        };
+        let len = len.min(LONGEST_FILE.saturating_sub(offset));
+        let bytes = source.bytes.get(start..).unwrap_or_default();
+        let bytes = &bytes[..len.min(bytes.len())];
+        let copied = fs.writer().copy(
+            (from, start as u64),
+            (to, offset as u64),
+            len as u64,
+            Stamp::default(),
+        )?;
+        assert_eq!(copied, bytes.len() as u64);
+        if copied > 0 {
+            let contents = &mut self.model.edit(to).bytes;
+            contents.resize(size.max(offset + bytes.len()), 0);
+            contents[offset..][..bytes.len()].copy_from_slice(bytes);
+        }
         Ok(())
     }
 
@@ -239,7 +292,7 @@ impl User {
         let rules = [RenameRule::Replace, RenameRule::NoReplace, RenameRule::Exchange];
         let rule = rules[self.rng.usize(..3)];
         let mut after = self.model.clone();
-        agree(after.rename(from, to, rule).is_some(), fs.names().rename(from, to, rule))?;
+        agree(after.rename(from, to, rule).is_some(), fs.names().rename(from, to, rule, None))?;
         self.model = after;
         Ok(())
     }

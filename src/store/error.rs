@@ -47,7 +47,7 @@ pub enum Refusal {
     #[error("{location:?} uses {what}, which needs a later gfrfs")]
     LaterFormat { location: String, what: String },
     #[error(
-        "writing needs more than half of the nodes, and only {votes} of {members} can vote:{}",
+        "writing needs more than half of the nodes, and only {votes} of {members} are usable:{}",
         Lines(.absent)
     )]
     NoMajority { votes: usize, members: usize, absent: Vec<Absentee> },
@@ -158,7 +158,7 @@ pub enum Problem {
     NoFence,
     #[error("it has no readable journal")]
     NoJournal,
-    #[error("it has no journal, and waits for a quorum of the others")]
+    #[error("it has no journal, and waits for enough of the others")]
     AwaitsQuorum,
     #[error("it was replaced or restarted")]
     Restarted,

@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::files::{PREFIX, Part, key, number};
+use super::leaf::Leaf;
 use super::map::{Body, Page};
 use super::{Files, Ino, Malformed, Result, decode, encode};
 
@@ -40,7 +41,7 @@ impl Extent {
         }
     }
 
-    fn decode(end: &[u8], value: &[u8]) -> Result<Extent> {
+    pub(super) fn decode(end: &[u8], value: &[u8]) -> Result<Extent> {
         let (len, address): (u64, u64) = decode(value, "extent")?;
         let offset =
             number(end)?.checked_sub(len).filter(|_| len > 0 && address.checked_add(len).is_some());
@@ -126,11 +127,9 @@ impl Files {
             match &page.body {
                 Body::Branch(branch) => pending.extend(branch.children.iter().rev()),
                 Body::Leaf(leaf) => {
-                    for (key, value) in leaf.entries() {
-                        if key.get(PREFIX - 1) == Some(&(Part::Extent as u8)) {
-                            let ino = Ino(number(&key[..PREFIX - 1])?);
-                            visit(ino, Extent::decode(&key[PREFIX..], value)?);
-                        }
+                    for found in extents_of(leaf) {
+                        let (ino, extent) = found?;
+                        visit(ino, extent);
                     }
                 }
             }
@@ -142,30 +141,53 @@ impl Files {
     pub fn addresses<'a>(
         versions: impl IntoIterator<Item = &'a Files>,
     ) -> Result<(Vec<Range<u64>>, usize)> {
-        let mut ranges: Vec<Range<u64>> = Vec::new();
-        let mut merge_at = MERGE_AT;
-        let pages = Files::each_extent(versions, |_, extent| {
-            match ranges.last_mut().filter(|last| last.end == extent.address) {
-                Some(last) => last.end = extent.addresses().end,
-                None => ranges.push(extent.addresses()),
-            }
-            if ranges.len() >= merge_at {
-                merge(&mut ranges);
-                merge_at = MERGE_AT + ranges.len() * 3 / 2;
-            }
-        })?;
-        merge(&mut ranges);
-        Ok((ranges, pages))
+        let mut addresses = Addresses::default();
+        let pages = Files::each_extent(versions, |_, extent| addresses.add(extent.addresses()))?;
+        Ok((addresses.finish(), pages))
     }
 }
 
-fn merge(ranges: &mut Vec<Range<u64>>) {
-    ranges.sort_unstable_by_key(|range| range.start);
-    ranges.dedup_by(|next, kept| {
-        let joins = next.start <= kept.end;
-        if joins {
-            kept.end = kept.end.max(next.end);
+pub(super) fn extents_of(leaf: &Leaf) -> impl Iterator<Item = Result<(Ino, Extent)>> {
+    let is_extent = |(key, _): &(&[u8], _)| key.get(PREFIX - 1) == Some(&(Part::Extent as u8));
+    leaf.entries().filter(is_extent).map(|(key, value)| {
+        Ok((Ino(number(&key[..PREFIX - 1])?), Extent::decode(&key[PREFIX..], value)?))
+    })
+}
+
+/// Gathers ranges of addresses, which may overlap.
+#[derive(Default)]
+pub(super) struct Addresses {
+    ranges: Vec<Range<u64>>,
+    /// How many the last merge left.
+    merged: usize,
+}
+
+impl Addresses {
+    pub fn add(&mut self, range: Range<u64>) {
+        match self.ranges.last_mut().filter(|last| last.end == range.start) {
+            Some(last) => last.end = range.end,
+            None => self.ranges.push(range),
         }
-        joins
-    });
+        if self.ranges.len() >= MERGE_AT + self.merged * 3 / 2 {
+            self.merge();
+        }
+    }
+
+    fn merge(&mut self) {
+        self.ranges.sort_unstable_by_key(|range| range.start);
+        self.ranges.dedup_by(|next, kept| {
+            let joins = next.start <= kept.end;
+            if joins {
+                kept.end = kept.end.max(next.end);
+            }
+            joins
+        });
+        self.merged = self.ranges.len();
+    }
+
+    /// Sorted and merged.
+    pub fn finish(mut self) -> Vec<Range<u64>> {
+        self.merge();
+        self.ranges
+    }
 }

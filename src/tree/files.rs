@@ -2,10 +2,11 @@
 //!
 //! A directory keeps each entry twice: by name for lookups, and by cookie for listings. Cookies
 //! only grow, so a listing keeps its place while entries come and go, and runs in the order that
-//! the files were written, which is the order of their data.
+//! the files were written, which is the order of their data. The file that an entry names points back
+//! at it, unless the entry is of format 1.
 
 use super::log::Logged;
-use super::{Ino, Inode, Malformed, Result, decode, encode};
+use super::{Ino, Inode, Malformed, Result, SnapshotId, decode, encode};
 
 #[derive(Clone, Copy)]
 pub(super) enum Part {
@@ -19,6 +20,10 @@ pub(super) enum Part {
     Orphan = 6,
     /// Under inode 0: there as long as no file has ever had an SELinux label.
     Unlabelled = 7,
+    /// The directory and cookie of one of the inode's names.
+    Link = 8,
+    /// Under inode 0: the id of the last snapshot that a schedule has taken.
+    Scheduled = 9,
 }
 
 pub const LABEL: &[u8] = b"security.selinux";
@@ -41,6 +46,10 @@ pub struct Entry<'a> {
     pub cookie: u64,
 }
 
+fn link_key(dir: Ino, entry: Entry) -> Vec<u8> {
+    key(entry.ino, Part::Link, &encode(&(dir, entry.cookie)))
+}
+
 #[derive(Clone)]
 pub struct Files(pub(super) Logged);
 
@@ -52,11 +61,11 @@ impl Files {
     }
 
     pub fn inode(&self, ino: Ino) -> Result<Option<Inode>> {
-        self.0.map.get(&key(ino, Part::Inode, &[])).map(|value| decode(value, "inode")).transpose()
+        self.0.map.get(&key(ino, Part::Inode, &[])).map(Inode::decode).transpose()
     }
 
     pub fn set_inode(&mut self, ino: Ino, inode: &Inode) {
-        self.0.put(&key(ino, Part::Inode, &[]), &encode(inode));
+        self.0.put(&key(ino, Part::Inode, &[]), &inode.encode());
     }
 
     /// Removes an inode and all its parts.
@@ -148,15 +157,41 @@ impl Files {
         })
     }
 
-    /// Adds an entry, or changes the inode of the one that has this name and cookie.
-    pub fn set_entry(&mut self, dir: Ino, entry: Entry) {
+    /// The entries that point back from `ino`, each with its directory.
+    pub fn links(&self, ino: Ino) -> impl Iterator<Item = Result<(Ino, Entry<'_>)>> {
+        const BAD: Malformed = Malformed("link");
+        self.0.map.within(key(ino, Part::Link, &[]), PREFIX).map(move |(link, _)| {
+            let (dir, cookie): (Ino, u64) = decode(link, "link")?;
+            let entry = self.entries(dir, cookie.checked_sub(1).ok_or(BAD)?).next().transpose()?;
+            Ok((dir, entry.filter(|it| (it.ino, it.cookie) == (ino, cookie)).ok_or(BAD)?))
+        })
+    }
+
+    pub fn add_entry(&mut self, dir: Ino, entry: Entry) {
         self.0.put(&key(dir, Part::Name, entry.name), &encode(&(entry.ino, entry.cookie)));
         let listed = encode(&(entry.ino, serde_bytes::Bytes::new(entry.name)));
         self.0.put(&key(dir, Part::Listing, &entry.cookie.to_be_bytes()), &listed);
+        self.0.put(&link_key(dir, entry), &[]);
+    }
+
+    /// Makes an entry name another inode. It keeps its place in listings.
+    pub fn redirect_entry(&mut self, dir: Ino, entry: Entry, ino: Ino) {
+        self.0.delete(&link_key(dir, entry));
+        self.add_entry(dir, Entry { ino, ..entry });
     }
 
     pub fn remove_entry(&mut self, dir: Ino, entry: Entry) {
         self.0.delete(&key(dir, Part::Name, entry.name));
         self.0.delete(&key(dir, Part::Listing, &entry.cookie.to_be_bytes()));
+        self.0.delete(&link_key(dir, entry));
+    }
+
+    /// To be called just before a schedule takes the snapshot `id`, which then carries its own id.
+    pub(super) fn mark_scheduled(&mut self, id: SnapshotId) {
+        self.0.put(&key(Ino(0), Part::Scheduled, &[]), &encode(&id));
+    }
+
+    pub(super) fn is_scheduled(&self, id: SnapshotId) -> bool {
+        self.0.map.get(&key(Ino(0), Part::Scheduled, &[])) == Some(&encode(&id))
     }
 }

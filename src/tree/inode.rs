@@ -4,7 +4,9 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-/// An inode number. It is never reused.
+use super::{Malformed, Result, decode, encode};
+
+/// An inode number. Only one that a crash has kept out of every commit is handed out again.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Ino(pub u64);
 
@@ -57,6 +59,30 @@ pub enum FileKind {
     BlockDevice,
 }
 
+/// The flags of chattr(1), by their numbers in Linux.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Flags(pub u32);
+
+impl Flags {
+    pub const IMMUTABLE: Flags = Flags(0x10);
+    pub const APPEND_ONLY: Flags = Flags(0x20);
+    pub const NO_DUMP: Flags = Flags(0x40);
+    /// With either, a file keeps its names, its attributes and the bytes that it has.
+    pub const PROTECTED: Flags = Flags(Flags::IMMUTABLE.0 | Flags::APPEND_ONLY.0);
+
+    pub fn has_any(self, flags: Flags) -> bool {
+        self.0 & flags.0 != 0
+    }
+}
+
+/// A birth time as it is stored. Reads move no access time, so that is mostly the same.
+#[derive(Serialize, Deserialize)]
+enum Birth {
+    Unknown,
+    AsAccessed,
+    At(Time),
+}
+
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Inode {
     /// The type and permission bits, as in `st_mode`.
@@ -74,12 +100,52 @@ pub struct Inode {
     pub atime: Time,
     pub mtime: Time,
     pub ctime: Time,
+    /// These two are stored behind the rest, where an inode of format 1 ends.
+    #[serde(skip)]
+    pub born: Option<Time>,
+    #[serde(skip)]
+    pub flags: Flags,
 }
 
 impl Inode {
     pub fn new(mode: u32, uid: u32, gid: u32, now: Time) -> Inode {
         let links = if mode & libc::S_IFMT == libc::S_IFDIR { 2 } else { 1 };
-        Inode { mode, uid, gid, links, atime: now, mtime: now, ctime: now, ..Inode::default() }
+        let born = Some(now);
+        Inode {
+            mode,
+            uid,
+            gid,
+            links,
+            atime: now,
+            mtime: now,
+            ctime: now,
+            born,
+            ..Inode::default()
+        }
+    }
+
+    pub(super) fn encode(&self) -> Vec<u8> {
+        let birth = match self.born {
+            None => Birth::Unknown,
+            Some(born) if born == self.atime => Birth::AsAccessed,
+            Some(born) => Birth::At(born),
+        };
+        encode(&(self, birth, self.flags))
+    }
+
+    pub(super) fn decode(bytes: &[u8]) -> Result<Inode> {
+        let (inode, rest): (Inode, _) =
+            postcard::take_from_bytes(bytes).map_err(|_| Malformed("inode"))?;
+        if rest.is_empty() {
+            return Ok(inode);
+        }
+        let (birth, flags) = decode(rest, "inode")?;
+        let born = match birth {
+            Birth::Unknown => None,
+            Birth::AsAccessed => Some(inode.atime),
+            Birth::At(born) => Some(born),
+        };
+        Ok(Inode { born, flags, ..inode })
     }
 
     pub fn kind(&self) -> FileKind {

@@ -4,6 +4,7 @@
 //! the table that says which segment holds each logical address. Cloning a [`Tree`] is cheap.
 
 mod acl;
+mod changed;
 mod diff;
 mod extents;
 mod files;
@@ -14,6 +15,7 @@ mod leaf;
 mod log;
 mod map;
 mod pages;
+mod sharing;
 mod table;
 
 use std::collections::BTreeMap;
@@ -21,9 +23,10 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 pub use acl::{ACCESS_ACL, Acl, DEFAULT_ACL};
+pub use changed::Changed;
 pub use extents::Extent;
 pub use files::{Entry, Files, LABEL};
-pub use inode::{FileKind, Ino, Inode, Time};
+pub use inode::{FileKind, Flags, Ino, Inode, Time};
 pub use map::Page;
 pub use pages::{Loader, PageId};
 pub use table::{Span, Table, Turnover};
@@ -127,6 +130,16 @@ impl Tree {
         let id = SnapshotId(self.counters.snapshot);
         self.counters.snapshot += 1;
         self.record(&Op::CreateSnapshot(id, name, created)).map(|()| id)
+    }
+
+    /// [`Tree::create_snapshot`], for a schedule that may delete it again.
+    pub fn create_scheduled_snapshot(&mut self, name: &str, created: Time) -> Result<SnapshotId> {
+        self.files.mark_scheduled(SnapshotId(self.counters.snapshot));
+        self.create_snapshot(name, created)
+    }
+
+    pub fn is_scheduled(&self, id: SnapshotId) -> bool {
+        self.snapshots.get(&id).is_some_and(|snapshot| snapshot.files.is_scheduled(id))
     }
 
     pub fn delete_snapshot(&mut self, id: SnapshotId) -> Result<()> {

@@ -144,7 +144,7 @@ fn sample() -> Tree {
     for number in 3..200 {
         let ino = Ino(number);
         tree.files.set_inode(ino, &Inode::default());
-        tree.files.set_entry(
+        tree.files.add_entry(
             Ino::ROOT,
             Entry { name: number.to_string().as_bytes(), ino, cookie: number },
         );

@@ -25,6 +25,7 @@ use facts::Plan;
 use figure::Figure;
 
 #[derive(clap::Args)]
+#[command(after_help = "Example: gfrfs plan --sizes 4TB,4TB,8TB,8TB,12TB,16TB")]
 pub(crate) struct Args {
     /// Say what a pool of disks of these sizes holds, such as 4T,4T,8T or 1.5TB,2TB
     #[arg(long, value_name = "SIZES", value_delimiter = ',', value_parser = size)]

@@ -131,7 +131,7 @@ impl Entry {
     }
 
     /// Sets all that can be set, and returns the first error.
-    pub fn set_attributes(&self, volume: &Fs, Attr { ino, inode }: &Attr) -> Result<()> {
+    pub fn set_attributes(&self, volume: &Fs, Attr { ino, inode, .. }: &Attr) -> Result<()> {
         let dir = &self.dir;
         let name = &self.name;
         let id = |id: u32| Some(id).filter(|&id| id != u32::MAX);

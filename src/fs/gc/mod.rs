@@ -9,10 +9,12 @@ mod choice;
 mod owner;
 mod rest;
 mod rewrite;
+mod shares;
 mod usage;
 mod weights;
 
 #[cfg(test)]
 pub use choice::Effort;
 pub use owner::Cleaner;
+pub use shares::{Accountant, Shares};
 pub use usage::live_bytes;

@@ -9,7 +9,7 @@ use super::rest::cost;
 use crate::fs::state::versions;
 use crate::node::ObjectId;
 use crate::store::{Data, ObjectInfo};
-use crate::tree::{Files, Malformed, SnapshotId, Span, Table, Tree};
+use crate::tree::{Files, Malformed, Span, Table, Tree};
 
 /// The most spans that are spelt out at once, unless one segment has more.
 const MOST_SPANS: usize = 1 << 18;
@@ -31,9 +31,29 @@ impl Usage {
     }
 }
 
-/// The bytes that files and all snapshots but `without` hold.
-pub fn live_bytes(tree: &Tree, without: Option<SnapshotId>) -> Result<u64, Malformed> {
-    Ok(Files::addresses(versions(tree, without))?.0.iter().map(|it| it.end - it.start).sum())
+fn total(addresses: &[Range<u64>]) -> u64 {
+    addresses.iter().map(|range| range.end - range.start).sum()
+}
+
+/// The bytes that files and snapshots hold.
+pub fn live_bytes(tree: &Tree) -> Result<u64, Malformed> {
+    Ok(total(&Files::addresses(versions(tree))?.0))
+}
+
+/// The stored bytes that `addresses` account for, if each segment compresses evenly. What is in no
+/// segment yet counts in full.
+pub fn stored_bytes(table: &Table, addresses: &[Range<u64>]) -> Result<u64, Malformed> {
+    let mut saved = 0.0;
+    for span in table.spans(0) {
+        let span = span?;
+        let live: u64 = live_parts(&span, addresses).map(|part| part.len()).sum();
+        if live > 0
+            && let Some(info) = table.segment(span.segment)?
+        {
+            saved += live as f64 * (1.0 - info.stored_len() as f64 / info.len.max(1) as f64);
+        }
+    }
+    Ok(total(addresses).saturating_add_signed(-saved.round() as i64))
 }
 
 /// One walk of the tree. Segments go by their place in the table.
@@ -54,7 +74,7 @@ fn live_parts<'a>(span: &'a Span, live: &'a [Range<u64>]) -> impl Iterator<Item 
 
 impl Survey {
     pub fn take(tree: Tree) -> Result<Survey, Malformed> {
-        let (addresses, pages) = Files::addresses(versions(&tree, None))?;
+        let (addresses, pages) = Files::addresses(versions(&tree))?;
         let table = tree.table.clone();
         drop(tree);
         let mut ids = Vec::new();
@@ -96,7 +116,7 @@ impl Survey {
 
     /// All that files and snapshots hold, in segments or not.
     pub fn live_bytes(&self) -> u64 {
-        self.addresses.iter().map(|range| range.end - range.start).sum()
+        total(&self.addresses)
     }
 
     pub fn table(&self) -> &Table {

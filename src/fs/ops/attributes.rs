@@ -1,11 +1,12 @@
 //! A file's attributes, extended attributes and ACLs.
 
+use super::flags::refuse;
 use super::limits::{MAX_FILE_SIZE, MAX_NAME};
 use super::write::{drop_privileges, punch};
 use crate::fs::error::{Error, Result};
 use crate::fs::space::{Admission, ENTRY_COST};
 use crate::fs::state::{Attr, View, attr};
-use crate::tree::{ACCESS_ACL, Acl, DEFAULT_ACL, FileKind, Ino, Inode, LABEL, Time};
+use crate::tree::{ACCESS_ACL, Acl, DEFAULT_ACL, FileKind, Flags, Ino, Inode, LABEL, Time};
 
 const MAX_XATTR: usize = 64 << 10;
 /// All of a file's names must fit in one `listxattr`.
@@ -32,6 +33,17 @@ pub struct Changes {
     pub drop_privileges: bool,
     /// Whether the caller is outside the file's group, and so drops set-group-id whatever it means.
     pub outsider: bool,
+}
+
+impl Changes {
+    /// Whether it does no more than an append would.
+    fn is_like_an_append(&self) -> bool {
+        let is_now = |time| matches!(time, None | Some(SetTime::Now));
+        self.mode.or(self.uid).or(self.gid).is_none()
+            && self.size.is_none()
+            && is_now(self.atime)
+            && is_now(self.mtime)
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -71,6 +83,10 @@ impl Attributes<'_> {
         let mut state = self.0.begin(0)?;
         let now = state.now();
         let mut inode = state.inode(ino)?;
+        refuse(
+            &inode,
+            if changes.is_like_an_append() { Flags::IMMUTABLE } else { Flags::PROTECTED },
+        )?;
         if let Some(size) = changes.size {
             match inode.kind() {
                 FileKind::File if size > MAX_FILE_SIZE => return Err(Error::TooLarge),
@@ -101,7 +117,18 @@ impl Attributes<'_> {
         inode.mtime = changes.mtime.map_or(inode.mtime, time);
         inode.ctime = now;
         state.files_mut().set_inode(ino, &inode);
-        Ok(Attr { ino, inode })
+        Ok(Attr::new(ino, inode))
+    }
+
+    pub fn set_flags(&self, ino: Ino, flags: Flags) -> Result<()> {
+        if flags.0 & !(Flags::PROTECTED.0 | Flags::NO_DUMP.0) != 0 {
+            return Err(Error::Unsupported);
+        }
+        // Whoever must make room on a full volume may have to clear a flag first.
+        let mut state = self.0.begin(0)?;
+        let inode = Inode { flags, ctime: state.now(), ..state.inode(ino)? };
+        state.files_mut().set_inode(ino, &inode);
+        Ok(())
     }
 
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
@@ -137,6 +164,7 @@ impl Attributes<'_> {
         let mut state = self.0.begin(ENTRY_COST + 4 * value.len() as u64)?;
         let now = state.now();
         let mut inode = state.inode(ino)?;
+        refuse(&inode, Flags::PROTECTED)?;
         let files = state.files_mut();
         match (rule, files.xattr(ino, name)) {
             (XattrRule::Create, Some(_)) => return Err(Error::Exists),
@@ -174,6 +202,7 @@ impl Attributes<'_> {
         let mut state = self.0.begin(0)?;
         let now = state.now();
         let inode = state.inode(ino)?;
+        refuse(&inode, Flags::PROTECTED)?;
         if state.files_mut().remove_xattr(ino, name) {
             state.files_mut().set_inode(ino, &Inode { ctime: now, ..inode });
         } else if name != ACCESS_ACL && name != DEFAULT_ACL {

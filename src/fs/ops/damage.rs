@@ -3,15 +3,16 @@
 //! Finding them takes a walk of the tree, so what it finds is kept for as long as the losses are the
 //! same, and only checked against the tree as it is by then.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use parking_lot::Mutex;
 
+use super::paths::Paths;
 use crate::fs::error::Result;
-use crate::fs::state::{SNAPSHOTS, stored, versions};
+use crate::fs::state::{SNAPSHOTS, versions};
 use crate::store::Loss;
-use crate::tree::{Files, Ino, Malformed, Tree};
+use crate::tree::{Changed, Files, Ino, SnapshotId, Tree};
 
 /// Which names of a damaged file are given.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -21,9 +22,6 @@ pub enum Naming {
     Every,
 }
 
-/// A directory, and a name in it.
-type Link = (Ino, Vec<u8>);
-
 #[derive(Default)]
 struct Known {
     losses: Vec<Loss>,
@@ -31,8 +29,9 @@ struct Known {
     addresses: Vec<Range<u64>>,
     /// The files that had any of those in some version.
     files: BTreeSet<Ino>,
-    /// The names that files and directories have been found under.
-    links: BTreeMap<Ino, BTreeSet<Link>>,
+    /// The live tree when that was last so, and the id of the next snapshot then.
+    seen: Option<(Files, u32)>,
+    paths: Paths,
 }
 
 #[derive(Default)]
@@ -68,11 +67,11 @@ impl Known {
         let addresses = addresses(tree, &losses)?;
         let mut files = BTreeSet::new();
         if !addresses.is_empty() {
-            Files::each_extent(versions(tree, None), |ino, extent| {
+            Files::each_extent(versions(tree), |ino, extent| {
                 files.extend(overlaps(&addresses, extent.addresses()).then_some(ino));
             })?;
         }
-        Ok(Known { losses, addresses, files, links: BTreeMap::new() })
+        Ok(Known { losses, addresses, files, ..Known::default() })
     }
 
     fn is_damaged(&self, files: &Files, ino: Ino) -> bool {
@@ -80,72 +79,18 @@ impl Known {
         extents.any(|extent| extent.map_or(true, |it| overlaps(&self.addresses, it.addresses())))
     }
 
-    /// Those of its known names that `ino` has in `files`.
-    fn links_of(&self, files: &Files, ino: Ino) -> Result<Vec<Link>> {
-        let mut links = Vec::new();
-        for link in self.links.get(&ino).into_iter().flatten() {
-            if files.entry(link.0, &link.1)?.is_some_and(|entry| entry.ino == ino) {
-                links.push(link.clone());
-            }
-        }
-        Ok(links)
-    }
-
-    /// Makes sure that all names of `wanted` are known, and those of the directories above them.
-    fn find_links(&mut self, files: &Files, mut wanted: BTreeSet<Ino>) -> Result<()> {
-        let mut unnamed = BTreeSet::new();
-        for &ino in &wanted {
-            if self.links_of(files, ino)?.len() < stored(files, ino)?.links as usize {
-                unnamed.insert(ino);
-            }
-        }
-        for found in files.all_entries().take_while(|_| !unnamed.is_empty()) {
-            let (dir, entry) = found?;
-            if unnamed.contains(&entry.ino) {
-                self.links.entry(entry.ino).or_default().insert((dir, entry.name.into()));
-            }
-        }
-        let mut seen = BTreeSet::from([Ino::ROOT]);
-        while !wanted.is_empty() {
-            let mut dirs = BTreeSet::new();
-            for ino in wanted {
-                dirs.extend(self.links_of(files, ino)?.iter().map(|link| link.0));
-            }
-            dirs.retain(|&dir| seen.insert(dir));
-            self.find_directories(files, &dirs)?;
-            wanted = dirs;
-        }
-        Ok(())
-    }
-
-    fn find_directories(&mut self, files: &Files, dirs: &BTreeSet<Ino>) -> Result<()> {
-        let mut parents = BTreeSet::new();
-        for &dir in dirs {
-            if self.links_of(files, dir)?.is_empty() {
-                parents.extend(stored(files, dir)?.parent);
-            }
-        }
-        for parent in parents {
-            for entry in files.entries(parent, 0) {
-                let entry = entry?;
-                if dirs.contains(&entry.ino) {
-                    self.links.entry(entry.ino).or_default().insert((parent, entry.name.into()));
-                }
+    /// A copy shares its data, and so its damage.
+    fn add_copies(&mut self, tree: &Tree) -> Result<()> {
+        let Some((seen, next_snapshot)) = &self.seen else { return Ok(()) };
+        let new = tree.snapshots().range(SnapshotId(*next_snapshot)..).map(|(_, it)| &it.files);
+        for changed in new.chain([&tree.files]).flat_map(|files| seen.changes(files)) {
+            if let Changed::Extent(ino, Some(extent)) = changed?
+                && overlaps(&self.addresses, extent.addresses())
+            {
+                self.files.insert(ino);
             }
         }
         Ok(())
-    }
-
-    fn path(&self, files: &Files, (mut dir, name): Link) -> Result<Vec<u8>> {
-        let mut names = vec![name];
-        while dir != Ino::ROOT {
-            let link = self.links_of(files, dir)?.pop().filter(|_| names.len() <= self.links.len());
-            let (parent, name) = link.ok_or(Malformed("directory"))?;
-            names.push(name);
-            dir = parent;
-        }
-        names.reverse();
-        Ok(names.join(&b'/'))
     }
 }
 
@@ -153,9 +98,14 @@ impl DamagedFiles {
     /// Paths from the root, in order, of the files that need what is lost.
     pub fn paths(&self, tree: &Tree, losses: Vec<Loss>, naming: Naming) -> Result<Vec<Vec<u8>>> {
         let known = &mut *self.0.lock();
-        if known.losses != losses {
+        if losses.is_empty() {
+            *known = Known::default();
+            return Ok(Vec::new());
+        } else if known.losses != losses {
             *known = Known::new(tree, losses)?;
         }
+        known.add_copies(tree)?;
+        known.seen = Some((tree.files.clone(), tree.counters.snapshot));
         let snapshots = tree.snapshots().values().rev().map(|snapshot| {
             (&snapshot.files, [SNAPSHOTS, b"/", snapshot.name.as_bytes(), b"/"].concat())
         });
@@ -164,10 +114,10 @@ impl DamagedFiles {
         for (files, prefix) in [(&tree.files, Vec::new())].into_iter().chain(snapshots) {
             let damaged: BTreeSet<Ino> =
                 left.iter().copied().filter(|&ino| known.is_damaged(files, ino)).collect();
-            known.find_links(files, damaged.clone())?;
+            known.paths.find_links(files, damaged.clone())?;
             for ino in damaged {
-                for link in known.links_of(files, ino)? {
-                    paths.push([prefix.clone(), known.path(files, link)?].concat());
+                for link in known.paths.links_of(files, ino)? {
+                    paths.push([prefix.clone(), known.paths.path(files, link)?].concat());
                     if naming == Naming::Once {
                         left.remove(&ino);
                         break;

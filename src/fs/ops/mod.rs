@@ -7,17 +7,23 @@
 
 mod attributes;
 mod damage;
+mod diff;
+mod flags;
 mod limits;
 mod names;
+mod paths;
 mod read;
+mod schedule;
 mod snapshots;
 mod streams;
 mod write;
 
 pub use attributes::{Attributes, Changes, SetTime, XattrRule};
 pub use damage::{DamagedFiles, Naming};
+pub use diff::{Change, Difference};
 pub use limits::MAX_NAME;
-pub use names::{Listed, Names, NewFile, RenameRule};
+pub use names::{Listed, Names, NewFile, RenameRule, Whiteout};
 pub use read::{Read, Reader};
-pub use snapshots::{SnapshotInfo, Snapshots};
+pub use schedule::{Keep, Period};
+pub use snapshots::{Rotation, SnapshotInfo, Snapshots};
 pub use write::{Allocate, Stamp, Writer};

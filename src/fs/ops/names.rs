@@ -2,12 +2,13 @@
 
 use std::collections::HashSet;
 
+use super::flags::refuse;
 use super::limits::MAX_NAME;
 use crate::fs::error::{Error, Result};
 use crate::fs::space::{Admission, ENTRY_COST};
 use crate::fs::state::{Attr, SNAPSHOTS, State, View, attr, handle, is_frozen};
 use crate::tree::{
-    ACCESS_ACL, Acl, DEFAULT_ACL, Entry, FileKind, Ino, Inode, Malformed, Time, Tree,
+    ACCESS_ACL, Acl, DEFAULT_ACL, Entry, FileKind, Flags, Ino, Inode, Malformed, Time, Tree,
 };
 
 const MAX_TARGET: usize = 4095;
@@ -30,6 +31,13 @@ pub enum RenameRule {
     Replace,
     NoReplace,
     Exchange,
+}
+
+/// What overlayfs leaves in the place of a name, to hide that of a lower layer.
+#[derive(Debug, Clone, Copy)]
+pub struct Whiteout {
+    pub uid: u32,
+    pub gid: u32,
 }
 
 /// An entry of a listing.
@@ -61,14 +69,25 @@ fn find<'a>(state: &State, dir: Ino, name: &'a [u8]) -> Result<(Inode, Option<En
     } else if dir == Ino::ROOT && name == SNAPSHOTS {
         Err(Error::ReadOnly)
     } else {
+        refuse(&inode, Flags::IMMUTABLE)?;
         Ok((inode, state.files().entry(dir, name)?))
     }
+}
+
+/// The same, for a name that is about to go, or to lead elsewhere.
+fn find_to_change<'a>(state: &State, dir: Ino, name: &'a [u8]) -> Result<Option<Entry<'a>>> {
+    let (inode, entry) = find(state, dir, name)?;
+    if let Some(entry) = entry {
+        refuse(&inode, Flags::PROTECTED)?;
+        refuse(&state.inode(entry.ino)?, Flags::PROTECTED)?;
+    }
+    Ok(entry)
 }
 
 fn add_entry(state: &mut State, dir: Ino, name: &[u8], ino: Ino) {
     let cookie = state.tree().counters.cookie;
     state.tree_mut().counters.cookie += 1;
-    state.files_mut().set_entry(dir, Entry { name, ino, cookie });
+    state.files_mut().add_entry(dir, Entry { name, ino, cookie });
 }
 
 /// Notes that a directory's entries changed, and that it gained or lost subdirectories.
@@ -116,7 +135,7 @@ fn make_inode(
         inode.mode &= !(file.umask & 0o777);
     }
     files.set_inode(ino, &inode);
-    Ok(state.hand_out(Attr { ino, inode }))
+    Ok(Attr::new(ino, inode))
 }
 
 /// Whether an entry for `victim` may go, to make way for a directory or for something else.
@@ -167,9 +186,16 @@ pub struct Names<'a>(pub(in crate::fs) &'a Admission);
 impl Names<'_> {
     /// Like every call that returns a file by name, it counts as a reference until [`Names::forget`].
     pub fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Attr> {
-        check_name(name)?;
+        check_name(name).and_then(|()| self.resolve(dir, name))
+    }
+
+    /// [`Names::lookup`], where `.` is any file by its number and `..` its parent, as file handles need.
+    pub fn resolve(&self, dir: Ino, name: &[u8]) -> Result<Attr> {
         let mut state = self.0.lock();
         let ino = match dir {
+            _ if name == b"." => dir,
+            _ if name == b".." => attr(state.tree(), dir)?.inode.parent.unwrap_or(Ino::ROOT),
+            _ if name.len() > MAX_NAME => return Err(Error::NameTooLong),
             Ino::ROOT if name == SNAPSHOTS => Ino::SNAPSHOTS,
             Ino::SNAPSHOTS => {
                 handle(state.tree().find_snapshot(name).ok_or(Error::NotFound)?, Ino::ROOT)
@@ -180,6 +206,10 @@ impl Names<'_> {
             }
         };
         let attr = attr(state.tree(), ino)?;
+        // Only the writer's own programs can have a file open that has no name.
+        if attr.inode.links == 0 && (self.0.is_read_only() || is_frozen(ino)) {
+            return Err(Error::NotFound);
+        }
         Ok(if self.0.is_read_only() { attr } else { state.hand_out(attr) })
     }
 
@@ -253,7 +283,7 @@ impl Names<'_> {
         let attr = make_inode(&mut state, dir, &parent, file, now)?;
         add_entry(&mut state, dir, name, attr.ino);
         touch_dir(&mut state, dir, attr.inode.is_dir().into(), now)?;
-        Ok(attr)
+        Ok(state.hand_out(attr))
     }
 
     /// Makes a file with no name, as `O_TMPFILE` does.
@@ -261,7 +291,9 @@ impl Names<'_> {
         let mut state = self.0.begin(ENTRY_COST)?;
         let now = state.now();
         let parent = state.inode(dir)?;
+        refuse(&parent, Flags::IMMUTABLE)?;
         let attr = make_inode(&mut state, dir, &parent, file, now)?;
+        state.refer(attr.ino);
         state.unname(attr.ino, attr.inode.clone(), now);
         Ok(attr)
     }
@@ -277,6 +309,7 @@ impl Names<'_> {
         if inode.is_dir() {
             return Err(Error::NotPermitted);
         }
+        refuse(&inode, Flags::PROTECTED)?;
         inode.links = inode.links.checked_add(1).ok_or(Error::TooManyLinks)?;
         if inode.links == 1 {
             state.files_mut().set_orphan(ino, false);
@@ -285,14 +318,14 @@ impl Names<'_> {
         state.files_mut().set_inode(ino, &inode);
         add_entry(&mut state, dir, name, ino);
         touch_dir(&mut state, dir, 0, now)?;
-        Ok(state.hand_out(Attr { ino, inode }))
+        Ok(state.hand_out(Attr::new(ino, inode)))
     }
 
     /// Removes a name: of an empty directory, or of anything else.
     pub fn remove(&self, dir: Ino, name: &[u8], directory: bool) -> Result<()> {
         let mut state = self.0.begin(0)?;
         let now = state.now();
-        let entry = find(&state, dir, name)?.1.ok_or(Error::NotFound)?;
+        let entry = find_to_change(&state, dir, name)?.ok_or(Error::NotFound)?;
         let victim = state.inode(entry.ino)?;
         check_removal(&state, entry.ino, &victim, directory)?;
         state.files_mut().remove_entry(dir, entry);
@@ -300,15 +333,22 @@ impl Names<'_> {
         touch_dir(&mut state, dir, -i32::from(directory), now)
     }
 
-    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), rule: RenameRule) -> Result<()> {
-        let longer = to.1.len() > from.1.len();
-        let mut state = if longer { self.0.begin_on_reserve()? } else { self.0.begin(0)? };
+    pub fn rename(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        rule: RenameRule,
+        whiteout: Option<Whiteout>,
+    ) -> Result<()> {
+        let grows = to.1.len() > from.1.len() || whiteout.is_some();
+        let mut state = if grows { self.0.begin_on_reserve()? } else { self.0.begin(0)? };
         let now = state.now();
-        let source = find(&state, from.0, from.1)?.1.ok_or(Error::NotFound)?;
-        let target = find(&state, to.0, to.1)?.1;
+        let source = find_to_change(&state, from.0, from.1)?.ok_or(Error::NotFound)?;
+        let target = find_to_change(&state, to.0, to.1)?;
         let moved = state.inode(source.ino)?;
         match (rule, target) {
             (RenameRule::NoReplace, Some(_)) => return Err(Error::Exists),
+            (RenameRule::Exchange, _) if whiteout.is_some() => return Err(Error::Invalid),
             (RenameRule::Exchange, None) => return Err(Error::NotFound),
             (_, Some(target)) if target.ino == source.ino => return Ok(()),
             _ if moved.is_dir() && is_within(&state, to.0, source.ino)? => {
@@ -326,19 +366,25 @@ impl Names<'_> {
                     return Err(Error::Invalid);
                 }
                 left = arrived;
-                state.files_mut().set_entry(from.0, Entry { ino: target.ino, ..source });
+                state.files_mut().redirect_entry(from.0, source, target.ino);
                 rehome(&mut state, target.ino, other, from.0, now);
             } else {
                 check_removal(&state, target.ino, &other, moved.is_dir())?;
                 state.files_mut().remove_entry(from.0, source);
                 state.unname(target.ino, other, now);
             }
-            state.files_mut().set_entry(to.0, Entry { ino: source.ino, ..target });
+            state.files_mut().redirect_entry(to.0, target, source.ino);
         } else {
             state.files_mut().remove_entry(from.0, source);
             add_entry(&mut state, to.0, to.1, source.ino);
         }
         rehome(&mut state, source.ino, moved, to.0, now);
+        if let Some(Whiteout { uid, gid }) = whiteout {
+            let file = NewFile { mode: libc::S_IFCHR, uid, gid, ..NewFile::default() };
+            let parent = state.inode(from.0)?;
+            let made = make_inode(&mut state, from.0, &parent, &file, now)?;
+            add_entry(&mut state, from.0, from.1, made.ino);
+        }
         touch_dir(&mut state, to.0, arrived, now)?;
         touch_dir(&mut state, from.0, -left, now)
     }

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::streams::{LONG_EXTENT, SLACK, Streams};
+use super::write::regular_file;
 use crate::fs::error::{Error, Result};
 use crate::fs::log::Sealed;
 use crate::fs::state::{Shared, State, View, stored};
 use crate::node::Buffer;
 use crate::store::{Data, Direct, Pin, Reach, Task, parallel};
-use crate::tree::{Extent, FileKind, Ino, Malformed};
+use crate::tree::{Extent, Ino, Malformed};
 
 enum Source {
     Open,
@@ -184,12 +185,7 @@ impl Reader {
 
         let state = self.state.lock();
         let view = View::of(state.tree(), ino)?;
-        let inode = stored(view.files, view.ino)?;
-        match inode.kind() {
-            FileKind::File => {}
-            FileKind::Directory => return Err(Error::IsDirectory),
-            _ => return Err(Error::Invalid),
-        }
+        let inode = regular_file(stored(view.files, view.ino)?)?;
         let range = offset.min(inode.size)..wanted.end.min(inode.size);
         let mut runs = Vec::new();
         for extent in view.files.extents_in(view.ino, &range)? {

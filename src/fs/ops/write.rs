@@ -3,14 +3,17 @@
 
 use std::ops::Range;
 
+use super::flags::check_write;
 use super::limits::MAX_FILE_SIZE;
 use crate::fs::error::{Error, Result};
 use crate::fs::space::Admission;
-use crate::fs::state::State;
+use crate::fs::state::{State, View, stored};
 use crate::tree::{Extent, FileKind, Ino, Inode};
 
 /// What an extent is taken to cost in metadata.
 const EXTENT_COST: u64 = 128;
+/// The most that one copy shares, since it holds the state meanwhile.
+const MOST_EXTENTS: usize = 8192;
 
 /// What a change of bytes does to the attributes.
 #[derive(Debug, Clone, Copy, Default)]
@@ -20,6 +23,8 @@ pub struct Stamp {
     pub drop_privileges: bool,
     /// Whether the caller is outside the file's group, and so drops set-group-id whatever it means.
     pub outsider: bool,
+    /// Whether the bytes were stored through a mapping, which may have been before the file got its flags.
+    pub mapped: bool,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -48,8 +53,7 @@ impl Stamp {
     }
 }
 
-fn regular_file(state: &State, ino: Ino) -> Result<Inode> {
-    let inode = state.inode(ino)?;
+pub fn regular_file(inode: Inode) -> Result<Inode> {
     match inode.kind() {
         FileKind::File => Ok(inode),
         FileKind::Directory => Err(Error::IsDirectory),
@@ -68,6 +72,26 @@ fn end_of(offset: u64, len: u64) -> Result<u64> {
     offset.checked_add(len).filter(|&end| end <= MAX_FILE_SIZE).ok_or(Error::TooLarge)
 }
 
+/// The start of `range` of a file, as far as `most` extents and the file go, and those extents.
+fn source(state: &State, ino: Ino, range: Range<u64>, most: usize) -> Result<(u64, Vec<Extent>)> {
+    let view = View::of(state.tree(), ino)?;
+    let mut end = range.end.min(regular_file(stored(view.files, view.ino)?)?.size);
+    let mut extents = Vec::new();
+    let mut at = range.start;
+    for extent in view.files.extents(view.ino, range.start) {
+        let extent = extent?;
+        if extent.offset.max(at) >= end {
+            break;
+        } else if extents.len() == most {
+            end = at;
+            break;
+        }
+        extents.push(extent.clip(&(at..end)));
+        at = extent.end();
+    }
+    Ok((end.saturating_sub(range.start), extents))
+}
+
 pub struct Writer<'a>(pub(in crate::fs) &'a Admission);
 
 impl Writer<'_> {
@@ -75,9 +99,11 @@ impl Writer<'_> {
         let len = bytes.len() as u64;
         let end = end_of(offset, len)?;
         let mut state = self.0.begin(len + EXTENT_COST)?;
-        let before = regular_file(&state, ino)?;
+        let before = regular_file(state.inode(ino)?)?;
         if len == 0 {
             return Ok(());
+        } else if !stamp.mapped {
+            check_write(&before, offset)?;
         }
         let address = state.append(bytes);
         let replaced = state.files_mut().write_extent(ino, Extent { offset, len, address })?;
@@ -89,6 +115,34 @@ impl Writer<'_> {
             state.files_mut().set_inode(ino, &inode);
         }
         Ok(())
+    }
+
+    /// As `copy_file_range`: makes up to `len` bytes of one file those of another, which may be in a
+    /// snapshot, and returns how many. Both then have the same addresses. No address is ever written
+    /// twice, and the cleaner keeps each that any file has, so neither can harm the other.
+    pub fn copy(&self, from: (Ino, u64), to: (Ino, u64), len: u64, stamp: Stamp) -> Result<u64> {
+        let range = from.1..from.1.saturating_add(len);
+        let most = source(&self.0.lock(), from.0, range.clone(), MOST_EXTENTS)?.1.len() + 1;
+        // The source is looked at again, since an address that has died meanwhile must stay dead.
+        let mut state = self.0.begin(most as u64 * EXTENT_COST)?;
+        let (len, extents) = source(&state, from.0, range, most)?;
+        let (ino, offset) = to;
+        let mut inode = regular_file(state.inode(ino)?)?;
+        let end = end_of(offset, len)?;
+        check_write(&inode, offset)?;
+        if len == 0 {
+            return Ok(0);
+        }
+        punch(&mut state, ino, &mut inode, offset..end)?;
+        for extent in extents {
+            let shared = Extent { offset: offset + (extent.offset - from.1), ..extent };
+            state.files_mut().write_extent(ino, shared)?;
+            inode.allocated = inode.allocated.saturating_add(extent.len);
+        }
+        inode.size = inode.size.max(end);
+        stamp.apply(&mut inode, &state);
+        state.files_mut().set_inode(ino, &inode);
+        Ok(len)
     }
 
     /// As `fallocate`. Nothing is overwritten in place, so no room can be set aside for a file; an
@@ -104,7 +158,8 @@ impl Writer<'_> {
         let end = end_of(offset, len)?;
         let free = self.0.space().free;
         let mut state = self.0.begin_on_reserve()?;
-        let mut inode = regular_file(&state, ino)?;
+        let mut inode = regular_file(state.inode(ino)?)?;
+        check_write(&inode, if how.zero { offset } else { u64::MAX })?;
         if how.zero {
             punch(&mut state, ino, &mut inode, offset..end)?;
         } else if len.saturating_sub(inode.allocated) > free {

@@ -190,7 +190,7 @@ impl State {
         self.dirty_since
     }
 
-    /// How many commits have begun.
+    /// How many commits have begun, or have been followed.
     pub fn cuts(&self) -> u64 {
         self.cuts
     }
@@ -223,6 +223,7 @@ impl State {
 
     /// Applies a commit that another process has made.
     pub fn follow(&mut self, changes: &Changes, tail: Tail) -> Result<()> {
+        self.cuts += 1;
         self.tree.replay(changes)?;
         Ok(self.log.follow(tail)?)
     }

@@ -3,8 +3,10 @@
 //! The kernel knows a file by its number, so a snapshot's files carry the snapshot's id in the top
 //! bits of theirs.
 
+use twox_hash::XxHash3_64;
+
 use crate::fs::error::{Error, Result};
-use crate::tree::{Files, Ino, Inode, SnapshotId, Tree};
+use crate::tree::{Files, Ino, Inode, SnapshotId, Time, Tree};
 
 pub const SNAPSHOTS: &[u8] = b".snapshots";
 const INODE_BITS: u32 = 40;
@@ -14,6 +16,23 @@ const INODE_BITS: u32 = 40;
 pub struct Attr {
     pub ino: Ino,
     pub inode: Inode,
+    /// Tells it from a file that had its number before a crash, or in a copy of the volume.
+    pub generation: u32,
+}
+
+impl Attr {
+    /// Of the live tree.
+    pub fn new(ino: Ino, inode: Inode) -> Attr {
+        // The kernel makes the root by itself, with generation 0.
+        let born = inode.born.filter(|_| ino != Ino::ROOT);
+        Attr { ino, generation: born.map_or(0, |born| generation(0, born)), inode }
+    }
+}
+
+/// Never 0, which stands for a file without a birth time.
+fn generation(seed: u32, Time { seconds, nanos }: Time) -> u32 {
+    let bytes = [seconds, nanos.into()].map(i64::to_le_bytes);
+    (XxHash3_64::oneshot_with_seed(seed.into(), bytes.as_flattened()) as u32).max(1)
 }
 
 /// Whether the file is `.snapshots` or lies under it.
@@ -35,17 +54,17 @@ pub fn stored(files: &Files, ino: Ino) -> Result<Inode> {
     files.inode(ino)?.ok_or(Error::NotFound)
 }
 
-/// The live tree and every snapshot but `without`.
-pub fn versions(tree: &Tree, without: Option<SnapshotId>) -> impl Iterator<Item = &Files> {
-    let kept = tree.snapshots().iter().filter(move |(id, _)| Some(**id) != without);
-    kept.map(|(_, snapshot)| &snapshot.files).chain([&tree.files])
+/// Every snapshot, the oldest first, and then the live tree.
+pub fn versions(tree: &Tree) -> impl Iterator<Item = &Files> {
+    tree.snapshots().values().map(|snapshot| &snapshot.files).chain([&tree.files])
 }
 
 /// A file by its stored number, with the tree that it is in.
 pub struct View<'a> {
     pub files: &'a Files,
     pub ino: Ino,
-    snapshot: Option<SnapshotId>,
+    /// With when it was taken.
+    snapshot: Option<(SnapshotId, Time)>,
 }
 
 impl<'a> View<'a> {
@@ -56,19 +75,23 @@ impl<'a> View<'a> {
             return Ok(View { files: &tree.files, ino, snapshot: None });
         }
         let snapshot = tree.snapshots().get(&id).ok_or(Error::NotFound)?;
-        Ok(View { files: &snapshot.files, ino, snapshot: Some(id) })
+        Ok(View { files: &snapshot.files, ino, snapshot: Some((id, snapshot.created)) })
     }
 
     /// The number under which users see another file of the same tree.
     pub fn handle(&self, ino: Ino) -> Ino {
-        self.snapshot.map_or(ino, |id| handle(id, ino))
+        self.snapshot.map_or(ino, |(id, _)| handle(id, ino))
     }
 
     pub fn attr(&self, ino: Ino) -> Result<Attr> {
         let mut inode = stored(self.files, ino)?;
         let above_root = self.snapshot.filter(|_| ino == Ino::ROOT).map(|_| Ino::SNAPSHOTS);
         inode.parent = inode.parent.map(|parent| self.handle(parent)).or(above_root);
-        Ok(Attr { ino: self.handle(ino), inode })
+        let mut attr = Attr::new(self.handle(ino), inode);
+        if let Some((_, created)) = self.snapshot {
+            attr.generation = generation(attr.generation, created);
+        }
+        Ok(attr)
     }
 }
 
@@ -83,5 +106,5 @@ pub fn attr(tree: &Tree, ino: Ino) -> Result<Attr> {
         tree.snapshots().values().next_back().map_or(root.atime, |snapshot| snapshot.created);
     let links = 2 + tree.snapshots().len() as u32;
     let inode = Inode::new(libc::S_IFDIR | 0o555, root.uid, root.gid, newest);
-    Ok(Attr { ino, inode: Inode { links, parent: Some(Ino::ROOT), ..inode } })
+    Ok(Attr::new(ino, Inode { links, parent: Some(Ino::ROOT), born: root.born, ..inode }))
 }

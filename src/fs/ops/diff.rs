@@ -1,0 +1,119 @@
+//! What has changed between two versions of the files, by path. Pure.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::paths::{Link, Paths};
+use crate::fs::error::Result;
+use crate::tree::{Changed, Files, Ino, Inode};
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Change {
+    Removed,
+    Added,
+    Renamed { from: Vec<u8> },
+    Modified,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Difference {
+    /// From the root, which is itself `.`.
+    pub path: Vec<u8>,
+    pub change: Change,
+}
+
+/// The names that one inode has lost and gained.
+#[derive(Default)]
+struct Moves {
+    lost: Vec<Link>,
+    gained: Vec<Link>,
+}
+
+/// Its own attributes: not those that follow from its names, or from a directory's entries.
+fn essence(inode: &Inode) -> impl PartialEq + use<> {
+    let contents = (!inode.is_dir()).then_some((inode.size, inode.mtime));
+    (inode.mode, inode.uid, inode.gid, inode.flags, contents)
+}
+
+/// The inodes whose names have changed, and those that are in both versions and differ.
+fn changed_inodes(old: &Files, new: &Files) -> Result<(BTreeMap<Ino, Moves>, BTreeSet<Ino>)> {
+    let mut moves: BTreeMap<Ino, Moves> = BTreeMap::new();
+    let mut touched = BTreeMap::new();
+    for changed in old.changes(new) {
+        match changed? {
+            Changed::Name { dir, name, old, new } if old != new => {
+                if let Some(ino) = old {
+                    moves.entry(ino).or_default().lost.push((dir, name.into()));
+                }
+                if let Some(ino) = new {
+                    moves.entry(ino).or_default().gained.push((dir, name.into()));
+                }
+            }
+            Changed::Name { .. } => {}
+            Changed::Inode(ino) => {
+                touched.entry(ino).or_insert(false);
+            }
+            Changed::Extent(ino, _) | Changed::Other(ino) => {
+                touched.insert(ino, true);
+            }
+        }
+    }
+    let mut modified = BTreeSet::new();
+    for (ino, has_other_contents) in touched {
+        if let Some((before, after)) = old.inode(ino)?.zip(new.inode(ino)?)
+            && (has_other_contents || essence(&before) != essence(&after))
+        {
+            modified.insert(ino);
+        }
+    }
+    Ok((moves, modified))
+}
+
+/// In order of path. What lies under a renamed directory is not listed for that.
+pub fn diff(old: &Files, new: &Files) -> Result<Vec<Difference>> {
+    let (moves, modified) = changed_inodes(old, new)?;
+    let mut paths = Paths::default();
+    paths.find_links(old, moves.values().flat_map(|it| &it.lost).map(|link| link.0).collect())?;
+    let gaining = moves.values().flat_map(|it| &it.gained).map(|link| link.0);
+    paths.find_links(new, gaining.chain(modified.iter().copied()).collect())?;
+
+    let mut found = BTreeSet::new();
+    let mut removed = BTreeSet::new();
+    let mut added = BTreeSet::new();
+    for Moves { lost, gained } in moves.into_values() {
+        let mut lost = lost.into_iter().map(|link| paths.path(old, link));
+        for link in gained {
+            let path = paths.path(new, link)?;
+            match lost.next().transpose()? {
+                // Its directory has been made anew around it.
+                Some(from) if from == path => {}
+                Some(from) => {
+                    found.insert(Difference { path, change: Change::Renamed { from } });
+                }
+                None => {
+                    added.insert(path);
+                }
+            }
+        }
+        removed.extend(lost.collect::<Result<Vec<_>>>()?);
+    }
+    let mut note = |path: Vec<u8>, change| found.insert(Difference { path, change });
+    // Programs save a file by putting a new one in its place.
+    for path in &added {
+        note(path.clone(), if removed.contains(path) { Change::Modified } else { Change::Added });
+    }
+    for path in removed.difference(&added) {
+        note(path.clone(), Change::Removed);
+    }
+    for ino in modified {
+        if ino == Ino::ROOT {
+            note(b".".into(), Change::Modified);
+        }
+        for link in paths.links_of(new, ino)? {
+            let path = paths.path(new, link)?;
+            if !added.contains(&path) {
+                note(path, Change::Modified);
+            }
+        }
+    }
+    Ok(Vec::from_iter(found))
+}

@@ -1,0 +1,103 @@
+//! From inodes back to their paths. Pure.
+//!
+//! A name of format 1 has no link back to it, and takes a search. So what is found is kept, and checked
+//! against whichever version of the files is asked about.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::fs::error::Result;
+use crate::fs::state::stored;
+use crate::tree::{Files, Ino, Malformed};
+
+/// A directory, and a name in it.
+pub type Link = (Ino, Vec<u8>);
+
+#[derive(Default)]
+pub struct Paths {
+    /// The names that files and directories have been found under.
+    links: BTreeMap<Ino, BTreeSet<Link>>,
+}
+
+impl Paths {
+    /// Takes in the names that `ino` links back to, and says whether it has others.
+    fn follow_links(&mut self, files: &Files, ino: Ino) -> Result<bool> {
+        for link in files.links(ino) {
+            let (dir, entry) = link?;
+            self.links.entry(ino).or_default().insert((dir, entry.name.into()));
+        }
+        let inode = stored(files, ino)?;
+        let names = if inode.is_dir() { inode.links.min(1) } else { inode.links };
+        Ok(ino != Ino::ROOT && self.links_of(files, ino)?.len() < names as usize)
+    }
+
+    /// Those of its known names that `ino` has in `files`.
+    pub fn links_of(&self, files: &Files, ino: Ino) -> Result<Vec<Link>> {
+        let mut links = Vec::new();
+        for link in self.links.get(&ino).into_iter().flatten() {
+            if files.entry(link.0, &link.1)?.is_some_and(|entry| entry.ino == ino) {
+                links.push(link.clone());
+            }
+        }
+        Ok(links)
+    }
+
+    /// Makes sure that all names of `wanted` are known, and those of the directories above them.
+    pub fn find_links(&mut self, files: &Files, mut wanted: BTreeSet<Ino>) -> Result<()> {
+        let mut unnamed = BTreeSet::new();
+        for &ino in &wanted {
+            let has_others = self.follow_links(files, ino)?;
+            if has_others {
+                unnamed.insert(ino);
+            }
+        }
+        for found in files.all_entries().take_while(|_| !unnamed.is_empty()) {
+            let (dir, entry) = found?;
+            if unnamed.contains(&entry.ino) {
+                self.links.entry(entry.ino).or_default().insert((dir, entry.name.into()));
+            }
+        }
+        let mut seen = BTreeSet::from([Ino::ROOT]);
+        while !wanted.is_empty() {
+            let mut dirs = BTreeSet::new();
+            for ino in wanted {
+                dirs.extend(self.links_of(files, ino)?.iter().map(|link| link.0));
+            }
+            dirs.retain(|&dir| seen.insert(dir));
+            self.find_directories(files, &dirs)?;
+            wanted = dirs;
+        }
+        Ok(())
+    }
+
+    fn find_directories(&mut self, files: &Files, dirs: &BTreeSet<Ino>) -> Result<()> {
+        let mut parents = BTreeSet::new();
+        for &dir in dirs {
+            let is_unnamed = self.follow_links(files, dir)?;
+            if is_unnamed {
+                parents.extend(stored(files, dir)?.parent);
+            }
+        }
+        for parent in parents {
+            for entry in files.entries(parent, 0) {
+                let entry = entry?;
+                if dirs.contains(&entry.ino) {
+                    self.links.entry(entry.ino).or_default().insert((parent, entry.name.into()));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// From the root, for a name whose directory has been found.
+    pub fn path(&self, files: &Files, (mut dir, name): Link) -> Result<Vec<u8>> {
+        let mut names = vec![name];
+        while dir != Ino::ROOT {
+            let link = self.links_of(files, dir)?.pop().filter(|_| names.len() <= self.links.len());
+            let (parent, name) = link.ok_or(Malformed("directory"))?;
+            names.push(name);
+            dir = parent;
+        }
+        names.reverse();
+        Ok(names.join(&b'/'))
+    }
+}
