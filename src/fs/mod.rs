@@ -25,7 +25,7 @@ pub use ops::{
     Allocate, Change, Changes, Difference, Keep, Listed, MAX_NAME, Naming, NewFile, Period, Read,
     RenameRule, Rotation, SetTime, SnapshotInfo, Stamp, Whiteout, XattrRule,
 };
-pub use state::{Attr, is_frozen};
+pub use state::{Attr, SNAPSHOTS, is_frozen};
 
 use self::commit::{Committer, Loaded, Packs, Recovered, recover};
 use self::gc::{Accountant, Cleaner};

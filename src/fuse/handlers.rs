@@ -21,7 +21,7 @@ use fuser::{
 use super::caller::{is_outsider, may_set_flags, owns, stamp};
 use super::convert::{file_attr, generation, inode_errno, statfs};
 use super::flags::{self, Ioctl};
-use super::kernel::{Kernel, Listing};
+use super::kernel::Kernel;
 use super::mapped::has_holes;
 use super::reads::Asked;
 use super::replies::{MAPPABLE, SYNCHRONOUS, check_open, empty, written, xattr};
@@ -105,8 +105,12 @@ impl Filesystem for Handlers {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let kernel = self.turn();
+        let admitted = kernel.handles.admit_lookup(request.pid(), Ino(dir.0), name.as_bytes());
+        if !admitted {
+            return reply.error(Errno::ESTALE);
+        }
         let fs = kernel.live.fs();
         match fs.names().resolve(Ino(dir.0), name.as_bytes()) {
             Err(Error::NotFound) => match kernel.check_directory(&fs, dir) {
@@ -509,9 +513,7 @@ impl Filesystem for Handlers {
         if let Err(error) = kernel.check_directory(&kernel.live.fs(), dir) {
             return reply.error(inode_errno(error));
         }
-        let handle = kernel.next_handle();
-        kernel.listings.lock().insert(handle, Listing { below: u64::MAX, opener: request.pid() });
-        reply.opened(FileHandle(handle), FopenFlags::empty());
+        reply.opened(kernel.open_listing(dir, request.pid()), FopenFlags::empty());
     }
 
     fn readdir(
@@ -603,9 +605,20 @@ impl Filesystem for Handlers {
         });
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+    fn getxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        size: u32,
+        reply: ReplyXattr,
+    ) {
         let kernel = self.turn();
-        xattr(kernel.live.fs().attributes().xattr(Ino(ino.0), name.as_bytes()), size, reply);
+        let found = kernel.live.fs().attributes().xattr(Ino(ino.0), name.as_bytes());
+        if let Some(value) = found.as_ref().ok().filter(|_| size > 0) {
+            kernel.handles.note_xattr(request.pid(), name.as_bytes(), value);
+        }
+        xattr(found, size, reply);
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {

@@ -11,9 +11,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use fuser::{INodeNo, Notifier};
+use fuser::{FileHandle, INodeNo, Notifier};
 use parking_lot::Mutex;
 
+use super::handles::Handles;
 use super::mapped::Mapped;
 use super::mounts::{self, Mount};
 use super::reads::{Asked, Reads};
@@ -28,6 +29,7 @@ pub(super) struct Listing {
     pub below: u64,
     /// The thread that opened it.
     pub opener: u32,
+    pub shows_snapshots: bool,
 }
 
 struct Connection {
@@ -44,8 +46,9 @@ pub struct Kernel {
     mountpoint: PathBuf,
     connection: OnceLock<Connection>,
     pub(super) listings: Mutex<HashMap<u64, Listing>>,
+    pub(super) handles: Handles,
     pub(super) mapped: Mapped,
-    handles: AtomicU64,
+    opened_listings: AtomicU64,
     pub(super) threads: Threads,
     pub(super) reads: Reads,
 }
@@ -61,6 +64,7 @@ impl Kernel {
             mountpoint: mountpoint.into(),
             connection,
             listings,
+            opened_listings: AtomicU64::new(0),
             mapped: Mapped::new(),
             handles,
             threads: Threads::new(),
@@ -101,8 +105,11 @@ impl Kernel {
         &self.mountpoint
     }
 
-    pub(super) fn next_handle(&self) -> u64 {
-        self.handles.fetch_add(1, Ordering::Relaxed)
+    pub(super) fn open_listing(&self, dir: INodeNo, opener: u32) -> FileHandle {
+        let shows_snapshots = self.handles.shows_snapshots(opener, Ino(dir.0));
+        let handle = self.opened_listings.fetch_add(1, Ordering::Relaxed);
+        self.listings.lock().insert(handle, Listing { below: u64::MAX, opener, shows_snapshots });
+        FileHandle(handle)
     }
 
     pub(super) fn descriptor(&self) -> Option<BorrowedFd<'_>> {

@@ -7,6 +7,7 @@ mod caller;
 mod convert;
 mod flags;
 mod handlers;
+mod handles;
 mod kernel;
 mod mapped;
 pub mod mounts;

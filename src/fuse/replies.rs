@@ -10,7 +10,7 @@ use fuser::{
 use super::convert::{errno, file_attr, generation, inode_errno};
 use super::kernel::Kernel;
 use super::mapped::has_holes;
-use crate::fs::{Attr, Error, Fs, Listed, Result, is_frozen};
+use crate::fs::{Attr, Error, Fs, Listed, Result, SNAPSHOTS, is_frozen};
 use crate::tree::{Flags, Ino};
 
 /// A handle says only how its file was opened: with `O_RDWR`, and for synchronous writes.
@@ -133,10 +133,16 @@ impl Kernel {
     ) -> Result<()> {
         let fs = self.live.fs();
         let next = fs.names().next_cookie();
-        let below = self.listings.lock().get_mut(&handle.0).map_or(u64::MAX, |listing| {
+        let mut below = u64::MAX;
+        let mut shows_snapshots = false;
+        if let Some(listing) = self.listings.lock().get_mut(&handle.0) {
             listing.below = if after == 0 { next } else { listing.below };
-            listing.below
-        });
+            below = listing.below;
+            shows_snapshots = listing.shows_snapshots && after == 0;
+        }
+        if shows_snapshots {
+            add(Listed { name: SNAPSHOTS, cookie: 1, attr: fs.attributes().attr(Ino::SNAPSHOTS)? });
+        }
         fs.names().list(Ino(dir.0), after, refer, |entry| {
             (entry.cookie < below || Ino(dir.0) == Ino::SNAPSHOTS) && !add(entry)
         })?;

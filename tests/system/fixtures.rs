@@ -27,9 +27,13 @@ fn kept_volumes_open_whole_and_take_writes() {
         assert_whole(volume, "rw");
         assert_eq!(volume.run("gfrfs scrub vol --json").succeeds().json()["blocks_mended"], 0);
         volume.mount();
-        volume.sh("cp -a mnt/numbers mnt/copy");
+        volume.sh("cp -a --reflink=never mnt/numbers mnt/copy; cp mnt/numbers mnt/shared");
+        volume.sh("gfrfs snapshot create vol third; find mnt/moved -type f -exec chmod 421 {} +");
+        let changed = volume.sh("gfrfs snapshot diff vol third | wc -l");
+        assert_eq!(changed, volume.sh("find mnt -perm 421 -printf . | wc -c"));
+        volume.run("gfrfs snapshot diff vol first second").succeeds().prints("modified  numbers");
         volume.remount();
-        volume.sh("cmp mnt/numbers mnt/copy; gfrfs umount mnt");
+        volume.sh("cmp mnt/numbers mnt/shared; cmp mnt/numbers mnt/copy; gfrfs umount mnt");
     });
 }
 

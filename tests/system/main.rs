@@ -4,6 +4,7 @@
 mod applications;
 mod compression;
 mod conformance;
+mod copies;
 mod crashes;
 mod damage;
 mod disks;
@@ -23,7 +24,10 @@ mod pools;
 mod recovery;
 mod remote;
 mod reshape;
+mod schedules;
+mod sharing;
 mod snapshots;
 mod soak;
 mod space;
+mod streams;
 mod support;

@@ -1,6 +1,7 @@
 //! Where the volume meets the kernel: writes, times, mounting and unmounting.
 
 mod attributes;
+mod flags;
 mod gone;
 mod holders;
 mod mappings;

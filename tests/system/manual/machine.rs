@@ -44,3 +44,9 @@ pub fn assert_healthy_and_lose(volume: &Volume, nodes: [u64; 2]) {
     volume.sh(&format!("umount /disk{} /disk{}", nodes[0], nodes[1]));
     volume.try_mount("ro").succeeds();
 }
+
+/// The docs' volume, on nodes inside it, and mounted.
+pub fn mounted_pool(lab: &Lab) -> Volume<'_> {
+    lab.sh("gfrfs mount --create -o allow_other,dev,suid /srv/vol /mnt/pool");
+    pool(lab)
+}

@@ -1,7 +1,10 @@
 //! The procedures and examples of the docs, run as they are written.
 
+mod backup;
 mod machine;
 mod page;
 mod pools;
 mod readme;
 mod recovery;
+mod servers;
+mod snapshots;

@@ -74,3 +74,9 @@ impl Drop for Procedure {
         assert!(self.0.is_empty() || std::thread::panicking(), "no test runs {:?}", self.0);
     }
 }
+
+/// The headings that have blocks.
+pub fn headings(page: &str) -> Vec<String> {
+    let with_blocks = sections(page).into_iter().filter(|section| !section.blocks.is_empty());
+    with_blocks.map(|section| section.heading).collect()
+}

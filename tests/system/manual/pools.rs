@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::machine::{self, assert_healthy_and_lose, pool};
-use super::page::{Procedure, sections};
+use super::page::{Procedure, headings};
 use crate::support::{Lab, Volume};
 
 const PAGE: &str = "docs/pools.md";
@@ -37,9 +37,7 @@ fn assert_whole(volume: &Volume, online: &[u64], lost: [u64; 2]) {
 
 #[test]
 fn every_block_is_run() {
-    let with_blocks = sections(PAGE).into_iter().filter(|section| !section.blocks.is_empty());
-    let headings: Vec<String> = with_blocks.map(|section| section.heading).collect();
-    assert_eq!(headings, TESTED);
+    assert_eq!(headings(PAGE), TESTED);
 }
 
 #[test]

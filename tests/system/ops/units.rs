@@ -58,7 +58,7 @@ fn systemd_accepts_the_units() {
     install(&lab);
     let outcome = lab.run(
         r#"gfrfs generate /usr/local/share; cp "$REPO"/systemd/*@.* /etc/systemd/system
-           systemd-analyze verify gfrfs-{mount,node,scrub}@pool.service gfrfs-scrub@pool.timer 2>&1"#,
+           systemd-analyze verify gfrfs-{mount,node,scrub,snapshot}@pool.service gfrfs-{scrub,snapshot}@pool.timer 2>&1"#,
     );
     // It only warns of a setting that it does not know.
     assert!(!outcome.succeeds().stdout.contains("gfrfs"), "{outcome}");
@@ -131,6 +131,7 @@ fn the_units_open_an_encrypted_volume_with_their_credential() {
     Service::start(&lab, "gfrfs-scrub", "VOLUME=vol").job.wait().succeeds();
     let mount = Service::start(&lab, "gfrfs-mount", "VOLUME=vol MOUNTPOINT=mnt");
     mount.says("READY=1");
+    Service::start(&lab, "gfrfs-snapshot", "VOLUME=vol").job.wait().succeeds().prints("took @GMT-");
     mount.job.signal(Signal::TERM);
     mount.job.wait().succeeds();
     lab.sh("rm *.socket; echo >credentials/gfrfs.key");

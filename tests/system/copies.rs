@@ -1,0 +1,123 @@
+//! Copies that share their data.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+
+use crate::support::{Lab, MIB, Volume, assert_noise, noise, write_noise};
+
+fn bytes(volume: &Volume, field: &str) -> u64 {
+    volume.status()[field].as_u64().unwrap()
+}
+
+#[test]
+fn cp_makes_ten_gibibytes_on_small_disks_and_restores_them_from_a_snapshot() {
+    let lab = Lab::new();
+    let volume = Volume::on_disks(&lab, "", &[64; 6]).and_mount("");
+    write_noise(volume.path("0"), 1, 20 * MIB);
+    volume.sh("cd mnt; for n in {1..9}; do cat $((n - 1)) $((n - 1)) >$n; done; cp 9 big; rm ?
+               gfrfs snapshot create . kept; rm big; cp .snapshots/kept/big .
+               gfrfs snapshot delete . kept");
+    volume.remount();
+    assert_eq!(bytes(&volume, "used_bytes"), 20 * MIB);
+    let big = File::open(volume.path("big")).unwrap();
+    assert_eq!(big.metadata().unwrap().len(), 10 << 30);
+    let mut part = vec![0; 20 << 20];
+    for piece in [0, 102, 204, 511] {
+        big.read_exact_at(&mut part, piece * 20 * MIB).unwrap();
+        assert!(part == noise(1, 20 * MIB), "piece {piece}");
+    }
+}
+
+#[test]
+fn either_copy_changes_or_goes_through_a_crash_and_cleaning() {
+    let lab = Lab::new();
+    let volume = Volume::on_disks(&lab, "", &[64; 6]).and_mount("");
+    // None of this is on the nodes yet when it is copied.
+    write_noise(volume.path("first"), 1, 3 * MIB);
+    volume.sh("cd mnt; cp first second; cp first third
+               dd if=/dev/zero of=second bs=1M count=1 seek=1 conv=notrunc; rm first; sync .");
+    volume.crash();
+    volume.mount();
+    // Filling the volume has the cleaner free all that it can.
+    volume.run("cat /dev/urandom >mnt/filler").fails(1, &["No space"]);
+    volume.sh("rm mnt/filler");
+    volume.remount();
+    assert_noise(volume.path("third"), 1, 3 * MIB);
+    let mut changed = noise(1, 3 * MIB);
+    changed[1 << 20..2 << 20].fill(0);
+    assert!(fs::read(volume.path("second")).unwrap() == changed);
+}
+
+#[test]
+fn on_a_full_volume_a_copy_is_whole_or_fails() {
+    let lab = Lab::new();
+    let volume = Volume::on_disks(&lab, "", &[32; 6]).and_mount("");
+    write_noise(volume.path("file"), 1, 8 * MIB);
+    volume.run("cat /dev/urandom >mnt/filler").fails(1, &["No space"]);
+    volume.sh("truncate -s -2M mnt/filler");
+    let outcome = volume
+        .run("for n in $(seq 20); do cp mnt/file mnt/copy$n; done; cat /dev/urandom >>mnt/filler");
+    outcome.fails(1, &["cat: write error: No space"]);
+    let late = volume.run("cp mnt/file mnt/late");
+    assert!(late.code == Some(0) || late.stderr.contains("No space"), "{late}");
+    volume
+        .run("dd if=/dev/urandom of=mnt/copy1 bs=1M count=8 conv=notrunc")
+        .fails(1, &["No space"]);
+    volume.sh("rm mnt/file");
+    volume.remount();
+    let made = (2..=20).map(|number| format!("copy{number}"));
+    for name in made.chain((late.code == Some(0)).then(|| "late".into())) {
+        assert_noise(volume.path(name), 1, 8 * MIB);
+    }
+}
+
+#[test]
+fn a_copy_has_the_holes_and_the_mapped_pages_of_a_file_in_many_pieces() {
+    let lab = Lab::new();
+    let volume = Volume::mounted(&lab, "");
+    lab.sh(r#"python3 - <<'END'
+import mmap, os, subprocess
+fd = os.open("mnt/file", os.O_RDWR | os.O_CREAT)
+for piece in range(20000):
+    os.pwrite(fd, b"%05d" % piece, piece * 7)
+os.ftruncate(fd, 1 << 24)
+mmap.mmap(fd, 0)[1 << 23 : (1 << 23) + 6] = b"mapped"
+open("mnt/over", "wb").write(b"x" * (1 << 24))
+out, done = os.open("mnt/over", os.O_WRONLY), 0
+while copied := os.copy_file_range(fd, out, 1 << 30, done, done):
+    done += copied
+subprocess.run(["cp", "mnt/file", "mnt/copy"], check=True)
+END
+        cp mnt/file expected; rm mnt/file"#);
+    volume.remount();
+    lab.sh("grep -q mapped expected; cmp expected mnt/copy; cmp expected mnt/over");
+    assert!(lab.sh("stat -c %b mnt/over").parse::<u64>().unwrap() < 1000);
+}
+
+#[test]
+fn a_copy_to_a_synchronous_file_is_durable_when_it_returns() {
+    let lab = Lab::new();
+    let volume = Volume::mounted(&lab, "");
+    write_noise(volume.path("file"), 1, MIB);
+    let pid = volume.pid();
+    lab.sh(r#"python3 -c 'import os
+os.copy_file_range(os.open("mnt/file", 0), os.open("mnt/copy", os.O_WRONLY | os.O_CREAT | os.O_DSYNC), 1 << 20)'"#);
+    Volume::stop(pid, rustix::process::Signal::KILL);
+    volume.mount();
+    assert_noise(volume.path("copy"), 1, MIB);
+}
+
+#[test]
+fn status_names_a_copy_of_a_damaged_file() {
+    let lab = Lab::new();
+    let volume = Volume::mounted(&lab, "");
+    write_noise(volume.path("file"), 1, 4 * MIB);
+    volume.umount();
+    lab.sh("for file in vol/node[1-4]/segments/*; do shred -x -n 1 $file; done");
+    volume.mount();
+    lab.run("gfrfs scrub vol").exits(1);
+    assert_eq!(volume.status()["damaged_files"], serde_json::json!(["file"]));
+    lab.sh("cp mnt/file mnt/copy");
+    assert_eq!(volume.status()["damaged_files"], serde_json::json!(["copy", "file"]));
+    lab.run("cat mnt/copy | wc -c").fails(1, &["Input/output error"]);
+}

@@ -1,0 +1,135 @@
+//! `docs/setup.md` and `docs/sharing.md`, with real servers and clients in a network of their own.
+
+use std::fs;
+
+use rustix::process::Signal;
+
+use super::machine::{self, mounted_pool};
+use super::page::{Procedure, headings, run};
+use crate::support::{Job, Lab, MIB, assert_noise, wait_until, write_noise};
+
+const SETUP: &str = "docs/setup.md";
+const SHARING: &str = "docs/sharing.md";
+
+/// A machine whose servers can write where they like.
+fn server() -> Lab {
+    let lab = machine::lab();
+    lab.isolate_network();
+    lab.disk("/layer", 16);
+    lab.sh("mkdir -p /layer/{upper,work}
+            mount -t overlay -o lowerdir=/etc,upperdir=/layer/upper,workdir=/layer/work etc /etc
+            for dir in /run /var/{lib,log,cache}; do mount -t tmpfs -o mode=755 none $dir; done
+            mkdir -p /run/{ganesha,rpcbind} /var/lib/{nfs/ganesha,samba/private} /var/log/samba");
+    lab
+}
+
+fn configure(heading: &str, file: &str) {
+    let text = Procedure::under(SHARING, heading).next_block().join("\n") + "\n";
+    fs::write(file, text.replace("192.168.1.0/24", "127.0.0.0/8")).unwrap();
+}
+
+#[test]
+fn every_block_is_run() {
+    assert_eq!(headings(SHARING), ["Samba", "NFS", "Containers"]);
+    assert_eq!(headings(SETUP).len(), 6);
+}
+
+#[test]
+fn from_empty_disks_to_previous_versions_in_samba() {
+    let lab = server();
+    lab.set_env("LIBMOUNT_FSTAB", "/etc/fstab");
+    let step = |number: usize| Procedure::under(SETUP, &headings(SETUP)[number - 1]);
+    step(2).run_next(&lab)[0].prints("20.00 TB").prints("24.00 TB");
+    let mut prepare = step(3);
+    let format = prepare.next_block().remove(0);
+    // Labels are the machine's, so these must be like no others.
+    let label = format!("t{:x}-", fastrand::u32(..));
+    for (number, mib) in (1..).zip([64, 64, 128, 128, 192, 256]) {
+        let device =
+            lab.sh(&format!("truncate -s {mib}M {number}.img; losetup -f --show {number}.img"));
+        let format = format.replace("/dev/disk/by-id/YOUR-FIRST-DISK", &device);
+        run(&lab, &format.replace("disk1", &format!("{label}{number}")));
+    }
+    for command in prepare.next_block() {
+        run(&lab, &command.replace("LABEL=disk", &format!("LABEL={label}")));
+    }
+    step(4).run_next(&lab)[2].prints("any 2 nodes").prints("encrypted");
+    for command in step(5).next_block() {
+        if command.starts_with("systemctl enable") {
+            lab.sh("gfrfs mount -o allow_other,key_file=/etc/gfrfs/pool.key /var/lib/gfrfs/pool /mnt/pool");
+        } else if !command.starts_with("systemctl") {
+            run(&lab, &command);
+        }
+    }
+    for command in step(6).next_block() {
+        run(&lab, &command.replace("smbpasswd", r"printf 'pw\npw\n' | smbpasswd -s"));
+    }
+    configure("Samba", "/etc/samba/smb.conf");
+    let _samba = lab.spawn("exec setsid smbd --foreground --no-process-group");
+    let client = |commands: &str| {
+        lab.run(&format!("smbclient //127.0.0.1/pool -U alice%pw -D alice -c '{commands}'"))
+    };
+    wait_until("Samba answers", || client("ls").code == Some(0));
+
+    write_noise(lab.path("old"), 1, 3 * MIB);
+    write_noise(lab.path("new"), 2, MIB);
+    client("mkdir a; put old a/draft; rename a/draft a/report").succeeds();
+    let name = lab.sh("gfrfs snapshot auto /mnt/pool --keep hourly=24 --json | jq -r .created");
+    client("put new a/report; scopy a/report copy; allinfo a/report").succeeds().prints(&name);
+    client(&format!("get {name}/a/report then; get copy now; del a/report; rmdir a")).succeeds();
+    assert_noise(lab.path("then"), 1, 3 * MIB);
+    assert_noise(lab.path("now"), 2, MIB);
+    assert_eq!(lab.sh("ls /mnt/pool/alice; stat -c %U /mnt/pool/alice/copy"), "copy\nalice");
+}
+
+fn start_ganesha(lab: &Lab) -> Job {
+    let mut job = lab.spawn("exec ganesha.nfsd -F -L STDERR -f /etc/ganesha/ganesha.conf");
+    wait_until("it serves", || {
+        job.stderr().contains("NFS SERVER INITIALIZED") || !job.is_running()
+    });
+    assert!(job.is_running(), "{}", job.stderr());
+    job
+}
+
+#[test]
+fn an_nfs_client_keeps_its_file_while_the_server_restarts() {
+    let lab = server();
+    let volume = mounted_pool(&lab);
+    configure("NFS", "/etc/ganesha/ganesha.conf");
+    // No client has state to reclaim, so the server need not wait for that.
+    lab.sh(
+        "echo 'NFSV4 { Graceless = true; }' >>/etc/ganesha/ganesha.conf; mkdir -m 777 /mnt/pool/a",
+    );
+    let _ports = lab.spawn("exec rpcbind -f");
+    wait_until("rpcbind answers", || lab.run("rpcinfo -p 127.0.0.1").code == Some(0));
+    let ganesha = start_ganesha(&lab);
+    write_noise(lab.path("file"), 1, 16 * MIB);
+    lab.sh("nfs-cp file nfs://127.0.0.1/mnt/pool/a/file; gfrfs snapshot create /mnt/pool kept");
+    lab.run("nfs-ls -R 'nfs://127.0.0.1/pool?version=4'").succeeds().prints("16777216 a/file");
+    lab.sh("nfs-cat 'nfs://127.0.0.1/pool/.snapshots/kept/a/file?version=4' | cmp - file");
+
+    let reader = lab.spawn(
+        "nfs-cat nfs://127.0.0.1/mnt/pool/a/file |
+            { dd bs=4k count=1 iflag=fullblock; touch begun; until [ -e back ]; do sleep 0.1; done; cat; } >got",
+    );
+    wait_until("the client reads", || lab.path("begun").exists());
+    ganesha.signal(Signal::TERM);
+    ganesha.wait();
+    lab.sh("mv /mnt/pool/a /mnt/pool/moved");
+    volume.umount();
+    // The mount gets another device number.
+    lab.disk("other", 1);
+    volume.mount();
+    let _ganesha = start_ganesha(&lab);
+    lab.sh("touch back");
+    reader.wait().succeeds();
+    assert_noise(lab.path("got"), 1, 16 * MIB);
+}
+
+#[test]
+fn containers() {
+    let lab = machine::lab();
+    mounted_pool(&lab);
+    Procedure::under(SHARING, "Containers").run_next(&lab);
+    assert_eq!(lab.sh("ls /mnt/pool"), "");
+}
