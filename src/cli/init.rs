@@ -24,7 +24,7 @@ pub(crate) struct Args {
     /// Survive the loss of any F nodes [default: 2; with two or three nodes, 1]
     #[arg(long, value_name = "F", conflicts_with_all = ["k", "groups"])]
     survive: Option<usize>,
-    /// Nodes that can fail together, such as those of one machine, by their places in the list
+    /// Nodes that can fail together, such as those of one machine, by their positions in the list, from 1
     #[arg(long, value_name = "NAME=1,2")]
     domain: Vec<DomainArg>,
     /// Encrypt all that goes to the nodes. A lost key is lost data
@@ -45,7 +45,7 @@ pub(crate) struct Args {
 fn summary(dir: &Path, policy: &Policy, status: &Status) -> Result<String> {
     let nodes = count(status.nodes.len(), "node");
     let what = match &policy.layout {
-        Some(layout) => format!("{nodes} in the fixed layout {layout}"),
+        Some(layout) => format!("{nodes}, with each stripe on {} of them", layout.n()),
         None => format!("a pool of {nodes}"),
     };
     let or_domain = if status.can_lose_domains > Some(0) { " or one whole domain" } else { "" };

@@ -25,23 +25,23 @@ pub(super) enum SchemeArg {
 #[derive(clap::Args, Clone, Debug, Default)]
 pub(crate) struct LayoutArgs {
     /// Fix the layout at N nodes. A volume may have more
-    #[arg(short, help_heading = "Layout")]
+    #[arg(short, help_heading = "Fixed layout (rarely needed)")]
     pub(super) n: Option<usize>,
     /// Any K nodes hold all data, so N-K may be lost
-    #[arg(short, help_heading = "Layout")]
+    #[arg(short, help_heading = "Fixed layout (rarely needed)")]
     pub(super) k: Option<usize>,
     /// A lost node is rebuilt from D helpers
-    #[arg(short, help_heading = "Layout")]
+    #[arg(short, help_heading = "Fixed layout (rarely needed)")]
     pub(super) d: Option<usize>,
     /// How helpers are chosen
-    #[arg(long, help_heading = "Layout", ignore_case = true)]
+    #[arg(long, help_heading = "Fixed layout (rarely needed)", ignore_case = true)]
     pub(super) scheme: Option<SchemeArg>,
     /// The sizes of family-plus's groups, such as 8,6,5. A repair stays inside one
-    #[arg(long, help_heading = "Layout", value_delimiter = ',', value_name = "SIZES",
+    #[arg(long, help_heading = "Fixed layout (rarely needed)", value_delimiter = ',', value_name = "SIZES",
         value_parser = |size: &str| size.trim().parse::<usize>())]
     pub(super) groups: Option<Vec<usize>>,
-    /// mbr for the least repair traffic, msr for the least storage
-    #[arg(long, help_heading = "Layout", ignore_case = true,
+    /// mbr for the quickest rebuilds (the default), msr for the most room
+    #[arg(long, ignore_case = true,
         value_parser = PossibleValuesParser::new(["mbr", "msr"])
             .map(|name| if name.eq_ignore_ascii_case("msr") { Point::Msr } else { Point::Mbr }))]
     pub(super) point: Option<Point>,

@@ -76,7 +76,7 @@ enum Command {
     Export(export::Args),
     /// Take snapshots by hand or on a schedule, compare, restore and delete them
     Snapshot(snapshot::Args),
-    /// Recode for another policy, layout or set of nodes, and wait until that is done
+    /// Change how many nodes may fail, or trade rebuild time for room, by recoding all data
     Reshape(reshape::Args),
     /// List, pause, resume and cancel long work
     Job(job::Args),

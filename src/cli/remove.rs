@@ -13,7 +13,7 @@ use crate::control::Change;
 pub(crate) struct Args {
     #[command(flatten)]
     volume: VolumeArgs,
-    /// Working or lost nodes, by their numbers or their places
+    /// Working or lost nodes, by their numbers or their paths
     #[arg(value_name = "NUMBER", required = true)]
     nodes: Vec<String>,
     /// Go on although the other nodes cannot decode everything. Those files stay unreadable

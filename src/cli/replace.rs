@@ -16,10 +16,10 @@ use crate::control::{Answer, JobKind, NodeState, Request, VolumeState};
 pub(crate) struct Args {
     #[command(flatten)]
     volume: VolumeArgs,
-    /// The node to replace: its number, or its place
+    /// The node to replace: its number, or its path
     #[arg(value_name = "NUMBER")]
     old: String,
-    /// An empty directory, URL or bucket; or the new place of that same node
+    /// An empty directory, URL or bucket; or the new path of that same node
     node: String,
     /// Go on although the other nodes cannot decode everything. Those files stay unreadable
     #[arg(long)]

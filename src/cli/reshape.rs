@@ -17,7 +17,7 @@ use super::values::{DomainArg, domains_by_number};
 use super::waiting::WaitArgs;
 use crate::control::{Answer, Change, Client, JobKind, Request, Status};
 use crate::pool::Policy;
-use crate::scheme::Layout;
+use crate::scheme::{Layout, Point};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example: gfrfs reshape /srv/vol --survive 3")]
@@ -38,7 +38,7 @@ pub(crate) struct Args {
     /// An empty directory, URL or bucket to add as a node
     #[arg(long, value_name = "NODE")]
     add: Vec<String>,
-    /// A node to remove, by its number or its place; or several, as in 2,3
+    /// A node to remove, by its number or its path; or several, as in 2,3
     #[arg(long, value_name = "NUMBER")]
     remove: Vec<String>,
     /// Only say what would move and how much room that needs
@@ -84,7 +84,11 @@ impl Args {
 }
 
 fn describe(policy: &Policy) -> String {
-    policy.layout.as_ref().map_or(format!("a pool at {}", policy.point), Layout::to_string)
+    let purpose = if policy.point == Point::Mbr { "quick rebuilds" } else { "the most room" };
+    policy
+        .layout
+        .as_ref()
+        .map_or(format!("a pool for {purpose} ({})", policy.point), Layout::to_string)
 }
 
 fn request(change: &Change, dry_run: bool) -> Request {
@@ -106,7 +110,7 @@ fn announce(client: &Client, status: &Status, change: &Change) -> Result<u64> {
     let Answer::Forecast(forecast) = answer else { return Err(shared::unexpected(&answer)) };
     if change.policy.is_some() {
         print(format!(
-            "all {} of data moves. Each node holds up to {} now and needs room for up to {}, which it has",
+            "all {} of data is recoded. Each node holds up to {} now and needs room for up to {}, which it has",
             bytes(forecast.data),
             bytes(forecast.per_node_now),
             bytes(forecast.per_node_then)
@@ -160,8 +164,12 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
         change.domains.as_ref().map_or(status.can_lose_domains.is_some(), |it| !it.is_empty());
     let survives =
         count(then.survive, "node") + if has_domains { " or one whole domain" } else { "" };
-    let way = if then == now { "still".into() } else { format!("from {} to", describe(&now)) };
+    let is_alike = describe(&then) == describe(&now);
+    let way = if is_alike { "still".into() } else { format!("from {} to", describe(&now)) };
     print(format!("{way} {}, which survives the loss of any {survives}", describe(&then)))?;
+    if then.survive < now.survive {
+        log::warn!("that is less protection: it survives {} now", count(now.survive, "node"));
+    }
     let recoded = announce(&client, &status, &change)?;
     if args.dry_run {
         return Ok(ExitCode::SUCCESS);

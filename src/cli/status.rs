@@ -117,6 +117,7 @@ fn headline(status: &Status) -> String {
             "some files need data that the nodes at hand lack".into()
         }
         0 => "no more nodes may fail".into(),
+        1 => "1 more node may fail".into(),
         more => format!("any {} may fail", count(more, "more node")),
     };
     let domains = match status.can_lose_domains {

@@ -14,7 +14,7 @@ use super::client::{HANDOVER, OUT_OF_SIGHT, POLL, ask, cut_off_last_writer, is_d
 use super::hook::Hook;
 use super::metrics;
 use super::monitor::Monitoring;
-use super::places::real;
+use super::places::{real, real_nodes};
 use super::request::{Answer, Holder, Request};
 use super::server::Server;
 use super::socket;
@@ -119,8 +119,7 @@ fn prepare(volume: &Volume, mountpoint: &Path) -> Result<()> {
         mountpoint.is_dir(),
         "the mount point {mountpoint:?} is not a directory; make it, or add --create"
     );
-    for node in volume.node_paths() {
-        let node = real(&node)?;
+    for node in real_nodes(volume.node_paths())? {
         ensure!(
             !node.starts_with(mountpoint),
             "the node {node:?} is inside the mount point {mountpoint:?}; mount it elsewhere"

@@ -2,6 +2,8 @@
 
 use std::net::IpAddr;
 use std::path::{Component, Path, PathBuf};
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use rustix::fs::Access;
@@ -21,6 +23,23 @@ pub fn real(path: &Path) -> Result<PathBuf> {
         }
     }
     Ok(real)
+}
+
+/// [`real`], for the paths of nodes, whose disks may hang. Those stay as they are written.
+pub fn real_nodes(paths: impl IntoIterator<Item = PathBuf>) -> Result<Vec<PathBuf>> {
+    const WAIT: Duration = Duration::from_secs(2);
+    let until = Instant::now() + WAIT;
+    let mut asked = Vec::new();
+    for path in paths {
+        let (sender, answer) = mpsc::channel();
+        asked.push((std::path::absolute(&path)?, answer));
+        std::thread::Builder::new().spawn(move || sender.send(real(&path)).is_ok())?;
+    }
+    let left = || until.saturating_duration_since(Instant::now());
+    asked
+        .into_iter()
+        .map(|(path, answer)| answer.recv_timeout(left()).unwrap_or(Ok(path)))
+        .collect()
 }
 
 /// A path as `volume.json` keeps it: relative if it is inside the volume's directory `dir`.
@@ -119,7 +138,7 @@ pub fn new_locations(dir: &Path, texts: &[String], others: &[PathBuf]) -> Result
 
 /// The same without warnings, for nodes that exist.
 pub fn read_locations(dir: &Path, texts: &[String], others: &[PathBuf]) -> Result<Vec<Location>> {
-    let mut taken: Vec<PathBuf> = others.iter().map(|other| real(other)).collect::<Result<_>>()?;
+    let mut taken = real_nodes(others.iter().cloned())?;
     let mut locations = Vec::new();
     for text in texts {
         let mut location = Location::parse(text).map_err(|why| anyhow!(why))?;

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::notes::NoteFiles;
-use super::places::real;
+use super::places::real_nodes;
 use super::secret::keyring;
 use super::store_file::store_file;
 use super::witness::WitnessFile;
@@ -194,10 +194,10 @@ impl Volume {
 
     fn find_by_place(&self, text: &str, fits: fn(&Path, &Path) -> bool) -> Option<NodeNumber> {
         let named = Location::parse(text).ok()?;
-        let is_named = |location: &Location| match (self.resolve(location).path(), named.path()) {
-            (Some(own), Some(named)) => {
-                real(own).is_ok_and(|own| real(named).is_ok_and(|named| fits(&own, &named)))
-            }
+        let real = |path: &Path| real_nodes([path.to_owned()]).ok()?.pop();
+        let named_path = named.path().and_then(real);
+        let is_named = |location: &Location| match (self.resolve(location).path(), &named_path) {
+            (Some(own), Some(named)) => real(own).is_some_and(|own| fits(&own, named)),
             _ => *location == named,
         };
         let sites = self.contents.nodes.iter();

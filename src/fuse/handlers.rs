@@ -485,6 +485,10 @@ impl Filesystem for Handlers {
         let kernel = self.turn();
         let from = (Ino(from.0), from_offset);
         let to = (Ino(to.0), to_offset);
+        if kernel.mapped.shares_a_page(&kernel.live.fs(), to.0, to.1..to.1.saturating_add(len)) {
+            // The kernel then copies the bytes itself.
+            return reply.error(Errno::EOPNOTSUPP);
+        }
         let stamp = stamp(&kernel, request, to.0, request.uid() != Some(0));
         // The kernel follows a synchronous write with an fsync, and a copy with none.
         let is_synchronous = handle.0 & SYNCHRONOUS != 0 || kernel.dirsync;
@@ -614,9 +618,10 @@ impl Filesystem for Handlers {
         reply: ReplyXattr,
     ) {
         let kernel = self.turn();
-        let found = kernel.live.fs().attributes().xattr(Ino(ino.0), name.as_bytes());
+        let fs = kernel.live.fs();
+        let found = fs.attributes().xattr(Ino(ino.0), name.as_bytes());
         if let Some(value) = found.as_ref().ok().filter(|_| size > 0) {
-            kernel.handles.note_xattr(request.pid(), name.as_bytes(), value);
+            kernel.handles.note_xattr(request.pid(), (&fs, Ino(ino.0)), name.as_bytes(), value);
         }
         xattr(found, size, reply);
     }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use crate::fs::Fs;
 use crate::tree::Ino;
 
 /// The next request comes at once, or not at all.
@@ -33,6 +34,17 @@ fn origin(note: &[u8]) -> Option<Ino> {
     Some(Ino(half(21)? << 32 | half(25)?))
 }
 
+/// With `index=on`, a copy may have no name but the note in hex. overlayfs deletes such a one if it
+/// cannot open the original, so any doubt counts as yes.
+fn is_only_in_the_index(fs: &Fs, file: Ino, note: &[u8]) -> bool {
+    let hex = String::from_iter(note.iter().map(|byte| format!("{byte:02x}")));
+    match fs.names().only_name(file) {
+        Ok(Some(name)) => name == hex.as_bytes(),
+        Ok(None) => false,
+        Err(_) => true,
+    }
+}
+
 impl Handles {
     fn expect(&self, thread: u32, next: Next) {
         let mut all = self.0.lock();
@@ -49,8 +61,11 @@ impl Handles {
         found.is_some_and(|at| all.remove(at).2.elapsed() < EXPECTED_FOR)
     }
 
-    pub fn note_xattr(&self, thread: u32, name: &[u8], value: &[u8]) {
-        if let Some(ino) = origin(value).filter(|_| name.ends_with(b".overlay.origin")) {
+    /// Notes that an attribute of `file` has been read.
+    pub fn note_xattr(&self, thread: u32, (fs, file): (&Fs, Ino), name: &[u8], value: &[u8]) {
+        if let Some(ino) = origin(value).filter(|_| name.ends_with(b".overlay.origin"))
+            && !is_only_in_the_index(fs, file, value)
+        {
             self.expect(thread, Next::OpenOrigin(ino));
         }
     }

@@ -99,6 +99,14 @@ impl Mapped {
         inode.allocated.saturating_add(cached).min(inode.size).max(inode.allocated)
     }
 
+    /// Whether `bytes` share a page with others that may be mapped. After a copy, the kernel drops
+    /// the pages at its ends whole, with whatever has just been stored in them.
+    pub fn shares_a_page(&self, fs: &Fs, ino: Ino, bytes: Range<u64>) -> bool {
+        let goes_on = || fs.attributes().attr(ino).is_ok_and(|attr| bytes.end < attr.inode.size);
+        let is_partial = |offset: u64| !offset.is_multiple_of(self.page);
+        self.has(ino) && (is_partial(bytes.start) || is_partial(bytes.end) && goes_on())
+    }
+
     fn next_cached(&self, ino: Ino, offset: u64) -> Option<Range<u64>> {
         let pages = self.files.lock().get(&ino)?.cached.next(offset / self.page)?;
         Some(pages.start * self.page..pages.end.saturating_mul(self.page))

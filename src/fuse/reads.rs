@@ -1,10 +1,10 @@
 //! Reads of files. The thread that has a small one asks the node itself. If that is late, a watcher
 //! takes the request over, and answers it from another copy.
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use fuser::ReplyData;
 use parking_lot::{Condvar, Mutex};
@@ -53,8 +53,7 @@ pub(super) struct Reads {
 
 #[derive(Default)]
 struct State {
-    /// By when each began, and a number.
-    flights: BTreeMap<(Instant, u64), Flight>,
+    flights: HashMap<u64, Flight>,
     begun: u64,
     /// Threads that are still in a call whose request was taken over.
     stuck: usize,
@@ -77,7 +76,7 @@ impl Reads {
         };
         let mut state = self.state.lock();
         state.begun += 1;
-        let key = (Instant::now(), state.begun);
+        let key = state.begun;
         state.flights.insert(key, Flight { asked, read, direct });
         if state.is_asleep {
             self.wake.notify_one();
@@ -111,10 +110,8 @@ impl Reads {
             if !state.flights.is_empty() {
                 threads.relieve_if_asked(device);
             }
-            while let Some(oldest) = state.flights.first_entry()
-                && oldest.key().0.elapsed() >= Direct::PATIENCE
-            {
-                let Flight { asked, read, direct } = oldest.remove();
+            let late = Vec::from_iter(state.flights.extract_if(|_, it| it.direct.is_late()));
+            for (_, Flight { asked, read, direct }) in late {
                 state.stuck += 1;
                 threads.relieve();
                 let live = live.clone();

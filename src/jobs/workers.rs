@@ -41,6 +41,7 @@ impl Worker for Probe {
     fn step(&self, fs: &Fs) -> Result<Next> {
         fs.store().prober().tick();
         fs.store().repair().tick();
+        fs.store().data().trim_cache();
         Ok(Next::Idle)
     }
 }

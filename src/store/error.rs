@@ -130,9 +130,7 @@ pub enum Problem {
     Joining,
     #[error("it is gone or empty")]
     Empty,
-    #[error(
-        "it is gone or empty, and not on the filesystem that it was on: its disk may be absent"
-    )]
+    #[error("its directory is missing or empty, and its disk may be absent")]
     EmptyElsewhere,
     #[error("it is gone or empty, and too few other nodes are online to rebuild it")]
     EmptyAndNeeded,

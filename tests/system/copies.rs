@@ -121,3 +121,24 @@ fn status_names_a_copy_of_a_damaged_file() {
     assert_eq!(volume.status()["damaged_files"], serde_json::json!(["copy", "file"]));
     lab.run("cat mnt/copy | wc -c").fails(1, &["Input/output error"]);
 }
+
+#[test]
+fn a_copy_loses_no_store_to_the_rest_of_its_pages() {
+    let lab = Lab::new();
+    let _volume = Volume::mounted(&lab, "");
+    let lost = lab.sh(r#"head -c 8K /dev/zero | tee mnt/from >mnt/to; python3 - <<'END'
+import mmap, os
+source, fd = os.open("mnt/from", 0), os.open("mnt/to", os.O_RDWR)
+if not os.fork():
+    for _ in range(300):
+        os.copy_file_range(source, fd, 1000, 0, 3096)
+        os.copy_file_range(source, fd, 1000, 0, 4096)
+    os._exit(0)
+words, count, lost = memoryview(mmap.mmap(fd, 0)).cast("Q"), 0, 0
+while not os.waitpid(-1, os.WNOHANG)[0]:
+    lost += words[0] != count or words[-1] != count
+    words[0] = words[-1] = count = count + 1
+print(lost, count > 0)
+END"#);
+    assert_eq!(lost, "0 True");
+}

@@ -40,10 +40,13 @@ fn kept_volumes_open_whole_and_take_writes() {
 #[test]
 fn kept_volumes_open_whole_from_k_nodes() {
     each_fixture(|volume| {
-        let layout = &volume.status()["layout"];
+        let status = volume.status();
+        let layout = &status["layout"];
         let [n, k] = ["n", "k"].map(|field| layout[field].as_u64().unwrap());
+        let numbers = Volume::nodes_in(&status, "online");
         for first in (0..n).step_by((n - k) as usize) {
-            let absent: Vec<u64> = (first..first + n - k).map(|at| at % n + 1).collect();
+            let absent =
+                Vec::from_iter((first..first + n - k).map(|at| numbers[(at % n) as usize]));
             volume.take_away(&absent);
             assert_whole(volume, "ro");
             volume.bring_back(&absent);
@@ -57,4 +60,15 @@ fn a_rebuilt_node_has_the_bytes_that_the_release_wrote() {
         volume.sh("mv vol/node1 away; gfrfs replace vol 1 vol/node1
             for file in away/segments/*; do cmp $file vol/node1/segments/${file##*/}; done");
     });
+}
+
+#[test]
+fn flags_birth_times_and_a_schedule_are_as_the_release_left_them() {
+    let lab = Lab::new();
+    lab.sh(
+        r#"tar -xf "$REPO/tests/fixtures/0.2.0-compressed.tar.gz"; mkdir mnt; gfrfs mount vol mnt"#,
+    );
+    lab.run("rm mnt/twin").fails(1, &["not permitted"]);
+    assert_ne!(lab.sh("stat -c %W mnt/twin"), "0");
+    assert_eq!(lab.sh("gfrfs snapshot list vol --json | jq -c 'map(.auto)'"), "[false,true,false]");
 }

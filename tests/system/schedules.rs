@@ -105,6 +105,25 @@ fn a_diff_names_each_change_and_nothing_else() {
 }
 
 #[test]
+fn a_diff_tells_apart_what_only_has_the_same_path() {
+    let lab = Lab::new();
+    let _volume = Volume::mounted(&lab, "");
+    let found = lab.sh("cd mnt; mkdir d; touch d/back d/new kind; gfrfs snapshot create . old
+        mv d e; mkdir d; mv e/back d; rm e/new kind; touch d/new; mkdir kind
+        gfrfs snapshot diff . old | tr -s ' '");
+    let expected = [
+        "added d",
+        "renamed d/back -> d/back",
+        "removed d/new",
+        "added d/new",
+        "renamed d -> e",
+        "removed kind",
+        "added kind",
+    ];
+    assert_eq!(found, expected.join("\n"));
+}
+
+#[test]
 fn status_counts_what_only_snapshots_hold_also_when_they_share_it() {
     let lab = Lab::new();
     let volume = Volume::mounted(&lab, "");

@@ -90,3 +90,17 @@ fn overlayfs_keeps_its_changes_on_the_volume() {
     assert_eq!(lab.sh("stat -c '%F %t,%T' mnt/upper/removed"), "character special file 0,0");
     assert_eq!(lab.sh("cat mnt/lower/grown"), "grown");
 }
+
+#[test]
+fn overlayfs_keeps_a_copy_that_only_its_index_names() {
+    let lab = Lab::new();
+    let volume = Volume::mounted(&lab, "");
+    let mount = "mount -t overlay -o index=on,lowerdir=mnt/lower,upperdir=mnt/upper,workdir=mnt/work layers merged";
+    lab.sh(&format!(
+        "mkdir mnt/{{lower,upper,work}} merged; echo old >mnt/lower/one; ln mnt/lower/{{one,two}}
+         {mount}; echo precious >>merged/one; rm merged/one; umount merged"
+    ));
+    volume.remount();
+    let found = lab.sh(&format!("{mount}; cat merged/two merged/two; umount merged"));
+    assert_eq!(found, "old\nprecious\nold\nprecious");
+}

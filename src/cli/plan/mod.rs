@@ -27,14 +27,14 @@ use figure::Figure;
 #[derive(clap::Args)]
 #[command(after_help = "Example: gfrfs plan --sizes 4TB,4TB,8TB,8TB,12TB,16TB")]
 pub(crate) struct Args {
-    /// Say what a pool of disks of these sizes holds, such as 4T,4T,8T or 1.5TB,2TB
+    /// Say what a pool of disks of these sizes holds, such as 4TB,4TB,8TB. Disks are sold in TB; 4T is 4 TiB
     #[arg(long, value_name = "SIZES", value_delimiter = ',', value_parser = size)]
     sizes: Vec<u64>,
     /// Survive any F losses. With -n and no --sizes, rank the layouts that do [default with
     /// --sizes: 2, or 1 below four disks]
     #[arg(long, value_name = "F", conflicts_with_all = ["k", "groups"])]
     survive: Option<usize>,
-    /// Disks that can fail together, such as those of one machine, by their places in --sizes
+    /// Disks that can fail together, such as those of one machine, by their positions in --sizes
     #[arg(long, value_name = "NAME=1,2", requires = "sizes")]
     domain: Vec<DomainArg>,
     /// Print JSON

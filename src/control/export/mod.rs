@@ -19,7 +19,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use rustix::fs::{self, Mode};
 
 use super::client::flush;
-use super::places::real;
+use super::places::{real, real_nodes};
 use super::request::Report;
 use super::volume::Volume;
 use crate::fs::{Attr, Error};
@@ -217,8 +217,7 @@ fn sync(root: &Entry) -> Result<()> {
 /// Saves all that can be saved of `paths`, or of the whole volume, under `dest`.
 pub fn export(volume: &Volume, dest: &Path, paths: &[PathBuf], report: Report) -> Result<Exported> {
     let place = real(dest)?;
-    for node in volume.node_paths() {
-        let node = real(&node)?;
+    for node in real_nodes(volume.node_paths())? {
         ensure!(
             !place.starts_with(&node) && !node.starts_with(&place),
             "{dest:?} and the node {node:?} are one inside the other; export elsewhere"

@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::paths::{Link, Paths};
-use crate::fs::error::Result;
+use crate::fs::error::{Error, Result};
+use crate::fs::state::stored;
 use crate::tree::{Changed, Files, Ino, Inode};
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -76,33 +77,45 @@ pub fn diff(old: &Files, new: &Files) -> Result<Vec<Difference>> {
     let gaining = moves.values().flat_map(|it| &it.gained).map(|link| link.0);
     paths.find_links(new, gaining.chain(modified.iter().copied()).collect())?;
 
+    // The same path is another place if its directory has been renamed away.
+    let is_same_place =
+        |from: Ino, to: Ino| Ok::<_, Error>(from == to || new.inode(from)?.is_none());
     let mut found = BTreeSet::new();
-    let mut removed = BTreeSet::new();
-    let mut added = BTreeSet::new();
-    for Moves { lost, gained } in moves.into_values() {
-        let mut lost = lost.into_iter().map(|link| paths.path(old, link));
+    let mut note = |path: Vec<u8>, change| found.insert(Difference { path, change });
+    let mut removed = BTreeMap::new();
+    let mut added = BTreeMap::new();
+    for (ino, Moves { mut lost, gained }) in moves {
         for link in gained {
+            let dir = link.0;
             let path = paths.path(new, link)?;
-            match lost.next().transpose()? {
-                // Its directory has been made anew around it.
-                Some(from) if from == path => {}
-                Some(from) => {
-                    found.insert(Difference { path, change: Change::Renamed { from } });
-                }
-                None => {
-                    added.insert(path);
-                }
+            let Some(earlier) = lost.pop() else {
+                added.insert(path, (dir, stored(new, ino)?.kind()));
+                continue;
+            };
+            let stays = is_same_place(earlier.0, dir)?;
+            let from = paths.path(old, earlier)?;
+            if from != path || !stays {
+                note(path, Change::Renamed { from });
             }
         }
-        removed.extend(lost.collect::<Result<Vec<_>>>()?);
+        for link in lost {
+            let dir = link.0;
+            removed.insert(paths.path(old, link)?, (dir, stored(old, ino)?.kind()));
+        }
     }
-    let mut note = |path: Vec<u8>, change| found.insert(Difference { path, change });
-    // Programs save a file by putting a new one in its place.
-    for path in &added {
-        note(path.clone(), if removed.contains(path) { Change::Modified } else { Change::Added });
+    for (path, &(dir, kind)) in &added {
+        // Programs save a file by putting a new one in its place.
+        let change = match removed.get(path) {
+            Some(&(from, was)) if was == kind && is_same_place(from, dir)? => Change::Modified,
+            _ => Change::Added,
+        };
+        if change == Change::Modified {
+            removed.remove(path);
+        }
+        note(path.clone(), change);
     }
-    for path in removed.difference(&added) {
-        note(path.clone(), Change::Removed);
+    for path in removed.into_keys() {
+        note(path, Change::Removed);
     }
     for ino in modified {
         if ino == Ino::ROOT {
@@ -110,7 +123,7 @@ pub fn diff(old: &Files, new: &Files) -> Result<Vec<Difference>> {
         }
         for link in paths.links_of(new, ino)? {
             let path = paths.path(new, link)?;
-            if !added.contains(&path) {
+            if !added.contains_key(&path) {
                 note(path, Change::Modified);
             }
         }

@@ -217,6 +217,18 @@ impl Names<'_> {
         self.0.lock().forget(ino, count)
     }
 
+    /// `None` for a file that has several. One that does not link back to its name is not found.
+    pub fn only_name(&self, ino: Ino) -> Result<Option<Vec<u8>>> {
+        let state = self.0.lock();
+        let view = View::of(state.tree(), ino)?;
+        let inode = view.attr(view.ino)?.inode;
+        if inode.links > 1 && !inode.is_dir() {
+            return Ok(None);
+        }
+        let (_, entry) = view.files.links(view.ino).next().ok_or(Error::NotFound)??;
+        Ok(Some(entry.name.to_vec()))
+    }
+
     /// How many files have ever been made.
     pub fn files_made(&self) -> u64 {
         self.0.lock().tree().counters.inode

@@ -3,21 +3,31 @@
 //! Handing a small read to the shared runtime and back costs more than the disk does. A lane is a
 //! runtime with one connection, which runs only while a caller is in it.
 
+use std::sync::LazyLock;
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use rustix::process::{Resource, getrlimit};
 use rustls::ClientConfig;
 use tokio::runtime::{Builder, Runtime};
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{POOL_IDLE, Route, SILENCE, new_client, watch};
 use crate::node::{Error, Progress, Result};
 
-/// Each takes a few descriptors. Further calls go to the shared runtime.
+/// For one node. Further calls go to the shared runtime.
 const MOST_LANES: usize = 8;
+
+/// A lane takes four descriptors, and all lanes together at most a quarter of the process's.
+static ROOM: LazyLock<Semaphore> = LazyLock::new(|| {
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    Semaphore::new((limit / 16).min(1024) as usize)
+});
 
 struct Lane {
     client: reqwest::Client,
     runtime: Runtime,
+    _room: SemaphorePermit<'static>,
 }
 
 pub struct Lanes {
@@ -37,10 +47,11 @@ impl Lanes {
         Lanes { tls, pool: Mutex::default() }
     }
 
-    fn open(&self) -> Result<Lane> {
-        let runtime = Builder::new_current_thread().enable_all().build();
-        let runtime = runtime.map_err(|error| Error::Unreachable(error.to_string()))?;
-        Ok(Lane { client: new_client(self.tls.clone(), Route::Direct)?, runtime })
+    /// If there can be none, the shared runtime has the call, and meets any error that lasts.
+    fn open(&self) -> Option<Lane> {
+        let _room = ROOM.try_acquire().ok()?;
+        let runtime = Builder::new_current_thread().enable_all().build().ok()?;
+        Some(Lane { client: new_client(self.tls.clone(), Route::Direct).ok()?, runtime, _room })
     }
 
     /// Closes the lanes whose connections the server will soon drop.
@@ -66,7 +77,7 @@ impl Lanes {
         pool.busy += 1;
         let idle = pool.idle.pop();
         drop(pool);
-        let result = idle.map_or_else(|| self.open(), |(lane, _)| Ok(lane)).and_then(|lane| {
+        let result = idle.map(|(lane, _)| lane).or_else(|| self.open()).map(|lane| {
             let result = lane.runtime.block_on(watch(SILENCE, progress, call(&lane.client)));
             match result {
                 Err(Error::Unreachable(_)) => lane.close(),
@@ -75,7 +86,7 @@ impl Lanes {
             result
         });
         self.pool.lock().busy -= 1;
-        Some(result)
+        result
     }
 }
 

@@ -145,13 +145,20 @@ impl Cache {
         let slot = known.map(|entry| entry.slot).unwrap_or_default();
         // Even a tiny chunk holds on to a few pages.
         inner.insert(key, slot.clone(), len + 8192, end.map(|end| Awaited { end, since: now }));
+        drop(inner);
+        self.trim(now);
+        (slot, is_new)
+    }
+
+    /// Lets go of what it has no more room or reason for.
+    pub fn trim(&self, now: Duration) {
         let mut evicted = Vec::new();
+        let mut inner = self.inner.lock();
         while let Some(victim) = inner.victim(self.capacity, now) {
             evicted.push(inner.remove(victim));
         }
         // Their memory is freed outside the lock.
         drop(inner);
-        (slot, is_new)
     }
 
     /// Notes that the chunk's payload has been read up to `end`.
@@ -208,5 +215,7 @@ mod tests {
             cache.reserve(key(chunk), 0, Some(10), Duration::ZERO);
         }
         assert_eq!(kept(&cache), Vec::from_iter(68..100));
+        cache.trim(AWAITED_FOR);
+        assert_eq!(kept(&cache), Vec::from_iter(92..100));
     }
 }

@@ -4,7 +4,6 @@
 //! time holds the [`Direct`], and can abandon it and read in the usual way.
 
 use std::ops::Range;
-use std::time::Duration;
 
 use super::fetch::{Fetcher, HEDGE, Reads};
 use super::window::Window;
@@ -25,9 +24,6 @@ pub struct Direct {
 }
 
 impl Direct {
-    /// When to abandon it.
-    pub const PATIENCE: Duration = HEDGE;
-
     /// `None` unless one node has all of `stored`.
     pub(super) fn new(
         fetcher: &Fetcher,
@@ -59,6 +55,12 @@ impl Direct {
             return true;
         };
         frames.decode(&source, key.as_ref(), offset as usize, out).is_ok()
+    }
+
+    /// Whether the node has been silent for so long that another should be asked.
+    pub fn is_late(&mut self) -> bool {
+        self.reads.note_progress();
+        self.reads.is_quiet_for(HEDGE)
     }
 
     pub fn abandon(self) {

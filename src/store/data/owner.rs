@@ -320,6 +320,11 @@ impl Data {
         self.prober.refresh_space();
     }
 
+    /// Lets go of what was read ahead for streams that have ended.
+    pub fn trim_cache(&self) {
+        self.reader.trim_cache();
+    }
+
     /// Starts to read a range of the data that is about to be asked for.
     pub fn prefetch(&self, object: &Pin, range: Range<u64>) {
         let range = range.start as usize..range.end.min(object.info().len) as usize;

@@ -199,6 +199,10 @@ impl PlainReader {
         }
     }
 
+    pub fn trim_cache(&self) {
+        self.reader.trim_cache();
+    }
+
     pub fn must_decode(&self, object: &Object) -> bool {
         self.reader.fetcher().must_decode(object)
     }

@@ -122,6 +122,10 @@ impl Reader {
         })
     }
 
+    pub fn trim_cache(&self) {
+        self.cache.trim(self.runtime.now());
+    }
+
     /// Drops what it has of an object whose blocks have turned out to lie.
     pub fn forget(&self, object: &Object) {
         self.cache.forget(|key| key.object == object.info().id);

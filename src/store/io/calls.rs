@@ -194,7 +194,8 @@ impl<K, T: Send + 'static> Calls<K, T> {
         std::iter::from_fn(|| self.next(Duration::MAX, enough)).collect()
     }
 
-    fn take_overdue(&mut self, enough: Enough) -> Option<Call<K>> {
+    /// Takes in the progress of the pending calls, as waiting for them does.
+    pub fn note_progress(&mut self) {
         let now = self.io.now();
         for call in &mut self.pending {
             if call.progress.ticks() != call.ticks {
@@ -205,6 +206,11 @@ impl<K, T: Send + 'static> Calls<K, T> {
                 call.stall = Some(Stall::new(&call.link));
             }
         }
+    }
+
+    fn take_overdue(&mut self, enough: Enough) -> Option<Call<K>> {
+        self.note_progress();
+        let now = self.io.now();
         if self.pending.iter().any(|call| call.stall.is_some()) && !enough() {
             self.needed_until = now + GRACE;
         }

@@ -1,5 +1,7 @@
 //! A disk that drops out is let go, and taken back when it returns.
 
+use rustix::process::Signal;
+
 use super::{Reached, disks, each_node, volume};
 use crate::support::{Filesystem, Lab, MIB, Volume, assert_noise, wait_until, write_noise};
 
@@ -96,4 +98,22 @@ fn a_deleted_node_on_fuse_is_rebuilt() {
     lab.sh("rm -r share/1 share/2");
     volume.try_mount("ro").succeeds();
     volume.assert_files();
+}
+
+#[test]
+fn a_disk_on_which_even_a_path_hangs_keeps_no_command_from_the_others() {
+    let lab = Lab::new();
+    lab.sh("mkdir real disk1");
+    let disk = lab.spawn("bindfs -f -o attr_timeout=0,entry_timeout=0 real disk1");
+    wait_until("bindfs has mounted", || lab.is_mounted("disk1"));
+    let volume = volume(&lab, 6, Reached::Directly).and_mount("").filled(1);
+    lab.sh("touch mnt/note");
+    volume.umount();
+    disk.signal(Signal::STOP);
+    let _export = lab.spawn("gfrfs export vol saved note");
+    volume.mount();
+    volume.assert_files();
+    let _replace = lab.spawn("gfrfs replace vol disk1/gfr new");
+    volume.wait_healthy();
+    wait_until("the export is done", || lab.path("saved/note").exists());
 }

@@ -50,6 +50,8 @@ fn a_scrub_that_could_not_check_a_node_says_so() {
 fn status_names_the_disk_that_others_have_filled() {
     let lab = Lab::new();
     let volume = Volume::on_disks(&lab, "", &[64, 64, 64]).and_mount("");
+    // The last journal goes once the mount has written all that it has to, which must not meet the full disk.
+    wait_until("the mount has settled", || lab.sh("ls disk2/gfr/journals | wc -l") == "1");
     lab.run("cat /dev/zero >disk2/junk").exits(1);
     lab.run("gfrfs status vol").prints("the volume is full").prints("node 2");
     lab.sh("rm disk2/junk");

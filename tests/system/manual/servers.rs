@@ -116,10 +116,15 @@ fn an_nfs_client_keeps_its_file_while_the_server_restarts() {
     ganesha.signal(Signal::TERM);
     ganesha.wait();
     lab.sh("mv /mnt/pool/a /mnt/pool/moved");
-    volume.umount();
-    // The mount gets another device number.
-    lab.disk("other", 1);
-    volume.mount();
+    // After a reboot, the mount may have another device number.
+    let device = || lab.sh("stat -c %d /mnt/pool");
+    let before = device();
+    wait_until("it has another device number", || {
+        volume.umount();
+        lab.disk("other", 1);
+        volume.mount();
+        device() != before
+    });
     let _ganesha = start_ganesha(&lab);
     lab.sh("touch back");
     reader.wait().succeeds();

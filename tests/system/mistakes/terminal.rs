@@ -5,8 +5,9 @@ use crate::support::{Lab, Volume};
 #[test]
 fn names_are_taken_in_any_case() {
     let lab = Lab::new();
-    lab.run("gfrfs init one --point MSR").succeeds().prints("msr");
-    lab.run("gfrfs init two --scheme Family --point Mbr").succeeds().prints("family mbr");
+    lab.sh("gfrfs init one --point MSR; gfrfs init two --scheme Family --point Mbr");
+    let layouts = "for v in one two; do gfrfs status $v --json | jq -r '.layout | .scheme + \" \" + .point'; done";
+    assert_eq!(lab.sh(layouts), "family-plus msr\nfamily mbr");
     lab.run(
         "gfrfs plan -k 6 -d 2 --scheme FamilyPlus --groups '5, 3' --svg a.svg --figure Overview",
     )

@@ -34,7 +34,7 @@ fn summary(pool: &Pool, units: Units) -> String {
         row("Room for files", &|at| units.show(at.usable_bytes)),
         row("Share of the disks", &|at| format!("{:.1}%", share(at.usable_bytes))),
         row("Left over", &|at| units.show(at.unused_bytes)),
-        row("Sent per byte rebuilt", &|at| {
+        row("Rebuild reads per GB lost", &|at| {
             at.sent_per_byte_lost.map_or("-".into(), |sent| format!("{sent:.2}"))
         }),
         row("Heals with no new disk", &|at| if at.can_heal { "yes" } else { "no" }.into()),
@@ -43,8 +43,7 @@ fn summary(pool: &Pool, units: Units) -> String {
 }
 
 fn disks(pool: &Pool, units: Units) -> String {
-    let gives: Vec<String> =
-        pool.points.iter().map(|at| format!("Gives at {}", at.point)).collect();
+    let gives: Vec<String> = pool.points.iter().map(|at| format!("Used at {}", at.point)).collect();
     let mut header = if pool.has_domains() { vec!["Disk", "Domain"] } else { vec!["Disk"] };
     let names = header.len();
     header.push("Size");
@@ -75,14 +74,10 @@ fn layouts(pool: &Pool, units: Units) -> String {
     for at in &pool.points {
         for share in &at.layouts {
             let n = share.layout.n();
-            let k = share.layout.k();
-            let d = share.layout.d();
-            let point = at.point.to_string();
-            let layout = format!("({n},{k},{d})");
-            rows.push(vec![point, layout, n.to_string(), units.show(share.bytes)]);
+            rows.push(vec![at.point.to_string(), n.to_string(), units.show(share.bytes)]);
         }
     }
-    table(&["Point", "Layout", "Disks in a stripe", "Files"], 2, rows)
+    table(&["Point", "Disks in a stripe", "Files"], 1, rows)
 }
 
 fn cannot_heal(pool: &Pool) -> Option<String> {
@@ -101,7 +96,7 @@ fn cannot_heal(pool: &Pool) -> Option<String> {
 
 fn notes(pool: &Pool) -> String {
     let mut legend = vec![
-        "What a disk gives holds files and their protection. Each also keeps a small reserve, \
+        "What is used of a disk holds files and their protection. Each also keeps a small reserve, \
          which is not taken off here.",
     ];
     if pool.points.iter().any(|at| at.unused_bytes > 0) {
