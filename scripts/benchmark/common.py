@@ -82,7 +82,7 @@ def write_small(
         if i % per_directory == 0:
             (root / f"d{i // per_directory}").mkdir(parents=True)
         fd = os.open(file_name(root, i, per_directory), os.O_WRONLY | os.O_CREAT)
-        os.write(fd, memoryview(NOISE)[i % MIB :][:size])
+        os.write(fd, memoryview(NOISE)[i * size % (8 * MIB) :][:size])
         os.close(fd)
     settle(root)
 
@@ -176,5 +176,6 @@ def volume(
 
 def remove(path: Path) -> None:
     """Deletes a tree, and waits for the disk to be done with that."""
-    shutil.rmtree(path)
+    # A daemon may be writing there.
+    shutil.rmtree(path.rename(path.with_name(f"{path.name}.deleted")))
     os.sync()
