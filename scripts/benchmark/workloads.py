@@ -109,8 +109,7 @@ def measure(plan: Plan, root: Path, tree: Path, ours: Volume | None) -> Figures:
 
     def append(count: int) -> None:
         with open(root / "log", "ab", buffering=0) as log:
-            for _ in range(count):
-                log.write(page)
+            log.writelines(page for _ in range(count))
             os.fsync(log.fileno())
 
     def commit(fd: int, offset: int) -> None:
