@@ -1,4 +1,4 @@
-//! Checks the imports of the source against the layers of `docs/architecture.md`.
+//! Checks the imports of the source against the layers of `docs/internals/architecture.md`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;

@@ -1,4 +1,5 @@
-//! A code as bytes. docs/codes.md gives the format, which must never change within a version.
+//! A code as bytes. `docs/internals/codes.md` gives the format, which must never change within a
+//! version.
 
 use twox_hash::XxHash3_64;
 

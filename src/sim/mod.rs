@@ -1,5 +1,5 @@
 //! A seeded simulation of the real `fs` and `store` on disks in memory, against a plain model.
-//! `docs/simulation.md` says what it does and how to run it.
+//! `docs/internals/simulation.md` says what it does and how to run it.
 
 mod bench;
 mod cheats;

@@ -1,7 +1,8 @@
 //! Stored bytes that pass their checksums and still make no sense. Using such a volume may give
 //! errors, but never a panic, a hang or a huge allocation.
 //!
-//! The checksums are worked out here as `docs/format.md` gives them, apart from the store's code.
+//! The checksums are worked out here as `docs/internals/format.md` gives them, apart from the
+//! store's code.
 
 use std::sync::LazyLock;
 

@@ -36,7 +36,8 @@ fn fingerprint(code: &Code) -> u64 {
     XxHash3_64::oneshot(&Vec::from_iter(slots.flat_map(|&strip| strips[strip])))
 }
 
-/// Volumes depend on these. The values come from a separate program written from docs/codes.md.
+/// Volumes depend on these. The values come from a separate program, written from
+/// `docs/internals/codes.md`.
 #[test]
 fn stored_codes_keep_their_meaning() {
     let cases: [(&[u8], u64); 11] = [

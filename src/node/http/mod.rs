@@ -1,5 +1,5 @@
 //! A directory node on another machine: the client, and the server behind `gfrfs node`.
-//! `docs/node-api.md` describes what passes between them.
+//! `docs/internals/node-api.md` describes what passes between them.
 
 mod answer;
 mod budget;

@@ -1,4 +1,4 @@
-//! A node that is a prefix in an S3 bucket. `docs/node-api.md` gives the objects' layout.
+//! A node that is a prefix in an S3 bucket. `docs/internals/node-api.md` gives the objects' layout.
 //!
 //! A bucket has no lock, so fencing is by order. A new writer creates its fence and then lists the
 //! journals. An old writer creates a record and then lists the fences. One of the two must see the

@@ -1,7 +1,7 @@
 //! The stored types of the journal, and their versions. Pure.
 //!
 //! A change to any type here changes the format, so none of them is shown to users as it is.
-//! `docs/format.md` gives the bytes.
+//! `docs/internals/format.md` gives the bytes.
 
 mod description;
 mod envelope;

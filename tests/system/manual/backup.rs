@@ -1,10 +1,10 @@
-//! The examples of `docs/backup.md`, with the real programs.
+//! The examples of `docs/guide/backup.md`, with the real programs.
 
 use super::machine::{self, mounted_pool};
 use super::page::{Procedure, headings};
 use crate::support::{Lab, MIB, Outcome, assert_same_tree, sample_tree};
 
-const PAGE: &str = "docs/backup.md";
+const PAGE: &str = "docs/guide/backup.md";
 const TESTED: [&str; 4] = ["With restic", "With borg", "With rsync", "Moving in from another pool"];
 
 /// What the backup program says on its second run, when one of four files has changed.

@@ -1,4 +1,4 @@
-//! The examples of `docs/pools.md`, each on the pool that the page makes.
+//! The examples of `docs/guide/pools.md`, each on the pool that the page makes.
 
 use serde_json::{Value, json};
 
@@ -6,7 +6,7 @@ use super::machine::{self, assert_healthy_and_lose, pool};
 use super::page::{Procedure, headings};
 use crate::support::{Lab, Volume};
 
-const PAGE: &str = "docs/pools.md";
+const PAGE: &str = "docs/guide/pools.md";
 const TESTED: [&str; 8] = [
     "Choosing disks",
     "Making a pool",

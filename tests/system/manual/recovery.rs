@@ -1,4 +1,4 @@
-//! The procedures of `docs/recovery.md`. Each test brings the trouble about, and the page ends it.
+//! The procedures of `docs/guide/recovery.md`. Each test causes the trouble, and the page ends it.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -7,7 +7,7 @@ use super::machine::{self, assert_healthy_and_lose, new_disk, pool};
 use super::page::{Procedure, sections};
 use crate::support::{Disk, Lab, MIB, Volume, assert_noise, noise, write_noise};
 
-const PAGE: &str = "docs/recovery.md";
+const PAGE: &str = "docs/guide/recovery.md";
 
 /// Makes a test of each function, which gets the blocks under its heading.
 macro_rules! procedures {

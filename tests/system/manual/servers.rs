@@ -1,4 +1,4 @@
-//! `docs/setup.md` and `docs/sharing.md`, with real servers and clients in a network of their own.
+//! The guides to setting up and to sharing, with real servers and clients in their own network.
 
 use std::fs;
 
@@ -8,8 +8,8 @@ use super::machine::{self, mounted_pool};
 use super::page::{Procedure, headings, run};
 use crate::support::{Job, Lab, MIB, assert_noise, wait_until, write_noise};
 
-const SETUP: &str = "docs/setup.md";
-const SHARING: &str = "docs/sharing.md";
+const SETUP: &str = "docs/guide/setup.md";
+const SHARING: &str = "docs/guide/sharing.md";
 
 /// A machine whose servers can write where they like.
 fn server() -> Lab {

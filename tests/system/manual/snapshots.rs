@@ -1,9 +1,9 @@
-//! The examples of `docs/snapshots.md`, one after the other.
+//! The examples of `docs/guide/snapshots.md`, one after the other.
 
 use super::machine::{self, mounted_pool};
 use super::page::{Procedure, headings};
 
-const PAGE: &str = "docs/snapshots.md";
+const PAGE: &str = "docs/guide/snapshots.md";
 
 #[test]
 fn from_top_to_bottom() {

@@ -18,7 +18,7 @@ fn the_package_holds_all_that_the_main_job_needs() {
            ls /usr/share/{{zsh/vendor-completions/_gfrfs,fish/vendor_completions.d/gfrfs.fish}}
            gfrfs init vol; mkdir mnt; mount -t gfrfs vol mnt
            cp -a /usr/share/doc/gfrfs mnt; umount mnt; mount -t gfrfs vol mnt
-           mv vol/node3 lost; diff -r /usr/share/doc/gfrfs mnt/gfrfs; ls mnt/gfrfs/docs/running.md
+           mv vol/node3 lost; diff -r /usr/share/doc/gfrfs mnt/gfrfs; ls mnt/gfrfs/docs/guide/running.md
            gfrfs repair vol; gfrfs status vol; umount mnt"#
     ));
     for (page, words) in [
@@ -37,7 +37,7 @@ fn the_package_holds_all_that_the_main_job_needs() {
 #[test]
 fn the_reference_has_every_command_option_and_field() {
     let lab = Lab::new();
-    let reference = std::fs::read_to_string(Lab::repository("docs/commands.md")).unwrap();
+    let reference = std::fs::read_to_string(Lab::repository("docs/reference/commands.md")).unwrap();
     let names = lab.sh(r#"gfrfs generate .; gfrfs init vol >&2; gfrfs scrub vol >&2
            ls man/man1 | sed -n 's/.*-\(.*\)\.1/\1/p'
            grep -ohE -- '--[a-z][a-z-]+' bash-completion/completions/gfrfs
@@ -46,5 +46,5 @@ fn the_reference_has_every_command_option_and_field() {
     let mut missing: Vec<&str> = names.lines().filter(|name| !reference.contains(name)).collect();
     missing.sort_unstable();
     missing.dedup();
-    assert!(missing.is_empty(), "docs/commands.md lacks {missing:?}");
+    assert!(missing.is_empty(), "docs/reference/commands.md lacks {missing:?}");
 }
