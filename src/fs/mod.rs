@@ -23,7 +23,7 @@ pub use gc::Effort;
 pub use gc::Shares;
 pub use ops::{
     Allocate, Change, Changes, Difference, Keep, Listed, MAX_NAME, Naming, NewFile, Period, Read,
-    RenameRule, Rotation, SetTime, SnapshotInfo, Stamp, Whiteout, XattrRule,
+    RenameRule, Rotation, SetTime, ShortWrite, SnapshotInfo, Stamp, Whiteout, XattrRule,
 };
 pub use space::CancelToken;
 pub use state::{Attr, SNAPSHOTS, is_frozen};

@@ -10,7 +10,7 @@ use super::convert::inode_errno;
 use super::refused::{Remainder, Stage};
 use super::threads::Wait;
 use super::turn::{SMALL, Turn};
-use crate::fs::{Error, Stamp};
+use crate::fs::{Error, ShortWrite, Stamp};
 use crate::tree::Ino;
 
 pub(super) struct Write {
@@ -21,6 +21,18 @@ pub(super) struct Write {
     reply: ReplyWrite,
     remainder: Option<Remainder>,
     _begun: Option<Sender<()>>,
+}
+
+/// Why a write has ended after its first `written` bytes.
+struct Failure {
+    written: u64,
+    errno: Errno,
+}
+
+impl From<Errno> for Failure {
+    fn from(errno: Errno) -> Failure {
+        Failure { written: 0, errno }
+    }
 }
 
 impl Write {
@@ -69,17 +81,17 @@ impl Write {
         &self,
         data: &[u8],
         store: impl Fn(u64, &[u8]) -> Result<(), Error>,
-    ) -> Result<(), Errno> {
+    ) -> Result<(), Failure> {
         for part in self.own_parts().into_iter().filter(|part| !part.is_empty()) {
             let at = |offset: u64| (offset - self.bytes.start) as usize;
             store(part.start, &data[at(part.start)..at(part.end)]).map_err(inode_errno)?;
         }
         let is_whole = self.remainder.as_ref().is_none_or(|it| !it.has_lost_a_page);
-        if is_whole { Ok(()) } else { Err(Errno::EIO) }
+        if is_whole { Ok(()) } else { Err(Errno::EIO.into()) }
     }
 
     /// Keeps mapped bytes that nothing else would, if they are few.
-    fn salvage(&self, data: &[u8]) -> Option<Result<(), Errno>> {
+    fn salvage(&self, data: &[u8]) -> Option<Result<(), Failure>> {
         let kernel = &self.call;
         let fs = kernel.live.fs();
         let len = self.own_parts().iter().map(|part| part.end - part.start).sum();
@@ -87,23 +99,24 @@ impl Write {
         kernel.refused.may_salvage(len).then(|| self.store_own_parts(data, salvage))
     }
 
-    fn store(&self, data: &[u8]) -> Result<(), Errno> {
+    fn store(&self, data: &[u8]) -> Result<(), Failure> {
         let kernel = &self.call;
         let fs = kernel.live.fs();
         let write = |offset, part: &[u8]| fs.writer().write(self.ino, offset, part, self.stamp);
         if self.remainder.as_ref().is_some_and(|it| it.other == Stage::Refused) {
-            return self.store_own_parts(data, write);
+            return self.store_own_parts(data, |at, part| write(at, part).map_err(|it| it.error));
         }
-        let written = write(self.bytes.start, data);
-        if written.is_ok() {
+        let Err(ShortWrite { written, error }) = write(self.bytes.start, data) else {
             kernel.refused.note_admitted();
-        } else if self.stamp.mapped
-            && written == Err(Error::NO_QUORUM)
+            return Ok(());
+        };
+        if self.stamp.mapped
+            && error == Error::NO_QUORUM
             && let Some(salvaged) = self.salvage(data)
         {
             return salvaged;
         }
-        written.map_err(inode_errno)
+        Err(Failure { written: written as u64, errno: inode_errno(error) })
     }
 
     fn finish(self, data: &[u8]) {
@@ -111,24 +124,29 @@ impl Write {
         self.answer(stored);
     }
 
-    fn answer(self, stored: Result<(), Errno>) {
+    fn answer(self, stored: Result<(), Failure>) {
         let Write { call, ino, bytes, stamp, reply, _begun, .. } = self;
-        let len = bytes.end - bytes.start;
-        let Err(errno) = stored else {
+        let Err(Failure { written, errno }) = stored else {
             if !stamp.mapped {
                 call.refused.end(ino);
             }
-            return reply.written(len as u32);
+            return reply.written((bytes.end - bytes.start) as u32);
         };
+        let refused = bytes.start + written..bytes.end;
         // This thread may be the only one that listens, and dropping pages can cause requests.
         call.live.fs().store().runtime().spawn(Box::new(move || {
             if stamp.mapped {
-                call.mapped.note_lost(ino, len, errno);
-                call.drop_stale_pages(ino, bytes);
+                call.mapped.note_lost(ino, refused.end - refused.start, errno);
+                call.drop_stale_pages(ino, refused);
             } else if !call.watched.was_cancelled() {
-                call.drop_refused_pages(ino, bytes);
+                call.drop_refused_pages(ino, refused);
             }
-            reply.error(errno);
+            // The kernel takes a short write of mapped pages for a whole one.
+            if written > 0 && !stamp.mapped {
+                reply.written(written as u32);
+            } else {
+                reply.error(errno);
+            }
             drop(_begun);
         }));
     }

@@ -125,7 +125,7 @@ pub fn put(fs: &Fs, name: &str) -> Result<()> {
         .make(Ino::ROOT, name.as_bytes(), &NewFile { mode: S_IFREG, ..NewFile::default() })?
         .ino;
     fs.names().forget(ino, 1)?;
-    fs.writer().write(ino, 0, &contents(name), Stamp::default())?;
+    fs.writer().write(ino, 0, &contents(name), Stamp::default()).map_err(|it| it.error)?;
     fs.sync()
 }
 

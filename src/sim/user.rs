@@ -105,9 +105,8 @@ impl User {
         bytes
     }
 
-    /// One operation. After an error the volume must be as it was.
+    /// One call. After an error the volume must be as the last operation that succeeded left it.
     pub fn act(&mut self, fs: &Fs) -> Result<()> {
-        let before = self.model.clone();
         match (self.rng.u8(..100), self.pick(S_IFREG)) {
             (..32, Some(ino)) => self.write(fs, ino)?,
             (32..40, Some(ino)) => self.copy(fs, ino)?,
@@ -121,13 +120,17 @@ impl User {
             _ if self.model.files.len() < MOST_FILES => self.make(fs)?,
             _ => self.remove(fs)?,
         }
+        self.note_moment(fs);
+        Ok(())
+    }
+
+    fn note_moment(&mut self, fs: &Fs) {
         if let Some((ino, file)) = &mut self.open {
             *file = self.model.files.get(ino).unwrap_or(file).clone();
         }
-        if self.model != before {
+        if self.moments.back().is_none_or(|(_, last)| *last != self.model) {
             self.moments.push_back((fs.store().runtime().now(), self.model.clone()));
         }
-        Ok(())
     }
 
     /// Reads a part of one file.
@@ -160,11 +163,18 @@ impl User {
         let bytes = self.noise(LONGEST_FILE);
         let size = self.model.files[&ino].bytes.len();
         let offset = if self.rng.bool() { size } else { self.rng.usize(..size + 2000) };
-        let offset = offset.min(LONGEST_FILE - bytes.len());
-        fs.writer().write(ino, offset as u64, &bytes, Stamp { times: true, ..Stamp::default() })?;
-        let contents = &mut self.model.edit(ino).bytes;
-        contents.resize(size.max(offset + bytes.len()), 0);
-        contents[offset..][..bytes.len()].copy_from_slice(&bytes);
+        let mut offset = offset.min(LONGEST_FILE - bytes.len());
+        let stamp = Stamp { times: true, ..Stamp::default() };
+        let mut rest = &bytes[..];
+        // A write of more than a segment is several operations.
+        while !rest.is_empty() {
+            let len = fs.writer().write_some(ino, offset as u64, rest, stamp)?;
+            let contents = &mut self.model.edit(ino).bytes;
+            contents.resize(contents.len().max(offset + len), 0);
+            contents[offset..][..len].copy_from_slice(&rest[..len]);
+            (offset, rest) = (offset + len, &rest[len..]);
+            self.note_moment(fs);
+        }
         Ok(())
     }
 

@@ -152,12 +152,42 @@ fn write(state: &mut State, ino: Ino, offset: u64, bytes: &[u8], stamp: Stamp) -
     Ok(())
 }
 
+/// A write that has failed after its first `written` bytes, which are kept.
+#[derive(Debug, PartialEq)]
+pub struct ShortWrite {
+    pub written: usize,
+    pub error: Error,
+}
+
 pub struct Writer<'a>(pub(in crate::fs) &'a Admission);
 
 impl Writer<'_> {
-    pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], stamp: Stamp) -> Result<()> {
-        let mut state = self.0.begin(bytes.len() as u64 + EXTENT_COST)?;
-        write(&mut state, ino, offset, bytes, stamp)
+    /// Writes the start of `bytes` as one operation, and says how many. That is all of them, unless
+    /// they are more than a segment, which happens only on very small disks.
+    pub fn write_some(&self, ino: Ino, offset: u64, bytes: &[u8], stamp: Stamp) -> Result<usize> {
+        end_of(offset, bytes.len() as u64)?;
+        let (mut state, len) = self.0.begin_write(bytes.len(), EXTENT_COST)?;
+        write(&mut state, ino, offset, &bytes[..len], stamp)?;
+        Ok(len)
+    }
+
+    /// Writes all of `bytes`, in as many operations as that takes.
+    pub fn write(
+        &self,
+        ino: Ino,
+        offset: u64,
+        bytes: &[u8],
+        stamp: Stamp,
+    ) -> std::result::Result<(), ShortWrite> {
+        let mut written = 0;
+        loop {
+            written += self
+                .write_some(ino, offset + written as u64, &bytes[written..], stamp)
+                .map_err(|error| ShortWrite { written, error })?;
+            if written == bytes.len() {
+                return Ok(());
+            }
+        }
     }
 
     /// Takes mapped bytes that the kernel will not send again, even without a quorum or room. They wait in

@@ -43,6 +43,14 @@ struct Gate {
     wants_checkpoint: bool,
 }
 
+impl Gate {
+    /// The most that one write may add. With the open segment it must fit in the reserve, since
+    /// others may have filled the disks.
+    fn largest_write(&self) -> u64 {
+        (self.most_waiting / 2).max(1)
+    }
+}
+
 /// Commits, pages and other programs all take room that the budget knows nothing of.
 #[derive(Default, PartialEq, Eq)]
 struct Basis {
@@ -138,6 +146,7 @@ impl Admission {
         self.journal.outage().is_some()
             || self.budget(gate, &state, bytes) < bytes
             || gate.wants_checkpoint
+            || bytes > gate.largest_write()
             || Admission::awaited(gate, &state, bytes).is_some()
             || self.has_backlog(&state)
             || self.snapshots_starve(&state)
@@ -156,8 +165,15 @@ impl Admission {
         }
     }
 
-    /// The same, for an operation that should work on a full volume, yet adds to the metadata, as
-    /// a punched hole does. Enough of those would use up any reserve.
+    /// The same, for a write of `len` bytes and `overhead` more. Also says how many to take now.
+    pub fn begin_write(&self, len: usize, overhead: u64) -> Result<(Locked<'_>, usize)> {
+        let state = self.begin(len as u64 + overhead)?;
+        let most = self.gate.lock().largest_write();
+        Ok((state, len.min(most as usize)))
+    }
+
+    /// As [`Admission::begin`], for an operation that should work on a full volume, yet adds to the
+    /// metadata, as a punched hole does. Enough of those would use up any reserve.
     pub fn begin_on_reserve(&self) -> Result<Locked<'_>> {
         let is_low = self.reserve_is_low(&self.state.lock());
         self.begin(if is_low { ENTRY_COST } else { 0 })
@@ -208,14 +224,16 @@ impl Admission {
 
     /// Takes one step toward space that `suffices`, and fails if there is none to take.
     fn make_room(&self, suffices: impl Fn(Space) -> bool) -> Result<()> {
-        let freed = self.cleaner.reclaim_for_writer()?;
+        if self.cleaner.reclaim_for_writer()? {
+            return Ok(());
+        }
         let state = self.state.lock();
-        if freed || suffices(self.space_left(&state, state.dirty_pages())) {
+        let left = self.space_left(&state, state.dirty_pages());
+        if suffices(left) {
             return Ok(());
         }
         // Waiting pages are charged in full, though many only replace others.
-        let may_gain = suffices(self.space_left(&state, 0))
-            && self.space_left(&state, state.dirty_pages()).spare > 0;
+        let may_gain = left.spare > 0 && suffices(self.space_left(&state, 0));
         drop(state);
         if may_gain { self.write_pages() } else { Err(Error::NoSpace) }
     }

@@ -225,3 +225,33 @@ fn a_quota_that_statfs_does_not_show_fills_the_volume_until_files_are_deleted() 
     volume.sh(&format!("cmp -n {accepted} source mnt/file; rm mnt/file"));
     volume.sh("head -c 10M source >mnt/again; sync mnt/again");
 }
+
+/// Here a segment is far smaller than one `write`, and the reserve covers only two.
+#[test]
+fn one_large_write_cannot_use_up_the_reserve_of_tiny_disks() {
+    let lab = Lab::new();
+    (1..=2).for_each(|number| drop(lab.disk(&format!("disk{number}"), 12)));
+    let volume = volume(&lab, 2, Reached::Directly).and_mount("");
+    volume.sh("head -c 1M /dev/urandom >source; head -c 1M /dev/zero >mnt/file; sync mnt");
+    // Free space is worked out here, and not again before the large write.
+    volume.sh("exec 3>>mnt/other; echo >&3
+         for disk in disk1 disk2; do ! cat /dev/zero >$disk/theirs 2>/dev/null; done
+         ! dd if=source of=mnt/file bs=1M conv=notrunc 2>complaint; sync mnt");
+    let written: u64 =
+        volume.sh("grep -oE '^[0-9]+ bytes' complaint | tr -dc 0-9").parse().unwrap();
+    assert!(written < MIB, "{written}");
+    let check = format!(
+        "grep -q 'No space' complaint
+         cmp mnt/file <(head -c {written} source; head -c {} /dev/zero)",
+        MIB - written
+    );
+    volume.sh(&check);
+    volume.remount();
+    volume.sh(&check);
+    volume.sh("rm mnt/*; sync mnt");
+    wait_until("the room can be used again", || {
+        volume.run("head -c 200K source >mnt/again; sync mnt/again").code == Some(0)
+    });
+    assert_eq!(each_node(&volume.status(), "failures"), [0, 0]);
+    volume.umount();
+}
