@@ -7,8 +7,8 @@ use petgraph::algo::tarjan_scc;
 use petgraph::graphmap::DiGraphMap;
 
 /// Each imports only from those before it.
-const LAYERS: &str = "scheme code pool crypto node store tree fs jobs fuse control cli";
-const STORE: &str = "format frames io placement cluster catalog journal pacing probe allocate data repair moves open change";
+const LAYERS: &str = "scheme code pool crypto node format tree store fs jobs fuse control cli";
+const STORE: &str = "frames io placement cluster catalog journal pacing probe allocate data repair moves open change";
 const FS: &str = "log state commit gc space ops";
 
 type Module = Vec<String>;

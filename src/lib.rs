@@ -8,6 +8,7 @@ pub mod cli;
 pub mod code;
 mod control;
 mod crypto;
+mod format;
 mod fs;
 mod fuse;
 #[cfg(any(test, fuzzing))]

@@ -8,8 +8,8 @@ use indicatif::{HumanBytes, HumanDuration, ProgressBar, ProgressStyle};
 use serde::Serialize;
 
 use crate::control::{Job, JobState, RepairReport};
+use crate::format::NodeNumber;
 use crate::scheme::Layout;
-use crate::store::NodeNumber;
 
 const MOST_LISTED: usize = 12;
 

@@ -9,7 +9,8 @@ use anyhow::Result;
 use super::output::bytes;
 use super::usage::Usage;
 use crate::control::{Answer, Client, Forecast, Request, Secrets, Volume, keyring};
-use crate::store::{NodeNumber, Settings};
+use crate::format::NodeNumber;
+use crate::store::Settings;
 
 #[derive(clap::Args)]
 pub struct VolumeArgs {

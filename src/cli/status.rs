@@ -17,8 +17,8 @@ use crate::control::{
     Job, JobKind, JobState, LastScrub, NodeState, NodeStatus, Progress, Status, VolumeState,
     explain, shown_text,
 };
+use crate::format::NodeNumber;
 use crate::fuse::mounts;
-use crate::store::NodeNumber;
 
 #[derive(clap::Args)]
 #[command(

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::usage::Usage;
 use crate::control;
-use crate::store::NodeNumber;
+use crate::format::NodeNumber;
 
 /// Bytes, or a number with a unit: `K`, `M`, `G`, `T` and `P` are powers of 1024, with or without
 /// `iB`, and `KB` to `PB` are powers of 1000. A fraction of a byte is dropped.

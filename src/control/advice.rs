@@ -3,8 +3,9 @@
 use indicatif::HumanBytes;
 
 use super::reports::Job;
+use crate::format::{JobKind, NodeNumber};
 use crate::store::NodeState::{Offline, Rebuilding};
-use crate::store::{Health, JobKind, NodeHealth, NodeNumber, Space};
+use crate::store::{Health, NodeHealth, Space};
 
 /// A path as one word of a shell command.
 pub fn word(path: &str) -> String {

@@ -6,9 +6,10 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::code::Code;
+use crate::format::{Coding, NodeNumber};
 use crate::node::Location;
 use crate::pool::Policy;
-use crate::store::{self, Coding, NodeNumber};
+use crate::store;
 
 /// Nodes with one name fail together.
 pub type Domains = BTreeMap<NodeNumber, String>;

@@ -17,11 +17,12 @@ use super::socket::{self, Connection, Reply};
 use super::status::Status;
 use super::volume::{Volume, try_hold};
 use crate::crypto::{self, Secret, SlotKey};
+use crate::format::Slot;
 use crate::fs;
 use crate::fuse::mounts::{self, Mount};
-use crate::jobs::Live;
+use crate::jobs::OpenVolume;
 use crate::node::Location;
-use crate::store::{self, Refusal, Settings, Slot};
+use crate::store::{self, Refusal, Settings};
 
 /// How long to wait for a process that is opening or closing the volume.
 pub const HANDOVER: Duration = Duration::from_secs(120);
@@ -106,7 +107,7 @@ pub fn flush(dir: &Path) -> Result<()> {
 /// Such an error says nothing of the volume's health.
 fn is_about_the_key(error: &fs::Error) -> bool {
     matches!(error, fs::Error::Store(store::Error::Refused(refusal))
-        if matches!(**refusal, Refusal::NoKey { .. } | Refusal::WrongKey | Refusal::NoWitness { .. }))
+        if matches!(**refusal, Refusal::NoKey { .. } | Refusal::WrongKey | Refusal::NoRollbackAnchor { .. }))
 }
 
 pub struct Client {
@@ -245,7 +246,7 @@ impl Client {
     }
 
     fn run_as_reader(&self, request: &Request, report: Report) -> Result<Answer> {
-        let mut answer = match Live::open(
+        let mut answer = match OpenVolume::open(
             self.volume.setup(Settings { read_only: true, ..self.settings.clone() }),
         ) {
             Ok(live) => {
@@ -283,7 +284,7 @@ impl Client {
         cut_off_last_writer(&self.volume.dir)?;
         // The last holder may have changed the file.
         let volume = self.volume.reloaded()?;
-        let live = match Live::open(volume.setup(self.settings.clone())) {
+        let live = match OpenVolume::open(volume.setup(self.settings.clone())) {
             Err(error) if matches!(request, Request::Scrub) && !is_about_the_key(&error) => {
                 log::warn!(
                     "nothing can be repaired, so this scrub only checks: {}",

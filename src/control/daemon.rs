@@ -20,7 +20,7 @@ use super::server::Server;
 use super::socket;
 use super::volume::{Held, Volume, try_hold};
 use crate::fuse::{self, mounts, utab};
-use crate::jobs::Live;
+use crate::jobs::OpenVolume;
 use crate::store::Settings;
 
 /// How long open files may keep the daemon after it is told to stop.
@@ -166,7 +166,7 @@ impl Daemon {
         let volume = volume.reloaded()?;
         prepare(&volume, mountpoint)?;
         let (sender, events) = mpsc::channel();
-        let live = Live::open(volume.setup(settings))?;
+        let live = OpenVolume::open(volume.setup(settings))?;
         let holder = Holder::new(volume, live);
         let mut daemon = Daemon { holder, server: None, events, metrics: None, hook: None, held };
         let served = daemon.serve(mountpoint, options, sender);

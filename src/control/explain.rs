@@ -51,7 +51,7 @@ fn cure_for_refusal(refusal: &Refusal) -> Option<&'static str> {
         }
         Refusal::WrongKey => "Nothing was changed",
         Refusal::Encrypted => "`gfrfs attach` writes volume.json anew",
-        Refusal::Behind { .. } | Refusal::NoWitness { .. } => {
+        Refusal::Behind { .. } | Refusal::NoRollbackAnchor { .. } => {
             "Bring back any node that is away. To take the nodes as they are, give them to `gfrfs attach`"
         }
         Refusal::NoSuchSlot { .. } => "See `gfrfs key list`",

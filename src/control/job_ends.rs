@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::reports::{JobKind, JobState, LastScrub, NodeState};
 use super::status::Status;
+use crate::format::NodeNumber;
 use crate::pool::Policy;
-use crate::store::NodeNumber;
 
 /// Moves come in rounds, so a rebalance has ended only once it has been out of sight for this long.
 const BETWEEN_ROUNDS: Duration = Duration::from_secs(3);

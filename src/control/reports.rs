@@ -6,8 +6,9 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::places::as_text;
+use crate::format::{NodeNumber, RepairRecord, ScrubRecord};
 use crate::fs;
-use crate::store::{self, NodeNumber, RepairRecord, ScrubRecord};
+use crate::store;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -131,8 +132,8 @@ impl JobKind {
     }
 }
 
-impl From<JobKind> for store::JobKind {
-    fn from(kind: JobKind) -> store::JobKind {
+impl From<JobKind> for crate::format::JobKind {
+    fn from(kind: JobKind) -> crate::format::JobKind {
         match kind {
             JobKind::Repair => Self::Repair,
             JobKind::Rebalance => Self::Rebalance,
@@ -163,10 +164,10 @@ impl From<store::Job> for Job {
     fn from(job: store::Job) -> Job {
         Job {
             kind: match job.kind {
-                store::JobKind::Repair => JobKind::Repair,
-                store::JobKind::Rebalance => JobKind::Rebalance,
-                store::JobKind::Reshape => JobKind::Reshape,
-                store::JobKind::Scrub => JobKind::Scrub,
+                crate::format::JobKind::Repair => JobKind::Repair,
+                crate::format::JobKind::Rebalance => JobKind::Rebalance,
+                crate::format::JobKind::Reshape => JobKind::Reshape,
+                crate::format::JobKind::Scrub => JobKind::Scrub,
             },
             state: if job.paused { JobState::Paused } else { JobState::Running },
             done_bytes: job.done,
@@ -295,8 +296,8 @@ pub struct KeySlot {
     pub created: u64,
 }
 
-impl From<store::Slot> for KeySlot {
-    fn from(slot: store::Slot) -> KeySlot {
+impl From<crate::format::Slot> for KeySlot {
+    fn from(slot: crate::format::Slot) -> KeySlot {
         KeySlot { slot: slot.number, created: slot.created }
     }
 }

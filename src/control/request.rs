@@ -18,13 +18,14 @@ use super::settings::Setting;
 use super::status::Status;
 use super::volume::Volume;
 use crate::crypto::{SlotKey, Wrapped};
+use crate::format::NodeNumber;
 use crate::fs::{Fs, Keep};
 use crate::fuse::Kernel;
-use crate::jobs::{self, Live, Unfinished};
+use crate::jobs::{self, OpenVolume, Unfinished};
 use crate::node::{KeyOffer, Location};
 use crate::pool::Policy;
 use crate::scheme::Layout;
-use crate::store::{self, NodeNumber};
+use crate::store;
 
 pub use crate::jobs::{Order, Report};
 
@@ -148,7 +149,7 @@ pub enum Answer {
     /// The nodes that may still hold the slot.
     KeyRemoved(Vec<NodeNumber>),
     Keys(Vec<KeySlot>),
-    Slots(Vec<store::Slot>),
+    Slots(Vec<crate::format::Slot>),
     MasterKey(Wrapped),
     Snapshots(Vec<Snapshot>),
     Rotated(Rotation),
@@ -180,7 +181,7 @@ fn list_jobs(fs: &Fs) -> Answer {
 /// An open volume, and its mount if it has one.
 pub struct Holder {
     pub volume: Volume,
-    pub live: Arc<Live>,
+    pub live: Arc<OpenVolume>,
     pub kernel: Mutex<Option<Arc<Kernel>>>,
     /// Changes of membership, settings and keys begin one at a time.
     changing: Mutex<()>,
@@ -188,7 +189,7 @@ pub struct Holder {
 }
 
 impl Holder {
-    pub fn new(volume: Volume, live: Arc<Live>) -> Arc<Holder> {
+    pub fn new(volume: Volume, live: Arc<OpenVolume>) -> Arc<Holder> {
         let (kernel, changing, second_look) = Default::default();
         Arc::new(Holder { volume, live, kernel, changing, second_look })
     }
@@ -206,7 +207,12 @@ impl Holder {
     }
 
     /// Without `report`, it only begins, and resumes only the jobs of its `own` kinds.
-    fn repair(&self, fs: &Fs, own: &[store::JobKind], report: Option<Report>) -> Result<Answer> {
+    fn repair(
+        &self,
+        fs: &Fs,
+        own: &[crate::format::JobKind],
+        report: Option<Report>,
+    ) -> Result<Answer> {
         let Some(report) = report else {
             jobs::begin_repair(fs, own)?;
             return Ok(list_jobs(fs));
@@ -280,7 +286,7 @@ impl Holder {
                     fs.store().changes().accept_loss();
                 }
                 drop(alone);
-                self.repair(fs, &[store::JobKind::Repair], report)
+                self.repair(fs, &[crate::format::JobKind::Repair], report)
             }
             (Request::Reshape { layout, add, remove, dry_run }, report) => {
                 let policy = Some(Policy::fixed(layout));

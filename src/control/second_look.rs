@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::reports::NodeState;
 use super::status::Status;
-use crate::jobs::Live;
+use crate::jobs::OpenVolume;
 
 /// How long a writer is given to finish what it has begun on some of the nodes.
 const GRACE: Duration = Duration::from_secs(1);
@@ -38,7 +38,7 @@ pub struct SecondLook {
 }
 
 impl SecondLook {
-    pub fn status(&self, live: &Live, look: impl Fn() -> Status) -> Status {
+    pub fn status(&self, live: &OpenVolume, look: impl Fn() -> Status) -> Status {
         let began = Instant::now();
         let mut quiet_since = began;
         let status = loop {

@@ -10,12 +10,13 @@ use super::fullness::{Contents, Fullness, SpaceLevel};
 use super::places::as_text;
 use super::reports::{Job, LastScrub, NodeState, RepairReport};
 use super::volume::Volume;
+use crate::format::{JobKind, NodeNumber};
 use crate::fs::Naming;
-use crate::jobs::Live;
+use crate::jobs::OpenVolume;
 use crate::pool::Policy;
 use crate::scheme::{Layout, Point, Scheme};
 use crate::store::NodeState::{Offline, Rebuilding};
-use crate::store::{self, JobKind, NodeHealth, NodeNumber, Work};
+use crate::store::{self, NodeHealth, Work};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -285,7 +286,7 @@ impl Status {
     /// With `probe`, every node is asked first, and the damaged files are named.
     pub(super) fn of(
         volume: &Volume,
-        live: &Live,
+        live: &OpenVolume,
         mountpoint: Option<&Path>,
         probe: bool,
     ) -> Status {

@@ -16,10 +16,11 @@ use super::secret::keyring;
 use super::store_file::store_file;
 use super::witness::WitnessFile;
 use crate::crypto::Keyring;
+use crate::format::NodeNumber;
 use crate::fuse::mounts::{self, Mount};
 use crate::node::{Access, Directory, Flock, KeyOffer, Location, Owner, VolumeId, key_offer};
 use crate::scheme::Layout;
-use crate::store::{Encryption, NodeNumber, Settings, Setup, Site, Threads};
+use crate::store::{Encryption, Settings, Setup, Site, Threads};
 
 pub const FILE: &str = "volume.json";
 const FORMAT: u32 = 1;

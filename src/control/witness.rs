@@ -7,8 +7,9 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use super::store_file::store_file;
+use crate::format::Lsn;
 use crate::node::Owner;
-use crate::store::{Point, Witness};
+use crate::store::RollbackAnchor;
 
 const FILE: &str = "latest.json";
 /// How long another process may take to write the file.
@@ -42,8 +43,8 @@ impl WitnessFile {
     }
 }
 
-impl Witness for WitnessFile {
-    fn latest(&self) -> Result<Option<Point>, String> {
+impl RollbackAnchor for WitnessFile {
+    fn latest(&self) -> Result<Option<Lsn>, String> {
         let file = self.dir.join(FILE);
         match std::fs::read(&file) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
@@ -54,11 +55,11 @@ impl Witness for WitnessFile {
         }
     }
 
-    fn record(&self, point: Point) -> io::Result<()> {
+    fn record(&self, point: Lsn) -> io::Result<()> {
         store_file(&self.dir, FILE, &serde_json::to_string(&point)?, self.owner)
     }
 
-    fn advance(&self, point: Point) -> io::Result<()> {
+    fn advance(&self, point: Lsn) -> io::Result<()> {
         if self.has_seen(point) {
             return Ok(());
         }
@@ -70,12 +71,12 @@ impl Witness for WitnessFile {
 /// For an operator who takes the nodes as they are.
 pub struct NoWitness;
 
-impl Witness for NoWitness {
-    fn latest(&self) -> Result<Option<Point>, String> {
+impl RollbackAnchor for NoWitness {
+    fn latest(&self) -> Result<Option<Lsn>, String> {
         Ok(None)
     }
 
-    fn record(&self, _: Point) -> io::Result<()> {
+    fn record(&self, _: Lsn) -> io::Result<()> {
         Ok(())
     }
 }

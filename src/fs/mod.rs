@@ -23,18 +23,19 @@ pub use gc::Effort;
 pub use gc::Shares;
 pub use ops::{
     Allocate, Change, Changes, Difference, Keep, Listed, MAX_NAME, Naming, NewFile, Period, Read,
-    RenameRule, Rotation, SetTime, ShortWrite, SnapshotInfo, Stamp, Whiteout, XattrRule,
+    RenameRule, Rotation, SetTime, ShortWrite, SnapshotInfo, Whiteout, WriteOptions, XattrRule,
 };
 pub use space::CancelToken;
 pub use state::{Attr, SNAPSHOTS, is_frozen};
 
 use self::commit::{Committer, Loaded, Packs, Recovered, recover};
 use self::gc::{Accountant, Cleaner};
-use self::log::{Log, Tail};
+use self::log::{DataLog, Tail};
 use self::ops::{Attributes, DamagedFiles, Names, Reader, Snapshots, Writer};
 use self::space::Admission;
-use self::state::{Shared, State};
-use crate::store::{self, Arrivals, Opened, Policy, Setup, Store};
+use self::state::{FsState, Shared};
+use crate::format::Policy;
+use crate::store::{self, Arrivals, Opened, Setup, Store};
 use crate::tree::{Inode, Time, Tree};
 
 /// An open can lose a race with a live writer, which is over in a moment.
@@ -44,7 +45,7 @@ const LAST_DELETES: Duration = Duration::from_secs(10);
 
 /// What a reader hands on to the one that opens the writer's next journal.
 #[derive(Default)]
-pub struct Legacy {
+pub struct ReaderCache {
     /// The last to be opened with it.
     fs: Option<Arc<Fs>>,
     loaded: Loaded,
@@ -64,10 +65,10 @@ impl Fs {
     fn wire(store: Arc<Store>, tree: (Tree, u64), tail: Tail, packs: Packs) -> Fs {
         let data = || store.data().clone();
         let journal = || store.journal().clone();
-        let state = Arc::new(Shared::new(State::new(
+        let state = Arc::new(Shared::new(FsState::new(
             store.runtime().clone(),
             tree,
-            Log::new(data(), tail),
+            DataLog::new(data(), tail),
         )));
         let committer = Arc::new(Committer::new(data(), journal(), state.clone(), packs));
         let parts = (data(), journal(), store.pacer().clone());
@@ -99,20 +100,20 @@ impl Fs {
     }
 
     pub fn open(setup: &Setup) -> Result<Fs> {
-        Fs::open_after(setup, &mut Legacy::default())
+        Fs::open_after(setup, &mut ReaderCache::default())
     }
 
-    /// A reader reads only what has changed since the last open with this `legacy`.
-    pub fn open_with(setup: &Setup, legacy: &mut Legacy) -> Result<Arc<Fs>> {
-        let fs = Arc::new(Fs::open_after(setup, legacy)?);
-        legacy.fs = fs.is_read_only().then(|| fs.clone());
+    /// A reader reads only what has changed since the last open with this `cache`.
+    pub fn open_with(setup: &Setup, cache: &mut ReaderCache) -> Result<Arc<Fs>> {
+        let fs = Arc::new(Fs::open_after(setup, cache)?);
+        cache.fs = fs.is_read_only().then(|| fs.clone());
         Ok(fs)
     }
 
-    fn open_after(setup: &Setup, legacy: &mut Legacy) -> Result<Fs> {
+    fn open_after(setup: &Setup, cache: &mut ReaderCache) -> Result<Fs> {
         let mut attempt = || {
             let (store, opened) = Store::open(setup)?;
-            Fs::load(store.clone(), opened, legacy).inspect_err(|_| store.release())
+            Fs::load(store.clone(), opened, cache).inspect_err(|_| store.release())
         };
         let mut result = attempt();
         for _ in 1..ATTEMPTS {
@@ -129,7 +130,7 @@ impl Fs {
         if let Some(older) = older {
             let (table, tabled) = older.admission.lock().table();
             let turnover = table.turnover(&tree.table)?;
-            if older.store.bequeath(arrivals, &turnover.removed_ids())? {
+            if older.store.pass_segments_on(arrivals, &turnover.removed_ids())? {
                 turnover.added.iter().try_for_each(|&segment| arrivals.adopt(segment))?;
                 return Ok(turnover.apply(tabled));
             }
@@ -141,17 +142,17 @@ impl Fs {
         })
     }
 
-    fn load(store: Arc<Store>, opened: Opened, legacy: &mut Legacy) -> Result<Fs> {
+    fn load(store: Arc<Store>, opened: Opened, cache: &mut ReaderCache) -> Result<Fs> {
         let Opened { packs: objects, payloads, mut arrivals, writer, .. } = opened;
         let journal = payloads.concat();
         drop(payloads);
-        let mut loaded = std::mem::take(&mut legacy.loaded).of_writer(writer);
-        let older = legacy.fs.as_deref().filter(|_| !loaded.is_empty());
+        let mut loaded = std::mem::take(&mut cache.loaded).of_writer(writer);
+        let older = cache.fs.as_deref().filter(|_| !loaded.is_empty());
         let Recovered { tree, tail, packs, replayed } =
             recover(store.data(), objects.clone(), &journal, &mut loaded)?;
         let tabled = Fs::adopt(&mut arrivals, &tree, older)?;
         store.start(arrivals)?;
-        legacy.loaded = loaded;
+        cache.loaded = loaded;
         let fs = Fs::wire(store, (tree, tabled), tail, packs);
         if !fs.is_read_only() {
             // The new journal says what the old one did. That needs no new pack, so it fits on
@@ -160,7 +161,7 @@ impl Fs {
             if replayed {
                 fs.store.journal().want_checkpoint();
             }
-            fs.tell_witness();
+            fs.update_rollback_anchor();
             // Nothing is accepted before the nodes hold their reserves.
             fs.store.data().refresh_space();
             fs.admission.lock().resume()?;
@@ -191,14 +192,14 @@ impl Fs {
         if let Err(error) = self.clean_up() {
             ::log::warn!("everything is on the nodes, but cleaning up failed: {error}");
         }
-        self.tell_witness();
+        self.update_rollback_anchor();
         self.store.release();
         Ok(())
     }
 
     /// A witness that lags only sees less, so this never fails a caller.
-    pub fn tell_witness(&self) {
-        if let Err(error) = self.store.journal().tell_witness() {
+    pub fn update_rollback_anchor(&self) {
+        if let Err(error) = self.store.journal().update_rollback_anchor() {
             ::log::warn!("the next mount {error}");
         }
     }

@@ -4,7 +4,7 @@ use fuser::Request;
 
 use super::kernel::Kernel;
 use super::process::Process;
-use crate::fs::{Attr, Stamp};
+use crate::fs::{Attr, WriteOptions};
 use crate::tree::{Flags, Ino};
 
 /// Whether set-id bits outlast the caller's changes to a file, as they do root's.
@@ -54,7 +54,7 @@ pub fn is_outsider(kernel: &Kernel, request: &Request, ino: Ino) -> bool {
 }
 
 /// What the caller's change of a file's bytes does to its attributes.
-pub fn stamp(kernel: &Kernel, request: &Request, ino: Ino, drop_privileges: bool) -> Stamp {
+pub fn stamp(kernel: &Kernel, request: &Request, ino: Ino, drop_privileges: bool) -> WriteOptions {
     let outsider = drop_privileges && is_outsider(kernel, request, ino);
-    Stamp { times: true, drop_privileges, outsider, mapped: false }
+    WriteOptions { times: true, drop_privileges, outsider, mapped: false }
 }

@@ -29,7 +29,7 @@ use super::threads::Wait;
 use super::turn::Turn;
 use super::writes::Write;
 use crate::fs::{
-    Allocate, Attr, Changes, Error, Listed, NewFile, RenameRule, SetTime, Stamp, Whiteout,
+    Allocate, Attr, Changes, Error, Listed, NewFile, RenameRule, SetTime, Whiteout, WriteOptions,
     XattrRule,
 };
 use crate::tree::{ACCESS_ACL, Ino, Inode};
@@ -475,7 +475,7 @@ impl Filesystem for Handlers {
         let kernel = Turn::new(&self.0, data.len());
         let mapped = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        let stamp = Stamp { mapped, ..stamp(&kernel, request, Ino(ino.0), drop_privileges) };
+        let stamp = WriteOptions { mapped, ..stamp(&kernel, request, Ino(ino.0), drop_privileges) };
         Write::serve(&kernel, request, (Ino(ino.0), offset), data, stamp, reply);
     }
 

@@ -25,7 +25,7 @@ use super::refused::{BLOCKED, Refused};
 use super::threads::Threads;
 use super::waiters::{Waiter, Waiters};
 use crate::fs::Read;
-use crate::jobs::Live;
+use crate::jobs::OpenVolume;
 use crate::tree::Ino;
 
 /// A directory that is open for listing.
@@ -45,7 +45,7 @@ struct Connection {
 }
 
 pub struct Kernel {
-    pub(super) live: Arc<Live>,
+    pub(super) live: Arc<OpenVolume>,
     pub(super) read_only: bool,
     pub(super) dirsync: bool,
     mountpoint: PathBuf,
@@ -61,7 +61,7 @@ pub struct Kernel {
 }
 
 impl Kernel {
-    pub(super) fn new(live: Arc<Live>, mountpoint: &Path, dirsync: bool) -> Kernel {
+    pub(super) fn new(live: Arc<OpenVolume>, mountpoint: &Path, dirsync: bool) -> Kernel {
         let (connection, listings, handles, reads) = Default::default();
         let read_only = live.fs().is_read_only();
         Kernel {

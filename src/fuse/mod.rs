@@ -39,7 +39,7 @@ pub use options::Options;
 
 use self::mounts::SUBTYPE;
 use self::threads::THREADS;
-use crate::jobs::Live;
+use crate::jobs::OpenVolume;
 
 /// Fails, with the cure, where no mount can work.
 pub fn check_device() -> io::Result<()> {
@@ -66,7 +66,7 @@ pub fn check_device() -> io::Result<()> {
 
 /// Mounts `live`, and serves it on threads of its own. `ended` is called once it is unmounted.
 pub fn mount(
-    live: Arc<Live>,
+    live: Arc<OpenVolume>,
     source: &Path,
     mountpoint: &Path,
     options: &Options,

@@ -14,7 +14,7 @@ use super::convert::inode_errno;
 use super::threads::{Threads, poll_device};
 use super::waiters::Watched;
 use crate::fs::{Read, Result};
-use crate::jobs::Live;
+use crate::jobs::OpenVolume;
 use crate::node::Buffer;
 use crate::store::Direct;
 use crate::tree::Ino;
@@ -33,7 +33,7 @@ pub(super) struct Asked {
 }
 
 impl Asked {
-    pub fn answer(self, live: &Live, result: Result<Buffer>) {
+    pub fn answer(self, live: &OpenVolume, result: Result<Buffer>) {
         match result.or_else(|error| live.reread(error, self.ino, self.offset, self.len)) {
             Ok(bytes) => self.reply.data(&bytes),
             Err(error) => self.reply.error(inode_errno(error)),
@@ -67,7 +67,7 @@ impl Reads {
     /// Finishes `read` on this thread, which may hang with a disk.
     pub fn serve(
         &self,
-        live: &Live,
+        live: &OpenVolume,
         (threads, device): (&Threads, Option<BorrowedFd>),
         asked: Asked,
         read: Read,
@@ -103,7 +103,7 @@ impl Reads {
 
     /// Takes late reads over until [`Reads::end`]. A session waits for its threads, so while one is
     /// stuck, this also ends with the connection.
-    pub fn watch(&self, live: &Arc<Live>, threads: &Threads, device: BorrowedFd) {
+    pub fn watch(&self, live: &Arc<OpenVolume>, threads: &Threads, device: BorrowedFd) {
         let is_unmounted = || poll_device(device).contains(PollFlags::ERR);
         let mut state = self.state.lock();
         while !state.has_ended && (state.stuck == 0 || !is_unmounted()) {

@@ -10,14 +10,14 @@ use super::convert::inode_errno;
 use super::refused::{Remainder, Stage};
 use super::threads::Wait;
 use super::turn::{SMALL, Turn};
-use crate::fs::{Error, ShortWrite, Stamp};
+use crate::fs::{Error, ShortWrite, WriteOptions};
 use crate::tree::Ino;
 
 pub(super) struct Write {
     call: Call,
     ino: Ino,
     bytes: Range<u64>,
-    stamp: Stamp,
+    stamp: WriteOptions,
     reply: ReplyWrite,
     remainder: Option<Remainder>,
     _begun: Option<Sender<()>>,
@@ -41,7 +41,7 @@ impl Write {
         request: &Request,
         (ino, offset): (Ino, u64),
         data: &[u8],
-        stamp: Stamp,
+        stamp: WriteOptions,
         reply: ReplyWrite,
     ) {
         let bytes = offset..offset.saturating_add(data.len() as u64);

@@ -1,8 +1,9 @@
 //! Changing the key slots, durably.
 
 use crate::crypto::SlotKey;
+use crate::format::NodeNumber;
 use crate::fs::{Fs, Result};
-use crate::store::{self, NodeNumber};
+use crate::store;
 
 /// Commits what `change` does to the slots, or else takes it back.
 fn commit<T>(fs: &Fs, change: impl FnOnce() -> store::Result<T>) -> Result<T> {
@@ -10,7 +11,7 @@ fn commit<T>(fs: &Fs, change: impl FnOnce() -> store::Result<T>) -> Result<T> {
     let changed = change()?;
     let stored = fs.committer().patiently(|| fs.committer().checkpoint());
     stored.inspect_err(|_| fs.store().slots().restore(before))?;
-    fs.tell_witness();
+    fs.update_rollback_anchor();
     Ok(changed)
 }
 

@@ -5,9 +5,9 @@
 //! a seed, so there is one way in which each thing gets done.
 
 mod change;
+mod current_fs;
 mod keys;
-mod latest;
-mod live;
+mod open_volume;
 mod repair;
 mod scheduler;
 mod scrub;
@@ -17,7 +17,7 @@ mod workers;
 
 pub use change::{Unfinished, begin_change, change, unfinished_change};
 pub use keys::{add_key, remove_key};
-pub use live::Live;
+pub use open_volume::OpenVolume;
 pub use repair::{KINDS, begin_repair, repair};
 pub use scrub::{Scrubbed, begin_scrub, scrub};
 pub use steer::{Order, Refused, steer};
@@ -25,5 +25,5 @@ pub use worker::Report;
 #[cfg(test)]
 pub use {
     worker::{Next, Worker},
-    workers::{Clean, Commit, Probe, Rebuild, Scrub, Upkeep, Witness},
+    workers::{Checkpointer, Clean, Commit, Probe, Rebuild, RollbackAnchor, Scrub},
 };

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::worker::{Report, Worker};
-use super::workers::{Rebuild, Upkeep};
+use super::workers::{Checkpointer, Rebuild};
+use crate::format::{JobKind, RepairRecord};
 use crate::fs::{Error, Fs, Result};
-use crate::store::{JobKind, RepairRecord};
 
 /// How long a command that does not wait looks on, so that its job is under way when it returns.
 const LAUNCH: Duration = Duration::from_secs(10);
@@ -59,7 +59,7 @@ fn drive(fs: &Fs, resumed: &[JobKind], report: Report) -> Result<RepairRecord> {
         while (Rebuild { first: true }).step(fs)?.is_busy() {
             tell(fs, report)?;
         }
-        let mut moved = committer.patiently(|| Upkeep.step(fs))?.is_busy();
+        let mut moved = committer.patiently(|| Checkpointer.step(fs))?.is_busy();
         // Repairs on other threads may find more of them meanwhile.
         let known = std::mem::replace(&mut lost, data.lost_segments());
         if lost != known {
@@ -84,6 +84,6 @@ fn drive(fs: &Fs, resumed: &[JobKind], report: Report) -> Result<RepairRecord> {
     }
     let rebuilt = claim.report();
     store.repair().end_jobs();
-    committer.patiently(|| Upkeep.step(fs))?;
+    committer.patiently(|| Checkpointer.step(fs))?;
     Ok(rebuilt)
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::latest::Latest;
+use super::current_fs::CurrentFs;
 use super::worker::{Next, Worker};
 
 #[derive(Default)]
@@ -30,7 +30,7 @@ pub struct Scheduler {
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
-fn run(worker: &dyn Worker, latest: &Latest, stop: &Stop) {
+fn run(worker: &dyn Worker, latest: &CurrentFs, stop: &Stop) {
     let mut rest = worker.interval();
     let mut last_error = None;
     while !stop.comes_within(rest) {
@@ -48,7 +48,7 @@ fn run(worker: &dyn Worker, latest: &Latest, stop: &Stop) {
 }
 
 impl Scheduler {
-    pub fn start(&self, worker: Box<dyn Worker>, latest: Arc<Latest>) -> std::io::Result<()> {
+    pub fn start(&self, worker: Box<dyn Worker>, latest: Arc<CurrentFs>) -> std::io::Result<()> {
         let stop = self.stop.clone();
         let thread = std::thread::Builder::new().name(format!("gfrfs-{}", worker.name()));
         self.threads.lock().push(thread.spawn(move || run(&*worker, &latest, &stop))?);

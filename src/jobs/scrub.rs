@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use super::worker::{Report, Worker};
-use super::workers::{Scrub, Upkeep};
+use super::workers::{Checkpointer, Scrub};
+use crate::format::ScrubCounts;
 use crate::fs::{Error, Fs, Naming, Result};
-use crate::store::{ScrubCounts, Standing, Ticket};
+use crate::store::{ScrubId, ScrubStatus};
 
 const POLL: Duration = Duration::from_millis(20);
 
@@ -16,7 +17,7 @@ pub struct Scrubbed {
 }
 
 /// Begins a scrub, or lets one that has begun go on.
-pub fn begin_scrub(fs: &Fs) -> Result<Ticket> {
+pub fn begin_scrub(fs: &Fs) -> Result<ScrubId> {
     let can_write = || !fs.is_read_only() && fs.store().journal().outage().is_none();
     if can_write() {
         fs.sync()?;
@@ -33,19 +34,19 @@ pub fn scrub(fs: &Fs, report: Report) -> Result<Scrubbed> {
     let ticket = begin_scrub(fs)?;
     let found = loop {
         match fs.store().scrubber().standing(ticket) {
-            Standing::Finished(found) => break found,
-            Standing::Cancelled => return Err(Error::Cancelled),
-            Standing::Running { done, total } if !report(done, total) => {
+            ScrubStatus::Finished(found) => break found,
+            ScrubStatus::Cancelled => return Err(Error::Cancelled),
+            ScrubStatus::Running { done, total } if !report(done, total) => {
                 return Err(Error::Stopped);
             }
-            Standing::Running { .. } if Scrub::check(fs)? => {}
-            Standing::Running { .. } => fs.store().runtime().sleep(POLL),
+            ScrubStatus::Running { .. } if Scrub::check(fs)? => {}
+            ScrubStatus::Running { .. } => fs.store().runtime().sleep(POLL),
         }
     };
     let damaged_files = fs.damaged_files(Naming::Every)?;
     if !fs.is_read_only() {
         fs.cleaner().rewrite_lost()?;
-        Upkeep.step(fs)?;
+        Checkpointer.step(fs)?;
     }
     Ok(Scrubbed { found, damaged_files })
 }

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::repair::begin_repair;
+use crate::format::JobKind;
 use crate::fs::{self, Fs};
-use crate::store::JobKind;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Order {

@@ -3,26 +3,26 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::latest::Latest;
+use super::current_fs::CurrentFs;
 use super::worker::{Next, Worker};
+use crate::format::{ScrubCounts, ScrubRecord};
 use crate::fs::{Fs, Naming, Result};
-use crate::store::{ScrubCounts, ScrubRecord};
 
 const SECOND: Duration = Duration::from_secs(1);
 /// Objects that are repaired at once: enough to keep several receivers' disks busy.
 const REBUILDS: usize = 8;
 
 /// The workers of a reader, or of a writer.
-pub fn all(latest: &Arc<Latest>) -> Vec<Box<dyn Worker>> {
+pub fn all(latest: &Arc<CurrentFs>) -> Vec<Box<dyn Worker>> {
     let mut workers: Vec<Box<dyn Worker>> =
-        vec![Box::new(Probe), Box::new(ReadNotes), Box::new(Witness)];
+        vec![Box::new(Probe), Box::new(ReadNotes), Box::new(RollbackAnchor)];
     if latest.fs().is_read_only() {
         workers.push(Box::new(Follow(latest.clone())));
         return workers;
     }
     workers.extend([
         Box::new(Commit) as _,
-        Box::new(Upkeep) as _,
+        Box::new(Checkpointer) as _,
         Box::new(Clean) as _,
         Box::new(Scrub) as _,
     ]);
@@ -65,7 +65,7 @@ impl Worker for ReadNotes {
 }
 
 /// Keeps a reader up with the writer.
-struct Follow(Arc<Latest>);
+struct Follow(Arc<CurrentFs>);
 
 impl Worker for Follow {
     fn name(&self) -> &'static str {
@@ -97,15 +97,15 @@ impl Worker for Commit {
 }
 
 /// Keeps this machine's note of how far an encrypted volume has come.
-pub struct Witness;
+pub struct RollbackAnchor;
 
-impl Worker for Witness {
+impl Worker for RollbackAnchor {
     fn name(&self) -> &'static str {
         "witness"
     }
 
     fn step(&self, fs: &Fs) -> Result<Next> {
-        fs.store().journal().tell_witness()?;
+        fs.store().journal().update_rollback_anchor()?;
         Ok(Next::Idle)
     }
 
@@ -115,9 +115,9 @@ impl Worker for Witness {
 }
 
 /// Takes changes of membership and moves a step on, checkpoints if that is due, and deletes what is unused.
-pub struct Upkeep;
+pub struct Checkpointer;
 
-impl Worker for Upkeep {
+impl Worker for Checkpointer {
     fn name(&self) -> &'static str {
         "upkeep"
     }

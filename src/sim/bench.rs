@@ -10,8 +10,8 @@ use super::policies::{code, fixed};
 use super::run::ROOMY;
 use super::steps::{probe, rebuild, upkeep};
 use super::world::{World, location};
-use crate::fs::{Fs, NewFile, Result, Stamp};
-use crate::jobs::Live;
+use crate::fs::{Fs, NewFile, Result, WriteOptions};
+use crate::jobs::OpenVolume;
 use crate::node::Location;
 use crate::node::block::checksum;
 use crate::store::{Runtime, Settings};
@@ -59,8 +59,8 @@ impl Bench {
         fs.close().unwrap();
     }
 
-    pub fn reader(&self) -> Arc<Live> {
-        Live::open(self.0.process(Settings { read_only: true, ..settings() }).1).unwrap()
+    pub fn reader(&self) -> Arc<OpenVolume> {
+        OpenVolume::open(self.0.process(Settings { read_only: true, ..settings() }).1).unwrap()
     }
 
     /// Takes these nodes away, and brings back all others.
@@ -125,7 +125,7 @@ pub fn put(fs: &Fs, name: &str) -> Result<()> {
         .make(Ino::ROOT, name.as_bytes(), &NewFile { mode: S_IFREG, ..NewFile::default() })?
         .ino;
     fs.names().forget(ino, 1)?;
-    fs.writer().write(ino, 0, &contents(name), Stamp::default()).map_err(|it| it.error)?;
+    fs.writer().write(ino, 0, &contents(name), WriteOptions::default()).map_err(|it| it.error)?;
     fs.sync()
 }
 

@@ -10,10 +10,11 @@ use super::disk::Image;
 use super::nonsense::forge;
 use super::run::ROOMY;
 use super::steps::{repair, scrub};
-use crate::fs::{Fs, Stamp};
+use crate::format::NodeNumber;
+use crate::fs::{Fs, WriteOptions};
 use crate::node::block::{BLOCK, CHECKSUM, checksum};
 use crate::node::{Kind, Name};
-use crate::store::{Change, NodeNumber, Settings};
+use crate::store::{Change, Settings};
 use crate::tree::Ino;
 
 const FILES: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
@@ -28,7 +29,7 @@ fn sample(layout: usize) -> (Bench, Vec<Image>) {
     let fs = bench.open(settings()).unwrap();
     put(&fs, "text").unwrap();
     let text = fs.names().lookup(Ino::ROOT, b"text").unwrap().ino;
-    fs.writer().write(text, 0, &[7; 100_000], Stamp::default()).unwrap();
+    fs.writer().write(text, 0, &[7; 100_000], WriteOptions::default()).unwrap();
     fs.committer().checkpoint().unwrap();
     FILES[3..].iter().for_each(|name| put(&fs, name).unwrap());
     fs.store().data().delete_unused();

@@ -10,7 +10,7 @@ use super::model::list;
 use super::run::Run;
 use super::steps::{probe, upkeep};
 use super::work::Mount;
-use crate::fs::{Effort, Error, Fs, NewFile, ShortWrite, Stamp};
+use crate::fs::{Effort, Error, Fs, NewFile, ShortWrite, WriteOptions};
 use crate::tree::Ino;
 
 const NAME: &[u8] = b"written as the disks filled";
@@ -27,7 +27,7 @@ fn write_until_refused(fs: &Fs, rng: &mut fastrand::Rng) -> Option<Vec<u8>> {
     loop {
         let mut bytes = vec![0; rng.usize(1..60_000)];
         rng.fill(&mut bytes);
-        match fs.writer().write(ino, accepted.len() as u64, &bytes, Stamp::default()) {
+        match fs.writer().write(ino, accepted.len() as u64, &bytes, WriteOptions::default()) {
             Err(ShortWrite { written, error: Error::NoSpace }) => {
                 accepted.extend(&bytes[..written]);
                 return Some(accepted);

@@ -14,10 +14,11 @@ use super::run::Run;
 use super::steps::{repair, scrub, upkeep};
 use super::work::Mount;
 use super::world::disk_at;
+use crate::format::{Incarnation, Options};
 use crate::fs::Effort;
-use crate::fs::{Error, Fs, Naming, NewFile, Stamp};
+use crate::fs::{Error, Fs, Naming, NewFile, WriteOptions};
 use crate::node::Kind;
-use crate::store::{NodeState, Options, Problem, Settings, Turn};
+use crate::store::{NodeState, Problem, Settings};
 use crate::tree::Ino;
 
 pub fn remove_all(fs: &Fs, dir: Ino) {
@@ -118,7 +119,7 @@ impl Run<'_> {
             assert_eq!(of(Kind::Journal).len(), 1);
             assert!(of(Kind::Pack).len() <= 12);
             packs.insert(of(Kind::Pack));
-            found.extend(of(Kind::Segment).into_iter().map(|file| Turn::split(file).0.id));
+            found.extend(of(Kind::Segment).into_iter().map(|file| Incarnation::split(file).0.id));
         }
         assert_eq!(found, segments.iter().map(|info| info.id).collect());
         assert_eq!(packs.len(), 1, "the nodes hold different packs");
@@ -143,7 +144,7 @@ impl Run<'_> {
         drop(state);
         let file =
             fs.names().make(Ino::ROOT, b"again", &NewFile { mode: S_IFREG, ..NewFile::default() });
-        fs.writer().write(file.unwrap().ino, 0, &[7; 50_000], Stamp::default()).unwrap();
+        fs.writer().write(file.unwrap().ino, 0, &[7; 50_000], WriteOptions::default()).unwrap();
         fs.close().unwrap();
     }
 

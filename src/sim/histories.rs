@@ -8,10 +8,11 @@ use super::ending::remove_all;
 use super::policies::reshape;
 use super::run::ROOMY;
 use super::steps::{probe, repair, scrub};
+use crate::format::NodeNumber;
 use crate::fs::Fs;
 use crate::jobs::{Unfinished, unfinished_change};
 use crate::node::{Kind, Name};
-use crate::store::{NodeNumber, Problem, Settings};
+use crate::store::{Problem, Settings};
 use crate::tree::Ino;
 
 fn forks(fs: &Fs) -> Vec<u32> {

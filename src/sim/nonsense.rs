@@ -17,11 +17,12 @@ use super::policies::reshape;
 use super::run::ROOMY;
 use super::steps::{repair, scrub};
 use super::within_deadline;
+use crate::format::ObjectInfo;
 use crate::fs::Effort;
-use crate::fs::{Changes, Fs, NewFile, RenameRule, Stamp};
+use crate::fs::{Changes, Fs, NewFile, RenameRule, WriteOptions};
 use crate::node::block::{BLOCK, CHECKSUM, checksum};
 use crate::node::{Kind, Name};
-use crate::store::{ObjectInfo, Settings};
+use crate::store::Settings;
 use crate::tree::{Entry, Extent, Ino, Inode, Span};
 
 /// A crashed volume with packs, commits, a snapshot, an orphan, and data in the journal.
@@ -33,12 +34,14 @@ static SAMPLE: LazyLock<Vec<Image>> = LazyLock::new(|| {
     };
     let inner = make(make(Ino::ROOT, b"outer", S_IFDIR), b"inner", S_IFDIR);
     let small = make(inner, b"small", S_IFREG);
-    fs.writer().write(small, 0, b"a", Stamp::default()).unwrap();
+    fs.writer().write(small, 0, b"a", WriteOptions::default()).unwrap();
     put(&fs, "a")
         .and_then(|()| fs.snapshots().create("kept"))
         .and_then(|()| fs.committer().checkpoint())
         .unwrap();
-    put(&fs, "b").and_then(|()| fs.writer().write(small, 5, b"some", Stamp::default())).unwrap();
+    put(&fs, "b")
+        .and_then(|()| fs.writer().write(small, 5, b"some", WriteOptions::default()))
+        .unwrap();
     make(inner, b"open", S_IFREG);
     fs.names().remove(inner, b"open", false).and_then(|()| fs.sync()).unwrap();
     fs.store().data().delete_unused();
@@ -70,7 +73,7 @@ fn exercise(fs: &Fs) -> usize {
                 RenameRule::Replace,
                 None,
             ));
-            drop(fs.writer().write(ino, 3, b"more", Stamp::default()));
+            drop(fs.writer().write(ino, 3, b"more", WriteOptions::default()));
             drop(
                 fs.attributes().change(ino, &Changes { size: Some(20_000), ..Changes::default() }),
             );

@@ -11,13 +11,12 @@ use super::run::Run;
 use super::steps::{probe, rebuild, repair, scrub, upkeep};
 use super::work::Mount;
 use super::world::{disk_at, location};
+use crate::format::{JobKind, NodeNumber, Options};
 use crate::fs::Effort;
 use crate::fs::{Changes, Error};
-use crate::jobs::{KINDS, Live, Order, Refused, begin_scrub, steer};
+use crate::jobs::{KINDS, OpenVolume, Order, Refused, begin_scrub, steer};
 use crate::node::{self, Contents};
-use crate::store::{
-    self, Change, JobKind, NodeNumber, NodeState, Options, Problem, Runtime, Settings,
-};
+use crate::store::{self, Change, NodeState, Problem, Runtime, Settings};
 use crate::tree::Ino;
 
 /// Says whether the order was carried out.
@@ -179,8 +178,10 @@ impl Run<'_> {
             return self.reader = None;
         }
         let reader = self.reader.take().unwrap_or_else(|| {
-            Live::open(self.world.process(Settings { read_only: true, ..self.settings.clone() }).1)
-                .unwrap()
+            OpenVolume::open(
+                self.world.process(Settings { read_only: true, ..self.settings.clone() }).1,
+            )
+            .unwrap()
         });
         self.world.sleep(Duration::from_secs(6));
         probe(&reader.fs());

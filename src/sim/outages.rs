@@ -7,7 +7,7 @@ use super::faults::members;
 use super::run::Run;
 use super::steps::upkeep;
 use super::work::Mount;
-use crate::store::JobKind;
+use crate::format::JobKind;
 
 fn is_sound(disk: &Disk) -> bool {
     disk.trouble.is_none() && disk.late.is_empty() && !disk.image.rotten

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
 use crate::code::Code;
+use crate::format::{Coding, NodeNumber, Policy};
 use crate::node::Location;
 use crate::scheme::{Layout, Point, Scheme};
-use crate::store::{Change, Coding, NodeNumber, Policy};
+use crate::store::Change;
 
 pub const LAYOUTS: [(usize, usize, usize, Point); 10] = [
     (6, 4, 4, Point::Mbr),

@@ -8,8 +8,9 @@ use super::policies::domains;
 use super::run::Run;
 use super::work::Mount;
 use super::world::location;
+use crate::format::{Coding, NodeNumber, Options};
 use crate::scheme::Point;
-use crate::store::{Change, Coding, NodeNumber, Options};
+use crate::store::Change;
 
 /// More would only slow the simulation down.
 const MOST_NODES: usize = 10;

@@ -4,9 +4,9 @@
 use std::collections::BTreeSet;
 
 use super::world::{World, disk_at};
+use crate::format::{Incarnation, NodeNumber, ObjectInfo};
 use crate::fs::Fs;
 use crate::node::{Kind, ObjectId};
-use crate::store::{NodeNumber, ObjectInfo, Turn};
 use crate::tree::Table;
 
 /// The table as it was last seen, and what has been rewritten so far.
@@ -22,7 +22,7 @@ fn margin(segment: &ObjectInfo, fs: &Fs, world: &World) -> (usize, bool) {
     let state = world.lock();
     let has = |id: ObjectId, disk: usize| {
         let mut files = state.disks[disk].image.files.keys();
-        files.any(|&file| file.kind == Kind::Segment && Turn::split(file).0.id == id)
+        files.any(|&file| file.kind == Kind::Segment && Incarnation::split(file).0.id == id)
     };
     let holders = sites.iter().filter(|site| {
         site.location.as_ref().is_some_and(|location| has(segment.id, disk_at(location)))

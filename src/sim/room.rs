@@ -10,7 +10,7 @@ use super::policies::reshape;
 use super::run::ROOMY;
 use super::steps::{repair, upkeep};
 use crate::fs::Effort;
-use crate::fs::{Changes, Error, Fs, NewFile, Stamp, XattrRule};
+use crate::fs::{Changes, Error, Fs, NewFile, WriteOptions, XattrRule};
 use crate::jobs::unfinished_change;
 use crate::node::Kind;
 use crate::store::{NodeState, Runtime};
@@ -155,7 +155,9 @@ fn space_levels_off_while_one_file_is_overwritten() {
             .unwrap()
             .ino;
         for _ in 0..4000 {
-            fs.writer().write(ino, 4096 * rng.u64(..100), &[1; 4096], Stamp::default()).unwrap();
+            fs.writer()
+                .write(ino, 4096 * rng.u64(..100), &[1; 4096], WriteOptions::default())
+                .unwrap();
             bench.0.sleep(Duration::from_millis(100));
             fs.committer()
                 .commit_if_due()

@@ -18,9 +18,10 @@ use super::user::User;
 use super::work::Mount;
 use super::world::{Lie, World};
 use crate::crypto::watch_nonces;
+use crate::format::Options;
 use crate::fs::{Error, Fs};
-use crate::jobs::Live;
-use crate::store::{self, Options, Refusal, Settings};
+use crate::jobs::OpenVolume;
+use crate::store::{self, Refusal, Settings};
 
 const MOUNTS: usize = 40;
 pub const ROOMY: u64 = 1 << 30;
@@ -67,7 +68,7 @@ pub struct Run<'a> {
     pub faults: Faults,
     /// A writer that was paused and has lost its leases, and does not know.
     pub deposed: Option<Arc<Mount>>,
-    pub reader: Option<Arc<Live>>,
+    pub reader: Option<Arc<OpenVolume>>,
     pub counts: &'a mut Counts,
 }
 

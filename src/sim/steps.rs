@@ -1,8 +1,8 @@
 //! The background workers' steps, and the commands that wait, with no thread and nobody to report to.
 
+use crate::format::RepairRecord;
 use crate::fs::{Fs, Result};
-use crate::jobs::{self, Next, Probe, Rebuild, Scrubbed, Upkeep, Worker};
-use crate::store::RepairRecord;
+use crate::jobs::{self, Checkpointer, Next, Probe, Rebuild, Scrubbed, Worker};
 
 pub fn probe(fs: &Fs) {
     assert_eq!(Probe.step(fs), Ok(Next::Idle));
@@ -13,7 +13,7 @@ pub fn rebuild(fs: &Fs) -> bool {
 }
 
 pub fn upkeep(fs: &Fs) -> Result<bool> {
-    Upkeep.step(fs).map(Next::is_busy)
+    Checkpointer.step(fs).map(Next::is_busy)
 }
 
 pub fn repair(fs: &Fs) -> Result<RepairRecord> {

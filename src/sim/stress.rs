@@ -17,18 +17,18 @@ use super::run::ROOMY;
 use super::steps::{repair, scrub};
 use super::world::{World, location};
 use super::{setting, within_deadline};
-use crate::fs::{Changes, Error, Fs, NewFile, RenameRule, Stamp};
-use crate::jobs::Live;
+use crate::fs::{Changes, Error, Fs, NewFile, RenameRule, WriteOptions};
+use crate::jobs::OpenVolume;
 use crate::node::Kind;
 use crate::store::{Settings, Setup, Threads};
 use crate::tree::Ino;
 
-fn open(world: &Arc<World>, read_only: bool) -> Arc<Live> {
+fn open(world: &Arc<World>, read_only: bool) -> Arc<OpenVolume> {
     let patience = Duration::from_secs(60);
     let settings =
         Settings { read_only, patience, deadline: patience, cache_bytes: 200_000, ..settings() };
     let setup = Setup { runtime: Arc::new(Threads::default()), ..world.process(settings).1 };
-    let live = Live::open(setup).unwrap();
+    let live = OpenVolume::open(setup).unwrap();
     live.start().unwrap();
     live
 }
@@ -53,7 +53,7 @@ fn user(fs: &Fs, name: &[u8], stop: &AtomicBool) -> Vec<u8> {
                 let tag = rng.u8(..16) << 4;
                 let bytes: Vec<u8> =
                     (offset..offset + len).map(|at| tag | (at % 13) as u8).collect();
-                fs.writer().write(ino, offset as u64, &bytes, Stamp::default()).unwrap();
+                fs.writer().write(ino, offset as u64, &bytes, WriteOptions::default()).unwrap();
                 model.splice(offset..model.len().min(offset + len), bytes);
             }
             50..80 => {
@@ -65,7 +65,8 @@ fn user(fs: &Fs, name: &[u8], stop: &AtomicBool) -> Vec<u8> {
                 let spare = [name, b" copied"].concat();
                 let file = NewFile { mode: S_IFREG, ..NewFile::default() };
                 let copy = fs.names().make(Ino::ROOT, &spare, &file).unwrap().ino;
-                let copied = fs.writer().copy((ino, 0), (copy, 0), u64::MAX, Stamp::default());
+                let copied =
+                    fs.writer().copy((ino, 0), (copy, 0), u64::MAX, WriteOptions::default());
                 assert_eq!(copied, Ok(model.len() as u64));
                 let moved = ((Ino::ROOT, &spare[..]), (Ino::ROOT, name));
                 fs.names().rename(moved.0, moved.1, RenameRule::Replace, None).unwrap();
@@ -139,7 +140,7 @@ fn vandal(fs: &Fs, world: &World, stop: &AtomicBool) {
     }
 }
 
-fn onlooker(fs: &Fs, reader: &Live, stop: &AtomicBool) {
+fn onlooker(fs: &Fs, reader: &OpenVolume, stop: &AtomicBool) {
     while !stop.load(Ordering::Relaxed) {
         fs.snapshots().create("passing").unwrap();
         assert_eq!(fs.snapshots().list().unwrap().len(), 1);

@@ -10,7 +10,7 @@ use libc::{S_IFDIR, S_IFLNK, S_IFREG};
 
 use super::model::{File, Model};
 use crate::fs::{
-    Allocate, Changes, Error, Fs, NewFile, Read, RenameRule, Result, Stamp, XattrRule,
+    Allocate, Changes, Error, Fs, NewFile, Read, RenameRule, Result, WriteOptions, XattrRule,
 };
 use crate::tree::Ino;
 
@@ -164,7 +164,7 @@ impl User {
         let size = self.model.files[&ino].bytes.len();
         let offset = if self.rng.bool() { size } else { self.rng.usize(..size + 2000) };
         let mut offset = offset.min(LONGEST_FILE - bytes.len());
-        let stamp = Stamp { times: true, ..Stamp::default() };
+        let stamp = WriteOptions { times: true, ..WriteOptions::default() };
         let mut rest = &bytes[..];
         // A write of more than a segment is several operations.
         while !rest.is_empty() {
@@ -203,7 +203,7 @@ impl User {
             (from, start as u64),
             (to, offset as u64),
             len as u64,
-            Stamp::default(),
+            WriteOptions::default(),
         )?;
         assert_eq!(copied, bytes.len() as u64);
         if copied > 0 {
@@ -225,7 +225,7 @@ impl User {
             self.model.edit(ino).bytes.resize(at, 0);
         } else {
             let hole = Allocate { zero: true, keep_size: true };
-            fs.writer().allocate(ino, at as u64, len as u64, hole, Stamp::default())?;
+            fs.writer().allocate(ino, at as u64, len as u64, hole, WriteOptions::default())?;
             self.model.edit(ino).bytes[at.min(size)..size.min(at + len)].fill(0);
         }
         Ok(())

@@ -16,7 +16,7 @@ use super::user::{MOST_COST, User};
 use super::world::World;
 use crate::fs::Effort;
 use crate::fs::{Error, Fs, Result};
-use crate::jobs::{Clean, Commit, Scrub, Witness, Worker};
+use crate::jobs::{Clean, Commit, RollbackAnchor, Scrub, Worker};
 use crate::node::Kind;
 use crate::store::{self, Runtime};
 
@@ -93,7 +93,7 @@ impl Mount {
         self.judge(upkeep(&self.fs));
         self.judge(Clean.step(&self.fs));
         self.judge(Scrub.step(&self.fs));
-        Witness.step(&self.fs).unwrap();
+        RollbackAnchor.step(&self.fs).unwrap();
     }
 
     fn clean(&self) {

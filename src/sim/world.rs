@@ -13,8 +13,9 @@ use parking_lot::{Mutex, MutexGuard};
 use super::disk::{Change, Disk};
 use super::handle::Handle;
 use crate::crypto::{Cost, Keyring, Secret};
+use crate::format::{Lsn, NodeNumber};
 use crate::node::{Location, Name, NodeId, VolumeId};
-use crate::store::{Encryption, NodeNumber, Notes, Point, Runtime, Settings, Setup, Site, Witness};
+use crate::store::{Encryption, Notes, RollbackAnchor, Runtime, Settings, Setup, Site};
 
 /// More calls and sleeps than this in one step are a loop that does not end.
 const MOST_EVENTS: u64 = 1_000_000;
@@ -76,7 +77,7 @@ pub struct State {
     pub notes: BTreeSet<(NodeId, Name)>,
     /// The secret that processes are given, if the volume is encrypted, and the latest point that one has noted.
     pub secret: Option<&'static str>,
-    pub witnessed: Option<Point>,
+    pub witnessed: Option<Lsn>,
     pub lie: Option<Lie>,
     /// Calls and sleeps since the step began.
     pub events: u64,
@@ -226,12 +227,12 @@ impl Notes for Notebook {
     }
 }
 
-impl Witness for Notebook {
-    fn latest(&self) -> Result<Option<Point>, String> {
+impl RollbackAnchor for Notebook {
+    fn latest(&self) -> Result<Option<Lsn>, String> {
         Ok(self.world.lock().witnessed)
     }
 
-    fn record(&self, point: Point) -> std::io::Result<()> {
+    fn record(&self, point: Lsn) -> std::io::Result<()> {
         let mut state = self.world.lock();
         if !state.processes[self.process].dead {
             state.witnessed = Some(point);

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::format::NodeNumber;
+use crate::format::NodeNumber;
 use crate::node::{self, Location, ObjectId};
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -90,7 +90,7 @@ pub enum Refusal {
     )]
     Behind { found: u64, seen: u64 },
     #[error("cannot tell whether the nodes have been rolled back: {why}")]
-    NoWitness { why: String },
+    NoRollbackAnchor { why: String },
     #[error("the volume has no key slot {number}")]
     NoSuchSlot { number: u32 },
     #[error("slot {number} is the last, and without it the volume could never be opened")]

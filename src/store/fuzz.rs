@@ -3,10 +3,10 @@
 use bytes::Bytes;
 
 use super::catalog::Object;
-use super::format::{Body, Framing, Keys, Log, ObjectInfo, Records, SetId, Tip};
 use super::frames::{self, FRAME, Frames, Shape};
 use super::placement::Sets;
 use crate::crypto::{Cost, Key, MasterKey, Secret};
+use crate::format::{Body, Framing, Keys, Log, LogEnd, ObjectInfo, Records, SetId};
 use crate::node::block::checksum;
 use crate::node::{ObjectId, WriterId};
 
@@ -112,7 +112,7 @@ pub fn keys(input: &[u8]) -> bool {
     }
 
     let master = master();
-    let start = Tip::after_first_record(ID);
+    let start = LogEnd::after_first_record(ID);
     let mut end = start;
     let body = Body { settled: start.point(), payload: input, ..Body::default() };
     let record = end.encode(None, &body, Some((&master, SALT)));

@@ -6,13 +6,13 @@ use std::time::Duration;
 use super::catalog::{Reason, Summary};
 use super::cluster::{Member, MemberSet, Members};
 use super::error::Problem;
-use super::format::{NodeNumber, RepairRecord, ScrubRecord};
 use super::open::Core;
 use super::overview::{Overview, overview};
 use super::pacing::Pacer;
 use super::placement::{Capacity, DiskSpace, NodeUsage, StripeSet};
-use super::repair::{Repair, Work};
+use super::repair::{Repairer, Work};
 use super::work::{self, Job};
+use crate::format::{NodeNumber, RepairRecord, ScrubRecord};
 use crate::node::Location;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -199,7 +199,7 @@ fn can_lose_domains(nodes: &[NodeHealth], margins: &[(Vec<NodeNumber>, usize)]) 
 
 pub fn health(
     core: &Core,
-    (repair, pacer): (&Repair, &Pacer),
+    (repair, pacer): (&Repairer, &Pacer),
     silent: MemberSet,
     journal_rotten: bool,
 ) -> Health {

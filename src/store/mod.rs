@@ -2,7 +2,7 @@
 //! caller is opaque to it.
 //!
 //! Each folder is a part whose state one type owns, and imports only from those before it:
-//! `format`, `frames`, `io`, `placement`, `cluster`, `catalog`, `journal`, `pacing`, `probe`, `allocate`, `data`,
+//! `frames`, `io`, `placement`, `cluster`, `catalog`, `journal`, `pacing`, `probe`, `allocate`, `data`,
 //! `repair`, `moves`, `open`, `change`. [`Store`] wires them together. It starts no loop: `jobs` drives it.
 //!
 //! Locks are taken in this order: the scrubber; the journal's end; repair, the allocator or the mover; cluster, prober, catalog.
@@ -13,7 +13,6 @@ mod change;
 mod cluster;
 mod data;
 mod error;
-mod format;
 mod frames;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
@@ -36,12 +35,10 @@ use std::sync::Arc;
 
 pub use catalog::Pin;
 pub use change::{Change, Changes};
-pub use data::{Data, Direct, Draft, Reach, Stripe};
+pub use data::{Data, Direct, ReadAhead, SegmentBuilder, Stripe};
+#[cfg(test)]
+pub use error::Problem;
 pub use error::{Error, Refusal, Result};
-pub use format::{
-    Coding, JobKind, Loss, NodeNumber, ObjectInfo, Options, Point, Policy, RepairRecord,
-    ScrubCounts, ScrubRecord, Slot, decode_object,
-};
 pub use health::{Health, NodeHealth, NodeState};
 pub use io::{Runtime, Task, Threads, parallel};
 pub use journal::{Journal, News};
@@ -49,18 +46,17 @@ pub use open::{Arrivals, Opened, check_empty, check_policy, identify};
 pub use overview::Transfer;
 pub use pacing::Pacer;
 pub use placement::{Cleanable, Departure, Forecast, Space};
-pub use repair::{Standing, Ticket, Work};
-pub use setup::{Encryption, Notes, Settings, Setup, Site, Witness};
+pub use repair::{ScrubId, ScrubStatus, Work};
+pub use setup::{Encryption, Notes, RollbackAnchor, Settings, Setup, Site};
 pub use work::Job;
-#[cfg(test)]
-pub use {error::Problem, format::Turn};
 
 use self::allocate::Allocator;
 use self::cluster::MemberSet;
 use self::moves::Mover;
 use self::open::Core;
 use self::probe::Prober;
-use self::repair::{Repair, Scrubber};
+use self::repair::{Repairer, Scrubber};
+use crate::format::{NodeNumber, Options, Policy};
 use crate::node::{Name, NodeId, ObjectId};
 use crate::scheme::Layout;
 
@@ -70,7 +66,7 @@ pub struct Store {
     allocator: Arc<Allocator>,
     data: Arc<Data>,
     pacer: Arc<Pacer>,
-    repair: Arc<Repair>,
+    repair: Arc<Repairer>,
     scrubber: Scrubber,
     mover: Mover,
     changes: Changes,
@@ -90,7 +86,7 @@ impl Store {
         ));
         let mover = Mover::new(cluster.clone(), catalog.clone(), journal.clone());
         let pacer = Arc::new(Pacer::new(cluster.clone(), journal.clone()));
-        let repair = Arc::new(Repair::new(
+        let repair = Arc::new(Repairer::new(
             cluster.clone(),
             catalog.clone(),
             journal.clone(),
@@ -135,7 +131,7 @@ impl Store {
     }
 
     /// Gives a reader the segments of its predecessor, less the `removed` ones, and says whether it could.
-    pub fn bequeath(&self, heir: &mut Arrivals, removed: &[ObjectId]) -> Result<bool> {
+    pub fn pass_segments_on(&self, heir: &mut Arrivals, removed: &[ObjectId]) -> Result<bool> {
         heir.inherit(&self.core, removed)
     }
 
@@ -171,7 +167,7 @@ impl Store {
         &self.prober
     }
 
-    pub fn repair(&self) -> &Repair {
+    pub fn repair(&self) -> &Repairer {
         &self.repair
     }
 

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::catalog::{Catalog, Summary};
 use super::cluster::Members;
-use super::format::NodeNumber;
 use super::placement::{NodeRoom, Pool, Prospect, StripeSet};
+use crate::format::NodeNumber;
 use crate::scheme::{Layout, Point};
 
 /// All that goes from one node to another, in bytes on a node.

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::format::{NodeNumber, Point};
 use super::io::{Connect, Io, Runtime};
 use crate::crypto::Keyring;
+use crate::format::{Lsn, NodeNumber};
 use crate::node::{Location, Name, NodeId, VolumeId};
 
 /// Where this machine expects a node. Only a hint: a node is known by the id that it carries.
@@ -72,17 +72,17 @@ pub trait Notes: Send + Sync {
 
 /// Keeps the latest known point of the history on this machine, since nodes that are all rolled back
 /// together cannot show it.
-pub trait Witness: Send + Sync {
+pub trait RollbackAnchor: Send + Sync {
     /// Or why it cannot be read.
-    fn latest(&self) -> Result<Option<Point>, String>;
-    fn record(&self, point: Point) -> std::io::Result<()>;
+    fn latest(&self) -> Result<Option<Lsn>, String>;
+    fn record(&self, point: Lsn) -> std::io::Result<()>;
 
     /// Records `point`, unless another process has seen further.
-    fn advance(&self, point: Point) -> std::io::Result<()> {
+    fn advance(&self, point: Lsn) -> std::io::Result<()> {
         if self.has_seen(point) { Ok(()) } else { self.record(point) }
     }
 
-    fn has_seen(&self, point: Point) -> bool {
+    fn has_seen(&self, point: Lsn) -> bool {
         self.latest().is_ok_and(|latest| latest >= Some(point))
     }
 }
@@ -90,7 +90,7 @@ pub trait Witness: Send + Sync {
 #[derive(Clone)]
 pub struct Encryption {
     pub keyring: Arc<Keyring>,
-    pub witness: Arc<dyn Witness>,
+    pub witness: Arc<dyn RollbackAnchor>,
 }
 
 pub type Save = dyn Fn(&[Site], &crate::scheme::Layout) -> std::io::Result<()> + Send + Sync;

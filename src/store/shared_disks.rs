@@ -1,10 +1,10 @@
 //! What it does to the volume's health that nodes share disks.
 
 use super::cluster::{Member, MemberSet, Members};
-use super::format::NodeNumber;
 use super::health::Health;
 use super::open::Core;
 use super::placement::StripeSet;
+use crate::format::NodeNumber;
 
 /// How many of `disks` may fail, whichever they are, while `whole` members lack nothing.
 fn can_lose<'a>(

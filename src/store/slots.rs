@@ -2,8 +2,8 @@
 
 use super::cluster::{Cluster, Member};
 use super::error::{Refusal, Result};
-use super::format::{Keys, MAX_SLOTS, NodeNumber};
 use crate::crypto::{SlotKey, Wrapped};
+use crate::format::{Keys, MAX_SLOTS, NodeNumber};
 use crate::node::{Kind, Name};
 
 /// The caller makes one change at a time.

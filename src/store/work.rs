@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::catalog::Summary;
 use super::cluster::{Members, Step};
-use super::format::{JobKind, JobsRecord};
 use super::pacing::Pacer;
-use super::repair::Repair;
+use super::repair::Repairer;
+use crate::format::{JobKind, JobsRecord};
 
 /// In bytes on the nodes; a reshape, in bytes of data.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -32,7 +32,7 @@ pub fn recoding(members: &Members, summary: &Summary) -> Option<(u64, u64)> {
 pub fn jobs(
     (members, summary): (&Members, &Summary),
     record: &JobsRecord,
-    repair: &Repair,
+    repair: &Repairer,
     pacer: &Pacer,
 ) -> Vec<Job> {
     let copying = |kind| {

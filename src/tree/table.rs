@@ -8,8 +8,8 @@ use std::ops::Range;
 use super::files::number;
 use super::log::Logged;
 use super::{Malformed, Result, decode, encode};
+use crate::format::{ObjectInfo, decode_object};
 use crate::node::ObjectId;
-use crate::store::{ObjectInfo, decode_object};
 
 const SPAN: u8 = 0;
 const SEGMENT: u8 = 1;

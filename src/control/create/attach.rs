@@ -9,10 +9,11 @@ use super::directory::{keep_secrets, make_dir, other_owner};
 use crate::control::places::{read_locations, real};
 use crate::control::secret::{keyring, named_key_file};
 use crate::control::volume::{FILE, Secrets, Volume};
-use crate::control::witness::NoWitness;
+use crate::control::witness::NoRollbackAnchor;
+use crate::format::NodeNumber;
 use crate::fs::{self, Fs};
 use crate::node::{Location, Owner, VolumeId};
-use crate::store::{self, NodeNumber, Refusal, Settings, Site};
+use crate::store::{self, Refusal, Settings, Site};
 
 /// Whether `location` is inside the volume's directory `dir`, with nothing there. Such a place
 /// cannot lead to a node, and a rebuild can fill it.
@@ -30,7 +31,7 @@ fn is_vacant_inside(dir: &Path, location: &Location) -> bool {
 fn open(volume: &mut Volume, settings: &Settings) -> Result<Fs> {
     let mut setup = volume.setup(settings.clone());
     if let Some(encryption) = &mut setup.encryption {
-        encryption.witness = Arc::new(NoWitness);
+        encryption.witness = Arc::new(NoRollbackAnchor);
     }
     match Fs::open(&setup) {
         Err(fs::Error::Store(store::Error::Refused(refusal))) if *refusal == Refusal::Encrypted => {

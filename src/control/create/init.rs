@@ -11,10 +11,11 @@ use crate::control::change::{Domains, coding};
 use crate::control::places::{check_nodes_writable, check_writable, new_locations, real};
 use crate::control::volume::{Secrets, Volume};
 use crate::crypto::Keyring;
+use crate::format::NodeNumber;
 use crate::fs::Fs;
 use crate::node::{Location, NodeId, Owner, VolumeId};
 use crate::pool::Policy;
-use crate::store::{self, NodeNumber, Refusal, Runtime, Settings, Site, Threads};
+use crate::store::{self, Refusal, Runtime, Settings, Site, Threads};
 
 /// The sites of a new volume. A node that an earlier try has named keeps its id.
 fn new_sites(volume: &Volume, locations: &[Location]) -> Vec<Site> {
@@ -67,7 +68,7 @@ pub fn init(dir: &Path, recipe: Recipe) -> Result<Volume> {
     };
     check_nodes_writable(&dir, &locations)?;
     let secrets = keep_secrets(&dir, secrets, &locations)?;
-    let policy = store::Policy { coding: coding(&policy)?, domains };
+    let policy = crate::format::Policy { coding: coding(&policy)?, domains };
     let fresh = VolumeId(Threads::default().random_id());
     let mut volume = Volume::new(dir, fresh, None, Vec::new(), secrets);
     if let Some(keyring) = keyring {

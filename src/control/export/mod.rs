@@ -200,7 +200,7 @@ impl Exporter<'_> {
             log::warn!("cannot tell whether the nodes lack files: {error:#}");
         }
         moment.fs.store().journal().await_last_commit();
-        moment.fs.tell_witness();
+        moment.fs.update_rollback_anchor();
         done.journal_rotten = moment.fs.store().health(false).journal_rotten;
         if settled && done.failures.is_empty() && !done.journal_rotten {
             ledger.delete(&self.root.dir)?;

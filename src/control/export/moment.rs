@@ -9,7 +9,7 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 
 use crate::fs::{Attr, Error, Fs};
-use crate::jobs::Live;
+use crate::jobs::OpenVolume;
 use crate::node::Buffer;
 use crate::store::Setup;
 use crate::tree::Ino;
@@ -18,7 +18,7 @@ pub struct Moment {
     pub fs: Fs,
     setup: Setup,
     /// Opened once a read has failed.
-    present: Option<Arc<Live>>,
+    present: Option<Arc<OpenVolume>>,
 }
 
 impl Moment {
@@ -51,12 +51,12 @@ impl Moment {
         Ok(Some(start..self.fs.reader().seek(ino, start, true)?))
     }
 
-    fn present(&mut self) -> Result<Arc<Live>> {
+    fn present(&mut self) -> Result<Arc<OpenVolume>> {
         if let Some(present) = &self.present {
             return Ok(present.clone());
         }
         let sites = (self.setup.reload)().unwrap_or_else(|| self.setup.sites.clone());
-        Ok(self.present.insert(Live::open(Setup { sites, ..self.setup.clone() })?).clone())
+        Ok(self.present.insert(OpenVolume::open(Setup { sites, ..self.setup.clone() })?).clone())
     }
 
     /// Reports the files that were missed on the nodes, but for those that a writer has deleted.
@@ -74,7 +74,7 @@ impl Moment {
     pub fn read(&mut self, file: &Attr, offset: u64, len: u64) -> Result<Option<Buffer>> {
         // Every change to a file moves its ctime.
         let is_unchanged =
-            |present: &Live| present.fs().attributes().attr(file.ino).as_ref() == Ok(file);
+            |present: &OpenVolume| present.fs().attributes().attr(file.ino).as_ref() == Ok(file);
         if !self.present.as_deref().is_some_and(is_unchanged) {
             match self.fs.reader().read(file.ino, offset, len as usize) {
                 Err(Error::UNREADABLE) => {}

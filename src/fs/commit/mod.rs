@@ -4,11 +4,11 @@
 //! stores the segments that its operations name, then one journal record. A checkpoint stores the
 //! pages that have changed, and starts a new journal with the roots.
 
-mod owner;
+mod committer;
 mod packs;
 mod payload;
 mod recover;
 
-pub use owner::{Committer, Swap};
+pub use committer::{Committer, Swap};
 pub use packs::Packs;
 pub use recover::{Loaded, Recovered, recover};

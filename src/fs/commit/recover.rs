@@ -8,7 +8,7 @@ use super::payload::{Commit, Start, take};
 use crate::fs::error::Result;
 use crate::fs::log::Tail;
 use crate::node::{Buffer, ObjectId, WriterId};
-use crate::store::{Data, Pin, Reach, parallel};
+use crate::store::{Data, Pin, ReadAhead, parallel};
 use crate::tree::{Loader, PageId, Tree};
 
 /// Packs that are read side by side before their pages are taken in.
@@ -68,7 +68,7 @@ pub fn recover(
         let read = parallel(&**data.runtime(), 4, some.to_vec(), move |pack| -> Result<_> {
             let mut bytes = Buffer::new(pack.info().len as usize);
             let mut part = Loader::default();
-            reader.read(&pack, 0, &mut bytes, Reach::Exact)?;
+            reader.read(&pack, 0, &mut bytes, ReadAhead::Exact)?;
             let pages = part.add(&bytes)?;
             part.check_next(next_page)?;
             Ok((pages, part, pack))

@@ -6,7 +6,7 @@
 //! and [`Cleaner`] owns the work that is left.
 
 mod choice;
-mod owner;
+mod cleaner;
 mod rest;
 mod rewrite;
 mod shares;
@@ -15,6 +15,6 @@ mod weights;
 
 #[cfg(test)]
 pub use choice::Effort;
-pub use owner::Cleaner;
+pub use cleaner::Cleaner;
 pub use shares::{Accountant, Shares};
 pub use usage::live_bytes;

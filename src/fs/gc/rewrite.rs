@@ -8,9 +8,10 @@ use std::ops::Range;
 
 use super::choice::least_margin;
 use super::usage::Usage;
+use crate::format::ObjectInfo;
 use crate::fs::commit::{Committer, Swap};
 use crate::fs::error::Error;
-use crate::store::{Data, Draft, ObjectInfo, Pin, Reach, Stripe};
+use crate::store::{Data, Pin, ReadAhead, SegmentBuilder, Stripe};
 use crate::tree::Span;
 
 /// Why rewriting cannot go on.
@@ -30,7 +31,7 @@ impl From<Error> for Stop {
 pub struct Rewriter<'a> {
     data: &'a Data,
     committer: &'a Committer,
-    draft: Option<Draft>,
+    draft: Option<SegmentBuilder>,
     /// The segments with data in the draft, each with whether it is rewritten to gain room for a writer.
     sources: Vec<(ObjectInfo, bool)>,
     /// The addresses in the draft, in order.
@@ -50,7 +51,7 @@ impl<'a> Rewriter<'a> {
 
     /// The bytes that have yet to take room on the nodes.
     pub fn waiting(&self) -> u64 {
-        self.draft.as_ref().map_or(0, Draft::len) as u64
+        self.draft.as_ref().map_or(0, SegmentBuilder::len) as u64
     }
 
     pub fn read_live(&self, segment: &Pin, usage: &Usage) -> Result<Vec<u8>, Error> {
@@ -61,7 +62,7 @@ impl<'a> Rewriter<'a> {
         let mut at = 0;
         for span in &usage.live {
             let part = &mut bytes[at..][..span.len() as usize];
-            self.data.read(segment, span.offset, part, Reach::Stream)?;
+            self.data.read(segment, span.offset, part, ReadAhead::Stream)?;
             at += part.len();
         }
         Ok(bytes)

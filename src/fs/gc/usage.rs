@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use super::choice::Candidate;
 use super::rest::cost;
+use crate::format::ObjectInfo;
 use crate::fs::state::versions;
 use crate::node::ObjectId;
-use crate::store::{Data, ObjectInfo};
+use crate::store::Data;
 use crate::tree::{Files, Malformed, Span, Table, Tree};
 
 /// The most spans that are spelt out at once, unless one segment has more.

@@ -9,7 +9,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 
-use crate::store::{Data, Draft, ObjectInfo, Pin, Reach, Result, Stripe};
+use crate::format::ObjectInfo;
+use crate::store::{Data, Pin, ReadAhead, Result, SegmentBuilder, Stripe};
 
 /// The data, in this order.
 #[derive(Default)]
@@ -21,21 +22,21 @@ struct Parts {
 }
 
 enum Next {
-    Draft(Draft),
+    SegmentBuilder(SegmentBuilder),
     Coded(Stripe),
 }
 
 impl Next {
     fn len(&self) -> usize {
         match self {
-            Next::Draft(draft) => draft.len(),
+            Next::SegmentBuilder(draft) => draft.len(),
             Next::Coded(stripe) => stripe.object().info().len as usize,
         }
     }
 
     fn read(&self, data: &Data, offset: usize, out: &mut [u8]) -> Result<()> {
         match self {
-            Next::Draft(draft) => draft.read(offset, out),
+            Next::SegmentBuilder(draft) => draft.read(offset, out),
             Next::Coded(stripe) => data.read_stripe(stripe, offset as u64, out)?,
         }
         Ok(())
@@ -47,7 +48,7 @@ impl Parts {
     fn reconsider(&mut self, data: &Data) -> Result<()> {
         let Some(next) = &self.next else { return Ok(()) };
         let moves = match next {
-            Next::Draft(draft) => data.has_better_set_than(draft),
+            Next::SegmentBuilder(draft) => data.has_better_set_than(draft),
             Next::Coded(stripe) => data.has_other_set_for(stripe),
         };
         if moves {
@@ -66,7 +67,7 @@ impl Parts {
     fn code_next(&mut self, data: &Data) -> Option<Stripe> {
         let stripe = match self.next.take() {
             Some(Next::Coded(stripe)) => stripe,
-            Some(Next::Draft(draft)) => data.seal(draft),
+            Some(Next::SegmentBuilder(draft)) => data.seal(draft),
             None if self.rest.is_empty() => return None,
             None => {
                 let mut draft = data.draft();
@@ -88,11 +89,14 @@ pub struct Sealed {
 }
 
 impl Sealed {
-    pub(super) fn new(data: Arc<Data>, base: u64, draft: Draft) -> Sealed {
+    pub(super) fn new(data: Arc<Data>, base: u64, draft: SegmentBuilder) -> Sealed {
         Sealed {
             data,
             addresses: base..base + draft.len() as u64,
-            parts: RwLock::new(Parts { next: Some(Next::Draft(draft)), ..Parts::default() }),
+            parts: RwLock::new(Parts {
+                next: Some(Next::SegmentBuilder(draft)),
+                ..Parts::default()
+            }),
             sending: Mutex::default(),
             stored: AtomicBool::new(false),
         }
@@ -134,7 +138,7 @@ impl Sealed {
         }));
     }
 
-    pub fn read(&self, mut offset: u64, mut out: &mut [u8], reach: Reach) -> Result<()> {
+    pub fn read(&self, mut offset: u64, mut out: &mut [u8], reach: ReadAhead) -> Result<()> {
         while !out.is_empty() {
             let len = self.read_some(offset, out, reach)?;
             offset += len as u64;
@@ -144,7 +148,7 @@ impl Sealed {
     }
 
     /// Reads as far as one part goes, and says how far that was.
-    fn read_some(&self, mut offset: u64, out: &mut [u8], reach: Reach) -> Result<usize> {
+    fn read_some(&self, mut offset: u64, out: &mut [u8], reach: ReadAhead) -> Result<usize> {
         let parts = self.parts.read();
         for segment in &parts.stored {
             let Some(left @ 1..) = segment.info().len.checked_sub(offset) else {

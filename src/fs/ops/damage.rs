@@ -9,9 +9,9 @@ use std::ops::Range;
 use parking_lot::Mutex;
 
 use super::paths::Paths;
+use crate::format::Loss;
 use crate::fs::error::Result;
 use crate::fs::state::{SNAPSHOTS, versions};
-use crate::store::Loss;
 use crate::tree::{Changed, Files, Ino, SnapshotId, Tree};
 
 /// Which names of a damaged file are given.

@@ -26,4 +26,4 @@ pub use names::{Listed, Names, NewFile, RenameRule, Whiteout};
 pub use read::{Read, Reader};
 pub use schedule::{Keep, Period};
 pub use snapshots::{Rotation, SnapshotInfo, Snapshots};
-pub use write::{Allocate, ShortWrite, Stamp, Writer};
+pub use write::{Allocate, ShortWrite, WriteOptions, Writer};

@@ -6,7 +6,7 @@ use super::flags::refuse;
 use super::limits::MAX_NAME;
 use crate::fs::error::{Error, Result};
 use crate::fs::space::{Admission, ENTRY_COST};
-use crate::fs::state::{Attr, SNAPSHOTS, State, View, attr, handle, is_frozen};
+use crate::fs::state::{Attr, FsState, SNAPSHOTS, View, attr, handle, is_frozen};
 use crate::tree::{
     ACCESS_ACL, Acl, DEFAULT_ACL, Entry, FileKind, Flags, Ino, Inode, Malformed, Time, Tree,
 };
@@ -59,7 +59,7 @@ fn check_name(name: &[u8]) -> Result<()> {
 }
 
 /// A directory that can take changes, and its entry of that name.
-fn find<'a>(state: &State, dir: Ino, name: &'a [u8]) -> Result<(Inode, Option<Entry<'a>>)> {
+fn find<'a>(state: &FsState, dir: Ino, name: &'a [u8]) -> Result<(Inode, Option<Entry<'a>>)> {
     check_name(name)?;
     let inode = state.inode(dir)?;
     if !inode.is_dir() {
@@ -75,7 +75,7 @@ fn find<'a>(state: &State, dir: Ino, name: &'a [u8]) -> Result<(Inode, Option<En
 }
 
 /// The same, for a name that is about to go, or to lead elsewhere.
-fn find_to_change<'a>(state: &State, dir: Ino, name: &'a [u8]) -> Result<Option<Entry<'a>>> {
+fn find_to_change<'a>(state: &FsState, dir: Ino, name: &'a [u8]) -> Result<Option<Entry<'a>>> {
     let (inode, entry) = find(state, dir, name)?;
     if let Some(entry) = entry {
         refuse(&inode, Flags::PROTECTED)?;
@@ -84,14 +84,14 @@ fn find_to_change<'a>(state: &State, dir: Ino, name: &'a [u8]) -> Result<Option<
     Ok(entry)
 }
 
-fn add_entry(state: &mut State, dir: Ino, name: &[u8], ino: Ino) {
+fn add_entry(state: &mut FsState, dir: Ino, name: &[u8], ino: Ino) {
     let cookie = state.tree().counters.cookie;
     state.tree_mut().counters.cookie += 1;
     state.files_mut().add_entry(dir, Entry { name, ino, cookie });
 }
 
 /// Notes that a directory's entries changed, and that it gained or lost subdirectories.
-fn touch_dir(state: &mut State, dir: Ino, subdirectories: i32, now: Time) -> Result<()> {
+fn touch_dir(state: &mut FsState, dir: Ino, subdirectories: i32, now: Time) -> Result<()> {
     let mut inode = state.inode(dir)?;
     inode.links = inode.links.saturating_add_signed(subdirectories);
     inode.touch(now);
@@ -101,7 +101,7 @@ fn touch_dir(state: &mut State, dir: Ino, subdirectories: i32, now: Time) -> Res
 
 /// Makes an inode in `parent`, with what it inherits from there.
 fn make_inode(
-    state: &mut State,
+    state: &mut FsState,
     dir: Ino,
     parent: &Inode,
     file: &NewFile,
@@ -139,7 +139,7 @@ fn make_inode(
 }
 
 /// Whether an entry for `victim` may go, to make way for a directory or for something else.
-fn check_removal(state: &State, ino: Ino, victim: &Inode, directory: bool) -> Result<()> {
+fn check_removal(state: &FsState, ino: Ino, victim: &Inode, directory: bool) -> Result<()> {
     match (directory, victim.is_dir()) {
         (true, false) => Err(Error::NotDirectory),
         (false, true) => Err(Error::IsDirectory),
@@ -148,7 +148,7 @@ fn check_removal(state: &State, ino: Ino, victim: &Inode, directory: bool) -> Re
     }
 }
 
-fn is_within(state: &State, mut dir: Ino, ancestor: Ino) -> Result<bool> {
+fn is_within(state: &FsState, mut dir: Ino, ancestor: Ino) -> Result<bool> {
     let mut seen = HashSet::new();
     while !seen.contains(&dir) {
         seen.insert(dir);
@@ -162,7 +162,7 @@ fn is_within(state: &State, mut dir: Ino, ancestor: Ino) -> Result<bool> {
 }
 
 /// Notes that an inode now has its name in `dir`.
-fn rehome(state: &mut State, ino: Ino, mut inode: Inode, dir: Ino, now: Time) {
+fn rehome(state: &mut FsState, ino: Ino, mut inode: Inode, dir: Ino, now: Time) {
     inode.parent = inode.parent.and(Some(dir));
     inode.ctime = now;
     state.files_mut().set_inode(ino, &inode);

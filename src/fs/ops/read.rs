@@ -9,9 +9,9 @@ use super::streams::{LONG_EXTENT, SLACK, Streams};
 use super::write::regular_file;
 use crate::fs::error::{Error, Result};
 use crate::fs::log::Sealed;
-use crate::fs::state::{Shared, State, View, stored};
+use crate::fs::state::{FsState, Shared, View, stored};
 use crate::node::Buffer;
-use crate::store::{Data, Direct, Pin, Reach, Task, parallel};
+use crate::store::{Data, Direct, Pin, ReadAhead, Task, parallel};
 use crate::tree::{Extent, Ino, Malformed};
 
 enum Source {
@@ -25,7 +25,7 @@ struct Run {
     file: Range<u64>,
     source: Source,
     offset: u64,
-    reach: Reach,
+    reach: ReadAhead,
 }
 
 impl Run {
@@ -113,7 +113,7 @@ impl Reader {
 
     /// Where the data at the first of `addresses` is: its source, its offset there, and the address
     /// at which that source ends.
-    fn locate(&self, state: &State, addresses: Range<u64>) -> Result<(Source, u64, u64)> {
+    fn locate(&self, state: &FsState, addresses: Range<u64>) -> Result<(Source, u64, u64)> {
         const STRAY: Malformed = Malformed("extent");
         let address = addresses.start;
         if address >= state.log().open_from() {
@@ -134,9 +134,9 @@ impl Reader {
 
     fn resolve(
         &self,
-        state: &State,
+        state: &FsState,
         extent: Extent,
-        reach: Reach,
+        reach: ReadAhead,
         runs: &mut Vec<Run>,
     ) -> Result<()> {
         let Range { start: mut address, end } = extent.addresses();
@@ -152,14 +152,14 @@ impl Reader {
 
     /// What to read ahead for `range` of a file. A decode takes a whole segment, so all that the
     /// stream needs of such a one is read with it, and not a second time later.
-    fn runs_ahead(&self, state: &State, view: &View, range: &Range<u64>) -> Result<Vec<Run>> {
+    fn runs_ahead(&self, state: &FsState, view: &View, range: &Range<u64>) -> Result<Vec<Run>> {
         let mut runs = Vec::new();
         for extent in view.files.extents_in(view.ino, range)? {
             if extent.len < LONG_EXTENT {
                 continue;
             }
             let wanted = extent.clip(range);
-            self.resolve(state, wanted, Reach::Stream, &mut runs)?;
+            self.resolve(state, wanted, ReadAhead::Stream, &mut runs)?;
             let last = wanted.addresses().end - 1;
             if let (Source::Segment(segment), _, until) =
                 self.locate(state, last..extent.addresses().end)?
@@ -190,9 +190,9 @@ impl Reader {
         let mut runs = Vec::new();
         for extent in view.files.extents_in(view.ino, &range)? {
             let reach = match &ahead {
-                Some(_) if extent.len >= LONG_EXTENT => Reach::Stream,
-                None if inode.size > SLACK => Reach::Exact,
-                _ => Reach::Nearby,
+                Some(_) if extent.len >= LONG_EXTENT => ReadAhead::Stream,
+                None if inode.size > SLACK => ReadAhead::Exact,
+                _ => ReadAhead::Nearby,
             };
             self.resolve(&state, extent.clip(&range), reach, &mut runs)?;
         }

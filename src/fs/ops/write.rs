@@ -7,7 +7,7 @@ use super::flags::{check_write, refuse};
 use super::limits::MAX_FILE_SIZE;
 use crate::fs::error::{Error, Result};
 use crate::fs::space::Admission;
-use crate::fs::state::{State, View, stored};
+use crate::fs::state::{FsState, View, stored};
 use crate::tree::{Extent, FileKind, Flags, Ino, Inode, Tally};
 
 /// What an extent is taken to cost in metadata.
@@ -19,7 +19,7 @@ pub const CAPABILITY: &[u8] = b"security.capability";
 
 /// What a change of bytes does to the attributes.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Stamp {
+pub struct WriteOptions {
     /// Whether the times of modification and of change move.
     pub times: bool,
     pub drop_privileges: bool,
@@ -47,7 +47,7 @@ pub fn unprivileged_mode(inode: &Inode, outsider: bool) -> Result<u32> {
     Ok(mode)
 }
 
-impl Stamp {
+impl WriteOptions {
     /// Checks a change of the bytes from `offset` on, and gives `inode` the mode that it then has.
     fn permit(self, inode: &mut Inode, offset: u64) -> Result<()> {
         if !self.mapped {
@@ -59,7 +59,7 @@ impl Stamp {
         Ok(())
     }
 
-    fn apply(self, state: &mut State, ino: Ino, inode: &mut Inode) {
+    fn apply(self, state: &mut FsState, ino: Ino, inode: &mut Inode) {
         // As on ext4, a file loses its capabilities whoever changes it, unless through a mapping.
         if !self.mapped {
             state.files_mut().remove_xattr(ino, CAPABILITY);
@@ -96,7 +96,7 @@ impl Hole {
     }
 
     /// The hole should outlive the lock, since it may be the last to hold the pages of those extents.
-    pub fn punch(&self, state: &mut State, inode: &mut Inode) -> Result<()> {
+    pub fn punch(&self, state: &mut FsState, inode: &mut Inode) -> Result<()> {
         let freed = match &self.tally {
             Some(tally) => state.files_mut().punch_tallied(tally)?,
             None => state.files_mut().punch(self.ino, self.range.clone())?,
@@ -112,7 +112,7 @@ fn end_of(offset: u64, len: u64) -> Result<u64> {
 }
 
 /// The start of `range` of a file, as far as `most` extents and the file go, and those extents.
-fn source(state: &State, ino: Ino, range: Range<u64>, most: usize) -> Result<(u64, Vec<Extent>)> {
+fn source(state: &FsState, ino: Ino, range: Range<u64>, most: usize) -> Result<(u64, Vec<Extent>)> {
     let view = View::of(state.tree(), ino)?;
     let mut end = range.end.min(regular_file(stored(view.files, view.ino)?)?.size);
     let mut extents = Vec::new();
@@ -131,7 +131,13 @@ fn source(state: &State, ino: Ino, range: Range<u64>, most: usize) -> Result<(u6
     Ok((end.saturating_sub(range.start), extents))
 }
 
-fn write(state: &mut State, ino: Ino, offset: u64, bytes: &[u8], stamp: Stamp) -> Result<()> {
+fn write(
+    state: &mut FsState,
+    ino: Ino,
+    offset: u64,
+    bytes: &[u8],
+    stamp: WriteOptions,
+) -> Result<()> {
     let len = bytes.len() as u64;
     let end = end_of(offset, len)?;
     let before = regular_file(state.inode(ino)?)?;
@@ -164,7 +170,13 @@ pub struct Writer<'a>(pub(in crate::fs) &'a Admission);
 impl Writer<'_> {
     /// Writes the start of `bytes` as one operation, and says how many. That is all of them, unless
     /// they are more than a segment, which happens only on very small disks.
-    pub fn write_some(&self, ino: Ino, offset: u64, bytes: &[u8], stamp: Stamp) -> Result<usize> {
+    pub fn write_some(
+        &self,
+        ino: Ino,
+        offset: u64,
+        bytes: &[u8],
+        stamp: WriteOptions,
+    ) -> Result<usize> {
         end_of(offset, bytes.len() as u64)?;
         let (mut state, len) = self.0.begin_write(bytes.len(), EXTENT_COST)?;
         write(&mut state, ino, offset, &bytes[..len], stamp)?;
@@ -177,7 +189,7 @@ impl Writer<'_> {
         ino: Ino,
         offset: u64,
         bytes: &[u8],
-        stamp: Stamp,
+        stamp: WriteOptions,
     ) -> std::result::Result<(), ShortWrite> {
         let mut written = 0;
         loop {
@@ -192,14 +204,20 @@ impl Writer<'_> {
 
     /// Takes mapped bytes that the kernel will not send again, even without a quorum or room. They wait in
     /// memory and live on the reserve, so the caller must keep them few.
-    pub fn salvage(&self, ino: Ino, offset: u64, bytes: &[u8], stamp: Stamp) -> Result<()> {
+    pub fn salvage(&self, ino: Ino, offset: u64, bytes: &[u8], stamp: WriteOptions) -> Result<()> {
         write(&mut self.0.lock(), ino, offset, bytes, stamp)
     }
 
     /// As `copy_file_range`: makes up to `len` bytes of one file those of another, which may be in a
     /// snapshot, and returns how many. Both then have the same addresses. No address is ever written
     /// twice, and the cleaner keeps each that any file has, so neither can harm the other.
-    pub fn copy(&self, from: (Ino, u64), to: (Ino, u64), len: u64, stamp: Stamp) -> Result<u64> {
+    pub fn copy(
+        &self,
+        from: (Ino, u64),
+        to: (Ino, u64),
+        len: u64,
+        stamp: WriteOptions,
+    ) -> Result<u64> {
         let last = self.0.lock().files().extents(to.0, to.1).nth(MOST_EXTENTS).transpose()?;
         let len = last.map_or(len, |extent| len.min(extent.end() - to.1));
         let range = from.1..from.1.saturating_add(len);
@@ -234,7 +252,7 @@ impl Writer<'_> {
         offset: u64,
         len: u64,
         how: Allocate,
-        stamp: Stamp,
+        stamp: WriteOptions,
     ) -> Result<()> {
         let end = end_of(offset, len)?;
         let free = self.0.space().free;

@@ -3,8 +3,8 @@
 //! [`Admission`] owns the budget of free bytes. Whatever gets past it is kept until it is on the
 //! nodes, and has room there.
 
+mod admission;
 mod cancel;
-mod owner;
 
+pub use admission::{Admission, ENTRY_COST};
 pub use cancel::CancelToken;
-pub use owner::{Admission, ENTRY_COST};

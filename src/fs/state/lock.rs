@@ -5,12 +5,12 @@ use std::ops::{Deref, DerefMut};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::owner::State;
+use super::fs_state::FsState;
 
-pub struct Shared(Mutex<State>);
+pub struct Shared(Mutex<FsState>);
 
 impl Shared {
-    pub fn new(state: State) -> Shared {
+    pub fn new(state: FsState) -> Shared {
         Shared(Mutex::new(state))
     }
 
@@ -19,18 +19,18 @@ impl Shared {
     }
 }
 
-pub struct Locked<'a>(Option<MutexGuard<'a, State>>);
+pub struct Locked<'a>(Option<MutexGuard<'a, FsState>>);
 
 impl Deref for Locked<'_> {
-    type Target = State;
+    type Target = FsState;
 
-    fn deref(&self) -> &State {
+    fn deref(&self) -> &FsState {
         self.0.as_ref().expect("held until dropped")
     }
 }
 
 impl DerefMut for Locked<'_> {
-    fn deref_mut(&mut self) -> &mut State {
+    fn deref_mut(&mut self) -> &mut FsState {
         self.0.as_mut().expect("held until dropped")
     }
 }

@@ -17,10 +17,11 @@ use super::bench::SIX;
 use super::policies::fixed;
 use super::setting;
 use super::world::{World, disk_at};
-use crate::fs::{Effort, Fs, NewFile, Stamp};
-use crate::jobs::{self, Live};
+use crate::format::{JobKind, Options};
+use crate::fs::{Effort, Fs, NewFile, WriteOptions};
+use crate::jobs::{self, OpenVolume};
 use crate::node::{Kind, Name, Node};
-use crate::store::{JobKind, Options, Settings, Setup, Threads};
+use crate::store::{Settings, Setup, Threads};
 use crate::tree::Ino;
 
 const FILES_PER_SEGMENT: u64 = 10;
@@ -102,7 +103,7 @@ fn delete(fs: &Fs, number: u64) {
 
 fn create(fs: &Fs, name: &str) {
     let ino = make(fs, Ino::ROOT, name.as_bytes(), S_IFREG);
-    fs.writer().write(ino, 0, b"a new file", Stamp::default()).unwrap();
+    fs.writer().write(ino, 0, b"a new file", WriteOptions::default()).unwrap();
 }
 
 impl Large {
@@ -129,7 +130,7 @@ impl Large {
         fs.store().set_options(Options { segment_size: Some(1), ..Options::default() });
         fs.committer().checkpoint().unwrap();
         fs.close().unwrap();
-        let live = Live::open(self.setup(false)).unwrap();
+        let live = OpenVolume::open(self.setup(false)).unwrap();
         live.start().unwrap();
         let fs = live.fs();
         let mut dir = Ino::ROOT;
@@ -138,17 +139,17 @@ impl Large {
                 dir = make(&fs, Ino::ROOT, &name(number / FILES_PER_DIRECTORY), S_IFDIR);
             }
             let ino = make(&fs, dir, &name(number), S_IFREG);
-            fs.writer().write(ino, 0, &contents(number), Stamp::default()).unwrap();
+            fs.writer().write(ino, 0, &contents(number), WriteOptions::default()).unwrap();
         }
         live.close().unwrap();
         assert!(fs.tree().table.segments().count() as u64 >= self.segments);
         report_peak_memory("memory_writing");
     }
 
-    fn mount(&self) -> Arc<Live> {
+    fn mount(&self) -> Arc<OpenVolume> {
         let listed = self.listings();
         let began = Instant::now();
-        let live = Live::open(self.setup(false)).unwrap();
+        let live = OpenVolume::open(self.setup(false)).unwrap();
         let fs = live.fs();
         read(&fs, self.files() / 2);
         create(&fs, "first");
@@ -269,14 +270,14 @@ impl Large {
         self.watch_job(&fs, JobKind::Repair, "rebuild");
         live.close().unwrap();
         drop((fs, live));
-        let live = Live::open(self.setup(false)).unwrap();
+        let live = OpenVolume::open(self.setup(false)).unwrap();
         self.follow(&live.fs());
         live.close().unwrap();
     }
 
     /// A reader takes in a checkpoint without listing a node.
     fn follow(&self, fs: &Fs) {
-        let reader = Live::open(self.setup(true)).unwrap();
+        let reader = OpenVolume::open(self.setup(true)).unwrap();
         let listed = self.listings();
         create(fs, "news");
         fs.committer().checkpoint().unwrap();

@@ -3,6 +3,6 @@
 //! New data fills one set at a time, so that a file stays on few disks. [`Allocator`] owns how much more
 //! that set gets, and asks the pool for the next one.
 
-mod owner;
+mod allocator;
 
-pub use owner::{Allocation, Allocator, CHUNK_BLOCKS};
+pub use allocator::{Allocation, Allocator, CHUNK_BLOCKS};

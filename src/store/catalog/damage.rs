@@ -5,8 +5,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use crate::format::DamageRecord;
 use crate::node::{Name, NodeId};
-use crate::store::format::Finding;
 
 /// One node's copy of one object.
 pub type CopyId = (NodeId, Name);
@@ -55,7 +55,7 @@ impl Damage {
     }
 
     /// Takes in what a journal says.
-    pub fn replay(&mut self, findings: &[Finding]) {
+    pub fn replay(&mut self, findings: &[DamageRecord]) {
         for finding in findings {
             for &name in &finding.objects {
                 self.set((finding.node, name), finding.damaged);
@@ -65,24 +65,24 @@ impl Damage {
         }
     }
 
-    fn findings(&self, copies: impl Iterator<Item = CopyId>) -> Vec<Finding> {
+    fn findings(&self, copies: impl Iterator<Item = CopyId>) -> Vec<DamageRecord> {
         let mut groups: BTreeMap<_, Vec<Name>> = BTreeMap::new();
         for (node, name) in copies {
             groups.entry((node, self.contains((node, name)))).or_default().push(name);
         }
-        let finding = |((node, damaged), objects)| Finding { node, damaged, objects };
+        let finding = |((node, damaged), objects)| DamageRecord { node, damaged, objects };
         groups.into_iter().map(finding).collect()
     }
 
     /// The findings for a journal's next record. If that fails, a new journal must follow.
-    pub fn take_changes(&mut self) -> Vec<Finding> {
+    pub fn take_changes(&mut self) -> Vec<DamageRecord> {
         let next = std::iter::from_fn(|| self.unrecorded.pop_first());
         let changed: Vec<CopyId> = next.take(PER_RECORD).collect();
         self.findings(changed.into_iter())
     }
 
     /// The findings for a new journal.
-    pub fn take_all(&mut self) -> Vec<Finding> {
+    pub fn take_all(&mut self) -> Vec<DamageRecord> {
         self.unrecorded.clear();
         self.findings(self.known.iter().copied())
     }

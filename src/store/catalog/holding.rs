@@ -1,7 +1,7 @@
 //! What is known of one object's copies. Pure.
 
+use crate::format::{JobKind, SetId};
 use crate::store::cluster::{MemberSet, Members};
-use crate::store::format::{JobKind, SetId};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Life {
@@ -14,7 +14,7 @@ pub enum Life {
 
 /// All that the catalog knows of an object's copies.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Holding {
+pub struct ReplicaState {
     pub life: Life,
     /// The set that it lies in now.
     pub set: SetId,
@@ -30,10 +30,10 @@ pub struct Holding {
     pub lost: bool,
 }
 
-impl Holding {
-    pub fn new(life: Life, set: SetId) -> Holding {
+impl ReplicaState {
+    pub fn new(life: Life, set: SetId) -> ReplicaState {
         let (have, damaged, verified, unlisted, lost) = Default::default();
-        Holding { life, set, have, damaged, verified, unlisted, lost }
+        ReplicaState { life, set, have, damaged, verified, unlisted, lost }
     }
 
     pub fn intact(&self) -> MemberSet {

@@ -6,11 +6,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::holding::Holding;
+use super::holding::ReplicaState;
 use super::object::Object;
 use super::sorted::Sorted;
+use crate::format::{Framing, ObjectInfo, SetId};
 use crate::node::{Kind, Name, ObjectId};
-use crate::store::format::{Framing, ObjectInfo, SetId};
 use crate::store::placement::Coder;
 
 type GroupId = u64;
@@ -33,10 +33,10 @@ impl Entry {
     }
 }
 
-/// Objects that have one [`Holding`].
+/// Objects that have one [`ReplicaState`].
 #[derive(Clone)]
 pub struct Group {
-    pub holding: Holding,
+    pub holding: ReplicaState,
     /// `None` for packs.
     coder: Option<Arc<Coder>>,
     ids: Sorted<ObjectId, ()>,
@@ -67,7 +67,7 @@ pub struct Index {
     entries: Sorted<Name, Entry>,
     groups: BTreeMap<GroupId, Group>,
     /// The group that an object with each holding goes to.
-    homes: BTreeMap<Holding, GroupId>,
+    homes: BTreeMap<ReplicaState, GroupId>,
     last_group: GroupId,
 }
 
@@ -76,7 +76,7 @@ impl Index {
         self.entries.len()
     }
 
-    pub fn holding(&self, name: Name) -> Option<Holding> {
+    pub fn holding(&self, name: Name) -> Option<ReplicaState> {
         self.entries.get(name).map(|entry| self.groups[&entry.group].holding)
     }
 
@@ -91,17 +91,17 @@ impl Index {
         Some(object.expect("it was checked when it was added"))
     }
 
-    pub fn groups(&self) -> impl Iterator<Item = (&Holding, &Group)> + Clone {
+    pub fn groups(&self) -> impl Iterator<Item = (&ReplicaState, &Group)> + Clone {
         self.groups.values().map(|group| (&group.holding, group))
     }
 
     /// The objects whose holding passes `keep`, group by group.
-    pub fn names(&self, keep: impl Fn(&Holding) -> bool) -> impl Iterator<Item = Name> {
+    pub fn names(&self, keep: impl Fn(&ReplicaState) -> bool) -> impl Iterator<Item = Name> {
         self.groups.values().filter(move |group| keep(&group.holding)).flat_map(Group::names)
     }
 
     /// The same, in order.
-    pub fn sorted_names(&self, keep: impl Fn(&Holding) -> bool) -> impl Iterator<Item = Name> {
+    pub fn sorted_names(&self, keep: impl Fn(&ReplicaState) -> bool) -> impl Iterator<Item = Name> {
         let groups = self.groups.values().filter(|group| keep(&group.holding));
         let mut each: Vec<_> = groups.map(|group| group.names().peekable()).collect();
         std::iter::from_fn(move || {
@@ -116,7 +116,7 @@ impl Index {
 
     fn join(
         &mut self,
-        holding: Holding,
+        holding: ReplicaState,
         coder: Option<Arc<Coder>>,
         id: ObjectId,
         entry: &Entry,
@@ -153,7 +153,7 @@ impl Index {
     }
 
     /// Takes the place of any object of that name.
-    pub fn insert(&mut self, object: &Object, holding: Holding) {
+    pub fn insert(&mut self, object: &Object, holding: ReplicaState) {
         self.remove(object.name());
         let ObjectInfo { id, set, len, strip_len, framing } = *object.info();
         let short = |len: u64| u32::try_from(len).expect("no object is that large");
@@ -169,7 +169,7 @@ impl Index {
         self.entries.insert(object.name(), entry);
     }
 
-    pub fn remove(&mut self, name: Name) -> Option<Holding> {
+    pub fn remove(&mut self, name: Name) -> Option<ReplicaState> {
         let entry = self.entries.remove(name)?;
         let holding = self.groups[&entry.group].holding;
         self.leave(name.id, &entry);
@@ -177,7 +177,11 @@ impl Index {
     }
 
     /// Returns the holding as it was, unless there is no such object.
-    pub fn update(&mut self, name: Name, change: impl FnOnce(&mut Holding)) -> Option<Holding> {
+    pub fn update(
+        &mut self,
+        name: Name,
+        change: impl FnOnce(&mut ReplicaState),
+    ) -> Option<ReplicaState> {
         let entry = *self.entries.get(name)?;
         let Group { holding: before, ref coder, .. } = self.groups[&entry.group];
         let mut after = before;
@@ -192,7 +196,7 @@ impl Index {
     }
 
     /// Changes every object's holding, at the cost of the groups alone.
-    pub fn update_all(&mut self, mut change: impl FnMut(&mut Holding)) {
+    pub fn update_all(&mut self, mut change: impl FnMut(&mut ReplicaState)) {
         self.homes.clear();
         for (&id, group) in &mut self.groups {
             change(&mut group.holding);
@@ -218,10 +222,10 @@ mod tests {
                 let name = Name { kind: Kind::Pack, id };
                 let len = 1 + u64::from(serial);
                 let info = ObjectInfo { id, set: SetId::MIRROR, len, strip_len: len + 8, framing: None };
-                let change = |holding: &mut Holding| holding.set_copy(usize::from(serial % 3), have, damaged);
+                let change = |holding: &mut ReplicaState| holding.set_copy(usize::from(serial % 3), have, damaged);
                 match action % 7 {
                     0 | 1 => {
-                        let holding = Holding::new(Life::Stored, info.set);
+                        let holding = ReplicaState::new(Life::Stored, info.set);
                         index.insert(&Object::new(info, None).unwrap(), holding);
                         model.insert(name, (info, holding));
                     }

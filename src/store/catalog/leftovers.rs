@@ -5,16 +5,16 @@ use std::collections::BTreeMap;
 use super::index::Index;
 use super::pins::Pins;
 use super::sorted::Sorted;
+use crate::format::{Incarnation, NodeNumber};
 use crate::node::{Name, NodeId};
 use crate::store::cluster::{Member, Members, Target};
-use crate::store::format::{NodeNumber, Turn};
 
 #[derive(Default)]
 pub struct Leftovers(BTreeMap<NodeId, Sorted<Name, ()>>);
 
 /// Whether `file` on node `number` is of an object that is gone, or from a turn that is over.
 fn is_left_over(file: Name, number: NodeNumber, index: &Index, members: &Members) -> bool {
-    let (name, turn) = Turn::split(file);
+    let (name, turn) = Incarnation::split(file);
     match index.holding(name).filter(|holding| !holding.is_retired()) {
         Some(holding) => members.set(holding.set).is_some_and(|set| turn < set.turn(number)),
         None => true,
@@ -45,7 +45,7 @@ impl Leftovers {
     ) -> Vec<Name> {
         let Some(files) = self.0.get_mut(&target.id) else { return Vec::new() };
         let may_go = |&file: &Name| {
-            let (name, _) = Turn::split(file);
+            let (name, _) = Incarnation::split(file);
             index.holding(name).is_none_or(|holding| {
                 holding.is_retired() || members.sets().is_settled() && !pins.holds(name)
             })

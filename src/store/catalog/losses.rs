@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
+use crate::format::Loss;
 use crate::node::ObjectId;
-use crate::store::format::Loss;
 
 /// The most ranges in one record. What does not fit in a checkpoint is left for the next scrub to find.
 const PER_RECORD: usize = 2000;

@@ -9,6 +9,7 @@
 //! An object is deleted only when a durable commit has dropped it and no [`Pin`] holds it. One
 //! node's copy is also deleted once a settled record says that the node has left the object's set.
 
+mod catalog;
 mod checks;
 mod damage;
 mod holding;
@@ -17,7 +18,6 @@ mod leftovers;
 mod listing;
 mod losses;
 mod object;
-mod owner;
 mod pins;
 mod queue;
 mod sorted;
@@ -26,13 +26,13 @@ mod summary;
 mod tally;
 mod unused;
 
+pub use catalog::Catalog;
 pub use checks::Reason;
-pub use holding::Holding;
 #[cfg(test)]
 pub use holding::Life;
+pub use holding::ReplicaState;
 pub use listing::{Listing, list, list_packs};
 pub use object::{Object, cut};
-pub use owner::Catalog;
 pub use pins::{Pin, SetPin};
 pub use queue::Running;
 pub use summary::Summary;

@@ -3,11 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::format::{ObjectInfo, SERIAL_BITS, SetId};
 use crate::node::block::{self, BLOCK};
 use crate::node::{self, Kind, MAX_OBJECT, Name, Node, ObjectId, Progress};
 use crate::store::cluster::Replica;
 use crate::store::error::Refusal;
-use crate::store::format::{ObjectInfo, SERIAL_BITS, SetId};
 use crate::store::frames::Shape;
 use crate::store::placement::Coder;
 

@@ -3,11 +3,11 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
 
-use super::holding::Holding;
+use super::holding::ReplicaState;
 use super::index::Index;
+use crate::format::JobKind;
 use crate::node::{Kind, Name};
 use crate::store::cluster::{MemberSet, Members};
-use crate::store::format::JobKind;
 
 const MOST_URGENT: usize = 64;
 
@@ -36,7 +36,7 @@ impl Queue {
         (newcomers, held): (MemberSet, &[JobKind]),
         running: &Running,
     ) -> Option<Name> {
-        let wanting = |holding: &Holding| {
+        let wanting = |holding: &ReplicaState| {
             let wanting = holding.wanted_by(members) & newcomers;
             let may_wait = !wanting.is_empty() && !holding.is_pack() && !held.is_empty();
             let waits = may_wait && held.contains(&holding.job(wanting, members));
@@ -50,7 +50,7 @@ impl Queue {
             |&name: &Name| index.holding(name).is_some_and(|it| !wanting(&it).is_empty());
         let hurried = self.0.iter().copied().filter(is_free).find(is_wanted);
         let readable = members.readable();
-        let rank = |holding: &Holding, wanting: MemberSet| {
+        let rank = |holding: &ReplicaState, wanting: MemberSet| {
             let good = holding.intact() & readable;
             let lacking = (members.keepers(holding.set) - good).len();
             let busy = running.values().filter(|others| others.overlaps(wanting)).count();

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::checks::{Checks, Cursor, Reason};
 use super::damage::Damage;
-use super::holding::Holding;
+use super::holding::ReplicaState;
 use super::index::Index;
 use super::leftovers::Leftovers;
 use super::losses::Losses;
@@ -15,10 +15,10 @@ use super::object::Object;
 use super::pins::Pins;
 use super::queue::Queue;
 use super::tally::Tally;
+use crate::format::{HighWaterMark, Incarnation, SetId};
 use crate::node::block::BLOCK;
 use crate::node::{Name, NodeId, ObjectId, WriterId};
 use crate::store::cluster::{MemberSet, Members, Replica, Target};
-use crate::store::format::{Coverage, SetId, Turn};
 use crate::store::placement::Sizes;
 
 /// The most objects that are deleted at once.
@@ -100,8 +100,8 @@ impl State {
         writer: Option<WriterId>,
     ) -> bool {
         let at = target.index;
-        let (name, _) = Turn::split(file);
-        let is_current = |holding: &Holding| members.file(holding.set, at, name) == Some(file);
+        let (name, _) = Incarnation::split(file);
+        let is_current = |holding: &ReplicaState| members.file(holding.set, at, name) == Some(file);
         let Some(holding) = self.index.holding(name).filter(is_current) else {
             // A later writer's files are not ours to judge.
             if let Some(member) = members.get(at).filter(|_| Some(file.id.writer) <= writer) {
@@ -133,8 +133,13 @@ impl State {
 
     /// Calls the member's unlisted copies missing, where they are `among` these. Returns how many
     /// stored ones it was thought to have, and their blocks.
-    pub fn drop_unlisted(&mut self, member: usize, among: impl Fn(&Holding) -> bool) -> (u64, u64) {
-        let is_missing = |holding: &Holding| holding.unlisted.contains(member) && among(holding);
+    pub fn drop_unlisted(
+        &mut self,
+        member: usize,
+        among: impl Fn(&ReplicaState) -> bool,
+    ) -> (u64, u64) {
+        let is_missing =
+            |holding: &ReplicaState| holding.unlisted.contains(member) && among(holding);
         let missing = self.index.names(|holding| {
             is_missing(holding) && holding.is_stored() && holding.have.contains(member)
         });
@@ -149,7 +154,7 @@ impl State {
         count
     }
 
-    pub fn coverage(&self, members: &Members) -> Vec<Coverage> {
+    pub fn coverage(&self, members: &Members) -> Vec<HighWaterMark> {
         let mut first_lacking: BTreeMap<usize, ObjectId> = BTreeMap::new();
         for (holding, group) in self.index.groups() {
             let lacking = members.keepers(holding.set) - holding.have;
@@ -166,7 +171,7 @@ impl State {
         }
         let doubted = self.checks.members(Reason::Returned);
         let known = members.iter().filter(|&(at, _)| !doubted.contains(at));
-        let coverage = known.map(|(at, member)| Coverage {
+        let coverage = known.map(|(at, member)| HighWaterMark {
             node: member.id(),
             first_lacking: first_lacking.get(&at).copied(),
         });
@@ -186,9 +191,10 @@ impl State {
 
     /// Takes out retired objects that no pin holds, and says what each writable node is to delete.
     pub fn take_deletions(&mut self, members: &Members) -> Vec<Deletion> {
-        let unpinned = self.index.names(Holding::is_retired).filter(|&name| !self.pins.holds(name));
+        let unpinned =
+            self.index.names(ReplicaState::is_retired).filter(|&name| !self.pins.holds(name));
         let dropped: Vec<Name> = unpinned.take(BATCH).collect();
-        let dropped: Vec<(Name, Holding)> =
+        let dropped: Vec<(Name, ReplicaState)> =
             dropped.into_iter().filter_map(|name| Some((name, self.index.remove(name)?))).collect();
         let mut deletions = Vec::new();
         for target in members.targets(members.writable()) {

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::holding::{Holding, Life};
+use super::holding::{Life, ReplicaState};
 use super::index::{Group, Index};
+use crate::format::SetId;
 use crate::node::Disk;
 use crate::store::cluster::{MemberSet, Members};
-use crate::store::format::SetId;
 use crate::store::placement::{
     Balance, Capacity, DiskSpace, Load, NodeUsage, Presence, Sizes, StripeSet,
 };
@@ -80,7 +80,7 @@ impl Summary {
         summary
     }
 
-    fn add(&mut self, holding: &Holding, group: &Group, members: &Members) {
+    fn add(&mut self, holding: &ReplicaState, group: &Group, members: &Members) {
         let len = group.node_bytes;
         let keepers = members.keepers(holding.set);
         let outdated = members.set(holding.set).is_some_and(StripeSet::is_outdated);

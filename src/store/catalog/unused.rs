@@ -1,7 +1,7 @@
 //! Deleting what the volume no longer needs. Only a settled record ever makes a file unused, and
 //! no file's name is needed again, so a delete that arrives late, even from a deposed writer, is harmless.
 
-use super::owner::Catalog;
+use super::catalog::Catalog;
 use super::state::Deletion;
 use crate::node::{self, Kind, Name};
 use crate::store::cluster::{Cluster, Target};

@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use crate::format::{NodeNumber, SetId};
 use crate::node::Contents;
 use crate::store::catalog::Summary;
 use crate::store::cluster::{Member, MemberSet, Members, disk_names, is_on_a_disk};
 use crate::store::error::Refusal;
-use crate::store::format::{NodeNumber, SetId};
 use crate::store::open::Candidate;
 use crate::store::placement::{
     Departure, DiskSpace, Forecast, Load, Newcomer, Outlook, Pool, Prospect, StripeSet,

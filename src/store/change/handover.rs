@@ -1,6 +1,6 @@
 //! Whether the leaving nodes have passed on all that they hold. Pure.
 
-use crate::store::catalog::Holding;
+use crate::store::catalog::ReplicaState;
 use crate::store::cluster::MemberSet;
 
 /// The members as they stand to one object.
@@ -15,7 +15,7 @@ pub struct Parties {
     pub readable: MemberSet,
 }
 
-pub fn is_handed_over(holding: &Holding, parties: Parties, accept_loss: bool) -> bool {
+pub fn is_handed_over(holding: &ReplicaState, parties: Parties, accept_loss: bool) -> bool {
     let wanting = parties.keepers & parties.joining;
     // Of a segment, a newcomer with a whole copy has all that its predecessor had.
     let copied = holding.intact().includes(wanting)
@@ -31,8 +31,8 @@ pub fn is_handed_over(holding: &Holding, parties: Parties, accept_loss: bool) ->
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::format::SetId;
     use crate::store::catalog::Life;
-    use crate::store::format::SetId;
 
     fn set(indexes: &[usize]) -> MemberSet {
         indexes.iter().copied().collect()
@@ -49,8 +49,8 @@ mod tests {
         }
     }
 
-    fn held_by(indexes: &[usize]) -> Holding {
-        Holding { have: set(indexes), ..Holding::new(Life::Stored, SetId(1)) }
+    fn held_by(indexes: &[usize]) -> ReplicaState {
+        ReplicaState { have: set(indexes), ..ReplicaState::new(Life::Stored, SetId(1)) }
     }
 
     #[test]
@@ -58,9 +58,9 @@ mod tests {
         let copied = held_by(&[0, 1, 2]);
         let cases = [
             held_by(&[0, 1]),
-            Holding { damaged: set(&[2]), ..copied },
+            ReplicaState { damaged: set(&[2]), ..copied },
             copied,
-            Holding { verified: set(&[2]), ..copied },
+            ReplicaState { verified: set(&[2]), ..copied },
         ];
         let judged = |unproven| {
             cases.map(|holding| is_handed_over(&holding, replacing(&[0, 1, 2], unproven), true))
@@ -73,7 +73,7 @@ mod tests {
 
     #[test]
     fn what_is_lost_goes_only_at_the_operators_word_and_once_all_within_reach_is_passed_on() {
-        let lost = Holding { lost: true, ..held_by(&[1]) };
+        let lost = ReplicaState { lost: true, ..held_by(&[1]) };
         let judged =
             |readable, accept_loss| is_handed_over(&lost, replacing(readable, &[]), accept_loss);
         assert_eq!(

@@ -3,10 +3,10 @@
 //! The steps themselves are the cluster's. [`Changes`] says whether a change may begin, and owns the
 //! one decision that can lose data: when the leaving nodes are no longer needed.
 
+mod changes;
 mod goal;
 mod handover;
-mod owner;
 mod request;
 
-pub use owner::Changes;
+pub use changes::Changes;
 pub use request::Change;

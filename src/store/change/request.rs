@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use crate::format::{Coding, NodeNumber, Policy};
 use crate::node::Location;
 use crate::store::error::Refusal;
-use crate::store::format::{Coding, NodeNumber, Policy};
 use crate::store::placement::Pool;
 
 #[derive(Debug, Clone, Default)]

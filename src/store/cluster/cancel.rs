@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::member::Member;
 use super::member_set::MemberSet;
 use super::members::Members;
-use crate::store::format::{Configuration, NodeNumber, SetId};
+use crate::format::{Configuration, NodeNumber, SetId};
 use crate::store::placement::{Pool, StripeSet};
 
 /// The part of a change that is given up. The rest goes on.

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::state::{Backoff, Condition, Event, Fall, State, Symptom};
+use crate::format::{MemberRecord, NodeNumber, Room};
 use crate::node::{Contents, Disk, NodeId, Probe};
 use crate::store::error::{NodeLabel, Problem};
-use crate::store::format::{MemberRecord, NodeNumber, Room};
 use crate::store::io::Link;
 
 pub struct Member {

@@ -2,7 +2,7 @@
 
 use std::ops::{BitAnd, BitOr, Sub};
 
-use crate::store::format::MAX_MEMBERS;
+use crate::format::MAX_MEMBERS;
 
 const _: () = assert!(MAX_MEMBERS <= u128::BITS as usize);
 

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use super::member::Member;
 use super::member_set::MemberSet;
 use super::membership::{Membership, Step};
+use crate::format::{
+    Configuration, Description, Incarnation, Keys, MAX_MEMBERS, NodeNumber, Options, SetId,
+};
 use crate::node::{Disk, Name, NodeId, ObjectId};
 use crate::store::error::{Absentee, Problem, Refusal};
-use crate::store::format::{
-    Configuration, Description, Keys, MAX_MEMBERS, NodeNumber, Options, SetId, Turn,
-};
 use crate::store::io::Link;
 use crate::store::placement::{Pool, Sets, StripeSet};
 use crate::store::setup::Site;
@@ -30,7 +30,7 @@ pub struct Target {
 pub struct Replica {
     pub target: Target,
     pub position: usize,
-    pub turn: Turn,
+    pub turn: Incarnation,
 }
 
 impl Replica {
@@ -344,10 +344,10 @@ impl Members {
     }
 
     /// The position and the turn of the member at `index`, if it holds one of `set`.
-    fn place(&self, set: SetId, index: usize) -> Option<(usize, Turn)> {
+    fn place(&self, set: SetId, index: usize) -> Option<(usize, Incarnation)> {
         let number = self.get(index)?.number();
         if set == SetId::MIRROR {
-            return Some((0, Turn::default()));
+            return Some((0, Incarnation::default()));
         }
         let set = self.set(set)?;
         Some((set.position(number)?, set.turn(number)))

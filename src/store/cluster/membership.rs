@@ -14,8 +14,8 @@
 //! half of the old voters have the joint checkpoint, and whoever finds that one needs a majority of the
 //! new voters too, to become the writer. A change is cancelled by a change to the old configuration.
 
+use crate::format::{Configuration, MembershipRecord, NodeNumber};
 use crate::node::NodeId;
-use crate::store::format::{Configuration, MembershipRecord, NodeNumber};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Step {
@@ -200,7 +200,7 @@ impl Membership {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::format::Coding;
+    use crate::format::Coding;
 
     const READY: Readiness = Readiness {
         arrived: 3,

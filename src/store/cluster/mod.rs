@@ -5,19 +5,19 @@
 //! `membership` for the steps by which nodes join and leave.
 
 mod cancel;
+mod cluster;
 mod disks;
 mod member;
 mod member_set;
 mod members;
 mod membership;
-mod owner;
 mod state;
 
 pub use cancel::Undo;
+pub use cluster::{Arrival, Cluster, Plan};
 pub use disks::{disk_names, is_on_a_disk};
 pub use member::Member;
 pub use member_set::MemberSet;
 pub use members::{Members, Replica, Target};
 pub use membership::Step;
-pub use owner::{Arrival, Cluster, Plan};
 pub use state::Fall;

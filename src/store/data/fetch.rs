@@ -10,10 +10,10 @@ use parking_lot::Mutex;
 
 use super::decode::Decoder;
 use super::piece::Piece;
+use crate::format::NodeNumber;
 use crate::node::{self, Salvaged, block, read_around};
 use crate::store::catalog::{Catalog, Object, Pin};
 use crate::store::cluster::{Cluster, MemberSet, Replica, Target};
-use crate::store::format::NodeNumber;
 use crate::store::io::{Calls, Task, parallel};
 
 /// How long a copy may be silent before the other one is asked too.

@@ -6,11 +6,11 @@
 
 mod audit;
 mod cache;
+mod data;
 mod decode;
 mod direct;
 mod fetch;
 mod indexes;
-mod owner;
 mod piece;
 mod plain;
 mod protection;
@@ -21,9 +21,9 @@ mod suspects;
 mod window;
 
 pub use audit::Auditor;
+pub use data::Data;
 pub use direct::Direct;
 pub use fetch::{Fetcher, Meter};
-pub use owner::Data;
 pub use piece::Piece;
-pub use read::Reach;
-pub use stripe::{Draft, Stripe};
+pub use read::ReadAhead;
+pub use stripe::{SegmentBuilder, Stripe};

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::direct::Direct;
 use super::fetch::{Fetcher, Meter};
 use super::indexes::Indexes;
-use super::read::{Reach, Reader};
+use super::read::{ReadAhead, Reader};
 use super::suspects::suspects;
 use super::window::Window;
 use crate::crypto::Key;
@@ -40,7 +40,7 @@ pub struct Salvage {
 }
 
 enum Via<'a> {
-    Cache(Reach),
+    Cache(ReadAhead),
     Nodes(Option<&'a Meter>),
 }
 
@@ -158,7 +158,13 @@ impl PlainReader {
 
     /// One attempt to fill `out` with the data from `offset` on. Says whether some node has forged
     /// bytes, and has yet to be found out.
-    pub fn read(&self, object: &Pin, offset: usize, out: &mut [u8], reach: Reach) -> Result<bool> {
+    pub fn read(
+        &self,
+        object: &Pin,
+        offset: usize,
+        out: &mut [u8],
+        reach: ReadAhead,
+    ) -> Result<bool> {
         let Some(visit) = self.visit(object, Via::Cache(reach))? else {
             self.reader.read(object, offset..offset + out.len(), reach)?.copy(offset, out);
             return Ok(false);
@@ -169,7 +175,7 @@ impl PlainReader {
 
     /// `None` for an object without frames.
     pub fn frames(&self, object: &Pin) -> Result<Option<Frames>> {
-        self.visit(object, Via::Cache(Reach::Exact))?.map(|visit| visit.frames()).transpose()
+        self.visit(object, Via::Cache(ReadAhead::Exact))?.map(|visit| visit.frames()).transpose()
     }
 
     /// Its frames, if that takes no read.
@@ -183,7 +189,7 @@ impl PlainReader {
         &self,
         object: &Pin,
         range: Range<usize>,
-        reach: Reach,
+        reach: ReadAhead,
     ) -> Option<(Direct, Task)> {
         let mut framing = None;
         let mut stored = range;

@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use crate::format::{ObjectInfo, SetId};
 use crate::node::{NodeId, ObjectId};
 use crate::store::catalog::{Catalog, Pin};
 use crate::store::cluster::{Cluster, MemberSet, Members};
-use crate::store::format::{ObjectInfo, SetId};
 
 pub struct Protection {
     cluster: Arc<Cluster>,

@@ -16,7 +16,7 @@ use crate::store::io::Runtime;
 
 /// How much more than was asked for is worth reading.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Reach {
+pub enum ReadAhead {
     Exact,
     /// The whole chunk, once a second read falls in it. Small files are read with their neighbours.
     Nearby,
@@ -76,17 +76,17 @@ impl Reader {
     }
 
     /// Decides whether a read takes the whole chunk, which the next decision then knows.
-    fn takes_whole(&self, key: Key, reach: Reach) -> bool {
+    fn takes_whole(&self, key: Key, reach: ReadAhead) -> bool {
         match reach {
-            Reach::Stream => true,
+            ReadAhead::Stream => true,
             _ if self.cache.contains(key) => true,
-            Reach::Nearby => self.cache.note_miss(key),
-            Reach::Exact => false,
+            ReadAhead::Nearby => self.cache.note_miss(key),
+            ReadAhead::Exact => false,
         }
     }
 
     /// The same, for all of `range`: whether it passes the cache by.
-    pub fn bypasses_cache(&self, object: &Object, range: Range<usize>, reach: Reach) -> bool {
+    pub fn bypasses_cache(&self, object: &Object, range: Range<usize>, reach: ReadAhead) -> bool {
         !chunks(object, range).any(|(key, _)| self.takes_whole(key, reach))
     }
 
@@ -95,7 +95,7 @@ impl Reader {
         self: &Arc<Self>,
         object: &Pin,
         range: Range<usize>,
-        reach: Reach,
+        reach: ReadAhead,
     ) -> Result<Window> {
         gather(object, range, |key, within, blocks| {
             if self.takes_whole(key, reach) {

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use parking_lot::Mutex;
 
-use super::stripe::Draft;
+use super::stripe::SegmentBuilder;
 use crate::node::ObjectId;
 
 const LONGEST: usize = 256 << 10;
@@ -18,7 +18,7 @@ pub struct Recent(Mutex<VecDeque<(ObjectId, Vec<u8>)>>);
 
 impl Recent {
     /// Keeps the data of `draft`, which becomes the segment `id`, if it is short.
-    pub fn add(&self, id: ObjectId, draft: &Draft) {
+    pub fn add(&self, id: ObjectId, draft: &SegmentBuilder) {
         if draft.len() <= LONGEST {
             let mut data = vec![0; draft.len()];
             draft.read(0, &mut data);

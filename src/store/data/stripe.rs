@@ -1,16 +1,16 @@
-//! A segment in memory: a [`Draft`] while it fills, and a [`Stripe`] once it is coded.
+//! A segment in memory: a [`SegmentBuilder`] while it fills, and a [`Stripe`] once it is coded.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use crate::crypto::Key;
+use crate::format::{Framing, ObjectInfo, SetId};
 use crate::node::block::{self, BLOCK, PAYLOAD};
 use crate::node::{Buffer, ObjectId};
 use crate::store::allocate::Allocation;
 use crate::store::catalog::{Catalog, Object, Pin, SetPin};
 use crate::store::cluster::Cluster;
-use crate::store::format::{Framing, ObjectInfo, SetId};
 use crate::store::frames::{self, Frames, Invalid, Shape, Source};
 use crate::store::placement::Coder;
 
@@ -19,7 +19,7 @@ use crate::store::placement::Coder;
 const WHOLE_BLOCKS: usize = 64;
 
 /// Data that will be one segment. It is kept as blocks, with room for their checksums.
-pub struct Draft {
+pub struct SegmentBuilder {
     set: SetId,
     coder: Arc<Coder>,
     pin: SetPin,
@@ -29,15 +29,15 @@ pub struct Draft {
     level: Option<u8>,
 }
 
-impl Draft {
-    pub(super) fn new(allocation: Allocation, cluster: &Cluster) -> Draft {
+impl SegmentBuilder {
+    pub(super) fn new(allocation: Allocation, cluster: &Cluster) -> SegmentBuilder {
         let Allocation { set, coder, pin, strip_blocks, mut capacity } = allocation;
         if cluster.key().is_some() {
             capacity -= frames::most_overhead(capacity);
         }
         let buffer = Buffer::new(coder.code().strips() * strip_blocks * BLOCK);
         let level = cluster.members().options().compress;
-        Draft { set, coder, pin, buffer, len: 0, capacity, level }
+        SegmentBuilder { set, coder, pin, buffer, len: 0, capacity, level }
     }
 
     /// For data that was compressed, and must not grow by being moved.
@@ -71,7 +71,7 @@ impl Draft {
 
     /// Codes the data, of which there must be some. A short segment gets short strips.
     pub(super) fn finish(self, id: ObjectId, cluster: &Cluster, catalog: &Catalog) -> Stripe {
-        let Draft { set, coder, pin, mut buffer, len: plain_len, level, .. } = self;
+        let SegmentBuilder { set, coder, pin, mut buffer, len: plain_len, level, .. } = self;
         let room =
             buffer.len().max(block::stored_len(plain_len + frames::most_overhead(plain_len)));
         let mut framed = None;

@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use crate::crypto::{Key, MasterKey, Salt, TAG};
+use crate::format::ObjectInfo;
 use crate::node::block::PAYLOAD;
 use crate::node::{MAX_OBJECT, ObjectId};
-use crate::store::format::ObjectInfo;
 
 /// The data in a full frame. It is small, so that a small read is cheap.
 pub const FRAME: usize = 16 << 10;

@@ -2,8 +2,8 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::crypto::{Key, MasterKey};
+use crate::format::{Framing, ObjectInfo, SetId};
 use crate::node::ObjectId;
-use crate::store::format::{Framing, ObjectInfo, SetId};
 
 const ID: ObjectId = ObjectId { writer: crate::node::WriterId { epoch: 1, nonce: 2 }, serial: 3 };
 

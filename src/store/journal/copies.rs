@@ -5,16 +5,16 @@ use std::cmp::Ordering;
 use bytes::Bytes;
 
 use crate::crypto::{MasterKey, Wrapped};
+use crate::format::{Log, LogEnd, Lsn, Unusable};
 use crate::node::{self, Kind, MAX_OBJECT, Name, Node, ObjectId, Progress, VolumeId, read_around};
-use crate::store::format::{Log, Point, Tip, Unusable};
 
 /// How far a node's own journal goes.
 #[derive(Debug, Clone, Copy)]
 pub struct Head {
     pub volume: VolumeId,
     pub journal: ObjectId,
-    pub end: Point,
-    pub settled: Point,
+    pub end: Lsn,
+    pub settled: Lsn,
 }
 
 /// One node's copy of one journal.
@@ -35,7 +35,7 @@ pub struct Journals {
     pub read: Vec<JournalCopy>,
     pub head: Option<Head>,
     /// The latest point that a good record behind a rotten one calls settled.
-    pub beyond_rot: Option<Point>,
+    pub beyond_rot: Option<Lsn>,
     /// The format or feature that this release lacks.
     pub unknown: Option<String>,
     /// The key slots that it shows, which nothing has vouched for.
@@ -47,7 +47,7 @@ pub struct Journals {
 impl Journals {
     /// Whether the node can say that it has no commit after `tip`. One without a journal has
     /// forgotten what it promised, and damage may hide any number of commits.
-    pub fn can_vote(&self, tip: &Tip) -> bool {
+    pub fn can_vote(&self, tip: &LogEnd) -> bool {
         let hides_commits = |copy: &JournalCopy| match copy.id.cmp(&tip.journal) {
             Ordering::Less => false,
             Ordering::Equal => copy.unreadable_to > tip.len,
@@ -59,12 +59,12 @@ impl Journals {
     }
 
     /// Whether its copy of that journal is as long as `tip` says, whatever it holds.
-    pub fn reaches(&self, tip: &Tip) -> bool {
+    pub fn reaches(&self, tip: &LogEnd) -> bool {
         self.read.iter().any(|copy| copy.id == tip.journal && copy.bytes.len() as u64 >= tip.len)
     }
 
     /// Whether the node has the journal up to `tip`, with no damage.
-    pub fn is_whole_to(&self, tip: &Tip) -> bool {
+    pub fn is_whole_to(&self, tip: &LogEnd) -> bool {
         self.head.is_some_and(|head| head.end == tip.point()) && !self.is_damaged()
     }
 
@@ -72,7 +72,7 @@ impl Journals {
     fn add(&mut self, copy: JournalCopy, key: Option<&MasterKey>) -> bool {
         let log = Log::parse(copy.id, std::slice::from_ref(&copy.bytes), key);
         let id = copy.id;
-        let tip = log.as_ref().map_or(Tip::start(copy.id), |log| log.tip);
+        let tip = log.as_ref().map_or(LogEnd::start(copy.id), |log| log.tip);
         let rest = &copy.bytes[tip.len as usize..];
         self.beyond_rot = self.beyond_rot.max(tip.settled_beyond(rest, key));
         self.forged |= key.is_some() && tip.is_followed_by_a_record(rest);

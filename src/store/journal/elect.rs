@@ -11,7 +11,7 @@ use bytes::Bytes;
 
 use super::copies::Journals;
 use crate::crypto::MasterKey;
-use crate::store::format::Log;
+use crate::format::Log;
 
 /// The history that the most nodes agree with; of those, the latest.
 ///

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::copies::list_journals;
 use super::polling::Polling;
+use crate::format::{LogEnd, Records};
 use crate::node::{Kind, Name, ObjectId, read_around};
 use crate::store::cluster::{Cluster, Fall, MemberSet, Target};
 use crate::store::error::Problem;
-use crate::store::format::{Records, Tip};
 
 /// A silent node must not hold up the news; the probes deal with it.
 const WAIT: Duration = Duration::from_millis(500);
@@ -55,7 +55,7 @@ fn lengths(
 }
 
 /// Whether most nodes have the journal up to `tip`, so that every later writer will find it.
-pub fn is_on_a_majority(cluster: &Cluster, tip: &Tip, passed_over: &[ObjectId]) -> bool {
+pub fn is_on_a_majority(cluster: &Cluster, tip: &LogEnd, passed_over: &[ObjectId]) -> bool {
     let lengths = lengths(cluster, at_hand(cluster), tip.journal, passed_over).unwrap_or_default();
     let holders = lengths.iter().filter(|(len, _)| *len >= tip.len);
     cluster.members().is_majority(holders.map(|(_, target)| target.index).collect())
@@ -64,7 +64,7 @@ pub fn is_on_a_majority(cluster: &Cluster, tip: &Tip, passed_over: &[ObjectId]) 
 /// Whether [`read_on`] is worth what it costs. It asks the nodes that are free, and the one whose turn it is.
 pub fn is_worth_reading(
     cluster: &Cluster,
-    tip: &Tip,
+    tip: &LogEnd,
     passed_over: &[ObjectId],
     polling: &mut Polling,
 ) -> bool {
@@ -82,7 +82,7 @@ pub fn is_worth_reading(
 /// those that were `passed_over` when this one was chosen. No length makes the `damaged` copies whole.
 pub fn read_on(
     cluster: &Cluster,
-    tip: &mut Tip,
+    tip: &mut LogEnd,
     passed_over: &[ObjectId],
     damaged: MemberSet,
 ) -> Option<Records> {

@@ -7,9 +7,9 @@
 mod copies;
 mod elect;
 mod follow;
-mod owner;
+mod journal;
 mod polling;
 
 pub use copies::{Head, Journals, list_journals, read_journals};
 pub use elect::elect;
-pub use owner::{Journal, News};
+pub use journal::{Journal, News};

@@ -1,8 +1,8 @@
 //! When a move may end, one way or the other. Pure.
 
-use crate::store::catalog::Holding;
+use crate::format::Move;
+use crate::store::catalog::ReplicaState;
 use crate::store::cluster::{MemberSet, Members};
-use crate::store::format::Move;
 use crate::store::placement::StripeSet;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -30,7 +30,7 @@ pub struct Judge<'a> {
     pub members: &'a Members,
     pub set: &'a StripeSet,
     /// Of every object in the set.
-    pub holdings: &'a [Holding],
+    pub holdings: &'a [ReplicaState],
     pub circumstances: Circumstances,
 }
 
@@ -50,7 +50,7 @@ impl Judge<'_> {
         let receivers = members.numbered(one.to) - members.leaving();
         let sources = members.numbered(self.set.numbers()[one.position]);
         let may_give_up = circumstances.accept_loss && members.leaving().includes(sources);
-        let is_passed_on = |holding: &Holding| {
+        let is_passed_on = |holding: &ReplicaState| {
             // Whatever can be read on a leaving node is passed on first.
             let within_reach = holding.have.overlaps(sources & members.readable());
             let given_up = holding.lost && (!within_reach || holding.have.includes(receivers));
@@ -82,7 +82,7 @@ impl Judge<'_> {
     fn can_do_without(&self, receivers: MemberSet) -> bool {
         let members = self.members;
         let keepers = members.keepers(self.set.id()) & members.readable();
-        let is_safe = |holding: &Holding| {
+        let is_safe = |holding: &ReplicaState| {
             !holding.is_stored()
                 || !holding.have.overlaps(receivers)
                 || holding.lost && (holding.have & keepers) == members.keepers(holding.set)

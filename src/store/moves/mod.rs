@@ -9,6 +9,6 @@
 //! ```
 
 mod ending;
-mod owner;
+mod mover;
 
-pub use owner::Mover;
+pub use mover::Mover;

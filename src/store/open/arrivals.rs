@@ -4,11 +4,11 @@ use std::collections::HashMap;
 
 use super::checks::{Lag, check_decodable, check_majority, check_not_rolled_back, could_suffice};
 use super::found::{Core, Found};
+use crate::format::{HighWaterMark, Log, ObjectInfo};
 use crate::node::{Contents, Kind, Name, ObjectId, WriterId};
 use crate::store::catalog::{Pin, Reason};
 use crate::store::cluster::{MemberSet, Target};
 use crate::store::error::{Error, Refusal, Result};
-use crate::store::format::{Coverage, Log, ObjectInfo};
 use crate::store::journal::{Head, list_journals};
 use crate::store::probe::{doubt_copies, finish_checks};
 
@@ -17,7 +17,7 @@ pub struct Arrivals {
     found: Vec<(Target, Found)>,
     voters: MemberSet,
     /// What the journal says of each member that has that journal, and so has not been rolled back.
-    trusted: Vec<(usize, Coverage)>,
+    trusted: Vec<(usize, HighWaterMark)>,
 }
 
 impl Arrivals {

@@ -1,7 +1,7 @@
 //! The reasons to refuse a writer. Each names the nodes concerned.
 
 use super::found::Core;
-use crate::store::catalog::Holding;
+use crate::store::catalog::ReplicaState;
 use crate::store::cluster::{Cluster, Member, MemberSet};
 use crate::store::error::Refusal;
 
@@ -56,7 +56,7 @@ pub fn check_not_rolled_back(
     // Not even a writer that waived the majority could have done without so many.
     let implausible =
         members.is_majority(unaware) && !members.decodes(members.sets().filling().id(), ahead);
-    let is_stranded = |holding: &Holding| {
+    let is_stranded = |holding: &ReplicaState| {
         !holding.have.includes(members.keepers(holding.set) & behind)
             && !members.decodes(holding.set, holding.have)
     };

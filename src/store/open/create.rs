@@ -5,12 +5,12 @@ use std::time::UNIX_EPOCH;
 use super::candidate::{Candidate, examine};
 use super::found::{Core, next_writer};
 use crate::crypto::{Keyring, MasterKey, SlotKey};
+use crate::format::{
+    Configuration, Description, Keys, MemberRecord, MembershipRecord, NodeNumber, Options, Policy,
+};
 use crate::node::Location;
 use crate::store::cluster::{Arrival, Cluster, MemberSet};
 use crate::store::error::{Refusal, Result};
-use crate::store::format::{
-    Configuration, Description, Keys, MemberRecord, MembershipRecord, NodeNumber, Options, Policy,
-};
 use crate::store::io::Runtime;
 use crate::store::placement::{Pick, Pool, Sets};
 use crate::store::setup::Setup;

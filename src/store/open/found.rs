@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use crate::format::{Log, Records};
 use crate::node::{ObjectId, Probe, WriterId};
 use crate::store::catalog::{Catalog, Listing};
 use crate::store::cluster::Cluster;
-use crate::store::format::{Log, Records};
 use crate::store::journal::{Journal, Journals};
 use crate::store::setup::Setup;
 

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::found::Found;
 use super::visit::Visit;
+use crate::format::{Log, MemberRecord};
 use crate::node::{Location, NodeId, Probe};
 use crate::store::error::Problem;
-use crate::store::format::{Log, MemberRecord};
 use crate::store::io::Link;
 use crate::store::setup::Setup;
 

@@ -9,11 +9,11 @@ use super::found::{Core, Found, next_writer};
 use super::locate::{Located, Standing, locate, unheard_of};
 use super::unlock::{Credentials, choose_history};
 use super::visit::visit_all;
+use crate::format::Log;
 use crate::node::{Location, WriterId};
 use crate::store::catalog::Pin;
 use crate::store::cluster::{Arrival, Cluster, MemberSet, Target};
 use crate::store::error::{Problem, Refusal, Result};
-use crate::store::format::Log;
 use crate::store::io::Link;
 use crate::store::journal::Journals;
 use crate::store::setup::{Setup, Site};
@@ -116,7 +116,7 @@ pub fn open(setup: &Setup) -> Result<(Core, Opened)> {
     let is_damaged = |own: &Journals| own.reaches(&log.tip) && !own.is_whole_to(&log.tip);
     let damaged = present.iter().filter(|(_, found)| is_damaged(&found.journals));
     core.journal.note_damaged_at_open(damaged.map(|(target, _)| target.index).collect());
-    if let Err(error) = core.journal.tell_witness() {
+    if let Err(error) = core.journal.update_rollback_anchor() {
         log::warn!("the next mount {error}");
     }
     let kept: Vec<Arc<Link>> = present.iter().map(|(target, _)| target.link.clone()).collect();

@@ -10,9 +10,9 @@ use std::sync::Arc;
 
 use super::visit::{Visit, check_free};
 use crate::crypto::{self, MasterKey, Secret, Wrapped};
+use crate::format::{Log, Lsn, MAX_SLOTS};
 use crate::node::Contents;
 use crate::store::error::{Problem, Refusal};
-use crate::store::format::{Log, MAX_SLOTS, Point};
 use crate::store::journal::{Journals, elect};
 use crate::store::setup::{Encryption, Setup};
 
@@ -21,7 +21,7 @@ pub struct Credentials<'a> {
     encryption: &'a Encryption,
     /// `None` if the master key is known already.
     secret: Option<Arc<Secret>>,
-    seen: Option<Point>,
+    seen: Option<Lsn>,
 }
 
 impl Credentials<'_> {
@@ -33,7 +33,7 @@ impl Credentials<'_> {
     pub fn get(encryption: &Encryption) -> Result<Credentials<'_>, Refusal> {
         let secret = encryption.keyring.master().is_none().then(|| encryption.keyring.secret());
         let secret = secret.transpose().map_err(|why| Refusal::NoKey { why })?;
-        let seen = encryption.witness.latest().map_err(|why| Refusal::NoWitness { why })?;
+        let seen = encryption.witness.latest().map_err(|why| Refusal::NoRollbackAnchor { why })?;
         Ok(Credentials { encryption, secret, seen })
     }
 }

@@ -4,6 +4,6 @@
 //! each one's speed. Metadata never waits for it, since a node needs that to vote.
 
 mod lane;
-mod owner;
+mod pacer;
 
-pub use owner::Pacer;
+pub use pacer::Pacer;

@@ -10,8 +10,8 @@ use super::capacity::NodeRoom;
 use super::load::Load;
 use super::pool::{Pool, less_checksums};
 use super::recoding;
+use crate::format::{Move, NodeNumber, SetId};
 use crate::pool;
-use crate::store::format::{Move, NodeNumber, SetId};
 
 /// A piece is about this share of all data.
 const PIECES: u64 = 128;

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use super::pool::Pool;
 use super::usage::{DiskSpace, NodeUsage, Presence, Sizes, level};
-use crate::store::format::{NodeNumber, Room};
+use crate::format::{NodeNumber, Room};
 use crate::store::setup::Settings;
 
 /// While nodes are away, more free space than this is an estimate in [`Space`], which is asked for often.
@@ -260,8 +260,8 @@ fn has_headroom(rooms: &[NodeRoom]) -> bool {
 mod tests {
     use super::*;
     use crate::code::Code;
+    use crate::format::Coding;
     use crate::scheme::Layout;
-    use crate::store::format::Coding;
 
     const GIB: u64 = 1 << 30;
 

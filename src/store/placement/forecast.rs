@@ -8,8 +8,8 @@ use super::capacity::{Capacity, NodeRoom};
 use super::load::Load;
 use super::pool::Pool;
 use super::usage::{DiskSpace, NodeUsage, Presence};
+use crate::format::{NodeNumber, SetId};
 use crate::store::error::Refusal;
-use crate::store::format::{NodeNumber, SetId};
 use crate::store::setup::Settings;
 
 /// What a change would do, in bytes.

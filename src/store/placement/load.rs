@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::coder::Coder;
-use crate::store::format::{NodeNumber, SetId};
+use crate::format::{NodeNumber, SetId};
 
 /// What a set holds.
 #[derive(Clone)]

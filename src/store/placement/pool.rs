@@ -7,11 +7,11 @@ use std::sync::Arc;
 use super::coder::Coder;
 use super::set::StripeSet;
 use crate::code::Code;
+use crate::format::{Coding, NodeNumber, Policy, SetId};
 use crate::node::block::{BLOCK, PAYLOAD};
 use crate::pool::{self, Choice, Infeasible, Planner};
 use crate::scheme::{Layout, Point};
 use crate::store::error::Refusal;
-use crate::store::format::{Coding, NodeNumber, Policy, SetId};
 
 pub struct Pool {
     policy: Policy,

@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use super::coder::Coder;
 use crate::code::Code;
+use crate::format::{Incarnation, Move, NodeNumber, Part, SetId, SetRecord};
 use crate::scheme::Layout;
-use crate::store::format::{Move, NodeNumber, Part, SetId, SetRecord, Turn};
 
 #[derive(Clone)]
 pub struct StripeSet {
@@ -19,7 +19,7 @@ pub struct StripeSet {
     part: Option<Part>,
     /// Each with the version of the sets that it came with, until the journal has that.
     moves: Vec<(Move, Option<u64>)>,
-    turns: BTreeMap<NodeNumber, Turn>,
+    turns: BTreeMap<NodeNumber, Incarnation>,
     outdated: bool,
 }
 
@@ -123,7 +123,7 @@ impl StripeSet {
         self.numbers.iter().position(|&at| at == number).or_else(received)
     }
 
-    pub fn turn(&self, number: NodeNumber) -> Turn {
+    pub fn turn(&self, number: NodeNumber) -> Incarnation {
         self.turns.get(&number).copied().unwrap_or_default()
     }
 

@@ -9,10 +9,10 @@ use std::sync::Arc;
 
 use super::coder::Coder;
 use super::set::StripeSet;
+use crate::format::{Move, NodeNumber, ObjectInfo, Part, SetId, SetsRecord};
 use crate::node::ObjectId;
 use crate::scheme::Layout;
 use crate::store::error::Refusal;
-use crate::store::format::{Move, NodeNumber, ObjectInfo, Part, SetId, SetsRecord};
 
 pub struct Sets {
     sets: BTreeMap<SetId, StripeSet>,
@@ -191,7 +191,7 @@ impl Sets {
 mod tests {
     use super::*;
     use crate::code::Code;
-    use crate::store::format::Turn;
+    use crate::format::Incarnation;
 
     const FIRST: SetId = SetId(1);
 
@@ -251,7 +251,7 @@ mod tests {
         assert_eq!(sets.filling().numbers(), [1, 2].map(NodeNumber));
         assert_eq!(
             [1, 2, 3].map(|number| sets.filling().turn(NodeNumber(number))),
-            [1, 0, 2].map(Turn)
+            [1, 0, 2].map(Incarnation)
         );
     }
 

@@ -1,8 +1,8 @@
 //! The facts about one node that capacity depends on, and how nodes divide a filesystem.
 
 use super::coder::Coder;
+use crate::format::{NodeNumber, Room};
 use crate::node::block::BLOCK;
-use crate::store::format::{NodeNumber, Room};
 use crate::store::setup::Settings;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -6,11 +6,11 @@
 
 mod admit;
 mod check;
-mod owner;
+mod prober;
 mod reserve;
 mod schedule;
 mod verdict;
 
 pub use admit::doubt_copies;
 pub use check::finish_checks;
-pub use owner::Prober;
+pub use prober::Prober;

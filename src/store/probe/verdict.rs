@@ -1,10 +1,10 @@
 //! What a probe of a member in use, or its journals, say about it. Pure.
 
+use crate::format::History;
 use crate::node::{self, Contents, Identity, Probe, WriterId};
 use crate::store::catalog::Listing;
 use crate::store::cluster::Fall;
 use crate::store::error::Problem;
-use crate::store::format::History;
 use crate::store::journal::Journals;
 
 /// Why a member cannot stay in use, unless all is well.

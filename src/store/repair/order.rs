@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
+use crate::format::SetId;
 use crate::node::{Mix, Order, Share};
 use crate::store::catalog::Object;
 use crate::store::cluster::{MemberSet, Members, Replica};
-use crate::store::format::SetId;
 
 /// Where `slots` lie in an object, with neighbours joined into one run.
 fn runs(slots: &[usize], strip_len: u64) -> Vec<Range<u64>> {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use crate::store::format::{NodeNumber, RepairRecord};
+use crate::format::{NodeNumber, RepairRecord};
 
 /// Long work, in bytes.
 #[derive(Debug, Clone, Copy, Default)]

@@ -6,14 +6,14 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::owner::Repair;
+use super::repairer::Repairer;
+use crate::format::{JobKind, Log, Loss, NodeNumber, ScrubCounts, ScrubProgress};
 use crate::node::block::BLOCK;
 use crate::node::{self, Kind, Name, read_around};
-use crate::store::catalog::{Catalog, Holding, Pin};
+use crate::store::catalog::{Catalog, Pin, ReplicaState};
 use crate::store::cluster::{Cluster, Fall, Member, Members};
 use crate::store::data::Auditor;
 use crate::store::error::Problem;
-use crate::store::format::{JobKind, Log, Loss, NodeNumber, ScrubCounts, ScrubProgress};
 use crate::store::journal::Journal;
 use crate::store::pacing::Pacer;
 use crate::store::probe::Prober;
@@ -24,7 +24,7 @@ pub struct Scrubber {
     journal: Arc<Journal>,
     pacer: Arc<Pacer>,
     prober: Arc<Prober>,
-    repair: Arc<Repair>,
+    repair: Arc<Repairer>,
     auditor: Arc<Auditor>,
     /// Held for a whole step. It comes before all other locks.
     turn: Mutex<()>,
@@ -34,15 +34,15 @@ pub struct Scrubber {
 
 /// Names one scrub, for whoever waits for it.
 #[derive(Debug, Clone, Copy)]
-pub struct Ticket(u64);
+pub struct ScrubId(u64);
 
-pub enum Standing {
+pub enum ScrubStatus {
     Running { done: u64, total: u64 },
     Finished(ScrubCounts),
     Cancelled,
 }
 
-fn copies(holding: &Holding, members: &Members) -> usize {
+fn copies(holding: &ReplicaState, members: &Members) -> usize {
     usize::from(holding.is_stored()) * members.keepers(holding.set).len()
 }
 
@@ -51,7 +51,7 @@ impl Scrubber {
         (cluster, catalog, journal): (Arc<Cluster>, Arc<Catalog>, Arc<Journal>),
         pacer: Arc<Pacer>,
         prober: Arc<Prober>,
-        repair: Arc<Repair>,
+        repair: Arc<Repairer>,
         auditor: Arc<Auditor>,
     ) -> Scrubber {
         let (turn, ended) = Default::default();
@@ -63,7 +63,7 @@ impl Scrubber {
     }
 
     /// Begins a scrub, or lets the writer's unfinished one go on.
-    pub fn begin(&self) -> Ticket {
+    pub fn begin(&self) -> ScrubId {
         let _turn = self.turn.lock();
         self.pacer.set_paused(JobKind::Scrub, false);
         let bad_before = self.bad_blocks();
@@ -82,17 +82,17 @@ impl Scrubber {
             let progress = ScrubProgress { after: None, newest, done: 0, total, found, bad_before };
             self.journal.edit_jobs(|jobs| jobs.scrub = Some(progress));
         }
-        Ticket(self.ended.lock().0)
+        ScrubId(self.ended.lock().0)
     }
 
-    pub fn standing(&self, Ticket(number): Ticket) -> Standing {
+    pub fn standing(&self, ScrubId(number): ScrubId) -> ScrubStatus {
         let (count, last) = &*self.ended.lock();
         match (self.progress().filter(|_| *count == number), last) {
-            (Some(ScrubProgress { done, total, .. }), _) => Standing::Running { done, total },
+            (Some(ScrubProgress { done, total, .. }), _) => ScrubStatus::Running { done, total },
             (None, Some((finished, found))) if *finished >= number => {
-                Standing::Finished(found.clone())
+                ScrubStatus::Finished(found.clone())
             }
-            (None, _) => Standing::Cancelled,
+            (None, _) => ScrubStatus::Cancelled,
         }
     }
 

@@ -7,9 +7,10 @@ use parking_lot::Mutex;
 
 use super::packs::Packs;
 use super::payload::{Commit, Start, encode, take};
+use crate::format::ObjectInfo;
 use crate::fs::error::{Error, Result};
 use crate::fs::state::{Locked, Shared};
-use crate::store::{Data, Journal, News, ObjectInfo, Pin};
+use crate::store::{Data, Journal, News, Pin};
 use crate::tree::{Span, Table};
 
 /// How long an operation waits for company when nobody calls fsync.

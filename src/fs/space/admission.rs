@@ -9,7 +9,7 @@ use crate::fs::commit::Committer;
 use crate::fs::error::{Error, Result};
 use crate::fs::gc::Cleaner;
 use crate::fs::log::Sealed;
-use crate::fs::state::{Locked, Shared, State};
+use crate::fs::state::{FsState, Locked, Shared};
 use crate::store::{Cleanable, Data, Journal, Space};
 
 /// Segments that may be on their way to the nodes at once, beside the open one.
@@ -87,12 +87,12 @@ impl Admission {
         state
     }
 
-    fn has_backlog(&self, state: &State) -> bool {
+    fn has_backlog(&self, state: &FsState) -> bool {
         state.tree().pending() as u64 > self.journal.limit()
     }
 
     /// The space once all that has been accepted is on the nodes, file data and pages alike.
-    fn space_left(&self, state: &State, dirty_pages: u64) -> Space {
+    fn space_left(&self, state: &FsState, dirty_pages: u64) -> Space {
         // In this order a segment that lands meanwhile is counted twice, never not at all.
         let waiting = state.log().waiting();
         let space = self.data.space_after_checkpoint(dirty_pages);
@@ -104,7 +104,7 @@ impl Admission {
     }
 
     /// What can be accepted now. It is at least `wanted` if the nodes have room for that.
-    fn budget(&self, gate: &mut Gate, state: &State, wanted: u64) -> u64 {
+    fn budget(&self, gate: &mut Gate, state: &FsState, wanted: u64) -> u64 {
         let dirty_pages = state.dirty_pages();
         let basis = Basis {
             cuts: state.cuts(),
@@ -123,19 +123,19 @@ impl Admission {
     }
 
     /// The segment that a writer of `cost` bytes has to wait for, if it is ahead of the nodes.
-    fn awaited(gate: &Gate, state: &State, cost: u64) -> Option<Arc<Sealed>> {
+    fn awaited(gate: &Gate, state: &FsState, cost: u64) -> Option<Arc<Sealed>> {
         let log = state.log();
         let is_ahead =
             log.unstored().count() >= IN_FLIGHT || log.waiting() + cost > gate.most_waiting;
         log.unstored().next().filter(|_| cost > 0 && is_ahead).cloned()
     }
 
-    fn reserve_is_low(&self, state: &State) -> bool {
+    fn reserve_is_low(&self, state: &FsState) -> bool {
         self.space_left(state, state.dirty_pages()).headroom == 0
     }
 
     /// Any change to what a snapshot holds copies pages, so enough of them would use up any reserve.
-    fn snapshots_starve(&self, state: &State) -> bool {
+    fn snapshots_starve(&self, state: &FsState) -> bool {
         !state.tree().snapshots().is_empty() && self.reserve_is_low(state)
     }
 

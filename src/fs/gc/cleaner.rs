@@ -11,11 +11,12 @@ use super::rest::{LEAST_REST, rest};
 use super::rewrite::{Rewriter, Stop};
 use super::usage::{Survey, Usage};
 use super::weights::Weights;
+use crate::format::JobKind;
 use crate::fs::commit::{Committer, Swap};
 use crate::fs::error::{Error, Result};
 use crate::fs::state::Shared;
 use crate::node::ObjectId;
-use crate::store::{Cleanable, Data, JobKind, Journal, Pacer};
+use crate::store::{Cleanable, Data, Journal, Pacer};
 
 /// The most dead segments that leave the table while the state is locked once.
 const DROPS: usize = 512;

@@ -11,7 +11,7 @@ use parking_lot::RwLock;
 
 use super::checks::{Cursor, Reason};
 use super::damage::CopyId;
-use super::holding::{Holding, Life};
+use super::holding::{Life, ReplicaState};
 use super::listing::Listing;
 use super::object::Object;
 use super::pins::{Pin, SetPin};
@@ -19,11 +19,11 @@ use super::queue::Running;
 use super::state::{Deletion, State};
 use super::summary::Summary;
 use super::tally::Missing;
+use crate::format::{DamageRecord, HighWaterMark, JobKind, Loss, ObjectInfo, Records, SetId};
 use crate::node::block::BLOCK;
 use crate::node::{self, Kind, Name, NodeId, ObjectId};
 use crate::store::cluster::{Cluster, Fall, MemberSet, Members, Replica, Target};
 use crate::store::error::{Problem, Refusal};
-use crate::store::format::{Coverage, Finding, JobKind, Loss, ObjectInfo, Records, SetId};
 use crate::store::placement::{Sets, Sizes, StripeSet};
 use crate::store::setup::Notes;
 
@@ -58,7 +58,7 @@ impl Catalog {
         let members = self.cluster.members();
         let set = members.sets().of(&info);
         let object = Object::new(info, set.map(|set| set.coder().clone()))?;
-        let mut holding = Holding::new(Life::Stored, set.map_or(SetId::MIRROR, StripeSet::id));
+        let mut holding = ReplicaState::new(Life::Stored, set.map_or(SetId::MIRROR, StripeSet::id));
         let mut state = self.state.write();
         holding.have = members.keepers(holding.set) & presumed;
         holding.damaged = state.known_damage(object.name(), holding.have, &members);
@@ -89,10 +89,10 @@ impl Catalog {
         let state = &mut *self.state.write();
         let mut index = old.index.clone();
         index.update_all(|holding| holding.drop_copies(members.all() - kept));
-        for name in old.index.names(Holding::is_pack) {
+        for name in old.index.names(ReplicaState::is_pack) {
             index.remove(name);
         }
-        for name in state.index.names(Holding::is_pack) {
+        for name in state.index.names(ReplicaState::is_pack) {
             if let Some((pack, holding)) = state.index.object(name).zip(state.index.holding(name)) {
                 index.insert(&pack, holding);
             }
@@ -116,7 +116,7 @@ impl Catalog {
         assert_eq!(set == SetId::MIRROR, object.coder().is_none(), "a draft keeps its set");
         let mut state = self.state.write();
         assert!(state.index.holding(object.name()).is_none(), "no id is used twice");
-        state.index.insert(&object, Holding::new(Life::Writing, set));
+        state.index.insert(&object, ReplicaState::new(Life::Writing, set));
         state.pins.pin(object)
     }
 
@@ -154,7 +154,7 @@ impl Catalog {
     }
 
     /// The objects whose holding passes `keep`, in order of name, up to `most`.
-    pub fn names(&self, most: usize, keep: impl Fn(&Holding) -> bool) -> Vec<Name> {
+    pub fn names(&self, most: usize, keep: impl Fn(&ReplicaState) -> bool) -> Vec<Name> {
         self.state.read().index.sorted_names(keep).take(most).collect()
     }
 
@@ -185,18 +185,18 @@ impl Catalog {
     }
 
     /// A reader may have forgotten an object that is pinned. It then has no copies.
-    pub fn holding(&self, object: &Object) -> Holding {
+    pub fn holding(&self, object: &Object) -> ReplicaState {
         let found = self.state.read().index.holding(object.name());
-        found.unwrap_or(Holding::new(Life::Retired, object.info().set))
+        found.unwrap_or(ReplicaState::new(Life::Retired, object.info().set))
     }
 
     /// The holdings that pass `keep`, one for each group.
-    pub fn holdings(&self, keep: impl Fn(&Holding) -> bool) -> Vec<Holding> {
+    pub fn holdings(&self, keep: impl Fn(&ReplicaState) -> bool) -> Vec<ReplicaState> {
         self.state.read().index.groups().map(|(holding, _)| *holding).filter(keep).collect()
     }
 
     /// How many objects have a holding that passes `keep`.
-    pub fn count(&self, keep: impl Fn(&Holding) -> bool) -> usize {
+    pub fn count(&self, keep: impl Fn(&ReplicaState) -> bool) -> usize {
         let state = self.state.read();
         state
             .index
@@ -207,7 +207,7 @@ impl Catalog {
     }
 
     /// The objects' lengths on one node, each times the `copies` that its holding stands for.
-    pub fn node_bytes(&self, copies: impl Fn(&Holding) -> usize) -> u64 {
+    pub fn node_bytes(&self, copies: impl Fn(&ReplicaState) -> usize) -> u64 {
         let state = self.state.read();
         state.index.groups().map(|(it, group)| copies(it) as u64 * group.node_bytes).sum()
     }
@@ -270,7 +270,8 @@ impl Catalog {
         let gone = held - members.holders(set);
         for (at, member) in members.iter().filter(|&(at, _)| gone.contains(at)) {
             let turn = before.as_ref().map(|set| set.turn(member.number())).unwrap_or_default();
-            let has = |holding: &Holding| holding.set == set && holding.possible().contains(at);
+            let has =
+                |holding: &ReplicaState| holding.set == set && holding.possible().contains(at);
             for name in index.names(|holding| has(holding) && member.is_readable()) {
                 leftovers.add(member, turn.file(name), index, members);
             }
@@ -349,7 +350,7 @@ impl Catalog {
     // What members hold.
 
     /// What the journal is to say of it.
-    pub fn coverage(&self) -> Vec<Coverage> {
+    pub fn coverage(&self) -> Vec<HighWaterMark> {
         let members = self.cluster.members();
         self.state.read().coverage(&members)
     }
@@ -614,7 +615,7 @@ impl Catalog {
         let state = self.state.read();
         let stands = |loss: &&Loss| {
             let holding = state.index.holding(Name { kind: Kind::Segment, id: loss.segment });
-            holding.filter(Holding::is_stored).is_some_and(|holding| {
+            holding.filter(ReplicaState::is_stored).is_some_and(|holding| {
                 loss.forged || !members.decodes(holding.set, holding.intact() & members.readable())
             })
         };
@@ -627,13 +628,13 @@ impl Catalog {
     }
 
     /// The findings and losses for a journal's next record.
-    pub fn take_new_findings(&self) -> (Vec<Finding>, Vec<Loss>) {
+    pub fn take_new_findings(&self) -> (Vec<DamageRecord>, Vec<Loss>) {
         let mut state = self.state.write();
         (state.damage.take_changes(), state.losses.take_changes())
     }
 
     /// Those for a new journal, less those of copies that are wanted no more.
-    pub fn take_all_findings(&self) -> (Vec<Finding>, Vec<Loss>) {
+    pub fn take_all_findings(&self) -> (Vec<DamageRecord>, Vec<Loss>) {
         let members = self.cluster.members();
         let State { index, damage, tally, losses, .. } = &mut *self.state.write();
         damage.retain(|&(id, name)| {

@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde_bytes::ByteBuf;
 
 use super::description::{self, Options};
-use super::history::Point;
+use super::history::Lsn;
 use super::numbers::{NodeNumber, SetId};
 use super::object;
 use super::sets::{self, Coding, SetsRecord};
@@ -20,7 +20,7 @@ pub struct Checkpoint {
     membership: MembershipRecord,
     last_repair: Option<RepairRecord>,
     last_scrub: Option<ScrubRecord>,
-    lineage: Vec<Point>,
+    lineage: Vec<Lsn>,
     packs: Vec<ObjectInfo>,
 }
 
@@ -96,7 +96,7 @@ struct ScrubRecord {
 
 #[derive(Deserialize)]
 pub struct Body<'a> {
-    pub settled: Point,
+    pub settled: Lsn,
     #[serde(with = "serde_bytes")]
     pub payload: &'a [u8],
 }

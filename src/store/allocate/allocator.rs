@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use crate::format::{NodeNumber, SetId};
 use crate::node::block::{BLOCK, PAYLOAD};
 use crate::store::catalog::{Catalog, SetPin, Summary};
 use crate::store::cluster::{Cluster, MemberSet, Members};
-use crate::store::format::{NodeNumber, SetId};
 use crate::store::placement::{Coder, NodeRoom, Pick, Pool, StripeSet};
 
 /// Long strips are a multiple of this many blocks, which is also the unit of reading ahead.

@@ -9,14 +9,14 @@ use parking_lot::Mutex;
 
 use super::follow;
 use super::polling::Polling;
+use crate::format::{
+    Body, Checkpoint, FORMAT, HighWaterMark, History, JobsRecord, Log, LogEnd, Lsn, RepairRecord,
+    ScrubRecord,
+};
 use crate::node::{self, Kind, Name, ObjectId};
 use crate::store::catalog::{Catalog, Pin};
 use crate::store::cluster::{Cluster, MemberSet, Members, Target};
 use crate::store::error::{Error, Refusal, Result};
-use crate::store::format::{
-    Body, Checkpoint, Coverage, FORMAT, History, JobsRecord, Log, Point, RepairRecord, ScrubRecord,
-    Tip,
-};
 use crate::store::io::Claim;
 
 /// The progress of jobs gets a record of its own no more often than this.
@@ -51,8 +51,8 @@ pub struct Journal {
 
 struct End {
     /// Of our journal, or, until we have one, of the journal that was found.
-    tip: Option<Tip>,
-    settled: Point,
+    tip: Option<LogEnd>,
+    settled: Lsn,
     /// Whether the last record holds changes, and no record says yet that it is settled.
     unconfirmed: bool,
     /// Whether this writer has yet to settle a record.
@@ -60,7 +60,7 @@ struct End {
     /// The version of the stripe sets in the last record that had them.
     sets: u64,
     /// As the records have them, and when the jobs were last put in one.
-    coverage: Vec<Coverage>,
+    coverage: Vec<HighWaterMark>,
     jobs: JobsRecord,
     jobs_at: Duration,
     /// What the description takes in our journal. No checkpoint makes it shorter, so it is not held against the limit.
@@ -74,10 +74,10 @@ impl End {
 
     /// Whether the records claim more than `now` does, or lack that a member has become whole.
     /// What a rebuild gains on the way can wait for a checkpoint.
-    fn is_outdated_by(&self, now: &[Coverage]) -> bool {
+    fn is_outdated_by(&self, now: &[HighWaterMark]) -> bool {
         let still_stands =
-            |said: &Coverage| now.iter().any(|it| it.node == said.node && it.includes(said));
-        let is_said = |it: &Coverage| it.first_lacking.is_some() || self.coverage.contains(it);
+            |said: &HighWaterMark| now.iter().any(|it| it.node == said.node && it.includes(said));
+        let is_said = |it: &HighWaterMark| it.first_lacking.is_some() || self.coverage.contains(it);
         !self.coverage.iter().all(still_stands) || !now.iter().all(is_said)
     }
 
@@ -90,9 +90,9 @@ impl End {
 struct Facts {
     history: History,
     /// The last point that is known to be settled, until the witness has it.
-    unwitnessed: Option<Point>,
+    unwitnessed: Option<Lsn>,
     /// A reader's last record, if that holds a commit that is not known to be settled, and when it was read.
-    in_doubt: Option<(Tip, Duration)>,
+    in_doubt: Option<(LogEnd, Duration)>,
     /// The members whose copy a reader has found damaged.
     damaged: MemberSet,
     last_repair: Option<RepairRecord>,
@@ -148,16 +148,16 @@ impl Journal {
     }
 
     /// Waits for any record in flight.
-    pub fn tip(&self) -> Option<Tip> {
+    pub fn tip(&self) -> Option<LogEnd> {
         self.end.lock().tip
     }
 
-    pub fn settled(&self) -> Point {
+    pub fn settled(&self) -> Lsn {
         self.end.lock().settled
     }
 
     /// Tells an encrypted volume's witness how far the history has come.
-    pub fn tell_witness(&self) -> Result<()> {
+    pub fn update_rollback_anchor(&self) -> Result<()> {
         let _alone = self.telling.lock();
         let Some(witness) = self.cluster.witness() else { return Ok(()) };
         let now = self.cluster.io().now();
@@ -169,7 +169,9 @@ impl Journal {
             facts.unwitnessed = facts.unwitnessed.max(Some(tip.point()));
         }
         let Some(point) = self.facts.lock().unwitnessed else { return Ok(()) };
-        witness.advance(point).map_err(|error| Refusal::NoWitness { why: error.to_string() })?;
+        witness
+            .advance(point)
+            .map_err(|error| Refusal::NoRollbackAnchor { why: error.to_string() })?;
         self.facts.lock().unwitnessed.take_if(|latest| *latest == point);
         Ok(())
     }
@@ -395,7 +397,7 @@ impl Journal {
         let mut facts = self.facts.lock();
         let sequence = facts.history.end.saturating_add(1);
         if facts.history.lineage.last().is_none_or(|start| start.writer != writer) {
-            facts.history.lineage.push(Point { writer, sequence });
+            facts.history.lineage.push(Lsn { writer, sequence });
         }
         description.last_repair = facts.last_repair.clone();
         description.last_scrub = facts.last_scrub.clone();
@@ -419,7 +421,7 @@ impl Journal {
             jobs: Some(self.jobs()),
             payload,
         };
-        let mut tip = Tip::start(ObjectId { writer, serial: sequence });
+        let mut tip = LogEnd::start(ObjectId { writer, serial: sequence });
         let record = tip.encode(
             Some(&Checkpoint { description, lineage, packs: listed }),
             &body,
@@ -466,7 +468,7 @@ impl Journal {
     }
 
     /// From here on the record may be on a node, so its sequence number is spent.
-    fn advance(&self, end: &mut End, tip: Tip, len: usize, targets: &[Target]) {
+    fn advance(&self, end: &mut End, tip: LogEnd, len: usize, targets: &[Target]) {
         let history = &mut self.facts.lock().history;
         assert!(tip.point().sequence >= history.end, "no sequence number is used twice");
         history.end = tip.point().sequence;

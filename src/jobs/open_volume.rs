@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::latest::Latest;
+use super::current_fs::CurrentFs;
 use super::scheduler::Scheduler;
 use super::workers;
 use crate::fs::{Error, Fs, Result};
@@ -14,16 +14,16 @@ use crate::tree::Ino;
 /// How often a reader tries a read again while the writer keeps changing the volume.
 const REREADS: usize = 20;
 
-pub struct Live {
-    latest: Arc<Latest>,
+pub struct OpenVolume {
+    latest: Arc<CurrentFs>,
     scheduler: Scheduler,
 }
 
-impl Live {
-    /// Opens the volume. Nothing happens in the background until [`Live::start`].
-    pub fn open(setup: Setup) -> Result<Arc<Live>> {
-        Ok(Arc::new(Live {
-            latest: Arc::new(Latest::open(setup)?),
+impl OpenVolume {
+    /// Opens the volume. Nothing happens in the background until [`OpenVolume::start`].
+    pub fn open(setup: Setup) -> Result<Arc<OpenVolume>> {
+        Ok(Arc::new(OpenVolume {
+            latest: Arc::new(CurrentFs::open(setup)?),
             scheduler: Scheduler::default(),
         }))
     }
@@ -92,7 +92,7 @@ impl Live {
         }
         self.scheduler.stop();
         fs.store().journal().await_last_commit();
-        fs.tell_witness();
+        fs.update_rollback_anchor();
         fs.close()
     }
 }

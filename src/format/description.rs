@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::history::Point;
+use super::history::Lsn;
 use super::keys::{Keys, MAX_SLOTS};
 use super::numbers::NodeNumber;
 use super::object::ObjectInfo;
@@ -20,7 +20,7 @@ pub const MAX_MEMBERS: usize = 128;
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Checkpoint {
     pub description: Description,
-    pub lineage: Vec<Point>,
+    pub lineage: Vec<Lsn>,
     pub packs: Vec<ObjectInfo>,
 }
 

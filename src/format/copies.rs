@@ -8,7 +8,7 @@ use crate::node::{Name, NodeId, ObjectId};
 
 /// That some of a node's copies have turned out to be damaged, or are so no longer.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Finding {
+pub struct DamageRecord {
     pub node: NodeId,
     pub damaged: bool,
     pub objects: Vec<Name>,
@@ -16,18 +16,18 @@ pub struct Finding {
 
 /// That a node has a file for each segment that it keeps, up to the first that it lacks.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Coverage {
+pub struct HighWaterMark {
     pub node: NodeId,
     pub first_lacking: Option<ObjectId>,
 }
 
-impl Coverage {
+impl HighWaterMark {
     pub fn covers(&self, segment: ObjectId) -> bool {
         self.first_lacking.is_none_or(|first| segment < first)
     }
 
     /// Whether it covers all that `other` does.
-    pub fn includes(&self, other: &Coverage) -> bool {
+    pub fn includes(&self, other: &HighWaterMark) -> bool {
         self.first_lacking.is_none_or(|own| other.first_lacking.is_some_and(|first| first <= own))
     }
 }

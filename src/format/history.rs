@@ -6,7 +6,7 @@ use crate::node::WriterId;
 
 /// A record's place in history. Sequence numbers run on across journals and writers.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Point {
+pub struct Lsn {
     pub writer: WriterId,
     pub sequence: u64,
 }
@@ -14,12 +14,12 @@ pub struct Point {
 /// One line of history: where each writer began, and where it ends for now.
 #[derive(Debug, Clone, Default)]
 pub struct History {
-    pub lineage: Vec<Point>,
+    pub lineage: Vec<Lsn>,
     pub end: u64,
 }
 
 impl History {
-    pub fn contains(&self, point: Point) -> bool {
+    pub fn contains(&self, point: Lsn) -> bool {
         let author = self.lineage.iter().rfind(|start| start.sequence <= point.sequence);
         point.sequence == 0
             || point.sequence <= self.end

@@ -3,9 +3,9 @@
 //! A change to any type here changes the format, so none of them is shown to users as it is.
 //! `docs/internals/format.md` gives the bytes.
 
+mod copies;
 mod description;
 mod envelope;
-mod findings;
 mod history;
 mod jobs;
 mod keys;
@@ -17,16 +17,16 @@ mod sets;
 mod tests;
 mod v1;
 
+pub use copies::{DamageRecord, HighWaterMark, Loss};
 pub use description::{
     Checkpoint, Configuration, Description, MAX_MEMBERS, MemberRecord, MembershipRecord, Options,
     RepairRecord, Room, ScrubRecord,
 };
-pub use findings::{Coverage, Finding, Loss};
-pub use history::{History, Point};
+pub use history::{History, Lsn};
 pub use jobs::{JobKind, JobsRecord, ScrubCounts, ScrubProgress};
 pub use keys::{Keys, MAX_SLOTS, Slot};
 pub use numbers::{NodeNumber, SetId};
 pub use object::{Framing, ObjectInfo};
-pub use record::{Body, FORMAT, Log, Records, Tip, Unusable};
-pub use sets::{Coding, Move, Part, Policy, SERIAL_BITS, SetRecord, SetsRecord, Turn};
+pub use record::{Body, FORMAT, Log, LogEnd, Records, Unusable};
+pub use sets::{Coding, Incarnation, Move, Part, Policy, SERIAL_BITS, SetRecord, SetsRecord};
 pub use v1::decode_object;

@@ -7,9 +7,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::ending::{Circumstances, Ending, Judge};
+use crate::format::SetId;
 use crate::store::catalog::{Catalog, Reason};
 use crate::store::cluster::{Cluster, Member, MemberSet, Members};
-use crate::store::format::SetId;
 use crate::store::journal::Journal;
 use crate::store::placement::{Balance, Decision, StripeSet};
 

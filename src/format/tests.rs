@@ -40,7 +40,7 @@ fn sealed_journal(key: Option<&MasterKey>) -> (Vec<u8>, Vec<usize>) {
         lineage: vec![Point { writer: WRITER, sequence: 5 }],
         packs: vec![],
     };
-    let mut tip = Tip::start(JOURNAL);
+    let mut tip = LogEnd::start(JOURNAL);
     let mut bytes = Vec::new();
     let mut ends = Vec::new();
     for number in 1..=4 {
@@ -91,7 +91,7 @@ proptest! {
             *byte = if zeros { 0 } else { !*byte };
         }
         prop_assume!(bytes != before);
-        let tip = Log::parse(JOURNAL, &[bytes.clone().into()], None).map_or(Tip::start(JOURNAL), |log| log.tip);
+        let tip = Log::parse(JOURNAL, &[bytes.clone().into()], None).map_or(LogEnd::start(JOURNAL), |log| log.tip);
         let settled = tip.settled_beyond(&bytes[tip.len as usize..], None);
         prop_assert_eq!(settled, Some(Point { writer: WRITER, sequence: 7 }));
     }

@@ -7,8 +7,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::lane::Lane;
+use crate::format::{JobKind, Options};
 use crate::store::cluster::Cluster;
-use crate::store::format::{JobKind, Options};
 use crate::store::journal::Journal;
 
 pub struct Pacer {

@@ -9,10 +9,10 @@ use parking_lot::Mutex;
 
 use super::progress::{Progress, Rebuilt, Work};
 use super::rebuild::{Outcome, Rebuilder};
-use crate::store::catalog::{Catalog, Holding, Pin, Reason, Running};
+use crate::format::{JobKind, Loss, NodeNumber, RepairRecord};
+use crate::store::catalog::{Catalog, Pin, Reason, ReplicaState, Running};
 use crate::store::cluster::{Cluster, MemberSet, Members, Replica};
 use crate::store::data::{Auditor, Meter};
-use crate::store::format::{JobKind, Loss, NodeNumber, RepairRecord};
 use crate::store::journal::Journal;
 use crate::store::pacing::Pacer;
 
@@ -21,7 +21,7 @@ const RETRY_LOST: Duration = Duration::from_secs(300);
 /// Moves come in rounds, so a rebalance has ended only once it has had nothing to copy for this long.
 const ENDED_AFTER: Duration = Duration::from_secs(2);
 
-pub struct Repair {
+pub struct Repairer {
     cluster: Arc<Cluster>,
     catalog: Arc<Catalog>,
     journal: Arc<Journal>,
@@ -44,7 +44,7 @@ struct State {
 }
 
 /// Keeps a rebuild's progress open until [`Claim::report`] takes it.
-pub struct Claim<'a>(&'a Repair);
+pub struct Claim<'a>(&'a Repairer);
 
 impl Claim<'_> {
     pub fn report(self) -> RepairRecord {
@@ -59,21 +59,21 @@ impl Drop for Claim<'_> {
 }
 
 /// The members that are to be given an object now. A replacement that was given up gets no more.
-fn wanting(holding: &Holding, members: &Members) -> MemberSet {
+fn wanting(holding: &ReplicaState, members: &Members) -> MemberSet {
     holding.wanted_by(members) - members.abandoned()
 }
 
-impl Repair {
+impl Repairer {
     pub fn new(
         cluster: Arc<Cluster>,
         catalog: Arc<Catalog>,
         journal: Arc<Journal>,
         pacer: Arc<Pacer>,
         auditor: Arc<Auditor>,
-    ) -> Repair {
+    ) -> Repairer {
         let rebuilder =
             Rebuilder::new(cluster.clone(), catalog.clone(), journal.clone(), auditor.clone());
-        Repair { cluster, catalog, journal, pacer, auditor, rebuilder, state: Mutex::default() }
+        Repairer { cluster, catalog, journal, pacer, auditor, rebuilder, state: Mutex::default() }
     }
 
     /// The object that needs it most, of a job that may go on now.
@@ -216,7 +216,7 @@ impl Repair {
     /// find. `None` if there is no such job.
     pub fn left(&self, kind: JobKind, members: &Members) -> Option<(u64, u64)> {
         let in_use = members.in_use() - members.abandoned() - members.full();
-        let lacking = |holding: &Holding| {
+        let lacking = |holding: &ReplicaState| {
             let able = members.holders(holding.set) & in_use | members.receivers(holding.set);
             let lacking = if holding.is_stored() && !holding.lost {
                 able - holding.intact()

@@ -6,20 +6,20 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use super::goal::{Goal, unfit_sets};
 use super::handover::{Parties, is_handed_over};
 use super::request::Change;
+use crate::format::{JobKind, MAX_MEMBERS, MemberRecord, NodeNumber};
 use crate::node::{Contents, Location, NodeId};
-use crate::store::catalog::{Catalog, Holding, Reason};
+use crate::store::catalog::{Catalog, Reason, ReplicaState};
 use crate::store::cluster::{Cluster, Member, MemberSet, Members, Plan, Step, Undo};
 use crate::store::error::{Error, Problem, Refusal, Result};
-use crate::store::format::{JobKind, MAX_MEMBERS, MemberRecord, NodeNumber};
 use crate::store::io::Io;
 use crate::store::open::{Candidate, examine};
 use crate::store::placement::{Forecast, StripeSet};
-use crate::store::repair::Repair;
+use crate::store::repair::Repairer;
 
 pub struct Changes {
     cluster: Arc<Cluster>,
     catalog: Arc<Catalog>,
-    repair: Arc<Repair>,
+    repair: Arc<Repairer>,
     /// Whether the operator has given up what only the leaving nodes may hold, for this change.
     accept_loss: AtomicBool,
     /// How often this process has cancelled replacements, and other changes.
@@ -58,7 +58,7 @@ fn examine_places(io: &Io, locations: &[Location]) -> Result<Vec<Candidate>> {
 }
 
 impl Changes {
-    pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>, repair: Arc<Repair>) -> Changes {
+    pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>, repair: Arc<Repairer>) -> Changes {
         let (accept_loss, cancelled_replacements, cancelled_layouts) = Default::default();
         Changes { cluster, catalog, repair, accept_loss, cancelled_replacements, cancelled_layouts }
     }
@@ -349,7 +349,7 @@ impl Changes {
             twins.fold(MemberSet::EMPTY, |all, same| all | same) - leaving
         };
         let takes_back =
-            |it: &Holding| successors(if it.lost { abandoned } else { abandoned & it.have });
+            |it: &ReplicaState| successors(if it.lost { abandoned } else { abandoned & it.have });
         let held_back = self.catalog.count(|holding| {
             let parties = Parties {
                 keepers: members.keepers(holding.set),

@@ -9,9 +9,9 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::copies::{DamageRecord, HighWaterMark, Loss};
 use super::description::Checkpoint;
-use super::findings::{Coverage, Finding, Loss};
-use super::history::{History, Point};
+use super::history::{History, Lsn};
 use super::jobs::JobsRecord;
 use super::sets::SetsRecord;
 use super::{envelope, v1};
@@ -36,13 +36,13 @@ struct Preamble {
 #[derive(Default, Serialize, Deserialize)]
 pub struct Body<'a> {
     /// The latest record that the writer knew to be on a quorum.
-    pub settled: Point,
+    pub settled: Lsn,
     /// In a journal's first record, all known damage; in a later one, what has changed.
-    pub findings: Vec<Finding>,
+    pub findings: Vec<DamageRecord>,
     pub losses: Vec<Loss>,
     /// Each of these stands until a later record has it again.
     pub sets: Option<SetsRecord>,
-    pub coverage: Option<Vec<Coverage>>,
+    pub coverage: Option<Vec<HighWaterMark>>,
     pub jobs: Option<JobsRecord>,
     /// Empty in a record that holds no commit.
     #[serde(with = "serde_bytes")]
@@ -79,7 +79,7 @@ fn seed_at(journal: ObjectId, offset: u64) -> u64 {
 
 /// The end of a journal.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Tip {
+pub struct LogEnd {
     pub journal: ObjectId,
     pub format: u32,
     pub len: u64,
@@ -87,21 +87,21 @@ pub struct Tip {
     last_sum: u64,
 }
 
-impl Tip {
+impl LogEnd {
     /// A journal's serial is the sequence number of its first record.
-    pub fn start(journal: ObjectId) -> Tip {
-        Tip { journal, format: FORMAT, len: 0, records: 0, last_sum: 0 }
+    pub fn start(journal: ObjectId) -> LogEnd {
+        LogEnd { journal, format: FORMAT, len: 0, records: 0, last_sum: 0 }
     }
 
     /// Where a later record may stand alone.
     #[cfg(any(test, fuzzing))]
-    pub fn after_first_record(journal: ObjectId) -> Tip {
-        Tip { records: 1, ..Tip::start(journal) }
+    pub fn after_first_record(journal: ObjectId) -> LogEnd {
+        LogEnd { records: 1, ..LogEnd::start(journal) }
     }
 
-    pub fn point(&self) -> Point {
+    pub fn point(&self) -> Lsn {
         let sequence = self.journal.serial.saturating_add(self.records).saturating_sub(1);
-        Point { writer: self.journal.writer, sequence }
+        Lsn { writer: self.journal.writer, sequence }
     }
 
     /// Format 1 seeds each later record with the checksum before it.
@@ -164,7 +164,7 @@ impl Tip {
 
     /// Looks for good records in `rest`, which starts with a bad one at the tip, and returns what the
     /// last of them calls settled. No crash leaves that, so the bad one was committed and has rotted.
-    pub fn settled_beyond(&self, rest: &[u8], key: Option<&MasterKey>) -> Option<Point> {
+    pub fn settled_beyond(&self, rest: &[u8], key: Option<&MasterKey>) -> Option<Lsn> {
         // Every later body starts with a point of the journal's own writer.
         let mark = postcard::to_stdvec(&self.journal.writer).ok()?;
         let marked = rest.windows(mark.len()).enumerate().filter(|(_, window)| *window == mark);
@@ -179,7 +179,7 @@ impl Tip {
             if let Some(key) = key {
                 envelope::open(&covered[4..], key, (self.journal, self.len + start as u64)).ok()?;
             }
-            let (settled, _): (Point, _) = postcard::take_from_bytes(&covered[4..]).ok()?;
+            let (settled, _): (Lsn, _) = postcard::take_from_bytes(&covered[4..]).ok()?;
             // File data in a torn record may be a copy of earlier ones.
             (settled.sequence > self.point().sequence).then_some(settled)
         };
@@ -192,14 +192,14 @@ impl Tip {
 pub struct Records {
     /// Without the empty ones.
     pub payloads: Vec<Bytes>,
-    pub findings: Vec<Finding>,
+    pub findings: Vec<DamageRecord>,
     pub losses: Vec<Loss>,
     /// As the last one to change them left them.
     pub sets: Option<SetsRecord>,
-    pub coverage: Option<Vec<Coverage>>,
+    pub coverage: Option<Vec<HighWaterMark>>,
     pub jobs: Option<JobsRecord>,
     /// What the last one calls settled.
-    pub settled: Option<Point>,
+    pub settled: Option<Lsn>,
     /// Whether the last one holds a commit, which no record calls settled then.
     pub unconfirmed: bool,
     /// Whether committed records follow that no copy has intact.
@@ -222,7 +222,7 @@ impl Records {
     }
 
     /// Reads on from `copies`, which start at `tip`, taking each record from one that has it intact.
-    pub fn read_on(&mut self, tip: &mut Tip, copies: &[Bytes], key: Option<&MasterKey>) {
+    pub fn read_on(&mut self, tip: &mut LogEnd, copies: &[Bytes], key: Option<&MasterKey>) {
         let start = tip.len;
         loop {
             let at = (tip.len - start) as usize;
@@ -248,7 +248,7 @@ pub struct Log {
     /// With the stripe sets of the last record.
     pub checkpoint: Checkpoint,
     pub records: Records,
-    pub tip: Tip,
+    pub tip: LogEnd,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -295,7 +295,7 @@ impl Log {
         copies: &[Bytes],
         key: Option<&MasterKey>,
     ) -> Result<Log, Unusable> {
-        let mut tip = Tip::start(journal);
+        let mut tip = LogEnd::start(journal);
         let first =
             copies.iter().find_map(|copy| tip.take(copy, 0, key)).ok_or(Unusable::Damaged)?;
         let (Preamble { format, features }, rest) =
@@ -325,7 +325,7 @@ impl Log {
         Ok(Log { checkpoint, records, tip })
     }
 
-    pub fn settled(&self) -> Point {
+    pub fn settled(&self) -> Lsn {
         self.records.settled.unwrap_or_default()
     }
 

@@ -5,26 +5,26 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
-use crate::fs::{Fs, Legacy, Result};
+use crate::fs::{Fs, ReaderCache, Result};
 use crate::store::{Setup, Site};
 
 /// A writer records the progress of a job several times within this.
 const LONGEST_SILENCE: Duration = Duration::from_secs(15);
 
-pub struct Latest {
+pub struct CurrentFs {
     fs: RwLock<Arc<Fs>>,
     setup: Setup,
     /// The sites that a reader was opened with, and what it hands on.
-    last_open: Mutex<(Vec<Site>, Legacy)>,
+    last_open: Mutex<(Vec<Site>, ReaderCache)>,
     news_at: Mutex<Option<Duration>>,
 }
 
-impl Latest {
-    pub fn open(setup: Setup) -> Result<Latest> {
-        let mut legacy = Legacy::default();
-        let fs = RwLock::new(Fs::open_with(&setup, &mut legacy)?);
-        let last_open = Mutex::new((setup.sites.clone(), legacy));
-        Ok(Latest { fs, last_open, setup, news_at: Mutex::default() })
+impl CurrentFs {
+    pub fn open(setup: Setup) -> Result<CurrentFs> {
+        let mut cache = ReaderCache::default();
+        let fs = RwLock::new(Fs::open_with(&setup, &mut cache)?);
+        let last_open = Mutex::new((setup.sites.clone(), cache));
+        Ok(CurrentFs { fs, last_open, setup, news_at: Mutex::default() })
     }
 
     pub fn fs(&self) -> Arc<Fs> {
@@ -45,7 +45,7 @@ impl Latest {
         if !self.setup.settings.read_only {
             return Ok(());
         }
-        let (known, legacy) = &mut *self.last_open.lock();
+        let (known, cache) = &mut *self.last_open.lock();
         let before = self.fs();
         let misses = before.store().take_misses();
         let end = before.store().journal().history().end;
@@ -59,7 +59,7 @@ impl Latest {
         if !is_current {
             let sites = saved.unwrap_or_else(|| before.store().sites());
             let newer =
-                Fs::open_with(&Setup { sites: sites.clone(), ..self.setup.clone() }, legacy)?;
+                Fs::open_with(&Setup { sites: sites.clone(), ..self.setup.clone() }, cache)?;
             *known = sites;
             // Freeing the older one takes a while, and must not hold the lock.
             let older = std::mem::replace(&mut *self.fs.write(), newer);

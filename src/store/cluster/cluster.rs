@@ -11,17 +11,17 @@ use super::members::{Members, Target, Waiver};
 use super::membership::{Readiness, Step};
 use super::state::{Event, Fall, Symptom};
 use crate::crypto::{MasterKey, Salt};
+use crate::format::{
+    Configuration, Description, Keys, MAX_MEMBERS, MemberRecord, NodeNumber, Options, Room, SetId,
+    SetsRecord,
+};
 use crate::node::{
     self, Contents, Disk, Identity, Location, Node, NodeId, ObjectId, Probe, Progress, WriterId,
 };
 use crate::store::error::{Problem, Refusal};
-use crate::store::format::{
-    Configuration, Description, Keys, MAX_MEMBERS, MemberRecord, NodeNumber, Options, Room, SetId,
-    SetsRecord,
-};
 use crate::store::io::{Calls, Enough, Io, Link};
 use crate::store::placement::{Pool, StripeSet};
-use crate::store::setup::{Settings, Setup, Witness};
+use crate::store::setup::{RollbackAnchor, Settings, Setup};
 
 /// How a member was found when the store was opened.
 pub enum Arrival<'a> {
@@ -98,7 +98,7 @@ impl Cluster {
         self.key().map(|key| (&**key, self.io.runtime().random_id().to_le_bytes()))
     }
 
-    pub fn witness(&self) -> Option<&dyn Witness> {
+    pub fn witness(&self) -> Option<&dyn RollbackAnchor> {
         self.setup.encryption.as_ref().map(|it| &*it.witness)
     }
 

@@ -8,7 +8,7 @@ use serde_bytes::ByteBuf;
 use super::numbers::{NodeNumber, SetId};
 use crate::node::{Name, ObjectId};
 
-/// A writer's serials stay below this bit. A file's name has its [`Turn`] above it.
+/// A writer's serials stay below this bit. A file's name has its [`Incarnation`] above it.
 pub const SERIAL_BITS: u32 = 48;
 
 /// Every stripe set. A checkpoint carries them, and so does the first record after any change.
@@ -33,7 +33,7 @@ pub struct SetRecord {
     /// In the order in which they must end.
     pub moves: Vec<Move>,
     /// Of the nodes that have ever left the set.
-    pub turns: BTreeMap<NodeNumber, Turn>,
+    pub turns: BTreeMap<NodeNumber, Incarnation>,
     /// Whether its segments are to be recoded.
     pub outdated: bool,
 }
@@ -58,9 +58,9 @@ pub struct Move {
 /// How often a node has left a set. It is part of the names of that node's files, so a name is never
 /// needed again once it may be deleted, and a delete or a put that lands late is harmless.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Turn(pub u16);
+pub struct Incarnation(pub u16);
 
-impl Turn {
+impl Incarnation {
     /// The file that holds `object` in this turn.
     pub fn file(self, mut object: Name) -> Name {
         object.id.serial |= u64::from(self.0) << SERIAL_BITS;
@@ -68,8 +68,8 @@ impl Turn {
     }
 
     /// The object that `file` holds, and in which turn.
-    pub fn split(mut file: Name) -> (Name, Turn) {
-        let turn = Turn((file.id.serial >> SERIAL_BITS) as u16);
+    pub fn split(mut file: Name) -> (Name, Incarnation) {
+        let turn = Incarnation((file.id.serial >> SERIAL_BITS) as u16);
         file.id.serial &= (1 << SERIAL_BITS) - 1;
         (file, turn)
     }

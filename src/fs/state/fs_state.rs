@@ -5,15 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::view::{Attr, is_frozen, stored};
+use crate::format::ObjectInfo;
 use crate::fs::error::{Error, Result};
-use crate::fs::log::{Log, Sealed, Tail};
-use crate::store::{ObjectInfo, Runtime};
+use crate::fs::log::{DataLog, Sealed, Tail};
+use crate::store::Runtime;
 use crate::tree::{Changes, Files, Ino, Inode, Span, Table, Time, Tree, Turnover};
 
-pub struct State {
+pub struct FsState {
     runtime: Arc<dyn Runtime>,
     tree: Tree,
-    log: Log,
+    log: DataLog,
     /// How often each inode has been handed to the caller and not forgotten. While that is above
     /// zero it may be open, so it outlives its last name.
     references: BTreeMap<Ino, u64>,
@@ -34,10 +35,10 @@ pub struct State {
     scanned_to: u64,
 }
 
-impl State {
+impl FsState {
     /// `tabled` is the stored bytes of the tree's segments.
-    pub fn new(runtime: Arc<dyn Runtime>, (tree, tabled): (Tree, u64), log: Log) -> State {
-        State {
+    pub fn new(runtime: Arc<dyn Runtime>, (tree, tabled): (Tree, u64), log: DataLog) -> FsState {
+        FsState {
             runtime,
             tabled,
             counted: tree.pending(),
@@ -85,7 +86,7 @@ impl State {
 
     // The data log.
 
-    pub fn log(&self) -> &Log {
+    pub fn log(&self) -> &DataLog {
         &self.log
     }
 
@@ -208,7 +209,7 @@ impl State {
         self.checkpointed = dirtied;
     }
 
-    /// Takes what no commit has yet. The arguments are those of [`Log::cut`].
+    /// Takes what no commit has yet. The arguments are those of [`DataLog::cut`].
     pub fn cut(&mut self, new_journal: bool, inline_limit: usize) -> (Changes, Tail) {
         assert_eq!(self.tree.pending(), self.counted, "a commit cuts between operations");
         assert!(new_journal || !self.tree.needs_checkpoint(), "a commit has every change");
@@ -247,7 +248,7 @@ impl State {
         Ok(self.log.follow(tail)?)
     }
 
-    /// What [`State::follow`] has done to the table since it was `before`.
+    /// What [`FsState::follow`] has done to the table since it was `before`.
     pub fn turnover(&mut self, before: &Table) -> Result<Turnover> {
         let turnover = before.turnover(&self.tree.table)?;
         self.tabled = turnover.apply(self.tabled);

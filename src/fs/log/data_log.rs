@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use super::sealed::Sealed;
 use super::tail::Tail;
-use crate::store::{Data, Draft};
+use crate::store::{Data, SegmentBuilder};
 use crate::tree::Malformed;
 
-pub struct Log {
+pub struct DataLog {
     data: Arc<Data>,
     /// The open segment's first address. Its bytes are here too, for a reader, which has no draft.
     tail: Tail,
-    open: Option<Draft>,
+    open: Option<SegmentBuilder>,
     /// How much of the open segment the journal holds.
     journaled: usize,
     sealed: VecDeque<Arc<Sealed>>,
@@ -20,9 +20,16 @@ pub struct Log {
     unsent: Vec<Arc<Sealed>>,
 }
 
-impl Log {
-    pub fn new(data: Arc<Data>, tail: Tail) -> Log {
-        Log { data, tail, open: None, journaled: 0, sealed: VecDeque::new(), unsent: Vec::new() }
+impl DataLog {
+    pub fn new(data: Arc<Data>, tail: Tail) -> DataLog {
+        DataLog {
+            data,
+            tail,
+            open: None,
+            journaled: 0,
+            sealed: VecDeque::new(),
+            unsent: Vec::new(),
+        }
     }
 
     /// Puts the data that rode in the journal into an open segment, for a writer to add to.
@@ -43,7 +50,7 @@ impl Log {
     }
 
     pub fn open_len(&self) -> usize {
-        self.open.as_ref().map_or(self.tail.bytes.len(), Draft::len)
+        self.open.as_ref().map_or(self.tail.bytes.len(), SegmentBuilder::len)
     }
 
     /// The next address to be handed out.

@@ -9,16 +9,16 @@ use super::audit::Auditor;
 use super::direct::Direct;
 use super::plain::{PlainReader, key_of};
 use super::protection::Protection;
-use super::read::Reach;
+use super::read::ReadAhead;
 use super::recent::Recent;
-use super::stripe::{Draft, Stripe};
+use super::stripe::{SegmentBuilder, Stripe};
+use crate::format::{Loss, ObjectInfo};
 use crate::node::block::BLOCK;
 use crate::node::{self, Kind, Name, ObjectId};
 use crate::store::allocate::Allocator;
 use crate::store::catalog::{Catalog, Pin};
 use crate::store::cluster::{Cluster, Member, Replica};
 use crate::store::error::{Error, Result};
-use crate::store::format::{Loss, ObjectInfo};
 use crate::store::io::{Claim, Runtime, Task};
 use crate::store::placement::{Cleanable, Space, StripeSet};
 use crate::store::probe::Prober;
@@ -111,12 +111,12 @@ impl Data {
     }
 
     /// An empty segment.
-    pub fn draft(&self) -> Draft {
-        Draft::new(self.allocator.allocate(), &self.cluster)
+    pub fn draft(&self) -> SegmentBuilder {
+        SegmentBuilder::new(self.allocator.allocate(), &self.cluster)
     }
 
     /// Whether `draft` would reach more nodes in the set that is being filled now.
-    pub fn has_better_set_than(&self, draft: &Draft) -> bool {
+    pub fn has_better_set_than(&self, draft: &SegmentBuilder) -> bool {
         let own = self.protection.of_new_in(draft.set());
         if own == Protection::WHOLE {
             return false;
@@ -140,7 +140,7 @@ impl Data {
     }
 
     /// Codes a draft that holds some data.
-    pub fn seal(&self, draft: Draft) -> Stripe {
+    pub fn seal(&self, draft: SegmentBuilder) -> Stripe {
         self.protection.note_absent(|| self.next_id());
         let id = self.next_id();
         self.recent.add(id, &draft);
@@ -199,7 +199,7 @@ impl Data {
         stripe.read(key.as_ref(), offset as usize, out).map_err(|_| Error::Unreadable)
     }
 
-    fn read_once(&self, object: &Pin, offset: u64, out: &mut [u8], reach: Reach) -> Result<()> {
+    fn read_once(&self, object: &Pin, offset: u64, out: &mut [u8], reach: ReadAhead) -> Result<()> {
         let deceived = self.reader.read(object, offset as usize, out, reach)?;
         if deceived {
             self.auditor.find_culprits(object);
@@ -208,7 +208,7 @@ impl Data {
     }
 
     /// Fills `out` with the data from `offset` on: the right bytes, or an error.
-    pub fn read(&self, object: &Pin, offset: u64, out: &mut [u8], reach: Reach) -> Result<()> {
+    pub fn read(&self, object: &Pin, offset: u64, out: &mut [u8], reach: ReadAhead) -> Result<()> {
         if offset.checked_add(out.len() as u64).is_none_or(|end| end > object.info().len) {
             return Err(Error::Unreadable);
         }
@@ -228,7 +228,7 @@ impl Data {
         object: &Pin,
         offset: u64,
         len: u64,
-        reach: Reach,
+        reach: ReadAhead,
     ) -> Option<(Direct, Task)> {
         let end = offset.checked_add(len).filter(|&end| end <= object.info().len)?;
         self.note_use();
@@ -246,7 +246,7 @@ impl Data {
         object: &Pin,
         offset: u64,
         out: &mut [u8],
-        reach: Reach,
+        reach: ReadAhead,
     ) -> Result<()> {
         let until = self.cluster.io().now() + self.cluster.settings().patience;
         let mut result = self.read(object, offset, out, reach);
@@ -338,7 +338,7 @@ impl Data {
     pub fn survives(
         &self,
         segment: &ObjectInfo,
-        holders: &std::collections::BTreeSet<crate::store::format::NodeNumber>,
+        holders: &std::collections::BTreeSet<crate::format::NodeNumber>,
     ) -> (usize, bool) {
         let members = self.cluster.members();
         let Some(set) = members.sets().of(segment) else { return (0, false) };
@@ -368,7 +368,7 @@ impl Data {
     }
 
     /// Whether `draft` will be.
-    pub fn will_be_outdated(&self, draft: &Draft) -> bool {
+    pub fn will_be_outdated(&self, draft: &SegmentBuilder) -> bool {
         self.cluster.members().set(draft.set()).is_some_and(StripeSet::is_outdated)
     }
 

@@ -11,11 +11,11 @@ use super::check::{check_journal, continue_check, spot_check};
 use super::reserve::restore_reserves;
 use super::schedule::{INTERVAL, Schedule, metered_pause};
 use super::verdict;
+use crate::format::SetId;
 use crate::node::{self, NodeId, Probe};
 use crate::store::catalog::{Catalog, Reason, delete_unused};
 use crate::store::cluster::{Cluster, Fall, Member, MemberSet, Members, Target};
 use crate::store::error::Problem;
-use crate::store::format::SetId;
 use crate::store::io::parallel;
 use crate::store::journal::Journal;
 
