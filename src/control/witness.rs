@@ -69,9 +69,9 @@ impl RollbackAnchor for WitnessFile {
 }
 
 /// For an operator who takes the nodes as they are.
-pub struct NoWitness;
+pub struct NoRollbackAnchor;
 
-impl RollbackAnchor for NoWitness {
+impl RollbackAnchor for NoRollbackAnchor {
     fn latest(&self) -> Result<Option<Lsn>, String> {
         Ok(None)
     }
