@@ -37,7 +37,7 @@ fn sealed_journal(key: Option<&MasterKey>) -> (Vec<u8>, Vec<usize>) {
     };
     let checkpoint = Checkpoint {
         description,
-        lineage: vec![Point { writer: WRITER, sequence: 5 }],
+        lineage: vec![Lsn { writer: WRITER, sequence: 5 }],
         packs: vec![],
     };
     let mut tip = LogEnd::start(JOURNAL);
@@ -76,7 +76,7 @@ proptest! {
     #[test]
     fn no_record_ends_in_a_zero(payload: Vec<u8>) {
         let mut tip = Log::parse(JOURNAL, &[journal().0.into()], None).unwrap().tip;
-        let body = Body { settled: Point::default(), payload: &payload, ..Body::default() };
+        let body = Body { settled: Lsn::default(), payload: &payload, ..Body::default() };
         for _ in 0..50 {
             prop_assert_ne!(tip.encode(None, &body, None).last().copied(), Some(0));
         }
@@ -93,7 +93,7 @@ proptest! {
         prop_assume!(bytes != before);
         let tip = Log::parse(JOURNAL, &[bytes.clone().into()], None).map_or(LogEnd::start(JOURNAL), |log| log.tip);
         let settled = tip.settled_beyond(&bytes[tip.len as usize..], None);
-        prop_assert_eq!(settled, Some(Point { writer: WRITER, sequence: 7 }));
+        prop_assert_eq!(settled, Some(Lsn { writer: WRITER, sequence: 7 }));
     }
 }
 
@@ -117,10 +117,10 @@ fn a_journal_under_another_name_is_damaged() {
 fn history_holds_each_writer_up_to_where_the_next_began() {
     let first = WriterId { epoch: 1, nonce: 1 };
     let twin = WriterId { nonce: 8, ..WRITER };
-    let point = |writer, sequence| Point { writer, sequence };
+    let point = |writer, sequence| Lsn { writer, sequence };
     let history = History { lineage: vec![point(first, 1), point(WRITER, 5)], end: 9 };
     assert!(
-        [point(first, 4), point(WRITER, 5), point(WRITER, 9), Point::default()]
+        [point(first, 4), point(WRITER, 5), point(WRITER, 9), Lsn::default()]
             .iter()
             .all(|&p| history.contains(p))
     );

@@ -39,9 +39,8 @@ static SAMPLE: LazyLock<Vec<Image>> = LazyLock::new(|| {
         .and_then(|()| fs.snapshots().create("kept"))
         .and_then(|()| fs.committer().checkpoint())
         .unwrap();
-    put(&fs, "b")
-        .and_then(|()| fs.writer().write(small, 5, b"some", WriteOptions::default()))
-        .unwrap();
+    put(&fs, "b").unwrap();
+    fs.writer().write(small, 5, b"some", WriteOptions::default()).unwrap();
     make(inner, b"open", S_IFREG);
     fs.names().remove(inner, b"open", false).and_then(|()| fs.sync()).unwrap();
     fs.store().data().delete_unused();
