@@ -25,7 +25,6 @@ use crate::jobs::{self, OpenVolume, Unfinished};
 use crate::node::{KeyOffer, Location};
 use crate::pool::Policy;
 use crate::scheme::Layout;
-use crate::store;
 
 pub use crate::jobs::{Order, Report};
 
