@@ -289,7 +289,7 @@ impl Volume {
             notes: Arc::new(NoteFiles { dir: self.dir.clone(), owner }),
             encryption: self.is_encrypted().then(|| Encryption {
                 keyring: self.keyring.clone(),
-                witness: Arc::new(WitnessFile { dir: self.dir.clone(), owner }),
+                rollback_anchor: Arc::new(WitnessFile { dir: self.dir.clone(), owner }),
             }),
             settings,
             runtime: Arc::new(Threads::default()),

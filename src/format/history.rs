@@ -19,10 +19,9 @@ pub struct History {
 }
 
 impl History {
-    pub fn contains(&self, point: Lsn) -> bool {
-        let author = self.lineage.iter().rfind(|start| start.sequence <= point.sequence);
-        point.sequence == 0
-            || point.sequence <= self.end
-                && author.is_some_and(|start| start.writer == point.writer)
+    pub fn contains(&self, lsn: Lsn) -> bool {
+        let author = self.lineage.iter().rfind(|start| start.sequence <= lsn.sequence);
+        lsn.sequence == 0
+            || lsn.sequence <= self.end && author.is_some_and(|start| start.writer == lsn.writer)
     }
 }

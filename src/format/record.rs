@@ -38,11 +38,11 @@ pub struct Body<'a> {
     /// The latest record that the writer knew to be on a quorum.
     pub settled: Lsn,
     /// In a journal's first record, all known damage; in a later one, what has changed.
-    pub findings: Vec<DamageRecord>,
+    pub damage_records: Vec<DamageRecord>,
     pub losses: Vec<Loss>,
     /// Each of these stands until a later record has it again.
     pub sets: Option<SetsRecord>,
-    pub coverage: Option<Vec<HighWaterMark>>,
+    pub high_water_marks: Option<Vec<HighWaterMark>>,
     pub jobs: Option<JobsRecord>,
     /// Empty in a record that holds no commit.
     #[serde(with = "serde_bytes")]
@@ -99,7 +99,7 @@ impl LogEnd {
         LogEnd { records: 1, ..LogEnd::start(journal) }
     }
 
-    pub fn point(&self) -> Lsn {
+    pub fn lsn(&self) -> Lsn {
         let sequence = self.journal.serial.saturating_add(self.records).saturating_sub(1);
         Lsn { writer: self.journal.writer, sequence }
     }
@@ -115,7 +115,7 @@ impl LogEnd {
         self.last_sum = sum;
     }
 
-    /// The next record, which moves the tip past it. The first, and no other, has a checkpoint.
+    /// The next record, which moves the log end past it. The first, and no other, has a checkpoint.
     pub fn encode(
         &mut self,
         checkpoint: Option<&Checkpoint>,
@@ -143,7 +143,7 @@ impl LogEnd {
         record.into()
     }
 
-    /// The body of the record at `at` in `copy`, if it is the next one. Moves the tip past it.
+    /// The body of the record at `at` in `copy`, if it is the next one. Moves the log end past it.
     fn take(&mut self, copy: &Bytes, at: usize, key: Option<&MasterKey>) -> Option<Bytes> {
         let (covered, stored) = split(copy.get(at..)?)?;
         if sum(self.seed(), covered) != stored {
@@ -157,12 +157,12 @@ impl LogEnd {
         Some(body)
     }
 
-    /// Whether `rest` starts with a record that has the right checksum for the tip.
+    /// Whether `rest` starts with a record that has the right checksum for the log end.
     pub fn is_followed_by_a_record(&self, rest: &[u8]) -> bool {
         split(rest).is_some_and(|(covered, stored)| sum(self.seed(), covered) == stored)
     }
 
-    /// Looks for good records in `rest`, which starts with a bad one at the tip, and returns what the
+    /// Looks for good records in `rest`, which starts with a bad one at the log end, and returns what the
     /// last of them calls settled. No crash leaves that, so the bad one was committed and has rotted.
     pub fn settled_beyond(&self, rest: &[u8], key: Option<&MasterKey>) -> Option<Lsn> {
         // Every later body starts with a point of the journal's own writer.
@@ -181,7 +181,7 @@ impl LogEnd {
             }
             let (settled, _): (Lsn, _) = postcard::take_from_bytes(&covered[4..]).ok()?;
             // File data in a torn record may be a copy of earlier ones.
-            (settled.sequence > self.point().sequence).then_some(settled)
+            (settled.sequence > self.lsn().sequence).then_some(settled)
         };
         marked.rev().find_map(|(at, _)| settled_at(at.checked_sub(4).filter(|&start| start > 0)?))
     }
@@ -192,11 +192,11 @@ impl LogEnd {
 pub struct Records {
     /// Without the empty ones.
     pub payloads: Vec<Bytes>,
-    pub findings: Vec<DamageRecord>,
+    pub damage_records: Vec<DamageRecord>,
     pub losses: Vec<Loss>,
     /// As the last one to change them left them.
     pub sets: Option<SetsRecord>,
-    pub coverage: Option<Vec<HighWaterMark>>,
+    pub high_water_marks: Option<Vec<HighWaterMark>>,
     pub jobs: Option<JobsRecord>,
     /// What the last one calls settled.
     pub settled: Option<Lsn>,
@@ -211,32 +211,32 @@ impl Records {
     fn add(&mut self, bytes: &Bytes, body: Body) {
         self.settled = Some(body.settled);
         self.unconfirmed = !body.payload.is_empty();
-        self.findings.extend(body.findings);
+        self.damage_records.extend(body.damage_records);
         self.losses.extend(body.losses);
         self.sets = body.sets.or(self.sets.take());
-        self.coverage = body.coverage.or(self.coverage.take());
+        self.high_water_marks = body.high_water_marks.or(self.high_water_marks.take());
         self.jobs = body.jobs.or(self.jobs.take());
         if !body.payload.is_empty() {
             self.payloads.push(bytes.slice_ref(body.payload));
         }
     }
 
-    /// Reads on from `copies`, which start at `tip`, taking each record from one that has it intact.
-    pub fn read_on(&mut self, tip: &mut LogEnd, copies: &[Bytes], key: Option<&MasterKey>) {
-        let start = tip.len;
+    /// Reads on from `copies`, which start at `log_end`, taking each record from one that has it intact.
+    pub fn read_on(&mut self, log_end: &mut LogEnd, copies: &[Bytes], key: Option<&MasterKey>) {
+        let start = log_end.len;
         loop {
-            let at = (tip.len - start) as usize;
-            let mut next = *tip;
+            let at = (log_end.len - start) as usize;
+            let mut next = *log_end;
             let Some(bytes) = copies.iter().find_map(|copy| next.take(copy, at, key)) else {
                 let mut rests = copies.iter().filter_map(|copy| copy.get(at..));
-                self.rotten = rests.any(|rest| tip.settled_beyond(rest, key).is_some());
+                self.rotten = rests.any(|rest| log_end.settled_beyond(rest, key).is_some());
                 return;
             };
-            let Some(body) = Body::decode(tip.format, &bytes) else {
+            let Some(body) = Body::decode(log_end.format, &bytes) else {
                 self.rotten = true;
                 return;
             };
-            *tip = next;
+            *log_end = next;
             self.add(&bytes, body);
         }
     }
@@ -248,7 +248,7 @@ pub struct Log {
     /// With the stripe sets of the last record.
     pub checkpoint: Checkpoint,
     pub records: Records,
-    pub tip: LogEnd,
+    pub log_end: LogEnd,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -283,7 +283,7 @@ impl Log {
         key: Option<&MasterKey>,
     ) -> Result<Log, Unusable> {
         let log = Log::parse_records(journal, copies, key);
-        let end = log.as_ref().map_or(0, |log| log.tip.len);
+        let end = log.as_ref().map_or(0, |log| log.log_end.len);
         if copies.iter().filter(|copy| copy.len() as u64 > end).count() < 2 {
             return log;
         }
@@ -295,9 +295,9 @@ impl Log {
         copies: &[Bytes],
         key: Option<&MasterKey>,
     ) -> Result<Log, Unusable> {
-        let mut tip = LogEnd::start(journal);
+        let mut log_end = LogEnd::start(journal);
         let first =
-            copies.iter().find_map(|copy| tip.take(copy, 0, key)).ok_or(Unusable::Damaged)?;
+            copies.iter().find_map(|copy| log_end.take(copy, 0, key)).ok_or(Unusable::Damaged)?;
         let (Preamble { format, features }, rest) =
             postcard::take_from_bytes(&first).map_err(|_| Unusable::Damaged)?;
         if !(1..=FORMAT).contains(&format) {
@@ -313,16 +313,16 @@ impl Log {
             _ => postcard::take_from_bytes(rest),
         };
         let (mut checkpoint, rest): (Checkpoint, _) = decoded.map_err(|_| Unusable::Damaged)?;
-        tip.format = format;
+        log_end.format = format;
         let mut records = Records::default();
         records.add(&first, Body::decode(format, rest).ok_or(Unusable::Damaged)?);
         let rests: Vec<Bytes> =
-            copies.iter().map(|copy| copy.slice(copy.len().min(tip.len as usize)..)).collect();
-        records.read_on(&mut tip, &rests, key);
+            copies.iter().map(|copy| copy.slice(copy.len().min(log_end.len as usize)..)).collect();
+        records.read_on(&mut log_end, &rests, key);
         if let Some(sets) = records.sets.take() {
             checkpoint.description.sets = sets;
         }
-        Ok(Log { checkpoint, records, tip })
+        Ok(Log { checkpoint, records, log_end })
     }
 
     pub fn settled(&self) -> Lsn {
@@ -330,6 +330,6 @@ impl Log {
     }
 
     pub fn history(&self) -> History {
-        History { lineage: self.checkpoint.lineage.clone(), end: self.tip.point().sequence }
+        History { lineage: self.checkpoint.lineage.clone(), end: self.log_end.lsn().sequence }
     }
 }

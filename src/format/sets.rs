@@ -33,7 +33,7 @@ pub struct SetRecord {
     /// In the order in which they must end.
     pub moves: Vec<Move>,
     /// Of the nodes that have ever left the set.
-    pub turns: BTreeMap<NodeNumber, Incarnation>,
+    pub incarnations: BTreeMap<NodeNumber, Incarnation>,
     /// Whether its segments are to be recoded.
     pub outdated: bool,
 }
@@ -61,17 +61,17 @@ pub struct Move {
 pub struct Incarnation(pub u16);
 
 impl Incarnation {
-    /// The file that holds `object` in this turn.
+    /// The file that holds `object` in this incarnation.
     pub fn file(self, mut object: Name) -> Name {
         object.id.serial |= u64::from(self.0) << SERIAL_BITS;
         object
     }
 
-    /// The object that `file` holds, and in which turn.
+    /// The object that `file` holds, and in which incarnation.
     pub fn split(mut file: Name) -> (Name, Incarnation) {
-        let turn = Incarnation((file.id.serial >> SERIAL_BITS) as u16);
+        let incarnation = Incarnation((file.id.serial >> SERIAL_BITS) as u16);
         file.id.serial &= (1 << SERIAL_BITS) - 1;
-        (file, turn)
+        (file, incarnation)
     }
 }
 

@@ -40,12 +40,12 @@ fn sealed_journal(key: Option<&MasterKey>) -> (Vec<u8>, Vec<usize>) {
         lineage: vec![Lsn { writer: WRITER, sequence: 5 }],
         packs: vec![],
     };
-    let mut tip = LogEnd::start(JOURNAL);
+    let mut log_end = LogEnd::start(JOURNAL);
     let mut bytes = Vec::new();
     let mut ends = Vec::new();
     for number in 1..=4 {
-        let settled = tip.point();
-        bytes.extend(tip.encode(
+        let settled = log_end.lsn();
+        bytes.extend(log_end.encode(
             (number == 1).then_some(&checkpoint),
             &Body { settled, payload: &[number; 40], ..Body::default() },
             key.map(|key| (key, [number; 16])),
@@ -75,10 +75,10 @@ proptest! {
 
     #[test]
     fn no_record_ends_in_a_zero(payload: Vec<u8>) {
-        let mut tip = Log::parse(JOURNAL, &[journal().0.into()], None).unwrap().tip;
+        let mut log_end = Log::parse(JOURNAL, &[journal().0.into()], None).unwrap().log_end;
         let body = Body { settled: Lsn::default(), payload: &payload, ..Body::default() };
         for _ in 0..50 {
-            prop_assert_ne!(tip.encode(None, &body, None).last().copied(), Some(0));
+            prop_assert_ne!(log_end.encode(None, &body, None).last().copied(), Some(0));
         }
     }
 
@@ -91,8 +91,8 @@ proptest! {
             *byte = if zeros { 0 } else { !*byte };
         }
         prop_assume!(bytes != before);
-        let tip = Log::parse(JOURNAL, &[bytes.clone().into()], None).map_or(LogEnd::start(JOURNAL), |log| log.tip);
-        let settled = tip.settled_beyond(&bytes[tip.len as usize..], None);
+        let log_end = Log::parse(JOURNAL, &[bytes.clone().into()], None).map_or(LogEnd::start(JOURNAL), |log| log.log_end);
+        let settled = log_end.settled_beyond(&bytes[log_end.len as usize..], None);
         prop_assert_eq!(settled, Some(Lsn { writer: WRITER, sequence: 7 }));
     }
 }
@@ -132,9 +132,12 @@ fn history_holds_each_writer_up_to_where_the_next_began() {
 #[test]
 fn a_torn_record_that_holds_a_copy_of_its_journal_is_no_rot() {
     let (mut bytes, _) = journal();
-    let mut tip = Log::parse(JOURNAL, &[bytes.clone().into()], None).unwrap().tip;
-    let record =
-        tip.encode(None, &Body { settled: tip.point(), payload: &bytes, ..Body::default() }, None);
+    let mut log_end = Log::parse(JOURNAL, &[bytes.clone().into()], None).unwrap().log_end;
+    let record = log_end.encode(
+        None,
+        &Body { settled: log_end.lsn(), payload: &bytes, ..Body::default() },
+        None,
+    );
     bytes.extend(&record[..record.len() - 1]);
     assert!(!Log::parse(JOURNAL, &[bytes.into()], None).unwrap().records.rotten);
 }
@@ -142,10 +145,10 @@ fn a_torn_record_that_holds_a_copy_of_its_journal_is_no_rot() {
 #[test]
 fn a_record_that_every_copy_has_damaged_elsewhere_is_pieced_together() {
     let (mut bytes, _) = journal();
-    let mut tip = Log::parse(JOURNAL, &[bytes.clone().into()], None).unwrap().tip;
-    bytes.extend(tip.encode(
+    let mut log_end = Log::parse(JOURNAL, &[bytes.clone().into()], None).unwrap().log_end;
+    bytes.extend(log_end.encode(
         None,
-        &Body { settled: tip.point(), payload: &[5; 4000], ..Body::default() },
+        &Body { settled: log_end.lsn(), payload: &[5; 4000], ..Body::default() },
         None,
     ));
     let mut copies = [bytes.clone(), bytes.clone(), bytes];

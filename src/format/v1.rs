@@ -140,7 +140,7 @@ fn sets(old: &[SetRecord], membership: &MembershipRecord) -> SetsRecord {
         numbers: old.numbers.clone(),
         part: None,
         moves: Vec::new(),
-        turns: BTreeMap::new(),
+        incarnations: BTreeMap::new(),
         outdated: joint.is_some() && old.id != filling,
     };
     SetsRecord {

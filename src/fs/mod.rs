@@ -197,7 +197,7 @@ impl Fs {
         Ok(())
     }
 
-    /// A witness that lags only sees less, so this never fails a caller.
+    /// A rollback anchor that lags only sees less, so this never fails a caller.
     pub fn update_rollback_anchor(&self) {
         if let Err(error) = self.store.journal().update_rollback_anchor() {
             ::log::warn!("the next mount {error}");

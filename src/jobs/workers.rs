@@ -101,7 +101,7 @@ pub struct RollbackAnchor;
 
 impl Worker for RollbackAnchor {
     fn name(&self) -> &'static str {
-        "witness"
+        "anchor"
     }
 
     fn step(&self, fs: &Fs) -> Result<Next> {

@@ -120,14 +120,14 @@ fn each_case(play: impl Fn(&Bench, &[Image], usize, &mut Rng)) {
     for layout in [SIX, PAIR, MSR, DASHED] {
         let (bench, earlier) = sample(layout);
         let honest = bench.images();
-        let witnessed = bench.0.lock().witnessed;
+        let anchored = bench.0.lock().anchored;
         let sites = bench.0.lock().sites.clone();
         for seed in 0..12 {
             println!("layout {layout}, seed {seed}");
             bench.kill_all();
             let mut state = bench.0.lock();
             state.disks.truncate(honest.len());
-            (state.witnessed, state.sites) = (witnessed, sites.clone());
+            (state.anchored, state.sites) = (anchored, sites.clone());
             state.notes.clear();
             state.events = 0;
             drop(state);

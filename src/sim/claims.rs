@@ -29,7 +29,7 @@ pub fn duplicate(world: &World, rng: &mut Rng) -> Arc<World> {
     own.sites = state.sites.clone();
     own.notes = state.notes.clone();
     own.secret = state.secret;
-    own.witnessed = state.witnessed;
+    own.anchored = state.anchored;
     own.lie = state.lie;
     drop(own);
     copy

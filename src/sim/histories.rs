@@ -88,7 +88,7 @@ fn a_junk_journal_of_any_number_is_deleted_whether_or_not_the_volume_is_mounted(
     for (mounted, ahead) in [(false, u64::MAX), (true, u64::MAX), (true, 1000), (true, 0)] {
         let bench = Bench::new(SIX, ROOMY);
         let mut fs = bench.open(settings()).unwrap();
-        let mut id = fs.store().journal().tip().unwrap().journal;
+        let mut id = fs.store().journal().log_end().unwrap().journal;
         id.writer.epoch = id.writer.epoch.saturating_add(ahead);
         id.serial = u64::MAX;
         let junk = Name { kind: Kind::Journal, id };

@@ -202,7 +202,7 @@ impl Run<'_> {
 
     /// Whether a node has told `old` of a later writer, or one that it writes to would.
     fn can_hear_of_successor(&self, old: &Mount) -> bool {
-        let Some(tip) = old.fs.store().journal().tip() else { return false };
+        let Some(log_end) = old.fs.store().journal().log_end() else { return false };
         let nodes = old.fs.store().health(false).nodes;
         let fenced = Some(Problem::Call(node::Error::Fenced));
         if nodes.iter().any(|node| node.problem == fenced) {
@@ -213,7 +213,7 @@ impl Run<'_> {
         online.filter_map(|node| node.location.as_ref()).any(|location| {
             let Disk { trouble, lock, image, .. } = &state.disks[disk_at(location)];
             let answers = trouble.is_none() && lock.is_none_or(|lock| !lock.stale);
-            answers && image.identity.is_some() && !tip.journal.writer.passes(image.fence)
+            answers && image.identity.is_some() && !log_end.journal.writer.passes(image.fence)
         })
     }
 
@@ -225,9 +225,9 @@ impl Run<'_> {
             return;
         }
         // It has a `volume.json` of its own.
-        let (sites, witnessed) = {
+        let (sites, anchored) = {
             let state = self.world.lock();
-            (state.sites.clone(), state.witnessed)
+            (state.sites.clone(), state.anchored)
         };
         mount.nested.store(true, Ordering::Relaxed);
         let result = match self.rng.u8(..6) {
@@ -248,6 +248,6 @@ impl Run<'_> {
         mount.nested.store(false, Ordering::Relaxed);
         let mut state = self.world.lock();
         state.sites = sites;
-        state.witnessed = witnessed;
+        state.anchored = anchored;
     }
 }

@@ -177,7 +177,7 @@ impl Run<'_> {
             let is_behind = matches!(&error, Error::Store(store::Error::Refused(it)) if matches!(**it, Refusal::Behind { .. }));
             if is_behind && (self.faults.may_lack_majority() || stretched) {
                 // Half of the nodes can have a record that the others lack. The operator gives it up.
-                self.world.lock().witnessed = None;
+                self.world.lock().anchored = None;
                 continue;
             } else if self.deposed.is_some() {
                 // It may hold a node that the last writer never reached, so it has to be stopped.

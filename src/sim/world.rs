@@ -77,7 +77,7 @@ pub struct State {
     pub notes: BTreeSet<(NodeId, Name)>,
     /// The secret that processes are given, if the volume is encrypted, and the latest point that one has noted.
     pub secret: Option<&'static str>,
-    pub witnessed: Option<Lsn>,
+    pub anchored: Option<Lsn>,
     pub lie: Option<Lie>,
     /// Calls and sleeps since the step began.
     pub events: u64,
@@ -152,7 +152,7 @@ impl World {
             sites: (0..nodes).map(site).collect(),
             notes: BTreeSet::new(),
             secret: None,
-            witnessed: None,
+            anchored: None,
             lie: None,
             events: 0,
             digest: 0,
@@ -182,7 +182,7 @@ impl World {
                 keyring: Arc::new(Keyring::new(Cost::LEAST, move || {
                     Ok(Secret::new(secret.as_bytes()).unwrap())
                 })),
-                witness: Arc::new(Notebook { world: self.clone(), process }),
+                rollback_anchor: Arc::new(Notebook { world: self.clone(), process }),
             }),
             settings,
             runtime: self.clone(),
@@ -229,13 +229,13 @@ impl Notes for Notebook {
 
 impl RollbackAnchor for Notebook {
     fn latest(&self) -> Result<Option<Lsn>, String> {
-        Ok(self.world.lock().witnessed)
+        Ok(self.world.lock().anchored)
     }
 
     fn record(&self, point: Lsn) -> std::io::Result<()> {
         let mut state = self.world.lock();
         if !state.processes[self.process].dead {
-            state.witnessed = Some(point);
+            state.anchored = Some(point);
         }
         Ok(())
     }

@@ -93,7 +93,7 @@ pub fn journal(input: &[u8]) -> bool {
     let rotten = Bytes::from(rotten);
     let part = Log::parse(ID, &[rotten.clone(), rotten], None);
     let Ok(log) = Log::parse(ID, &[whole], None) else { return false };
-    assert!(part.is_err() || part.is_ok_and(|part| part.tip.records <= log.tip.records));
+    assert!(part.is_err() || part.is_ok_and(|part| part.log_end.records <= log.log_end.records));
     let is_consistent = log.history().contains(log.settled());
     let packs = log.checkpoint.packs.iter().filter(|&&pack| Object::new(pack, None).is_ok());
     let has_packs = packs.count() > 0;
@@ -114,12 +114,12 @@ pub fn keys(input: &[u8]) -> bool {
     let master = master();
     let start = LogEnd::after_first_record(ID);
     let mut end = start;
-    let body = Body { settled: start.point(), payload: input, ..Body::default() };
+    let body = Body { settled: start.lsn(), payload: input, ..Body::default() };
     let record = end.encode(None, &body, Some((&master, SALT)));
     let read = |record: &[u8]| {
         let mut records = Records::default();
-        let mut tip = start;
-        records.read_on(&mut tip, &[stamp(record, 2)], Some(&master));
+        let mut log_end = start;
+        records.read_on(&mut log_end, &[stamp(record, 2)], Some(&master));
         records.payloads.concat()
     };
     assert!(read(&record) == input);

@@ -75,22 +75,22 @@ pub trait Notes: Send + Sync {
 pub trait RollbackAnchor: Send + Sync {
     /// Or why it cannot be read.
     fn latest(&self) -> Result<Option<Lsn>, String>;
-    fn record(&self, point: Lsn) -> std::io::Result<()>;
+    fn record(&self, lsn: Lsn) -> std::io::Result<()>;
 
     /// Records `point`, unless another process has seen further.
-    fn advance(&self, point: Lsn) -> std::io::Result<()> {
-        if self.has_seen(point) { Ok(()) } else { self.record(point) }
+    fn advance(&self, lsn: Lsn) -> std::io::Result<()> {
+        if self.has_seen(lsn) { Ok(()) } else { self.record(lsn) }
     }
 
-    fn has_seen(&self, point: Lsn) -> bool {
-        self.latest().is_ok_and(|latest| latest >= Some(point))
+    fn has_seen(&self, lsn: Lsn) -> bool {
+        self.latest().is_ok_and(|latest| latest >= Some(lsn))
     }
 }
 
 #[derive(Clone)]
 pub struct Encryption {
     pub keyring: Arc<Keyring>,
-    pub witness: Arc<dyn RollbackAnchor>,
+    pub rollback_anchor: Arc<dyn RollbackAnchor>,
 }
 
 pub type Save = dyn Fn(&[Site], &crate::scheme::Layout) -> std::io::Result<()> + Send + Sync;

@@ -31,7 +31,7 @@ fn is_vacant_inside(dir: &Path, location: &Location) -> bool {
 fn open(volume: &mut Volume, settings: &Settings) -> Result<Fs> {
     let mut setup = volume.setup(settings.clone());
     if let Some(encryption) = &mut setup.encryption {
-        encryption.witness = Arc::new(NoRollbackAnchor);
+        encryption.rollback_anchor = Arc::new(NoRollbackAnchor);
     }
     match Fs::open(&setup) {
         Err(fs::Error::Store(store::Error::Refused(refusal))) if *refusal == Refusal::Encrypted => {
@@ -126,7 +126,10 @@ pub fn attach(
     let is_new = !Volume::exists(&volume.dir);
     volume.save().with_context(unwritable)?;
     if let Some(encryption) = volume.setup(settings).encryption {
-        encryption.witness.record(fs.store().journal().settled()).with_context(unwritable)?;
+        encryption
+            .rollback_anchor
+            .record(fs.store().journal().settled())
+            .with_context(unwritable)?;
     }
     // A user whose volume.json root brings back must still be able to change it.
     if let Some(Owner { uid, gid }) = other_owner(&volume.dir).filter(|_| is_new) {

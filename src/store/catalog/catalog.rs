@@ -42,7 +42,7 @@ impl Catalog {
     /// For members that have been found. `records` are those of the journal.
     pub fn new(cluster: Arc<Cluster>, notes: Arc<dyn Notes>, records: &Records) -> Catalog {
         let mut state = State::default();
-        state.damage.replay(&records.findings);
+        state.damage.replay(&records.damage_records);
         state.losses.replay(&records.losses);
         let members = cluster.members();
         let empty = Summary::new((&state.index, MemberSet::EMPTY), &members, Sizes::default(), 0);
@@ -269,11 +269,12 @@ impl Catalog {
         let State { index, damage, leftovers, .. } = &mut *self.state.write();
         let gone = held - members.holders(set);
         for (at, member) in members.iter().filter(|&(at, _)| gone.contains(at)) {
-            let turn = before.as_ref().map(|set| set.turn(member.number())).unwrap_or_default();
+            let incarnation =
+                before.as_ref().map(|set| set.incarnation(member.number())).unwrap_or_default();
             let has =
                 |holding: &ReplicaState| holding.set == set && holding.possible().contains(at);
             for name in index.names(|holding| has(holding) && member.is_readable()) {
-                leftovers.add(member, turn.file(name), index, members);
+                leftovers.add(member, incarnation.file(name), index, members);
             }
             for name in index.names(|holding| has(holding) && holding.damaged.contains(at)) {
                 damage.forget((member.id(), name));
@@ -350,9 +351,9 @@ impl Catalog {
     // What members hold.
 
     /// What the journal is to say of it.
-    pub fn coverage(&self) -> Vec<HighWaterMark> {
+    pub fn high_water_marks(&self) -> Vec<HighWaterMark> {
         let members = self.cluster.members();
-        self.state.read().coverage(&members)
+        self.state.read().high_water_marks(&members)
     }
 
     /// Returns the check's first page.
@@ -627,14 +628,14 @@ impl Catalog {
         state.damage.is_recorded() && state.losses.is_recorded()
     }
 
-    /// The findings and losses for a journal's next record.
-    pub fn take_new_findings(&self) -> (Vec<DamageRecord>, Vec<Loss>) {
+    /// The damage records and losses for a journal's next record.
+    pub fn take_new_damage_records(&self) -> (Vec<DamageRecord>, Vec<Loss>) {
         let mut state = self.state.write();
         (state.damage.take_changes(), state.losses.take_changes())
     }
 
     /// Those for a new journal, less those of copies that are wanted no more.
-    pub fn take_all_findings(&self) -> (Vec<DamageRecord>, Vec<Loss>) {
+    pub fn take_all_damage_records(&self) -> (Vec<DamageRecord>, Vec<Loss>) {
         let members = self.cluster.members();
         let State { index, damage, tally, losses, .. } = &mut *self.state.write();
         damage.retain(|&(id, name)| {
@@ -647,17 +648,17 @@ impl Catalog {
     }
 
     /// Takes in what the writer has found.
-    pub fn follow(&self, Records { findings, losses, .. }: &Records) {
+    pub fn follow(&self, Records { damage_records, losses, .. }: &Records) {
         let members = self.cluster.members();
         let mut state = self.state.write();
-        state.damage.replay(findings);
+        state.damage.replay(damage_records);
         state.losses.replay(losses);
-        for finding in findings {
-            let Some(index) = members.index_of(finding.node) else { continue };
-            for &name in &finding.objects {
+        for record in damage_records {
+            let Some(index) = members.index_of(record.node) else { continue };
+            for &name in &record.objects {
                 state.index.update(name, |holding| {
                     let holds = members.holders(holding.set).contains(index);
-                    holding.set_copy(index, holds, finding.damaged);
+                    holding.set_copy(index, holds, record.damaged);
                 });
             }
         }

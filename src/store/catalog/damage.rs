@@ -55,36 +55,36 @@ impl Damage {
     }
 
     /// Takes in what a journal says.
-    pub fn replay(&mut self, findings: &[DamageRecord]) {
-        for finding in findings {
-            for &name in &finding.objects {
-                self.set((finding.node, name), finding.damaged);
-                self.unrecorded.remove(&(finding.node, name));
-                self.noted.remove(&(finding.node, name));
+    pub fn replay(&mut self, damage_records: &[DamageRecord]) {
+        for record in damage_records {
+            for &name in &record.objects {
+                self.set((record.node, name), record.damaged);
+                self.unrecorded.remove(&(record.node, name));
+                self.noted.remove(&(record.node, name));
             }
         }
     }
 
-    fn findings(&self, copies: impl Iterator<Item = CopyId>) -> Vec<DamageRecord> {
+    fn damage_records(&self, copies: impl Iterator<Item = CopyId>) -> Vec<DamageRecord> {
         let mut groups: BTreeMap<_, Vec<Name>> = BTreeMap::new();
         for (node, name) in copies {
             groups.entry((node, self.contains((node, name)))).or_default().push(name);
         }
-        let finding = |((node, damaged), objects)| DamageRecord { node, damaged, objects };
-        groups.into_iter().map(finding).collect()
+        let record = |((node, damaged), objects)| DamageRecord { node, damaged, objects };
+        groups.into_iter().map(record).collect()
     }
 
-    /// The findings for a journal's next record. If that fails, a new journal must follow.
+    /// The damage records for a journal's next record. If that fails, a new journal must follow.
     pub fn take_changes(&mut self) -> Vec<DamageRecord> {
         let next = std::iter::from_fn(|| self.unrecorded.pop_first());
         let changed: Vec<CopyId> = next.take(PER_RECORD).collect();
-        self.findings(changed.into_iter())
+        self.damage_records(changed.into_iter())
     }
 
-    /// The findings for a new journal.
+    /// The damage records for a new journal.
     pub fn take_all(&mut self) -> Vec<DamageRecord> {
         self.unrecorded.clear();
-        self.findings(self.known.iter().copied())
+        self.damage_records(self.known.iter().copied())
     }
 
     pub fn is_recorded(&self) -> bool {

@@ -12,11 +12,13 @@ use crate::store::cluster::{Member, Members, Target};
 #[derive(Default)]
 pub struct Leftovers(BTreeMap<NodeId, Sorted<Name, ()>>);
 
-/// Whether `file` on node `number` is of an object that is gone, or from a turn that is over.
+/// Whether `file` on node `number` is of an object that is gone, or from an incarnation that is over.
 fn is_left_over(file: Name, number: NodeNumber, index: &Index, members: &Members) -> bool {
-    let (name, turn) = Incarnation::split(file);
+    let (name, incarnation) = Incarnation::split(file);
     match index.holding(name).filter(|holding| !holding.is_retired()) {
-        Some(holding) => members.set(holding.set).is_some_and(|set| turn < set.turn(number)),
+        Some(holding) => {
+            members.set(holding.set).is_some_and(|set| incarnation < set.incarnation(number))
+        }
         None => true,
     }
 }

@@ -154,7 +154,7 @@ impl State {
         count
     }
 
-    pub fn coverage(&self, members: &Members) -> Vec<HighWaterMark> {
+    pub fn high_water_marks(&self, members: &Members) -> Vec<HighWaterMark> {
         let mut first_lacking: BTreeMap<usize, ObjectId> = BTreeMap::new();
         for (holding, group) in self.index.groups() {
             let lacking = members.keepers(holding.set) - holding.have;
@@ -171,11 +171,11 @@ impl State {
         }
         let doubted = self.checks.members(Reason::Returned);
         let known = members.iter().filter(|&(at, _)| !doubted.contains(at));
-        let coverage = known.map(|(at, member)| HighWaterMark {
+        let high_water_marks = known.map(|(at, member)| HighWaterMark {
             node: member.id(),
             first_lacking: first_lacking.get(&at).copied(),
         });
-        coverage.collect()
+        high_water_marks.collect()
     }
 
     /// A batch of the files that `target` can do without.

@@ -98,8 +98,8 @@ impl Cluster {
         self.key().map(|key| (&**key, self.io.runtime().random_id().to_le_bytes()))
     }
 
-    pub fn witness(&self) -> Option<&dyn RollbackAnchor> {
-        self.setup.encryption.as_ref().map(|it| &*it.witness)
+    pub fn rollback_anchor(&self) -> Option<&dyn RollbackAnchor> {
+        self.setup.encryption.as_ref().map(|it| &*it.rollback_anchor)
     }
 
     pub fn writer(&self) -> Option<WriterId> {

@@ -30,13 +30,13 @@ pub struct Target {
 pub struct Replica {
     pub target: Target,
     pub position: usize,
-    pub turn: Incarnation,
+    pub incarnation: Incarnation,
 }
 
 impl Replica {
     /// The name that its copy of `object` has on the node.
     pub fn file(&self, object: Name) -> Name {
-        self.turn.file(object)
+        self.incarnation.file(object)
     }
 }
 
@@ -343,24 +343,24 @@ impl Members {
         self.keepers(set) | self.receivers(set)
     }
 
-    /// The position and the turn of the member at `index`, if it holds one of `set`.
+    /// The position and the incarnation of the member at `index`, if it holds one of `set`.
     fn place(&self, set: SetId, index: usize) -> Option<(usize, Incarnation)> {
         let number = self.get(index)?.number();
         if set == SetId::MIRROR {
             return Some((0, Incarnation::default()));
         }
         let set = self.set(set)?;
-        Some((set.position(number)?, set.turn(number)))
+        Some((set.position(number)?, set.incarnation(number)))
     }
 
     /// The name of that member's copy of `object`.
     pub fn file(&self, set: SetId, index: usize, object: Name) -> Option<Name> {
-        self.place(set, index).map(|(_, turn)| turn.file(object))
+        self.place(set, index).map(|(_, incarnation)| incarnation.file(object))
     }
 
     pub fn replica(&self, set: SetId, index: usize) -> Option<Replica> {
-        let (position, turn) = self.place(set, index)?;
-        Some(Replica { target: self.target(index)?, position, turn })
+        let (position, incarnation) = self.place(set, index)?;
+        Some(Replica { target: self.target(index)?, position, incarnation })
     }
 
     /// Those of `indexes` that are in `set`.
@@ -371,7 +371,8 @@ impl Members {
     /// Whether `replica` has neither fallen nor left `set` since it was taken.
     pub fn still_holds(&self, set: SetId, replica: &Replica) -> bool {
         self.current(&replica.target).is_some()
-            && self.place(set, replica.target.index) == Some((replica.position, replica.turn))
+            && self.place(set, replica.target.index)
+                == Some((replica.position, replica.incarnation))
     }
 
     /// The holders of one position: a node, its replacements, and its receiver.

@@ -45,37 +45,39 @@ pub struct Journals {
 }
 
 impl Journals {
-    /// Whether the node can say that it has no commit after `tip`. One without a journal has
+    /// Whether the node can say that it has no commit after `log_end`. One without a journal has
     /// forgotten what it promised, and damage may hide any number of commits.
-    pub fn can_vote(&self, tip: &LogEnd) -> bool {
-        let hides_commits = |copy: &JournalCopy| match copy.id.cmp(&tip.journal) {
+    pub fn can_vote(&self, log_end: &LogEnd) -> bool {
+        let hides_commits = |copy: &JournalCopy| match copy.id.cmp(&log_end.journal) {
             Ordering::Less => false,
-            Ordering::Equal => copy.unreadable_to > tip.len,
+            Ordering::Equal => copy.unreadable_to > log_end.len,
             Ordering::Greater => {
                 copy.unreadable_to > 0 || self.head.is_none_or(|head| head.journal != copy.id)
             }
         };
-        (self.head.is_some() || self.reaches(tip)) && !self.read.iter().any(hides_commits)
+        (self.head.is_some() || self.reaches(log_end)) && !self.read.iter().any(hides_commits)
     }
 
-    /// Whether its copy of that journal is as long as `tip` says, whatever it holds.
-    pub fn reaches(&self, tip: &LogEnd) -> bool {
-        self.read.iter().any(|copy| copy.id == tip.journal && copy.bytes.len() as u64 >= tip.len)
+    /// Whether its copy of that journal is as long as `log_end` says, whatever it holds.
+    pub fn reaches(&self, log_end: &LogEnd) -> bool {
+        self.read
+            .iter()
+            .any(|copy| copy.id == log_end.journal && copy.bytes.len() as u64 >= log_end.len)
     }
 
-    /// Whether the node has the journal up to `tip`, with no damage.
-    pub fn is_whole_to(&self, tip: &LogEnd) -> bool {
-        self.head.is_some_and(|head| head.end == tip.point()) && !self.is_damaged()
+    /// Whether the node has the journal up to `log_end`, with no damage.
+    pub fn is_whole_to(&self, log_end: &LogEnd) -> bool {
+        self.head.is_some_and(|head| head.end == log_end.lsn()) && !self.is_damaged()
     }
 
     /// Takes in the next of `listed`, and says whether it starts with a good record.
     fn add(&mut self, copy: JournalCopy, key: Option<&MasterKey>) -> bool {
         let log = Log::parse(copy.id, std::slice::from_ref(&copy.bytes), key);
         let id = copy.id;
-        let tip = log.as_ref().map_or(LogEnd::start(copy.id), |log| log.tip);
-        let rest = &copy.bytes[tip.len as usize..];
-        self.beyond_rot = self.beyond_rot.max(tip.settled_beyond(rest, key));
-        self.forged |= key.is_some() && tip.is_followed_by_a_record(rest);
+        let log_end = log.as_ref().map_or(LogEnd::start(copy.id), |log| log.log_end);
+        let rest = &copy.bytes[log_end.len as usize..];
+        self.beyond_rot = self.beyond_rot.max(log_end.settled_beyond(rest, key));
+        self.forged |= key.is_some() && log_end.is_followed_by_a_record(rest);
         self.read.push(copy);
         match log {
             Ok(log) => {
@@ -83,7 +85,7 @@ impl Journals {
                 self.head = Some(Head {
                     volume: description.volume,
                     journal: id,
-                    end: tip.point(),
+                    end: log_end.lsn(),
                     settled: log.settled(),
                 });
                 self.slots = description.wrapped_keys();

@@ -27,6 +27,6 @@ pub fn elect(nodes: &[&Journals], key: Option<&MasterKey>) -> Option<Log> {
     });
     logs.max_by_key(|log| {
         let history = log.history();
-        (heads().filter(|head| history.contains(head.settled)).count(), log.tip.point())
+        (heads().filter(|head| history.contains(head.settled)).count(), log.log_end.lsn())
     })
 }

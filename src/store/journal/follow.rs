@@ -54,17 +54,18 @@ fn lengths(
     Some(lengths)
 }
 
-/// Whether most nodes have the journal up to `tip`, so that every later writer will find it.
-pub fn is_on_a_majority(cluster: &Cluster, tip: &LogEnd, passed_over: &[ObjectId]) -> bool {
-    let lengths = lengths(cluster, at_hand(cluster), tip.journal, passed_over).unwrap_or_default();
-    let holders = lengths.iter().filter(|(len, _)| *len >= tip.len);
+/// Whether most nodes have the journal up to `log_end`, so that every later writer will find it.
+pub fn is_on_a_majority(cluster: &Cluster, log_end: &LogEnd, passed_over: &[ObjectId]) -> bool {
+    let lengths =
+        lengths(cluster, at_hand(cluster), log_end.journal, passed_over).unwrap_or_default();
+    let holders = lengths.iter().filter(|(len, _)| *len >= log_end.len);
     cluster.members().is_majority(holders.map(|(_, target)| target.index).collect())
 }
 
 /// Whether [`read_on`] is worth what it costs. It asks the nodes that are free, and the one whose turn it is.
 pub fn is_worth_reading(
     cluster: &Cluster,
-    tip: &LogEnd,
+    log_end: &LogEnd,
     passed_over: &[ObjectId],
     polling: &mut Polling,
 ) -> bool {
@@ -74,29 +75,29 @@ pub fn is_worth_reading(
     }
     let now = cluster.io().now();
     asked.extend(polling.take_turn(metered.len(), now).map(|turn| metered[turn].clone()));
-    let Some(lengths) = lengths(cluster, asked, tip.journal, passed_over) else { return true };
-    lengths.first().is_some_and(|&(len, _)| len > tip.len && polling.is_news(len, now))
+    let Some(lengths) = lengths(cluster, asked, log_end.journal, passed_over) else { return true };
+    lengths.first().is_some_and(|&(len, _)| len > log_end.len && polling.is_news(len, now))
 }
 
-/// The records after `tip`, which moves past them. `None` if there is a later journal, other than
+/// The records after `log_end`, which moves past them. `None` if there is a later journal, other than
 /// those that were `passed_over` when this one was chosen. No length makes the `damaged` copies whole.
 pub fn read_on(
     cluster: &Cluster,
-    tip: &mut LogEnd,
+    log_end: &mut LogEnd,
     passed_over: &[ObjectId],
     damaged: MemberSet,
 ) -> Option<Records> {
-    let lengths = lengths(cluster, at_hand(cluster), tip.journal, passed_over)?;
-    let before = tip.len;
+    let lengths = lengths(cluster, at_hand(cluster), log_end.journal, passed_over)?;
+    let before = log_end.len;
     let mut records = Records::default();
     for (len, target) in &lengths {
-        let name = Name { kind: Kind::Journal, id: tip.journal };
-        let offset = tip.len;
+        let name = Name { kind: Kind::Journal, id: log_end.journal };
+        let offset = log_end.len;
         let Some(more) = len.checked_sub(offset).filter(|&more| more > 0) else { break };
         match cluster
             .call(target, move |node, progress| read_around(node, name, offset, more, progress))
         {
-            Ok(read) => records.read_on(tip, &[read.bytes], cluster.key().map(|key| &**key)),
+            Ok(read) => records.read_on(log_end, &[read.bytes], cluster.key().map(|key| &**key)),
             Err(error) => {
                 log::debug!("cannot follow the journal on node {}: {error}", target.number)
             }

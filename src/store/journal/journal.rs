@@ -39,9 +39,9 @@ pub struct Journal {
     /// Apart from `end`, so that a slow commit holds up no one else.
     facts: Mutex<Facts>,
     checkpoint_wanted: AtomicBool,
-    /// Whether a record that is not settled has taken findings.
-    findings_in_flight: AtomicBool,
-    /// Held while the witness is told, so that it hears of points in order.
+    /// Whether a record that is not settled has taken damage records.
+    damage_records_in_flight: AtomicBool,
+    /// Held while the rollback anchor is told, so that it hears of points in order.
     telling: Mutex<()>,
     /// The journals that were seen at the open, among which the choice was made.
     passed_over: Vec<ObjectId>,
@@ -51,7 +51,7 @@ pub struct Journal {
 
 struct End {
     /// Of our journal, or, until we have one, of the journal that was found.
-    tip: Option<LogEnd>,
+    log_end: Option<LogEnd>,
     settled: Lsn,
     /// Whether the last record holds changes, and no record says yet that it is settled.
     unconfirmed: bool,
@@ -60,7 +60,7 @@ struct End {
     /// The version of the stripe sets in the last record that had them.
     sets: u64,
     /// As the records have them, and when the jobs were last put in one.
-    coverage: Vec<HighWaterMark>,
+    high_water_marks: Vec<HighWaterMark>,
     jobs: JobsRecord,
     jobs_at: Duration,
     /// What the description takes in our journal. No checkpoint makes it shorter, so it is not held against the limit.
@@ -69,7 +69,7 @@ struct End {
 
 impl End {
     fn used(&self) -> u64 {
-        self.tip.map_or(0, |tip| tip.len - self.overhead)
+        self.log_end.map_or(0, |log_end| log_end.len - self.overhead)
     }
 
     /// Whether the records claim more than `now` does, or lack that a member has become whole.
@@ -77,8 +77,9 @@ impl End {
     fn is_outdated_by(&self, now: &[HighWaterMark]) -> bool {
         let still_stands =
             |said: &HighWaterMark| now.iter().any(|it| it.node == said.node && it.includes(said));
-        let is_said = |it: &HighWaterMark| it.first_lacking.is_some() || self.coverage.contains(it);
-        !self.coverage.iter().all(still_stands) || !now.iter().all(is_said)
+        let is_said =
+            |it: &HighWaterMark| it.first_lacking.is_some() || self.high_water_marks.contains(it);
+        !self.high_water_marks.iter().all(still_stands) || !now.iter().all(is_said)
     }
 
     fn is_carried_by(&self, members: &Members, holders: MemberSet) -> bool {
@@ -89,8 +90,8 @@ impl End {
 #[derive(Default)]
 struct Facts {
     history: History,
-    /// The last point that is known to be settled, until the witness has it.
-    unwitnessed: Option<Lsn>,
+    /// The last point that is known to be settled, until the rollback anchor has it.
+    unanchored: Option<Lsn>,
     /// A reader's last record, if that holds a commit that is not known to be settled, and when it was read.
     in_doubt: Option<(LogEnd, Duration)>,
     /// The members whose copy a reader has found damaged.
@@ -110,12 +111,12 @@ impl Journal {
     ) -> Journal {
         let settled = log.map(Log::settled).unwrap_or_default();
         let end = End {
-            tip: log.map(|log| log.tip),
+            log_end: log.map(|log| log.log_end),
             settled,
             unconfirmed: false,
             opening: true,
             sets: 0,
-            coverage: Vec::new(),
+            high_water_marks: Vec::new(),
             jobs: JobsRecord::default(),
             jobs_at: Duration::ZERO,
             overhead: 0,
@@ -123,8 +124,9 @@ impl Journal {
         let is_reader = cluster.writer().is_none();
         let facts = log.map(|log| Facts {
             history: log.history(),
-            unwitnessed: is_reader.then_some(settled),
-            in_doubt: (is_reader && log.records.unconfirmed).then(|| (log.tip, cluster.io().now())),
+            unanchored: is_reader.then_some(settled),
+            in_doubt: (is_reader && log.records.unconfirmed)
+                .then(|| (log.log_end, cluster.io().now())),
             damaged: MemberSet::EMPTY,
             last_repair: log.checkpoint.description.last_repair.clone(),
             last_scrub: log.checkpoint.description.last_scrub.clone(),
@@ -136,7 +138,7 @@ impl Journal {
             end: Mutex::new(end),
             facts: Mutex::new(facts.unwrap_or_default()),
             checkpoint_wanted: AtomicBool::new(false),
-            findings_in_flight: AtomicBool::new(false),
+            damage_records_in_flight: AtomicBool::new(false),
             telling: Mutex::default(),
             passed_over,
             polling: Mutex::default(),
@@ -148,39 +150,41 @@ impl Journal {
     }
 
     /// Waits for any record in flight.
-    pub fn tip(&self) -> Option<LogEnd> {
-        self.end.lock().tip
+    pub fn log_end(&self) -> Option<LogEnd> {
+        self.end.lock().log_end
     }
 
     pub fn settled(&self) -> Lsn {
         self.end.lock().settled
     }
 
-    /// Tells an encrypted volume's witness how far the history has come.
+    /// Tells an encrypted volume's rollback anchor how far the history has come.
     pub fn update_rollback_anchor(&self) -> Result<()> {
         let _alone = self.telling.lock();
-        let Some(witness) = self.cluster.witness() else { return Ok(()) };
+        let Some(rollback_anchor) = self.cluster.rollback_anchor() else { return Ok(()) };
         let now = self.cluster.io().now();
         let aged = self.facts.lock().in_doubt.take_if(|(_, read)| *read + SYNCED_AFTER <= now);
-        if let Some((tip, _)) = aged
-            && follow::is_on_a_majority(&self.cluster, &tip, &self.passed_over)
+        if let Some((log_end, _)) = aged
+            && follow::is_on_a_majority(&self.cluster, &log_end, &self.passed_over)
         {
             let facts = &mut *self.facts.lock();
-            facts.unwitnessed = facts.unwitnessed.max(Some(tip.point()));
+            facts.unanchored = facts.unanchored.max(Some(log_end.lsn()));
         }
-        let Some(point) = self.facts.lock().unwitnessed else { return Ok(()) };
-        witness
-            .advance(point)
+        let Some(lsn) = self.facts.lock().unanchored else { return Ok(()) };
+        rollback_anchor
+            .advance(lsn)
             .map_err(|error| Refusal::NoRollbackAnchor { why: error.to_string() })?;
-        self.facts.lock().unwitnessed.take_if(|latest| *latest == point);
+        self.facts.lock().unanchored.take_if(|latest| *latest == lsn);
         Ok(())
     }
 
-    /// For a reader that has served files and is about to end: waits until the witness can be told of all of them.
+    /// For a reader that has served files and is about to end: waits until the rollback anchor can be told of all of them.
     pub fn await_last_commit(&self) {
-        let Some(witness) = self.cluster.witness() else { return };
+        let Some(rollback_anchor) = self.cluster.rollback_anchor() else { return };
         let in_doubt = self.facts.lock().in_doubt;
-        if let Some((_, read)) = in_doubt.filter(|(tip, _)| !witness.has_seen(tip.point())) {
+        if let Some((_, read)) =
+            in_doubt.filter(|(log_end, _)| !rollback_anchor.has_seen(log_end.lsn()))
+        {
             let io = self.cluster.io();
             io.runtime().sleep((read + SYNCED_AFTER).saturating_sub(io.now()));
         }
@@ -282,7 +286,8 @@ impl Journal {
         let end = self.end.try_lock().filter(|_| self.cluster.members().journal_is_open());
         end.is_some_and(|end| {
             let has_waited = end.jobs_at + PROGRESS_EVERY <= self.cluster.io().now();
-            has_waited && end.jobs != self.jobs() || end.is_outdated_by(&self.catalog.coverage())
+            has_waited && end.jobs != self.jobs()
+                || end.is_outdated_by(&self.catalog.high_water_marks())
         })
     }
 
@@ -311,7 +316,9 @@ impl Journal {
 
     /// Puts what has been learnt of damage in the journal.
     pub fn record_damage(&self) -> Result<()> {
-        if self.catalog.damage_is_recorded() && !self.findings_in_flight.load(Ordering::SeqCst) {
+        if self.catalog.damage_is_recorded()
+            && !self.damage_records_in_flight.load(Ordering::SeqCst)
+        {
             return Ok(());
         }
         let mut end = self.end.lock();
@@ -338,7 +345,7 @@ impl Journal {
             holders = self.append(end, &[])?;
         }
         self.cluster.sets_settled(end.sets);
-        self.facts.lock().unwitnessed = Some(end.settled);
+        self.facts.lock().unanchored = Some(end.settled);
         Ok(())
     }
 
@@ -347,23 +354,32 @@ impl Journal {
         let possible = members.journal_is_open() && members.is_quorum(members.voting());
         let targets = members.targets(members.voting());
         drop(members);
-        let Some(mut tip) = end.tip.filter(|_| possible) else { return Err(self.fail()) };
-        let name = Name { kind: Kind::Journal, id: tip.journal };
-        let offset = tip.len;
-        self.expect_findings();
-        let (findings, losses) = self.catalog.take_new_findings();
+        let Some(mut log_end) = end.log_end.filter(|_| possible) else { return Err(self.fail()) };
+        let name = Name { kind: Kind::Journal, id: log_end.journal };
+        let offset = log_end.len;
+        self.expect_damage_records();
+        let (damage_records, losses) = self.catalog.take_new_damage_records();
         // They are taken after the caller's cut, so they take in each segment in `payload`.
         let (sets, version) = self.cluster.sets_since(end.sets).unzip();
-        let coverage = Some(self.catalog.coverage()).filter(|now| end.is_outdated_by(now));
+        let high_water_marks =
+            Some(self.catalog.high_water_marks()).filter(|now| end.is_outdated_by(now));
         let jobs = Some(self.jobs()).filter(|now| *now != end.jobs);
-        let body = Body { settled: end.settled, findings, losses, sets, coverage, jobs, payload };
-        let record = tip.encode(None, &body, self.cluster.key_to_seal());
+        let body = Body {
+            settled: end.settled,
+            damage_records,
+            losses,
+            sets,
+            high_water_marks,
+            jobs,
+            payload,
+        };
+        let record = log_end.encode(None, &body, self.cluster.key_to_seal());
         self.note_said(end, body);
-        self.advance(end, tip, record.len(), &targets);
+        self.advance(end, log_end, record.len(), &targets);
         end.sets = version.unwrap_or(end.sets);
         end.unconfirmed = !payload.is_empty() || version.is_some();
         if end.used() > self.catalog.sizes().journal
-            || targets.iter().any(|target| tip.records > target.link.journal_records())
+            || targets.iter().any(|target| log_end.records > target.link.journal_records())
         {
             self.want_checkpoint();
         }
@@ -404,38 +420,38 @@ impl Journal {
         let lineage = facts.history.lineage.clone();
         let listed = packs.iter().map(|pack| *pack.info()).collect();
         drop(facts);
-        if let Some(old) = end.tip.filter(|old| old.format < FORMAT) {
+        if let Some(old) = end.log_end.filter(|old| old.format < FORMAT) {
             log::info!(
                 "the volume moves from format {} to {FORMAT}, which earlier releases refuse",
                 old.format
             );
         }
-        self.expect_findings();
-        let (findings, losses) = self.catalog.take_all_findings();
+        self.expect_damage_records();
+        let (damage_records, losses) = self.catalog.take_all_damage_records();
         let body = Body {
             settled: end.settled,
-            findings,
+            damage_records,
             losses,
             sets: None,
-            coverage: Some(self.catalog.coverage()),
+            high_water_marks: Some(self.catalog.high_water_marks()),
             jobs: Some(self.jobs()),
             payload,
         };
-        let mut tip = LogEnd::start(ObjectId { writer, serial: sequence });
-        let record = tip.encode(
+        let mut log_end = LogEnd::start(ObjectId { writer, serial: sequence });
+        let record = log_end.encode(
             Some(&Checkpoint { description, lineage, packs: listed }),
             &body,
             self.cluster.key_to_seal(),
         );
         self.note_said(end, body);
-        self.advance(end, tip, record.len(), &targets);
+        self.advance(end, log_end, record.len(), &targets);
         end.overhead = (record.len() - payload.len()) as u64;
         end.sets = versions.sets;
         end.unconfirmed = !end.opening;
 
         let mut calls = self.cluster.io().calls();
         for target in targets {
-            let name = Name { kind: Kind::Journal, id: tip.journal };
+            let name = Name { kind: Kind::Journal, id: log_end.journal };
             let record = record.clone();
             let put =
                 target.link.with_reserve(record.len() as u64, Claim::All, move |node, progress| {
@@ -446,13 +462,13 @@ impl Journal {
         let done = self.cluster.finish_writes(calls);
         let holders = self.conclude(end, &done)?;
         self.catalog.note_checkpoint(packs);
-        self.cluster.journal_started(tip.journal, &done, versions.membership);
+        self.cluster.journal_started(log_end.journal, &done, versions.membership);
         self.acknowledge(end, holders)
     }
 
-    fn note_said(&self, end: &mut End, Body { coverage, jobs, .. }: Body) {
-        if let Some(coverage) = coverage {
-            end.coverage = coverage;
+    fn note_said(&self, end: &mut End, Body { high_water_marks, jobs, .. }: Body) {
+        if let Some(high_water_marks) = high_water_marks {
+            end.high_water_marks = high_water_marks;
         }
         if let Some(jobs) = jobs {
             end.jobs = jobs;
@@ -460,19 +476,19 @@ impl Journal {
         }
     }
 
-    /// To be called before a record takes its findings.
-    fn expect_findings(&self) {
+    /// To be called before a record takes its damage records.
+    fn expect_damage_records(&self) {
         if !self.catalog.damage_is_recorded() {
-            self.findings_in_flight.store(true, Ordering::SeqCst);
+            self.damage_records_in_flight.store(true, Ordering::SeqCst);
         }
     }
 
     /// From here on the record may be on a node, so its sequence number is spent.
-    fn advance(&self, end: &mut End, tip: LogEnd, len: usize, targets: &[Target]) {
+    fn advance(&self, end: &mut End, log_end: LogEnd, len: usize, targets: &[Target]) {
         let history = &mut self.facts.lock().history;
-        assert!(tip.point().sequence >= history.end, "no sequence number is used twice");
-        history.end = tip.point().sequence;
-        end.tip = Some(tip);
+        assert!(log_end.lsn().sequence >= history.end, "no sequence number is used twice");
+        history.end = log_end.lsn().sequence;
+        end.log_end = Some(log_end);
         for target in targets {
             target.link.add_written(len as u64);
         }
@@ -482,10 +498,10 @@ impl Journal {
     fn conclude(&self, end: &mut End, done: &[Target]) -> Result<MemberSet> {
         let holders = done.iter().map(|target| target.index).collect();
         let carried = end.is_carried_by(&self.cluster.members(), holders);
-        let Some(tip) = end.tip.filter(|_| carried) else { return Err(self.fail()) };
-        end.settled = tip.point();
+        let Some(log_end) = end.log_end.filter(|_| carried) else { return Err(self.fail()) };
+        end.settled = log_end.lsn();
         end.opening = false;
-        self.findings_in_flight.store(false, Ordering::SeqCst);
+        self.damage_records_in_flight.store(false, Ordering::SeqCst);
         Ok(holders)
     }
 
@@ -514,10 +530,10 @@ impl Journal {
 
     /// Whether a reader should ask for the news now. Where requests cost money, it hears of them late.
     pub fn may_have_news(&self) -> bool {
-        self.end.lock().tip.as_ref().is_none_or(|tip| {
+        self.end.lock().log_end.as_ref().is_none_or(|log_end| {
             follow::is_worth_reading(
                 &self.cluster,
-                tip,
+                log_end,
                 &self.passed_over,
                 &mut self.polling.lock(),
             )
@@ -527,21 +543,22 @@ impl Journal {
     /// What the writer has committed since a reader last asked.
     pub fn news(&self) -> News {
         let mut end = self.end.lock();
-        let Some(tip) = &mut end.tip else { return News::NewJournal };
+        let Some(log_end) = &mut end.log_end else { return News::NewJournal };
         let damaged = self.facts.lock().damaged;
-        let Some(records) = follow::read_on(&self.cluster, tip, &self.passed_over, damaged) else {
+        let Some(records) = follow::read_on(&self.cluster, log_end, &self.passed_over, damaged)
+        else {
             return News::NewJournal;
         };
         if records.sets.is_some() {
             // These commits are skipped, so no later one may be applied.
-            end.tip = None;
+            end.log_end = None;
             return News::NewJournal;
         }
         let mut facts = self.facts.lock();
-        facts.history.end = tip.point().sequence;
+        facts.history.end = log_end.lsn().sequence;
         if records.settled.is_some() {
-            facts.unwitnessed = facts.unwitnessed.max(records.settled);
-            facts.in_doubt = records.unconfirmed.then(|| (*tip, self.cluster.io().now()));
+            facts.unanchored = facts.unanchored.max(records.settled);
+            facts.in_doubt = records.unconfirmed.then(|| (*log_end, self.cluster.io().now()));
         }
         drop(facts);
         self.catalog.follow(&records);

@@ -23,13 +23,14 @@ pub struct Arrivals {
 impl Arrivals {
     /// `log` is the history that was chosen.
     pub(super) fn new(core: Core, found: Vec<(Target, Found)>, log: &Log) -> Arrivals {
-        let voting = found.iter().filter(|(_, found)| found.journals.can_vote(&log.tip));
+        let voting = found.iter().filter(|(_, found)| found.journals.can_vote(&log.log_end));
         let voters = voting.map(|(target, _)| target.index).collect();
         let trust = |(target, found): &(Target, Found)| {
-            let coverage = log.records.coverage.iter().flatten().find(|it| it.node == target.id)?;
+            let mark =
+                log.records.high_water_marks.iter().flatten().find(|it| it.node == target.id)?;
             let is_current = found.journals.head.is_some_and(|head| head.end >= log.settled());
             let is_named = matches!(found.probe.contents, Contents::Named(_));
-            (is_current && is_named).then_some((target.index, *coverage))
+            (is_current && is_named).then_some((target.index, *mark))
         };
         let trusted = found.iter().filter_map(trust).collect();
         Arrivals { core, found, voters, trusted }
@@ -67,7 +68,7 @@ impl Arrivals {
 
     /// Puts a segment in the catalog, with the nodes that the journal says have it.
     pub fn adopt(&self, info: ObjectInfo) -> Result<()> {
-        let covering = self.trusted.iter().filter(|(_, coverage)| coverage.covers(info.id));
+        let covering = self.trusted.iter().filter(|(_, mark)| mark.covers(info.id));
         let name = self.core.catalog.adopt(info, covering.map(|&(at, _)| at).collect())?;
         if name.kind == Kind::Segment {
             Ok(())
@@ -83,9 +84,10 @@ impl Arrivals {
         let members = older.cluster.members();
         let summary = older.catalog.summary(&members);
         // No record names the copies that a rebuild makes, so a member that it has finished is listed again.
-        let rebuilt = self.trusted.iter().filter(|(at, coverage)| {
-            coverage.first_lacking.is_none() && summary.bytes(*at).missing > 0
-        });
+        let rebuilt = self
+            .trusted
+            .iter()
+            .filter(|(at, mark)| mark.first_lacking.is_none() && summary.bytes(*at).missing > 0);
         let kept = (trusted & members.readable()) - rebuilt.map(|&(at, _)| at).collect();
         drop(members);
         if older.catalog.is_small() || !self.core.catalog.inherit(&older.catalog, kept) {

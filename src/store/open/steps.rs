@@ -59,7 +59,7 @@ fn place_members(
     for Located { index, link, standing } in located {
         match standing {
             Standing::Present(found) => {
-                let has_journal = found.journals.is_whole_to(&log.tip);
+                let has_journal = found.journals.is_whole_to(&log.log_end);
                 cluster.arrive(index, link, Arrival::Listed { probe: &found.probe, has_journal });
                 present.extend(cluster.members().target(index).map(|target| (target, *found)));
             }
@@ -97,7 +97,7 @@ pub fn open(setup: &Setup) -> Result<(Core, Opened)> {
     // A fork counts too, or its fence would later be taken for that of a successor.
     let found = visits.iter().filter_map(|visit| visit.found.as_ref().ok());
     let writer = (!setup.settings.read_only)
-        .then(|| next_writer(setup, log.tip.journal.writer.epoch, found));
+        .then(|| next_writer(setup, log.log_end.journal.writer.epoch, found));
     let located = locate(setup, &log, visits);
     let cluster = Cluster::new(setup.clone(), writer, &log.checkpoint.description)?;
     let present = place_members(&cluster, setup, &log, located)?;
@@ -113,7 +113,7 @@ pub fn open(setup: &Setup) -> Result<(Core, Opened)> {
     }
     let passed_over = journals().flat_map(|own| &own.read).map(|copy| copy.id).collect();
     let core = Core::new(cluster, setup, Some(&log), passed_over);
-    let is_damaged = |own: &Journals| own.reaches(&log.tip) && !own.is_whole_to(&log.tip);
+    let is_damaged = |own: &Journals| own.reaches(&log.log_end) && !own.is_whole_to(&log.log_end);
     let damaged = present.iter().filter(|(_, found)| is_damaged(&found.journals));
     core.journal.note_damaged_at_open(damaged.map(|(target, _)| target.index).collect());
     if let Err(error) = core.journal.update_rollback_anchor() {
@@ -136,7 +136,7 @@ pub fn open(setup: &Setup) -> Result<(Core, Opened)> {
             packs,
             payloads: log.records.payloads,
             arrivals,
-            writer: log.tip.journal.writer,
+            writer: log.log_end.journal.writer,
             rotten: rotten && writer.is_none(),
         },
     ))

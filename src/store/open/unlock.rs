@@ -33,7 +33,8 @@ impl Credentials<'_> {
     pub fn get(encryption: &Encryption) -> Result<Credentials<'_>, Refusal> {
         let secret = encryption.keyring.master().is_none().then(|| encryption.keyring.secret());
         let secret = secret.transpose().map_err(|why| Refusal::NoKey { why })?;
-        let seen = encryption.witness.latest().map_err(|why| Refusal::NoRollbackAnchor { why })?;
+        let seen =
+            encryption.rollback_anchor.latest().map_err(|why| Refusal::NoRollbackAnchor { why })?;
         Ok(Credentials { encryption, secret, seen })
     }
 }
@@ -113,7 +114,7 @@ pub fn choose_history(
         open_any(&slots, secret)?;
     }
     if let Some(seen) = seen.filter(|&seen| !log.history().contains(seen)) {
-        return Err(Refusal::Behind { found: log.tip.point().sequence, seen: seen.sequence });
+        return Err(Refusal::Behind { found: log.log_end.lsn().sequence, seen: seen.sequence });
     }
     keyring.keep(master);
     Ok(log)

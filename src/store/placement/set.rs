@@ -19,15 +19,15 @@ pub struct StripeSet {
     part: Option<Part>,
     /// Each with the version of the sets that it came with, until the journal has that.
     moves: Vec<(Move, Option<u64>)>,
-    turns: BTreeMap<NodeNumber, Incarnation>,
+    incarnations: BTreeMap<NodeNumber, Incarnation>,
     outdated: bool,
 }
 
 impl StripeSet {
     pub(super) fn new(id: SetId, numbers: Vec<NodeNumber>, coder: Arc<Coder>) -> StripeSet {
         assert_eq!(numbers.len(), coder.code().layout().n(), "a set has a node at each position");
-        let (part, moves, turns, outdated) = Default::default();
-        StripeSet { id, coder, numbers, part, moves, turns, outdated }
+        let (part, moves, incarnations, outdated) = Default::default();
+        StripeSet { id, coder, numbers, part, moves, incarnations, outdated }
     }
 
     /// Checks `record`, which comes from a disk.
@@ -43,7 +43,7 @@ impl StripeSet {
         sane.then(|| StripeSet {
             part: record.part,
             moves: record.moves.iter().map(|&one| (one, None)).collect(),
-            turns: record.turns.clone(),
+            incarnations: record.incarnations.clone(),
             outdated: record.outdated,
             ..StripeSet::new(record.id, record.numbers.clone(), coder)
         })
@@ -56,7 +56,7 @@ impl StripeSet {
             numbers: self.numbers.clone(),
             part: self.part,
             moves: self.moves().collect(),
-            turns: self.turns.clone(),
+            incarnations: self.incarnations.clone(),
             outdated: self.outdated,
         }
     }
@@ -123,8 +123,8 @@ impl StripeSet {
         self.numbers.iter().position(|&at| at == number).or_else(received)
     }
 
-    pub fn turn(&self, number: NodeNumber) -> Incarnation {
-        self.turns.get(&number).copied().unwrap_or_default()
+    pub fn incarnation(&self, number: NodeNumber) -> Incarnation {
+        self.incarnations.get(&number).copied().unwrap_or_default()
     }
 
     /// The nodes that rebuild the one at `position`.
@@ -148,7 +148,7 @@ impl StripeSet {
         let possible = new.position < self.numbers.len()
             && !self.numbers.contains(&new.to)
             && self.moves().all(|one| one.to != new.to && one.position != new.position)
-            && self.turn(new.to).0 < u16::MAX;
+            && self.incarnation(new.to).0 < u16::MAX;
         if possible {
             self.moves.push((new, Some(version)));
         }
@@ -177,11 +177,11 @@ impl StripeSet {
     }
 
     fn leave(&mut self, number: NodeNumber) {
-        let turn = self.turns.entry(number).or_default();
-        turn.0 = turn.0.saturating_add(1);
+        let incarnation = self.incarnations.entry(number).or_default();
+        incarnation.0 = incarnation.0.saturating_add(1);
     }
 
     pub(super) fn forget(&mut self, released: &[NodeNumber]) {
-        self.turns.retain(|number, _| !released.contains(number));
+        self.incarnations.retain(|number, _| !released.contains(number));
     }
 }

@@ -250,7 +250,7 @@ mod tests {
         let sets = Sets::load(&sets.record()).unwrap();
         assert_eq!(sets.filling().numbers(), [1, 2].map(NodeNumber));
         assert_eq!(
-            [1, 2, 3].map(|number| sets.filling().turn(NodeNumber(number))),
+            [1, 2, 3].map(|number| sets.filling().incarnation(NodeNumber(number))),
             [1, 0, 2].map(Incarnation)
         );
     }

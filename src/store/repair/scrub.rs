@@ -229,24 +229,24 @@ impl Scrubber {
     }
 
     fn check_journals(&self, found: &mut ScrubCounts) {
-        let Some(tip) = self.journal.tip() else { return };
+        let Some(log_end) = self.journal.log_end() else { return };
         let members = self.cluster.members();
         let targets = members.targets(members.select(Member::has_journal));
         drop(members);
-        let name = Name { kind: Kind::Journal, id: tip.journal };
+        let name = Name { kind: Kind::Journal, id: log_end.journal };
         for target in targets {
-            let read = self
-                .cluster
-                .call(&target, move |node, progress| read_around(node, name, 0, tip.len, progress));
+            let read = self.cluster.call(&target, move |node, progress| {
+                read_around(node, name, 0, log_end.len, progress)
+            });
             let error = match read {
                 Ok(read) => {
                     found.bytes_checked += read.bytes.len() as u64;
                     let whole = Log::parse(
-                        tip.journal,
+                        log_end.journal,
                         &[read.bytes],
                         self.cluster.key().map(|key| &**key),
                     )
-                    .is_ok_and(|log| log.tip == tip);
+                    .is_ok_and(|log| log.log_end == log_end);
                     match read.error {
                         None if whole => continue,
                         error => error.unwrap_or(node::Error::Damaged),
@@ -259,7 +259,7 @@ impl Scrubber {
                     continue;
                 }
             };
-            let noted = self.journal.note_damaged_copy(&target, tip.journal, &error);
+            let noted = self.journal.note_damaged_copy(&target, log_end.journal, &error);
             found.blocks_repaired += u64::from(noted && self.cluster.writer().is_some());
         }
     }
