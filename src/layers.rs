@@ -11,6 +11,11 @@ const LAYERS: &str = "scheme code pool crypto node format tree store fs jobs fus
 const STORE: &str = "frames io placement cluster catalog journal pacing probe allocate data repair moves open change";
 const FS: &str = "log state commit gc space ops";
 
+const CONTROL: &str = "api messages volume ipc service monitor daemon client transfer";
+const CLI: &str = "term args jobs health pool volume data plan generate";
+const ORDERS: [(&[&str], &str); 5] =
+    [(&[], LAYERS), (&["store"], STORE), (&["fs"], FS), (&["control"], CONTROL), (&["cli"], CLI)];
+
 type Module = Vec<String>;
 
 fn read(dir: &Path, module: Module, sources: &mut BTreeMap<Module, String>) {
@@ -83,7 +88,7 @@ fn imports_follow_the_layers() {
     let mut checked = 0;
     for (from, to) in imports().iter().flat_map(|(from, all)| all.iter().map(move |to| (from, to)))
     {
-        for (prefix, order) in [(&[][..], LAYERS), (&["store"], STORE), (&["fs"], FS)] {
+        for (prefix, order) in ORDERS {
             let rank = |module: &Module| {
                 let name =
                     module.get(prefix.len()).filter(|_| module[..prefix.len()] == *prefix)?;

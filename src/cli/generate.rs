@@ -8,7 +8,7 @@ use clap::{Command, CommandFactory};
 use clap_complete::Shell;
 use clap_mangen::Man;
 
-use super::helper::{MountArgs, UmountArgs};
+use super::volume::mount_helper::{MountArgs, UmountArgs};
 
 const COMPLETIONS: [(Shell, &str); 3] = [
     (Shell::Bash, "bash-completion/completions/gfrfs"),

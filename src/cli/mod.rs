@@ -1,45 +1,27 @@
-//! The command line: one file per command.
+//! The command line. Each command is a file of its name, in the folder of its subject.
 
-mod add;
-mod attach;
-mod clear;
-mod domains;
-mod export;
+mod args;
+mod data;
 mod generate;
-mod helper;
-mod init;
-mod job;
-mod key;
-mod layout;
-mod limits;
-mod logging;
-mod mount;
-mod moving;
-mod node;
-mod options;
-mod output;
+mod health;
+mod jobs;
 mod plan;
-mod policy;
-mod remove;
-mod repair;
-mod replace;
-mod reshape;
-mod scrub;
-mod settings;
-mod shared;
-mod snapshot;
-mod status;
-mod umount;
-mod usage;
-mod values;
-mod waiting;
+mod pool;
+mod term;
+mod volume;
 
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use self::usage::Usage;
-use crate::control::explain;
+use self::data::{export, snapshot};
+use self::health::{clear, repair, scrub, status};
+use self::jobs::job;
+use self::pool::{add, node, remove, replace, reshape};
+use self::volume::{attach, init, key, mount, mount_helper, settings, umount};
+use crate::cli::args::Usage;
+use crate::cli::term::logging;
+use crate::control::messages::explain;
 
 /// Pools disks, machines and buckets into one directory that survives losing several of them.
 ///
@@ -127,7 +109,7 @@ fn run(cli: Cli) -> anyhow::Result<ExitCode> {
 /// Runs the program.
 pub fn main() -> ExitCode {
     logging::start();
-    if let Some(code) = helper::run_if_named() {
+    if let Some(code) = mount_helper::run_if_named() {
         return code;
     }
     run(Cli::parse()).unwrap_or_else(|error| {

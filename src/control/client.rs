@@ -1,109 +1,30 @@
 //! Getting a request done: by the process that holds the volume, or else by this one.
 
-use std::io;
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, mpsc};
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use super::credentials::offer_key;
-use super::explain::explain;
-use super::places;
-use super::request::{Answer, Holder, NOT_MOUNTED, Report, Request};
-use super::secret::{guard_memory, named_key_file};
-use super::server::Server;
-use super::socket::{self, Connection, Reply};
-use super::status::Status;
-use super::volume::{Volume, try_hold};
+use crate::control::api::{Answer, NOT_MOUNTED, Request, Status};
+use crate::control::ipc::{
+    Connection, HANDOVER, POLL, ask, cut_off_last_writer, flush, is_dead, offer_key, socket,
+};
+use crate::control::messages::explain;
+use crate::control::service::{Executor, Server};
+use crate::control::volume::{
+    Volume, check_nodes_writable, guard_memory, named_key_file, new_locations, try_lock,
+};
 use crate::crypto::{self, Secret, SlotKey};
 use crate::format::Slot;
 use crate::fs;
 use crate::fuse::mounts::{self, Mount};
-use crate::jobs::OpenVolume;
+use crate::jobs::{OpenVolume, Report};
 use crate::node::Location;
 use crate::store::{self, Refusal, Settings};
 
-/// How long to wait for a process that is opening or closing the volume.
-pub const HANDOVER: Duration = Duration::from_secs(120);
-pub const POLL: Duration = Duration::from_millis(5);
 /// How long a `status` with no daemon looks at the nodes' files, before it goes by the journal.
 const VERIFY: Duration = Duration::from_secs(10);
-/// How long a live daemon may take over `statfs`, which waits for no node.
-const STATFS: Duration = Duration::from_secs(5);
-/// What keeps a mount that is in no process's table.
-pub const OUT_OF_SIGHT: &str = "it was unmounted lazily and a program still uses it, or a mount \
-                                namespace that is out of sight has it. End that program";
-
-/// The answer of whoever listens on `socket`; `None` if nobody does, or it is closing.
-pub fn ask(dir: &Path, socket: &str, request: &Request, report: Report) -> Result<Option<Answer>> {
-    let denied =
-        || format!("cannot reach the daemon of {dir:?}; run this as the user who mounted it");
-    let Some(mut connection) = Connection::open(dir, socket).with_context(denied)? else {
-        return Ok(None);
-    };
-    let mut reply = connection.send(request).and_then(|()| connection.receive());
-    let mut begun = false;
-    loop {
-        match reply {
-            Ok(Reply::Working { done, total }) => drop(report(done, total)),
-            Ok(Reply::Closing) => return Ok(None),
-            Ok(Reply::Finished(result)) => return result.map(Some).map_err(|why| anyhow!(why)),
-            // A connection that was never taken up ends like this when its listener exits.
-            Err(error)
-                if !begun
-                    && matches!(
-                        error.kind(),
-                        io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe
-                    ) =>
-            {
-                return Ok(None);
-            }
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof && request.only_reads() => {
-                return Ok(None);
-            }
-            Err(error) => {
-                return Err(error)
-                    .context("the volume's daemon did not finish; see `gfrfs status`");
-            }
-        }
-        begun = true;
-        reply = connection.receive();
-    }
-}
-
-/// Makes the kernel send the pages that programs have dirtied through `mmap`. The daemon waits for
-/// them before it does this process's next `Flush`.
-fn send_mapped_pages(dir: &Path) -> Result<()> {
-    let writable = mounts::all()?.into_iter().filter(|m| m.source == dir && !m.read_only);
-    for mount in writable {
-        match std::fs::File::open(&mount.mountpoint).map(rustix::fs::syncfs) {
-            // The error may be an old one, so it must not hold up what follows.
-            Ok(Err(error)) => log::warn!(
-                "some pages that a program wrote through mmap could not be stored: {error}"
-            ),
-            Ok(Ok(())) => break,
-            Err(error) => log::debug!("cannot flush {:?}: {error}", mount.mountpoint),
-        }
-    }
-    Ok(())
-}
-
-/// Puts on the nodes all that programs have written to the volume in `dir`, if it is mounted for
-/// writing on this machine.
-pub fn flush(dir: &Path) -> Result<()> {
-    match Volume::load(dir) {
-        Ok(volume) => offer_key(&volume),
-        Err(error) => log::debug!("cannot tell whether the volume has buckets: {error:#}"),
-    }
-    // A daemon that does not answer would keep `syncfs` waiting for ever.
-    if ask(dir, socket::WRITER, &Request::Flush, &mut |_, _| true)?.is_some() {
-        send_mapped_pages(dir)?;
-        ask(dir, socket::WRITER, &Request::Flush, &mut |_, _| true)?;
-    }
-    Ok(())
-}
-
 /// Such an error says nothing of the volume's health.
 fn is_about_the_key(error: &fs::Error) -> bool {
     matches!(error, fs::Error::Store(store::Error::Refused(refusal))
@@ -122,8 +43,8 @@ impl Client {
         let mut others = self.volume.clone();
         others.contents.nodes.retain(|site| Some(site.number.0) != instead_of);
         let others: Vec<PathBuf> = others.node_paths().collect();
-        let locations = places::new_locations(&self.volume.dir, texts, &others)?;
-        places::check_nodes_writable(&self.volume.dir, &locations).map(|()| locations)
+        let locations = new_locations(&self.volume.dir, texts, &others)?;
+        check_nodes_writable(&self.volume.dir, &locations).map(|()| locations)
     }
 
     /// Whether a job would outlive this process.
@@ -154,7 +75,7 @@ impl Client {
                 return self.read(request, report);
             } else if let Some(answer) = ask(dir, socket::WRITER, request, report)? {
                 return Ok(answer);
-            } else if let Some(_held) = try_hold(dir)? {
+            } else if let Some(_lock) = try_lock(dir)? {
                 ensure!(!matches!(request, Request::Begin(_)), NOT_MOUNTED);
                 self.borrow_key()?;
                 return self.run_as_writer(request, report);
@@ -224,7 +145,7 @@ impl Client {
     }
 
     /// Gets the master key from a mount that will give it, so that this process need not ask for a key.
-    pub(super) fn borrow_key(&self) -> Result<()> {
+    pub fn borrow_key(&self) -> Result<()> {
         let Volume { dir, keyring, is_key_given, .. } = &self.volume;
         if !self.volume.is_encrypted() || *is_key_given || keyring.master().is_some() {
             return Ok(());
@@ -253,7 +174,7 @@ impl Client {
                 if matches!(request, Request::Status | Request::ListJobs) {
                     live.fs().store().prober().await_verified(VERIFY);
                 }
-                Holder::new(self.volume.clone(), live).execute(request.clone(), report)?
+                Executor::new(self.volume.clone(), live).execute(request.clone(), report)?
             }
             Err(error) if matches!(request, Request::Status) && !is_about_the_key(&error) => {
                 Answer::Status(Status::unreadable(&self.volume, explain(&error.into())).into())
@@ -294,8 +215,8 @@ impl Client {
             }
             live => live?,
         };
-        let holder = Holder::new(volume, live.clone());
-        let server = Server::start(holder.clone(), socket::WRITER);
+        let executor = Executor::new(volume, live.clone());
+        let server = Server::start(executor.clone(), socket::WRITER);
         let server = server
             .inspect_err(|error| log::debug!("other commands cannot reach this one: {error}"));
         // An order must not race the work that it is about, and a dry run moves nothing.
@@ -307,7 +228,7 @@ impl Client {
         );
         let started = if is_quiet { Ok(()) } else { live.start() };
         let answer =
-            started.map_err(Into::into).and_then(|()| holder.execute(request.clone(), report));
+            started.map_err(Into::into).and_then(|()| executor.execute(request.clone(), report));
         if let Ok(server) = &server {
             server.drain();
         }
@@ -317,66 +238,4 @@ impl Client {
         }
         answer.and_then(|answer| closed.map(|()| answer))
     }
-}
-
-fn has_dying_daemon(mount: &Mount) -> bool {
-    let names = [socket::name_for_reader(mount), socket::WRITER.into()];
-    let daemon = names.iter().find_map(|name| Connection::open(&mount.source, name).ok()?);
-    daemon.is_some_and(|daemon| daemon.is_dying())
-}
-
-/// Whether the mount's daemon is gone.
-///
-/// A killed daemon with a thread that is stuck on a disk keeps its connection to the kernel, so
-/// programs wait on the mount for ever. Looking at such a mount cuts that connection, and frees them.
-pub fn is_dead(mount: &Mount) -> bool {
-    let (sender, answer) = mpsc::channel();
-    let asked = mount.clone();
-    let began = Instant::now();
-    let Ok(asker) = std::thread::Builder::new().spawn(move || sender.send(asked.is_disconnected()))
-    else {
-        return mount.is_disconnected();
-    };
-    while began.elapsed() < STATFS {
-        if let Ok(disconnected) = answer.recv_timeout(STATFS / 10) {
-            drop(asker.join());
-            return disconnected;
-        }
-        if has_dying_daemon(mount)
-            && let Err(error) = mount.abort()
-        {
-            let at = &mount.mountpoint;
-            log::warn!("programs may hang on {at:?} until root runs `umount -f` on it: {error}");
-            return true;
-        }
-    }
-    false
-}
-
-/// For a new holder of the volume in `dir`, before it replaces the socket by which the last is known.
-pub fn cut_off_last_writer(dir: &Path) -> Result<()> {
-    for mount in mounts::all()?.iter().filter(|mount| mount.source == dir && !mount.read_only) {
-        if is_dead(mount) {
-            log::debug!("the last writer has left a dead mount at {:?}", mount.mountpoint);
-        }
-    }
-    Ok(())
-}
-
-/// Says where a `wanted` mount is, in this mount namespace or another, and how to be rid of it.
-pub fn whereabouts(wanted: impl Fn(&Mount) -> bool, daemon: Option<u32>) -> Result<Option<String>> {
-    if let Some(Mount { mountpoint, .. }) = mounts::all()?.into_iter().find(&wanted) {
-        return Ok(Some(format!("at {mountpoint:?}. Unmount that too")));
-    }
-    let found = mounts::everywhere(wanted)?;
-    let Some((pid, mount)) = found.iter().min_by_key(|(pid, _)| Some(*pid) == daemon) else {
-        return Ok(None);
-    };
-    let name = std::fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
-    Ok(Some(format!(
-        "at {:?} in the mount namespace of process {pid} ({:?}). End that process, or unmount it \
-         there with `nsenter -m -t {pid} umount`",
-        mount.mountpoint,
-        String::from_utf8_lossy(name.trim_ascii_end())
-    )))
 }

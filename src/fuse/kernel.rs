@@ -15,15 +15,15 @@ use std::time::{Duration, Instant};
 use fuser::{FileHandle, INodeNo, Notifier};
 use parking_lot::Mutex;
 
-use super::guard::header;
-use super::handles::Handles;
-use super::mapped::Mapped;
+use super::mapped::MappedPages;
 use super::mounts::{self, Mount};
 use super::notify::Invalidation;
-use super::reads::{Asked, Reads};
-use super::refused::{BLOCKED, Refused};
+use super::open_by_handle::OpenByHandle;
+use super::reads::{ReadRequest, Reads};
+use super::refused::{BLOCKED, RefusedWrites};
 use super::threads::Threads;
 use super::waiters::{Waiter, Waiters};
+use super::watchdog::header;
 use crate::fs::Read;
 use crate::jobs::OpenVolume;
 use crate::tree::Ino;
@@ -51,9 +51,9 @@ pub struct Kernel {
     mountpoint: PathBuf,
     connection: OnceLock<Connection>,
     pub(super) listings: Mutex<HashMap<u64, Listing>>,
-    pub(super) handles: Handles,
-    pub(super) mapped: Mapped,
-    pub(super) refused: Refused,
+    pub(super) open_by_handle: OpenByHandle,
+    pub(super) mapped: MappedPages,
+    pub(super) refused: RefusedWrites,
     opened_listings: AtomicU64,
     pub(super) threads: Threads,
     pub(super) reads: Reads,
@@ -62,7 +62,7 @@ pub struct Kernel {
 
 impl Kernel {
     pub(super) fn new(live: Arc<OpenVolume>, mountpoint: &Path, dirsync: bool) -> Kernel {
-        let (connection, listings, handles, reads) = Default::default();
+        let (connection, listings, open_by_handle, reads) = Default::default();
         let read_only = live.fs().is_read_only();
         Kernel {
             live,
@@ -72,9 +72,9 @@ impl Kernel {
             connection,
             listings,
             opened_listings: AtomicU64::new(0),
-            mapped: Mapped::new(),
-            refused: Refused::default(),
-            handles,
+            mapped: MappedPages::new(),
+            refused: RefusedWrites::default(),
+            open_by_handle,
             threads: Threads::new(),
             reads,
             waiters: Arc::default(),
@@ -115,7 +115,7 @@ impl Kernel {
     }
 
     pub(super) fn open_listing(&self, dir: INodeNo, opener: u32) -> FileHandle {
-        let shows_snapshots = self.handles.shows_snapshots(opener, Ino(dir.0));
+        let shows_snapshots = self.open_by_handle.shows_snapshots(opener, Ino(dir.0));
         let handle = self.opened_listings.fetch_add(1, Ordering::Relaxed);
         self.listings.lock().insert(handle, Listing { below: u64::MAX, opener, shows_snapshots });
         FileHandle(handle)
@@ -126,8 +126,8 @@ impl Kernel {
         self.connection.get().map(|it| unsafe { BorrowedFd::borrow_raw(it.descriptor) })
     }
 
-    pub(super) fn serve_read(&self, asked: Asked, read: Read) {
-        self.reads.serve(&self.live, (&self.threads, self.descriptor()), asked, read);
+    pub(super) fn serve_read(&self, request: ReadRequest, read: Read) {
+        self.reads.serve(&self.live, (&self.threads, self.descriptor()), request, read);
     }
 
     /// Returns once the session has ended, or would have but for a hung disk.

@@ -26,7 +26,7 @@ struct Mappable {
     cached: Ranges,
 }
 
-pub(super) struct Mapped {
+pub(super) struct MappedPages {
     page: u64,
     files: Mutex<HashMap<Ino, Mappable>>,
     /// Each write of mapped pages holds a copy of the sender until it is done.
@@ -39,12 +39,18 @@ pub(super) fn has_holes(attr: &Attr) -> bool {
     attr.inode.allocated < attr.inode.size
 }
 
-impl Mapped {
-    pub fn new() -> Mapped {
+impl MappedPages {
+    pub fn new() -> MappedPages {
         // SAFETY: the call takes no pointer.
         let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) }.max(4096) as u64;
         let writes = Mutex::new(mpsc::channel());
-        Mapped { page, files: Mutex::default(), writes, waiter: Mutex::default(), lost: 0.into() }
+        MappedPages {
+            page,
+            files: Mutex::default(),
+            writes,
+            waiter: Mutex::default(),
+            lost: 0.into(),
+        }
     }
 
     pub fn page(&self) -> u64 {

@@ -6,14 +6,14 @@
 mod call;
 mod caller;
 mod convert;
-mod flags;
-mod guard;
-mod handlers;
-mod handles;
+mod dispatch;
+mod handler;
+mod ioctl;
 mod kernel;
 mod mapped;
 pub mod mounts;
 mod notify;
+mod open_by_handle;
 mod options;
 mod process;
 mod ranges;
@@ -21,9 +21,9 @@ mod reads;
 mod refused;
 mod replies;
 mod threads;
-mod turn;
 pub mod utab;
 mod waiters;
+mod watchdog;
 mod writes;
 
 use std::io;
@@ -34,12 +34,12 @@ use std::thread::Builder;
 
 use fuser::{Config, MountOption, Session};
 
-pub use kernel::Kernel;
-pub use options::Options;
-
 use self::mounts::SUBTYPE;
 use self::threads::THREADS;
 use crate::jobs::OpenVolume;
+
+pub use kernel::Kernel;
+pub use options::Options;
 
 /// Fails, with the cure, where no mount can work.
 pub fn check_device() -> io::Result<()> {
@@ -82,7 +82,7 @@ pub fn mount(
     config.acl = options.acl;
     config.n_threads = Some(THREADS);
     let kernel = Arc::new(Kernel::new(live, mountpoint, options.syncs_directories()));
-    let session = Session::new(handlers::Handlers(kernel.clone()), mountpoint, &config)?;
+    let session = Session::new(dispatch::Dispatcher(kernel.clone()), mountpoint, &config)?;
     let mount = kernel.connect(session.notifier(), session.as_fd().as_raw_fd())?;
     let (sender, outcome) = mpsc::channel();
     let serving = kernel.clone();

@@ -12,8 +12,8 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
 
-use super::guard::{self, guarded, header};
 use super::process::Process;
+use super::watchdog::{self, header, with_watchdog};
 use crate::tree::Ino;
 
 const CLONE_CONNECTION: libc::Ioctl = libc::_IOR::<u32>(229, 0);
@@ -58,13 +58,14 @@ impl Invalidation {
     pub fn begin(connection: RawFd, ino: Ino, bytes: Range<u64>) -> io::Result<Invalidation> {
         let fields = [ino.0, bytes.start, bytes.end - bytes.start].map(u64::to_ne_bytes);
         let message = [&header(40, NOTIFY_INVAL_INODE, 0), fields.as_flattened()].concat();
-        let lifeline = guard::lifeline()?;
+        let lifeline = watchdog::lifeline()?;
         let (tell_thread, thread) = mpsc::channel();
         let (tell_outcome, outcome) = mpsc::channel();
         std::thread::Builder::new().name("gfrfs-notify".into()).spawn(move || {
             tell_thread.send(Process(rustix::thread::gettid().as_raw_pid() as u32)).ok();
-            let send =
-                |clone: File| guarded(lifeline, clone.as_fd(), || (&clone).write_all(&message))?;
+            let send = |clone: File| {
+                with_watchdog(lifeline, clone.as_fd(), || (&clone).write_all(&message))?
+            };
             let sent = match isolate(connection, lifeline).and_then(send) {
                 // The kernel has forgotten the file, and so its pages.
                 Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),

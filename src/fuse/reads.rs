@@ -24,7 +24,7 @@ const TICK: Duration = Duration::from_millis(2);
 /// How often to look for the unmount while a thread is stuck.
 const SLOW_TICK: Duration = Duration::from_millis(100);
 
-pub(super) struct Asked {
+pub(super) struct ReadRequest {
     pub ino: Ino,
     pub offset: u64,
     pub len: usize,
@@ -32,7 +32,7 @@ pub(super) struct Asked {
     pub _watched: Option<Watched>,
 }
 
-impl Asked {
+impl ReadRequest {
     pub fn answer(self, live: &OpenVolume, result: Result<Buffer>) {
         match result.or_else(|error| live.reread(error, self.ino, self.offset, self.len)) {
             Ok(bytes) => self.reply.data(&bytes),
@@ -41,21 +41,21 @@ impl Asked {
     }
 }
 
-struct Flight {
-    asked: Asked,
+struct DirectRead {
+    request: ReadRequest,
     read: Read,
     direct: Direct,
 }
 
 #[derive(Default)]
 pub(super) struct Reads {
-    state: Mutex<State>,
+    state: Mutex<ReadsState>,
     wake: Condvar,
 }
 
 #[derive(Default)]
-struct State {
-    flights: HashMap<u64, Flight>,
+struct ReadsState {
+    in_flight: HashMap<u64, DirectRead>,
     begun: u64,
     /// Threads that are still in a call whose request was taken over.
     stuck: usize,
@@ -69,24 +69,24 @@ impl Reads {
         &self,
         live: &OpenVolume,
         (threads, device): (&Threads, Option<BorrowedFd>),
-        asked: Asked,
+        request: ReadRequest,
         read: Read,
     ) {
         let Some((direct, call)) = read.direct() else {
             threads.relieve();
-            return asked.answer(live, read.finish());
+            return request.answer(live, read.finish());
         };
         let mut state = self.state.lock();
         state.begun += 1;
         let key = state.begun;
-        state.flights.insert(key, Flight { asked, read, direct });
+        state.in_flight.insert(key, DirectRead { request, read, direct });
         if state.is_asleep {
             self.wake.notify_one();
         }
         drop(state);
         call();
         let mut state = self.state.lock();
-        let Some(Flight { asked, read, direct }) = state.flights.remove(&key) else {
+        let Some(DirectRead { request, read, direct }) = state.in_flight.remove(&key) else {
             state.stuck -= 1;
             return;
         };
@@ -98,7 +98,7 @@ impl Reads {
             threads.relieve();
             read.finish()
         });
-        asked.answer(live, result);
+        request.answer(live, result);
     }
 
     /// Takes late reads over until [`Reads::end`]. A session waits for its threads, so while one is
@@ -109,20 +109,20 @@ impl Reads {
         while !state.has_ended && (state.stuck == 0 || !is_unmounted()) {
             let begun = state.begun;
             self.wake.wait_for(&mut state, TICK);
-            if !state.flights.is_empty() {
+            if !state.in_flight.is_empty() {
                 threads.relieve_if_asked(device);
             }
-            let late = Vec::from_iter(state.flights.extract_if(|_, it| it.direct.is_late()));
-            for (_, Flight { asked, read, direct }) in late {
+            let late = Vec::from_iter(state.in_flight.extract_if(|_, it| it.direct.is_late()));
+            for (_, DirectRead { request, read, direct }) in late {
                 state.stuck += 1;
                 threads.relieve();
                 let live = live.clone();
                 live.fs().store().runtime().clone().spawn(Box::new(move || {
                     direct.abandon();
-                    asked.answer(&live, read.finish());
+                    request.answer(&live, read.finish());
                 }));
             }
-            if state.begun == begun && state.flights.is_empty() && !state.has_ended {
+            if state.begun == begun && state.in_flight.is_empty() && !state.has_ended {
                 state.is_asleep = true;
                 if state.stuck == 0 {
                     self.wake.wait(&mut state);

@@ -23,10 +23,10 @@ const BLOCKED_IF_MAPPED: u32 = 100;
 const MOST_SALVAGED: u64 = 128 << 10;
 
 #[derive(Default)]
-pub(super) struct Refused(Mutex<State>);
+pub(super) struct RefusedWrites(Mutex<RefusedState>);
 
 #[derive(Default)]
-struct State {
+struct RefusedState {
     /// The kernel makes one buffered write to a file at a time.
     writes: HashMap<Ino, (Range<u64>, Stage)>,
     written_back: u64,
@@ -47,8 +47,8 @@ pub(super) struct Remainder {
     pub has_lost_a_page: bool,
 }
 
-impl Refused {
-    /// Notes a write that may yet be refused, until [`Refused::end`].
+impl RefusedWrites {
+    /// Notes a write that may yet be refused, until [`RefusedWrites::end`].
     pub fn note_waiting(&self, ino: Ino, bytes: Range<u64>) {
         self.0.lock().writes.insert(ino, (bytes, Stage::Waiting));
     }

@@ -20,12 +20,12 @@ const LOOK_OUT: Duration = Duration::from_micros(60);
 const CROWDED_FOR: Duration = Duration::from_millis(20);
 
 pub(super) struct Threads {
-    state: Mutex<State>,
+    state: Mutex<ThreadsState>,
     /// With one core, looking out would only keep the program from running.
     has_spare_core: bool,
 }
 
-struct State {
+struct ThreadsState {
     listening: usize,
     waiting: usize,
     /// The latest last.
@@ -41,9 +41,9 @@ pub(super) enum Wait {
 }
 
 /// Leave for one of these threads to wait.
-pub(super) struct Place<'a>(&'a Threads);
+pub(super) struct WaitPermit<'a>(&'a Threads);
 
-impl Drop for Place<'_> {
+impl Drop for WaitPermit<'_> {
     fn drop(&mut self) {
         self.0.state.lock().waiting -= 1;
     }
@@ -56,7 +56,7 @@ pub(super) fn poll_device(device: BorrowedFd) -> PollFlags {
 }
 
 /// Sees to it that some thread listens.
-fn relieve(mut state: MutexGuard<State>) {
+fn relieve(mut state: MutexGuard<ThreadsState>) {
     if state.listening == 0
         && let Some(relief) = state.standing_by.pop()
     {
@@ -70,7 +70,7 @@ impl Threads {
     pub fn new() -> Threads {
         let crowded_until = Instant::now();
         let state =
-            State { listening: THREADS, waiting: 0, standing_by: Vec::new(), crowded_until };
+            ThreadsState { listening: THREADS, waiting: 0, standing_by: Vec::new(), crowded_until };
         let has_spare_core = std::thread::available_parallelism().is_ok_and(|it| it.get() > 1);
         Threads { state: Mutex::new(state), has_spare_core }
     }
@@ -81,7 +81,7 @@ impl Threads {
     }
 
     /// There is a place as long as that leaves a thread for other requests, so `ls` and `df` always answer.
-    pub fn place_to_wait(&self, wait: Wait) -> Option<Place<'_>> {
+    pub fn permit_to_wait(&self, wait: Wait) -> Option<WaitPermit<'_>> {
         let now = Instant::now();
         let mut state = self.state.lock();
         if state.waiting == THREADS - 1 {
@@ -94,7 +94,7 @@ impl Threads {
         if wait == Wait::Long || now < state.crowded_until {
             relieve(state);
         }
-        Some(Place(self))
+        Some(WaitPermit(self))
     }
 
     pub fn relieve(&self) {
@@ -103,7 +103,7 @@ impl Threads {
 
     /// Calls for relief if a request has come while a thread waits and none listens.
     pub fn relieve_if_asked(&self, device: BorrowedFd) {
-        let is_deaf = |state: &State| state.listening == 0 && state.waiting > 0;
+        let is_deaf = |state: &ThreadsState| state.listening == 0 && state.waiting > 0;
         if is_deaf(&self.state.lock()) && !poll_device(device).is_empty() {
             let mut state = self.state.lock();
             state.crowded_until = Instant::now() + CROWDED_FOR;
@@ -126,7 +126,7 @@ impl Threads {
         }
     }
 
-    fn stand_by(&self, mut state: MutexGuard<State>) {
+    fn stand_by(&self, mut state: MutexGuard<ThreadsState>) {
         let own = std::thread::current();
         state.standing_by.push(own.clone());
         MutexGuard::unlocked(&mut state, || std::thread::park_timeout(STAND_BY));

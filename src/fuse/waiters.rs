@@ -29,14 +29,14 @@ pub(super) struct Waiter {
 
 #[derive(Default)]
 pub(super) struct Waiters {
-    state: Mutex<State>,
+    state: Mutex<WaitersState>,
     wake: Condvar,
     /// Held from a cancellation until its answer has gone.
     answering: Mutex<()>,
 }
 
 #[derive(Default)]
-struct State {
+struct WaitersState {
     /// By the count of those that had begun.
     waiting: HashMap<u64, Waiter>,
     begun: u64,

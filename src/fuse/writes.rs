@@ -7,9 +7,9 @@ use fuser::{Errno, ReplyWrite, Request};
 
 use super::call::Call;
 use super::convert::inode_errno;
+use super::handler::{Handler, SMALL};
 use super::refused::{Remainder, Stage};
 use super::threads::Wait;
-use super::turn::{SMALL, Turn};
 use crate::fs::{Error, ShortWrite, WriteOptions};
 use crate::tree::Ino;
 
@@ -37,7 +37,7 @@ impl From<Errno> for Failure {
 
 impl Write {
     pub fn serve(
-        turn: &Turn,
+        turn: &Handler,
         request: &Request,
         (ino, offset): (Ino, u64),
         data: &[u8],
@@ -63,7 +63,7 @@ impl Write {
         if !stamp.mapped {
             turn.refused.note_waiting(ino, write.bytes.clone());
         }
-        if let Some(_place) = turn.place_to_wait() {
+        if let Some(_permit) = turn.permit_to_wait() {
             write.finish(data);
         } else {
             let data = data.to_vec();

@@ -3,7 +3,7 @@
 use super::facts::Plan;
 use super::style::{Area, page};
 use super::{charts, graph};
-use crate::cli::usage::Usage;
+use crate::cli::args::Usage;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub(super) enum Figure {

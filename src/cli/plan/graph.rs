@@ -8,7 +8,7 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::facts::Plan;
 use super::style::{Area, COLOURS, GREY, INK, centred, font, titled};
-use crate::cli::output::count;
+use crate::cli::term::count;
 use crate::scheme::{Group, Layout};
 
 const KEY_HEIGHT: u32 = 64;

@@ -18,9 +18,8 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 
-use super::layout::{LayoutArgs, SchemeArg};
-use super::usage::Usage;
-use super::values::{DomainArg, size};
+use crate::cli::args::{DomainArg, LayoutArgs, SchemeArg, Usage, size};
+use crate::cli::term::print;
 use facts::Plan;
 use figure::Figure;
 
@@ -57,7 +56,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
         Some(losses) => ranking(&args, losses)?,
         None => explain(&args)?,
     };
-    super::output::print(output.trim_end())?;
+    print(output.trim_end())?;
     Ok(ExitCode::SUCCESS)
 }
 

@@ -5,8 +5,7 @@ use serde::Serialize;
 use super::cost::{Alternative, COST_HEADER, Cost, baselines, cost_cells};
 use super::layouts::{degraded, degraded_from, group_summary, init_command, ranked};
 use super::table::{table, wrap};
-use crate::cli::layout::{LayoutArgs, SchemeArg};
-use crate::cli::usage::Usage;
+use crate::cli::args::{LayoutArgs, SchemeArg, Usage};
 use crate::scheme::ranking::SLACK_PERCENT;
 use crate::scheme::{Layout, Point, Scheme};
 

@@ -4,7 +4,7 @@ use super::cost::{Alternative, COST_HEADER, Cost, cost_cells};
 use super::facts::{Graph, Losses, Plan, distinct};
 use super::layouts::{degraded, init_command};
 use super::table::{table, wrap};
-use crate::cli::output::count;
+use crate::cli::term::count;
 use crate::scheme::tradeoff::Optimality;
 
 /// How many sizes of loss beyond the guaranteed one are shown. `--json` has all.

@@ -2,11 +2,8 @@
 
 use serde::Serialize;
 
-use crate::cli::layout::LayoutArgs;
+use crate::cli::args::{DomainArg, IndexedDomains, LayoutArgs, Usage, policy};
 use crate::cli::plan::layouts::{degraded_from, init_command};
-use crate::cli::policy;
-use crate::cli::usage::Usage;
-use crate::cli::values::{DomainArg, Domains};
 use crate::pool::{Infeasible, Planner, Policy, domain_holding_majority};
 use crate::scheme::{Layout, Point};
 
@@ -81,7 +78,7 @@ impl Pool {
         let policy = policy::chosen(sizes.len(), survive, layout, None)?;
         let total_bytes = (sizes.iter().try_fold(0u64, |sum, &size| sum.checked_add(size)))
             .ok_or_else(|| Usage("the sizes must add up to less than 16 EiB".into()))?;
-        let domains = Domains::assign(domains, sizes.len())?;
+        let domains = IndexedDomains::assign(domains, sizes.len())?;
         let chosen = Outcome::new(&policy, sizes, &domains).map_err(policy::refusal)?;
         let usable_bytes = chosen.usable_bytes;
         let other = at_other_point(&policy).and_then(|p| Outcome::new(&p, sizes, &domains).ok());
@@ -112,7 +109,11 @@ impl Pool {
 }
 
 impl Outcome {
-    fn new(policy: &Policy, sizes: &[u64], domains: &Domains) -> Result<Outcome, Infeasible> {
+    fn new(
+        policy: &Policy,
+        sizes: &[u64],
+        domains: &IndexedDomains,
+    ) -> Result<Outcome, Infeasible> {
         let planner = Planner::new(policy, &domains.of_node)?;
         let plan = planner.plan(sizes);
         let nodes: Vec<Use> = (sizes.iter().zip(plan.given))
@@ -141,7 +142,7 @@ impl Outcome {
 }
 
 /// The command that creates the pool.
-fn init(policy: &Policy, domains: &Domains) -> String {
+fn init(policy: &Policy, domains: &IndexedDomains) -> String {
     let mut command = match (&policy.layout, policy.point) {
         (Some(layout), _) => init_command(layout),
         (None, Point::Mbr) => format!("gfrfs init VOLUME --survive {}", policy.survive),

@@ -2,9 +2,9 @@
 
 use super::facts::{Outcome, Pool};
 use super::units::Units;
-use crate::cli::output::count;
 use crate::cli::plan::layouts::degraded;
 use crate::cli::plan::table::{table, wrap};
+use crate::cli::term::count;
 use crate::scheme::Point;
 
 /// What a point is good for.

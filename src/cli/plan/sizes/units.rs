@@ -3,7 +3,7 @@
 use indicatif::DecimalBytes;
 
 use super::facts::Pool;
-use crate::cli::output::bytes;
+use crate::cli::term::bytes;
 
 #[derive(Clone, Copy)]
 pub(super) enum Units {

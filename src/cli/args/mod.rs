@@ -1,0 +1,16 @@
+//! Arguments that several commands take, and how their values are read.
+
+pub mod domains;
+mod layout;
+pub mod policy;
+mod usage;
+mod values;
+mod volume;
+
+pub use layout::{LayoutArgs, SchemeArg};
+pub use usage::Usage;
+pub use values::{DomainArg, IndexedDomains, domain_name, domains_by_number, duration, size};
+pub use volume::{
+    OpenArgs, SecretArgs, VolumeArgs, announce_size, find_all_nodes, find_nodes, run_request,
+    seconds, unexpected,
+};

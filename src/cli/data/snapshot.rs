@@ -1,0 +1,182 @@
+//! `gfrfs snapshot`.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use comfy_table::{Table, presets};
+
+use crate::cli::args::{VolumeArgs, run_request, unexpected};
+use crate::cli::term::{bytes, print, print_json, time};
+use crate::control::api::{
+    Answer, ChangeKind, Difference, Request, Rotation, Snapshot, escape_text,
+};
+use crate::fs::{Keep, Period};
+
+#[derive(clap::Args)]
+#[command(after_help = "Example: gfrfs snapshot create /srv/vol before-upgrade")]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Keep the files as they are now, read-only under MOUNTPOINT/.snapshots/NAME
+    #[command(after_help = "Example: gfrfs snapshot create /srv/vol before-upgrade")]
+    Create(Named),
+    /// Delete a snapshot, and free the space that only it holds
+    #[command(after_help = "Example: gfrfs snapshot delete /srv/vol before-upgrade")]
+    Delete(Named),
+    /// Put all files back as a snapshot has them. Needs the volume unmounted; keeps every snapshot
+    #[command(after_help = "Example: gfrfs snapshot restore /srv/vol before-upgrade")]
+    Restore(Named),
+    /// List the snapshots, with their time and the space that only they hold
+    #[command(after_help = "Example: gfrfs snapshot list /srv/vol")]
+    List(Reported),
+    /// List what was added, removed, modified or renamed between two snapshots, or since one
+    #[command(after_help = "Example: gfrfs snapshot diff /srv/vol before-upgrade")]
+    Diff {
+        #[command(flatten)]
+        reported: Reported,
+        /// The earlier snapshot
+        old: String,
+        /// The later one [default: the files as they are now]
+        new: Option<String>,
+    },
+    /// Take a snapshot if one is due, and thin out those that this command took. Run it every hour
+    #[command(
+        after_help = "Example: gfrfs snapshot auto /srv/vol --keep hourly=24,daily=7,weekly=4,monthly=12"
+    )]
+    Auto {
+        #[command(flatten)]
+        reported: Reported,
+        /// For how many hours, days, weeks, months or years to keep the last snapshot of each
+        #[arg(long, value_name = "PERIOD=COUNT,...", value_parser = keep)]
+        keep: Keep,
+        /// Say what would be taken and deleted, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
+}
+
+#[derive(clap::Args)]
+struct Named {
+    #[command(flatten)]
+    volume: VolumeArgs,
+    /// The snapshot's name
+    name: String,
+}
+
+#[derive(clap::Args)]
+struct Reported {
+    #[command(flatten)]
+    volume: VolumeArgs,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+fn keep(text: &str) -> Result<Keep, String> {
+    let mut keep = Keep::default();
+    for part in text.split(',').map(str::trim).filter(|part| !part.is_empty()) {
+        let (name, count) = part.split_once('=').unwrap_or((part, ""));
+        let period = Period::ALL.into_iter().find(|it| it.name().eq_ignore_ascii_case(name.trim()));
+        let Some((period, count)) = period.zip(count.trim().parse().ok()) else {
+            return Err(format!(
+                "{part:?} is not hourly, daily, weekly, monthly or yearly with a count, as in daily=7"
+            ));
+        };
+        let earlier = keep.0.insert(period, count);
+        if earlier.is_some() {
+            return Err(format!("{} is given twice", period.name()));
+        }
+    }
+    if keep.0.values().all(|&count| count == 0) {
+        return Err("that keeps nothing; give a count above 0, as in daily=7".into());
+    }
+    Ok(keep)
+}
+
+fn print_list(snapshots: &[Snapshot]) -> Result<()> {
+    if snapshots.is_empty() {
+        log::info!("there are no snapshots");
+        return Ok(());
+    }
+    let mut table = Table::new();
+    table.load_preset(presets::NOTHING).set_header(["name", "created", "holds alone", "taken by"]);
+    table.add_rows(snapshots.iter().map(|it| {
+        let taker = if it.auto { "auto" } else { "hand" };
+        [escape_text(&it.name), time(it.created), bytes(it.unique_bytes), taker.into()]
+    }));
+    print(table.trim_fmt())
+}
+
+fn print_difference(Difference { change, path, from }: &Difference) -> Result<()> {
+    let change = match change {
+        ChangeKind::Added => "added",
+        ChangeKind::Removed => "removed",
+        ChangeKind::Modified => "modified",
+        ChangeKind::Renamed => "renamed",
+    };
+    // No arrow in a name may look like the one between two.
+    let side = |path| escape_text(path).replace("->", r"-\x3e");
+    match from {
+        Some(from) => print(format_args!("{change:9} {} -> {}", side(from), side(path))),
+        None => print(format_args!("{change:9} {}", escape_text(path))),
+    }
+}
+
+fn print_rotation(Rotation { created, deleted }: &Rotation, dry_run: bool) -> Result<()> {
+    let (take, delete) = if dry_run { ("would take", "would delete") } else { ("took", "deleted") };
+    match created {
+        Some(name) => print(format_args!("{take} {}", escape_text(name)))?,
+        None => print("no snapshot is due")?,
+    }
+    deleted.iter().try_for_each(|name| print(format_args!("{delete} {}", escape_text(name))))
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let dry_run = matches!(args.action, Action::Auto { dry_run: true, .. });
+    let (volume, request, json) = match args.action {
+        Action::Create(Named { volume, name }) => (volume, Request::CreateSnapshot(name), false),
+        Action::Delete(Named { volume, name }) => (volume, Request::DeleteSnapshot(name), false),
+        Action::Restore(Named { volume, name }) => (volume, Request::RestoreSnapshot(name), false),
+        Action::List(Reported { volume, json }) => (volume, Request::ListSnapshots, json),
+        Action::Diff { reported: Reported { volume, json }, old, new } => {
+            (volume, Request::DiffSnapshots { old, new }, json)
+        }
+        Action::Auto { reported: Reported { volume, json }, keep, dry_run } => {
+            let now = jiff::Timestamp::now().as_second();
+            let zone = jiff::tz::TimeZone::system().iana_name().map(Into::into);
+            let zone = zone.or_else(|| std::env::var("TZ").ok());
+            (volume, Request::RotateSnapshots { keep, now, zone, dry_run }, json)
+        }
+    };
+    match run_request(&volume.client()?, "snapshot", request)? {
+        Answer::Done => {}
+        Answer::Snapshots(snapshots) if json => print_json(&snapshots)?,
+        Answer::Snapshots(snapshots) => print_list(&snapshots)?,
+        Answer::Differences(found) if json => print_json(&found)?,
+        Answer::Differences(found) => found.iter().try_for_each(print_difference)?,
+        Answer::Rotated(rotation) if json => print_json(&rotation)?,
+        Answer::Rotated(rotation) => print_rotation(&rotation, dry_run)?,
+        other => return Err(unexpected(&other)),
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_schedule_is_read_loosely_and_never_guessed() {
+        let expected = Keep([(Period::Hourly, 0), (Period::Daily, 7)].into());
+        assert_eq!(keep(" Daily = 7, hourly=0,"), Ok(expected));
+        for text in
+            ["", "daily", "daily=", "daily=-1", "dayly=7", "daily=0", "daily=1,daily=2", "7"]
+        {
+            assert!(keep(text).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,6 @@
+//! Commands that show, check and restore a volume's health.
+
+pub mod clear;
+pub mod repair;
+pub mod scrub;
+pub mod status;

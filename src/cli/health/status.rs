@@ -1,0 +1,295 @@
+//! `gfrfs status`.
+
+use std::collections::BTreeSet;
+use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Result, ensure};
+use clap::builder::styling::{AnsiColor, Style};
+use comfy_table::{CellAlignment, Table, presets};
+
+use crate::cli::args::OpenArgs;
+use crate::cli::term::{
+    bytes, costs, count, job_progress, numbers, plain, print, print_json, rebuilt, time,
+};
+use crate::control::api::{
+    Job, JobKind, JobState, LastScrub, NodeState, NodeStatus, Progress, Status, VolumeState,
+    escape_text,
+};
+use crate::control::messages::explain;
+use crate::format::NodeNumber;
+use crate::fuse::mounts;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Exit status: 0 when healthy, 3 when degraded or rebuilding, 4 when unreadable.\n\n\
+    Example: gfrfs status /srv/vol"
+)]
+pub struct Args {
+    /// The volume's directory, or its mount point [default: every mounted volume]
+    volume: Option<PathBuf>,
+    #[command(flatten)]
+    opening: OpenArgs,
+    /// Print JSON: one line for each volume
+    #[arg(long)]
+    json: bool,
+}
+
+/// How much of a node's part of its disk is taken, by the volume or by others.
+fn fullness(node: &NodeStatus) -> String {
+    match node.size_bytes.zip(node.free_bytes).filter(|&(size, _)| size > 0) {
+        Some((size, free)) if node.state != NodeState::Offline => {
+            format!(
+                "{:.0}% of {}",
+                100.0 * size.saturating_sub(free) as f64 / size as f64,
+                bytes(size)
+            )
+        }
+        _ => "-".into(),
+    }
+}
+
+fn nodes(status: &Status) -> String {
+    let has_domains = status.nodes.iter().any(|node| node.domain.is_some());
+    let mut header = vec!["node", "state", "stored", "full", "failures", "bad blocks", "helpers"];
+    header.extend(has_domains.then_some("domain"));
+    header.push("location");
+    let mut table = Table::new();
+    table.load_preset(presets::NOTHING).set_header(header);
+    for node in &status.nodes {
+        let state = match node.state {
+            NodeState::Online => "online",
+            NodeState::Rebuilding => "rebuilding",
+            NodeState::Offline if node.slow => "slow",
+            NodeState::Offline => "OFFLINE",
+        };
+        let mut row = vec![
+            node.number.to_string(),
+            format!("{state}{}", if node.leaving { ", leaving" } else { "" }),
+            if node.state == NodeState::Offline { "-".into() } else { bytes(node.stored_bytes) },
+            fullness(node),
+            node.failures.to_string(),
+            node.bad_blocks.to_string(),
+            helpers(node),
+        ];
+        row.extend(has_domains.then(|| node.domain.as_deref().map_or("-".into(), escape_text)));
+        row.push(escape_text(&node.location));
+        table.add_row(row);
+    }
+    for column in table.column_iter_mut().filter(|column| matches!(column.index, 0 | 2..=5)) {
+        column.set_cell_alignment(CellAlignment::Right);
+    }
+    table.trim_fmt()
+}
+
+fn helpers(node: &NodeStatus) -> String {
+    match node.helpers.len() {
+        0 => "-".into(),
+        1..=8 => node.helpers.iter().map(NodeNumber::to_string).collect::<Vec<_>>().join(","),
+        many => count(many, "node"),
+    }
+}
+
+/// Each layout in use, with its share of the data if there are several.
+fn layouts(status: &Status) -> Option<String> {
+    if let [_, _, ..] = &status.layouts[..] {
+        let each =
+            status.layouts.iter().map(|it| format!("{}: {}", bytes(it.bytes), costs(&it.layout)));
+        return Some(each.collect::<Vec<_>>().join("\n"));
+    }
+    Some(costs(&status.layout.as_ref()?.to_layout().ok()?))
+}
+
+/// What has yet to arrive on each node, and from which nodes it goes.
+fn moves(status: &Status) -> Option<String> {
+    let receivers: BTreeSet<NodeNumber> = status.moves.iter().map(|one| one.to).collect();
+    let line = |to: NodeNumber| {
+        let own = || status.moves.iter().filter(move |one| one.to == to);
+        let left = own().map(|one| one.total_bytes.saturating_sub(one.done_bytes)).sum();
+        format!("{} left to node {to}, off {}", bytes(left), numbers(own().map(|one| one.from)))
+    };
+    (!receivers.is_empty()).then(|| receivers.into_iter().map(line).collect::<Vec<_>>().join("\n"))
+}
+
+fn headline(status: &Status) -> String {
+    let margin = match status.can_lose {
+        _ if status.state == VolumeState::Unreadable => {
+            "some files need data that the nodes at hand lack".into()
+        }
+        0 => "no more nodes may fail".into(),
+        1 => "1 more node may fail".into(),
+        more => format!("any {} may fail", count(more, "more node")),
+    };
+    let domains = match status.can_lose_domains {
+        None => String::new(),
+        Some(_) if status.can_lose == 0 => String::new(),
+        Some(0) => ", and no whole domain".into(),
+        Some(more) => format!(", or any {}", count(more, "whole domain")),
+    };
+    let reshaping = if status.reshape.is_some() { ", reshaping" } else { "" };
+    let doubt = if status.can_lose_verified { "" } else { " (unverified)" };
+    format!("{}{reshaping}: {margin}{domains}{doubt}", status.state.name())
+}
+
+fn rebuild(status: &Status, job: &Job) -> String {
+    let newcomers = status.nodes.iter().filter(|node| node.state == NodeState::Rebuilding);
+    let newcomers = numbers(newcomers.map(|node| node.number));
+    let senders = numbers(status.rebuild_bytes_sent.keys().copied());
+    if newcomers.is_empty() || senders.is_empty() {
+        job_progress(job)
+    } else {
+        format!("{}\nto {newcomers} from {senders}", job_progress(job))
+    }
+}
+
+/// A daemon of an earlier release tells only of its progress.
+fn jobs(status: &Status) -> Vec<Job> {
+    let told = [(JobKind::Repair, status.rebuild), (JobKind::Reshape, status.reshape)];
+    let job = |(kind, work): (JobKind, Option<Progress>)| {
+        let Progress { done_bytes, total_bytes, seconds_left } = work?;
+        Some(Job { kind, state: JobState::Running, done_bytes, total_bytes, seconds_left })
+    };
+    if status.jobs.is_empty() {
+        told.into_iter().filter_map(job).collect()
+    } else {
+        status.jobs.clone()
+    }
+}
+
+fn damaged(status: &Status) -> Option<String> {
+    const MOST: usize = 20;
+    let mut lines: Vec<String> =
+        status.damaged_files.iter().take(MOST).map(|path| escape_text(path)).collect();
+    if status.damaged_files.len() > MOST {
+        lines.push(format!("and {} more, which --json lists", status.damaged_files.len() - MOST));
+    }
+    (!lines.is_empty()).then(|| lines.join("\n"))
+}
+
+fn space(status: &Status) -> String {
+    let space = format!("{} used, {} free", bytes(status.used_bytes), bytes(status.free_bytes));
+    if status.unused_bytes <= status.size_bytes / 100 {
+        return space;
+    }
+    format!(
+        "{space}; the smaller nodes leave {} unused on the larger ones",
+        bytes(status.unused_bytes)
+    )
+}
+
+fn used_by(status: &Status) -> Option<String> {
+    Some(format!(
+        "{} files, {} only in snapshots, {} deleted and not cleaned yet",
+        bytes(status.live_bytes?),
+        bytes(status.snapshot_bytes?),
+        bytes(status.reclaimable_bytes?)
+    ))
+}
+
+fn scrub(scrub: &LastScrub) -> String {
+    format!(
+        "{}: {} checked, {} repaired, {} damaged",
+        time(scrub.finished as i64),
+        bytes(scrub.bytes_checked),
+        count(scrub.blocks_repaired as usize, "block"),
+        count(scrub.damaged_files as usize, "file")
+    )
+}
+
+/// The command to run next, and what it is for.
+fn advice(status: &Status, command: &str) -> String {
+    let purpose = match command.split(' ').nth(1) {
+        Some("repair") if status.nodes.iter().any(|node| node.credentials_refused) => {
+            "once the credentials are right. A mount takes a bucket's new key from this command"
+        }
+        Some("repair") if status.writable => "only to wait: the work goes on by itself",
+        Some("repair") => "to finish what is left to do, unless a mount for writing is at it",
+        Some("replace") => "if the node is gone for good; one that returns is taken in by itself",
+        Some("remove") => "if the node is gone for good; one that returns is used again",
+        Some("export") => "to save what is left, if the nodes are gone for good",
+        Some("umount") => "and mount it again once the later writer has ended",
+        Some("job") if command.starts_with("gfrfs job cancel") => {
+            "to keep the old node, if its replacement is gone for good"
+        }
+        Some("attach") if command.contains("FORKED_NODE") => {
+            "and export it, to save what only those nodes hold. Only then empty them, to have them rebuilt"
+        }
+        Some("job") => "to let the paused job go on",
+        Some("attach") => {
+            "if the nodes have moved or changed: name all of them, as this machine finds them"
+        }
+        _ => "to check again, and name the damaged files",
+    };
+    format!("\n\nnext: {}\n      {purpose}", plain(command))
+}
+
+pub fn text(status: &Status) -> String {
+    let coloured = std::io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    let mounted = status.mountpoint.as_ref().zip(status.pid);
+    let mounted = mounted.map(|(at, pid)| format!("at {} (pid {pid})", escape_text(at)));
+    let mut rows = vec![("volume", escape_text(&status.volume)), ("state", headline(status))];
+    rows.extend(status.problems.iter().map(|problem| ("problem", problem.clone())));
+    rows.extend(damaged(status).map(|files| ("damaged", files)));
+    rows.extend(jobs(status).iter().map(|job| match job.kind {
+        JobKind::Repair => ("rebuild", rebuild(status, job)),
+        kind => (kind.name(), job_progress(job)),
+    }));
+    rows.extend(moves(status).map(|moves| ("moving", moves)));
+    rows.extend(layouts(status).map(|layouts| ("layout", layouts)));
+    rows.extend(status.encrypted.then(|| ("encrypted", "yes".into())));
+    rows.push(("mounted", mounted.unwrap_or("no".into())));
+    // Only the nodes know these.
+    if status.nodes.iter().any(|node| node.state != NodeState::Offline) {
+        rows.push(("space", space(status)));
+        rows.extend(used_by(status).map(|parts| ("used by", parts)));
+        rows.extend(
+            status.compression_ratio.map(|ratio| ("compression", format!("{ratio:.2} to 1"))),
+        );
+        rows.push(("last scrub", status.last_scrub.as_ref().map_or("never".into(), scrub)));
+    }
+    rows.extend(status.last_repair.as_ref().map(|repair| ("last repair", rebuilt(repair))));
+    rows.extend(status.warnings.iter().map(|warning| ("warning", warning.clone())));
+    let row = |(label, value): (&str, String)| {
+        let style = match (label, status.state) {
+            _ if !coloured => Style::new(),
+            ("state", VolumeState::Healthy) => AnsiColor::Green.on_default().bold(),
+            ("state", VolumeState::Unreadable) => AnsiColor::Red.on_default().bold(),
+            ("state", _) => AnsiColor::Yellow.on_default().bold(),
+            ("problem", _) => AnsiColor::Red.on_default(),
+            _ => Style::new(),
+        };
+        let lines: Vec<String> = value.split('\n').map(plain).collect();
+        format!("{label:>11}  {style}{}{style:#}\n", lines.join(&format!("\n{:13}", "")))
+    };
+    let next = status.next.as_ref().map(|next| advice(status, next)).unwrap_or_default();
+    format!("{}\n{}{next}", rows.into_iter().map(row).collect::<String>(), nodes(status))
+}
+
+/// Prints one volume's status, and returns its exit status.
+fn show(args: &Args, path: &Path) -> Result<u8> {
+    let status = args.opening.client(path)?.status()?;
+    if args.json { print_json(&status) } else { print(text(&status)) }?;
+    Ok(match status.state {
+        VolumeState::Healthy => 0,
+        VolumeState::Degraded | VolumeState::Rebuilding => 3,
+        VolumeState::Unreadable => 4,
+    })
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    if let Some(path) = &args.volume {
+        return show(&args, path).map(ExitCode::from);
+    }
+    let volumes: BTreeSet<PathBuf> = mounts::all()?.into_iter().map(|mount| mount.source).collect();
+    ensure!(!volumes.is_empty(), "no volume is mounted; give a volume's directory");
+    let mut worst = 0;
+    for (index, path) in volumes.iter().enumerate() {
+        if index > 0 && !args.json {
+            print("")?;
+        }
+        let shown = show(&args, path).inspect_err(|error| log::error!("{}", explain(error)));
+        worst = worst.max(shown.unwrap_or(1));
+    }
+    Ok(ExitCode::from(worst))
+}

@@ -1,0 +1,121 @@
+//! `gfrfs job`.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+use crate::cli::args::{VolumeArgs, run_request, unexpected};
+use crate::cli::term::{job_progress, print, print_json};
+use crate::control::api::{
+    Answer, Job, JobKind, NodeStatus, Request, Status, escape_text, shell_word,
+};
+use crate::control::client::Client;
+use crate::jobs::Order;
+
+#[derive(clap::Args)]
+#[command(after_help = "Example: gfrfs job pause /srv/vol scrub")]
+pub struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Show each job, how far it is, and its time left
+    #[command(after_help = "Example: gfrfs job list /srv/vol")]
+    List {
+        #[command(flatten)]
+        volume: VolumeArgs,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Hold a job where it is, also across a remount
+    #[command(after_help = "Example: gfrfs job pause /srv/vol scrub")]
+    Pause(Which),
+    /// Let a paused job go on, or begin a cancelled rebalance again
+    #[command(after_help = "Example: gfrfs job resume /srv/vol scrub")]
+    Resume(Which),
+    /// End a job, and undo the add, remove, replace or reshape that it is a part of
+    #[command(after_help = "Example: gfrfs job cancel /srv/vol scrub")]
+    Cancel(Which),
+}
+
+#[derive(clap::Args)]
+struct Which {
+    #[command(flatten)]
+    volume: VolumeArgs,
+    /// The job
+    #[arg(value_parser = kinds(), ignore_case = true)]
+    kind: JobKind,
+}
+
+fn kinds() -> impl TypedValueParser<Value = JobKind> {
+    PossibleValuesParser::new(JobKind::ALL.map(JobKind::name)).try_map(|name| {
+        let found = JobKind::ALL.into_iter().find(|kind| kind.name().eq_ignore_ascii_case(&name));
+        found.ok_or("there is no such job")
+    })
+}
+
+fn ask(client: &Client, request: Request) -> Result<Vec<Job>> {
+    match run_request(client, "asking", request)? {
+        Answer::Jobs(jobs) => Ok(jobs),
+        other => Err(unexpected(&other)),
+    }
+}
+
+/// Says what has become of each node that a cancelled change was about.
+fn say_undone(before: &Status, after: &Status) -> Result<()> {
+    for node in &before.nodes {
+        let NodeStatus { number, location, leaving, .. } = node;
+        let is_same = |it: &&NodeStatus| it.number == *number && it.location == *location;
+        let leaves = after.nodes.iter().find(is_same).map(|it| it.leaving);
+        let fate = match (leaving, leaves) {
+            (true, Some(false)) => "stays",
+            (true, Some(true)) => "is still leaving",
+            (false, Some(true)) => {
+                "is given up, and is needed until its data is back on the others"
+            }
+            (false, None) => "is given up. Empty that place before it is used again",
+            (false, Some(false)) | (true, None) => continue,
+        };
+        print(format!("node {number} at {} {fate}", escape_text(location)))?;
+    }
+    if after.changing {
+        print(format!(
+            "some work is left; `gfrfs repair {}` waits for it",
+            shell_word(&after.volume)
+        ))?;
+    }
+    Ok(())
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let (Which { volume, kind }, order, outcome) = match args.command {
+        Command::List { volume, json } => {
+            let jobs = ask(&volume.client()?, Request::ListJobs)?;
+            if json {
+                print_json(&jobs)?;
+            } else if jobs.is_empty() {
+                print("no job is under way")?;
+            } else {
+                let line = |job: &Job| format!("{:9}  {}", job.kind.name(), job_progress(job));
+                jobs.iter().try_for_each(|job| print(line(job)))?;
+            }
+            return Ok(ExitCode::SUCCESS);
+        }
+        Command::Pause(which) => (which, Order::Pause, "is paused"),
+        Command::Resume(which) => (which, Order::Resume, "goes on while the volume is mounted"),
+        Command::Cancel(which) => (which, Order::Cancel, "is cancelled"),
+    };
+    let client = volume.client()?;
+    let may_undo = order == Order::Cancel && kind != JobKind::Scrub;
+    let before = may_undo.then(|| client.status()).transpose()?;
+    ask(&client, Request::Steer(kind, order))?;
+    print(format!("the {} {outcome}", kind.name()))?;
+    if let Some(before) = before {
+        say_undone(&before, &client.status()?)?;
+    }
+    Ok(ExitCode::SUCCESS)
+}

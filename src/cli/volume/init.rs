@@ -1,0 +1,116 @@
+//! `gfrfs init`.
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::Result;
+
+use crate::cli::args::{
+    DomainArg, IndexedDomains, LayoutArgs, SecretArgs, domains, domains_by_number, policy,
+};
+use crate::cli::term::{bytes, costs, count, print};
+use crate::control::api::Status;
+use crate::control::client::Client;
+use crate::control::volume::{NewVolume, Nodes, init, keyring};
+use crate::pool::{Planner, Policy};
+use crate::scheme::Point;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example: gfrfs init /srv/vol /mnt/disk1/vol /mnt/disk2/vol /mnt/disk3/vol /mnt/disk4/vol"
+)]
+pub struct Args {
+    /// The directory for volume.json
+    volume: PathBuf,
+    /// Survive the loss of any F nodes [default: 2; with two or three nodes, 1]
+    #[arg(long, value_name = "F", conflicts_with_all = ["k", "groups"])]
+    survive: Option<usize>,
+    /// Nodes that can fail together, such as those of one machine, by their positions in the list, from 1
+    #[arg(long, value_name = "NAME=1,2")]
+    domain: Vec<DomainArg>,
+    /// Encrypt all that goes to the nodes. A lost key is lost data
+    #[arg(long)]
+    encrypt: bool,
+    /// The key to encrypt with [default: $GFRFS_KEY_FILE, or ask for a passphrase]
+    #[arg(long, value_name = "FILE", requires = "encrypt")]
+    key_file: Option<PathBuf>,
+    #[command(flatten)]
+    layout: LayoutArgs,
+    #[command(flatten)]
+    secrets: SecretArgs,
+    /// Empty directories, http(s):// URLs or s3://bucket/prefix [default: VOLUME/node1, ...]
+    #[arg(value_name = "NODE")]
+    nodes: Vec<String>,
+}
+
+fn summary(dir: &Path, policy: &Policy, status: &Status) -> Result<String> {
+    let nodes = count(status.nodes.len(), "node");
+    let what = match &policy.layout {
+        Some(layout) => format!("{nodes}, with each stripe on {} of them", layout.n()),
+        None => format!("a pool of {nodes}"),
+    };
+    let or_domain = if status.can_lose_domains > Some(0) { " or one whole domain" } else { "" };
+    let mut lines = vec![format!(
+        "made {dir:?}: {what}, which survives the loss of any {}{or_domain}, with room for {} of files",
+        count(status.can_lose, "node"),
+        bytes(status.free_bytes)
+    )];
+    if status.can_lose_domains.is_some() {
+        let unnamed = status.nodes.iter().any(|node| node.domain.is_none());
+        let rest = if unnamed { ", and each node that is in none of these" } else { "" };
+        lines.push(format!("its domains are {}{rest}", domains::listed(domains::known(status))));
+    }
+    if let Some(main) = &status.layout {
+        lines.push(costs(&main.to_layout()?));
+    }
+    if let Some(at_msr) = status.size_at_msr_bytes.filter(|_| policy.point == Point::Mbr) {
+        lines.push(if at_msr > status.free_bytes + status.free_bytes / 100 {
+            format!(
+                "with --point msr it would hold {}, and a rebuild would read more",
+                bytes(at_msr)
+            )
+        } else {
+            "with --point msr it would hold no more".into()
+        });
+    }
+    if status.unused_bytes > status.free_bytes / 100 {
+        lines.push(format!(
+            "the smaller nodes leave {} unused on the larger ones",
+            bytes(status.unused_bytes)
+        ));
+    }
+    if !status.can_heal {
+        lines.push("it cannot heal by itself: all data is spread over every node, so a lost one needs a new disk".into());
+    }
+    if status.encrypted {
+        lines.push(
+            "it is encrypted: keep a copy of the key elsewhere, since nothing else can open it"
+                .into(),
+        );
+    }
+    Ok(lines.join("\n"))
+}
+
+/// Makes the volume, warns of what is unwise about it, and returns a summary.
+pub fn create(dir: &Path, new_volume: NewVolume) -> Result<String> {
+    let policy = new_volume.policy.clone();
+    let status =
+        Client { volume: init(dir, new_volume)?, settings: Default::default() }.status()?;
+    status.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    summary(dir, &policy, &status)
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let (nodes, count) = match args.nodes.len() {
+        0 => (Nodes::Inside(args.layout.nodes()), args.layout.nodes()),
+        count => (Nodes::At(&args.nodes), count),
+    };
+    let policy = policy::chosen(count, args.survive, &args.layout, None)?;
+    let domains = domains_by_number(&args.domain)?;
+    Planner::new(&policy, &IndexedDomains::of(&domains, count)?.of_node)
+        .map_err(policy::refusal)?;
+    let secrets = args.secrets.into();
+    let keyring = args.encrypt.then(|| keyring(args.key_file, true));
+    print(create(&args.volume, NewVolume { nodes, policy, domains, secrets, keyring })?)?;
+    Ok(ExitCode::SUCCESS)
+}

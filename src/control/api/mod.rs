@@ -1,0 +1,21 @@
+//! What commands and daemons say to each other, and what `--json` prints. Scripts and daemons of other
+//! releases rely on these names. None of these types is stored on the nodes.
+
+mod change;
+mod escape;
+mod reports;
+mod request;
+mod settings;
+mod space_level;
+mod status;
+
+pub use change::{Change, Domains, coding};
+pub use escape::{escape_name, escape_text, path_for_json, shell_word};
+pub use reports::{
+    ChangeKind, Difference, Forecast, Job, JobKind, JobState, LastScrub, NodeState, RepairReport,
+    Rotation, ScrubReport, Snapshot,
+};
+pub use request::{Answer, NOT_MOUNTED, Request};
+pub use settings::Setting;
+pub use space_level::SpaceLevel;
+pub use status::{LayoutShare, LayoutStatus, Move, NodeStatus, Progress, Status, VolumeState};

@@ -1,0 +1,141 @@
+//! What can be asked of a volume, and the answers. These are the messages of the control socket.
+
+use serde::{Deserialize, Serialize};
+
+use super::change::Change;
+use super::reports::{
+    Difference, Forecast, Job, JobKind, KeySlot, RepairReport, Rotation, ScrubReport, Snapshot,
+};
+use super::settings::Setting;
+use super::status::Status;
+use crate::crypto::{SlotKey, Wrapped};
+use crate::format::NodeNumber;
+use crate::fs::Keep;
+use crate::jobs::Order;
+use crate::node::{KeyOffer, Location};
+use crate::scheme::Layout;
+
+pub const NOT_MOUNTED: &str = "a job goes on by itself only while the volume is mounted for writing. Mount it, or leave --no-wait out";
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Request {
+    Status,
+    Repair,
+    Scrub,
+    Replace {
+        number: NodeNumber,
+        location: Location,
+        accept_loss: bool,
+    },
+    ForecastReplace {
+        number: NodeNumber,
+        location: Location,
+    },
+    /// A [`Request::Change`] to a fixed layout, which a daemon of every release knows.
+    Reshape {
+        layout: Layout,
+        add: Vec<Location>,
+        remove: Vec<NodeNumber>,
+        dry_run: bool,
+    },
+    Change {
+        change: Change,
+        dry_run: bool,
+    },
+    /// A repair, scrub, replacement or change that is only begun.
+    Begin(Box<Request>),
+    ClearBadBlocks(Vec<NodeNumber>),
+    ListJobs,
+    Steer(JobKind, Order),
+    Get,
+    Set(Vec<Setting>),
+    AddKey(SlotKey),
+    RemoveKey(u32),
+    ListKeys,
+    /// The slots themselves, for a command to try its key on.
+    ReadSlots,
+    /// The master key under this key, for a command that opens the nodes itself.
+    WrapMasterKey(SlotKey),
+    CreateSnapshot(String),
+    DeleteSnapshot(String),
+    RestoreSnapshot(String),
+    ListSnapshots,
+    /// `now` is in seconds since 1970.
+    RotateSnapshots {
+        keep: Keep,
+        now: i64,
+        /// The command's time zone, by its name or its POSIX rule. Without one, the holder's own counts.
+        #[serde(default)]
+        zone: Option<String>,
+        dry_run: bool,
+    },
+    DiffSnapshots {
+        old: String,
+        new: Option<String>,
+    },
+    /// A key for the buckets, in case they refuse the daemon's own.
+    OfferKey(KeyOffer),
+    /// Puts all that the kernel has handed over on the nodes.
+    Flush,
+    /// Answers once the daemon has closed the volume.
+    AwaitExit,
+}
+
+impl Request {
+    pub fn only_reads(&self) -> bool {
+        use Request::{ForecastReplace, Get, ListJobs, ListKeys, ListSnapshots, Status};
+        matches!(self, Status | Get | ListJobs | ListKeys | ListSnapshots | ForecastReplace { .. })
+            || matches!(self, Request::DiffSnapshots { .. } | Request::ReadSlots)
+            || matches!(self, Request::RotateSnapshots { dry_run: true, .. })
+    }
+
+    /// Whether it is about the files as they are now, which takes in what programs have mapped.
+    pub fn needs_mapped_pages(&self) -> bool {
+        matches!(
+            self,
+            Request::CreateSnapshot(_)
+                | Request::RotateSnapshots { dry_run: false, .. }
+                | Request::DiffSnapshots { new: None, .. }
+        )
+    }
+
+    /// Whether it takes the rights of the volume's holder: to write in places that it names, or to have the key.
+    pub fn is_privileged(&self) -> bool {
+        match self {
+            Request::Change { change, .. } => !change.add.is_empty(),
+            Request::Begin(request) => request.is_privileged(),
+            Request::Replace { .. }
+            | Request::Reshape { .. }
+            | Request::OfferKey(_)
+            | Request::AddKey(_)
+            | Request::WrapMasterKey(_)
+            | Request::RemoveKey(_) => true,
+            _ => false,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Answer {
+    Done,
+    Status(Box<Status>),
+    /// What was rebuilt, why a change of membership stopped short if one did, and the status after.
+    Repaired {
+        report: RepairReport,
+        unfinished: Option<String>,
+        status: Box<Status>,
+    },
+    Scrubbed(ScrubReport),
+    Forecast(Forecast),
+    Jobs(Vec<Job>),
+    Settings(Vec<Setting>),
+    KeyAdded(u32),
+    /// The nodes that may still hold the slot.
+    KeyRemoved(Vec<NodeNumber>),
+    Keys(Vec<KeySlot>),
+    Slots(Vec<crate::format::Slot>),
+    MasterKey(Wrapped),
+    Snapshots(Vec<Snapshot>),
+    Rotated(Rotation),
+    Differences(Vec<Difference>),
+}

@@ -1,0 +1,254 @@
+//! A volume's status, as `status --json` prints it. Scripts rely on these names.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::reports::{Job, LastScrub, NodeState, RepairReport};
+use super::space_level::SpaceLevel;
+use crate::format::NodeNumber;
+use crate::pool::Policy;
+use crate::scheme::{Layout, Point, Scheme};
+use crate::store::{self, Work};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum VolumeState {
+    Healthy,
+    Degraded,
+    Rebuilding,
+    Unreadable,
+}
+
+impl VolumeState {
+    pub const ALL: [Self; 4] = [Self::Healthy, Self::Degraded, Self::Rebuilding, Self::Unreadable];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Healthy => "healthy",
+            Self::Degraded => "degraded",
+            Self::Rebuilding => "rebuilding",
+            Self::Unreadable => "unreadable",
+        }
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct LayoutStatus {
+    pub n: usize,
+    pub k: usize,
+    pub d: usize,
+    pub scheme: Scheme,
+    pub point: Point,
+    pub packets: usize,
+    pub groups: Vec<usize>,
+    /// The node at each position of the layout, in its largest stripe set.
+    pub numbers: Vec<NodeNumber>,
+}
+
+/// The bytes of files in one layout.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct LayoutShare {
+    #[serde(flatten)]
+    pub layout: Layout,
+    pub bytes: u64,
+}
+
+/// All that is moving from one node to another, in bytes on a node.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Move {
+    pub from: NodeNumber,
+    pub to: NodeNumber,
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+}
+
+impl From<&store::Transfer> for Move {
+    fn from(&store::Transfer { from, to, done, total }: &store::Transfer) -> Move {
+        Move { from, to, done_bytes: done, total_bytes: total }
+    }
+}
+
+impl LayoutStatus {
+    pub fn new(layout: &Layout, numbers: Vec<NodeNumber>) -> LayoutStatus {
+        let n = layout.n();
+        let k = layout.k();
+        let d = layout.d();
+        let scheme = layout.scheme();
+        let point = layout.point();
+        LayoutStatus {
+            n,
+            k,
+            d,
+            scheme,
+            point,
+            packets: layout.packets(),
+            groups: layout.groups().to_vec(),
+            numbers,
+        }
+    }
+
+    pub fn to_layout(&self) -> anyhow::Result<Layout> {
+        let groups = (self.scheme == Scheme::FamilyPlus && self.point == Point::Mbr)
+            .then(|| self.groups.clone());
+        Ok(Layout::new(self.n, self.k, self.d, self.scheme, groups, self.point)?)
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct NodeStatus {
+    pub number: NodeNumber,
+    pub location: String,
+    pub state: NodeState,
+    pub helpers: Vec<NodeNumber>,
+    pub stored_bytes: u64,
+    pub missing_bytes: u64,
+    /// Why it is offline.
+    pub problem: Option<String>,
+    /// Whether it is behind only for being slow, which is no failure for the first minute.
+    #[serde(default)]
+    pub slow: bool,
+    /// Whether it is offline because a key, a token or a certificate is missing or refused.
+    #[serde(default)]
+    pub credentials_refused: bool,
+    /// Whether it is being replaced or removed.
+    pub leaving: bool,
+    /// Whether it is offline, and all its data has been rebuilt on the others.
+    #[serde(default)]
+    pub spared: bool,
+    #[serde(default)]
+    pub domain: Option<String>,
+    /// How often it has failed, and how many bad blocks were found on it, in its life.
+    pub failures: u64,
+    pub bad_blocks: u64,
+    /// Its part of its filesystem, where that is known.
+    pub size_bytes: Option<u64>,
+    pub free_bytes: Option<u64>,
+}
+
+/// How far long work has come.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Progress {
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    pub seconds_left: Option<u64>,
+}
+
+impl From<Work> for Progress {
+    fn from(Work { done, total, elapsed }: Work) -> Progress {
+        let left = || {
+            (elapsed.as_secs_f64() * total.saturating_sub(done) as f64 / done as f64).ceil() as u64
+        };
+        Progress {
+            done_bytes: done,
+            total_bytes: total,
+            seconds_left: (done > 0 && !elapsed.is_zero()).then(left),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Status {
+    pub state: VolumeState,
+    pub can_lose: usize,
+    /// False while that rests on the journal's word, and the nodes' files are still being checked.
+    #[serde(default = "yes")]
+    pub can_lose_verified: bool,
+    /// `None` without domains.
+    #[serde(default)]
+    pub can_lose_domains: Option<usize>,
+    /// The one that holds most. Unknown only if neither a node nor `volume.json` tells.
+    pub layout: Option<LayoutStatus>,
+    #[serde(default)]
+    pub layouts: Vec<LayoutShare>,
+    /// What the volume has, or is changing to.
+    #[serde(default)]
+    pub policy: Option<Policy>,
+    /// Whether a lost node's data can be rebuilt on the others, while they have room.
+    #[serde(default)]
+    pub can_heal: bool,
+    pub nodes: Vec<NodeStatus>,
+    pub mountpoint: Option<String>,
+    pub pid: Option<u32>,
+    pub last_repair: Option<RepairReport>,
+    pub last_scrub: Option<LastScrub>,
+    /// The volume's directory.
+    pub volume: String,
+    /// Whether a writer is running and has its quorum.
+    pub writable: bool,
+    #[serde(default)]
+    pub encrypted: bool,
+    /// The bytes of data for each byte that they take before coding. `None` if no node can be read.
+    #[serde(default)]
+    pub compression_ratio: Option<f64>,
+    /// In bytes of files, as compressed. `used_bytes` includes snapshots, and dead data that is not cleaned yet.
+    pub size_bytes: u64,
+    pub used_bytes: u64,
+    pub free_bytes: u64,
+    #[serde(default)]
+    pub space_level: SpaceLevel,
+    /// What has taken the room, unless the level is `Ok`.
+    #[serde(default)]
+    pub space_causes: Vec<String>,
+    /// The parts of `used_bytes`, where they are known.
+    #[serde(default)]
+    pub live_bytes: Option<u64>,
+    #[serde(default)]
+    pub snapshot_bytes: Option<u64>,
+    #[serde(default)]
+    pub reclaimable_bytes: Option<u64>,
+    /// Room on the nodes that no stripe set can use.
+    pub unused_bytes: u64,
+    /// The room for files that a reshape would add, if that is much, and the size at msr.
+    #[serde(default)]
+    pub reshape_gain_bytes: Option<u64>,
+    #[serde(default)]
+    pub size_at_msr_bytes: Option<u64>,
+    pub rebuild: Option<Progress>,
+    /// What each node has sent so far in the running rebuild.
+    pub rebuild_bytes_sent: BTreeMap<NodeNumber, u64>,
+    pub reshape: Option<Progress>,
+    /// Moves that restore no protection.
+    #[serde(default)]
+    pub rebalance: Option<Progress>,
+    #[serde(default)]
+    pub moves: Vec<Move>,
+    #[serde(default)]
+    pub jobs: Vec<Job>,
+    /// Those that are known to be unreadable in part, each once.
+    #[serde(default)]
+    pub damaged_files: Vec<String>,
+    /// Whether a change of nodes or policy, or a move, has begun and not ended.
+    #[serde(default)]
+    pub changing: bool,
+    /// Whether the operator has cancelled a rebalance, and has asked for no move since.
+    #[serde(default)]
+    pub rebalance_cancelled: bool,
+    /// What is wrong, and what is only worth knowing.
+    pub problems: Vec<String>,
+    pub warnings: Vec<String>,
+    /// Those of the warnings that will become problems unless the operator acts.
+    #[serde(default)]
+    pub alarms: Vec<String>,
+    /// The command to run next.
+    pub next: Option<String>,
+}
+
+fn yes() -> bool {
+    true
+}
+
+impl Status {
+    /// Whether all data is as safe as the policy asks, although nodes may be missing.
+    pub fn is_protected(&self) -> bool {
+        self.state != VolumeState::Unreadable
+            && self.nodes.iter().all(|node| node.state == NodeState::Online || node.spared)
+    }
+
+    /// Whether all that is amiss is that some nodes are slow.
+    pub fn is_only_slow(&self) -> bool {
+        let mut behind =
+            self.nodes.iter().filter(|node| node.state != NodeState::Online).peekable();
+        behind.peek().is_some() && behind.all(|node| node.slow)
+    }
+}

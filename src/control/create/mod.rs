@@ -1,9 +1,0 @@
-//! Writing a `volume.json`: for a new volume, or for one that only its nodes remember.
-
-mod attach;
-mod directory;
-mod init;
-mod unfinished;
-
-pub use attach::attach;
-pub use init::{Nodes, Recipe, init};

@@ -1,0 +1,40 @@
+//! What tells the outside world of a mount's health: the metrics server and the `on_change` program.
+//! Both are off by default, and then cost nothing. Neither asks a node anything.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+
+use super::hook::{Hook, HookProgram};
+use super::metrics;
+use super::status_cache::StatusCache;
+use crate::control::service::Executor;
+
+/// Made before the volume is touched, so that a mistake in it changes nothing.
+pub struct Monitoring {
+    listener: Option<metrics::Port>,
+    program: Option<HookProgram>,
+}
+
+impl Monitoring {
+    pub fn prepare(
+        metrics: Option<SocketAddr>,
+        program: Option<HookProgram>,
+    ) -> Result<Monitoring> {
+        Ok(Monitoring { listener: metrics.map(metrics::listen).transpose()?, program })
+    }
+
+    pub fn start(
+        self,
+        executor: &Arc<Executor>,
+    ) -> Result<(Option<metrics::MetricsServer>, Option<Hook>)> {
+        let cache = Arc::new(StatusCache::new(executor.clone()));
+        let server =
+            self.listener.map(|listener| metrics::MetricsServer::start(listener, cache.clone()));
+        let server = server.transpose().context("cannot serve metrics")?;
+        let writer = !executor.live.fs().is_read_only();
+        let hook = self.program.map(|program| Hook::start(program, cache, writer));
+        Ok((server, hook.transpose().context("cannot watch for changes")?))
+    }
+}

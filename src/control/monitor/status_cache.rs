@@ -1,0 +1,29 @@
+//! The volume's status, shared by all who monitor it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::control::api::Status;
+use crate::control::service::Executor;
+
+/// A status is made no more often than this.
+pub const INTERVAL: Duration = Duration::from_secs(1);
+
+pub struct StatusCache {
+    executor: Arc<Executor>,
+    kept: Mutex<Option<(Instant, Arc<Status>)>>,
+}
+
+impl StatusCache {
+    pub fn new(executor: Arc<Executor>) -> StatusCache {
+        StatusCache { executor, kept: Mutex::default() }
+    }
+
+    pub fn no_older_than(&self, age: Duration) -> Arc<Status> {
+        let mut kept = self.kept.lock();
+        kept.take_if(|(made, _)| made.elapsed() >= age);
+        kept.get_or_insert_with(|| (Instant::now(), self.executor.status(false).into())).1.clone()
+    }
+}

@@ -1,0 +1,9 @@
+//! Carrying out requests on an open volume. A mount's daemon and a command do that in the same way.
+
+mod executor;
+mod reader_status;
+mod server;
+mod status;
+
+pub use executor::Executor;
+pub use server::Server;

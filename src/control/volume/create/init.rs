@@ -1,0 +1,115 @@
+//! Making a new volume.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow, ensure};
+
+use super::directory::{keep_secrets, make_dir, other_owner};
+use super::unfinished::Unfinished;
+use crate::control::api::{Domains, coding};
+use crate::control::volume::locations::{check_nodes_writable, check_writable, new_locations};
+use crate::control::volume::paths::real_path;
+use crate::control::volume::volume_file::{Secrets, Volume};
+use crate::crypto::Keyring;
+use crate::format::NodeNumber;
+use crate::fs::Fs;
+use crate::node::{Location, NodeId, Owner, VolumeId};
+use crate::pool::Policy;
+use crate::store::{self, Refusal, Runtime, Settings, Site, Threads};
+
+/// The sites of a new volume. A node that an earlier try has named keeps its id.
+fn new_sites(volume: &Volume, locations: &[Location]) -> Vec<Site> {
+    let named = store::identify(&volume.setup(Settings::default()), locations);
+    let mut sites: Vec<Site> = Vec::new();
+    for ((number, location), identity) in (1..).zip(locations).zip(named) {
+        let earlier = identity.ok().map(|identity| identity.node);
+        let id = earlier.filter(|&id| sites.iter().all(|site| site.id != id));
+        sites.push(Site {
+            number: NodeNumber(number),
+            id: id.unwrap_or_else(|| NodeId(Threads::default().random_id())),
+            location: Some(location.clone()),
+        });
+    }
+    sites
+}
+
+/// Where a new volume's nodes are.
+pub enum Nodes<'a> {
+    /// So many directories inside its own.
+    Inside(usize),
+    At(&'a [String]),
+}
+
+/// What a new volume is to be.
+pub struct NewVolume<'a> {
+    pub nodes: Nodes<'a>,
+    pub policy: Policy,
+    pub domains: Domains,
+    pub secrets: Secrets,
+    /// With one, it is encrypted.
+    pub keyring: Option<Arc<Keyring>>,
+}
+
+/// Makes a volume.
+pub fn init(dir: &Path, new_volume: NewVolume) -> Result<Volume> {
+    let NewVolume { nodes, policy, domains, secrets, keyring } = new_volume;
+    let taken = || {
+        anyhow!(
+            "{dir:?} is a volume already; mount it, or choose another directory. Nothing was changed"
+        )
+    };
+    ensure!(!Volume::exists(dir), taken());
+    check_writable(dir)?;
+    let dir = real_path(dir)?;
+    let inner = |number| Location::Directory(format!("node{number}").into());
+    let locations = match nodes {
+        Nodes::Inside(count) => (1..=count).map(inner).collect(),
+        Nodes::At(texts) => new_locations(&dir, texts, &[])?,
+    };
+    check_nodes_writable(&dir, &locations)?;
+    let secrets = keep_secrets(&dir, secrets, &locations)?;
+    let policy = crate::format::Policy { coding: coding(&policy)?, domains };
+    let fresh = VolumeId(Threads::default().random_id());
+    let mut volume = Volume::new(dir, fresh, None, Vec::new(), secrets);
+    if let Some(keyring) = keyring {
+        volume.contents.encrypted = true;
+        volume.keyring = keyring;
+    }
+    let unfinished = Unfinished::load(&volume)?;
+    volume.contents.volume = unfinished.volume();
+    volume.contents.nodes = new_sites(&volume, &locations);
+    let setup = unfinished.reusing_orphans(volume.setup(Settings::default()));
+    store::check_policy(&setup, &policy)?;
+    store::check_empty(&setup, &locations)?;
+    if volume.is_encrypted() {
+        volume.keyring.secret().map_err(|why| store::Error::from(Refusal::NoKey { why }))?;
+    }
+    if let Some(Owner { uid, .. }) = other_owner(&volume.dir) {
+        log::warn!(
+            "the volume will be root's, although it is in a directory of user {uid}. For a volume that \
+             they can mount, run init as that user"
+        );
+    }
+
+    let _lock = make_dir(&volume.dir)?;
+    ensure!(!Volume::exists(&volume.dir), taken());
+    let make = || -> Result<Volume> {
+        let unwritable = || format!("cannot write in {:?}", volume.dir);
+        unfinished.begin().with_context(unwritable)?;
+        let uid = rustix::process::getuid().as_raw();
+        let gid = rustix::process::getgid().as_raw();
+        let fs = Fs::create(setup, policy, uid, gid)?;
+        fs.close()?;
+        let mut volume = volume.clone();
+        volume.contents.layout = Some(fs.store().layout());
+        volume.save().with_context(unwritable)?;
+        Ok(volume)
+    };
+    let volume =
+        make().context("the volume is not made; once the cause is gone, run the command again")?;
+    if let Err(error) = unfinished.end() {
+        log::warn!("cannot delete the note that init keeps in {:?}: {error}", volume.dir);
+    }
+    Ok(volume)
+}
