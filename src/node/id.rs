@@ -102,6 +102,10 @@ pub enum Kind {
 impl Kind {
     pub const ALL: [Kind; 3] = [Kind::Segment, Kind::Pack, Kind::Journal];
 
+    pub fn of_folder(name: &str) -> Option<Kind> {
+        Kind::ALL.into_iter().find(|kind| kind.folder() == name)
+    }
+
     pub fn folder(self) -> &'static str {
         match self {
             Kind::Segment => "segments",

@@ -5,14 +5,14 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::block::checksum;
-use super::{Contents, NodeId, VolumeId};
+use super::{Contents, Error, NodeId, Result, VolumeId, WriterId};
 
 pub const IDENTITY: &str = "gfrfs-node";
 pub const FENCE: &str = "gfrfs-fence";
 /// No label is longer.
 pub const MAX_LABEL: u64 = 4096;
 const FLAT: u32 = 1;
-/// Of the identity of a node that has segments in subfolders, where an earlier release would miss them.
+/// The format of the identity once segments lie in subfolders. Earlier releases would miss those, and refuse it.
 const NESTED: u32 = 2;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -64,6 +64,17 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Parsed<T> {
             .map_or(Parsed::Damaged, |label: Label<T>| Parsed::Valid(label.body)),
         Ok(Format { format }) => Parsed::UnknownFormat(format),
         Err(_) => Parsed::Damaged,
+    }
+}
+
+/// The writer that a fence file names, or `None` if it is damaged.
+pub fn fence(bytes: &[u8]) -> Result<Option<WriterId>> {
+    match decode(bytes) {
+        Parsed::Valid(writer) => Ok(Some(writer)),
+        Parsed::Damaged => Ok(None),
+        Parsed::UnknownFormat(format) => {
+            Err(Error::Refused(format!("its fence is in unknown format {format}")))
+        }
     }
 }
 

@@ -7,18 +7,12 @@ pub mod block;
 mod buffer;
 mod directory;
 mod disk;
-mod files;
-mod flock;
-mod folder_watch;
-mod folders;
 mod http;
 mod id;
-mod journal;
 mod label;
 mod location;
 mod net;
 mod pages;
-mod reserve;
 mod s3;
 mod sectors;
 mod transfer;
@@ -31,10 +25,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub use buffer::Buffer;
-pub use directory::Directory;
+pub use directory::{Directory, Flock, Owner};
 pub use disk::unescape_mount_field;
-pub use files::Owner;
-pub use flock::Flock;
 #[cfg(any(test, fuzzing))]
 pub use http::fuzz;
 pub use http::{Server, ServerOptions};
@@ -130,7 +122,7 @@ pub struct Probe {
     pub locked: bool,
     /// `None` where there is nowhere to make the node.
     pub disk: Option<Disk>,
-    /// Changes whenever an object comes or goes. `None` where only a listing can tell.
+    /// A version that changes whenever an object comes or goes. It is `None` where only a listing can tell.
     #[serde(default)]
     pub stamp: Option<u64>,
     /// Rises when something else adds or deletes a segment. `None` from a server of 0.2.0 or before,
@@ -148,6 +140,18 @@ pub enum Contents {
     Named(Identity),
     /// Not a node that this release can use. The text says what it is.
     Foreign(String),
+}
+
+impl Contents {
+    /// For [`Node::create`]: whether it is that node already. It fails if it must not be overwritten.
+    fn is_already(&self, identity: Identity) -> Result<bool> {
+        match self {
+            Contents::Empty | Contents::Unnamed => Ok(false),
+            Contents::Named(found) if *found == identity => Ok(true),
+            Contents::Named(_) => Err(Error::Refused("it is another node already".into())),
+            Contents::Foreign(what) => Err(Error::Refused(format!("it is {what}"))),
+        }
+    }
 }
 
 /// The filesystem or bucket under a node.
@@ -213,8 +217,9 @@ pub trait Node: Send + Sync {
         self.unlock();
     }
 
-    /// Durably fences off every earlier writer, or fails with `Fenced`. It needs the lock, and
-    /// `put`, `append` and `pull` need it. `delete` also works once it has failed for lack of room.
+    /// Durably fences off every earlier writer, as a promise does in Paxos, or fails with `Fenced`.
+    /// It needs the lock, and must come before `put`, `append` and `pull`. `delete` also works once
+    /// it has failed for lack of room.
     fn promise(&self, writer: WriterId, progress: &Progress) -> Result<()>;
 
     /// The objects of one kind, with their lengths, in any order.

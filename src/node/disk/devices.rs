@@ -6,19 +6,14 @@
 use std::io;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
-use std::sync::LazyLock;
 
 use rustix::fs::{major, minor};
 
-use super::mounts;
+use super::{BOOT_ID, mounts};
 use crate::node::block::checksum;
 
 /// Deeper than any real stack of partitions, RAID, encryption and logical volumes.
 const MAX_LAYERS: usize = 8;
-
-static BOOT: LazyLock<Option<u64>> = LazyLock::new(|| {
-    std::fs::read("/proc/sys/kernel/random/boot_id").ok().map(|id| checksum(0, &id))
-});
 
 /// The names of the whole disks under the block device whose directory in sysfs is `device`.
 fn disks_under(device: &Path, layers: usize) -> Vec<String> {
@@ -46,9 +41,9 @@ fn source_device(path: &Path) -> Option<u64> {
     source.metadata().ok().filter(|it| it.file_type().is_block_device()).map(|it| it.rdev())
 }
 
-/// Of the filesystem that holds the canonical `path`. There are none for one with no block device.
+/// The disks under the canonical `path`. A filesystem with no block device has none.
 pub fn of(path: &Path) -> io::Result<Vec<String>> {
-    let Some(boot) = *BOOT else { return Ok(Vec::new()) };
+    let Some(boot) = BOOT_ID.as_ref().map(|id| checksum(0, id)) else { return Ok(Vec::new()) };
     let own = path.metadata()?.dev();
     let device = if major(own) == 0 { source_device(path).unwrap_or(own) } else { own };
     let number = format!("{}:{}", major(device), minor(device));

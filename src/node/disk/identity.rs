@@ -1,7 +1,7 @@
 //! A filesystem's id: the same wherever space is shared and after a remount, and never a stranger's.
 //!
-//! A device number is none, since the next disk gets it. Where nothing lasts, the id holds for one
-//! mount only. That errs on the safe side: an emptied node is then not made again unasked.
+//! A device number will not do, since the next disk gets it. Where nothing lasts, the id holds for one
+//! mount only. That is safe: an emptied node is then not made again until the admin asks.
 
 use std::fs::File;
 use std::io;
@@ -13,11 +13,10 @@ use std::path::Path;
 use rustix::fs::{AtFlags, CWD, StatxFlags};
 
 use super::mounts::{self, Mount};
+use super::{BOOT_ID, BTRFS, ZFS, open_directory};
 use crate::node::block::checksum;
 
 const XFS: u32 = 0x5846_5342;
-const BTRFS: u32 = 0x9123_683e;
-const ZFS: u32 = 0x2fc1_2fc1;
 /// How many FUSE filesystems are followed down to the directories that they show.
 const MAX_LAYERS: usize = 4;
 
@@ -45,12 +44,7 @@ impl<const LEN: usize> Query<LEN> {
     }
 }
 
-fn open_directory(path: &Path) -> io::Result<File> {
-    use rustix::fs::{Mode, OFlags};
-    Ok(rustix::fs::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?.into())
-}
-
-/// Zeros are what a filesystem has that was given no id.
+/// A filesystem that was given no id has zeros.
 fn digest(id: &[u8]) -> Option<u64> {
     id.iter().any(|&byte| byte != 0).then(|| checksum(0, id))
 }
@@ -134,8 +128,8 @@ fn serial_number(device: &Path) -> Option<u64> {
 fn this_mount(path: &Path, device: u64) -> u64 {
     let wanted = StatxFlags::MNT_ID | StatxFlags::from_bits_retain(libc::STATX_MNT_ID_UNIQUE);
     let mount = rustix::fs::statx(CWD, path, AtFlags::empty(), wanted).map(|stat| stat.stx_mnt_id);
-    let boot = std::fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-    checksum(device, &[&boot[..], &mount.unwrap_or(0).to_le_bytes()].concat())
+    let boot = BOOT_ID.as_deref().unwrap_or_default();
+    checksum(device, &[boot, &mount.unwrap_or(0).to_le_bytes()].concat())
 }
 
 #[cfg(test)]

@@ -7,30 +7,42 @@ mod identity;
 mod mounts;
 mod space;
 
+use std::fs::File;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
 use super::{Disk, Result};
 pub use mounts::unescape_mount_field;
-pub use space::Ledger;
+pub use space::UncountedWrites;
+
+const BTRFS: u32 = 0x9123_683e;
+const ZFS: u32 = 0x2fc1_2fc1;
+
+static BOOT_ID: LazyLock<Option<Vec<u8>>> =
+    LazyLock::new(|| std::fs::read("/proc/sys/kernel/random/boot_id").ok());
 
 /// Tells apart equal filesystem ids on different machines, as cloned images have.
 static MACHINE: LazyLock<u64> = LazyLock::new(|| {
     super::block::checksum(0, &std::fs::read("/etc/machine-id").unwrap_or_default())
 });
 
-/// With the ledger that writes there must be noted in, if it needs one.
-pub fn describe(path: &Path) -> Result<(Disk, Option<Arc<Ledger>>)> {
+pub fn open_directory(path: &Path) -> std::io::Result<File> {
+    File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path)
+}
+
+/// Also returns where to note writes, if the filesystem is late to count them.
+pub fn describe(path: &Path) -> Result<(Disk, Option<Arc<UncountedWrites>>)> {
     let path = path.canonicalize()?;
     let mount = mounts::point(&path)?;
     let id = identity::of(&path, &mount)?;
-    let ledger = Ledger::of(&path, id)?;
-    let measured = space::measure(&path, ledger.as_deref())?;
+    let uncounted = UncountedWrites::of(&path, id)?;
+    let measured = space::measure(&path, uncounted.as_deref())?;
     let id = format!("{:016x}-{id:016x}", *MACHINE);
     let read_only = mounts::is_read_only(&path)?;
     let devices = devices::of(&path)?;
     let mount = mount.to_string_lossy().into_owned();
-    Ok((Disk { id, devices, mount, read_only, ..measured }, ledger))
+    Ok((Disk { id, devices, mount, read_only, ..measured }, uncounted))
 }
 
 /// Where a directory would lie, whether or not it exists yet.

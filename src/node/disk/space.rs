@@ -13,12 +13,12 @@ use parking_lot::Mutex;
 use rustix::fs::StatVfs;
 use rustix::ioctl::{Getter, Opcode, ioctl, opcode};
 
+use super::{BTRFS, ZFS};
 use crate::node::{Disk, Result};
 
-const BTRFS: u32 = 0x9123_683e;
 /// ZFS, bcachefs, NFS, SMB, SMB2 and CephFS.
 const OTHERS_THAT_LAG: [u32; 6] =
-    [0x2fc1_2fc1, 0xca45_1a4e, 0x6969, 0xff53_4d42, 0xfe53_4d42, 0x00c3_6400];
+    [ZFS, 0xca45_1a4e, 0x6969, 0xff53_4d42, 0xfe53_4d42, 0x00c3_6400];
 /// Those count a write within this time.
 const LAG: Duration = Duration::from_secs(30);
 /// A btrfs that mixes data with metadata refuses writes while it still calls 3 to 6 MB free.
@@ -28,33 +28,33 @@ const UNBOUNDED: u64 = 1 << 50;
 /// The inodes that are kept for journals, packs and what is in flight.
 const SPARE_INODES: u64 = 256;
 
-/// By filesystem, since nodes may share one.
-static LEDGERS: Mutex<BTreeMap<u64, Arc<Ledger>>> = Mutex::new(BTreeMap::new());
+/// The key is the filesystem's id, since nodes may share one.
+static BY_FILESYSTEM: Mutex<BTreeMap<u64, Arc<UncountedWrites>>> = Mutex::new(BTreeMap::new());
 
 /// What this process has done to one filesystem, and `statfs` may not show yet.
-pub struct Ledger {
+pub struct UncountedWrites {
     /// Whether `syncfs` brings the count up to date. If not, only time does.
     is_btrfs: bool,
-    recent: Mutex<Recent>,
+    recent: Mutex<RecentWrites>,
 }
 
-struct Recent {
+struct RecentWrites {
     /// The bytes written in each second.
     writes: VecDeque<(Instant, u64)>,
     /// Whether anything else may have changed the count: a delete, or an earlier process.
     in_doubt: bool,
 }
 
-impl Ledger {
+impl UncountedWrites {
     /// `None` for a filesystem that counts at once.
-    pub(super) fn of(path: &Path, id: u64) -> Result<Option<Arc<Ledger>>> {
+    pub(super) fn of(path: &Path, id: u64) -> Result<Option<Arc<UncountedWrites>>> {
         let kind = rustix::fs::statfs(path)?.f_type as u32;
         if kind != BTRFS && !OTHERS_THAT_LAG.contains(&kind) {
             return Ok(None);
         }
-        let recent = Mutex::new(Recent { writes: VecDeque::new(), in_doubt: true });
-        let ledger = Ledger { is_btrfs: kind == BTRFS, recent };
-        Ok(Some(LEDGERS.lock().entry(id).or_insert(ledger.into()).clone()))
+        let recent = Mutex::new(RecentWrites { writes: VecDeque::new(), in_doubt: true });
+        let writes = UncountedWrites { is_btrfs: kind == BTRFS, recent };
+        Ok(Some(BY_FILESYSTEM.lock().entry(id).or_insert(writes.into()).clone()))
     }
 
     pub fn note_write(&self, bytes: u64) {
@@ -71,7 +71,7 @@ impl Ledger {
     }
 
     /// The bytes that `space` may yet lose. btrfs is made to count when that matters.
-    fn uncounted(&self, path: &Path, space: &StatVfs) -> Result<u64> {
+    fn bytes(&self, path: &Path, space: &StatVfs) -> Result<u64> {
         let mut recent = self.recent.lock();
         recent.writes.retain(|(at, _)| self.is_btrfs || at.elapsed() < LAG);
         let written = recent.writes.iter().map(|(_, bytes)| bytes).sum();
@@ -91,7 +91,7 @@ impl Ledger {
     }
 }
 
-/// For a path on btrfs.
+/// `path` must be on btrfs.
 fn has_mixed_groups(path: &Path) -> Result<bool> {
     const GET_FEATURES: Opcode = opcode::read::<[u64; 3]>(0x94, 57);
     const MIXED_GROUPS: u64 = 1 << 2;
@@ -112,16 +112,16 @@ fn room_by_inodes(space: &StatVfs) -> u64 {
 }
 
 /// Its size and what is free, in a [`Disk`] that has yet to be named.
-pub(super) fn measure(path: &Path, ledger: Option<&Ledger>) -> Result<Disk> {
+pub(super) fn measure(path: &Path, writes: Option<&UncountedWrites>) -> Result<Disk> {
     let mut space = rustix::fs::statvfs(path)?;
     if space.f_blocks == 0 {
         return Ok(Disk { total: UNBOUNDED, free: UNBOUNDED, ..Disk::default() });
     }
     let mut uncounted = 0;
-    if let Some(ledger) = ledger {
-        uncounted = ledger.uncounted(path, &space)?;
+    if let Some(writes) = writes {
+        uncounted = writes.bytes(path, &space)?;
         space = rustix::fs::statvfs(path)?;
-        uncounted += if ledger.is_btrfs && has_mixed_groups(path)? { MIXED_MARGIN } else { 0 };
+        uncounted += if writes.is_btrfs && has_mixed_groups(path)? { MIXED_MARGIN } else { 0 };
     }
     let free = space.f_bavail.saturating_mul(space.f_frsize).saturating_sub(uncounted);
     let by_inodes = room_by_inodes(&space);

@@ -136,7 +136,7 @@ impl Call {
                 self.pull(pull).await.map(Reply::value)
             }
             ("GET", [folder]) => {
-                let Some(kind) = wire::kind(folder) else { return bad("there is no such call") };
+                let Some(kind) = Kind::of_folder(folder) else { return bad("there is no such call") };
                 let from = text_parameter(&head.uri, "from").map(String::from);
                 let list = move |node: &Directory| {
                     let page = match from.filter(|_| kind == Kind::Segment) {

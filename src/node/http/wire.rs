@@ -41,13 +41,9 @@ pub fn json(value: &impl Serialize) -> Bytes {
     line.into()
 }
 
-pub fn kind(folder: &str) -> Option<Kind> {
-    Kind::ALL.into_iter().find(|kind| kind.folder() == folder)
-}
-
 /// Paths are built from the parsed name alone, so no request can name a file outside the node.
 pub fn name(folder: &str, id: &str) -> Result<Name> {
-    let name = kind(folder).zip(id.parse().ok()).map(|(kind, id)| Name { kind, id });
+    let name = Kind::of_folder(folder).zip(id.parse().ok()).map(|(kind, id)| Name { kind, id });
     name.ok_or_else(|| Error::Refused("that is not the name of an object".into()))
 }
 

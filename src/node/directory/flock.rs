@@ -5,13 +5,15 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::mpsc;
 use std::thread::JoinHandle;
 
 use rustix::fs::FlockOperation;
 use rustix::io::Errno;
+
+use crate::node::disk::open_directory;
 
 /// A file's device and inode numbers.
 pub type FileId = (u64, u64);
@@ -20,13 +22,9 @@ pub fn file_id(found: &std::fs::Metadata) -> FileId {
     (found.dev(), found.ino())
 }
 
-pub fn open_directory(path: &Path) -> io::Result<File> {
-    File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path)
-}
-
 pub struct Flock {
     directory: FileId,
-    /// The thread lets go when the sender is dropped.
+    /// The thread releases the lock when the sender is dropped.
     holder: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
 }
 

@@ -14,8 +14,8 @@ use parking_lot::Mutex;
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 
-use super::files::{self, Fresh, lacks_room};
-use super::{Error, ObjectId, Result};
+use super::files::{self, FileStat, lacks_room};
+use crate::node::{Error, ObjectId, Result};
 
 /// The most zeros that follow the records. It is part of the format.
 const MAX_ZEROS: u64 = 256 << 10;
@@ -55,33 +55,33 @@ fn len(file: &File, size: u64) -> io::Result<u64> {
 /// The lengths of journals that have been left alone. A reader asks for them every second, and
 /// must not keep an idle disk awake with that.
 #[derive(Default)]
-pub struct Lengths(Mutex<BTreeMap<ObjectId, Known>>);
+pub struct Lengths(Mutex<BTreeMap<ObjectId, CachedLength>>);
 
-struct Known {
-    file: Fresh,
+struct CachedLength {
+    file: FileStat,
     since: Instant,
-    /// Only once a further write is sure to move the file's time.
+    /// It is set only once a further write is sure to move the file's time.
     len: Option<u64>,
 }
 
 impl Lengths {
-    /// With `afresh`, the file is read even if it seems unchanged.
-    pub fn of(&self, id: ObjectId, file: &File, afresh: bool) -> io::Result<u64> {
+    /// With `must_read`, the file is read even if it seems unchanged.
+    pub fn of(&self, id: ObjectId, file: &File, must_read: bool) -> io::Result<u64> {
         const KEPT: usize = 8;
         let now = Instant::now();
-        let found = files::fresh(file)?;
+        let found = files::stat_uncached(file)?;
         let mut since = now;
-        if let Some(known) = self.0.lock().get(&id).filter(|known| known.file == found) {
-            if let Some(len) = known.len.filter(|_| !afresh) {
+        if let Some(cached) = self.0.lock().get(&id).filter(|cached| cached.file == found) {
+            if let Some(len) = cached.len.filter(|_| !must_read) {
                 return Ok(len);
             }
-            since = known.since;
+            since = cached.since;
         }
         let len = len(file, found.size)?;
         let mut lengths = self.0.lock();
         lengths.insert(
             id,
-            Known { file: found, since, len: (now > since + TIME_STEP).then_some(len) },
+            CachedLength { file: found, since, len: (now > since + TIME_STEP).then_some(len) },
         );
         if lengths.len() > KEPT {
             lengths.pop_first();
@@ -149,8 +149,8 @@ mod tests {
         let mut expected = Vec::new();
         let mut size = 0;
         let mut growths = 0;
-        for turn in 0..1000 {
-            let record = record(if turn % 400 == 399 { 300_000 } else { 4000 + turn });
+        for round in 0..1000 {
+            let record = record(if round % 400 == 399 { 300_000 } else { 4000 + round });
             append(&file, expected.len() as u64, &record).unwrap();
             expected.extend(record);
             let before = std::mem::replace(&mut size, file.metadata().unwrap().len());
@@ -167,7 +167,7 @@ mod tests {
     #[test]
     fn a_journal_that_is_behind_or_ahead_takes_no_record() {
         let file = tempfile::tempfile().unwrap();
-        (0..100).for_each(|turn| append(&file, turn * 20, &record(20)).unwrap());
+        (0..100).for_each(|round| append(&file, round * 20, &record(20)).unwrap());
         let size = file.metadata().unwrap().len();
         assert!(size > 2020);
         for offset in [0, 1980, 2020, size, size + 1, u64::MAX] {

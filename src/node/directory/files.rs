@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
@@ -11,9 +12,9 @@ use parking_lot::Mutex;
 use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 
-use super::buffer::ALIGN;
-use super::pages::GRAIN;
-use super::{Buffer, MAX_OBJECT, Progress, Result};
+use crate::node::buffer::ALIGN;
+use crate::node::pages::GRAIN;
+use crate::node::{Buffer, MAX_OBJECT, Progress, Result};
 
 /// The most that is moved between two signs of progress.
 const STEP: usize = 2 << 20;
@@ -36,8 +37,8 @@ pub struct Owner {
 }
 
 impl Owner {
-    /// Gives the owner a new entry of `parent`, if that is theirs. Anywhere else, the paths in their
-    /// `volume.json` would let them gain files that they could not make.
+    /// Gives the owner a new entry of `parent`, but only if `parent` is theirs. Otherwise the paths in
+    /// their `volume.json` could get them files in places where they may not write.
     pub fn inherit(self, entry: &File, parent: &File) -> io::Result<()> {
         if parent.metadata()?.uid() == self.uid && entry.metadata()?.uid() != self.uid {
             std::os::unix::fs::fchown(entry, Some(self.uid), Some(self.gid))?;
@@ -57,6 +58,17 @@ pub fn lacks_room(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
 }
 
+/// The names in a folder, as they are read. A missing folder has none.
+pub fn names(folder: &Path) -> io::Result<impl Iterator<Item = io::Result<String>> + use<>> {
+    let entries = absent_as_none(std::fs::read_dir(folder))?.into_iter().flatten();
+    Ok(entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())))
+}
+
+pub fn open_to_read(path: &Path, flags: i32) -> io::Result<File> {
+    // Without O_NONBLOCK a FIFO in an object's place would hang the open.
+    File::options().read(true).custom_flags(flags | libc::O_NONBLOCK).open(path)
+}
+
 pub fn open_at(dir: &File, name: &str, flags: OFlags) -> Result<File> {
     let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
     Ok(rustix::fs::openat(dir, name, flags, Mode::RUSR | Mode::WUSR)?.into())
@@ -69,12 +81,13 @@ pub fn unlink(dir: &File, name: &str) -> Result<()> {
     }
 }
 
+/// It does not follow a symbolic link.
+pub fn stat_at(dir: &File, name: &str) -> io::Result<Option<rustix::fs::Stat>> {
+    absent_as_none(rustix::fs::statat(dir, name, AtFlags::SYMLINK_NOFOLLOW).map_err(Into::into))
+}
+
 pub fn exists(dir: &File, name: &str) -> Result<bool> {
-    match rustix::fs::statat(dir, name, AtFlags::SYMLINK_NOFOLLOW) {
-        Ok(_) => Ok(true),
-        Err(Errno::NOENT) => Ok(false),
-        Err(errno) => Err(errno.into()),
-    }
+    Ok(stat_at(dir, name)?.is_some())
 }
 
 /// Makes a folder in `parent`, unless it is there, and opens it.
@@ -100,16 +113,16 @@ pub fn sync_folder(folder: &File) -> Result<()> {
     }
 }
 
-/// What the filesystem itself says of a file, and not a cache that another machine's writes pass by.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Fresh {
+pub struct FileStat {
     pub size: u64,
     pub links: u64,
     pub inode: u64,
     pub changed: (i64, i64),
 }
 
-pub fn fresh(file: &File) -> io::Result<Fresh> {
+/// Asks the filesystem itself, since another machine's writes do not update this one's cache.
+pub fn stat_uncached(file: &File) -> io::Result<FileStat> {
     let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
     match rustix::fs::statx(file, "", flags, StatxFlags::BASIC_STATS) {
         // The plain call below then has the answer that this one fetched.
@@ -118,13 +131,13 @@ pub fn fresh(file: &File) -> io::Result<Fresh> {
     }
     let found = file.metadata()?;
     let changed = (found.mtime(), found.mtime_nsec());
-    Ok(Fresh { size: found.len(), links: found.nlink(), inode: found.ino(), changed })
+    Ok(FileStat { size: found.len(), links: found.nlink(), inode: found.ino(), changed })
 }
 
 /// Reads in whole pages, as direct I/O needs. It stops short only where the file ends.
 pub fn read(file: &File, offset: u64, len: u64, progress: &Progress) -> io::Result<Bytes> {
     let left = || Ok::<_, io::Error>(file.metadata()?.len().saturating_sub(offset));
-    // A short read is spared the `stat`, unless it meets the end.
+    // A short read needs no `stat`, unless it meets the end of the file.
     let is_short = (1..=STEP as u64).contains(&len) && offset <= MAX_OBJECT;
     let mut len = if is_short { len } else { len.min(left()?).min(MAX_OBJECT + 1) } as usize;
     if len == 0 {
@@ -178,56 +191,55 @@ fn write_parts(file: &File, parts: &[Bytes], progress: &Progress) -> io::Result<
     file.sync_data()
 }
 
+/// Stores a small file durably, all or nothing.
+pub fn replace(folder: &File, name: &str, bytes: Vec<u8>, owner: Option<Owner>) -> Result<()> {
+    TempFile::write(folder, name, &[bytes.into()], owner, &Progress::default())?.persist_in(folder)
+}
+
 /// A file that is written and synced under a temporary name. Dropping it deletes it.
-pub struct Draft<'a> {
+pub struct TempFile<'a> {
     folder: &'a File,
     name: &'a str,
     temporary: String,
-    is_installed: bool,
+    is_persisted: bool,
 }
 
-impl<'a> Draft<'a> {
+impl<'a> TempFile<'a> {
     pub fn write(
         folder: &'a File,
         name: &'a str,
         parts: &[Bytes],
         owner: Option<Owner>,
         progress: &Progress,
-    ) -> Result<Draft<'a>> {
+    ) -> Result<TempFile<'a>> {
         static COUNT: AtomicU64 = AtomicU64::new(0);
         // Two machines that share the folder may have equal process ids, but hardly equal clocks.
         let clock = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos();
         let count = COUNT.fetch_add(1, Ordering::Relaxed);
         let temporary = format!("{name}.{clock:x}-{count}{UNFINISHED}");
         WRITING.lock().insert(temporary.clone());
-        let draft = Draft { folder, name, temporary, is_installed: false };
+        let temp_file = TempFile { folder, name, temporary, is_persisted: false };
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
-        let file = open_at(folder, &draft.temporary, flags)?;
+        let file = open_at(folder, &temp_file.temporary, flags)?;
         if let Some(owner) = owner {
             owner.inherit(&file, folder)?;
         }
         write_parts(&file, parts, progress)?;
         progress.tick();
-        Ok(draft)
+        Ok(temp_file)
     }
 
-    /// Gives it its name, durably, in place of any file of that name.
-    pub fn install(self) -> Result<()> {
-        let folder = self.folder;
-        self.install_in(folder)
-    }
-
-    /// The same, in another folder.
-    pub fn install_in(mut self, folder: &File) -> Result<()> {
+    /// Gives it its name in `folder`, durably, in place of any file of that name.
+    pub fn persist_in(mut self, folder: &File) -> Result<()> {
         rustix::fs::renameat(self.folder, &self.temporary, folder, self.name)?;
-        self.is_installed = true;
+        self.is_persisted = true;
         sync_folder(folder)
     }
 }
 
-impl Drop for Draft<'_> {
+impl Drop for TempFile<'_> {
     fn drop(&mut self) {
-        if !self.is_installed
+        if !self.is_persisted
             && let Err(error) = unlink(self.folder, &self.temporary)
         {
             log::debug!("cannot remove {}: {error}", self.temporary);

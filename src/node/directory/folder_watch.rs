@@ -12,12 +12,12 @@ use std::time::SystemTime;
 
 use parking_lot::Mutex;
 
-use super::Result;
 use super::files::absent_as_none;
+use crate::node::Result;
 
 /// `segments/` itself, among the names of its subfolders.
 pub const TOP: &str = "";
-/// The subfolders that one probe looks at. There are up to 4096, and they take turns.
+/// One probe checks this many subfolders, round-robin, since there are up to 4096.
 const AT_ONCE: usize = 128;
 
 /// A folder's inode number and time, if it exists.
@@ -25,13 +25,13 @@ type Version = Option<(u64, SystemTime)>;
 
 pub struct FolderWatch {
     segments: PathBuf,
-    state: Mutex<State>,
+    state: Mutex<WatchState>,
 }
 
 #[derive(Default)]
-struct State {
+struct WatchState {
     folders: BTreeMap<String, Folder>,
-    last_looked_at: String,
+    last_polled: String,
     changes: Changes,
 }
 
@@ -59,7 +59,7 @@ impl FolderWatch {
     }
 
     /// Compares a folder with what it was, and watches it from now on.
-    fn compare<'a>(&self, state: &'a mut State, name: &str) -> io::Result<&'a mut Folder> {
+    fn compare<'a>(&self, state: &'a mut WatchState, name: &str) -> io::Result<&'a mut Folder> {
         let version = self.version(name)?;
         let folder = state.folders.entry(name.into()).or_insert(Folder { version, running: 0 });
         if folder.running == 0 && folder.version != version {
@@ -81,8 +81,12 @@ impl FolderWatch {
         Ok(())
     }
 
+    pub fn contains(&self, name: &str) -> bool {
+        self.state.lock().folders.contains_key(name)
+    }
+
     /// Makes a change of our own in the folder `name`.
-    pub fn change<T>(&self, name: &str, change: impl FnOnce() -> Result<T>) -> Result<T> {
+    pub fn own_change<T>(&self, name: &str, change: impl FnOnce() -> Result<T>) -> Result<T> {
         self.compare(&mut self.state.lock(), name)?.running += 1;
         let result = change();
         let state = &mut *self.state.lock();
@@ -93,13 +97,13 @@ impl FolderWatch {
         result.and_then(|value| Ok(noted.map(|()| value)?))
     }
 
-    /// Looks at `segments/` and at the subfolders whose turn it is.
-    pub fn look(&self) -> io::Result<Changes> {
+    /// Checks `segments/` and the next subfolders.
+    pub fn poll(&self) -> io::Result<Changes> {
         let mut state = self.state.lock();
-        let after = (Bound::Excluded(state.last_looked_at.as_str()), Bound::Unbounded);
+        let after = (Bound::Excluded(state.last_polled.as_str()), Bound::Unbounded);
         let due = state.folders.range::<str, _>(after).take(AT_ONCE);
         let due: Vec<String> = due.map(|(name, _)| name.clone()).collect();
-        state.last_looked_at = due.get(AT_ONCE - 1).cloned().unwrap_or_default();
+        state.last_polled = due.get(AT_ONCE - 1).cloned().unwrap_or_default();
         drop(state);
         for name in due.iter().map(String::as_str).chain([TOP]) {
             self.compare(&mut self.state.lock(), name)?;
@@ -126,15 +130,15 @@ mod tests {
         }
         let watch = FolderWatch::new(scratch.path().into());
         watch.add(&names, SystemTime::now()).unwrap();
-        let after_a_round = || [(); 3].map(|()| watch.look().unwrap().foreign)[2];
+        let after_a_round = || [(); 3].map(|()| watch.poll().unwrap().foreign)[2];
         let delete = |name| Ok(fs::remove_file(path(name).join("file"))?);
 
-        watch.change("005", || delete("005").map(|()| assert_eq!(after_a_round(), 0))).unwrap();
+        watch.own_change("005", || delete("005").map(|()| assert_eq!(after_a_round(), 0))).unwrap();
         assert_eq!(after_a_round(), 0);
         delete("12b").unwrap();
         assert_eq!(after_a_round(), 1);
         delete("080").unwrap();
-        watch.change("080", || Ok(fs::write(path("080/new"), "")?)).unwrap();
+        watch.own_change("080", || Ok(fs::write(path("080/new"), "")?)).unwrap();
         assert_eq!(after_a_round(), 2);
     }
 }

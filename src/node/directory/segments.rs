@@ -3,16 +3,15 @@
 //! They lie in `segments/` until that has ten thousand names, and from then on new ones go to its
 //! subfolders. A file never moves, so whoever looks for one tries both places.
 
-use std::collections::{BTreeSet, BinaryHeap};
+use std::collections::BinaryHeap;
 use std::fs;
-use std::io;
 use std::path::Path;
 
-use super::files::{UNFINISHED, absent_as_none};
-use super::{Error, Kind, Name, ObjectId, Page, Progress, Result};
+use super::files::{UNFINISHED, absent_as_none, names};
+use crate::node::{Error, Kind, Name, ObjectId, Page, Progress, Result};
 
 const MOST_FLAT: usize = 10_000;
-/// How far it may go over that, so that the names need not be counted for each put.
+/// The folder may exceed that by this many, so that the names need not be counted for each put.
 const SLACK: usize = 1000;
 const SUBFOLDERS: u64 = 4096;
 /// A writer puts this many serials in a row into one subfolder, which keeps them close on the disk.
@@ -45,12 +44,6 @@ pub fn paths(name: Name) -> impl Iterator<Item = String> {
     std::iter::once(name.to_string()).chain(nested)
 }
 
-/// The names in a folder, as they are read; none if it is missing.
-pub fn names(folder: &Path) -> io::Result<impl Iterator<Item = io::Result<String>> + use<>> {
-    let entries = absent_as_none(fs::read_dir(folder))?.into_iter().flatten();
-    Ok(entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())))
-}
-
 /// How many more names `segments` takes before it is counted again. `None` if new ones go to subfolders.
 pub fn room(segments: &Path, progress: &Progress) -> Result<Option<usize>> {
     let mut count = 0;
@@ -62,17 +55,6 @@ pub fn room(segments: &Path, progress: &Progress) -> Result<Option<usize>> {
         progress.tick();
     }
     Ok(Some(MOST_FLAT + SLACK - count))
-}
-
-/// What a writer knows of the folders since its promise.
-#[derive(Default)]
-pub struct Known {
-    pub room: usize,
-    /// Whether the identity says that there are subfolders.
-    pub is_nested: bool,
-    /// The subfolders whose own names are durable, and those in which all names are.
-    pub made: BTreeSet<String>,
-    pub synced: BTreeSet<String>,
 }
 
 /// One page, and what else was seen on the way.
