@@ -143,8 +143,7 @@ fn download(body: reqwest::Body, progress: Progress) -> HttpResponseBody {
 }
 
 /// The word that follows the first `tag` in an answer.
-fn word_after(tag: &str, body: &[u8]) -> String {
-    let body = String::from_utf8_lossy(body);
+fn word_after(tag: &str, body: &str) -> String {
     let rest = body.split_once(tag).map_or("", |(_, rest)| rest.trim_start());
     rest.chars().take_while(char::is_ascii_alphanumeric).take(64).collect()
 }
@@ -223,7 +222,8 @@ impl HttpService for Transport {
             if throttled && throttle.wait(&head.headers, &progress).await {
                 continue;
             }
-            return match diagnose(head.status, &word_after("<Code>", &body.to_bytes()), &cure) {
+            let code = word_after("<Code>", &String::from_utf8_lossy(&body.to_bytes()));
+            return match diagnose(head.status, &code, &cure) {
                 Some(error) => Err(error),
                 None => Ok(HttpResponse::from_parts(head, Bytes::new().into())),
             };
@@ -234,7 +234,14 @@ impl HttpService for Transport {
             return Ok(HttpResponse::from_parts(head, body));
         }
         let listing = body.bytes().await?;
-        if let Ok(is_truncated) = word_after("<IsTruncated>", &listing).parse() {
+        let text = String::from_utf8_lossy(&listing);
+        // `object_store` would take any other XML or HTML for a listing with no keys. Servers differ
+        // in what they call the root, so any of these will do.
+        if !["<List", "IsTruncated>", "Contents>"].iter().any(|tag| text.contains(tag)) {
+            let error = Error::Unreachable("its server answers with what is not a listing".into());
+            return Err(HttpError::new(HttpErrorKind::Request, error));
+        }
+        if let Ok(is_truncated) = word_after("<IsTruncated>", &text).parse() {
             head.extensions.insert(IsTruncated(is_truncated));
         }
         Ok(HttpResponse::from_parts(head, listing.into()))

@@ -44,6 +44,18 @@ fn every_listing_ends() {
 }
 
 #[test]
+fn what_is_not_a_listing_is_not_taken_for_an_empty_one() {
+    let lab = lab();
+    let s3 = S3::new(&lab);
+    let volume = Volume::init(&lab, "", &nodes(1..=2));
+    for body in ["<html>Maintenance</html>", "<Error><Code>InternalError</Code></Error>"] {
+        s3.proxy.hook(move |_| Fate::Answer(200, body));
+        let status = volume.status().to_string();
+        assert!(status.contains("not a listing") && !status.contains("empty"), "{status}");
+    }
+}
+
+#[test]
 fn idle_buckets_cost_little_and_are_still_watched() {
     const IDLE: Duration = Duration::from_secs(20);
     let lab = lab();
