@@ -3,6 +3,7 @@
 //! The key's source is read again every few minutes, and at once when the server refuses the key. The
 //! refused call is then made again, so a key that was renewed in time fails nothing.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -20,6 +21,10 @@ const READ_AGAIN: Duration = Duration::from_secs(240);
 const ROLE_REST: Duration = Duration::from_secs(2);
 /// How long that service may be silent while there is a key to go on with. It is within the store's deadline.
 const ROLE_PATIENCE: Duration = Duration::from_secs(2);
+
+/// The key that a source last gave for each server. A reader connects anew at each checkpoint, and
+/// must go on with that key if the source fails just then.
+static LAST_KEYS: Mutex<BTreeMap<String, AccessKey>> = Mutex::new(BTreeMap::new());
 
 pub enum Source {
     Variables(AccessKey),
@@ -111,7 +116,6 @@ pub struct Credentials {
     state: Mutex<State>,
 }
 
-#[derive(Default)]
 struct State {
     current: Option<AccessKey>,
     /// What the source last gave, and when.
@@ -120,7 +124,8 @@ struct State {
 
 impl Credentials {
     pub fn new(source: Source, server: &str) -> Credentials {
-        Credentials { source, server: server.into(), state: Mutex::default() }
+        let state = State { current: LAST_KEYS.lock().get(server).cloned(), last_read: None };
+        Credentials { source, server: server.into(), state: state.into() }
     }
 
     /// The source's key, as it was at most `age` ago. One that has changed becomes the current one.
@@ -138,6 +143,7 @@ impl Credentials {
         match &read {
             Ok(key) if before.is_none_or(|(before, _)| before != read) => {
                 state.current = Some(key.clone());
+                LAST_KEYS.lock().insert(self.server.clone(), key.clone());
             }
             Err(error) if is_routine => log::debug!("the present key stays in use: {error}"),
             _ => {}

@@ -103,6 +103,21 @@ fn a_profile_that_is_renewed_in_time_fails_nothing() {
     lab.run("AWS_PROFILE=other gfrfs mount vol mnt").fails(1, &["in the profile \"other\""]);
 }
 
+#[test]
+fn a_reader_keeps_its_key_across_checkpoints_when_the_profile_is_gone() {
+    let lab = lab();
+    let _s3 = S3::new(&lab);
+    let volume = Volume::init(&lab, "", &nodes(1..=2));
+    lab.sh(&format!(
+        "printf '%s\n' [default] aws_access_key_id=a aws_secret_access_key={SECRET} >credentials
+         mkdir ro; AWS_ACCESS_KEY_ID= AWS_SECRET_ACCESS_KEY= gfrfs mount -o ro vol ro
+         rm credentials"
+    ));
+    let volume = volume.and_mount(OPTIONS);
+    volume.sh("echo news >mnt/file; sync mnt/file");
+    wait_until("the reader has it", || lab.run("cat ro/file").stdout == "news\n");
+}
+
 /// The answers of the security token service, and of a container's agent.
 fn issue(head: &str, token: &str) -> Option<Fate> {
     let body = if head.contains("Action=AssumeRoleWithWebIdentity") {
