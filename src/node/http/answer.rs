@@ -1,5 +1,5 @@
 //! Turning a call into a response. A quick call gets a plain one. A slow call gets its headers at
-//! once, then a newline whenever it has made progress, then its verdict.
+//! once, then a newline whenever it has made progress, then its result.
 
 use std::convert::Infallible;
 
@@ -20,7 +20,7 @@ use crate::node::{Error, Progress, Result};
 
 pub type Response = hyper::Response<UnsyncBoxBody<Bytes, Infallible>>;
 
-/// A successful call's verdict, then its data if it has any.
+/// A successful call's result, then its data if it has any.
 pub struct Reply(Vec<Bytes>);
 
 impl Reply {

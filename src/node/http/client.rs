@@ -17,7 +17,7 @@ use serde::de::DeserializeOwned;
 use tokio::task::AbortHandle;
 
 use super::token::{self, Token};
-use super::wire::{self, API, MAX_JSON, MAX_VERDICT, Pull, SESSION, VERSION, Verify};
+use super::wire::{self, API, MAX_JSON, MAX_RESULT_LINE, NO_SUCH_CALL, Pull, SESSION, VERSION, Verify};
 use crate::node::net::throttle::{PATIENCE, Throttle};
 use crate::node::net::tls::Trust;
 use crate::node::net::{self, Lanes, Parts, Route};
@@ -70,12 +70,12 @@ impl Call {
     }
 }
 
-fn garbled() -> Error {
+fn malformed_answer() -> Error {
     Error::Refused("its answer does not follow the node API".into())
 }
 
 /// Refuses an answer that is not a node's, or that turns us away.
-fn vet(response: &Response) -> Result<()> {
+fn check_headers(response: &Response) -> Result<()> {
     let status = response.status();
     Err(Error::Refused(match response.headers().get(API) {
         _ if status.is_redirection() => {
@@ -116,14 +116,7 @@ async fn chunk(response: &mut Response) -> Result<Option<Bytes>> {
 impl Peer {
     pub fn new(base: &Url, token: Token, trust: impl FnOnce() -> Result<Trust>) -> Result<Peer> {
         let secure = base.scheme() == "https";
-        if !secure && !net::is_loopback(base) {
-            net::warn_once(
-                "plain HTTP",
-                format_args!(
-                    "{base} is plain HTTP, so anyone on the way can read the token and the data; use https://"
-                ),
-            );
-        }
+        net::warn_if_plain(base, "the token and the data");
         let client = net::client(&if secure { trust()? } else { Trust::default() }, Route::Direct)?;
         let mut random = [0; 16];
         getrandom::fill(&mut random).map_err(|error| Error::Io(error.to_string()))?;
@@ -143,7 +136,7 @@ impl Peer {
                     continue;
                 }
             }
-            return vet(&response).map(|()| response);
+            return check_headers(&response).map(|()| response);
         }
     }
 
@@ -179,8 +172,8 @@ impl Peer {
         }
     }
 
-    /// The verdict, and whatever has arrived after it.
-    async fn verdict<T: DeserializeOwned>(
+    /// The result line, and whatever has arrived after it.
+    async fn read_result<T: DeserializeOwned>(
         response: &mut Response,
         progress: &Progress,
     ) -> Result<(T, Bytes)> {
@@ -189,16 +182,16 @@ impl Peer {
             let cut = || Error::Unreachable("it stopped in the middle of a call".into());
             let chunk = chunk(response).await?.ok_or_else(cut)?;
             progress.tick();
-            let fresh = if line.is_empty() { chunk.trim_ascii_start() } else { &chunk };
-            let end = fresh.iter().position(|&byte| byte == b'\n');
-            line.extend(&fresh[..end.unwrap_or(fresh.len())]);
-            if line.len() > MAX_VERDICT {
-                return Err(garbled());
+            let text = if line.is_empty() { chunk.trim_ascii_start() } else { &chunk };
+            let end = text.iter().position(|&byte| byte == b'\n');
+            line.extend(&text[..end.unwrap_or(text.len())]);
+            if line.len() > MAX_RESULT_LINE {
+                return Err(malformed_answer());
             } else if let Some(end) = end {
-                break chunk.slice_ref(&fresh[end + 1..]);
+                break chunk.slice_ref(&text[end + 1..]);
             }
         };
-        match serde_json::from_slice(&line).map_err(|_| garbled())? {
+        match serde_json::from_slice(&line).map_err(|_| malformed_answer())? {
             Ok(value) => Ok((value, rest)),
             Err(Error::Unreachable(why)) => Err(Error::Unreachable(net::printable(&why))),
             Err(Error::Refused(why)) => Err(Error::Refused(net::printable(&why))),
@@ -209,17 +202,17 @@ impl Peer {
 
     async fn value<T: DeserializeOwned>(&self, call: Call, progress: &Progress) -> Result<T> {
         let mut response = self.send(call, progress).await?;
-        let (value, rest) = Self::verdict(&mut response, progress).await?;
+        let (value, rest) = Self::read_result(&mut response, progress).await?;
         // Reading to the end also frees the connection for the next call.
         let ended = rest.is_empty() && chunk(&mut response).await?.is_none();
-        if ended { Ok(value) } else { Err(garbled()) }
+        if ended { Ok(value) } else { Err(malformed_answer()) }
     }
 
     async fn data(&self, call: Call, most: u64, progress: &Progress) -> Result<Bytes> {
         let mut response = self.send(call, progress).await?;
-        let (len, first) = Self::verdict::<u64>(&mut response, progress).await?;
+        let (len, first) = Self::read_result::<u64>(&mut response, progress).await?;
         if len > most.min(MAX_OBJECT + 1) {
-            return Err(garbled());
+            return Err(malformed_answer());
         }
         let rest = stream::try_unfold(response, async |mut response| {
             Ok(chunk(&mut response).await?.map(|chunk| (chunk, response)))
@@ -240,7 +233,7 @@ impl Peer {
             if !peer.active.swap(false, Ordering::Relaxed) {
                 let progress = Progress::default();
                 let call = peer.value::<()>(Call::new(Method::POST, "renew"), &progress);
-                if let Err(error) = net::watch(lease, &progress, call).await {
+                if let Err(error) = net::limit_silence(lease, &progress, call).await {
                     log::debug!("cannot renew the lease on {}: {error}", peer.base);
                 }
             }
@@ -274,9 +267,9 @@ impl Remote {
     }
 
     /// A call that the servers of 0.2.0 and earlier do not have.
-    fn newer_call(&self, path: String, progress: &Progress) -> Result<u64> {
+    fn optional_call(&self, path: String, progress: &Progress) -> Result<u64> {
         match self.value(Call::new(Method::POST, path), progress) {
-            Err(Error::Refused(why)) if why == "there is no such call" => Err(Error::Unsupported),
+            Err(Error::Refused(why)) if why == NO_SUCH_CALL => Err(Error::Unsupported),
             result => result,
         }
     }
@@ -331,13 +324,13 @@ impl Node for Remote {
     fn list(&self, kind: Kind, progress: &Progress) -> Result<Vec<(ObjectId, u64)>> {
         let lines = self.data(Call::new(Method::GET, kind.folder()), MAX_OBJECT, progress)?;
         let whole = wire::decode_listing(&lines).filter(|page| page.next.is_none());
-        Ok(whole.ok_or_else(garbled)?.objects)
+        Ok(whole.ok_or_else(malformed_answer)?.objects)
     }
 
     /// A server of the first release answers with everything, as one last page.
     fn list_segments(&self, from: &str, progress: &Progress) -> Result<Page> {
         let call = Call::new(Method::GET, format!("{}?from={from}", Kind::Segment.folder()));
-        wire::decode_listing(&self.data(call, MAX_OBJECT, progress)?).ok_or_else(garbled)
+        wire::decode_listing(&self.data(call, MAX_OBJECT, progress)?).ok_or_else(malformed_answer)
     }
 
     fn read(&self, name: Name, offset: u64, len: u64, progress: &Progress) -> Result<Bytes> {
@@ -363,11 +356,11 @@ impl Node for Remote {
     }
 
     fn hold_reserve(&self, bytes: u64, progress: &Progress) -> Result<u64> {
-        self.newer_call(format!("hold?bytes={bytes}"), progress)
+        self.optional_call(format!("hold?bytes={bytes}"), progress)
     }
 
     fn release_reserve(&self, bytes: u64, keep: u64) -> Result<u64> {
-        self.newer_call(format!("release?bytes={bytes}&keep={keep}"), &Progress::default())
+        self.optional_call(format!("release?bytes={bytes}&keep={keep}"), &Progress::default())
     }
 
     fn verify(

@@ -10,18 +10,18 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock};
 
-use super::budget::{Permit, blocking};
+use super::memory_limit::{Permit, blocking};
 use super::wire::{HEARTBEAT, Session};
 use crate::node::{Directory, Error, Node, Progress, Result};
 
 /// For this long, a request may be one that its writer sent just before it died.
-const STRAGGLERS: Duration = Duration::from_secs(1);
+const GRACE: Duration = Duration::from_secs(1);
 
 pub struct Lease {
     pub directory: Arc<Directory>,
     pub term: Duration,
     holder: Mutex<Option<Holder>>,
-    /// Shared by running changes, and taken whole to lock or unlock the directory.
+    /// Running changes hold it for reading. Locking or unlocking the directory needs it for writing.
     gate: Arc<RwLock<()>>,
 }
 
@@ -49,7 +49,7 @@ impl Lease {
         if held { Ok(()) } else { Err(Error::NotLocked) }
     }
 
-    fn rival(&self, session: Session) -> Option<Holder> {
+    fn other_holder(&self, session: Session) -> Option<Holder> {
         self.holder.lock().filter(|holder| holder.session != session)
     }
 
@@ -64,12 +64,12 @@ impl Lease {
             });
             if expired.is_some() {
                 log::warn!("the writer has been silent for {:?}, and loses its lease", self.term);
-                self.vacate().await;
+                self.unlock_if_free().await;
             }
         }
     }
 
-    async fn vacate(&self) {
+    async fn unlock_if_free(&self) {
         let _gate = self.gate.write().await;
         if self.holder.lock().is_none() {
             self.directory.unlock();
@@ -77,12 +77,12 @@ impl Lease {
     }
 
     /// Waits for another session's lease to run out, unless that session shows a sign of life.
-    pub async fn outlast(&self, session: Session, progress: &Progress) -> Result<()> {
+    pub async fn await_expiry(&self, session: Session, progress: &Progress) -> Result<()> {
         let start = Instant::now();
         let mut first = None;
-        while let Some(rival) = self.rival(session) {
-            let seen = (rival.session, rival.renewals);
-            if start.elapsed() >= STRAGGLERS && *first.get_or_insert(seen) != seen {
+        while let Some(other) = self.other_holder(session) {
+            let seen = (other.session, other.renewals);
+            if start.elapsed() >= GRACE && *first.get_or_insert(seen) != seen {
                 return Err(Error::Busy);
             }
             progress.tick();
@@ -92,8 +92,8 @@ impl Lease {
     }
 
     pub async fn take(self: &Arc<Self>, session: Session, permit: Permit) -> Result<()> {
-        // Checked before the gate too, so that a rival's attempts do not hold up the writer.
-        if self.rival(session).is_some() {
+        // Checked before the gate too, so that another session's attempts do not hold up the writer.
+        if self.other_holder(session).is_some() {
             return Err(Error::Busy);
         }
         let lease = self.clone();
@@ -102,7 +102,7 @@ impl Lease {
     }
 
     fn grant(&self, session: Session, _gate: &OwnedRwLockWriteGuard<()>) -> Result<()> {
-        if self.rival(session).is_some() {
+        if self.other_holder(session).is_some() {
             return Err(Error::Busy);
         }
         if self.check(session).is_err() {
@@ -121,8 +121,8 @@ impl Lease {
         }
         // In a task of its own, so that it finishes even if the client hangs up.
         let lease = self.clone();
-        let vacated = tokio::spawn(async move { lease.vacate().await }).await;
-        vacated.map_err(|error| Error::Io(error.to_string()))
+        let unlocked = tokio::spawn(async move { lease.unlock_if_free().await }).await;
+        unlocked.map_err(|error| Error::Io(error.to_string()))
     }
 
     pub async fn change<T: Send + 'static>(
@@ -156,10 +156,10 @@ mod tests {
         let progress = Progress::default();
         let lease = Lease::new(Directory::new("unused".into()), Duration::from_secs(10));
         *lease.holder.lock() = Some(Holder { session: 1, left: lease.term, renewals: 0 });
-        let mut waiting = Box::pin(lease.outlast(2, &progress));
+        let mut waiting = Box::pin(lease.await_expiry(2, &progress));
         assert_eq!((&mut waiting).now_or_never(), None);
         lease.renew(1);
-        assert!(runtime.block_on(tokio::time::timeout(2 * STRAGGLERS, &mut waiting)).is_err());
+        assert!(runtime.block_on(tokio::time::timeout(2 * GRACE, &mut waiting)).is_err());
         lease.renew(1);
         assert_eq!(runtime.block_on(waiting), Err(Error::Busy));
     }

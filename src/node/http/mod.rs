@@ -2,11 +2,11 @@
 //! `docs/internals/node-api.md` describes what passes between them.
 
 mod answer;
-mod budget;
 mod client;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod lease;
+mod memory_limit;
 #[cfg(test)]
 mod released;
 mod routes;

@@ -188,17 +188,17 @@ fn extends(new: &Value, old: &Value) -> bool {
 #[test]
 fn the_server_answers_as_those_of_releases_did() {
     let parts = |exchange: &Exchange| {
-        let (verdict, data) = exchange.answer.trim_start().split_once('\n').unwrap();
-        (serde_json::from_str::<Value>(verdict).unwrap(), data.to_owned())
+        let (result, data) = exchange.answer.trim_start().split_once('\n').unwrap();
+        (serde_json::from_str::<Value>(result).unwrap(), data.to_owned())
     };
     for recording in recordings() {
         let rig = Rig::new();
         for old in recording.into_iter().filter(|it| !it.answer.contains("no such call")) {
             let new = ask(rig.server.address, old.request.clone(), old.body.clone());
-            let [(new_verdict, new_data), (old_verdict, old_data)] = [&new, &old].map(parts);
-            let is_same = match old_verdict.get("Err") {
-                Some(Value::String(_)) => new_verdict == old_verdict,
-                _ => extends(&new_verdict, &old_verdict),
+            let [(new_result, new_data), (old_result, old_data)] = [&new, &old].map(parts);
+            let is_same = match old_result.get("Err") {
+                Some(Value::String(_)) => new_result == old_result,
+                _ => extends(&new_result, &old_result),
             };
             assert!(is_same && new_data == old_data, "{new:?}\n{old:?}");
         }

@@ -1,6 +1,5 @@
 //! The calls of the node API, each done by the directory. Requests here have passed the token check.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,11 +13,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::answer::Reply;
-use super::budget::{Budget, Permit, blocking, charged};
+use super::memory_limit::{MemoryLimit, Permit, blocking, with_permit};
 use super::client::Peer;
 use super::lease::Lease;
 use super::token::Token;
-use super::wire::{self, HEARTBEAT, MAX_JSON, Pull, Session, Verify};
+use super::wire::{self, HEARTBEAT, MAX_JSON, NO_SUCH_CALL, Pull, Session, Verify};
 use crate::node::net::{self, tls::Trust};
 use crate::node::{
     Directory, Error, Kind, Location, MAX_OBJECT, Name, Node, Page, Progress, Result, Share,
@@ -34,10 +33,10 @@ pub struct Service {
     pub lease: Arc<Lease>,
     pub stall: Duration,
     trust: Trust,
-    control: Budget,
-    orders: Budget,
-    transfers: Budget,
-    pulls: Budget,
+    control: MemoryLimit,
+    json_bodies: MemoryLimit,
+    transfers: MemoryLimit,
+    pulls: MemoryLimit,
 }
 
 /// One request in progress.
@@ -54,26 +53,25 @@ impl Service {
             lease: Arc::new(lease),
             stall,
             trust,
-            control: Budget::new(16, 16),
-            orders: Budget::new(64, 1024),
-            transfers: Budget::new(512, 128),
-            pulls: Budget::new(512, 16),
+            control: MemoryLimit::new(16, 16),
+            json_bodies: MemoryLimit::new(64, 1024),
+            transfers: MemoryLimit::new(512, 128),
+            pulls: MemoryLimit::new(512, 16),
         }
     }
 }
 
-fn bad<T>(why: impl Into<String>) -> Result<T> {
+fn refuse<T>(why: impl Into<String>) -> Result<T> {
     Err(Error::Refused(why.into()))
 }
 
 fn text_parameter<'a>(uri: &'a Uri, key: &str) -> Option<&'a str> {
-    let pairs = uri.query().unwrap_or_default().split('&').filter_map(|pair| pair.split_once('='));
-    pairs.collect::<HashMap<_, _>>().remove(key)
+    uri.query()?.rsplit('&').find_map(|pair| pair.strip_prefix(key)?.strip_prefix('='))
 }
 
 fn parameter(uri: &Uri, key: &str) -> Result<Option<u64>> {
     let value = text_parameter(uri, key).map(str::parse).transpose();
-    value.or_else(|_| bad(format!("{key} must be a whole number")))
+    value.or_else(|_| refuse(format!("{key} must be a whole number")))
 }
 
 fn length(body: &Incoming) -> u64 {
@@ -83,7 +81,7 @@ fn length(body: &Incoming) -> u64 {
 /// The memory that it takes to read a share and to mix it. Each range is padded to whole pages.
 fn share_cost(share: &Share) -> Result<u64> {
     if share.ranges.len() > MAX_RANGES || share.read_len().max(share.sent_len()) > MAX_OBJECT {
-        return bad("the share has too many ranges, or exceeds the largest object");
+        return refuse("the share has too many ranges, or exceeds the largest object");
     }
     let mixing = share.mix.as_ref().map_or(0, |_| share.read_len() + share.sent_len());
     Ok(share.read_len() + mixing + share.ranges.len() as u64 * (12 << 10))
@@ -102,13 +100,13 @@ impl Call {
                 Ok(Reply::value(probe))
             }
             ("POST", ["create"]) => {
-                let (identity, _order) = self.json(body).await?;
+                let (identity, _json_permit) = self.json(body).await?;
                 let create = move |node: &Directory| node.create(identity);
                 self.on_disk(self.control().await?, create).await.map(Reply::value)
             }
             ("POST", ["lock"]) => {
                 if parameter(&head.uri, "wait")? == Some(1) {
-                    service.lease.outlast(self.session()?, &progress).await?;
+                    service.lease.await_expiry(self.session()?, &progress).await?;
                 }
                 service.lease.take(self.session()?, self.control().await?).await?;
                 Ok(Reply::value(service.lease.term.as_millis() as u64))
@@ -116,7 +114,7 @@ impl Call {
             ("POST", ["renew"]) => service.lease.check(self.session()?).map(Reply::value),
             ("POST", ["unlock"]) => service.lease.release(self.session()?).await.map(Reply::value),
             ("POST", ["promise"]) => {
-                let (writer, _order) = self.json(body).await?;
+                let (writer, _json_permit) = self.json(body).await?;
                 self.change(self.control().await?, move |node| node.promise(writer, &progress))
                     .await
             }
@@ -132,11 +130,11 @@ impl Call {
                 self.change(self.control().await?, release).await
             }
             ("POST", ["pull"]) => {
-                let (pull, _order) = self.json(body).await?;
+                let (pull, _json_permit) = self.json(body).await?;
                 self.pull(pull).await.map(Reply::value)
             }
             ("GET", [folder]) => {
-                let Some(kind) = Kind::of_folder(folder) else { return bad("there is no such call") };
+                let Some(kind) = Kind::of_folder(folder) else { return refuse(NO_SUCH_CALL) };
                 let from = text_parameter(&head.uri, "from").map(String::from);
                 let list = move |node: &Directory| {
                     let page = match from.filter(|_| kind == Kind::Segment) {
@@ -150,7 +148,7 @@ impl Call {
             (method, [folder, id, action @ ..]) => {
                 self.on_object(method, wire::name(folder, id)?, action, &head.uri, body).await
             }
-            _ => bad("there is no such call"),
+            _ => refuse(NO_SUCH_CALL),
         }
     }
 
@@ -171,39 +169,37 @@ impl Call {
                     .await
             }
             ("PUT", []) => {
-                let permit = self.transfer(length(&body)).await?;
-                let data = self.receive(body).await?;
+                let (data, permit) = self.upload(body).await?;
                 self.change(permit, move |node| node.put(name, &[data], &progress)).await
             }
             ("POST", ["append"]) if name.kind == Kind::Journal => {
                 if offset.saturating_add(length(&body)) > MAX_OBJECT {
-                    return bad("the journal would exceed the largest object");
+                    return refuse("the journal would exceed the largest object");
                 }
-                let permit = self.transfer(length(&body)).await?;
-                let data = self.receive(body).await?;
+                let (data, permit) = self.upload(body).await?;
                 self.change(permit, move |node| node.append(name, offset, data, &progress)).await
             }
             ("DELETE", []) => {
                 self.change(self.transfer(0).await?, move |node| node.delete(name)).await
             }
             ("POST", ["verify"]) => {
-                let (Verify { strip_len, seeds }, _order) = self.json(body).await?;
+                let (Verify { strip_len, seeds }, _json_permit) = self.json(body).await?;
                 let permit = self.transfer(strip_len.saturating_mul(seeds.len() as u64)).await?;
                 let verify =
                     move |node: &Directory| node.verify(name, strip_len, &seeds, &progress);
                 self.on_disk(permit, verify).await.map(Reply::value)
             }
             ("POST", ["share"]) => {
-                let (share, _order): (Share, _) = self.json(body).await?;
+                let (share, _json_permit): (Share, _) = self.json(body).await?;
                 let cost = share_cost(&share)?;
                 self.fetch(cost, move |node| Ok(node.share(name, &share, &progress)?.0)).await
             }
-            _ => bad("there is no such call"),
+            _ => refuse(NO_SUCH_CALL),
         }
     }
 
     fn session(&self) -> Result<Session> {
-        self.session.map_or_else(|| bad("this call needs a Gfrfs-Session header, in hex"), Ok)
+        self.session.map_or_else(|| refuse("this call needs a Gfrfs-Session header, in hex"), Ok)
     }
 
     async fn control(&self) -> Result<Permit> {
@@ -218,19 +214,24 @@ impl Call {
         let len = length(&body);
         let chunks = body.into_data_stream().map_err(|error| net::failure(&error));
         let received =
-            net::watch(self.service.stall, &self.progress, net::fill(len, chunks, &self.progress));
+            net::limit_silence(self.service.stall, &self.progress, net::fill(len, chunks, &self.progress));
         let unfinished = |_| Error::Unreachable("the request's body stalled or broke off".into());
         received.await.map_err(unfinished)
     }
 
+    async fn upload(&self, body: Incoming) -> Result<(Bytes, Permit)> {
+        let permit = self.transfer(length(&body)).await?;
+        Ok((self.receive(body).await?, permit))
+    }
+
     async fn json<T: DeserializeOwned>(&self, body: Incoming) -> Result<(T, Permit)> {
         if length(&body) > MAX_JSON {
-            return bad(format!("a JSON body has at most {MAX_JSON} bytes"));
+            return refuse(format!("a JSON body has at most {MAX_JSON} bytes"));
         }
-        let permit = self.service.orders.reserve(4 * length(&body), &self.progress).await?;
+        let permit = self.service.json_bodies.reserve(4 * length(&body), &self.progress).await?;
         match serde_json::from_slice(&self.receive(body).await?) {
             Ok(value) => Ok((value, permit)),
-            Err(error) => bad(net::printable(&format!("the request is malformed: {error}"))),
+            Err(error) => refuse(net::printable(&format!("the request is malformed: {error}"))),
         }
     }
 
@@ -250,7 +251,7 @@ impl Call {
     ) -> Result<Reply> {
         let permit = self.transfer(cost).await?;
         let parts = self.on_disk(permit.clone(), read).await?;
-        Ok(Reply::data(parts.into_iter().map(|part| charged(part, &permit))))
+        Ok(Reply::data(parts.into_iter().map(|part| with_permit(part, &permit))))
     }
 
     async fn change<T: Serialize + Send + 'static>(
@@ -265,7 +266,7 @@ impl Call {
         self.service.lease.check(self.session()?)?;
         let sent = order.shares.iter().map(Share::sent_len).fold(0, u64::saturating_add);
         if helpers.len() != order.shares.len() || helpers.len() > MAX_HELPERS || sent > MAX_OBJECT {
-            return bad("a pull needs one helper for each share, and shares that fit in an object");
+            return refuse("a pull needs one helper for each share, and shares that fit in an object");
         }
         let made = order.strip_len.saturating_mul(order.seeds.len() as u64);
         let permit =
@@ -293,7 +294,7 @@ impl Call {
         let Service { token, trust, .. } = &*self.service;
         let peer = Peer::new(url, token.clone(), || Ok(trust.clone()))?;
         let progress = Progress::default();
-        match net::watch(HELPER_SILENCE, &progress, peer.share(name, share, &progress)).await {
+        match net::limit_silence(HELPER_SILENCE, &progress, peer.share(name, share, &progress)).await {
             Err(error) if !matches!(error, Error::NotFound | Error::Damaged) => {
                 Err(Error::Io(format!("its helper {helper}: {error}")))
             }

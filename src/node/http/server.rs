@@ -15,7 +15,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Runtime;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
@@ -88,8 +88,10 @@ impl Server {
         let service = Arc::new(Service::new(token, lease, options.stall, trust));
         let (stop, mut stopped) = watch::channel(());
         runtime.spawn(async move {
+            let receiver = stopped.clone();
+            let serve = |stream| connect(stream, acceptor.clone(), service.clone(), receiver.clone());
             tokio::select! {
-                () = accept(listener, acceptor, &service, stopped.clone()) => {}
+                () = net::accept_connections(listener, MAX_CONNECTIONS, serve) => {}
                 () = service.lease.age() => {}
                 _ = stopped.changed() => {}
             }
@@ -104,32 +106,6 @@ impl Drop for Server {
         if self.runtime.block_on(async { timeout(DRAIN, self.stop.closed()).await }).is_err() {
             log::warn!("stopping with calls unfinished, none of which was acknowledged");
         }
-    }
-}
-
-async fn accept(
-    listener: TcpListener,
-    acceptor: Option<TlsAcceptor>,
-    service: &Arc<Service>,
-    stopped: watch::Receiver<()>,
-) {
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(place) = places.clone().acquire_owned().await {
-        let (stream, client) = match listener.accept().await {
-            Ok(accepted) => accepted,
-            Err(error) => {
-                log::warn!("cannot accept a connection: {error}");
-                tokio::time::sleep(Duration::from_secs(1)).await;
-                continue;
-            }
-        };
-        let connection = connect(stream, acceptor.clone(), service.clone(), stopped.clone());
-        tokio::spawn(async move {
-            if let Err(error) = connection.await {
-                log::debug!("the connection from {client} failed: {error}");
-            }
-            drop(place);
-        });
     }
 }
 

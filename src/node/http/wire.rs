@@ -1,7 +1,7 @@
 //! What client and server agree on: headers, request bodies, and the form of an answer.
 //!
-//! An answer is any number of newlines, each a sign of progress, then a verdict on one line of
-//! JSON. A verdict that announces data is its length, and the data follows.
+//! An answer is any number of newlines, each a sign of progress, then the result on one line of
+//! JSON. A result that announces data is its length, and the data follows.
 
 use std::time::Duration;
 
@@ -18,7 +18,11 @@ pub const SESSION: HeaderName = HeaderName::from_static("gfrfs-session");
 /// How often a long call says that it has made progress.
 pub const HEARTBEAT: Duration = Duration::from_millis(100);
 pub const MAX_JSON: u64 = 16 << 20;
-pub const MAX_VERDICT: usize = 64 << 10;
+pub const MAX_RESULT_LINE: usize = 64 << 10;
+
+/// The refusal of a call that a server does not have. Released servers give no other sign of that, so
+/// these words are part of the protocol.
+pub const NO_SUCH_CALL: &str = "there is no such call";
 
 /// One client's random name, under which it holds the lease.
 pub type Session = u128;

@@ -2,12 +2,13 @@
 
 mod body;
 mod lanes;
+mod listener;
 pub mod throttle;
 pub mod tls;
 
 use std::collections::{BTreeSet, HashMap};
-use std::future::Future;
 use std::io::Read;
+use std::net::IpAddr;
 use std::path::Path;
 use std::sync::{LazyLock, mpsc};
 use std::time::Duration;
@@ -19,6 +20,7 @@ use tokio::runtime::{Builder, Runtime};
 use super::{Error, MAX_OBJECT, Progress, Result};
 pub use body::{Parts, fill};
 pub use lanes::Lanes;
+pub use listener::accept_connections;
 use tls::Trust;
 
 /// Ends a call that its caller gave up long ago. Deadlines that matter are the caller's.
@@ -46,13 +48,13 @@ pub fn wait<T: Send + 'static>(
 ) -> Result<T> {
     let progress = progress.clone();
     let (sender, answer) = mpsc::sync_channel(1);
-    runtime()?.spawn(async move { sender.send(watch(SILENCE, &progress, call).await).is_ok() });
+    runtime()?.spawn(async move { sender.send(limit_silence(SILENCE, &progress, call).await).is_ok() });
     answer.recv().unwrap_or_else(|_| Err(Error::Io("its call panicked".into())))
 }
 
 /// Fails `call` once `progress` has stood still for `limit`. Time is counted in steps, so that a
 /// pause of this process is not blamed on the peer.
-pub async fn watch<T>(
+pub async fn limit_silence<T>(
     limit: Duration,
     progress: &Progress,
     call: impl Future<Output = Result<T>>,
@@ -147,9 +149,14 @@ pub fn read_small_file(path: &Path, most: u64) -> std::io::Result<Vec<u8>> {
     Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())
 }
 
-pub fn is_loopback(url: &Url) -> bool {
+/// Warns if `secrets` would cross the network to `url` in the clear.
+pub fn warn_if_plain(url: &Url, secrets: &'static str) {
     let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-    host == "localhost" || host.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
+    let is_loopback = host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+    if url.scheme() == "http" && !is_loopback {
+        let risk = format_args!("anyone on the way can read {secrets}");
+        warn_once(secrets, format_args!("{url} is plain HTTP, so {risk}; use https://"));
+    }
 }
 
 /// Logs a warning unless this process has logged one on the same `topic`.

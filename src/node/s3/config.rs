@@ -11,7 +11,7 @@ use object_store::{BackoffConfig, RetryConfig};
 use reqwest::Url;
 
 use super::access_key::AccessKey;
-use super::credentials::{Credentials, Source};
+use super::credentials::{Credentials, HOW_TO_GIVE, Source};
 use super::offers::KeyOffer;
 use super::transport::{KeyOfCall, Transport};
 use crate::node::net::{self, tls};
@@ -32,14 +32,14 @@ const RETRY: RetryConfig = RetryConfig {
 type Variables = BTreeMap<String, String>;
 
 /// The `AWS_*` variables that are set, and `HOME`.
-fn variables(environment: impl Iterator<Item = (OsString, OsString)>) -> Variables {
+fn variables() -> Variables {
     let text = |(name, value): (OsString, OsString)| {
         Some((name.into_string().ok()?, value.into_string().ok()?.trim().to_owned()))
     };
     let is_set = |(name, value): &(String, String)| {
         (name.starts_with("AWS_") || name == "HOME") && !value.is_empty()
     };
-    environment.filter_map(text).filter(is_set).collect()
+    std::env::vars_os().filter_map(text).filter(is_set).collect()
 }
 
 fn configure(variables: &Variables, access: &Access) -> Result<AmazonS3Builder> {
@@ -69,7 +69,8 @@ fn configure(variables: &Variables, access: &Access) -> Result<AmazonS3Builder> 
     Ok(builder)
 }
 
-/// A builder with no key and no web identity asks a metadata service, so it becomes a role only by request.
+/// Without a key or a web identity, `object_store` would ask a metadata service. That happens only
+/// if the user has asked for it.
 fn source(builder: &AmazonS3Builder, variables: &Variables, access: &Access) -> Source {
     let value = |key| builder.get_config_value(&key);
     let has = |key| value(key).is_some();
@@ -95,7 +96,7 @@ fn shared_file(variables: &Variables, access: &Access) -> Source {
     let path = match (path.strip_prefix("~/"), variables.get("HOME")) {
         (None, _) => path.into(),
         (Some(inside), Some(home)) => Path::new(home).join(inside),
-        (Some(_), None) => return Source::none(),
+        (Some(_), None) => return Source::Missing(HOW_TO_GIVE.into()),
     };
     Source::File {
         path: access.started_in.join(path),
@@ -126,34 +127,21 @@ fn server_name(endpoint: Option<Url>) -> String {
     endpoint.map_or("s3".into(), String::from)
 }
 
-/// The key that `environment` gives, unless that is a role's, which a daemon can get for itself.
-pub fn key_offer(
-    access: &Access,
-    environment: impl Iterator<Item = (OsString, OsString)>,
-) -> Option<KeyOffer> {
-    let variables = variables(environment);
+/// The key that the environment gives, unless that is a role's, which a daemon can get for itself.
+pub fn key_offer(access: &Access) -> Option<KeyOffer> {
+    let variables = variables();
     let builder = configure(&variables, access).ok()?;
     let server = server_name(endpoint(&builder).ok()?);
     Some(KeyOffer { server, key: source(&builder, &variables, access).local_key()? })
 }
 
 /// The client, its credentials, and a name for the server that it talks to.
-pub fn client(
-    bucket: &str,
-    access: &Access,
-    environment: impl Iterator<Item = (OsString, OsString)>,
-) -> Result<(AmazonS3, Credentials, String)> {
-    let variables = variables(environment);
+pub fn client(bucket: &str, access: &Access) -> Result<(AmazonS3, Credentials, String)> {
+    let variables = variables();
     let builder = configure(&variables, access)?;
     let endpoint = endpoint(&builder)?;
-    if let Some(url) = endpoint.as_ref().filter(|it| it.scheme() == "http" && !net::is_loopback(it))
-    {
-        net::warn_once(
-            "plain S3",
-            format_args!(
-                "{url} is plain HTTP, so anyone on the way can read the data; use https://"
-            ),
-        );
+    if let Some(url) = &endpoint {
+        net::warn_if_plain(url, "the data");
     }
     let server = server_name(endpoint);
 

@@ -18,9 +18,9 @@ use crate::node::{Error, Progress, Result, net};
 /// EC2 offers a new key at least five minutes before the old one expires.
 const READ_AGAIN: Duration = Duration::from_secs(240);
 /// The service behind a role is asked no more often, however many calls are refused.
-const ROLE_REST: Duration = Duration::from_secs(2);
+const ROLE_INTERVAL: Duration = Duration::from_secs(2);
 /// How long that service may be silent while there is a key to go on with. It is within the store's deadline.
-const ROLE_PATIENCE: Duration = Duration::from_secs(2);
+const ROLE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The key that a source last gave for each server. A reader connects anew at each checkpoint, and
 /// must go on with that key if the source fails just then.
@@ -34,19 +34,14 @@ pub enum Source {
     },
     /// A web identity's, a container's or an instance's, as `object_store` chooses by this configuration.
     Role(Box<AmazonS3Builder>),
-    /// With the reason.
+    /// The text says what is missing.
     Missing(String),
 }
 
-const WAYS: &str = "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, put them in a shared credentials file, or give \
+pub const HOW_TO_GIVE: &str = "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, put them in a shared credentials file, or give \
                     --instance-credentials to init or attach to use this machine's cloud role";
 
 impl Source {
-    /// With no variable that names a source, and no home directory.
-    pub fn none() -> Source {
-        Source::Missing(WAYS.into())
-    }
-
     /// The key, unless getting it takes the network.
     pub fn local_key(&self) -> Option<AccessKey> {
         match self {
@@ -59,7 +54,7 @@ impl Source {
         let key = match self {
             Source::Variables(key) => Ok(key.clone()),
             Source::File { path, .. } if !path.exists() => {
-                Err(format!("there is no {path:?}; {WAYS}"))
+                Err(format!("there is no {path:?}; {HOW_TO_GIVE}"))
             }
             Source::File { path, profile } => AccessKey::read(path, profile),
             Source::Role(builder) => ask_for_role(builder, patience, progress)
@@ -70,7 +65,7 @@ impl Source {
     }
 
     /// What to do when the server refuses the key.
-    fn cure(&self) -> String {
+    fn advice(&self) -> String {
         match self {
             Source::Variables(_) | Source::Missing(_) => {
                 "renew the AWS_* variables, or check the bucket's policy".into()
@@ -83,7 +78,7 @@ impl Source {
     }
 }
 
-/// Each time from a new provider, since one would keep a key that has been revoked until it expires.
+/// It makes a new provider each time, since a provider would keep a revoked key until it expires.
 fn ask_for_role(
     builder: &AmazonS3Builder,
     patience: Duration,
@@ -99,7 +94,7 @@ fn ask_for_role(
     let provider = builder.clone().build().map_err(convert)?.credentials().clone();
     let ticks = progress.clone();
     let ask = async move {
-        net::watch(patience, &ticks, async { provider.get_credential().await.map_err(convert) })
+        net::limit_silence(patience, &ticks, async { provider.get_credential().await.map_err(convert) })
             .await
     };
     let found = net::wait(progress, CALL.scope(Call::unsigned(progress), ask))?;
@@ -113,10 +108,10 @@ fn ask_for_role(
 pub struct Credentials {
     source: Source,
     server: String,
-    state: Mutex<State>,
+    state: Mutex<Keys>,
 }
 
-struct State {
+struct Keys {
     current: Option<AccessKey>,
     /// What the source last gave, and when.
     last_read: Option<(Result<AccessKey>, Instant)>,
@@ -124,7 +119,7 @@ struct State {
 
 impl Credentials {
     pub fn new(source: Source, server: &str) -> Credentials {
-        let state = State { current: LAST_KEYS.lock().get(server).cloned(), last_read: None };
+        let state = Keys { current: LAST_KEYS.lock().get(server).cloned(), last_read: None };
         Credentials { source, server: server.into(), state: state.into() }
     }
 
@@ -138,7 +133,7 @@ impl Credentials {
         }
         let is_routine = age == READ_AGAIN && state.current.is_some();
         let read =
-            self.source.read(if is_routine { ROLE_PATIENCE } else { net::SILENCE }, progress);
+            self.source.read(if is_routine { ROLE_TIMEOUT } else { net::SILENCE }, progress);
         let before = state.last_read.replace((read.clone(), Instant::now()));
         match &read {
             Ok(key) if before.is_none_or(|(before, _)| before != read) => {
@@ -152,7 +147,7 @@ impl Credentials {
     }
 
     /// Makes `call` with the current key, and while that is refused, with each other that there is.
-    /// It is also told what to advise then.
+    /// `call` is also given the advice to put in a refusal.
     pub fn sign<T>(
         &self,
         progress: &Progress,
@@ -160,7 +155,7 @@ impl Credentials {
     ) -> Result<T> {
         let mut refused = Vec::new();
         let mut denial = None;
-        // `None` unless the key was new, and was not refused.
+        // It returns `None` if the key is refused, or already has been.
         let mut attempt = |key: &AccessKey| {
             if refused.contains(key) {
                 return None;
@@ -168,7 +163,7 @@ impl Credentials {
             let unfit =
                 || Error::Denied("its credentials hold a character that cannot be in them".into());
             let result =
-                if key.fits_in_headers() { call(key, self.source.cure()) } else { Err(unfit()) };
+                if key.fits_in_headers() { call(key, self.source.advice()) } else { Err(unfit()) };
             let Err(error @ Error::Denied(_)) = result else { return Some(result) };
             refused.push(key.clone());
             denial = Some(error);
@@ -180,8 +175,8 @@ impl Credentials {
         if let Some(result) = current.as_ref().and_then(&mut attempt) {
             return result;
         }
-        let rest = if matches!(self.source, Source::Role(_)) { ROLE_REST } else { Duration::ZERO };
-        let renewed = self.read_source(rest, progress);
+        let max_age = if matches!(self.source, Source::Role(_)) { ROLE_INTERVAL } else { Duration::ZERO };
+        let renewed = self.read_source(max_age, progress);
         let own = renewed.iter().cloned().map(|key| (key, false));
         let offered = offers::keys_for(&self.server).into_iter().map(|key| (key, true));
         for (key, is_offered) in own.chain(offered) {

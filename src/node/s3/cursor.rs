@@ -11,7 +11,7 @@ const MOST_STALLS: u32 = 200;
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cursor {
     token: Option<String>,
-    /// The greatest so far.
+    /// The greatest key so far.
     last_key: Option<String>,
     stalls: u32,
 }

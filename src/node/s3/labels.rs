@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::journal;
 use super::objects::{Entry, Objects};
-use crate::node::label::{self, IDENTITY, MAX_LABEL, Parsed};
+use crate::node::label::{self, IDENTITY, MAX_LABEL};
 use crate::node::{Contents, Error, Kind, ObjectId, Progress, Result, WriterId};
 
 const COMMON: &str = "gfrfs-";
@@ -31,7 +31,7 @@ pub struct Labels {
     pub asked_at: Instant,
     /// `None` if the identity is missing or damaged.
     pub contents: Option<Contents>,
-    /// The latest.
+    /// The fence with the highest epoch.
     pub fence: Option<WriterId>,
     entries: Vec<Entry>,
 }
@@ -52,9 +52,9 @@ impl Labels {
 
 /// The labels that were read last, as they were listed.
 #[derive(Default)]
-pub struct Reader(Mutex<Vec<(Entry, Bytes)>>);
+pub struct Cache(Mutex<Vec<(Entry, Bytes)>>);
 
-impl Reader {
+impl Cache {
     fn read(&self, objects: &Objects, entry: &Entry) -> Result<Bytes> {
         let known = |(seen, _): &&(Entry, Bytes)| seen == entry && entry.etag.is_some();
         if let Some((_, bytes)) = self.0.lock().iter().find(known) {
@@ -100,15 +100,9 @@ impl Reader {
         let latest =
             entries.iter().rev().find_map(|entry| Some((epoch(FENCE, &entry.key)?, entry)));
         let fence = latest.map(|(epoch, entry)| {
-            match label::decode::<WriterId>(&self.read(objects, entry)?) {
-                Parsed::Valid(writer) if writer.epoch == epoch => Ok(writer),
-                Parsed::UnknownFormat(format) => {
-                    Err(Error::Refused(format!("its fence is in unknown format {format}")))
-                }
-                _ => {
-                    Ok(own.filter(|own| own.epoch == epoch).unwrap_or(WriterId { epoch, nonce: 0 }))
-                }
-            }
+            let stored = label::fence(&self.read(objects, entry)?)?;
+            let writer = stored.into_iter().chain(own).find(|writer| writer.epoch == epoch);
+            Ok::<_, Error>(writer.unwrap_or(WriterId { epoch, nonce: 0 }))
         });
         Ok(Labels { asked_at, contents, fence: fence.transpose()?, entries })
     }
@@ -129,7 +123,7 @@ pub fn unnamed(objects: &Objects) -> Result<Contents> {
             || journal::parse(&key).is_some();
         if ours {
             contents = Contents::Unnamed;
-        } else if len > 0 || Kind::ALL.iter().all(|kind| kind.folder() != key) {
+        } else if len > 0 || Kind::of_folder(&key).is_none() {
             return Ok(Contents::Foreign(format!("a prefix with other objects, such as {key:?}")));
         }
     }

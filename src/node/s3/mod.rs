@@ -14,7 +14,6 @@ mod objects;
 mod offers;
 mod transport;
 
-use std::ffi::OsString;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -32,11 +31,11 @@ use labels::{EXIT, FENCE, Labels};
 use objects::Objects;
 pub use offers::KeyOffer;
 
-/// How long a listing of the labels stands in for another while all is well. Requests cost money.
-const FRESH: Duration = Duration::from_secs(5);
-/// How long a probe may make do with reading one label, which costs a twelfth of a listing.
-const RELIST: Duration = Duration::from_secs(300);
-/// How long a probe bears being throttled, which is well within the store's deadline.
+/// How long a listing of the labels is cached while all is well, since requests cost money.
+const LABELS_TTL: Duration = Duration::from_secs(5);
+/// How often a probe lists the labels. In between it reads one, which costs a twelfth as much.
+const LIST_INTERVAL: Duration = Duration::from_secs(300);
+/// How long a probe waits while it is throttled. That is well within the store's deadline.
 const PROBE_PATIENCE: Duration = Duration::from_secs(1);
 /// A bucket has no size, so it is given one that never limits a volume.
 const CAPACITY: u64 = 1 << 50;
@@ -52,12 +51,12 @@ pub struct Bucket {
     objects: Objects,
     disk: Disk,
     takeover: bool,
-    reader: labels::Reader,
-    state: Mutex<State>,
+    label_cache: labels::Cache,
+    state: Mutex<BucketState>,
 }
 
 #[derive(Default)]
-struct State {
+struct BucketState {
     locked: bool,
     /// Whether `writer`'s promise has been made under the present lock.
     promised: bool,
@@ -65,105 +64,99 @@ struct State {
     writer: Option<WriterId>,
     /// The journal that was last written, and its length.
     tail: Option<(ObjectId, u64)>,
-    recent: Option<Labels>,
-    /// When a probe last found that `recent` still holds, without a listing.
+    cached: Option<Labels>,
+    /// When a probe last found that `cached` still holds, without a listing.
     confirmed_at: Option<Instant>,
-    /// Whether the next probe has to ask the server, however fresh `recent` is.
-    is_doubted: bool,
+    /// Whether the next probe has to ask the server, however fresh `cached` is.
+    must_confirm: bool,
     /// When a probe was last throttled.
     throttled_at: Option<Instant>,
 }
 
 impl Bucket {
-    pub fn new(
-        bucket: &str,
-        prefix: &str,
-        access: &Access,
-        environment: impl Iterator<Item = (OsString, OsString)>,
-    ) -> Result<Bucket> {
-        let (store, credentials, server) = config::client(bucket, access, environment)?;
+    pub fn new(bucket: &str, prefix: &str, access: &Access) -> Result<Bucket> {
+        let (store, credentials, server) = config::client(bucket, access)?;
         let id = format!("{server} {bucket}");
         let mount = format!("s3://{bucket}/{prefix}");
         Ok(Bucket {
             objects: Objects::new(store, credentials, prefix),
             disk: Disk { id, mount, total: CAPACITY, free: CAPACITY, ..Disk::default() },
             takeover: access.takeover,
-            reader: labels::Reader::default(),
+            label_cache: labels::Cache::default(),
             state: Mutex::default(),
         })
     }
 
     fn read_labels(&self, progress: &Progress) -> Result<Labels> {
         let own = self.state.lock().writer;
-        self.remember(self.reader.read_labels(&self.objects, own, progress))
+        self.cache_labels(self.label_cache.read_labels(&self.objects, own, progress))
     }
 
-    fn remember(&self, labels: Result<Labels>) -> Result<Labels> {
+    fn cache_labels(&self, labels: Result<Labels>) -> Result<Labels> {
         let mut state = self.state.lock();
-        // Only a state that calls for no action is remembered.
-        let settled = |labels: &Labels| {
+        let needs_no_action = |labels: &Labels| {
             matches!(labels.contents, Some(Contents::Named(_)))
                 && (state.writer.is_none() && !state.locked || labels.fence == state.writer)
         };
-        state.recent = labels.clone().ok().filter(settled);
+        state.cached = labels.clone().ok().filter(needs_no_action);
         labels
     }
 
-    fn glance(&self, progress: &Progress) -> Result<Labels> {
-        let recent = self.state.lock().recent.clone();
-        recent
-            .filter(|labels| labels.asked_at.elapsed() < FRESH)
+    fn cached_labels(&self, progress: &Progress) -> Result<Labels> {
+        let cached = self.state.lock().cached.clone();
+        cached
+            .filter(|labels| labels.asked_at.elapsed() < LABELS_TTL)
             .map_or_else(|| self.read_labels(progress), Ok)
     }
 
     /// While all is well, a probe only reads a writer's own fence, which any later writer deletes, or for
     /// a reader the identity. No write relies on that.
     ///
-    /// A probe cannot show progress. So while the server only asks for patience, the last labels stand,
-    /// for a minute at most.
+    /// A probe cannot show progress. So while the server is throttling it, the cached labels are
+    /// used, for a minute at most.
     fn labels_for_probe(&self) -> Result<Labels> {
         let progress = Progress::default();
         let mut state = self.state.lock();
-        let is_doubted = std::mem::take(&mut state.is_doubted);
+        let must_confirm = std::mem::take(&mut state.must_confirm);
         let own = state.writer;
-        let recent = state.recent.clone();
+        let cached = state.cached.clone();
         let confirmed_at = state.confirmed_at;
-        let resting = state.throttled_at.is_some_and(|time| time.elapsed() < FRESH);
+        let is_backing_off = state.throttled_at.is_some_and(|time| time.elapsed() < LABELS_TTL);
         drop(state);
-        let Some(recent) = recent else { return self.read_labels(&progress) };
-        let age = confirmed_at.map_or(recent.asked_at, |at| at.max(recent.asked_at)).elapsed();
+        let Some(cached) = cached else { return self.read_labels(&progress) };
+        let age = confirmed_at.map_or(cached.asked_at, |at| at.max(cached.asked_at)).elapsed();
         if age >= net::SILENCE {
             return self.read_labels(&progress);
-        } else if resting || age < FRESH && !is_doubted {
-            return Ok(recent);
+        } else if is_backing_off || age < LABELS_TTL && !must_confirm {
+            return Ok(cached);
         }
         let objects = self.objects.within(PROBE_PATIENCE);
         let key = own.map_or(IDENTITY.into(), |writer| labels::key(FENCE, writer.epoch));
         let asked_at = Instant::now();
-        let is_unchanged = match recent.asked_at.elapsed() < RELIST {
-            true => self.reader.is_unchanged(&objects, key, &progress),
+        let is_unchanged = match cached.asked_at.elapsed() < LIST_INTERVAL {
+            true => self.label_cache.is_unchanged(&objects, key, &progress),
             false => Ok(false),
         };
         let labels = match is_unchanged {
             Ok(true) => {
                 self.state.lock().confirmed_at = Some(asked_at);
-                return Ok(recent);
+                return Ok(cached);
             }
-            Ok(false) => self.reader.read_labels(&objects, own, &progress),
+            Ok(false) => self.label_cache.read_labels(&objects, own, &progress),
             Err(error) => Err(error),
         };
         match labels {
             Err(Error::Unreachable(_)) if progress.ticks() > 0 => {
                 self.state.lock().throttled_at = Some(Instant::now());
-                Ok(recent)
+                Ok(cached)
             }
-            labels => self.remember(labels),
+            labels => self.cache_labels(labels),
         }
     }
 
     /// After any failure, the next probe has to read the labels afresh.
-    fn noting<T>(&self, result: Result<T>) -> Result<T> {
-        result.inspect_err(|_| self.state.lock().recent = None)
+    fn invalidate_on_error<T>(&self, result: Result<T>) -> Result<T> {
+        result.inspect_err(|_| self.state.lock().cached = None)
     }
 
     fn writer(&self) -> Result<WriterId> {
@@ -179,13 +172,13 @@ impl Bucket {
         progress: &Progress,
     ) -> Result<()> {
         let writer = self.writer()?;
-        // Safety needs only the reading that follows. This one keeps a deposed writer from leaving files.
-        obeys(&self.glance(progress)?, writer)?;
+        // Only the check after the write is needed for safety. This one keeps a deposed writer from leaving files.
+        check_fence(&self.cached_labels(progress)?, writer)?;
         self.state.lock().tail = None;
         if !self.objects.create(&journal::key(id, offset), data, progress)? {
             return Err(Error::Io(format!("its journal already has another record at {offset}")));
         }
-        obeys(&self.read_labels(progress)?, writer)?;
+        check_fence(&self.read_labels(progress)?, writer)?;
         self.state.lock().tail = Some((id, offset + data.len() as u64));
         Ok(())
     }
@@ -196,7 +189,7 @@ impl Bucket {
     }
 }
 
-fn obeys(labels: &Labels, writer: WriterId) -> Result<()> {
+fn check_fence(labels: &Labels, writer: WriterId) -> Result<()> {
     match labels.fence {
         fence if fence == Some(writer) => Ok(()),
         // The prefix has been emptied or rolled back.
@@ -205,7 +198,7 @@ fn obeys(labels: &Labels, writer: WriterId) -> Result<()> {
     }
 }
 
-fn overwrites() -> Error {
+fn ignores_create_only() -> Error {
     Error::Refused(
         "its server ignores create-only writes (If-None-Match), without which it cannot keep two writers apart".into(),
     )
@@ -215,36 +208,27 @@ impl Node for Bucket {
     fn probe(&self) -> Result<Probe> {
         let Labels { contents, fence, .. } = self.labels_for_probe()?;
         let contents = contents.map_or_else(|| labels::unnamed(&self.objects), Ok)?;
-        Ok(Probe {
-            stamp: None,
-            foreign_changes: None,
-            contents,
-            fence,
-            locked: self.state.lock().locked,
-            disk: Some(self.disk.clone()),
-        })
+        let (locked, disk) = (self.state.lock().locked, Some(self.disk.clone()));
+        Ok(Probe { contents, fence, locked, disk, stamp: None, foreign_changes: None })
     }
 
     fn create(&self, identity: Identity) -> Result<()> {
         let progress = Progress::default();
         let bytes = Bytes::from(label::encode(identity));
-        let taken = || Error::Refused("it is another node already".into());
         let labels = self.read_labels(&progress)?;
-        match labels.contents.clone().map_or_else(|| labels::unnamed(&self.objects), Ok)? {
-            Contents::Empty | Contents::Unnamed => {}
-            Contents::Named(found) if found == identity => return Ok(()),
-            Contents::Named(_) => return Err(taken()),
-            Contents::Foreign(what) => return Err(Error::Refused(format!("it is {what}"))),
+        let contents = labels.contents.clone().map_or_else(|| labels::unnamed(&self.objects), Ok)?;
+        if contents.is_already(identity)? {
+            return Ok(());
         }
         if labels.has(IDENTITY) {
             return self.objects.write(IDENTITY, &[bytes], PutMode::Overwrite, &progress).map(drop);
         }
         if !self.objects.create(IDENTITY, &bytes, &progress)? {
-            return Err(taken());
+            return Err(Error::Refused("it is another node already".into()));
         }
         if !self.honours_create_only(IDENTITY, bytes)? {
             self.objects.delete([IDENTITY.into()])?;
-            return Err(overwrites());
+            return Err(ignores_create_only());
         }
         Ok(())
     }
@@ -259,7 +243,7 @@ impl Node for Bucket {
     fn seize(&self) -> Result<()> {
         let mut state = self.state.lock();
         state.locked = true;
-        state.recent = None;
+        state.cached = None;
         Ok(())
     }
 
@@ -271,7 +255,7 @@ impl Node for Bucket {
         drop(state);
         let (Some(writer), progress) = (writer, Progress::default()) else { return };
         let marked = self.read_labels(&progress).and_then(|labels| {
-            // What has been emptied or taken over is no longer ours to write to.
+            // What has been emptied or already_named over is no longer ours to write to.
             let key = labels::key(EXIT, writer.epoch);
             let marker = label::encode(writer).into();
             let ours = labels.fence == Some(writer);
@@ -286,29 +270,28 @@ impl Node for Bucket {
     fn let_go(&self) {}
 
     fn promise(&self, writer: WriterId, progress: &Progress) -> Result<()> {
-        let progress = progress.clone();
         if !self.state.lock().locked {
             return Err(Error::NotLocked);
         }
-        let before = self.read_labels(&progress)?.fence;
+        let before = self.read_labels(progress)?.fence;
         if !writer.passes(before) {
             return Err(Error::Fenced);
         }
         let mut state = self.state.lock();
         state.writer = Some(writer);
         state.promised = false;
-        state.recent = None;
+        state.cached = None;
         drop(state);
         let key = labels::key(FENCE, writer.epoch);
         let fence = Bytes::from(label::encode(writer));
-        if before != Some(writer) && !self.objects.create(&key, &fence, &progress)? {
+        if before != Some(writer) && !self.objects.create(&key, &fence, progress)? {
             return Err(Error::Fenced);
         }
         if !self.honours_create_only(&key, fence)? {
-            return Err(overwrites());
+            return Err(ignores_create_only());
         }
-        let labels = self.read_labels(&progress)?;
-        obeys(&labels, writer)?;
+        let labels = self.read_labels(progress)?;
+        check_fence(&labels, writer)?;
         // This writer may have unlocked the node earlier, and is back.
         let own_exit = Some(labels::key(EXIT, writer.epoch)).filter(|key| labels.has(key));
         self.objects.delete(labels.before(writer.epoch).chain(own_exit))?;
@@ -319,13 +302,13 @@ impl Node for Bucket {
 
     fn list(&self, kind: Kind, progress: &Progress) -> Result<Vec<(ObjectId, u64)>> {
         if kind == Kind::Journal {
-            return self.noting(journal::list(&self.objects, progress));
+            return self.invalidate_on_error(journal::list(&self.objects, progress));
         }
-        // Whoever takes stock wants the next probe to be as fresh as the stock.
+        // The next probe must not describe an earlier moment than this listing does.
         let mut state = self.state.lock();
-        state.is_doubted = true;
+        state.must_confirm = true;
         if state.locked || state.writer.is_some() {
-            state.recent = None;
+            state.cached = None;
         }
         drop(state);
         let entries = self.objects.list(&format!("{}/", kind.folder()), progress)?;
@@ -334,13 +317,13 @@ impl Node for Bucket {
 
     fn list_segments(&self, from: &str, progress: &Progress) -> Result<Page> {
         let folder = format!("{}/", Kind::Segment.folder());
-        let (entries, next) = self.objects.page_at(&folder, &Cursor::decode(from)?, progress)?;
+        let (entries, next) = self.objects.page(&folder, &Cursor::decode(from)?, None, progress)?;
         let next = next.as_ref().map(Cursor::encode);
         Ok(Page { objects: objects_among(Kind::Segment, &entries), next })
     }
 
     fn read(&self, name: Name, offset: u64, len: u64, progress: &Progress) -> Result<Bytes> {
-        self.noting(match name.kind {
+        self.invalidate_on_error(match name.kind {
             Kind::Journal => journal::read(&self.objects, name.id, offset, len, progress),
             _ => self.objects.read(name.to_string(), offset..offset.saturating_add(len), progress),
         })
@@ -348,33 +331,29 @@ impl Node for Bucket {
 
     fn put(&self, name: Name, parts: &[Bytes], progress: &Progress) -> Result<()> {
         if name.kind == Kind::Journal {
-            return self.noting(self.add_record(
-                name.id,
-                0,
-                &Buffer::concat(parts).freeze(),
-                progress,
-            ));
+            let record = Buffer::concat(parts).freeze();
+            return self.invalidate_on_error(self.add_record(name.id, 0, &record, progress));
         }
         let writer = self.writer()?;
-        obeys(&self.glance(progress)?, writer)?;
-        self.noting(self.objects.write(&name.to_string(), parts, PutMode::Overwrite, progress))
-            .map(drop)
+        check_fence(&self.cached_labels(progress)?, writer)?;
+        let written = self.objects.write(&name.to_string(), parts, PutMode::Overwrite, progress);
+        self.invalidate_on_error(written).map(drop)
     }
 
     fn append(&self, name: Name, offset: u64, data: Bytes, progress: &Progress) -> Result<()> {
         if self.state.lock().tail != Some((name.id, offset)) {
-            let len = self.noting(journal::len(&self.objects, name.id, progress))?;
+            let len = self.invalidate_on_error(journal::len(&self.objects, name.id, progress))?;
             if len != offset {
                 return Err(Error::Io(format!("its journal is {len} bytes long, not {offset}")));
             }
         }
-        self.noting(self.add_record(name.id, offset, &data, progress))
+        self.invalidate_on_error(self.add_record(name.id, offset, &data, progress))
     }
 
     fn delete(&self, name: Name) -> Result<()> {
         let writer = self.writer()?;
-        obeys(&self.read_labels(&Progress::default())?, writer)?;
-        self.noting(match name.kind {
+        check_fence(&self.read_labels(&Progress::default())?, writer)?;
+        self.invalidate_on_error(match name.kind {
             Kind::Journal => journal::delete(&self.objects, name.id),
             _ => self.objects.delete([name.to_string()]),
         })

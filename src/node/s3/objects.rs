@@ -59,7 +59,7 @@ impl Objects {
         }
     }
 
-    /// The same objects, for calls that bear being throttled only for `patience`.
+    /// The same objects, for calls that wait out throttling only for `patience`.
     pub fn within(&self, patience: Duration) -> Objects {
         Objects { patience, ..self.clone() }
     }
@@ -75,18 +75,19 @@ impl Objects {
         progress: &Progress,
         call: impl FnOnce(Objects) -> F + Clone,
     ) -> Result<T> {
-        self.credentials.sign(progress, |key, cure| {
+        self.credentials.sign(progress, |key, advice| {
             let key = Some(key.clone());
-            let terms = Call { progress: progress.clone(), patience: self.patience, key, cure };
-            net::wait(progress, CALL.scope(terms, call.clone()(self.clone())))
+            let context = Call { progress: progress.clone(), patience: self.patience, key, advice };
+            net::wait(progress, CALL.scope(context, call.clone()(self.clone())))
         })
     }
 
     /// One page of the keys that begin with `start`, and where the next begins.
-    fn page(
+    pub fn page(
         &self,
         start: &str,
-        (cursor, delimiter): (&Cursor, Option<&'static str>),
+        cursor: &Cursor,
+        delimiter: Option<&'static str>,
         progress: &Progress,
     ) -> Result<(Vec<Entry>, Option<Cursor>)> {
         let start = format!("{}{start}", self.root);
@@ -113,16 +114,6 @@ impl Objects {
         Ok((entries, next))
     }
 
-    /// The page of those keys that begins at `cursor`, and where the next begins.
-    pub fn page_at(
-        &self,
-        start: &str,
-        cursor: &Cursor,
-        progress: &Progress,
-    ) -> Result<(Vec<Entry>, Option<Cursor>)> {
-        self.page(start, (cursor, None), progress)
-    }
-
     /// Every key that begins with `start`, in order, and each once.
     pub fn list(&self, start: &str, progress: &Progress) -> Result<Vec<Entry>> {
         let mut entries = Vec::new();
@@ -131,7 +122,7 @@ impl Objects {
             if entries.len() > MAX_KEYS {
                 return Err(Error::Io("its listing does not end".into()));
             }
-            let (page, after) = self.page_at(start, &cursor, progress)?;
+            let (page, after) = self.page(start, &cursor, None, progress)?;
             entries.extend(page);
             next = after;
         }
@@ -143,9 +134,9 @@ impl Objects {
     /// The first page of keys, and if there are more, the names at the top level too.
     pub fn sample(&self) -> Result<Vec<Entry>> {
         let (first, progress) = (Cursor::default(), Progress::default());
-        let (mut entries, more) = self.page_at("", &first, &progress)?;
+        let (mut entries, more) = self.page("", &first, None, &progress)?;
         if more.is_some() {
-            entries.extend(self.page("", (&first, Some("/")), &progress)?.0);
+            entries.extend(self.page("", &first, Some("/"), &progress)?.0);
         }
         Ok(entries)
     }
@@ -188,7 +179,7 @@ impl Objects {
 
     /// S3 says nothing until an upload has arrived, which on a slow link is long after the socket
     /// took it. So for a while that fits `len`, an answer to another request counts as progress.
-    async fn escort(&self, path: &Path, len: usize, progress: &Progress) {
+    async fn tick_during_upload(&self, path: &Path, len: usize, progress: &Progress) {
         const STEP: Duration = Duration::from_millis(250);
         let allowance = Duration::from_secs((len / SLOWEST_LINK) as u64).min(net::SILENCE);
         let mut moved = tokio::time::Instant::now();
@@ -223,7 +214,7 @@ impl Objects {
             let len = payload.content_length();
             let written = tokio::select! {
                 written = own.store.put_opts(&path, payload, mode.into()) => written,
-                () = own.escort(&path, len, &ticks) => unreachable!("an escort never ends"),
+                () = own.tick_during_upload(&path, len, &ticks) => unreachable!("it never ends"),
             };
             match written {
                 Err(object_store::Error::AlreadyExists { .. }) => Ok(false),

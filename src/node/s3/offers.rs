@@ -12,7 +12,7 @@ use super::access_key::AccessKey;
 
 /// How long an offer stands if no bucket needs it. A key that is revoked later is then not silently
 /// replaced by that of whoever once ran a command.
-const LIFE: Duration = Duration::from_secs(300);
+const LIFETIME: Duration = Duration::from_secs(300);
 const MOST: usize = 4;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,7 +23,7 @@ pub struct KeyOffer {
 }
 
 struct Offers {
-    /// The newest first.
+    /// The newest is first.
     waiting: Vec<(KeyOffer, Instant)>,
     /// The last that a bucket accepted.
     in_use: Option<KeyOffer>,
@@ -44,7 +44,7 @@ impl KeyOffer {
 /// The keys to try on `server`.
 pub fn keys_for(server: &str) -> Vec<AccessKey> {
     let Offers { waiting, in_use } = &mut *OFFERS.lock();
-    waiting.retain(|(_, at)| at.elapsed() < LIFE);
+    waiting.retain(|(_, at)| at.elapsed() < LIFETIME);
     let all = in_use.iter().chain(waiting.iter().map(|(offer, _)| offer));
     all.filter(|offer| offer.server == server).map(|offer| offer.key.clone()).collect()
 }

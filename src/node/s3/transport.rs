@@ -34,18 +34,18 @@ tokio::task_local! {
 #[derive(Clone)]
 pub struct Call {
     pub progress: Progress,
-    /// How long it bears being throttled.
+    /// How long it waits while it is throttled.
     pub patience: Duration,
     pub key: Option<AccessKey>,
     /// What to advise if the server refuses the key.
-    pub cure: String,
+    pub advice: String,
 }
 
 impl Call {
     /// A call that asks for a key.
     pub fn unsigned(progress: &Progress) -> Call {
-        let cure = "check the role".into();
-        Call { progress: progress.clone(), patience: PATIENCE, key: None, cure }
+        let advice = "check the role".into();
+        Call { progress: progress.clone(), patience: PATIENCE, key: None, advice }
     }
 }
 
@@ -149,7 +149,7 @@ fn word_after(tag: &str, body: &str) -> String {
 }
 
 /// The error for a response, or `None` for one that `object_store` must see.
-fn diagnose(status: StatusCode, code: &str, cure: &str) -> Option<HttpError> {
+fn diagnose(status: StatusCode, code: &str, advice: &str) -> Option<HttpError> {
     let said = format!("{} {code}", status.as_u16());
     let said = said.trim_end();
     let error = match (status.as_u16(), code) {
@@ -177,7 +177,7 @@ fn diagnose(status: StatusCode, code: &str, cure: &str) -> Option<HttpError> {
             "it does not accept the time of the request ({said}); set this machine's clock"
         )),
         (401 | 403, _) | (_, "ExpiredToken" | "InvalidToken" | "TokenRefreshRequired") => {
-            Error::Denied(format!("it does not accept the credentials ({said}); {cure}"))
+            Error::Denied(format!("it does not accept the credentials ({said}); {advice}"))
         }
         _ => Error::Refused(format!("its server refuses the request ({said})")),
     };
@@ -207,7 +207,7 @@ impl Transport {
 impl HttpService for Transport {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let usual = || Call::unsigned(&Progress::default());
-        let Call { progress, patience, cure, .. } =
+        let Call { progress, patience, advice, .. } =
             CALL.try_with(Call::clone).unwrap_or_else(|_| usual());
         let mut throttle = Throttle::new(patience);
         let (mut head, body) = loop {
@@ -223,7 +223,7 @@ impl HttpService for Transport {
                 continue;
             }
             let code = word_after("<Code>", &String::from_utf8_lossy(&body.to_bytes()));
-            return match diagnose(head.status, &code, &cure) {
+            return match diagnose(head.status, &code, &advice) {
                 Some(error) => Err(error),
                 None => Ok(HttpResponse::from_parts(head, Bytes::new().into())),
             };
