@@ -27,7 +27,7 @@ pub struct Matrix {
     bands: Vec<Band>,
 }
 
-/// A matrix as it travels: one row of `inputs` coefficients for each output.
+/// A matrix as it is serialized: one row of `inputs` coefficients for each output.
 #[derive(Serialize, Deserialize)]
 struct Coefficients {
     inputs: usize,
@@ -69,7 +69,7 @@ impl Matrix {
         for (output, row) in rows.iter().enumerate() {
             let mut support: Vec<u32> =
                 (0..inputs as u32).filter(|&input| row[input as usize] != 0).collect();
-            // The chance zeros of a dense row must not keep it from sharing a pass.
+            // A dense row shares a pass with others even if a few of its entries happen to be zero.
             if support.len() * 4 >= inputs * 3 {
                 support = (0..inputs as u32).collect();
             }

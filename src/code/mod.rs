@@ -1,4 +1,4 @@
-//! Erasure codes for layouts: encoding, decoding and repair. Pure, and ignorant of I/O.
+//! Erasure codes for layouts: encoding, decoding and repair. Pure: it does no I/O.
 //!
 //! Every code here is a systematic linear code over GF(256) on equally long *strips*, applied byte
 //! by byte, so any length and any range of offsets works. Strips are numbered, the data first. Each

@@ -35,7 +35,7 @@ pub(super) fn within_budget(layout: &Layout, graph: &Graph) -> bool {
         || count <= MAX_SETS && count * work_per_set(graph, layout.survives()) <= MAX_WORK
 }
 
-/// `None` if it is over the budget, or no draw passes.
+/// `None` if the check would take too long, or no draw passes.
 pub(super) fn search(layout: &Layout, graph: &Graph) -> Option<Coefficients> {
     let count = graph.sources.len() * graph.d;
     if needs_no_search(graph) {

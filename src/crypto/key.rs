@@ -62,35 +62,36 @@ impl Key {
         unsafe { self.0.assume_init_ref() }
     }
 
-    fn seal_unwatched(&self, number: u64, visible: &[u8], bytes: &mut [u8]) -> [u8; TAG] {
-        let tag = self.inner().seal_in_place_separate_tag(nonce(number), Aad::from(visible), bytes);
+    fn seal_unchecked(&self, number: u64, associated: &[u8], bytes: &mut [u8]) -> [u8; TAG] {
+        let tag =
+            self.inner().seal_in_place_separate_tag(nonce(number), Aad::from(associated), bytes);
         tag.expect("nothing is that long").as_ref().try_into().expect("the length is right")
     }
 
-    /// Encrypts `bytes`, and returns the tag of those and of `visible`. No `number` may be given twice.
-    pub fn seal(&self, number: u64, visible: &[u8], bytes: &mut [u8]) -> [u8; TAG] {
+    /// Encrypts `bytes`, and returns the tag of those and of `associated`. No `number` may be given twice.
+    pub fn seal(&self, number: u64, associated: &[u8], bytes: &mut [u8]) -> [u8; TAG] {
         #[cfg(test)]
         USED.with_borrow_mut(|used| {
             // The tag of nothing depends on the key and the nonce alone.
             let is_new = used
                 .as_mut()
-                .is_none_or(|used| used.insert(self.seal_unwatched(number, &[], &mut [])));
+                .is_none_or(|used| used.insert(self.seal_unchecked(number, &[], &mut [])));
             assert!(is_new, "a key and a nonce are used twice");
         });
-        self.seal_unwatched(number, visible, bytes)
+        self.seal_unchecked(number, associated, bytes)
     }
 
     pub fn open(
         &self,
         number: u64,
-        visible: &[u8],
+        associated: &[u8],
         bytes: &mut [u8],
         tag: [u8; TAG],
     ) -> Result<(), Forged> {
         let nonce = nonce(number);
-        let visible = Aad::from(visible);
+        let associated = Aad::from(associated);
         let opened =
-            self.inner().open_in_place_separate_tag(nonce, visible, Tag::from(tag), bytes, 0..);
+            self.inner().open_in_place_separate_tag(nonce, associated, Tag::from(tag), bytes, 0..);
         opened.map(drop).map_err(|_| Forged)
     }
 }
@@ -116,11 +117,11 @@ mod tests {
         let mut sealed = *b"some words";
         let tag = master.derive(&[1; 16], "object", &[5]).seal(3, b"head", &mut sealed);
         assert_ne!(&sealed, b"some words");
-        let open = |salt, purpose, place, number, visible: &[u8]| {
+        let open = |salt, purpose, place, number, associated: &[u8]| {
             let mut bytes = sealed;
             master
                 .derive(&[salt; 16], purpose, &[place])
-                .open(number, visible, &mut bytes, tag)
+                .open(number, associated, &mut bytes, tag)
                 .map(|()| bytes)
         };
         assert_eq!(open(1, "object", 5, 3, b"head"), Ok(*b"some words"));

@@ -9,15 +9,15 @@ pub struct Secret {
     pub(super) misread: Option<Box<Secret>>,
 }
 
-/// Text that Windows has saved, as UTF-8.
-fn narrow(bytes: &[u8]) -> Option<Zeroizing<String>> {
+/// Converts text that Windows has saved as UTF-16, with a byte-order mark.
+fn from_utf16(bytes: &[u8]) -> Option<Zeroizing<String>> {
     let (rest, unit): (_, fn([u8; 2]) -> u16) = match bytes {
         [0xff, 0xfe, rest @ ..] => (rest, u16::from_le_bytes),
         [0xfe, 0xff, rest @ ..] => (rest, u16::from_be_bytes),
         _ => return None,
     };
     let (units, []) = rest.as_chunks() else { return None };
-    // With all its room from the start, it leaves no copy behind.
+    // It never has to grow, which would leave a copy in freed memory.
     let mut text = Zeroizing::new(String::with_capacity(3 * units.len()));
     for character in char::decode_utf16(units.iter().copied().map(unit)) {
         text.push(character.ok()?);
@@ -26,9 +26,9 @@ fn narrow(bytes: &[u8]) -> Option<Zeroizing<String>> {
 }
 
 impl Secret {
-    /// Without what editors add: a byte-order mark, and line ends at the end. `None` if that is all.
+    /// Drops what editors add: a byte-order mark, and final line ends. `None` if nothing is left.
     pub fn new(bytes: &[u8]) -> Option<Secret> {
-        let text = narrow(bytes);
+        let text = from_utf16(bytes);
         let bytes = text.as_ref().map_or(bytes, |text| text.as_bytes());
         let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
         let last = bytes.iter().rposition(|byte| !b"\r\n".contains(byte))?;
@@ -41,10 +41,10 @@ impl Secret {
         Secret { misread: misread.map(Box::new), ..self }
     }
 
-    /// What may make it differ from a key that looks the same. Of one that is no text, nothing is told.
-    pub(super) fn oddities(&self) -> Vec<&'static str> {
+    /// What may make it differ from a key that looks the same. A key that is not text has none.
+    pub(super) fn invisible_differences(&self) -> Vec<&'static str> {
         let Ok(text) = str::from_utf8(&self.bytes) else { return Vec::new() };
-        let oddities = [
+        let all = [
             (text.starts_with(char::is_whitespace), "begins with a space or an empty line"),
             (
                 text.lines().any(|line| line.ends_with(char::is_whitespace)),
@@ -54,7 +54,7 @@ impl Secret {
             (text.contains(['\u{a0}', '\u{202f}']), "has a no-break space"),
             (!is_nfc(text), "has decomposed accents (Unicode NFD), as macOS may save them"),
         ];
-        oddities.into_iter().filter(|&(applies, _)| applies).map(|(_, words)| words).collect()
+        all.into_iter().filter(|&(applies, _)| applies).map(|(_, words)| words).collect()
     }
 }
 

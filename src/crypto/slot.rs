@@ -9,7 +9,7 @@ use zeroize::{Zeroize, Zeroizing};
 use super::key::{Key, MasterKey, Salt, TAG};
 use super::secret::Secret;
 
-/// Of Argon2id.
+/// The parameters of Argon2id.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Cost {
     memory_kib: u32,
@@ -28,12 +28,12 @@ impl Cost {
     /// A slot is read before anything is authenticated, so it may not ask for much.
     fn params(self) -> Option<Params> {
         let Cost { memory_kib, passes, lanes } = self;
-        let bearable = memory_kib <= 256 << 10 && passes <= 8 && lanes <= 16;
-        bearable.then(|| Params::new(memory_kib, passes, lanes, None).ok())?
+        let is_modest = memory_kib <= 256 << 10 && passes <= 8 && lanes <= 16;
+        is_modest.then(|| Params::new(memory_kib, passes, lanes, None).ok())?
     }
 }
 
-/// What a secret is stretched to. It opens one slot, and says nothing of the secret.
+/// The key that is derived from a secret. It opens one slot, and says nothing of the secret.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct SlotKey {
     cost: Cost,
@@ -54,12 +54,12 @@ impl fmt::Debug for SlotKey {
 }
 
 impl SlotKey {
-    /// For a new slot.
+    /// Derives the key of a new slot.
     pub fn new(secret: &Secret, cost: Cost, salt: Salt) -> SlotKey {
-        SlotKey::derive(secret, cost, salt).expect("our own costs are bearable")
+        SlotKey::derive(secret, cost, salt).expect("our own costs are within the limits")
     }
 
-    /// For a master key that another process is to send.
+    /// Makes a key under which another process can send the master key.
     pub fn random() -> Result<SlotKey, getrandom::Error> {
         let mut key = SlotKey { cost: Cost::USUAL, salt: Salt::default(), bytes: [0; 32] };
         getrandom::fill(&mut key.bytes)?;
@@ -132,8 +132,8 @@ pub fn open_any(slots: &[Wrapped], secret: &Secret) -> Option<(Wrapped, MasterKe
              or another with `gfrfs key add`, then take the old slot out with `gfrfs key remove`"
         );
     } else {
-        for oddity in secret.oddities() {
-            log::warn!("the key {oddity}, and every byte of a key counts");
+        for difference in secret.invisible_differences() {
+            log::warn!("the key {difference}, and every byte of a key counts");
         }
     }
     opened

@@ -85,9 +85,7 @@ impl Location {
         match self {
             Location::Directory(path) => Ok(Arc::new(Directory::new(std::path::absolute(path)?))),
             Location::Http(url) => Ok(Arc::new(http::Remote::new(url, access)?)),
-            Location::S3 { bucket, prefix } => {
-                Ok(Arc::new(Bucket::new(bucket, prefix, access)?))
-            }
+            Location::S3 { bucket, prefix } => Ok(Arc::new(Bucket::new(bucket, prefix, access)?)),
         }
     }
 }

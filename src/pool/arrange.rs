@@ -36,8 +36,8 @@ pub(super) fn arrange(layout: &Layout, nodes: u64, domains: &Domains) -> Vec<usi
             // The tightest family that takes the whole domain, or else the one that takes most.
             let size = sets::size(domain);
             let misfit = |room: usize| (room < size, room.abs_diff(size));
-            let roomy = open.iter_mut().filter(|family| family.len() > 1);
-            let Some(family) = roomy.min_by_key(|family| misfit(family.len())) else { break };
+            let with_room = open.iter_mut().filter(|family| family.len() > 1);
+            let Some(family) = with_room.min_by_key(|family| misfit(family.len())) else { break };
             for (position, node) in family.drain(..size.min(family.len())).zip(members(domain)) {
                 placed[position] = Some(node);
                 domain &= !(1 << node);

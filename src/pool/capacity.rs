@@ -1,8 +1,8 @@
 //! How much fits, and in which layouts.
 //!
 //! A layout's *depth* is the bytes on one node of a set, summed over its sets. A set of width `w`
-//! has at least `w - j` positions outside the `j` largest lanes. By the Gale-Ryser theorem, depths
-//! fit exactly if that leaves room for every `j`, and taking the largest lanes for each set, in any
+//! has at least `w - j` positions outside the `j` largest virtual nodes. By the Gale-Ryser theorem, depths
+//! fit exactly if that leaves room for every `j`, and taking the largest virtual nodes for each set, in any
 //! order of sets, then places them all. The best depths are thus a small linear program.
 
 use std::cmp::Reverse;
@@ -64,18 +64,18 @@ impl Model {
 
     /// The depth of each layout that together hold most. Those too wide to fit are left off.
     pub(super) fn best_depths(&self, free: &[u64]) -> Vec<f64> {
-        let lanes = self.domains.lanes(free);
-        let fitting = &self.layouts[..self.layouts.partition_point(|l| l.n() <= lanes.len())];
-        let mut outside = vec![0.0; lanes.len() + 1];
-        for (largest, lane) in lanes.iter().enumerate().rev() {
-            outside[largest] = outside[largest + 1] + lane.bytes;
+        let vnodes = self.domains.virtual_nodes(free);
+        let fitting = &self.layouts[..self.layouts.partition_point(|l| l.n() <= vnodes.len())];
+        let mut outside = vec![0.0; vnodes.len() + 1];
+        for (largest, vnode) in vnodes.iter().enumerate().rev() {
+            outside[largest] = outside[largest + 1] + vnode.bytes;
         }
         outside.truncate(fitting.last().map_or(0, Layout::n));
         let cost = |largest, layout: usize| fitting[layout].n().saturating_sub(largest) as f64;
         maximize(&self.gains[..fitting.len()], &outside, cost)
     }
 
-    /// The most bytes of files that fit. It is concave, and evening out the lanes never lowers it.
+    /// The most bytes of files that fit. It is concave, and evening out the virtual nodes never lowers it.
     pub(super) fn most(&self, free: &[u64]) -> f64 {
         self.files(&self.best_depths(free))
     }
@@ -126,13 +126,13 @@ impl Model {
 
     /// Takes from `free` what many small sets of one width would.
     fn take(&self, free: &mut [u64], width: usize, depth: f64) {
-        let lanes = self.domains.lanes(free);
-        let sizes: Vec<f64> = lanes.iter().map(|lane| lane.bytes).collect();
-        let from_lanes = skim(&sizes, width as f64 * depth, depth);
+        let vnodes = self.domains.virtual_nodes(free);
+        let sizes: Vec<f64> = vnodes.iter().map(|vnode| vnode.bytes).collect();
+        let from_vnodes = take_from_top(&sizes, width as f64 * depth, depth);
         for domain in self.domains.masks() {
-            let own = lanes.iter().zip(&from_lanes).filter(|(l, _)| domain & bit(l.node) != 0);
+            let own = vnodes.iter().zip(&from_vnodes).filter(|(l, _)| domain & bit(l.node) != 0);
             let sizes: Vec<f64> = members(domain).map(|node| free[node] as f64).collect();
-            let from_nodes = skim(&sizes, own.map(|(_, bytes)| bytes).sum(), depth);
+            let from_nodes = take_from_top(&sizes, own.map(|(_, bytes)| bytes).sum(), depth);
             for (node, bytes) in members(domain).zip(from_nodes) {
                 free[node] = free[node].saturating_sub(bytes.round() as u64);
             }
@@ -141,7 +141,7 @@ impl Model {
 }
 
 /// Takes `total` off the top of `sizes`, at most `most` from each, and returns what each gives.
-fn skim(sizes: &[f64], total: f64, most: f64) -> Vec<f64> {
+fn take_from_top(sizes: &[f64], total: f64, most: f64) -> Vec<f64> {
     let above = |level: f64| sizes.iter().map(move |size| (size - level).max(0.0).min(most));
     let mut low = 0.0;
     let mut high = sizes.iter().copied().fold(0.0, f64::max);

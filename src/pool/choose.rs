@@ -1,7 +1,7 @@
 //! Where the next share of data goes.
 //!
-//! The ideal set has the layout that is to hold most, on the largest lanes. It loses no capacity,
-//! and it takes equal nodes in turn. An existing set stands in for it if a look ahead shows that
+//! The ideal set has the layout that is to hold most, on the largest virtual nodes. It loses no capacity,
+//! and it takes equal nodes in turn. An existing set is used instead if a look ahead shows that
 //! this loses next to nothing, and the more sets there are, the more it may lose.
 
 use super::arrange::arrange;
@@ -19,7 +19,7 @@ const TOLERANCE: f64 = 0.002;
 const SETS_PER_DOUBLING: f64 = 48.0;
 const MAX_TOLERANCE: f64 = 0.015;
 
-/// In how many steps the filling of a pool is played out.
+/// In how many steps the filling of a pool is simulated.
 const FORECAST_STEPS: f64 = 64.0;
 
 /// How many existing sets are looked ahead for.
@@ -37,7 +37,7 @@ pub enum Choice {
 
 /// A layout on some nodes, in whichever order.
 #[derive(Clone, Copy, PartialEq)]
-struct Spot<'a> {
+struct Candidate<'a> {
     layout: &'a Layout,
     nodes: u64,
 }
@@ -62,11 +62,11 @@ pub(super) fn next_set(model: &Model, free: &[u64], away: u64, existing: &[Set])
     let layout = single.or(main_layout(model, &depths))?;
     let ideal = chooser.ideal(layout);
 
-    let known = known_spots(model, existing);
-    let same = known.iter().find(|(_, spot)| *spot == ideal).map(|&(index, _)| index);
+    let allowed = allowed_sets(model, existing);
+    let same = allowed.iter().find(|(_, candidate)| *candidate == ideal).map(|&(index, _)| index);
     // The first sets all differ, so that a rebuild has many nodes to read from and write to.
-    let varied = single.is_none() && known.len() >= free.len();
-    let reused = if same.is_none() && varied { chooser.stand_in(ideal, &known) } else { same };
+    let varied = single.is_none() && allowed.len() >= free.len();
+    let reused = if same.is_none() && varied { chooser.substitute(ideal, &allowed) } else { same };
     Some(match reused {
         Some(index) => Choice::Existing(index),
         None => {
@@ -83,7 +83,7 @@ fn main_layout<'a>(model: &'a Model, depths: &[f64]) -> Option<&'a Layout> {
 }
 
 /// The bytes of files that ideal sets take while nodes are `away`. Those sets drain the nodes that are
-/// here first, which can strand room, so the filling is played out until it has placed `enough`.
+/// here first, which can strand room, so the filling is simulated until it has placed `enough`.
 pub(super) fn fits_while_away(model: &Model, free: &[u64], away: u64, enough: f64) -> f64 {
     let mut free = free.to_vec();
     let step = model.most(&free) / FORECAST_STEPS;
@@ -108,80 +108,84 @@ pub(super) fn fits_while_away(model: &Model, free: &[u64], away: u64, enough: f6
 }
 
 /// The distinct sets that the policy and the domains allow, each with its last index.
-fn known_spots<'a>(model: &Model, existing: &[Set<'a>]) -> Vec<(usize, Spot<'a>)> {
-    let allowed = |set: &Set| {
+fn allowed_sets<'a>(model: &Model, existing: &[Set<'a>]) -> Vec<(usize, Candidate<'a>)> {
+    let is_allowed = |set: &Set| {
         let width = set.layout.n();
         set.nodes.len() == width
             && model.domains().widest(set.mask()) == width
             && model.layouts().iter().any(|layout| layout.n() == width && layout == set.layout)
     };
-    let sets = existing.iter().enumerate().rev().filter(|(_, set)| allowed(set));
-    let mut known: Vec<_> =
-        sets.map(|(index, set)| (index, Spot { layout: set.layout, nodes: set.mask() })).collect();
-    known.sort_by_key(|(_, spot)| spot.nodes);
-    known.dedup_by_key(|(_, spot)| spot.nodes);
-    known
+    let sets = existing.iter().enumerate().rev().filter(|(_, set)| is_allowed(set));
+    let mut allowed: Vec<_> = sets
+        .map(|(index, set)| (index, Candidate { layout: set.layout, nodes: set.mask() }))
+        .collect();
+    allowed.sort_by_key(|(_, candidate)| candidate.nodes);
+    allowed.dedup_by_key(|(_, candidate)| candidate.nodes);
+    allowed
 }
 
 impl Chooser<'_> {
-    /// The largest lanes of the nodes that are here, and only then nodes that are away.
-    fn ideal<'l>(&self, layout: &'l Layout) -> Spot<'l> {
+    /// The largest virtual nodes of the nodes that are here, and only then nodes that are away.
+    fn ideal<'l>(&self, layout: &'l Layout) -> Candidate<'l> {
         let domains = self.model.domains();
-        let here = domains.lanes(&only(self.free, !self.away));
-        let mut nodes: u64 = here.iter().take(layout.n()).map(|lane| bit(lane.node)).sum();
+        let here = domains.virtual_nodes(&only(self.free, !self.away));
+        let mut nodes: u64 = here.iter().take(layout.n()).map(|vnode| bit(vnode.node)).sum();
         if here.len() < layout.n() {
-            for lane in domains.lanes(&only(self.free, self.away)) {
-                let wider = nodes | bit(lane.node);
+            for vnode in domains.virtual_nodes(&only(self.free, self.away)) {
+                let wider = nodes | bit(vnode.node);
                 if sets::size(wider) <= domains.widest(wider).min(layout.n()) {
                     nodes = wider;
                 }
             }
         }
-        Spot { layout, nodes }
+        Candidate { layout, nodes }
     }
 
     /// The existing set that is nearly as good as `ideal`, if there is one.
-    fn stand_in(&self, ideal: Spot, known: &[(usize, Spot)]) -> Option<usize> {
+    fn substitute(&self, ideal: Candidate, allowed: &[(usize, Candidate)]) -> Option<usize> {
         let domains = self.model.domains();
-        let roomy: u64 = members(domains.all()).filter(|&n| self.free[n] > 0).map(bit).sum();
-        let complete = domains.widest(roomy & !self.away);
+        let with_room: u64 = members(domains.all()).filter(|&n| self.free[n] > 0).map(bit).sum();
+        let complete = domains.widest(with_room & !self.away);
         let levels = domains.levels(self.free);
         // Draining the freest node keeps the pool even, and brings a new node into use.
         let freest = members(ideal.nodes & !self.away).max_by_key(|&node| self.free[node]);
         // The last step of a full pool would otherwise take a new set for each node that runs out.
         let freest = freest.filter(|_| self.capacity > self.step);
-        let fits = |spot: &Spot| {
-            let width = spot.layout.n();
-            spot.nodes & !roomy == 0
-                && freest.is_none_or(|node| spot.nodes & bit(node) != 0)
-                && sets::size(spot.nodes & self.away) <= width.saturating_sub(complete)
+        let fits = |candidate: &Candidate| {
+            let width = candidate.layout.n();
+            candidate.nodes & !with_room == 0
+                && freest.is_none_or(|node| candidate.nodes & bit(node) != 0)
+                && sets::size(candidate.nodes & self.away) <= width.saturating_sub(complete)
                 && (width <= complete || width == ideal.layout.n())
         };
-        let room = |spot: &Spot| {
-            let nodes = members(spot.nodes).map(|node| levels[node] + self.free[node] as f64);
-            nodes.sum::<f64>() / spot.layout.n() as f64
+        let room = |candidate: &Candidate| {
+            let nodes = members(candidate.nodes).map(|node| levels[node] + self.free[node] as f64);
+            nodes.sum::<f64>() / candidate.layout.n() as f64
         };
-        let mut fitting: Vec<_> =
-            known.iter().filter(|(_, spot)| fits(spot)).map(|(i, s)| (*i, *s, room(s))).collect();
-        let other_width = |spot: &Spot| spot.layout.n() != ideal.layout.n();
+        let mut fitting: Vec<_> = allowed
+            .iter()
+            .filter(|(_, candidate)| fits(candidate))
+            .map(|(i, s)| (*i, *s, room(s)))
+            .collect();
+        let other_width = |candidate: &Candidate| candidate.layout.n() != ideal.layout.n();
         fitting.sort_by(|a, b| other_width(&a.1).cmp(&other_width(&b.1)).then(b.2.total_cmp(&a.2)));
 
-        let tolerance = TOLERANCE * (known.len() as f64 / SETS_PER_DOUBLING).exp2();
+        let tolerance = TOLERANCE * (allowed.len() as f64 / SETS_PER_DOUBLING).exp2();
         let most = self.loss(ideal) + tolerance.min(MAX_TOLERANCE);
         let mut tried = fitting.into_iter().take(TRIES);
-        let cheap = |spot| self.capacity <= self.step || self.loss(spot) <= most;
-        tried.find(|&(_, spot, _)| cheap(spot)).map(|(index, ..)| index)
+        let cheap = |candidate| self.capacity <= self.step || self.loss(candidate) <= most;
+        tried.find(|&(_, candidate, _)| cheap(candidate)).map(|(index, ..)| index)
     }
 
-    /// The capacity that a step into `spot` wastes, for each byte of files in it.
-    fn loss(&self, spot: Spot) -> f64 {
-        let room = members(spot.nodes).map(|node| self.free[node]).min().unwrap_or(0);
-        let depth = ((self.step / rate(spot.layout)).ceil() as u64).min(room);
+    /// The capacity that a step into `candidate` wastes, for each byte of files in it.
+    fn loss(&self, candidate: Candidate) -> f64 {
+        let room = members(candidate.nodes).map(|node| self.free[node]).min().unwrap_or(0);
+        let depth = ((self.step / rate(candidate.layout)).ceil() as u64).min(room);
         let mut after = self.free.to_vec();
-        for node in members(spot.nodes) {
+        for node in members(candidate.nodes) {
             after[node] -= depth;
         }
-        let files = depth as f64 * rate(spot.layout);
+        let files = depth as f64 * rate(candidate.layout);
         (self.capacity - self.model.most(&after) - files) / files
     }
 }

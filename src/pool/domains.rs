@@ -1,8 +1,8 @@
 //! Domains: nodes that fail together.
 //!
 //! A domain that may hold `c` positions of a set behaves exactly like `c` independent nodes, its
-//! *lanes*. A node too large to share gets a lane of its own, and the rest share the others evenly.
-//! So whatever is worked out for nodes without domains holds for lanes.
+//! *virtual nodes*. A node too large to share is one by itself, and the rest share the others evenly.
+//! So whatever is worked out for nodes without domains holds for virtual nodes.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -12,16 +12,16 @@ use crate::scheme::{Layout, sets};
 
 #[derive(Clone, Debug)]
 pub(super) struct Domains {
-    /// For each domain, its nodes and how many lanes it has.
+    /// For each domain, its nodes and how many virtual nodes it has.
     domains: Vec<(u64, usize)>,
     nodes: usize,
 }
 
 /// Room for one position of a set.
 #[derive(Clone, Copy)]
-pub(super) struct Lane {
+pub(super) struct VirtualNode {
     pub bytes: f64,
-    /// The node that takes the position now: a domain's lanes name its freest nodes, in order.
+    /// The node that takes the position now: a domain's virtual nodes name its freest nodes, in order.
     pub node: usize,
 }
 
@@ -31,12 +31,12 @@ impl Domains {
         let named = |name| (0..names.len()).filter(move |&node| names[node] == name);
         let mut all = Domains { domains: Vec::new(), nodes: names.len() };
         for (node, &name) in names.iter().enumerate() {
-            let (mask, lanes) = match name {
+            let (mask, count) = match name {
                 Some(_) => (named(name).map(bit).sum(), named(name).count().min(per_domain)),
                 None => (bit(node), 1),
             };
             if members(mask).next() == Some(node) {
-                all.domains.push((mask, lanes));
+                all.domains.push((mask, count));
             }
         }
         all
@@ -57,12 +57,12 @@ impl Domains {
 
     /// The width of the widest new set that `nodes` can hold.
     pub(super) fn widest(&self, nodes: u64) -> usize {
-        self.domains.iter().map(|&(mask, lanes)| sets::size(mask & nodes).min(lanes)).sum()
+        self.domains.iter().map(|&(mask, count)| sets::size(mask & nodes).min(count)).sum()
     }
 
     /// Whether each domain that is among `nodes` has more of them than a set can use.
     pub(super) fn each_has_a_spare(&self, nodes: u64) -> bool {
-        self.domains.iter().all(|&(mask, lanes)| !(1..=lanes).contains(&sets::size(mask & nodes)))
+        self.domains.iter().all(|&(mask, count)| !(1..=count).contains(&sets::size(mask & nodes)))
     }
 
     /// The nodes that may join `others` in a set of this layout.
@@ -73,9 +73,9 @@ impl Domains {
         open.sum::<u64>() & !others
     }
 
-    /// The lanes that have room, largest first.
-    pub(super) fn lanes(&self, free: &[u64]) -> Vec<Lane> {
-        let mut lanes = Vec::with_capacity(self.nodes());
+    /// The virtual nodes that have room, largest first.
+    pub(super) fn virtual_nodes(&self, free: &[u64]) -> Vec<VirtualNode> {
+        let mut vnodes = Vec::with_capacity(self.nodes());
         let mut nodes = Vec::new();
         for &(mask, count) in &self.domains {
             nodes.clear();
@@ -85,25 +85,32 @@ impl Domains {
             for (taken, &node) in nodes.iter().take(count).enumerate() {
                 let bytes = (rest / (count - taken) as u128).max(free[node].into());
                 rest -= bytes;
-                lanes.push(Lane { bytes: bytes as f64, node });
+                vnodes.push(VirtualNode { bytes: bytes as f64, node });
             }
         }
-        lanes.sort_by(|a, b| {
+        vnodes.sort_by(|a, b| {
             b.bytes
                 .total_cmp(&a.bytes)
                 .then(free[b.node].cmp(&free[a.node]))
                 .then(a.node.cmp(&b.node))
         });
-        lanes
+        vnodes
     }
 
-    /// For each node, the size of the lane that it feeds. A byte is worth more in a smaller one.
+    /// `nodes` by their [`Domains::levels`] and then by their free bytes, the largest first.
+    pub(super) fn by_level(nodes: u64, levels: &[f64], free: &[u64]) -> Vec<usize> {
+        let mut nodes: Vec<usize> = members(nodes).collect();
+        nodes.sort_by(|&a, &b| levels[b].total_cmp(&levels[a]).then(free[b].cmp(&free[a])));
+        nodes
+    }
+
+    /// For each node, the size of the virtual node that it feeds. A byte is worth more in a smaller one.
     pub(super) fn levels(&self, free: &[u64]) -> Vec<f64> {
         let mut levels = vec![0.0; self.nodes()];
-        let lanes = self.lanes(free);
+        let vnodes = self.virtual_nodes(free);
         for &(mask, count) in &self.domains {
-            let own = || lanes.iter().filter(|lane| mask & bit(lane.node) != 0);
-            let shared = own().nth(count.saturating_sub(1)).map_or(0.0, |lane| lane.bytes);
+            let own = || vnodes.iter().filter(|vnode| mask & bit(vnode.node) != 0);
+            let shared = own().nth(count.saturating_sub(1)).map_or(0.0, |vnode| vnode.bytes);
             for node in members(mask) {
                 levels[node] = shared.max(free[node] as f64);
             }

@@ -1,8 +1,9 @@
-//! New homes for the positions on nodes that are lost or leaving.
+//! Where the positions go that are on lost or leaving nodes.
 
 use std::cmp::Reverse;
 
 use super::capacity::Model;
+use super::domains::Domains;
 use super::set::{Move, Set, bit, mask_of, members, only};
 use crate::scheme::sets;
 
@@ -10,25 +11,31 @@ use crate::scheme::sets;
 const SPREADING_COST: f64 = 0.02;
 
 /// The moves, and each set and position that no node can take.
-pub(super) type Outcome = (Vec<Move>, Vec<(usize, usize)>);
+pub(super) type Evacuated = (Vec<Move>, Vec<(usize, usize)>);
 
 #[derive(Clone)]
 struct Evacuation<'a> {
     model: &'a Model,
     sets: &'a [Set<'a>],
-    takers: u64,
+    available: u64,
     /// Each set's nodes, the free bytes and what each node received, after the moves so far.
     nodes: Vec<Vec<usize>>,
     free: Vec<u64>,
     received: Vec<u64>,
 }
 
-pub(super) fn evacuate(model: &Model, sets: &[Set], free: &[u64], from: u64, able: u64) -> Outcome {
+pub(super) fn evacuate(
+    model: &Model,
+    sets: &[Set],
+    free: &[u64],
+    from: u64,
+    able: u64,
+) -> Evacuated {
     let staying = model.domains().all() & !from;
     let start = Evacuation {
         model,
         sets,
-        takers: able & staying,
+        available: able & staying,
         nodes: sets.iter().map(|set| set.nodes.clone()).collect(),
         free: only(free, staying),
         received: vec![0; free.len()],
@@ -48,7 +55,7 @@ pub(super) fn evacuate(model: &Model, sets: &[Set], free: &[u64], from: u64, abl
         return spread;
     }
     // Where room is short, spreading can use up a node that a later position needed.
-    let packed = start.run(leaving, Evacuation::roomiest);
+    let packed = start.run(leaving, Evacuation::most_free);
     if packed.1.len() < spread.1.len() { packed } else { spread }
 }
 
@@ -57,7 +64,7 @@ impl Evacuation<'_> {
         mut self,
         mut waiting: Vec<(usize, usize)>,
         pick: fn(&Self, u64, u64) -> Option<usize>,
-    ) -> Outcome {
+    ) -> Evacuated {
         let mut moves = Vec::new();
         // A position that leaves a domain can make way for another of its set, so go round again.
         loop {
@@ -83,28 +90,25 @@ impl Evacuation<'_> {
     /// The nodes that have room for a position, and that its set and the domains allow.
     fn targets(&self, set: usize, position: usize) -> u64 {
         let others = mask_of(&self.nodes[set]) & !bit(self.nodes[set][position]);
-        let open = self.model.domains().open_to(self.sets[set].layout, others) & self.takers;
+        let open = self.model.domains().open_to(self.sets[set].layout, others) & self.available;
         members(open).filter(|&node| self.free[node] >= self.sets[set].bytes).map(bit).sum()
     }
 
-    fn roomiest(&self, targets: u64, _: u64) -> Option<usize> {
+    fn most_free(&self, targets: u64, _: u64) -> Option<usize> {
         members(targets).min_by_key(|&node| Reverse(self.free[node]))
     }
 
     /// The node that has received least, of those that cost about as little capacity as any.
     fn least_busy(&self, targets: u64, bytes: u64) -> Option<usize> {
         let levels = self.model.domains().levels(&self.free);
-        let mut nodes: Vec<usize> = members(targets).collect();
-        nodes.sort_by(|&a, &b| {
-            levels[b].total_cmp(&levels[a]).then(self.free[b].cmp(&self.free[a]))
-        });
+        let nodes = Domains::by_level(targets, &levels, &self.free);
         let left = |node: usize| {
             let mut free = self.free.clone();
             free[node] -= bytes;
             self.model.most(&free)
         };
         let enough = left(*nodes.first()?) - SPREADING_COST * bytes as f64;
-        // Taking from a smaller lane never costs less.
+        // Taking from a smaller virtual node never costs less.
         let cheap = nodes.partition_point(|&node| left(node) >= enough).max(1);
         nodes[..cheap].iter().copied().min_by_key(|&node| self.received[node])
     }

@@ -2,7 +2,7 @@
 
 use super::capacity::{Model, Plan, whole_bytes};
 use super::choose::{Choice, fits_while_away, next_set};
-use super::evacuate::{Outcome, evacuate};
+use super::evacuate::{Evacuated, evacuate};
 use super::policy::{Infeasible, Policy};
 use super::rebalance::rebalance;
 use super::set::{Move, Set, bit};
@@ -62,7 +62,7 @@ impl Planner {
     /// A node of `able` for each position that is on a node of `from` or outside the pool, spread
     /// over as many as keeps capacity. The second list has each set and position that none can
     /// take. The moves of one set keep to the domains if they are made in order.
-    pub fn evacuate(&self, sets: &[Set], free: &[u64], from: u64, able: u64) -> Outcome {
+    pub fn evacuate(&self, sets: &[Set], free: &[u64], from: u64, able: u64) -> Evacuated {
         evacuate(&self.model, sets, &self.each_node(free), from, able)
     }
 

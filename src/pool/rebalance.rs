@@ -1,11 +1,12 @@
 //! Moves that raise capacity.
 //!
 //! One move alone often gains nothing: in a full pool, several nodes must get room before any set
-//! fits. So the lanes are first evened out as far as they go, and then every move that the gain
+//! fits. So the virtual nodes are first evened out as far as they go, and then every move that the gain
 //! does not depend on is taken back. No node both gives and takes, so any of the moves fit in any
 //! order.
 
 use super::capacity::{Model, whole_bytes};
+use super::domains::Domains;
 use super::set::{Move, Set, bit, members, stored};
 
 /// A gain is worthwhile from this share of the pool, or from this share of an average node's part.
@@ -19,10 +20,10 @@ struct Leveller<'a> {
     model: &'a Model,
     sets: &'a [Set<'a>],
     free: Vec<u64>,
-    givers: u64,
-    takers: u64,
+    sources: u64,
+    targets: u64,
     /// For each set that has not moved, and each of its positions, the nodes that may take it.
-    targets: Vec<Vec<u64>>,
+    open_nodes: Vec<Vec<u64>>,
 }
 
 pub(super) fn rebalance(model: &Model, sets: &[Set], free: &[u64], able: u64) -> (Vec<Move>, u64) {
@@ -62,36 +63,33 @@ impl<'a> Leveller<'a> {
     fn new(model: &'a Model, sets: &'a [Set], free: &[u64], able: u64) -> Leveller<'a> {
         let domains = model.domains();
         let able = able & domains.all();
-        let targets = |set: &Set| {
+        let open_nodes = |set: &Set| {
             let mask = set.mask();
             let positions = set.nodes.iter().filter(|_| set.bytes > 0);
             positions.map(|&node| domains.open_to(set.layout, mask & !bit(node)) & !mask).collect()
         };
-        let targets = sets.iter().map(targets).collect();
-        Leveller { model, sets, free: free.to_vec(), givers: able, takers: able, targets }
+        let open_nodes = sets.iter().map(open_nodes).collect();
+        Leveller { model, sets, free: free.to_vec(), sources: able, targets: able, open_nodes }
     }
 
-    /// The move across the widest gap between two lanes, of those that narrow their gap.
+    /// The move across the widest gap between two virtual nodes, of those that narrow their gap.
     fn steepest(&self) -> Option<Move> {
         let levels = self.model.domains().levels(&self.free);
         let height = |node: usize| (levels[node], self.free[node] as f64);
-        let mut takers: Vec<usize> = members(self.takers).collect();
-        takers.sort_by(|&a, &b| {
-            levels[b].total_cmp(&levels[a]).then(self.free[b].cmp(&self.free[a]))
-        });
+        let targets = Domains::by_level(self.targets, &levels, &self.free);
         let gap = |from, to| (height(to).0 - height(from).0, height(to).1 - height(from).1);
-        let highest = *takers.first()?;
+        let highest = *targets.first()?;
 
         let mut best = None;
         let mut widest = (0.0, 0.0);
-        for (set, targets) in self.targets.iter().enumerate() {
+        for (set, open_nodes) in self.open_nodes.iter().enumerate() {
             let Set { nodes, bytes, .. } = &self.sets[set];
-            for (position, (&from, &open)) in nodes.iter().zip(targets).enumerate() {
-                if self.givers & bit(from) == 0 || open == 0 || gap(from, highest) <= widest {
+            for (position, (&from, &open)) in nodes.iter().zip(open_nodes).enumerate() {
+                if self.sources & bit(from) == 0 || open == 0 || gap(from, highest) <= widest {
                     continue;
                 }
                 let fits = |&&to: &&usize| open & bit(to) != 0 && self.free[to] >= *bytes;
-                if let Some(&to) = takers.iter().find(fits)
+                if let Some(&to) = targets.iter().find(fits)
                     && gap(from, to) > widest
                     && gap(from, to).0 > *bytes as f64
                 {
@@ -106,8 +104,8 @@ impl<'a> Leveller<'a> {
     fn apply(&mut self, Move { set, position, to }: Move) {
         let from = self.sets[set].nodes[position];
         shift(&mut self.free, from, to, self.sets[set].bytes);
-        self.givers &= !bit(to);
-        self.takers &= !bit(from);
-        self.targets[set].clear();
+        self.sources &= !bit(to);
+        self.targets &= !bit(from);
+        self.open_nodes[set].clear();
     }
 }

@@ -33,9 +33,9 @@ pub(super) fn maximize(
         let Some(column) = gaining.min_by(|&a, &b| at(rows, a).total_cmp(&at(rows, b))) else {
             break;
         };
-        let reach = |row| at(row, columns).max(0.0) / at(row, column);
+        let ratio = |row| at(row, columns).max(0.0) / at(row, column);
         let binding = (0..rows).filter(|&row| at(row, column) > EPSILON);
-        let Some(row) = binding.min_by(|&a, &b| reach(a).total_cmp(&reach(b))) else { break };
+        let Some(row) = binding.min_by(|&a, &b| ratio(a).total_cmp(&ratio(b))) else { break };
         pivot(&mut table, stride, row, column);
         std::mem::swap(&mut of_row[row], &mut of_column[column]);
     }

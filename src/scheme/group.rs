@@ -89,7 +89,7 @@ impl Group {
     /// For each count from 0 up, the fewest independent packets on that many of `nodes`.
     pub(super) fn least_packets(self, nodes: u64) -> Vec<usize> {
         let (families, leftover) = self.count_by_family(nodes);
-        // The worst choice takes from the families in turn, which makes the fewest pairs of kin.
+        // The worst choice takes from the families in turn, which makes the fewest pairs within one family.
         let mut turns: Vec<usize> = families.iter().flat_map(|&count| 0..count).collect();
         turns.sort_unstable();
         let mut least = vec![usize::MAX; turns.len() + leftover + 1];

@@ -30,7 +30,7 @@ pub enum Point {
     Msr,
 }
 
-/// Why there is no such layout. The message names the cause and the cure.
+/// Why there is no such layout. The message names the cause and what to change.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct LayoutError(String);
@@ -248,7 +248,7 @@ impl Layout {
         self.d() as f64 / self.packets_per_node() as f64
     }
 
-    /// Only for [`Point::Msr`].
+    /// It has a meaning only at [`Point::Msr`].
     pub(crate) fn grid(&self) -> Grid {
         Grid::new(self.n(), self.k(), self.d())
     }

@@ -1,4 +1,4 @@
-//! Who helps whom: families, groups, helpers, min-cuts and trade-offs. Pure, and ignorant of bytes.
+//! Who helps whom: families, groups, helpers, min-cuts and trade-offs. Pure: it handles no data.
 //!
 //! The schemes are those of Ahmad and Wang, "When and By How Much Can Helper Node Selection Improve
 //! Regenerating Codes?". Positions count from 0, and a set of nodes is a `u64` with one bit each.

@@ -45,7 +45,7 @@ fn join(left: &Costs, right: &Costs, extra: impl Fn(usize, usize) -> usize) -> C
 /// The fewest links cut within a group.
 fn links(group: Group) -> Costs {
     // Each node cut at its links saves one for every node taken before it, except those that are
-    // not its helpers. Count the exceptions: its kin, and for family 0 the negative family.
+    // not its helpers. Count the exceptions: its own family, and for family 0 the negative family.
     let kin = |size| costs(size, |taken, stores| pairs(taken) - pairs(stores));
     let whole = kin(group.family_size());
     let negative = |stores: usize| stores.saturating_sub(group.leftover());

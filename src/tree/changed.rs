@@ -1,6 +1,6 @@
 //! What differs between two versions of the files, in their own terms.
 
-use super::files::{PREFIX, Part, number};
+use super::files::{Part, split_key};
 use super::{Extent, Files, Ino, Result, decode};
 
 pub enum Changed<'a> {
@@ -23,18 +23,16 @@ fn classify<'a>(
     old: Option<&[u8]>,
     new: Option<&[u8]>,
 ) -> Result<Option<Changed<'a>>> {
-    let Some((prefix, rest)) = key.split_at_checked(PREFIX) else { return Ok(None) };
-    let ino = Ino(number(&prefix[..PREFIX - 1])?);
-    let is = |part: Part| prefix[PREFIX - 1] == part as u8;
     let named = |entry: Option<&[u8]>| entry.map(|it| decode(it, "directory entry")).transpose();
-    Ok(if is(Part::Name) {
-        Some(Changed::Name { dir: ino, name: rest, old: named(old)?, new: named(new)? })
-    } else if is(Part::Inode) {
+    Ok(if let Some((dir, name)) = split_key(key, Part::Name) {
+        Some(Changed::Name { dir, name, old: named(old)?, new: named(new)? })
+    } else if let Some((ino, _)) = split_key(key, Part::Inode) {
         Some(Changed::Inode(ino))
-    } else if is(Part::Extent) {
-        Some(Changed::Extent(ino, new.map(|value| Extent::decode(rest, value)).transpose()?))
+    } else if let Some((ino, end)) = split_key(key, Part::Extent) {
+        Some(Changed::Extent(ino, new.map(|value| Extent::decode(end, value)).transpose()?))
     } else {
-        (is(Part::Xattr) || is(Part::Target)).then_some(Changed::Other(ino))
+        let other = split_key(key, Part::Xattr).or(split_key(key, Part::Target));
+        other.map(|(ino, _)| Changed::Other(ino))
     })
 }
 

@@ -10,17 +10,17 @@ pub type Difference<'a> = (&'a [u8], Option<&'a [u8]>, Option<&'a [u8]>);
 
 #[derive(Clone, Copy)]
 enum Item<'a> {
-    /// With its height.
+    /// A page and its height.
     Page(&'a Arc<Page>, usize),
     Entry(&'a [u8], &'a [u8]),
 }
 
 /// What is left of one map, the last first, and the prefix of the keys that are wanted.
-struct Rest<'a>(Vec<Item<'a>>, &'a [u8]);
+struct Unvisited<'a>(Vec<Item<'a>>, &'a [u8]);
 
-impl<'a> Rest<'a> {
-    fn new(map: &'a Map, prefix: &'a [u8]) -> Rest<'a> {
-        Rest(vec![Item::Page(&map.root, map.root.height())], prefix)
+impl<'a> Unvisited<'a> {
+    fn new(map: &'a Map, prefix: &'a [u8]) -> Unvisited<'a> {
+        Unvisited(vec![Item::Page(&map.root, map.root.height())], prefix)
     }
 
     /// Puts the contents of the next page in its place.
@@ -54,7 +54,7 @@ impl<'a> Item<'a> {
 }
 
 impl Map {
-    /// In order of key.
+    /// The differences, in order of key.
     pub fn diff<'a>(&'a self, later: &'a Map) -> impl Iterator<Item = Difference<'a>> {
         self.diff_within(later, &[])
     }
@@ -65,7 +65,7 @@ impl Map {
         later: &'a Map,
         prefix: &'a [u8],
     ) -> impl Iterator<Item = Difference<'a>> {
-        let mut sides = [Rest::new(self, prefix), Rest::new(later, prefix)];
+        let mut sides = [Unvisited::new(self, prefix), Unvisited::new(later, prefix)];
         std::iter::from_fn(move || {
             loop {
                 let [old, new] = [0, 1].map(|side| sides[side].0.last().copied());

@@ -7,13 +7,13 @@ use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::files::{PREFIX, Part, key, number};
+use super::files::{PREFIX, Part, key, number, split_key};
 use super::leaf::Leaf;
 use super::log::MOST_DELETES;
 use super::map::{Body, Page};
 use super::{Files, Ino, Malformed, Result, decode, encode};
 
-/// Ranges are merged on the way, since they are far fewer then.
+/// Ranges are merged whenever this many have been added, which keeps their memory small.
 const MERGE_AT: usize = 1 << 18;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -102,7 +102,7 @@ impl Files {
         if range.is_empty() {
             return Ok(Vec::new());
         }
-        collect_apart(self.overlapping(ino, range))
+        collect_disjoint(self.overlapping(ino, range))
     }
 
     /// Whether `range` has so many extents that a punch should begin with a [`Tally`].
@@ -120,7 +120,7 @@ impl Files {
 
     /// Makes `range` a hole, and returns how many bytes were there.
     pub fn punch(&mut self, ino: Ino, range: Range<u64>) -> Result<u64> {
-        let extents = collect_apart(self.overlapping(ino, &range).take(MOST_DELETES + 1))?;
+        let extents = collect_disjoint(self.overlapping(ino, &range).take(MOST_DELETES + 1))?;
         if extents.len() > MOST_DELETES {
             return self.punch_tallied(&Tally::new(self.clone(), ino, range)?);
         }
@@ -211,17 +211,29 @@ impl Files {
     }
 }
 
-fn collect_apart(extents: impl Iterator<Item = Result<Extent>>) -> Result<Vec<Extent>> {
+fn collect_disjoint(extents: impl Iterator<Item = Result<Extent>>) -> Result<Vec<Extent>> {
     let extents: Vec<_> = extents.collect::<Result<_>>()?;
-    let apart = extents.windows(2).all(|pair| pair[0].end() <= pair[1].offset);
-    apart.then_some(extents).ok_or(Malformed("extent"))
+    let are_disjoint = extents.windows(2).all(|pair| pair[0].end() <= pair[1].offset);
+    are_disjoint.then_some(extents).ok_or(Malformed("extent"))
 }
 
 pub(super) fn extents_of(leaf: &Leaf) -> impl Iterator<Item = Result<(Ino, Extent)>> {
-    let is_extent = |(key, _): &(&[u8], _)| key.get(PREFIX - 1) == Some(&(Part::Extent as u8));
-    leaf.entries().filter(is_extent).map(|(key, value)| {
-        Ok((Ino(number(&key[..PREFIX - 1])?), Extent::decode(&key[PREFIX..], value)?))
+    leaf.entries().filter_map(|(key, value)| {
+        let (ino, end) = split_key(key, Part::Extent)?;
+        Some(Extent::decode(end, value).map(|extent| (ino, extent)))
     })
+}
+
+/// Sorts `ranges`, and joins those that overlap or touch.
+pub fn merge_ranges(ranges: &mut Vec<Range<u64>>) {
+    ranges.sort_unstable_by_key(|range| range.start);
+    ranges.dedup_by(|next, kept| {
+        let joins = next.start <= kept.end;
+        if joins {
+            kept.end = kept.end.max(next.end);
+        }
+        joins
+    });
 }
 
 /// Gathers ranges of addresses, which may overlap.
@@ -239,25 +251,14 @@ impl Addresses {
             None => self.ranges.push(range),
         }
         if self.ranges.len() >= MERGE_AT + self.merged * 3 / 2 {
-            self.merge();
+            merge_ranges(&mut self.ranges);
+            self.merged = self.ranges.len();
         }
-    }
-
-    fn merge(&mut self) {
-        self.ranges.sort_unstable_by_key(|range| range.start);
-        self.ranges.dedup_by(|next, kept| {
-            let joins = next.start <= kept.end;
-            if joins {
-                kept.end = kept.end.max(next.end);
-            }
-            joins
-        });
-        self.merged = self.ranges.len();
     }
 
     /// Sorted and merged.
     pub fn finish(mut self) -> Vec<Range<u64>> {
-        self.merge();
+        merge_ranges(&mut self.ranges);
         self.ranges
     }
 }

@@ -35,6 +35,12 @@ pub(super) fn key(ino: Ino, part: Part, rest: &[u8]) -> Vec<u8> {
     [&ino.0.to_be_bytes()[..], &[part as u8], rest].concat()
 }
 
+/// The inode number and the rest of a key, if it is one of `part`.
+pub(super) fn split_key(key: &[u8], part: Part) -> Option<(Ino, &[u8])> {
+    let (ino, rest) = key.split_first_chunk()?;
+    Some((Ino(u64::from_be_bytes(*ino)), rest.strip_prefix(&[part as u8])?))
+}
+
 pub(super) fn number(bytes: &[u8]) -> Result<u64> {
     bytes.try_into().map(u64::from_be_bytes).map_err(|_| Malformed("key"))
 }
@@ -154,10 +160,11 @@ impl Files {
 
     /// Every entry of every directory, each with that directory.
     pub fn all_entries(&self) -> impl Iterator<Item = Result<(Ino, Entry<'_>)>> {
-        let is_name = |(key, _): &(&[u8], _)| key.get(PREFIX - 1) == Some(&(Part::Name as u8));
-        self.0.map.from(&[]).filter(is_name).map(|(key, value)| {
+        let entries = self.0.map.from(&[]);
+        let names = entries.filter_map(|(key, value)| Some((split_key(key, Part::Name)?, value)));
+        names.map(|((dir, name), value)| {
             let (ino, cookie) = decode(value, "directory entry")?;
-            Ok((Ino(number(&key[..PREFIX - 1])?), Entry { name: &key[PREFIX..], ino, cookie }))
+            Ok((dir, Entry { name, ino, cookie }))
         })
     }
 

@@ -110,18 +110,8 @@ pub struct Inode {
 impl Inode {
     pub fn new(mode: u32, uid: u32, gid: u32, now: Time) -> Inode {
         let links = if mode & libc::S_IFMT == libc::S_IFDIR { 2 } else { 1 };
-        let born = Some(now);
-        Inode {
-            mode,
-            uid,
-            gid,
-            links,
-            atime: now,
-            mtime: now,
-            ctime: now,
-            born,
-            ..Inode::default()
-        }
+        let (atime, mtime, ctime, born) = (now, now, now, Some(now));
+        Inode { mode, uid, gid, links, atime, mtime, ctime, born, ..Inode::default() }
     }
 
     pub(super) fn encode(&self) -> Vec<u8> {

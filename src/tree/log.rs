@@ -56,19 +56,19 @@ impl Clone for Logged {
 }
 
 impl Logged {
-    pub fn note(&mut self, op: &Op) {
+    pub fn record(&mut self, op: &Op) {
         self.log = postcard::to_extend(op, std::mem::take(&mut self.log))
             .expect("operations have known lengths");
     }
 
     pub fn put(&mut self, key: &[u8], value: &[u8]) {
         self.dirtied += self.map.put(key, value) as u64;
-        self.note(&Op::Put(Bytes::new(key), Bytes::new(value)));
+        self.record(&Op::Put(Bytes::new(key), Bytes::new(value)));
     }
 
     pub fn delete(&mut self, key: &[u8]) {
         self.dirtied += self.map.remove(key) as u64;
-        self.note(&Op::Delete(Bytes::new(key)));
+        self.record(&Op::Delete(Bytes::new(key)));
     }
 
     /// No operation stands for a range, so only a checkpoint can store this change.

@@ -58,12 +58,12 @@ impl Page {
 
     /// Takes the next id if the page has none, and says whether it did.
     pub(super) fn number(&self, next: &mut u64) -> bool {
-        let fresh = self.id() == PageId(0);
-        if fresh {
+        let is_new = self.id() == PageId(0);
+        if is_new {
             self.id.store(*next, Ordering::Relaxed);
             *next += 1;
         }
-        fresh
+        is_new
     }
 
     pub(super) fn walk<'a>(&'a self, visit: &mut impl FnMut(&'a Page) -> bool) {

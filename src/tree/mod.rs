@@ -25,7 +25,7 @@ use serde::{Deserialize, Serialize};
 
 pub use acl::{ACCESS_ACL, Acl, DEFAULT_ACL};
 pub use changed::Changed;
-pub use extents::{Extent, Tally};
+pub use extents::{Extent, Tally, merge_ranges};
 pub use files::{Entry, Files, LABEL};
 pub use inode::{FileKind, Flags, Ino, Inode, Time};
 pub use map::Page;
@@ -54,7 +54,7 @@ fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8], what: &'static str) -> Result
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SnapshotId(pub u32);
 
-/// A kept root.
+/// An earlier root of the files, under a name.
 #[derive(Clone)]
 pub struct Snapshot {
     pub name: String,
@@ -153,7 +153,7 @@ impl Tree {
 
     fn record(&mut self, op: &Op) -> Result<()> {
         self.apply(op)?;
-        self.files.0.note(op);
+        self.files.0.record(op);
         Ok(())
     }
 

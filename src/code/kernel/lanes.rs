@@ -90,7 +90,7 @@ macro_rules! unrolled {
 /// every input and target. No target may overlap an input.
 #[inline(always)]
 pub(super) unsafe fn multiply<L: Lanes, const UNROLL: usize>(job: &Job, bytes: Range<usize>) {
-    // SAFETY: the caller's duties are the same as ours.
+    // SAFETY: the caller meets the same requirements.
     unsafe {
         match job.rows {
             1 => multiply_rows::<L, 1, UNROLL>(job, bytes),
@@ -108,7 +108,7 @@ unsafe fn multiply_rows<L: Lanes, const ROWS: usize, const UNROLL: usize>(
     bytes: Range<usize>,
 ) {
     let Range { start: mut at, end } = bytes;
-    // SAFETY: each step stays below `end`, and the rest is the caller's duty.
+    // SAFETY: each step stays below `end`, and the caller guarantees the rest.
     unsafe {
         while at + UNROLL * L::WIDTH <= end {
             step::<L, ROWS, UNROLL>(job, at);

@@ -53,12 +53,12 @@ macro_rules! kernel {
 
         $(#[$features])?
         unsafe fn multiply(job: &lanes::Job, bytes: std::ops::Range<usize>) {
-            // SAFETY: the caller's duties are the same as ours.
+            // SAFETY: the caller meets the same requirements.
             unsafe { lanes::multiply::<$lanes, $unroll>(job, bytes) }
         }
         $(#[$features])?
         unsafe fn add_multiple(sum: &mut [u8], factor: u8, input: &[u8]) {
-            // SAFETY: the caller's duties are the same as ours.
+            // SAFETY: the caller meets the same requirements.
             unsafe { lanes::add_multiple::<$lanes>(sum, factor, input) }
         }
         Kernel { multiply, add_multiple }

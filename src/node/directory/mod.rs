@@ -219,8 +219,7 @@ impl Node for Directory {
         if file_id(&dir.metadata()?) != flock.directory() {
             return Err(Error::Io("it changed while it was being locked".into()));
         }
-        *self.lock.lock() =
-            Some(Lock { flock, dir: Arc::new(dir), writer: None, asked_by: None });
+        *self.lock.lock() = Some(Lock { flock, dir: Arc::new(dir), writer: None, asked_by: None });
         Ok(())
     }
 

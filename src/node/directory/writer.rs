@@ -153,7 +153,8 @@ impl Writer {
                     return store_in(&folder);
                 }
                 let subfolder = segments::subfolder_of(name.id);
-                watch.own_change(&subfolder, || store_in(&self.open_subfolder(&folder, &subfolder)?))
+                watch
+                    .own_change(&subfolder, || store_in(&self.open_subfolder(&folder, &subfolder)?))
             }),
         }
     }

@@ -90,7 +90,7 @@ fn by_source(path: &Path, mount: &Mount, layers: usize) -> Option<u64> {
         let known = || FS_IOC_GETFSUUID.ask(path, point);
         return udev_uuid(found.rdev()).or_else(known).or_else(|| serial_number(source));
     }
-    // bindfs and its kin show a directory, and live on its disk. A gfrfs volume does not.
+    // bindfs and the like show a directory, and live on its disk. A gfrfs volume does not.
     if !found.is_dir() || !kind.starts_with("fuse") || kind == "fuse.gfrfs" {
         return None;
     }

@@ -17,8 +17,7 @@ use super::{BTRFS, ZFS};
 use crate::node::{Disk, Result};
 
 /// ZFS, bcachefs, NFS, SMB, SMB2 and CephFS.
-const OTHERS_THAT_LAG: [u32; 6] =
-    [ZFS, 0xca45_1a4e, 0x6969, 0xff53_4d42, 0xfe53_4d42, 0x00c3_6400];
+const OTHERS_THAT_LAG: [u32; 6] = [ZFS, 0xca45_1a4e, 0x6969, 0xff53_4d42, 0xfe53_4d42, 0x00c3_6400];
 /// Those count a write within this time.
 const LAG: Duration = Duration::from_secs(30);
 /// A btrfs that mixes data with metadata refuses writes while it still calls 3 to 6 MB free.

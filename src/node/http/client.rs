@@ -17,7 +17,9 @@ use serde::de::DeserializeOwned;
 use tokio::task::AbortHandle;
 
 use super::token::{self, Token};
-use super::wire::{self, API, MAX_JSON, MAX_RESULT_LINE, NO_SUCH_CALL, Pull, SESSION, VERSION, Verify};
+use super::wire::{
+    self, API, MAX_JSON, MAX_RESULT_LINE, NO_SUCH_CALL, Pull, SESSION, VERSION, Verify,
+};
 use crate::node::net::throttle::{PATIENCE, Throttle};
 use crate::node::net::tls::Trust;
 use crate::node::net::{self, Lanes, Parts, Route};

@@ -13,9 +13,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::answer::Reply;
-use super::memory_limit::{MemoryLimit, Permit, blocking, with_permit};
 use super::client::Peer;
 use super::lease::Lease;
+use super::memory_limit::{MemoryLimit, Permit, blocking, with_permit};
 use super::token::Token;
 use super::wire::{self, HEARTBEAT, MAX_JSON, NO_SUCH_CALL, Pull, Session, Verify};
 use crate::node::net::{self, tls::Trust};
@@ -213,8 +213,11 @@ impl Call {
     async fn receive(&self, body: Incoming) -> Result<Bytes> {
         let len = length(&body);
         let chunks = body.into_data_stream().map_err(|error| net::failure(&error));
-        let received =
-            net::limit_silence(self.service.stall, &self.progress, net::fill(len, chunks, &self.progress));
+        let received = net::limit_silence(
+            self.service.stall,
+            &self.progress,
+            net::fill(len, chunks, &self.progress),
+        );
         let unfinished = |_| Error::Unreachable("the request's body stalled or broke off".into());
         received.await.map_err(unfinished)
     }
@@ -266,7 +269,9 @@ impl Call {
         self.service.lease.check(self.session()?)?;
         let sent = order.shares.iter().map(Share::sent_len).fold(0, u64::saturating_add);
         if helpers.len() != order.shares.len() || helpers.len() > MAX_HELPERS || sent > MAX_OBJECT {
-            return refuse("a pull needs one helper for each share, and shares that fit in an object");
+            return refuse(
+                "a pull needs one helper for each share, and shares that fit in an object",
+            );
         }
         let made = order.strip_len.saturating_mul(order.seeds.len() as u64);
         let permit =
@@ -294,7 +299,9 @@ impl Call {
         let Service { token, trust, .. } = &*self.service;
         let peer = Peer::new(url, token.clone(), || Ok(trust.clone()))?;
         let progress = Progress::default();
-        match net::limit_silence(HELPER_SILENCE, &progress, peer.share(name, share, &progress)).await {
+        match net::limit_silence(HELPER_SILENCE, &progress, peer.share(name, share, &progress))
+            .await
+        {
             Err(error) if !matches!(error, Error::NotFound | Error::Damaged) => {
                 Err(Error::Io(format!("its helper {helper}: {error}")))
             }

@@ -89,7 +89,8 @@ impl Server {
         let (stop, mut stopped) = watch::channel(());
         runtime.spawn(async move {
             let receiver = stopped.clone();
-            let serve = |stream| connect(stream, acceptor.clone(), service.clone(), receiver.clone());
+            let serve =
+                |stream| connect(stream, acceptor.clone(), service.clone(), receiver.clone());
             tokio::select! {
                 () = net::accept_connections(listener, MAX_CONNECTIONS, serve) => {}
                 () = service.lease.age() => {}

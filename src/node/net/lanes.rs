@@ -12,7 +12,7 @@ use rustls::ClientConfig;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::{POOL_IDLE, Route, SILENCE, new_client, limit_silence};
+use super::{POOL_IDLE, Route, SILENCE, limit_silence, new_client};
 use crate::node::{Error, Progress, Result};
 
 /// For one node. Further calls go to the shared runtime.
@@ -78,7 +78,8 @@ impl Lanes {
         let idle = pool.idle.pop();
         drop(pool);
         let result = idle.map(|(lane, _)| lane).or_else(|| self.open()).map(|lane| {
-            let result = lane.runtime.block_on(limit_silence(SILENCE, progress, call(&lane.client)));
+            let result =
+                lane.runtime.block_on(limit_silence(SILENCE, progress, call(&lane.client)));
             match result {
                 Err(Error::Unreachable(_)) => lane.close(),
                 _ => self.pool.lock().idle.push((lane, Instant::now())),

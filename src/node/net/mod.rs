@@ -48,7 +48,8 @@ pub fn wait<T: Send + 'static>(
 ) -> Result<T> {
     let progress = progress.clone();
     let (sender, answer) = mpsc::sync_channel(1);
-    runtime()?.spawn(async move { sender.send(limit_silence(SILENCE, &progress, call).await).is_ok() });
+    runtime()?
+        .spawn(async move { sender.send(limit_silence(SILENCE, &progress, call).await).is_ok() });
     answer.recv().unwrap_or_else(|_| Err(Error::Io("its call panicked".into())))
 }
 
@@ -74,7 +75,7 @@ pub async fn limit_silence<T>(
     Err(Error::Unreachable(format!("it gave no answer for {} s", limit.as_secs())))
 }
 
-/// Whether a client obeys `HTTPS_PROXY` and its kin.
+/// Whether a client obeys `HTTPS_PROXY` and the like.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Route {
     Direct,

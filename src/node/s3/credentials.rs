@@ -94,8 +94,10 @@ fn ask_for_role(
     let provider = builder.clone().build().map_err(convert)?.credentials().clone();
     let ticks = progress.clone();
     let ask = async move {
-        net::limit_silence(patience, &ticks, async { provider.get_credential().await.map_err(convert) })
-            .await
+        net::limit_silence(patience, &ticks, async {
+            provider.get_credential().await.map_err(convert)
+        })
+        .await
     };
     let found = net::wait(progress, CALL.scope(Call::unsigned(progress), ask))?;
     Ok(AccessKey {
@@ -132,8 +134,7 @@ impl Credentials {
             return read.clone();
         }
         let is_routine = age == READ_AGAIN && state.current.is_some();
-        let read =
-            self.source.read(if is_routine { ROLE_TIMEOUT } else { net::SILENCE }, progress);
+        let read = self.source.read(if is_routine { ROLE_TIMEOUT } else { net::SILENCE }, progress);
         let before = state.last_read.replace((read.clone(), Instant::now()));
         match &read {
             Ok(key) if before.is_none_or(|(before, _)| before != read) => {
@@ -175,7 +176,8 @@ impl Credentials {
         if let Some(result) = current.as_ref().and_then(&mut attempt) {
             return result;
         }
-        let max_age = if matches!(self.source, Source::Role(_)) { ROLE_INTERVAL } else { Duration::ZERO };
+        let max_age =
+            if matches!(self.source, Source::Role(_)) { ROLE_INTERVAL } else { Duration::ZERO };
         let renewed = self.read_source(max_age, progress);
         let own = renewed.iter().cloned().map(|key| (key, false));
         let offered = offers::keys_for(&self.server).into_iter().map(|key| (key, true));

@@ -216,7 +216,8 @@ impl Node for Bucket {
         let progress = Progress::default();
         let bytes = Bytes::from(label::encode(identity));
         let labels = self.read_labels(&progress)?;
-        let contents = labels.contents.clone().map_or_else(|| labels::unnamed(&self.objects), Ok)?;
+        let contents =
+            labels.contents.clone().map_or_else(|| labels::unnamed(&self.objects), Ok)?;
         if contents.is_already(identity)? {
             return Ok(());
         }
