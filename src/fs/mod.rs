@@ -129,10 +129,10 @@ impl Fs {
     fn adopt(arrivals: &mut Arrivals, tree: &Tree, older: Option<&Fs>) -> Result<u64> {
         if let Some(older) = older {
             let (table, tabled) = older.admission.lock().table();
-            let turnover = table.turnover(&tree.table)?;
-            if older.store.pass_segments_on(arrivals, &turnover.removed_ids())? {
-                turnover.added.iter().try_for_each(|&segment| arrivals.adopt(segment))?;
-                return Ok(turnover.apply(tabled));
+            let diff = table.segment_diff(&tree.table)?;
+            if older.store.pass_segments_on(arrivals, &diff.removed_ids())? {
+                diff.added.iter().try_for_each(|&segment| arrivals.adopt(segment))?;
+                return Ok(diff.apply(tabled));
             }
         }
         tree.table.segments().try_fold(0, |tabled, segment| {

@@ -33,7 +33,7 @@ pub fn payload_len(stored: usize) -> usize {
 }
 
 /// Writes the checksum of every block.
-pub fn stamp(stored: &mut [u8], seed: u64) {
+pub fn write_checksums(stored: &mut [u8], seed: u64) {
     for (index, block) in (0u64..).zip(stored.chunks_mut(BLOCK)) {
         if let Some((payload, sum)) = block.split_last_chunk_mut::<CHECKSUM>() {
             *sum = checksum(seed.wrapping_add(index), payload).to_le_bytes();
@@ -96,7 +96,7 @@ mod tests {
             let size = stored_len(len);
             let mut stored = vec![0; size];
             scatter(&mut stored, 0, &data);
-            stamp(&mut stored, seed);
+            write_checksums(&mut stored, seed);
             prop_assert_eq!(payload_len(size), len);
             prop_assert_eq!(bad_blocks(&stored, size, seed).count(), 0);
             let mut tail = vec![0; len - at % len];

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use reqwest::Url;
 use serde::{Deserialize, Serialize};
 
-use super::disk::Surroundings;
+use super::disk::MountInfo;
 use super::s3::Bucket;
 use super::{Directory, Node, Result, http};
 
@@ -69,15 +69,15 @@ impl Location {
         }
     }
 
-    /// Whether each request may cost money.
-    pub fn is_metered(&self) -> bool {
+    /// Each request to a bucket may cost money, and it says nothing of the disks under it.
+    pub fn is_bucket(&self) -> bool {
         matches!(self, Location::S3 { .. })
     }
 
     /// Where a directory would lie. `None` for other nodes, and where the path cannot be followed,
     /// which whoever uses it will report.
-    pub fn surroundings(&self) -> Option<Surroundings> {
-        Surroundings::of(self.path()?).ok()
+    pub fn mount_info(&self) -> Option<MountInfo> {
+        MountInfo::of(self.path()?).ok()
     }
 
     /// A handle on the node. It does not touch the node yet, so it fails only on bad `access`.

@@ -36,8 +36,8 @@ pub use label::Identity;
 pub use location::{Access, Location};
 pub use net::accept_connections;
 pub use s3::{KeyOffer, key_offer};
-pub use sectors::{Salvaged, read_around};
-pub use transfer::{Mix, Order, Share};
+pub use sectors::{PartialRead, read_around};
+pub use transfer::{Combination, RebuildPlan, Share};
 
 /// No object is larger, so no length from a disk or a peer may ask for more memory than this.
 pub const MAX_OBJECT: u64 = 256 << 20;
@@ -206,7 +206,7 @@ pub trait Node: Send + Sync {
 
     /// Like `lock`, for a writer that the other nodes vouch for. A bucket cannot tell a dead writer
     /// from a live one, so it gives way, and leaves the rest to fencing.
-    fn seize(&self) -> Result<()> {
+    fn force_lock(&self) -> Result<()> {
         self.lock()
     }
 
@@ -271,7 +271,7 @@ pub trait Node: Send + Sync {
         Ok((parts, sent))
     }
 
-    /// Whether a mix is computed where the bytes are. A bucket has to send all its inputs.
+    /// Whether a combination is computed where the bytes are. A bucket has to send all its inputs.
     fn computes(&self) -> bool {
         true
     }
@@ -285,7 +285,7 @@ pub trait Node: Send + Sync {
     /// result. Returns the bytes received from each. On any error the caller relays instead.
     fn pull(
         &self,
-        _order: &Order,
+        _order: &RebuildPlan,
         _helpers: &[Location],
         _progress: &Progress,
     ) -> Result<Vec<u64>> {

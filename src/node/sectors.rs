@@ -13,7 +13,7 @@ const PIECES: [u64; 2] = [64 << 10, 4096];
 
 /// A range of an object, with zeros where it cannot be read.
 #[derive(Debug, Clone, Default)]
-pub struct Salvaged {
+pub struct PartialRead {
     pub bytes: Bytes,
     /// The offsets in the object that gave an error, in order.
     pub unreadable: Vec<Range<u64>>,
@@ -29,10 +29,10 @@ pub fn read_around(
     offset: u64,
     len: u64,
     progress: &Progress,
-) -> Result<Salvaged> {
+) -> Result<PartialRead> {
     let error = match node.read(name, offset, len, progress) {
         Err(error @ Error::Io(_)) => error,
-        other => return other.map(|bytes| Salvaged { bytes, ..Salvaged::default() }),
+        other => return other.map(|bytes| PartialRead { bytes, ..PartialRead::default() }),
     };
     progress.tick();
     let check_disk = || match node.probe() {
@@ -60,7 +60,7 @@ pub fn read_around(
     };
     read_pieces(offset..offset.saturating_add(len), &PIECES, &mut read)?;
     check_disk()?;
-    Ok(Salvaged { bytes: bytes.into(), unreadable, error: Some(error) })
+    Ok(PartialRead { bytes: bytes.into(), unreadable, error: Some(error) })
 }
 
 #[derive(PartialEq)]

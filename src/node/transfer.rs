@@ -1,7 +1,7 @@
 //! The work of a repair and of a scrub, written once for whichever side does it: the helper, the
 //! newcomer, or the mount on their behalf.
 //!
-//! Orders and shares may come from a peer, so every length in them is checked before it is used.
+//! Plans and shares may come from a peer, so every length in them is checked before it is used.
 
 use std::ops::Range;
 
@@ -11,27 +11,27 @@ use serde::{Deserialize, Serialize};
 use super::{Buffer, Error, MAX_OBJECT, Name, Node, Progress, Result, block, read_around};
 use crate::code::Matrix;
 
-/// Strips computed from strips. Inputs are checked against their seeds and outputs are stamped.
+/// Strips computed from strips. Inputs are checked against their seeds and outputs get their checksums.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Mix {
+pub struct Combination {
     pub inputs: Vec<u64>,
     pub matrix: Matrix,
     pub outputs: Vec<u64>,
 }
 
-/// What one helper sends: these bytes of its object, or their mix.
+/// What one helper sends: these bytes of its object, or a combination of them.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Share {
     pub ranges: Vec<Range<u64>>,
-    pub mix: Option<Mix>,
+    pub mix: Option<Combination>,
 }
 
 /// How to make a newcomer's object: its helpers' shares end to end, combined if need be.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Order {
+pub struct RebuildPlan {
     pub name: Name,
     pub shares: Vec<Share>,
-    pub combine: Option<Mix>,
+    pub combine: Option<Combination>,
     /// The strips of the result.
     pub strip_len: u64,
     pub seeds: Vec<u64>,
@@ -68,7 +68,7 @@ fn checked_strips(parts: &[Bytes], seeds: &[u64]) -> Result<Vec<Bytes>> {
     if good { Ok(strips) } else { Err(Error::Damaged) }
 }
 
-impl Mix {
+impl Combination {
     fn apply(&self, parts: &[Bytes]) -> Result<Vec<Bytes>> {
         let strips = checked_strips(parts, &self.inputs)?;
         let len = strips[0].len();
@@ -77,7 +77,7 @@ impl Mix {
         let mut outputs: Vec<&mut [u8]> = result.chunks_mut(len).collect();
         self.matrix.apply(&inputs, &mut outputs).map_err(|_| malformed())?;
         for (strip, &seed) in outputs.into_iter().zip(&self.outputs) {
-            block::stamp(strip, seed);
+            block::write_checksums(strip, seed);
         }
         Ok(vec![result.freeze()])
     }
@@ -99,7 +99,7 @@ impl Share {
         })
     }
 
-    /// Reads the share from the helper `node`, and mixes it here.
+    /// Reads the share from the helper `node`, and combines it here.
     pub(super) fn read(
         &self,
         node: &(impl Node + ?Sized),
@@ -122,7 +122,7 @@ impl Share {
     }
 }
 
-impl Order {
+impl RebuildPlan {
     /// The newcomer's object, made from all shares in order, with every block checked.
     pub fn assemble(&self, shares: &[Bytes]) -> Result<Vec<Bytes>> {
         let len = object_len(self.strip_len, self.seeds.len())?;

@@ -41,7 +41,7 @@ impl Watch {
     pub fn check(&mut self, fs: &Fs, world: &World, writer_waits: bool) {
         let table = fs.tree().table;
         let before = std::mem::replace(&mut self.table, table.clone());
-        for old in before.turnover(&table).unwrap().removed {
+        for old in before.segment_diff(&table).unwrap().removed {
             let spans = before.spans(0).map(Result::unwrap).filter(|span| span.segment == old.id);
             let mut heirs = BTreeSet::new();
             let mut live = 0;

@@ -52,19 +52,19 @@ impl Extent {
 
 /// How many bytes a range of a file held in a frozen version. Counting takes as long as there are
 /// extents, so it is done beforehand, while other operations go on.
-pub struct Tally {
+pub struct ByteCount {
     frozen: Files,
     ino: Ino,
     range: Range<u64>,
     bytes: u64,
 }
 
-impl Tally {
-    pub fn new(frozen: Files, ino: Ino, range: Range<u64>) -> Result<Tally> {
+impl ByteCount {
+    pub fn new(frozen: Files, ino: Ino, range: Range<u64>) -> Result<ByteCount> {
         let add =
             |sum: u64, extent: Result<Extent>| Ok(sum.saturating_add(extent?.clip(&range).len));
         let bytes = frozen.overlapping(ino, &range).try_fold(0, add)?;
-        Ok(Tally { frozen, ino, range, bytes })
+        Ok(ByteCount { frozen, ino, range, bytes })
     }
 
     /// The count in a later version, at the cost of what has changed in the file since.
@@ -105,7 +105,7 @@ impl Files {
         collect_disjoint(self.overlapping(ino, range))
     }
 
-    /// Whether `range` has so many extents that a punch should begin with a [`Tally`].
+    /// Whether `range` has so many extents that a punch should begin with a [`ByteCount`].
     pub fn is_fragmented(&self, ino: Ino, range: &Range<u64>) -> bool {
         self.overlapping(ino, range).nth(MOST_DELETES).is_some()
     }
@@ -122,7 +122,7 @@ impl Files {
     pub fn punch(&mut self, ino: Ino, range: Range<u64>) -> Result<u64> {
         let extents = collect_disjoint(self.overlapping(ino, &range).take(MOST_DELETES + 1))?;
         if extents.len() > MOST_DELETES {
-            return self.punch_tallied(&Tally::new(self.clone(), ino, range)?);
+            return self.punch_counted(&ByteCount::new(self.clone(), ino, range)?);
         }
         let mut freed = 0;
         for extent in extents {
@@ -140,12 +140,12 @@ impl Files {
     }
 
     /// As [`Files::punch`], in a time that does not grow with the number of extents.
-    pub fn punch_tallied(&mut self, tally: &Tally) -> Result<u64> {
-        let (ino, Range { start, end }) = (tally.ino, tally.range.clone());
+    pub fn punch_counted(&mut self, byte_count: &ByteCount) -> Result<u64> {
+        let (ino, Range { start, end }) = (byte_count.ino, byte_count.range.clone());
         if start >= end {
             return Ok(0);
         }
-        let freed = tally.bytes_in(self)?;
+        let freed = byte_count.bytes_in(self)?;
         let spanning = |at: u64| -> Result<_> {
             let next = self.extents(ino, at).next().transpose()?;
             Ok(next.filter(|extent| extent.offset < at && at < extent.end()))

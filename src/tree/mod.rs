@@ -25,12 +25,12 @@ use serde::{Deserialize, Serialize};
 
 pub use acl::{ACCESS_ACL, Acl, DEFAULT_ACL};
 pub use changed::Changed;
-pub use extents::{Extent, Tally, merge_ranges};
+pub use extents::{ByteCount, Extent, merge_ranges};
 pub use files::{Entry, Files, LABEL};
 pub use inode::{FileKind, Flags, Ino, Inode, Time};
 pub use map::Page;
 pub use pages::{Loader, PageId};
-pub use table::{Span, Table, Turnover};
+pub use table::{SegmentDiff, Span, Table};
 
 use log::{Logged, Op};
 use map::Map;

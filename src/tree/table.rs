@@ -50,12 +50,12 @@ fn segment(value: &[u8]) -> Result<ObjectInfo> {
 
 /// The segments that have come and gone.
 #[derive(Default)]
-pub struct Turnover {
+pub struct SegmentDiff {
     pub added: Vec<ObjectInfo>,
     pub removed: Vec<ObjectInfo>,
 }
 
-impl Turnover {
+impl SegmentDiff {
     pub fn removed_ids(&self) -> Vec<ObjectId> {
         self.removed.iter().map(|segment| segment.id).collect()
     }
@@ -99,15 +99,15 @@ impl Table {
         self.0.map.get(&segment_key(id)).map(segment).transpose()
     }
 
-    pub fn turnover(&self, later: &Table) -> Result<Turnover> {
-        let mut turnover = Turnover::default();
+    pub fn segment_diff(&self, later: &Table) -> Result<SegmentDiff> {
+        let mut diff = SegmentDiff::default();
         for (_, old, new) in
             self.0.map.diff(&later.0.map).filter(|it| it.0.first() == Some(&SEGMENT))
         {
-            turnover.removed.extend(old.map(segment).transpose()?);
-            turnover.added.extend(new.map(segment).transpose()?);
+            diff.removed.extend(old.map(segment).transpose()?);
+            diff.added.extend(new.map(segment).transpose()?);
         }
-        Ok(turnover)
+        Ok(diff)
     }
 
     pub fn add_segment(&mut self, segment: &ObjectInfo) {

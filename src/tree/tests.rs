@@ -165,8 +165,8 @@ fn extents_match_a_map_of_every_byte() {
         let bytes = &mut model[offset as usize..end as usize];
         let replaced = bytes.iter().flatten().count() as u64;
         if rng.u8(..8) == 0 {
-            let tally = Tally::new(earlier.clone(), ino, offset..end).unwrap();
-            assert_eq!(files.punch_tallied(&tally), Ok(replaced));
+            let byte_count = ByteCount::new(earlier.clone(), ino, offset..end).unwrap();
+            assert_eq!(files.punch_counted(&byte_count), Ok(replaced));
             bytes.fill(None);
         } else if rng.u8(..4) == 0 {
             assert_eq!(files.punch(ino, offset..end), Ok(replaced));

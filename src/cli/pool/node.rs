@@ -46,7 +46,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     if args.dir.metadata().is_ok_and(|found| !found.is_dir()) {
         anyhow::bail!("{:?} is not a directory", args.dir);
     }
-    let place = Location::Directory(args.dir.clone()).surroundings();
+    let place = Location::Directory(args.dir.clone()).mount_info();
     if let Some(point) = place.and_then(|place| place.unmounted) {
         log::warn!(
             "{:?} is not on its disk: /etc/fstab has one at {point:?}, which is not mounted",

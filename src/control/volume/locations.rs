@@ -35,7 +35,7 @@ fn warn_of_absent_disks(texts: &[String], locations: &[Location]) {
         .iter()
         .zip(locations)
         .filter(|(_, location)| location.path().is_some_and(is_new))
-        .filter_map(|(text, location)| Some((text, location.surroundings()?)))
+        .filter_map(|(text, location)| Some((text, location.mount_info()?)))
         .collect();
     let mut on_system_disk = Vec::new();
     for (text, place) in &places {

@@ -271,8 +271,8 @@ impl Volume {
     /// This process's key for buckets, if the volume has any.
     pub fn key_offer(&self) -> Option<KeyOffer> {
         let mut locations = self.contents.nodes.iter().filter_map(|site| site.location.as_ref());
-        let has_buckets = locations.any(|location| matches!(location, Location::S3 { .. }));
-        has_buckets.then(|| key_offer(&self.access(), std::env::vars_os()))?
+        let has_buckets = locations.any(Location::is_bucket);
+        has_buckets.then(|| key_offer(&self.access()))?
     }
 
     pub fn setup(&self, settings: Settings) -> Setup {

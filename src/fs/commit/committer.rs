@@ -292,8 +292,8 @@ impl Committer {
             let Commit { changes, tail } = take(&mut rest)?;
             state.follow(&changes, tail)?;
         }
-        let turnover = state.turnover(&before)?;
-        self.data.learn(&turnover.added, &turnover.removed_ids())?;
+        let diff = state.segment_diff(&before)?;
+        self.data.learn(&diff.added, &diff.removed_ids())?;
         Ok(true)
     }
 

@@ -8,7 +8,7 @@ use super::limits::MAX_FILE_SIZE;
 use crate::fs::error::{Error, Result};
 use crate::fs::space::Admission;
 use crate::fs::state::{FsState, View, stored};
-use crate::tree::{Extent, FileKind, Flags, Ino, Inode, Tally};
+use crate::tree::{ByteCount, Extent, FileKind, Flags, Ino, Inode};
 
 /// What an extent is taken to cost in metadata.
 const EXTENT_COST: u64 = 128;
@@ -82,7 +82,7 @@ pub fn regular_file(inode: Inode) -> Result<Inode> {
 pub struct Hole {
     ino: Ino,
     range: Range<u64>,
-    tally: Option<Tally>,
+    byte_count: Option<ByteCount>,
 }
 
 impl Hole {
@@ -91,14 +91,15 @@ impl Hole {
         let state = admission.lock();
         let frozen = state.files().is_fragmented(ino, &range).then(|| state.files().clone());
         drop(state);
-        let tally = frozen.map(|frozen| Tally::new(frozen, ino, range.clone())).transpose()?;
-        Ok(Hole { ino, range, tally })
+        let byte_count =
+            frozen.map(|frozen| ByteCount::new(frozen, ino, range.clone())).transpose()?;
+        Ok(Hole { ino, range, byte_count })
     }
 
     /// The hole should outlive the lock, since it may be the last to hold the pages of those extents.
     pub fn punch(&self, state: &mut FsState, inode: &mut Inode) -> Result<()> {
-        let freed = match &self.tally {
-            Some(tally) => state.files_mut().punch_tallied(tally)?,
+        let freed = match &self.byte_count {
+            Some(byte_count) => state.files_mut().punch_counted(byte_count)?,
             None => state.files_mut().punch(self.ino, self.range.clone())?,
         };
         inode.allocated = inode.allocated.saturating_sub(freed);
@@ -232,7 +233,7 @@ impl Writer<'_> {
         if len == 0 {
             return Ok(0);
         }
-        Hole { ino, range: offset..end, tally: None }.punch(&mut state, &mut inode)?;
+        Hole { ino, range: offset..end, byte_count: None }.punch(&mut state, &mut inode)?;
         for extent in extents {
             let shared = Extent { offset: offset + (extent.offset - from.1), ..extent };
             state.files_mut().write_extent(ino, shared)?;

@@ -9,7 +9,7 @@ use crate::format::ObjectInfo;
 use crate::fs::error::{Error, Result};
 use crate::fs::log::{DataLog, Sealed, Tail};
 use crate::store::Runtime;
-use crate::tree::{Changes, Files, Ino, Inode, Span, Table, Time, Tree, Turnover};
+use crate::tree::{Changes, Files, Ino, Inode, SegmentDiff, Span, Table, Time, Tree};
 
 pub struct FsState {
     runtime: Arc<dyn Runtime>,
@@ -249,10 +249,10 @@ impl FsState {
     }
 
     /// What [`FsState::follow`] has done to the table since it was `before`.
-    pub fn turnover(&mut self, before: &Table) -> Result<Turnover> {
-        let turnover = before.turnover(&self.tree.table)?;
-        self.tabled = turnover.apply(self.tabled);
-        Ok(turnover)
+    pub fn segment_diff(&mut self, before: &Table) -> Result<SegmentDiff> {
+        let diff = before.segment_diff(&self.tree.table)?;
+        self.tabled = diff.apply(self.tabled);
+        Ok(diff)
     }
 
     /// The table, and the stored bytes of its segments.

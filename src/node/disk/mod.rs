@@ -46,7 +46,7 @@ pub fn describe(path: &Path) -> Result<(Disk, Option<Arc<UncountedWrites>>)> {
 }
 
 /// Where a directory would lie, whether or not it exists yet.
-pub struct Surroundings {
+pub struct MountInfo {
     /// The nearest directory on its path that exists.
     pub nearest: PathBuf,
     /// The mount point of the filesystem that would hold it.
@@ -57,8 +57,8 @@ pub struct Surroundings {
     pub unmounted: Option<PathBuf>,
 }
 
-impl Surroundings {
-    pub fn of(path: &Path) -> Result<Surroundings> {
+impl MountInfo {
+    pub fn of(path: &Path) -> Result<MountInfo> {
         let path = std::path::absolute(path)?;
         let nearest = path.ancestors().find(|dir| dir.is_dir()).unwrap_or(&path).canonicalize()?;
         let mount = mounts::point(&nearest)?;
@@ -69,6 +69,6 @@ impl Surroundings {
                 && !mount.starts_with(planned.canonicalize().as_ref().unwrap_or(planned))
         };
         let unmounted = mounts::planned().into_iter().find(is_missing);
-        Ok(Surroundings { nearest, mount, on_system_disk, unmounted })
+        Ok(MountInfo { nearest, mount, on_system_disk, unmounted })
     }
 }

@@ -24,8 +24,8 @@ use crate::node::net::throttle::{PATIENCE, Throttle};
 use crate::node::net::tls::Trust;
 use crate::node::net::{self, Lanes, Parts, Route};
 use crate::node::{
-    Access, Contents, Error, Identity, Kind, Location, MAX_OBJECT, Name, Node, ObjectId, Order,
-    Page, Probe, Progress, Result, Share, WriterId,
+    Access, Contents, Error, Identity, Kind, Location, MAX_OBJECT, Name, Node, ObjectId, Page,
+    Probe, Progress, RebuildPlan, Result, Share, WriterId,
 };
 
 /// How often a request is sent again because its pooled connection turned out to be dead.
@@ -385,7 +385,12 @@ impl Node for Remote {
         Ok((vec![bytes], sent))
     }
 
-    fn pull(&self, order: &Order, helpers: &[Location], progress: &Progress) -> Result<Vec<u64>> {
+    fn pull(
+        &self,
+        order: &RebuildPlan,
+        helpers: &[Location],
+        progress: &Progress,
+    ) -> Result<Vec<u64>> {
         if !helpers.iter().all(|helper| matches!(helper, Location::Http(_))) {
             return Err(Error::Unsupported);
         }

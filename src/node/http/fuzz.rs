@@ -18,7 +18,7 @@ const WAIT: Duration = Duration::from_secs(20);
 fn object() -> Bytes {
     let mut bytes = Buffer::new(200);
     bytes.fill(3);
-    bytes.chunks_mut(100).zip(1..).for_each(|(strip, seed)| block::stamp(strip, seed));
+    bytes.chunks_mut(100).zip(1..).for_each(|(strip, seed)| block::write_checksums(strip, seed));
     bytes.freeze()
 }
 

@@ -65,7 +65,8 @@ fn converse(node: &dyn Node) {
     assert_eq!((Bytes::from(parts.concat()), sent), (data, 100));
     // The order is understood, and nothing can listen at its helper.
     let name = name(Kind::Segment, 2);
-    let order = Order { name, shares: vec![share], combine: None, strip_len: 100, seeds: vec![5] };
+    let order =
+        RebuildPlan { name, shares: vec![share], combine: None, strip_len: 100, seeds: vec![5] };
     let helper = Location::parse("http://127.0.0.1:0").unwrap();
     let pulled = node.pull(&order, &[helper], progress);
     assert!(matches!(&pulled, Err(Error::Io(why)) if why.starts_with("its helper")), "{pulled:?}");

@@ -78,7 +78,7 @@ fn length(body: &Incoming) -> u64 {
     body.size_hint().lower()
 }
 
-/// The memory that it takes to read a share and to mix it. Each range is padded to whole pages.
+/// The memory that it takes to read a share and to combine it. Each range is padded to whole pages.
 fn share_cost(share: &Share) -> Result<u64> {
     if share.ranges.len() > MAX_RANGES || share.read_len().max(share.sent_len()) > MAX_OBJECT {
         return refuse("the share has too many ranges, or exceeds the largest object");

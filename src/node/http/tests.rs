@@ -111,7 +111,7 @@ fn rest(mut stream: TcpStream) -> String {
 
 pub fn strip(len: usize, seed: u64) -> Bytes {
     let mut bytes: Vec<u8> = (0..len).map(|at| (at % 251) as u8).collect();
-    block::stamp(&mut bytes, seed);
+    block::write_checksums(&mut bytes, seed);
     bytes.into()
 }
 
@@ -234,7 +234,7 @@ fn a_newcomer_pulls_checked_shares_or_says_why_not() {
     let share = |range| Share { ranges: vec![range], mix: None };
     let shares = vec![share(8192..16384), share(0..8192)];
     let order =
-        Order { name: segment, shares, combine: None, strip_len: 8192, seeds: vec![20, 30] };
+        RebuildPlan { name: segment, shares, combine: None, strip_len: 8192, seeds: vec![20, 30] };
     let pull = |second| newcomer.pull(&order, &[one.location(), second], progress);
 
     let silent = TcpListener::bind("127.0.0.1:0").unwrap();

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use hyper::header::HeaderName;
 use serde::{Deserialize, Serialize};
 
-use crate::node::{Error, Kind, Location, Name, Order, Page, Result};
+use crate::node::{Error, Kind, Location, Name, Page, RebuildPlan, Result};
 
 pub const VERSION: &str = "1";
 pub const API: HeaderName = HeaderName::from_static("gfrfs-api");
@@ -35,7 +35,7 @@ pub struct Verify {
 
 #[derive(Serialize, Deserialize)]
 pub struct Pull {
-    pub order: Order,
+    pub order: RebuildPlan,
     pub helpers: Vec<Location>,
 }
 

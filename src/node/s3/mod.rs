@@ -238,10 +238,14 @@ impl Node for Bucket {
         let labels = self.read_labels(&Progress::default())?;
         let own = self.state.lock().writer;
         let gone = |last: WriterId| Some(last) == own || labels.has(&labels::key(EXIT, last.epoch));
-        if self.takeover || labels.fence.is_none_or(gone) { self.seize() } else { Err(Error::Busy) }
+        if self.takeover || labels.fence.is_none_or(gone) {
+            self.force_lock()
+        } else {
+            Err(Error::Busy)
+        }
     }
 
-    fn seize(&self) -> Result<()> {
+    fn force_lock(&self) -> Result<()> {
         let mut state = self.state.lock();
         state.locked = true;
         state.cached = None;

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use crate::format::Loss;
 use crate::node::ObjectId;
+use crate::tree::merge_ranges;
 
 /// The most ranges in one record. What does not fit in a checkpoint is left for the next scrub to find.
 const PER_RECORD: usize = 2000;
@@ -22,14 +23,7 @@ impl Losses {
     }
 
     pub fn set(&mut self, mut loss: Loss) {
-        loss.ranges.sort_unstable_by_key(|range| range.start);
-        loss.ranges.dedup_by(|next, kept| {
-            let joins = next.start <= kept.end;
-            if joins {
-                kept.end = kept.end.max(next.end);
-            }
-            joins
-        });
+        merge_ranges(&mut loss.ranges);
         let segment = loss.segment;
         let now = Some(loss).filter(|loss| !loss.ranges.is_empty());
         if self.known.remove(&segment) != now {

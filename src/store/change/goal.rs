@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::format::{NodeNumber, SetId};
 use crate::node::Contents;
 use crate::store::catalog::Summary;
-use crate::store::cluster::{Member, MemberSet, Members, disk_names, is_on_a_disk};
+use crate::store::cluster::{Member, MemberSet, Members, disk_names};
 use crate::store::error::Refusal;
 use crate::store::open::Candidate;
 use crate::store::placement::{
@@ -50,7 +50,7 @@ impl Goal<'_> {
         let mut shared = Vec::new();
         for &(number, candidate) in &self.newcomers {
             let Candidate { link, probe, .. } = candidate;
-            let disk = probe.disk.as_ref().filter(|_| is_on_a_disk(link.location()));
+            let disk = probe.disk.as_ref().filter(|_| !link.location().is_bucket());
             let names = disk.map(disk_names).unwrap_or_default();
             let there = members.among(members.on_disk(&names) & (self.stays | members.readable()));
             let there = there.filter(|member| !is_at(member, candidate)).map(Member::number);

@@ -3,16 +3,11 @@
 use super::member::Member;
 use super::member_set::MemberSet;
 use super::members::Members;
-use crate::node::{Disk, Location};
+use crate::node::Disk;
 
 /// What `disk` is known by. Two nodes that have any of these in common share a disk.
 pub fn disk_names(disk: &Disk) -> Vec<String> {
     [&disk.id].into_iter().chain(&disk.devices).cloned().collect()
-}
-
-/// A bucket is no disk: its service keeps the copies, and says nothing of where.
-pub fn is_on_a_disk(location: &Location) -> bool {
-    !matches!(location, Location::S3 { .. })
 }
 
 impl Member {
@@ -36,7 +31,7 @@ impl Members {
     pub fn by_disk(&self) -> Vec<MemberSet> {
         let mut disks: Vec<(MemberSet, Vec<String>)> = Vec::new();
         for (index, member) in self.iter() {
-            let is_bucket = member.link().is_some_and(|link| !is_on_a_disk(link.location()));
+            let is_bucket = member.link().is_some_and(|link| link.location().is_bucket());
             let names = if is_bucket { Vec::new() } else { member.disk_names() };
             let mut disk = (MemberSet::from_iter([index]), names.clone());
             for (others, more) in

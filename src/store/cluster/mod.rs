@@ -15,7 +15,7 @@ mod state;
 
 pub use cancel::Undo;
 pub use cluster::{Arrival, Cluster, Plan};
-pub use disks::{disk_names, is_on_a_disk};
+pub use disks::disk_names;
 pub use member::Member;
 pub use member_set::MemberSet;
 pub use members::{Members, Replica, Target};

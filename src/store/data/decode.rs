@@ -77,7 +77,10 @@ impl Decoder<'_> {
             }
             recipe.matrix.apply(&inputs, &mut outputs).expect("a recipe fits its own strips");
             for (output, &strip) in outputs.into_iter().zip(&lacking) {
-                block::stamp(output, self.object.seed(strip, self.blocks.start + run.start));
+                block::write_checksums(
+                    output,
+                    self.object.seed(strip, self.blocks.start + run.start),
+                );
             }
             block = run.end;
         }

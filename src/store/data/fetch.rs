@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::decode::Decoder;
 use super::piece::Piece;
 use crate::format::NodeNumber;
-use crate::node::{self, Salvaged, block, read_around};
+use crate::node::{self, PartialRead, block, read_around};
 use crate::store::catalog::{Catalog, Object, Pin};
 use crate::store::cluster::{Cluster, MemberSet, Replica, Target};
 use crate::store::io::{Calls, Task, parallel};
@@ -92,7 +92,7 @@ impl Fetcher {
                     replica.target.clone(),
                     &replica.target.link,
                     move |node, progress| {
-                        let Salvaged { bytes, error, .. } =
+                        let PartialRead { bytes, error, .. } =
                             read_around(node, name, offset, len as u64, progress)?;
                         let bad = block::bad_blocks(&bytes, len, seed).collect();
                         Ok((Piece { bad, bytes }, error))

@@ -137,7 +137,7 @@ pub(super) fn code_anew(object: &Pin, stored: &[u8]) -> Stripe {
     }
     match object.coder() {
         Some(coder) => encode(object, coder, &mut buffer),
-        None => block::stamp(&mut buffer, object.seed(0, 0)),
+        None => block::write_checksums(&mut buffer, object.seed(0, 0)),
     }
     Stripe { object: object.clone(), bytes: buffer.freeze() }
 }
@@ -156,7 +156,7 @@ fn encode(object: &Object, coder: &Coder, stripe: &mut [u8]) {
         let data: Vec<&[u8]> = data.iter().map(|strip| &**strip).collect();
         coder.code().encode(&data, parity).expect("the strips are cut to the code's shape");
         for (strip, column) in columns.into_iter().enumerate() {
-            block::stamp(column, object.seed(strip, block));
+            block::write_checksums(column, object.seed(strip, block));
         }
     }
 }

@@ -16,7 +16,7 @@ const WAIT: Duration = Duration::from_millis(500);
 const METERED_WAIT: Duration = Duration::from_secs(2);
 
 fn is_metered(target: &Target) -> bool {
-    target.link.location().is_metered()
+    target.link.location().is_bucket()
 }
 
 fn at_hand(cluster: &Cluster) -> Vec<Target> {

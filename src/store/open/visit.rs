@@ -64,7 +64,7 @@ fn inspect(
     if lock {
         match node.await_lock(progress) {
             Err(node::Error::Busy) => {
-                node.seize()?;
+                node.force_lock()?;
                 contested = true;
             }
             other => other?,

@@ -159,7 +159,8 @@ impl Admission<'_> {
         }
         cluster.locking(target);
         // What was vouched for must be what is now locked.
-        let locked = cluster.call(target, |node, _| node.seize().and_then(|()| node.probe()))?;
+        let locked =
+            cluster.call(target, |node, _| node.force_lock().and_then(|()| node.probe()))?;
         let same =
             locked.contents == Contents::Named(identity) || locked.contents == probe.contents;
         if !locked.locked || !same {

@@ -165,7 +165,7 @@ impl Prober {
                 }
             }
         }
-        if is_answered && target.link.location().is_metered() {
+        if is_answered && target.link.location().is_bucket() {
             self.pause_metered(target.index);
         }
     }
@@ -246,7 +246,7 @@ impl Prober {
             return false;
         }
         if let Ok(probe) = probe {
-            let is_metered = target.link.location().is_metered();
+            let is_metered = target.link.location().is_bucket();
             self.with_schedule(target, |schedule| schedule.note_probe(&probe, is_metered));
             self.cluster.note_disk(target, probe.disk, written);
         }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::format::SetId;
-use crate::node::{Mix, Order, Share};
+use crate::node::{Combination, RebuildPlan, Share};
 use crate::store::catalog::Object;
 use crate::store::cluster::{MemberSet, Members, Replica};
 
@@ -24,11 +24,11 @@ pub fn order(
     newcomer: &Replica,
     members: &Members,
     able: MemberSet,
-) -> Option<(Order, Vec<Replica>)> {
+) -> Option<(RebuildPlan, Vec<Replica>)> {
     let strip_len = object.info().strip_len;
     let seeds = object.seeds_at(newcomer.position);
     let name = newcomer.file(object.name());
-    let mut order = Order { name, shares: Vec::new(), combine: None, strip_len, seeds };
+    let mut order = RebuildPlan { name, shares: Vec::new(), combine: None, strip_len, seeds };
     let first = |among: MemberSet| members.replica(set, (among & able).iter().next()?);
     let at = |position| first(members.at_position(set, position));
 
@@ -63,10 +63,10 @@ pub fn order(
             None => inputs.clone(),
         };
         sent.extend(&outputs);
-        let mix = share.mix.clone().map(|matrix| Mix { inputs, matrix, outputs });
+        let mix = share.mix.clone().map(|matrix| Combination { inputs, matrix, outputs });
         order.shares.push(Share { ranges: runs(&share.slots, strip_len), mix });
     }
-    order.combine = plan.combine.clone().map(|matrix| Mix {
+    order.combine = plan.combine.clone().map(|matrix| Combination {
         inputs: sent,
         matrix,
         outputs: order.seeds.clone(),

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::order::order;
-use crate::node::{self, NodeId, Order, block, read_around};
+use crate::node::{self, NodeId, RebuildPlan, block, read_around};
 use crate::store::catalog::{Catalog, Object, Pin};
 use crate::store::cluster::{Cluster, Replica, Target};
 use crate::store::data::{Auditor, Fetcher, Meter, Piece};
@@ -139,7 +139,7 @@ impl Rebuilder {
         &self,
         object: &Object,
         newcomer: &Target,
-        order: &Order,
+        order: &RebuildPlan,
         helpers: &[Replica],
         meter: &Meter,
     ) -> bool {
@@ -188,7 +188,7 @@ impl Rebuilder {
     fn relay(
         &self,
         object: &Object,
-        order: &Order,
+        order: &RebuildPlan,
         helpers: &[Replica],
         meter: &Meter,
     ) -> Option<Vec<Bytes>> {

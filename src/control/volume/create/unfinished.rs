@@ -129,7 +129,7 @@ impl Node for NewNode {
 
     fn promise(&self, writer: WriterId, progress: &Progress) -> Result<()> {
         match self.node.await_lock(progress) {
-            Err(Error::Busy) => self.node.seize()?,
+            Err(Error::Busy) => self.node.force_lock()?,
             locked => locked?,
         }
         if !self.is_unused(&self.node.probe()?, progress)? {
