@@ -7,7 +7,7 @@
 
 use super::capacity::{Model, whole_bytes};
 use super::domains::Domains;
-use super::set::{Move, Set, bit, members, stored};
+use super::set::{Move, Set, bit, stored};
 
 /// A gain is worthwhile from this share of the pool, or from this share of an average node's part.
 const LEAST_OF_POOL: f64 = 0.01;
