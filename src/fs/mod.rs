@@ -199,7 +199,7 @@ impl Fs {
 
     /// A rollback anchor that lags only sees less, so this never fails a caller.
     pub fn update_rollback_anchor(&self) {
-        if let Err(error) = self.store.journal().update_rollback_anchor() {
+        if let Err(error) = self.store.journal().anchor().update() {
             ::log::warn!("the next mount {error}");
         }
     }

@@ -91,7 +91,7 @@ impl OpenVolume {
             fs.flush()?;
         }
         self.scheduler.stop();
-        fs.store().journal().await_last_commit();
+        fs.store().journal().anchor().await_last_commit();
         fs.update_rollback_anchor();
         fs.close()
     }

@@ -105,7 +105,7 @@ impl Worker for RollbackAnchor {
     }
 
     fn step(&self, fs: &Fs) -> Result<Next> {
-        fs.store().journal().update_rollback_anchor()?;
+        fs.store().journal().anchor().update()?;
         Ok(Next::Idle)
     }
 
@@ -158,7 +158,7 @@ impl Scrub {
     /// In an outage too, which a command that waits would rather hear of.
     pub fn check(fs: &Fs) -> Result<bool> {
         fs.store().scrubber().step(|found: &ScrubCounts| {
-            fs.store().journal().note_scrub(ScrubRecord {
+            fs.store().journal().jobs().note_scrub(ScrubRecord {
                 finished: fs.now().seconds.max(0) as u64,
                 bytes_checked: found.bytes_checked,
                 blocks_repaired: found.blocks_repaired,

@@ -46,7 +46,9 @@ impl Run<'_> {
         let mount = self.mount(false).unwrap();
         self.faults.lift(&mut self.world.lock(), true);
         let store = mount.fs.store();
-        store.journal().edit_jobs(|jobs| jobs.paused.clear());
+        for kind in store.journal().jobs().current().paused {
+            store.journal().jobs().set_paused(kind, false);
+        }
         store.set_options(Options { job_rate: None, ..store.options() });
         self.heal(&mount);
         self.scrub(&mount);

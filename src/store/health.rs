@@ -205,8 +205,8 @@ pub fn health(
 ) -> Health {
     core.cluster.note_absences();
     repair.observe(|copying, rebuild_sent| {
-        let last_repair = core.journal.last_repair();
-        let last_scrub = core.journal.last_scrub();
+        let last_repair = core.journal.jobs().last_repair();
+        let last_scrub = core.journal.jobs().last_scrub();
         let members = &*core.cluster.members();
         let summary = &core.catalog.summary(members);
         let capacity = summary.capacity(members);
@@ -245,7 +245,7 @@ pub fn health(
             }),
             writes_are_whole: members
                 .fills_whole(members.sets().filling().id(), members.in_use() - members.full()),
-            jobs: work::jobs((members, summary), &core.journal.jobs(), repair, pacer),
+            jobs: work::jobs((members, summary), &core.journal.jobs().current(), repair, pacer),
             unverified: members.among(unverified).map(Member::number).collect(),
             last_repair,
             last_scrub,

@@ -182,7 +182,12 @@ impl Store {
     pub fn jobs(&self) -> Vec<Job> {
         let members = &*self.core.cluster.members();
         let summary = &self.core.catalog.summary(members);
-        work::jobs((members, summary), &self.core.journal.jobs(), &self.repair, &self.pacer)
+        work::jobs(
+            (members, summary),
+            &self.core.journal.jobs().current(),
+            &self.repair,
+            &self.pacer,
+        )
     }
 
     pub fn mover(&self) -> &Mover {
@@ -238,11 +243,7 @@ impl Store {
     /// Counts the bad blocks of these nodes from 0 again. The next checkpoint makes that last.
     pub fn clear_bad_blocks(&self, numbers: &[NodeNumber]) -> Result<()> {
         self.core.cluster.clear_bad_blocks(numbers)?;
-        self.core.journal.edit_jobs(|jobs| {
-            if let Some(scrub) = &mut jobs.scrub {
-                scrub.bad_before.retain(|number, _| !numbers.contains(number));
-            }
-        });
+        self.core.journal.jobs().clear_bad_blocks(numbers);
         Ok(())
     }
 

@@ -1,4 +1,4 @@
-//! The journal's owner: commits and checkpoints.
+//! Adding to the journal: commits and checkpoints.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -7,22 +7,20 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::follow;
-use super::polling::Polling;
+use super::anchor::AnchorUpdater;
+use super::follower::Follower;
+use super::job_log::JobLog;
 use crate::format::{
-    Body, Checkpoint, FORMAT, HighWaterMark, History, JobsRecord, Log, LogEnd, Lsn, RepairRecord,
-    ScrubRecord,
+    Body, Checkpoint, FORMAT, HighWaterMark, History, JobsRecord, Log, LogEnd, Lsn,
 };
 use crate::node::{self, Kind, Name, ObjectId};
 use crate::store::catalog::{Catalog, Pin};
 use crate::store::cluster::{Cluster, MemberSet, Members, Target};
-use crate::store::error::{Error, Refusal, Result};
+use crate::store::error::{Error, Result};
 use crate::store::io::Claim;
 
 /// The progress of jobs gets a record of its own no more often than this.
 const PROGRESS_EVERY: Duration = Duration::from_secs(5);
-/// A reader can see a record before the nodes have synced it. One that is still there after this long stays.
-const SYNCED_AFTER: Duration = Duration::from_secs(1);
 
 pub enum News {
     /// The payloads of new commits, if any.
@@ -36,27 +34,23 @@ pub struct Journal {
     catalog: Arc<Catalog>,
     /// Held while a record is in flight. It comes before all other locks of the store.
     end: Mutex<End>,
-    /// Apart from `end`, so that a slow commit holds up no one else.
-    facts: Mutex<Facts>,
+    /// Apart from `end`, so that a slow commit holds up nobody who only asks for it.
+    history: Mutex<History>,
     checkpoint_wanted: AtomicBool,
     /// Whether a record that is not settled has taken damage records.
     damage_records_in_flight: AtomicBool,
-    /// Held while the rollback anchor is told, so that it hears of points in order.
-    telling: Mutex<()>,
-    /// The journals that were seen at the open, among which the choice was made.
-    passed_over: Vec<ObjectId>,
-    /// A reader's. It comes after `end`.
-    polling: Mutex<Polling>,
+    jobs: JobLog,
+    follower: Arc<Follower>,
+    anchor: AnchorUpdater,
 }
 
+#[derive(Default)]
 struct End {
     /// Of our journal, or, until we have one, of the journal that was found.
     log_end: Option<LogEnd>,
     settled: Lsn,
     /// Whether the last record holds changes, and no record says yet that it is settled.
     unconfirmed: bool,
-    /// Whether this writer has yet to settle a record.
-    opening: bool,
     /// The version of the stripe sets in the last record that had them.
     sets: u64,
     /// As the records have them, and when the jobs were last put in one.
@@ -75,30 +69,21 @@ impl End {
     /// Whether the records claim more than `now` does, or lack that a member has become whole.
     /// What a rebuild gains on the way can wait for a checkpoint.
     fn is_outdated_by(&self, now: &[HighWaterMark]) -> bool {
-        let still_stands =
-            |said: &HighWaterMark| now.iter().any(|it| it.node == said.node && it.includes(said));
-        let is_said =
+        let still_stands = |recorded: &HighWaterMark| {
+            now.iter().any(|it| it.node == recorded.node && it.includes(recorded))
+        };
+        let is_recorded =
             |it: &HighWaterMark| it.first_lacking.is_some() || self.high_water_marks.contains(it);
-        !self.high_water_marks.iter().all(still_stands) || !now.iter().all(is_said)
-    }
-
-    fn is_carried_by(&self, members: &Members, holders: MemberSet) -> bool {
-        if self.opening { members.can_elect(holders) } else { members.is_quorum(holders) }
+        !self.high_water_marks.iter().all(still_stands) || !now.iter().all(is_recorded)
     }
 }
 
-#[derive(Default)]
-struct Facts {
-    history: History,
-    /// The last point that is known to be settled, until the rollback anchor has it.
-    unanchored: Option<Lsn>,
-    /// A reader's last record, if that holds a commit that is not known to be settled, and when it was read.
-    in_doubt: Option<(LogEnd, Duration)>,
-    /// The members whose copy a reader has found damaged.
-    damaged: MemberSet,
-    last_repair: Option<RepairRecord>,
-    last_scrub: Option<ScrubRecord>,
-    jobs: JobsRecord,
+/// Whether a record on `holders` is settled. A writer's first one elects it, which takes more.
+fn is_settled_by(members: &Members, holders: MemberSet) -> bool {
+    match members.settled_journal() {
+        None => members.can_elect(holders),
+        Some(_) => members.is_quorum(holders),
+    }
 }
 
 impl Journal {
@@ -109,44 +94,43 @@ impl Journal {
         log: Option<&Log>,
         passed_over: Vec<ObjectId>,
     ) -> Journal {
-        let settled = log.map(Log::settled).unwrap_or_default();
         let end = End {
             log_end: log.map(|log| log.log_end),
-            settled,
-            unconfirmed: false,
-            opening: true,
-            sets: 0,
-            high_water_marks: Vec::new(),
-            jobs: JobsRecord::default(),
-            jobs_at: Duration::ZERO,
-            overhead: 0,
+            settled: log.map(Log::settled).unwrap_or_default(),
+            ..End::default()
         };
-        let is_reader = cluster.writer().is_none();
-        let facts = log.map(|log| Facts {
-            history: log.history(),
-            unanchored: is_reader.then_some(settled),
-            in_doubt: (is_reader && log.records.unconfirmed)
-                .then(|| (log.log_end, cluster.io().now())),
-            damaged: MemberSet::EMPTY,
-            last_repair: log.checkpoint.description.last_repair.clone(),
-            last_scrub: log.checkpoint.description.last_scrub.clone(),
-            jobs: log.records.jobs.clone().unwrap_or_default(),
-        });
+        let follower = Arc::new(Follower::new(cluster.clone(), passed_over));
+        let anchor = AnchorUpdater::new(cluster.clone(), follower.clone());
+        if let Some(log) = log.filter(|_| cluster.writer().is_none()) {
+            anchor.note_read(&log.records, log.log_end);
+        }
         Journal {
             cluster,
             catalog,
             end: Mutex::new(end),
-            facts: Mutex::new(facts.unwrap_or_default()),
+            history: Mutex::new(log.map(Log::history).unwrap_or_default()),
             checkpoint_wanted: AtomicBool::new(false),
             damage_records_in_flight: AtomicBool::new(false),
-            telling: Mutex::default(),
-            passed_over,
-            polling: Mutex::default(),
+            jobs: log.map(JobLog::of).unwrap_or_default(),
+            follower,
+            anchor,
         }
     }
 
+    pub fn jobs(&self) -> &JobLog {
+        &self.jobs
+    }
+
+    pub fn follower(&self) -> &Follower {
+        &self.follower
+    }
+
+    pub fn anchor(&self) -> &AnchorUpdater {
+        &self.anchor
+    }
+
     pub fn history(&self) -> History {
-        self.facts.lock().history.clone()
+        self.history.lock().clone()
     }
 
     /// Waits for any record in flight.
@@ -158,69 +142,10 @@ impl Journal {
         self.end.lock().settled
     }
 
-    /// Tells an encrypted volume's rollback anchor how far the history has come.
-    pub fn update_rollback_anchor(&self) -> Result<()> {
-        let _alone = self.telling.lock();
-        let Some(rollback_anchor) = self.cluster.rollback_anchor() else { return Ok(()) };
-        let now = self.cluster.io().now();
-        let aged = self.facts.lock().in_doubt.take_if(|(_, read)| *read + SYNCED_AFTER <= now);
-        if let Some((log_end, _)) = aged
-            && follow::is_on_a_majority(&self.cluster, &log_end, &self.passed_over)
-        {
-            let facts = &mut *self.facts.lock();
-            facts.unanchored = facts.unanchored.max(Some(log_end.lsn()));
-        }
-        let Some(lsn) = self.facts.lock().unanchored else { return Ok(()) };
-        rollback_anchor
-            .advance(lsn)
-            .map_err(|error| Refusal::NoRollbackAnchor { why: error.to_string() })?;
-        self.facts.lock().unanchored.take_if(|latest| *latest == lsn);
-        Ok(())
-    }
-
-    /// For a reader that has served files and is about to end: waits until the rollback anchor can be told of all of them.
-    pub fn await_last_commit(&self) {
-        let Some(rollback_anchor) = self.cluster.rollback_anchor() else { return };
-        let in_doubt = self.facts.lock().in_doubt;
-        if let Some((_, read)) =
-            in_doubt.filter(|(log_end, _)| !rollback_anchor.has_seen(log_end.lsn()))
-        {
-            let io = self.cluster.io();
-            io.runtime().sleep((read + SYNCED_AFTER).saturating_sub(io.now()));
-        }
-    }
-
-    pub fn last_repair(&self) -> Option<RepairRecord> {
-        self.facts.lock().last_repair.clone()
-    }
-
-    pub fn last_scrub(&self) -> Option<ScrubRecord> {
-        self.facts.lock().last_scrub.clone()
-    }
-
-    pub fn note_repair(&self, record: RepairRecord) {
-        self.facts.lock().last_repair = Some(record);
-        self.want_checkpoint();
-    }
-
-    pub fn note_scrub(&self, record: ScrubRecord) {
-        self.facts.lock().last_scrub = Some(record);
-        self.want_checkpoint();
-    }
-
-    pub fn jobs(&self) -> JobsRecord {
-        self.facts.lock().jobs.clone()
-    }
-
-    /// What `edit` changes goes into the next record.
-    pub fn edit_jobs<T>(&self, edit: impl FnOnce(&mut JobsRecord) -> T) -> T {
-        edit(&mut self.facts.lock().jobs)
-    }
-
     /// Returns once the jobs are on the nodes as they are now.
     pub fn record_jobs(&self) -> Result<()> {
         let mut end = self.end.lock();
-        if end.jobs != self.jobs() || !self.cluster.members().journal_is_open() {
+        if end.jobs != self.jobs.current() || !self.cluster.members().journal_is_open() {
             self.record(&mut end, &[])?;
         }
         Ok(())
@@ -246,19 +171,9 @@ impl Journal {
         is_news
     }
 
-    /// Tells a reader whose copies are long enough, and not whole.
-    pub fn note_damaged_at_open(&self, damaged: MemberSet) {
-        self.facts.lock().damaged = damaged;
-    }
-
     /// The length at which a checkpoint is due.
     pub fn limit(&self) -> u64 {
         self.catalog.sizes().journal
-    }
-
-    /// For how long too few nodes have been online to write, if that is so now.
-    pub fn outage(&self) -> Option<Duration> {
-        self.cluster.outage()
     }
 
     /// Whether a commit of `len` bytes can be appended. If not, it takes a checkpoint.
@@ -286,7 +201,7 @@ impl Journal {
         let end = self.end.try_lock().filter(|_| self.cluster.members().journal_is_open());
         end.is_some_and(|end| {
             let has_waited = end.jobs_at + PROGRESS_EVERY <= self.cluster.io().now();
-            has_waited && end.jobs != self.jobs()
+            has_waited && end.jobs != self.jobs.current()
                 || end.is_outdated_by(&self.catalog.high_water_marks())
         })
     }
@@ -297,7 +212,7 @@ impl Journal {
         if !self.has_news() {
             return Ok(());
         }
-        if self.can_append(0) && self.outage().is_none() {
+        if self.can_append(0) && self.cluster.outage().is_none() {
             return self.commit(&[]);
         }
         self.want_checkpoint();
@@ -345,7 +260,7 @@ impl Journal {
             holders = self.append(end, &[])?;
         }
         self.cluster.sets_settled(end.sets);
-        self.facts.lock().unanchored = Some(end.settled);
+        self.anchor.note_settled(end.settled);
         Ok(())
     }
 
@@ -363,7 +278,7 @@ impl Journal {
         let (sets, version) = self.cluster.sets_since(end.sets).unzip();
         let high_water_marks =
             Some(self.catalog.high_water_marks()).filter(|now| end.is_outdated_by(now));
-        let jobs = Some(self.jobs()).filter(|now| *now != end.jobs);
+        let jobs = Some(self.jobs.current()).filter(|now| *now != end.jobs);
         let body = Body {
             settled: end.settled,
             damage_records,
@@ -374,7 +289,7 @@ impl Journal {
             payload,
         };
         let record = log_end.encode(None, &body, self.cluster.key_to_seal());
-        self.note_said(end, body);
+        self.note_recorded(end, body);
         self.advance(end, log_end, record.len(), &targets);
         end.sets = version.unwrap_or(end.sets);
         end.unconfirmed = !payload.is_empty() || version.is_some();
@@ -406,20 +321,19 @@ impl Journal {
         let ready = packs
             .iter()
             .fold(members.writable(), |ready, pack| ready & self.catalog.holding(pack).have);
-        let targets = end.is_carried_by(&members, ready).then(|| members.targets(ready));
+        let targets = is_settled_by(&members, ready).then(|| members.targets(ready));
         drop(members);
         let Some(targets) = targets else { return Err(self.fail()) };
 
-        let mut facts = self.facts.lock();
-        let sequence = facts.history.end.saturating_add(1);
-        if facts.history.lineage.last().is_none_or(|start| start.writer != writer) {
-            facts.history.lineage.push(Lsn { writer, sequence });
+        let mut history = self.history.lock();
+        let sequence = history.end.saturating_add(1);
+        if history.lineage.last().is_none_or(|start| start.writer != writer) {
+            history.lineage.push(Lsn { writer, sequence });
         }
-        description.last_repair = facts.last_repair.clone();
-        description.last_scrub = facts.last_scrub.clone();
-        let lineage = facts.history.lineage.clone();
+        let lineage = history.lineage.clone();
+        drop(history);
         let listed = packs.iter().map(|pack| *pack.info()).collect();
-        drop(facts);
+        (description.last_repair, description.last_scrub) = self.jobs.take_results();
         if let Some(old) = end.log_end.filter(|old| old.format < FORMAT) {
             log::info!(
                 "the volume moves from format {} to {FORMAT}, which earlier releases refuse",
@@ -434,7 +348,7 @@ impl Journal {
             losses,
             sets: None,
             high_water_marks: Some(self.catalog.high_water_marks()),
-            jobs: Some(self.jobs()),
+            jobs: Some(self.jobs.current()),
             payload,
         };
         let mut log_end = LogEnd::start(ObjectId { writer, serial: sequence });
@@ -443,11 +357,11 @@ impl Journal {
             &body,
             self.cluster.key_to_seal(),
         );
-        self.note_said(end, body);
+        self.note_recorded(end, body);
         self.advance(end, log_end, record.len(), &targets);
         end.overhead = (record.len() - payload.len()) as u64;
         end.sets = versions.sets;
-        end.unconfirmed = !end.opening;
+        end.unconfirmed = self.cluster.members().settled_journal().is_some();
 
         let mut calls = self.cluster.io().calls();
         for target in targets {
@@ -466,7 +380,7 @@ impl Journal {
         self.acknowledge(end, holders)
     }
 
-    fn note_said(&self, end: &mut End, Body { high_water_marks, jobs, .. }: Body) {
+    fn note_recorded(&self, end: &mut End, Body { high_water_marks, jobs, .. }: Body) {
         if let Some(high_water_marks) = high_water_marks {
             end.high_water_marks = high_water_marks;
         }
@@ -485,7 +399,7 @@ impl Journal {
 
     /// From here on the record may be on a node, so its sequence number is spent.
     fn advance(&self, end: &mut End, log_end: LogEnd, len: usize, targets: &[Target]) {
-        let history = &mut self.facts.lock().history;
+        let mut history = self.history.lock();
         assert!(log_end.lsn().sequence >= history.end, "no sequence number is used twice");
         history.end = log_end.lsn().sequence;
         end.log_end = Some(log_end);
@@ -497,10 +411,9 @@ impl Journal {
     /// Settles the last record if `done` carries it, and otherwise ends the journal.
     fn conclude(&self, end: &mut End, done: &[Target]) -> Result<MemberSet> {
         let holders = done.iter().map(|target| target.index).collect();
-        let carried = end.is_carried_by(&self.cluster.members(), holders);
+        let carried = is_settled_by(&self.cluster.members(), holders);
         let Some(log_end) = end.log_end.filter(|_| carried) else { return Err(self.fail()) };
         end.settled = log_end.lsn();
-        end.opening = false;
         self.damage_records_in_flight.store(false, Ordering::SeqCst);
         Ok(holders)
     }
@@ -522,6 +435,7 @@ impl Journal {
         let kept = packs.iter().filter(|holding| !holding.lost);
         let ready = kept.fold(members.writable(), |ready, holding| ready & holding.have);
         let called_for = self.checkpoint_wanted.load(Ordering::SeqCst)
+            || self.jobs.has_new_results()
             || members.needs_checkpoint()
             || !members.voting().includes(ready)
             || packs.iter().any(|holding| holding.lost);
@@ -530,40 +444,24 @@ impl Journal {
 
     /// Whether a reader should ask for the news now. Where requests cost money, it hears of them late.
     pub fn may_have_news(&self) -> bool {
-        self.end.lock().log_end.as_ref().is_none_or(|log_end| {
-            follow::is_worth_reading(
-                &self.cluster,
-                log_end,
-                &self.passed_over,
-                &mut self.polling.lock(),
-            )
-        })
+        self.end.lock().log_end.as_ref().is_none_or(|it| self.follower.is_worth_reading(it))
     }
 
     /// What the writer has committed since a reader last asked.
     pub fn news(&self) -> News {
         let mut end = self.end.lock();
         let Some(log_end) = &mut end.log_end else { return News::NewJournal };
-        let damaged = self.facts.lock().damaged;
-        let Some(records) = follow::read_on(&self.cluster, log_end, &self.passed_over, damaged)
-        else {
-            return News::NewJournal;
-        };
+        let Some(records) = self.follower.read_on(log_end) else { return News::NewJournal };
         if records.sets.is_some() {
             // These commits are skipped, so no later one may be applied.
             end.log_end = None;
             return News::NewJournal;
         }
-        let mut facts = self.facts.lock();
-        facts.history.end = log_end.lsn().sequence;
-        if records.settled.is_some() {
-            facts.unanchored = facts.unanchored.max(records.settled);
-            facts.in_doubt = records.unconfirmed.then(|| (*log_end, self.cluster.io().now()));
-        }
-        drop(facts);
+        self.history.lock().end = log_end.lsn().sequence;
+        self.anchor.note_read(&records, *log_end);
         self.catalog.follow(&records);
         if let Some(jobs) = records.jobs {
-            self.facts.lock().jobs = jobs;
+            self.jobs.follow(jobs);
         }
         News::Commits(records.payloads)
     }

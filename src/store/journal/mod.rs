@@ -3,10 +3,14 @@
 //! [`Journal`] owns the end of the history. One record is in flight at a time, and goes to all nodes
 //! at once. A node that misses a record never gets it: it rejoins at the next checkpoint, which starts
 //! a new journal. A record that misses its quorum ends the journal in the same way for everyone.
+//!
+//! Whether the journal is open, and which members have it, is part of the cluster's quorum and is kept there.
 
+mod anchor;
 mod copies;
 mod elect;
-mod follow;
+mod follower;
+mod job_log;
 mod journal;
 mod polling;
 

@@ -58,12 +58,12 @@ impl Mover {
 
     /// Whether the operator wants no move that only gains room.
     pub fn is_rebalance_cancelled(&self) -> bool {
-        self.journal.edit_jobs(|jobs| jobs.rebalance_cancelled)
+        self.journal.jobs().is_rebalance_cancelled()
     }
 
     /// It lasts from the journal's next record on.
     pub fn cancel_rebalance(&self, cancelled: bool) {
-        self.journal.edit_jobs(|jobs| jobs.rebalance_cancelled = cancelled);
+        self.journal.jobs().set_rebalance_cancelled(cancelled);
     }
 
     /// Whether there is a move that can end.

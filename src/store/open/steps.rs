@@ -115,8 +115,8 @@ pub fn open(setup: &Setup) -> Result<(Core, Opened)> {
     let core = Core::new(cluster, setup, Some(&log), passed_over);
     let is_damaged = |own: &Journals| own.reaches(&log.log_end) && !own.is_whole_to(&log.log_end);
     let damaged = present.iter().filter(|(_, found)| is_damaged(&found.journals));
-    core.journal.note_damaged_at_open(damaged.map(|(target, _)| target.index).collect());
-    if let Err(error) = core.journal.update_rollback_anchor() {
+    core.journal.follower().note_damaged_at_open(damaged.map(|(target, _)| target.index).collect());
+    if let Err(error) = core.journal.anchor().update() {
         log::warn!("the next mount {error}");
     }
     let kept: Vec<Arc<Link>> = present.iter().map(|(target, _)| target.link.clone()).collect();

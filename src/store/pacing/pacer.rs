@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::lane::Lane;
+use super::budget::Budget;
 use crate::format::{JobKind, Options};
 use crate::store::cluster::Cluster;
 use crate::store::journal::Journal;
@@ -15,39 +15,33 @@ pub struct Pacer {
     cluster: Arc<Cluster>,
     journal: Arc<Journal>,
     /// `None` is cleaning, which is no job and shares the rate.
-    lanes: Mutex<BTreeMap<Option<JobKind>, Lane>>,
+    budgets: Mutex<BTreeMap<Option<JobKind>, Budget>>,
 }
 
 impl Pacer {
     pub fn new(cluster: Arc<Cluster>, journal: Arc<Journal>) -> Pacer {
-        Pacer { cluster, journal, lanes: Mutex::default() }
+        Pacer { cluster, journal, budgets: Mutex::default() }
     }
 
     pub fn is_paused(&self, kind: JobKind) -> bool {
-        self.journal.edit_jobs(|jobs| jobs.paused.contains(&kind))
+        self.journal.jobs().is_paused(kind)
     }
 
     /// It lasts from the journal's next record on.
     pub fn set_paused(&self, kind: JobKind, paused: bool) {
-        let changed = self.journal.edit_jobs(|jobs| {
-            if paused { jobs.paused.insert(kind) } else { jobs.paused.remove(&kind) }
-        });
-        if changed {
+        if self.journal.jobs().set_paused(kind, paused) {
             self.forget_speed(kind);
         }
     }
 
     /// For a job that has ended, so that the next of its kind starts afresh.
     pub fn end(&self, kind: JobKind) {
-        self.journal.edit_jobs(|jobs| {
-            jobs.paused.remove(&kind);
-            jobs.copied.remove(&kind);
-        });
+        self.journal.jobs().end(kind);
         self.forget_speed(kind);
     }
 
-    pub fn forget_speed(&self, kind: JobKind) {
-        self.lanes.lock().remove(&Some(kind));
+    fn forget_speed(&self, kind: JobKind) {
+        self.budgets.lock().remove(&Some(kind));
     }
 
     /// Says whether a job, or else cleaning, may move `bytes` now. If not, it should soon ask again.
@@ -67,22 +61,23 @@ impl Pacer {
             return false;
         }
         let now = self.cluster.io().now();
-        let mut lanes = self.lanes.lock();
-        let others = lanes.iter().filter(|&(&other, lane)| other != kind && lane.is_active(now));
+        let mut budgets = self.budgets.lock();
+        let others =
+            budgets.iter().filter(|&(&other, budget)| other != kind && budget.is_active(now));
         let sharers = 1 + others.count();
         let share = options.job_rate.map(|rate| rate as f64 / sharers as f64);
-        lanes.entry(kind).or_default().admit(bytes, share, now)
+        budgets.entry(kind).or_default().admit(bytes, share, now)
     }
 
     pub fn note_done(&self, kind: JobKind, bytes: u64) {
         let now = self.cluster.io().now();
-        self.lanes.lock().entry(Some(kind)).or_default().note_done(bytes, now);
+        self.budgets.lock().entry(Some(kind)).or_default().note_done(bytes, now);
     }
 
     /// How long `bytes` more would take at the job's recent speed, and within `rate`.
     pub fn time_left(&self, kind: JobKind, bytes: u64, rate: Option<u64>) -> Option<Duration> {
         let now = self.cluster.io().now();
-        let measured = self.lanes.lock().get(&Some(kind)).and_then(|lane| lane.speed(now));
+        let measured = self.budgets.lock().get(&Some(kind)).and_then(|budget| budget.speed(now));
         let speed = measured.into_iter().chain(rate.map(|rate| rate as f64)).reduce(f64::min)?;
         Duration::try_from_secs_f64(bytes as f64 / speed).ok().filter(|_| !self.is_paused(kind))
     }

@@ -190,8 +190,7 @@ impl Repairer {
                 ended: self.cluster.io().now(),
             });
             self.pacer.note_done(kind, object.node_len());
-            self.journal
-                .edit_jobs(|jobs| *jobs.copied.entry(kind).or_default() += object.node_len());
+            self.journal.jobs().add_copied(kind, object.node_len());
             newcomer.target.link.add_written(object.node_len());
             self.catalog.note_copy(object, newcomer, outcome == Outcome::Partial);
         }
@@ -251,7 +250,7 @@ impl Repairer {
 
     fn end_idle_jobs(&self, state: &mut State, between_rounds: Duration) {
         let now = self.cluster.io().now();
-        let jobs = self.journal.jobs();
+        let jobs = self.journal.jobs().current();
         let members = self.cluster.members();
         let is_known = self.catalog.checking(&members, Reason::Opened).is_empty();
         for kind in [JobKind::Repair, JobKind::Rebalance, JobKind::Reshape] {
@@ -327,7 +326,7 @@ impl Repairer {
     /// Makes the rebuild so far the last repair.
     fn close(&self, state: &mut State) -> Option<RepairRecord> {
         let record = state.progress.take()?.finish();
-        self.journal.note_repair(record.clone());
+        self.journal.jobs().note_repair(record.clone());
         Some(record)
     }
 }

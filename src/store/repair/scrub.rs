@@ -59,7 +59,7 @@ impl Scrubber {
     }
 
     pub fn progress(&self) -> Option<ScrubProgress> {
-        self.journal.edit_jobs(|jobs| jobs.scrub.clone())
+        self.journal.jobs().scrub()
     }
 
     /// Begins a scrub, or lets the writer's unfinished one go on.
@@ -80,7 +80,7 @@ impl Scrubber {
             let total = self.catalog.node_bytes(|holding| copies(holding, &members));
             let newest = self.catalog.newest();
             let progress = ScrubProgress { after: None, newest, done: 0, total, found, bad_before };
-            self.journal.edit_jobs(|jobs| jobs.scrub = Some(progress));
+            self.journal.jobs().set_scrub(progress);
         }
         ScrubId(self.ended.lock().0)
     }
@@ -122,7 +122,7 @@ impl Scrubber {
         progress.after = Some(object.name());
         progress.done = progress.done.saturating_add(bytes);
         progress.total = progress.total.max(progress.done);
-        self.journal.edit_jobs(|jobs| jobs.scrub = Some(progress));
+        self.journal.jobs().set_scrub(progress);
         Ok(true)
     }
 
@@ -138,7 +138,6 @@ impl Scrubber {
         let (count, last) = &mut *self.ended.lock();
         *last = found.map(|found| (*count, found)).or(last.take());
         *count += 1;
-        self.journal.edit_jobs(|jobs| jobs.scrub = None);
         self.pacer.end(JobKind::Scrub);
     }
 

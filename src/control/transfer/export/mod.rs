@@ -200,7 +200,7 @@ impl Exporter<'_> {
         if let Err(error) = source.report_missing() {
             log::warn!("cannot tell whether the nodes lack files: {error:#}");
         }
-        source.fs.store().journal().await_last_commit();
+        source.fs.store().journal().anchor().await_last_commit();
         source.fs.update_rollback_anchor();
         done.journal_rotten = source.fs.store().health(false).journal_rotten;
         if settled && done.failures.is_empty() && !done.journal_rotten {

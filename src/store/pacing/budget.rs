@@ -10,7 +10,7 @@ const WINDOW: Duration = Duration::from_secs(120);
 const SAMPLE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub struct Lane {
+pub struct Budget {
     asked_at: Option<Duration>,
     credit: f64,
     done: u64,
@@ -18,7 +18,7 @@ pub struct Lane {
     samples: VecDeque<(Duration, u64)>,
 }
 
-impl Lane {
+impl Budget {
     pub fn is_active(&self, now: Duration) -> bool {
         self.asked_at.is_some_and(|at| now < at + ACTIVE)
     }
@@ -66,24 +66,24 @@ mod tests {
     #[test]
     fn work_of_any_grain_keeps_to_the_rate_from_its_first_byte() {
         for grain in [10, 1000, 25_000] {
-            let mut lane = Lane::default();
+            let mut budget = Budget::default();
             let mut now = Duration::ZERO;
             for tick in 0..=1000 {
                 now = tick * Duration::from_millis(100);
-                while lane.admit(grain, Some(1000.0), now) {
-                    lane.note_done(grain, now);
+                while budget.admit(grain, Some(1000.0), now) {
+                    budget.note_done(grain, now);
                 }
-                assert!(lane.done <= u64::from(tick) * 100, "{grain} at {tick}");
+                assert!(budget.done <= u64::from(tick) * 100, "{grain} at {tick}");
             }
-            assert_eq!((lane.done, lane.speed(now)), (100_000, Some(1000.0)), "{grain}");
+            assert_eq!((budget.done, budget.speed(now)), (100_000, Some(1000.0)), "{grain}");
         }
     }
 
     #[test]
     fn a_long_rest_earns_no_burst() {
-        let mut lane = Lane::default();
-        lane.admit(100, Some(1000.0), Duration::ZERO);
+        let mut budget = Budget::default();
+        budget.admit(100, Some(1000.0), Duration::ZERO);
         let later = Duration::from_secs(3600);
-        assert_eq!((0..100).filter(|_| lane.admit(100, Some(1000.0), later)).count(), 6);
+        assert_eq!((0..100).filter(|_| budget.admit(100, Some(1000.0), later)).count(), 6);
     }
 }
