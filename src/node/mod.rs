@@ -34,6 +34,7 @@ pub use id::{Kind, Name, NodeId, ObjectId, VolumeId, WriterId};
 pub(crate) use label::IDENTITY;
 pub use label::Identity;
 pub use location::{Access, Location};
+pub use net::accept_connections;
 pub use s3::{KeyOffer, key_offer};
 pub use sectors::{PartialRead, read_around};
 pub use transfer::{Combination, RebuildPlan, Share};

@@ -18,10 +18,11 @@ use hyper::header::{self, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::oneshot;
 
 use super::status_cache::{INTERVAL, StatusCache};
 use crate::control::ipc::process;
+use crate::node::accept_connections;
 
 const PAGE: &str = concat!(
     include_str!("page.html"),
@@ -112,20 +113,7 @@ async fn accept_once_free(address: SocketAddr, cache: Arc<StatusCache>) {
 }
 
 async fn accept(listener: tokio::net::TcpListener, cache: Arc<StatusCache>) {
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    let mut failing = false;
-    while let Ok(place) = places.clone().acquire_owned().await {
-        let stream = match listener.accept().await {
-            Ok((stream, _)) => stream,
-            Err(error) => {
-                if !std::mem::replace(&mut failing, true) {
-                    log::warn!("cannot accept a connection for metrics: {error}");
-                }
-                tokio::time::sleep(INTERVAL).await;
-                continue;
-            }
-        };
-        failing = false;
+    let serve = |stream| {
         let cache = cache.clone();
         let service = hyper::service::service_fn(move |request| {
             std::future::ready(Ok::<_, Infallible>(answer(&request, &cache)))
@@ -134,12 +122,9 @@ async fn accept(listener: tokio::net::TcpListener, cache: Arc<StatusCache>) {
             .keep_alive(false)
             .max_header_size(MAX_HEADERS)
             .serve_connection(TokioIo::new(stream), service);
-        tokio::spawn(async move {
-            let outcome = tokio::time::timeout(LIFETIME, connection).await;
-            log::trace!("a connection for metrics ended: {outcome:?}");
-            drop(place);
-        });
-    }
+        async { tokio::time::timeout(LIFETIME, connection).await?.map_err(io::Error::other) }
+    };
+    accept_connections(listener, MAX_CONNECTIONS, serve).await;
 }
 
 fn answer<B>(request: &Request<B>, cache: &StatusCache) -> Response<String> {
