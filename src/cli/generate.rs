@@ -1,7 +1,6 @@
 //! `gfrfs generate`: man pages and shell completions, made from the argument definitions.
 
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::{Command, CommandFactory};
@@ -51,7 +50,7 @@ fn pages(dir: &Path, command: &Command, section: &'static str) -> Result<()> {
     command.get_subcommands().try_for_each(|command| pages(dir, command, section))
 }
 
-pub(crate) fn run(args: Args, gfrfs: Command) -> Result<ExitCode> {
+pub(crate) fn run(args: Args, gfrfs: Command) -> Result<()> {
     for (command, section) in
         [(gfrfs.clone(), "1"), (MountArgs::command(), "8"), (UmountArgs::command(), "8")]
     {
@@ -64,5 +63,5 @@ pub(crate) fn run(args: Args, gfrfs: Command) -> Result<ExitCode> {
         clap_complete::generate(shell, &mut gfrfs.clone(), "gfrfs", &mut text);
         write(&args.dir.join(path), &text)?;
     }
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }

@@ -82,11 +82,11 @@ enum Command {
 
 fn run(cli: Cli) -> anyhow::Result<ExitCode> {
     match cli.command {
-        Command::Mount(args) => mount::run(args),
+        Command::Mount(args) => return mount::run(args),
         Command::Umount(args) => umount::run(args),
         Command::Init(args) => init::run(args),
         Command::Attach(args) => attach::run(args),
-        Command::Status(args) => status::run(args),
+        Command::Status(args) => return status::run(args),
         Command::Repair(args) => repair::run(args),
         Command::Scrub(args) => scrub::run(args),
         Command::Clear(args) => clear::run(args),
@@ -103,7 +103,8 @@ fn run(cli: Cli) -> anyhow::Result<ExitCode> {
         Command::Node(args) => node::run(args),
         Command::Plan(args) => plan::run(args),
         Command::Generate(args) => generate::run(args, Cli::command()),
-    }
+    }?;
+    Ok(ExitCode::SUCCESS)
 }
 
 /// Runs the program.

@@ -1,4 +1,4 @@
-//! Getting a request done: by the process that holds the volume, or else by this one.
+//! Getting a request done: by the process that has locked the volume, or else by this one.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -8,7 +8,8 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use crate::control::api::{Answer, NOT_MOUNTED, Request, Status};
 use crate::control::ipc::{
-    Connection, HANDOVER, POLL, ask, cut_off_last_writer, flush, is_dead, offer_key, socket,
+    Connection, HANDOVER, POLL, abort_dead_mounts, ask, ask_with_progress, flush, is_dead,
+    offer_key, socket,
 };
 use crate::control::messages::explain;
 use crate::control::service::{Executor, Server};
@@ -18,7 +19,7 @@ use crate::control::volume::{
 use crate::crypto::{self, Secret, SlotKey};
 use crate::format::Slot;
 use crate::fs;
-use crate::fuse::mounts::{self, Mount};
+use crate::fuse::mounts;
 use crate::jobs::{OpenVolume, Report};
 use crate::node::Location;
 use crate::store::{self, Refusal, Settings};
@@ -49,15 +50,11 @@ impl Client {
 
     /// Whether a job would outlive this process.
     pub fn is_mounted(&self) -> bool {
-        let is_ours = |mount: &Mount| mount.source == self.volume.dir && !mount.read_only;
-        mounts::all().is_ok_and(|all| all.iter().any(is_ours))
+        mounts::writable(&self.volume.dir).is_ok_and(|mounts| !mounts.is_empty())
     }
 
     pub fn status(&self) -> Result<Status> {
-        match self.run(&Request::Status, &mut |_, _| true)? {
-            Answer::Status(status) => Ok(*status),
-            other => bail!("the daemon gave an unexpected answer: {other:?}"),
-        }
+        Status::from_answer(self.run(&Request::Status, &mut |_, _| true)?)
     }
 
     pub fn run(&self, request: &Request, report: Report) -> Result<Answer> {
@@ -73,7 +70,7 @@ impl Client {
             }
             if request.only_reads() {
                 return self.read(request, report);
-            } else if let Some(answer) = ask(dir, socket::WRITER, request, report)? {
+            } else if let Some(answer) = ask_with_progress(dir, socket::WRITER, request, report)? {
                 return Ok(answer);
             } else if let Some(_lock) = try_lock(dir)? {
                 ensure!(!matches!(request, Request::Begin(_)), NOT_MOUNTED);
@@ -89,17 +86,17 @@ impl Client {
     /// Where a daemon may answer. A read-only mount is asked only if it has a key, which this process
     /// would have to ask for.
     fn sockets(&self) -> Result<Vec<String>> {
-        let is_ours =
-            |mount: &&Mount| mount.source == self.volume.dir && self.volume.is_encrypted();
         let mut names = vec![socket::WRITER.into()];
-        names.extend(mounts::all()?.iter().filter(is_ours).map(socket::name_for_reader));
+        if self.volume.is_encrypted() {
+            names.extend(socket::reader_names(&self.volume.dir)?);
+        }
         Ok(names)
     }
 
-    /// Has a request that only reads answered. One that a daemon's release does not know is done here.
+    /// Gets the answer to a request that only reads. If no daemon knows the request, this process does it.
     fn read(&self, request: &Request, report: Report) -> Result<Answer> {
         for name in self.sockets()? {
-            if let Some(answer) = ask(&self.volume.dir, &name, request, report)? {
+            if let Some(answer) = ask_with_progress(&self.volume.dir, &name, request, report)? {
                 return Ok(answer);
             }
         }
@@ -113,10 +110,7 @@ impl Client {
     }
 
     pub fn slots(&self) -> Result<Vec<Slot>> {
-        match self.read(&Request::ReadSlots, &mut |_, _| true)? {
-            Answer::Slots(slots) => Ok(slots),
-            other => bail!("the daemon gave an unexpected answer: {other:?}"),
-        }
+        Vec::from_answer(self.read(&Request::ReadSlots, &mut |_, _| true)?)
     }
 
     /// The user's key. `None` if no key file is named and a daemon has the volume, so that none is asked for.
@@ -153,7 +147,7 @@ impl Client {
         guard_memory().map_err(|why| anyhow!(why))?;
         let key = SlotKey::random().map_err(|error| anyhow!("cannot make a key: {error}"))?;
         for name in self.sockets()? {
-            match ask(dir, &name, &Request::WrapMasterKey(key.clone()), &mut |_, _| true) {
+            match ask(dir, &name, &Request::WrapMasterKey(key.clone())) {
                 Ok(Some(Answer::MasterKey(wrapped))) => {
                     keyring.keep(key.open(&wrapped).context("the daemon gave a bad key")?.into());
                     break;
@@ -167,14 +161,13 @@ impl Client {
     }
 
     fn run_as_reader(&self, request: &Request, report: Report) -> Result<Answer> {
-        let mut answer = match OpenVolume::open(
-            self.volume.setup(Settings { read_only: true, ..self.settings.clone() }),
-        ) {
-            Ok(live) => {
+        let setup = self.volume.setup(Settings { read_only: true, ..self.settings.clone() });
+        let mut answer = match OpenVolume::open(setup) {
+            Ok(open) => {
                 if matches!(request, Request::Status | Request::ListJobs) {
-                    live.fs().store().prober().await_verified(VERIFY);
+                    open.fs().store().prober().await_verified(VERIFY);
                 }
-                Executor::new(self.volume.clone(), live).execute(request.clone(), report)?
+                Executor::new(self.volume.clone(), open).execute(request.clone(), report)?
             }
             Err(error) if matches!(request, Request::Status) && !is_about_the_key(&error) => {
                 Answer::Status(Status::unreadable(&self.volume, explain(&error.into())).into())
@@ -182,57 +175,57 @@ impl Client {
             Err(error) => return Err(error.into()),
         };
         if let Answer::Status(status) = &mut answer {
-            for mount in mounts::all()?.into_iter().filter(|mount| mount.source == self.volume.dir)
-            {
-                let name = socket::name_for(&mount);
-                if let Ok(Some(connection)) = Connection::open(&mount.source, &name)
-                    && !connection.is_dying()
-                {
-                    status.mountpoint = Some(mount.mountpoint.to_string_lossy().into_owned());
-                    status.pid = Some(connection.peer().1);
-                } else if is_dead(&mount) {
-                    let at = mount.mountpoint;
-                    status
-                        .warnings
-                        .push(format!("the daemon behind {at:?} has died; mount it again"));
-                }
-            }
+            self.add_mounts(status)?;
         }
         Ok(answer)
     }
 
+    /// Adds what this machine has mounted to a status that no daemon has given.
+    fn add_mounts(&self, status: &mut Status) -> Result<()> {
+        for mount in mounts::of_volume(&self.volume.dir)? {
+            let at = &mount.mountpoint;
+            if let Ok(Some(connection)) = Connection::open(&mount.source, &socket::name_for(&mount))
+                && !connection.is_dying()
+            {
+                status.mountpoint = Some(at.to_string_lossy().into_owned());
+                status.pid = Some(connection.peer().1);
+            } else if is_dead(&mount) {
+                status.warnings.push(format!("the daemon behind {at:?} has died; mount it again"));
+            }
+        }
+        Ok(())
+    }
+
     fn run_as_writer(&self, request: &Request, report: Report) -> Result<Answer> {
-        cut_off_last_writer(&self.volume.dir)?;
-        // The last holder may have changed the file.
+        abort_dead_mounts(&self.volume.dir)?;
+        // The last writer may have changed the file.
         let volume = self.volume.reloaded()?;
-        let live = match OpenVolume::open(volume.setup(self.settings.clone())) {
+        let open = match OpenVolume::open(volume.setup(self.settings.clone())) {
             Err(error) if matches!(request, Request::Scrub) && !is_about_the_key(&error) => {
-                log::warn!(
-                    "nothing can be repaired, so this scrub only checks: {}",
-                    explain(&error.into())
-                );
+                let why = explain(&error.into());
+                log::warn!("nothing can be repaired, so this scrub only checks: {why}");
                 return self.run_as_reader(request, report);
             }
-            live => live?,
+            open => live?,
         };
-        let executor = Executor::new(volume, live.clone());
+        let executor = Executor::new(volume, open.clone());
         let server = Server::start(executor.clone(), socket::WRITER);
         let server = server
             .inspect_err(|error| log::debug!("other commands cannot reach this one: {error}"));
-        // An order must not race the work that it is about, and a dry run moves nothing.
+        // No workers start for a pause, resume or cancel, which must not race its job, nor for a dry run.
         let is_quiet = matches!(
             request,
             Request::Steer(..)
                 | Request::Change { dry_run: true, .. }
                 | Request::Reshape { dry_run: true, .. }
         );
-        let started = if is_quiet { Ok(()) } else { live.start() };
+        let started = if is_quiet { Ok(()) } else { open.start() };
         let answer =
             started.map_err(Into::into).and_then(|()| executor.execute(request.clone(), report));
         if let Ok(server) = &server {
             server.drain();
         }
-        let closed = live.close().map_err(Into::into);
+        let closed = open.close().map_err(Into::into);
         if let Ok(server) = server {
             server.finish(&closed);
         }

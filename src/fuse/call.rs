@@ -1,4 +1,4 @@
-//! A request that may wait for nodes, as the work for it sees it.
+//! A request that may wait for nodes, and is cancelled if its caller is killed meanwhile.
 
 use std::ops::{Deref, Range};
 use std::sync::Arc;
@@ -7,44 +7,44 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use fuser::Request;
 
 use super::kernel::Kernel;
-use super::waiters::{TICK, Watched};
+use super::waiters::{TICK, WaiterGuard};
 use crate::fs::{Error, Fs, Result};
 use crate::tree::Ino;
 
 pub(super) struct Call {
     kernel: Arc<Kernel>,
-    pub watched: Watched,
+    pub guard: WaiterGuard,
 }
 
 impl Call {
     /// `cached` is what the kernel has put in its cache for the request.
     pub fn new(kernel: &Arc<Kernel>, request: &Request, cached: Option<(Ino, Range<u64>)>) -> Call {
-        Call { kernel: kernel.clone(), watched: kernel.waiters.add(request, cached) }
+        Call { kernel: kernel.clone(), guard: kernel.waiters.add(request, cached) }
     }
 
     /// Runs `work`, which changes nothing if the caller is killed before it has been admitted.
     pub fn run<T>(&self, work: impl FnOnce(&Call) -> T) -> T {
-        self.watched.waiter.token.scope(|| work(self))
+        self.guard.waiter.token.scope(|| work(self))
     }
 
     /// Makes a change durable, unless the caller is killed first. It is too late to cancel the change.
     pub fn sync(&self) -> Result<()> {
         let (sender, outcome) = mpsc::channel();
-        let fs = self.live.fs();
-        fs.store().runtime().clone().spawn(Box::new(move || drop(sender.send(fs.sync()))));
+        let fs = self.fs();
+        self.spawn(move || drop(sender.send(fs.sync())));
         loop {
             match outcome.recv_timeout(TICK) {
-                Err(RecvTimeoutError::Timeout) if !self.watched.waiter.caller.is_dying() => {}
+                Err(RecvTimeoutError::Timeout) if !self.guard.waiter.caller.is_dying() => {}
                 outcome => return outcome.unwrap_or(Err(Error::Cancelled)),
             }
         }
     }
 
     /// Runs a change to a directory, and under `-o dirsync` makes it durable.
-    pub fn naming<T>(&self, change: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
-        let done = change(&self.live.fs())?;
+    pub fn change_names<T>(&self, change: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
+        let done = change(&self.fs())?;
         match if self.dirsync { self.sync() } else { Ok(()) } {
-            // The kernel must learn of the change, and the caller dies before it could.
+            // The kernel must learn of the change. A killed caller never sees that it is not durable.
             Ok(()) | Err(Error::Cancelled) => Ok(done),
             Err(error) => Err(error),
         }

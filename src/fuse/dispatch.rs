@@ -1,7 +1,7 @@
-//! One handler for each request: convert, call, reply.
+//! The entry point of each kernel request. It converts the arguments, and passes them on to `ops`.
 //!
-//! The kernel's references to an inode, counted by lookups, keep an open file alive. Only files that
-//! can be mapped for writing have state here. Locks are the kernel's, and so is `flush`.
+//! The kernel's references to an inode, counted by lookups, keep an open file alive. File locks are left to
+//! the kernel, and so is `flush`.
 
 use std::ffi::OsStr;
 use std::io;
@@ -11,32 +11,21 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
-    InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr,
-    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
-    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr,
-    StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, INodeNo, InitFlags,
+    IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow,
+    WriteFlags,
 };
 
-use super::caller::{clears_set_id, empty_change_clears_set_id, is_outsider, may_set_flags, stamp};
-use super::convert::{file_attr, generation, inode_errno, statfs};
+use super::convert::statfs;
 use super::handler::Handler;
-use super::ioctl::{self, Ioctl};
+use super::ioctl;
 use super::kernel::Kernel;
-use super::mapped::has_holes;
-use super::reads::ReadRequest;
-use super::replies::{MAPPABLE, SYNCHRONOUS, check_open, empty, written, xattr};
-use super::threads::Wait;
-use super::writes::Write;
-use crate::fs::{
-    Allocate, Attr, Changes, Error, Listed, NewFile, RenameRule, SetTime, Whiteout, WriteOptions,
-    XattrRule,
-};
-use crate::tree::{ACCESS_ACL, Ino, Inode};
+use crate::fs::{Changes, NewFile, SetTime, Whiteout};
+use crate::tree::Ino;
 
 const MAX_REQUEST: u32 = 1 << 20;
-/// The reply counts in 32 bits.
-const MAX_COPY: u64 = 1 << 31;
 
 pub struct Dispatcher(pub Arc<Kernel>);
 
@@ -44,49 +33,16 @@ fn new_file(mode: u32, umask: u32, owner: Owner) -> NewFile<'static> {
     NewFile { mode, umask, uid: owner.uid, gid: owner.gid, ..NewFile::default() }
 }
 
+fn set_time(time: TimeOrNow) -> SetTime {
+    match time {
+        TimeOrNow::SpecificTime(time) => SetTime::To(time.into()),
+        TimeOrNow::Now => SetTime::Now,
+    }
+}
+
 impl Dispatcher {
-    fn turn(&self) -> Handler<'_> {
-        Handler::new(&self.0, 0)
-    }
-
-    fn make(
-        &self,
-        request: &Request,
-        dir: INodeNo,
-        name: &OsStr,
-        file: NewFile<'static>,
-        target: &[u8],
-        reply: ReplyEntry,
-    ) {
-        let name = name.as_bytes().to_vec();
-        let target = target.to_vec();
-        self.turn().changing(request, move |kernel| {
-            kernel.entry(
-                dir,
-                kernel.naming(|fs| {
-                    fs.names().make(Ino(dir.0), &name, &NewFile { target: &target, ..file })
-                }),
-                reply,
-            );
-        });
-    }
-
-    fn remove(
-        &self,
-        request: &Request,
-        dir: INodeNo,
-        name: &OsStr,
-        directory: bool,
-        reply: ReplyEmpty,
-    ) {
-        let name = name.as_bytes().to_vec();
-        self.turn().changing(request, move |kernel| {
-            empty(kernel.naming(|fs| fs.names().remove(Ino(dir.0), &name, directory)), reply)
-        });
-    }
-
-    fn sync(&self, request: &Request, reply: ReplyEmpty) {
-        self.turn().killable(request, |kernel| empty(kernel.live.fs().sync(), reply));
+    fn handle<'a>(&'a self, request: &'a Request) -> Handler<'a> {
+        Handler::new(&self.0, request, 0)
     }
 }
 
@@ -115,52 +71,29 @@ impl Filesystem for Dispatcher {
     }
 
     fn lookup(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let kernel = self.turn();
-        let admitted =
-            kernel.open_by_handle.admit_lookup(request.pid(), Ino(dir.0), name.as_bytes());
-        if !admitted {
-            return reply.error(Errno::ESTALE);
-        }
-        let fs = kernel.live.fs();
-        match fs.names().resolve(Ino(dir.0), name.as_bytes()) {
-            Err(Error::NotFound) => match kernel.check_directory(&fs, dir) {
-                // Inode 0 lets the kernel remember that there is no such name.
-                Ok(()) => kernel.entry(dir, Ok(Attr::new(Ino(0), Inode::default())), reply),
-                Err(error) => reply.error(inode_errno(error)),
-            },
-            found => kernel.entry(dir, found, reply),
-        }
+        self.handle(request).lookup(Ino(dir.0), name.as_bytes(), reply);
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        if let Err(error) = self.0.live.fs().names().forget(Ino(ino.0), count) {
+        if let Err(error) = self.0.fs().names().forget(Ino(ino.0), count) {
             log::error!("cannot let go of inode {}: {error}", ino.0);
         }
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let kernel = self.turn();
-        kernel.attr(kernel.live.fs().attributes().attr(Ino(ino.0)), reply);
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.handle(request).get_attr(Ino(ino.0), reply);
     }
 
     fn statx(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: Option<FileHandle>,
         _: u32,
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        let kernel = self.turn();
-        match kernel.live.fs().attributes().attr(Ino(ino.0)) {
-            Ok(attr) => {
-                let btime = attr.inode.born.map(Into::into);
-                let found = StatxAttr { btime, ..kernel.file_attr(&attr).into() };
-                reply.statx(&kernel.trust_attr(&attr), &found);
-            }
-            Err(error) => reply.error(inode_errno(error)),
-        }
+        self.handle(request).statx(Ino(ino.0), reply);
     }
 
     fn ioctl(
@@ -174,25 +107,7 @@ impl Filesystem for Dispatcher {
         len: u32,
         reply: ReplyIoctl,
     ) {
-        let kernel = self.turn();
-        let attr = kernel.live.fs().attributes().attr(Ino(ino.0)).map_err(inode_errno);
-        match Ioctl::parse(command, data).and_then(|ioctl| Ok((ioctl, attr?))) {
-            Ok((Ioctl::Get { extended }, attr)) => {
-                reply.ioctl(0, &ioctl::encode(attr.inode.flags, extended, len))
-            }
-            Ok((Ioctl::Set(flags), attr)) if may_set_flags(request, &attr, flags) => kernel
-                .changing(request, move |kernel| {
-                    match kernel.live.fs().attributes().set_flags(attr.ino, flags) {
-                        Ok(()) => {
-                            kernel.expire_attributes(attr.ino);
-                            reply.ioctl(0, &[]);
-                        }
-                        Err(error) => reply.error(inode_errno(error)),
-                    }
-                }),
-            Ok(_) => reply.error(Errno::EPERM),
-            Err(errno) => reply.error(errno),
-        }
+        self.handle(request).ioctl(Ino(ino.0), command, data, len, reply);
     }
 
     fn setattr(
@@ -214,33 +129,13 @@ impl Filesystem for Dispatcher {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
-        let kernel = self.turn();
-        let ino = Ino(ino.0);
-        let time = |time| match time {
-            TimeOrNow::SpecificTime(time) => SetTime::To(time.into()),
-            TimeOrNow::Now => SetTime::Now,
-        };
-        let atime = atime.map(time);
-        let mtime = mtime.map(time);
-        let mut changes = Changes { mode, uid, gid, size, atime, mtime, ..Changes::default() };
-        changes.drop_privileges = drop_privileges
-            || changes == Changes::default() && empty_change_clears_set_id(&kernel, request, ino);
-        changes.outsider = changes.drop_privileges && is_outsider(&self.0, request, ino);
-        kernel.changing(request, move |kernel| {
-            let changed = kernel.live.fs().attributes().change(ino, &changes);
-            if let (Ok(_), Some(size)) = (&changed, size) {
-                kernel.mapped.evict(ino, size..u64::MAX);
-            }
-            kernel.attr(changed, reply);
-        });
+        let (atime, mtime) = (atime.map(set_time), mtime.map(set_time));
+        let changes = Changes { mode, uid, gid, size, atime, mtime, ..Changes::default() };
+        self.handle(request).set_attr(Ino(ino.0), Changes { drop_privileges, ..changes }, reply);
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        let kernel = self.turn();
-        match kernel.live.fs().attributes().read_link(Ino(ino.0)) {
-            Ok(target) => reply.data(&target),
-            Err(error) => reply.error(inode_errno(error)),
-        }
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        self.handle(request).read_link(Ino(ino.0), reply);
     }
 
     fn mknod(
@@ -254,14 +149,8 @@ impl Filesystem for Dispatcher {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(
-            request,
-            dir,
-            name,
-            NewFile { device, ..new_file(mode, umask, owner) },
-            &[],
-            reply,
-        );
+        let file = NewFile { device, ..new_file(mode, umask, owner) };
+        self.handle(request).make(Ino(dir.0), name.as_bytes(), file, &[], reply);
     }
 
     fn mkdir(
@@ -274,14 +163,8 @@ impl Filesystem for Dispatcher {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(
-            request,
-            dir,
-            name,
-            new_file(libc::S_IFDIR | mode & 0o7777, umask, owner),
-            &[],
-            reply,
-        );
+        let file = new_file(libc::S_IFDIR | mode & 0o7777, umask, owner);
+        self.handle(request).make(Ino(dir.0), name.as_bytes(), file, &[], reply);
     }
 
     fn symlink(
@@ -293,14 +176,9 @@ impl Filesystem for Dispatcher {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(
-            request,
-            dir,
-            name,
-            new_file(libc::S_IFLNK | 0o777, 0, owner),
-            target.as_os_str().as_bytes(),
-            reply,
-        );
+        let file = new_file(libc::S_IFLNK | 0o777, 0, owner);
+        let target = target.as_os_str().as_bytes();
+        self.handle(request).make(Ino(dir.0), name.as_bytes(), file, target, reply);
     }
 
     fn create(
@@ -315,15 +193,8 @@ impl Filesystem for Dispatcher {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let name = name.as_bytes().to_vec();
         let file = new_file(mode, umask, owner);
-        self.turn().changing(request, move |kernel| {
-            kernel.created(
-                kernel.naming(|fs| fs.names().make(Ino(dir.0), &name, &file)),
-                flags,
-                reply,
-            )
-        });
+        self.handle(request).create(Ino(dir.0), name.as_bytes(), file, flags, reply);
     }
 
     fn tmpfile(
@@ -337,18 +208,15 @@ impl Filesystem for Dispatcher {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.turn().changing(request, move |kernel| {
-            let file = new_file(mode, umask, owner);
-            kernel.created(kernel.live.fs().names().make_unnamed(Ino(dir.0), &file), flags, reply);
-        });
+        self.handle(request).create_unnamed(Ino(dir.0), new_file(mode, umask, owner), flags, reply);
     }
 
     fn unlink(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove(request, dir, name, false, reply);
+        self.handle(request).remove(Ino(dir.0), name.as_bytes(), false, reply);
     }
 
     fn rmdir(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove(request, dir, name, true, reply);
+        self.handle(request).remove(Ino(dir.0), name.as_bytes(), true, reply);
     }
 
     fn rename(
@@ -363,55 +231,21 @@ impl Filesystem for Dispatcher {
         reply: ReplyEmpty,
     ) {
         let whiteout = whiteout.map(|Owner { uid, gid }| Whiteout { uid, gid });
-        let rule = match flags.bits() & !libc::RENAME_WHITEOUT {
-            0 => RenameRule::Replace,
-            libc::RENAME_NOREPLACE => RenameRule::NoReplace,
-            libc::RENAME_EXCHANGE => RenameRule::Exchange,
-            _ => return reply.error(Errno::EINVAL),
-        };
-        let from = from.as_bytes().to_vec();
-        let to = to.as_bytes().to_vec();
-        self.turn().changing(request, move |kernel| {
-            empty(
-                kernel.naming(|fs| {
-                    fs.names().rename(
-                        (Ino(from_dir.0), &from),
-                        (Ino(to_dir.0), &to),
-                        rule,
-                        whiteout,
-                    )
-                }),
-                reply,
-            );
-        });
+        let (from, to) = ((Ino(from_dir.0), from.as_bytes()), (Ino(to_dir.0), to.as_bytes()));
+        self.handle(request).rename(from, to, flags.bits(), whiteout, reply);
     }
 
     fn link(&self, request: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let name = name.as_bytes().to_vec();
-        self.turn().changing(request, move |kernel| {
-            kernel.entry(
-                dir,
-                kernel.naming(|fs| fs.names().link(Ino(ino.0), Ino(dir.0), &name)),
-                reply,
-            )
-        });
+        self.handle(request).link(Ino(ino.0), Ino(dir.0), name.as_bytes(), reply);
     }
 
-    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let kernel = self.turn();
-        let attr = kernel.live.fs().attributes().attr(Ino(ino.0));
-        match attr.and_then(|attr| check_open(&attr, flags.0).map(|()| attr)) {
-            Ok(attr) => {
-                let (handle, caching) = kernel.open(&attr, flags.0);
-                reply.opened(handle, caching);
-            }
-            Err(error) => reply.error(inode_errno(error)),
-        }
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.handle(request).open(Ino(ino.0), flags.0, reply);
     }
 
     fn release(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
@@ -419,11 +253,7 @@ impl Filesystem for Dispatcher {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let kernel = self.turn();
-        if handle.0 & MAPPABLE != 0 {
-            kernel.mapped.release(Ino(ino.0));
-        }
-        reply.ok();
+        self.handle(request).release(Ino(ino.0), handle, reply);
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -441,25 +271,9 @@ impl Filesystem for Dispatcher {
         owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let kernel = Handler::new(&self.0, len as usize);
-        let ino = Ino(ino.0);
-        // Only a direct read, which passes the cache by, has an owner.
-        if owner.is_none()
-            && kernel.mapped.has(ino)
-            && kernel.live.fs().attributes().attr(ino).is_ok_and(|attr| has_holes(&attr))
-        {
-            kernel.mapped.cache(ino, offset..offset.saturating_add(len.into()));
-        }
-        let asked = ReadRequest { ino, offset, len: len as usize, reply, _watched: None };
-        match kernel.live.fs().reader().begin(ino, offset, asked.len) {
-            Ok(read) if read.is_ready() => asked.answer(&kernel.live, read.finish()),
-            Ok(read) => {
-                let asked =
-                    ReadRequest { _watched: Some(kernel.waiters.add(request, None)), ..asked };
-                kernel.waiting(Wait::Watched, |kernel| kernel.serve_read(asked, read))
-            }
-            Err(error) => asked.reply.error(inode_errno(error)),
-        }
+        // Only a direct read, which bypasses the kernel's cache, has an owner.
+        let (len, is_cached) = (len as usize, owner.is_none());
+        Handler::new(&self.0, request, len).read(Ino(ino.0), offset, len, is_cached, reply);
     }
 
     fn write(
@@ -474,11 +288,7 @@ impl Filesystem for Dispatcher {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let kernel = Handler::new(&self.0, data.len());
-        let mapped = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        let stamp = WriteOptions { mapped, ..stamp(&kernel, request, Ino(ino.0), drop_privileges) };
-        Write::serve(&kernel, request, (Ino(ino.0), offset), data, stamp, reply);
+        Handler::new(&self.0, request, data.len()).write(Ino(ino.0), offset, data, flags, reply);
     }
 
     fn copy_file_range(
@@ -494,108 +304,61 @@ impl Filesystem for Dispatcher {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let kernel = self.turn();
-        let from = (Ino(from.0), from_offset);
-        let to = (Ino(to.0), to_offset);
-        if kernel.mapped.shares_a_page(&kernel.live.fs(), to.0, to.1..to.1.saturating_add(len)) {
-            // The kernel then copies the bytes itself.
-            return reply.error(Errno::EOPNOTSUPP);
-        }
-        let stamp = stamp(&kernel, request, to.0, clears_set_id(&kernel, request, to.0));
-        // The kernel follows a synchronous write with an fsync, and a copy with none.
-        let is_synchronous = handle.0 & SYNCHRONOUS != 0 || kernel.dirsync;
-        kernel.killable(request, move |kernel| {
-            let fs = kernel.live.fs();
-            let copied = fs.writer().copy(from, to, len.min(MAX_COPY), stamp);
-            // After an error, the kernel keeps the pages and the size that the copy has replaced.
-            let undurable = |len: u64| kernel.drop_stale_pages(to.0, to.1..to.1 + len);
-            let sync = |len| match is_synchronous && len > 0 {
-                true => kernel.sync().map(|()| len).inspect_err(|_| undurable(len)),
-                false => Ok(len),
-            };
-            written(copied.and_then(sync), reply);
-        });
+        let (from, to) = ((Ino(from.0), from_offset), (Ino(to.0), to_offset));
+        self.handle(request).copy(from, to, handle, len, reply);
     }
 
     fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync(request, reply);
+        self.handle(request).sync(reply);
     }
 
     fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync(request, reply);
+        self.handle(request).sync(reply);
     }
 
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.sync(request, reply);
+        self.handle(request).sync(reply);
     }
 
     fn opendir(&self, request: &Request, dir: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let kernel = self.turn();
-        if let Err(error) = kernel.check_directory(&kernel.live.fs(), dir) {
-            return reply.error(inode_errno(error));
-        }
-        reply.opened(kernel.open_listing(dir, request.pid()), FopenFlags::empty());
+        self.handle(request).open_dir(Ino(dir.0), reply);
     }
 
     fn readdir(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         handle: FileHandle,
         after: u64,
-        mut reply: ReplyDirectory,
+        reply: ReplyDirectory,
     ) {
-        let kernel = self.turn();
-        let add = |Listed { name, cookie, attr }: Listed| {
-            reply.add(INodeNo(attr.ino.0), cookie, file_attr(&attr).kind, OsStr::from_bytes(name))
-        };
-        match kernel.list(dir, handle, after, false, add) {
-            Ok(()) => reply.ok(),
-            Err(error) => reply.error(inode_errno(error)),
-        }
+        self.handle(request).read_dir(Ino(dir.0), handle, after, reply);
     }
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         handle: FileHandle,
         after: u64,
-        mut reply: ReplyDirectoryPlus,
+        reply: ReplyDirectoryPlus,
     ) {
-        let kernel = self.turn();
-        let add = |Listed { name, cookie, attr }: Listed| {
-            let trust = kernel.trust(Ino(dir.0)).min(kernel.trust_attr(&attr));
-            reply.add(
-                INodeNo(attr.ino.0),
-                cookie,
-                OsStr::from_bytes(name),
-                &trust,
-                &kernel.file_attr(&attr),
-                generation(&attr),
-            )
-        };
-        match kernel.list(dir, handle, after, true, add) {
-            Ok(()) => reply.ok(),
-            Err(error) => reply.error(inode_errno(error)),
-        }
+        self.handle(request).read_dir_plus(Ino(dir.0), handle, after, reply);
     }
 
     fn releasedir(
         &self,
-        _: &Request,
+        request: &Request,
         _: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        let kernel = self.turn();
-        kernel.listings.lock().remove(&handle.0);
-        reply.ok();
+        self.handle(request).release_dir(handle, reply);
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        statfs(&self.turn().live.fs(), reply);
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        statfs(&self.handle(request).fs(), reply);
     }
 
     fn setxattr(
@@ -608,60 +371,19 @@ impl Filesystem for Dispatcher {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let rule = match flags {
-            0 => XattrRule::Any,
-            libc::XATTR_CREATE => XattrRule::Create,
-            libc::XATTR_REPLACE => XattrRule::Replace,
-            _ => return reply.error(Errno::EINVAL),
-        };
-        let ino = Ino(ino.0);
-        let name = name.as_bytes().to_vec();
-        let value = value.to_vec();
-        let may_setgid = name != ACCESS_ACL || !is_outsider(&self.0, request, ino);
-        self.turn().changing(request, move |kernel| {
-            empty(
-                kernel.live.fs().attributes().set_xattr(ino, &name, &value, rule, may_setgid),
-                reply,
-            )
-        });
+        self.handle(request).set_xattr(Ino(ino.0), name.as_bytes(), value, flags, reply);
     }
 
-    fn getxattr(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        name: &OsStr,
-        size: u32,
-        reply: ReplyXattr,
-    ) {
-        let kernel = self.turn();
-        let fs = kernel.live.fs();
-        let found = fs.attributes().xattr(Ino(ino.0), name.as_bytes());
-        if let Some(value) = found.as_ref().ok().filter(|_| size > 0) {
-            kernel.open_by_handle.note_xattr(
-                request.pid(),
-                (&fs, Ino(ino.0)),
-                name.as_bytes(),
-                value,
-            );
-        }
-        xattr(found, size, reply);
+    fn getxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, len: u32, reply: ReplyXattr) {
+        self.handle(request).get_xattr(Ino(ino.0), name.as_bytes(), len, reply);
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
-        let kernel = self.turn();
-        let visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
-        let join = |names: Vec<Vec<u8>>| {
-            names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])).collect()
-        };
-        xattr(kernel.live.fs().attributes().xattr_names(Ino(ino.0)).map(join), size, reply);
+        self.handle(request).list_xattrs(Ino(ino.0), size, reply);
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let name = name.as_bytes().to_vec();
-        self.turn().changing(request, move |kernel| {
-            empty(kernel.live.fs().attributes().remove_xattr(Ino(ino.0), &name), reply)
-        });
+        self.handle(request).remove_xattr(Ino(ino.0), name.as_bytes(), reply);
     }
 
     fn fallocate(
@@ -674,37 +396,18 @@ impl Filesystem for Dispatcher {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        const ZERO: i32 = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
-        if mode & !(ZERO | libc::FALLOC_FL_KEEP_SIZE) != 0 {
-            return reply.error(Errno::EOPNOTSUPP);
-        }
-        let how =
-            Allocate { zero: mode & ZERO != 0, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
-        let clears = clears_set_id(&self.0, request, Ino(ino.0));
-        let stamp = stamp(&self.0, request, Ino(ino.0), clears);
-        self.turn().changing(request, move |kernel| {
-            let result = kernel.live.fs().writer().allocate(Ino(ino.0), offset, len, how, stamp);
-            if how.zero && result.is_ok() {
-                kernel.mapped.punch(Ino(ino.0), offset..offset + len);
-            }
-            empty(result, reply);
-        });
+        self.handle(request).allocate(Ino(ino.0), offset, len, mode, reply);
     }
 
     fn lseek(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: i64,
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let kernel = self.turn();
-        let Ok(offset) = u64::try_from(offset) else { return reply.error(Errno::ENXIO) };
-        match kernel.mapped.seek(&kernel.live.fs(), Ino(ino.0), offset, whence == libc::SEEK_HOLE) {
-            Ok(found) => reply.offset(found as i64),
-            Err(error) => reply.error(inode_errno(error)),
-        }
+        self.handle(request).seek(Ino(ino.0), offset, whence, reply);
     }
 }

@@ -15,16 +15,16 @@ use std::time::{Duration, Instant};
 use fuser::{FileHandle, INodeNo, Notifier};
 use parking_lot::Mutex;
 
+use super::invalidation::Invalidation;
 use super::mapped::MappedPages;
 use super::mounts::{self, Mount};
-use super::notify::Invalidation;
 use super::open_by_handle::OpenByHandle;
 use super::reads::{ReadRequest, Reads};
 use super::refused::{BLOCKED, RefusedWrites};
 use super::threads::Threads;
 use super::waiters::{Waiter, Waiters};
 use super::watchdog::header;
-use crate::fs::Read;
+use crate::fs::{Fs, Read};
 use crate::jobs::OpenVolume;
 use crate::tree::Ino;
 
@@ -45,7 +45,7 @@ struct Connection {
 }
 
 pub struct Kernel {
-    pub(super) live: Arc<OpenVolume>,
+    pub(super) volume: Arc<OpenVolume>,
     pub(super) read_only: bool,
     pub(super) dirsync: bool,
     mountpoint: PathBuf,
@@ -61,11 +61,11 @@ pub struct Kernel {
 }
 
 impl Kernel {
-    pub(super) fn new(live: Arc<OpenVolume>, mountpoint: &Path, dirsync: bool) -> Kernel {
+    pub(super) fn new(volume: Arc<OpenVolume>, mountpoint: &Path, dirsync: bool) -> Kernel {
         let (connection, listings, open_by_handle, reads) = Default::default();
-        let read_only = live.fs().is_read_only();
+        let read_only = volume.fs().is_read_only();
         Kernel {
-            live,
+            volume,
             read_only,
             dirsync,
             mountpoint: mountpoint.into(),
@@ -79,6 +79,15 @@ impl Kernel {
             reads,
             waiters: Arc::default(),
         }
+    }
+
+    pub(super) fn fs(&self) -> Arc<Fs> {
+        self.volume.fs()
+    }
+
+    /// Runs `work` on a thread that is not one of the session's.
+    pub(super) fn spawn(&self, work: impl FnOnce() + Send + 'static) {
+        self.fs().store().runtime().spawn(Box::new(work));
     }
 
     pub(super) fn connect(&self, notifier: Notifier, descriptor: RawFd) -> io::Result<Mount> {
@@ -114,8 +123,8 @@ impl Kernel {
         &self.mountpoint
     }
 
-    pub(super) fn open_listing(&self, dir: INodeNo, opener: u32) -> FileHandle {
-        let shows_snapshots = self.open_by_handle.shows_snapshots(opener, Ino(dir.0));
+    pub(super) fn open_listing(&self, dir: Ino, opener: u32) -> FileHandle {
+        let shows_snapshots = self.open_by_handle.shows_snapshots(opener, dir);
         let handle = self.opened_listings.fetch_add(1, Ordering::Relaxed);
         self.listings.lock().insert(handle, Listing { below: u64::MAX, opener, shows_snapshots });
         FileHandle(handle)
@@ -127,13 +136,13 @@ impl Kernel {
     }
 
     pub(super) fn serve_read(&self, request: ReadRequest, read: Read) {
-        self.reads.serve(&self.live, (&self.threads, self.descriptor()), request, read);
+        self.reads.serve(&self.volume, (&self.threads, self.descriptor()), request, read);
     }
 
     /// Returns once the session has ended, or would have but for a hung disk.
     pub(super) fn watch_reads(&self) {
         if let Some(device) = self.descriptor() {
-            self.reads.watch(&self.live, &self.threads, device);
+            self.reads.watch(&self.volume, &self.threads, device);
         }
     }
 
@@ -197,7 +206,7 @@ impl Kernel {
         if !self.may_have_mapped_pages() {
             return Ok(());
         }
-        let until = Instant::now() + 2 * self.live.fs().store().settings().patience;
+        let until = Instant::now() + 2 * self.fs().store().settings().patience;
         // Every process outside the daemon's pid namespace has the number 0.
         let is_open = || flusher != 0 && self.listings.lock().values().any(|l| l.opener == flusher);
         while is_open() && Instant::now() < until {

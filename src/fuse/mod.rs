@@ -8,12 +8,13 @@ mod caller;
 mod convert;
 mod dispatch;
 mod handler;
+mod invalidation;
 mod ioctl;
 mod kernel;
 mod mapped;
 pub mod mounts;
-mod notify;
 mod open_by_handle;
+mod ops;
 mod options;
 mod process;
 mod ranges;
@@ -24,7 +25,6 @@ mod threads;
 pub mod utab;
 mod waiters;
 mod watchdog;
-mod writes;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
@@ -41,9 +41,9 @@ use crate::jobs::OpenVolume;
 pub use kernel::Kernel;
 pub use options::Options;
 
-/// Fails, with the cure, where no mount can work.
+/// Fails, and says what to do, if this process cannot mount anything.
 pub fn check_device() -> io::Result<()> {
-    let cure = match std::fs::File::options().read(true).write(true).open("/dev/fuse") {
+    let message = match std::fs::File::options().read(true).write(true).open("/dev/fuse") {
         Err(error)
             if error.kind() == io::ErrorKind::PermissionDenied
                 && !rustix::process::geteuid().is_root() =>
@@ -61,12 +61,19 @@ pub fn check_device() -> io::Result<()> {
                 .into()
         }
     };
-    Err(io::Error::other(cure))
+    Err(io::Error::other(message))
 }
 
-/// Mounts `live`, and serves it on threads of its own. `ended` is called once it is unmounted.
+/// Whether fuser is only reporting that the kernel no longer awaits a reply. That is normal once a killed
+/// caller's request has been answered with `EINTR`. fuser gives the error only as text.
+pub fn is_needless_reply(record: &log::Record) -> bool {
+    let gone = io::Error::from_raw_os_error(libc::ENOENT).to_string();
+    record.target() == "fuser::reply" && record.args().to_string().ends_with(&gone)
+}
+
+/// Mounts `volume`, and serves it on threads of its own. `ended` is called once it is unmounted.
 pub fn mount(
-    live: Arc<OpenVolume>,
+    volume: Arc<OpenVolume>,
     source: &Path,
     mountpoint: &Path,
     options: &Options,
@@ -81,7 +88,7 @@ pub fn mount(
     config.mount_options.extend(options.flags());
     config.acl = options.acl;
     config.n_threads = Some(THREADS);
-    let kernel = Arc::new(Kernel::new(live, mountpoint, options.syncs_directories()));
+    let kernel = Arc::new(Kernel::new(volume, mountpoint, options.syncs_directories()));
     let session = Session::new(dispatch::Dispatcher(kernel.clone()), mountpoint, &config)?;
     let mount = kernel.connect(session.notifier(), session.as_fd().as_raw_fd())?;
     let (sender, outcome) = mpsc::channel();

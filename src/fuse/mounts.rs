@@ -10,7 +10,7 @@ use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::options::Options;
-use crate::node::unescape_mount_field;
+use crate::node::mount_table;
 
 /// What `findmnt` shows after `fuse.`.
 pub(super) const SUBTYPE: &str = "gfrfs";
@@ -27,27 +27,31 @@ pub struct Mount {
     pub read_only: bool,
 }
 
-fn parse(line: &[u8]) -> Option<Mount> {
-    let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-    let dash = 6 + fields.get(6..)?.iter().position(|field| *field == b"-")?;
-    let [kind, source, options] = fields[dash + 1..] else { return None };
-    (kind.strip_prefix(b"fuse.")? == SUBTYPE.as_bytes()).then(|| Mount {
-        mountpoint: unescape_mount_field(fields[4]),
-        source: unescape_mount_field(source),
-        device: String::from_utf8_lossy(fields[2]).into_owned(),
-        read_only: options.starts_with(b"ro"),
-    })
-}
-
 fn seen_by(process: &str) -> io::Result<Vec<Mount>> {
-    Ok(std::fs::read(format!("/proc/{process}/mountinfo"))?
-        .split(|&byte| byte == b'\n')
-        .filter_map(parse)
-        .collect())
+    let ours = mount_table(process)?
+        .into_iter()
+        .filter(|it| it.kind.strip_prefix("fuse.") == Some(SUBTYPE));
+    let mounts = ours.map(|it| Mount {
+        mountpoint: it.point,
+        source: it.source,
+        device: it.device,
+        read_only: it.options.starts_with("ro"),
+    });
+    Ok(mounts.collect())
 }
 
 pub fn all() -> io::Result<Vec<Mount>> {
     seen_by("self")
+}
+
+/// The mounts of the volume whose directory is `dir`.
+pub fn of_volume(dir: &Path) -> io::Result<Vec<Mount>> {
+    Ok(all()?.into_iter().filter(|mount| mount.source == dir).collect())
+}
+
+/// Those of them that can be written to.
+pub fn writable(dir: &Path) -> io::Result<Vec<Mount>> {
+    Ok(of_volume(dir)?.into_iter().filter(|mount| !mount.read_only).collect())
 }
 
 /// Each process that sees a `wanted` mount, in whichever mount namespace, and that mount.
@@ -108,44 +112,15 @@ pub fn remount(mountpoint: &Path, options: &Options) -> io::Result<()> {
 
 /// With `lazy`, the mount leaves the tree even if it is in use, and ends when that use does.
 pub fn unmount(mountpoint: &Path, lazy: bool) -> io::Result<()> {
-    match rustix::mount::unmount(
-        mountpoint,
-        if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() },
-    ) {
-        Err(Errno::PERM) => {
-            let output = Command::new(FUSERMOUNT)
-                .arg(if lazy { "-uz" } else { "-u" })
-                .arg("--")
-                .arg(mountpoint)
-                .output()?;
-            let said = String::from_utf8_lossy(&output.stderr).trim().to_owned();
-            let kind = if said.contains("busy") {
-                io::ErrorKind::ResourceBusy
-            } else {
-                io::ErrorKind::Other
-            };
-            if output.status.success() { Ok(()) } else { Err(io::Error::new(kind, said)) }
-        }
-        result => Ok(result?),
+    let flags = if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+    match rustix::mount::unmount(mountpoint, flags) {
+        Err(Errno::PERM) => {}
+        result => return Ok(result?),
     }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn mountinfo_is_read_with_its_escapes() {
-        let line =
-            br"61 29 0:52 / /mnt/a\040b rw,nosuid shared:7 - fuse.gfrfs /srv/v\134,x ro,user_id=0";
-        let mount = Mount {
-            mountpoint: "/mnt/a b".into(),
-            source: r"/srv/v\,x".into(),
-            device: "0:52".into(),
-            read_only: true,
-        };
-        assert_eq!(parse(line), Some(mount));
-        assert_eq!(parse(b"61 29 0:52 / /mnt rw - fuse.sshfs host: rw"), None);
-        assert_eq!(parse(b""), None);
-    }
+    let flags = if lazy { "-uz" } else { "-u" };
+    let output = Command::new(FUSERMOUNT).args([flags, "--"]).arg(mountpoint).output()?;
+    let said = String::from_utf8_lossy(&output.stderr).trim().to_owned();
+    let kind =
+        if said.contains("busy") { io::ErrorKind::ResourceBusy } else { io::ErrorKind::Other };
+    if output.status.success() { Ok(()) } else { Err(io::Error::new(kind, said)) }
 }

@@ -1,6 +1,6 @@
-//! Two cases in which the kernel opens a file by its handle, and needs more than a plain answer.
+//! Two cases in which the kernel opens a file by its handle, and needs a special answer.
 //!
-//! Each is a few requests in a row from one thread, and the first gives it away.
+//! Each case is a few requests in a row from one thread, and is recognised by the first of them.
 
 use std::time::{Duration, Instant};
 
@@ -19,8 +19,8 @@ enum Next {
     /// of the root, which for once must have it.
     ListRoot,
     /// overlayfs opens the original of a file that it has copied up. A file that it finds in that way
-    /// has no name, so Linux fails to revalidate it, and the copy gives `ESTALE` from then on. With an
-    /// original that it cannot open, it does well.
+    /// has no name, so Linux fails to revalidate it, and the copy gives `ESTALE` from then on. overlayfs
+    /// works correctly if it cannot open the original.
     OpenOrigin(Ino),
 }
 
@@ -28,16 +28,16 @@ enum Next {
 #[derive(Default)]
 pub(super) struct OpenByHandle(Mutex<Vec<(u32, Next, Instant)>>);
 
-/// The file in overlayfs's note of a FUSE handle: five bytes, a UUID, and the number in two halves.
-fn origin(note: &[u8]) -> Option<Ino> {
-    let half = |at: usize| Some(u64::from(u32::from_ne_bytes(*note.get(at..)?.first_chunk()?)));
+/// The inode in overlayfs's origin attribute, which has five bytes, a UUID, and the number in two halves.
+fn origin(value: &[u8]) -> Option<Ino> {
+    let half = |at: usize| Some(u64::from(u32::from_ne_bytes(*value.get(at..)?.first_chunk()?)));
     Some(Ino(half(21)? << 32 | half(25)?))
 }
 
-/// With `index=on`, a copy may have no name but the note in hex. overlayfs deletes such a one if it
+/// With `index=on`, a copy may have no name but that attribute in hex. overlayfs deletes such a one if it
 /// cannot open the original, so any doubt counts as yes.
-fn is_only_in_the_index(fs: &Fs, file: Ino, note: &[u8]) -> bool {
-    let hex = String::from_iter(note.iter().map(|byte| format!("{byte:02x}")));
+fn is_only_in_the_index(fs: &Fs, file: Ino, value: &[u8]) -> bool {
+    let hex = String::from_iter(value.iter().map(|byte| format!("{byte:02x}")));
     match fs.names().only_name(file) {
         Ok(Some(name)) => name == hex.as_bytes(),
         Ok(None) => false,

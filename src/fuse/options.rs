@@ -13,31 +13,10 @@ const FLAGS: [[(&str, MountOption); 2]; 6] = [
     [("sync", MountOption::Sync), ("async", MountOption::Async)],
 ];
 
-/// These speak to mount(8) or systemd, or ask for what is so anyway. Reads never change a time.
-const WITHOUT_EFFECT: [&str; 22] = [
-    "",
-    "defaults",
-    "auto",
-    "noauto",
-    "nofail",
-    "_netdev",
-    "user",
-    "users",
-    "nouser",
-    "owner",
-    "group",
-    "relatime",
-    "norelatime",
-    "strictatime",
-    "nostrictatime",
-    "diratime",
-    "nodiratime",
-    "lazytime",
-    "nolazytime",
-    "default_permissions",
-    "acl",
-    "user_xattr",
-];
+/// These are for mount(8) or systemd, or ask for what is the case anyway. Reads never change a time.
+const WITHOUT_EFFECT: &str = "defaults auto noauto nofail _netdev user users nouser owner group \
+    relatime norelatime strictatime nostrictatime diratime nodiratime lazytime nolazytime \
+    default_permissions acl user_xattr";
 
 #[derive(Debug, Clone, Default)]
 pub struct Options {
@@ -59,12 +38,9 @@ impl Options {
             "allow_other" => self.acl = SessionACL::All,
             "allow_root" => self.acl = SessionACL::RootAndOwner,
             "dirsync" => self.dirsync = true,
-            _ => {
-                let remark = ["x-", "X-", "comment=", "user="]
-                    .iter()
-                    .any(|prefix| option.starts_with(prefix));
-                return remark || WITHOUT_EFFECT.contains(&option);
-            }
+            "" => {}
+            _ if ["x-", "X-", "comment=", "user="].iter().any(|it| option.starts_with(it)) => {}
+            _ => return WITHOUT_EFFECT.split(' ').any(|known| known == option),
         }
         true
     }

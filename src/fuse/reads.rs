@@ -1,4 +1,4 @@
-//! Reads of files. The thread that has a small one asks the node itself. If that is late, a watcher
+//! Reads that need a node. A request's own thread makes a small read. If the node is late, a watcher
 //! takes the request over, and answers it from another copy.
 
 use std::collections::HashMap;
@@ -12,7 +12,7 @@ use rustix::event::PollFlags;
 
 use super::convert::inode_errno;
 use super::threads::{Threads, poll_device};
-use super::waiters::Watched;
+use super::waiters::WaiterGuard;
 use crate::fs::{Read, Result};
 use crate::jobs::OpenVolume;
 use crate::node::Buffer;
@@ -29,12 +29,12 @@ pub(super) struct ReadRequest {
     pub offset: u64,
     pub len: usize,
     pub reply: ReplyData,
-    pub _watched: Option<Watched>,
+    pub _waiter: Option<WaiterGuard>,
 }
 
 impl ReadRequest {
-    pub fn answer(self, live: &OpenVolume, result: Result<Buffer>) {
-        match result.or_else(|error| live.reread(error, self.ino, self.offset, self.len)) {
+    pub fn answer(self, volume: &OpenVolume, result: Result<Buffer>) {
+        match result.or_else(|error| volume.reread(error, self.ino, self.offset, self.len)) {
             Ok(bytes) => self.reply.data(&bytes),
             Err(error) => self.reply.error(inode_errno(error)),
         }
@@ -67,14 +67,14 @@ impl Reads {
     /// Finishes `read` on this thread, which may hang with a disk.
     pub fn serve(
         &self,
-        live: &OpenVolume,
+        volume: &OpenVolume,
         (threads, device): (&Threads, Option<BorrowedFd>),
         request: ReadRequest,
         read: Read,
     ) {
         let Some((direct, call)) = read.direct() else {
-            threads.relieve();
-            return request.answer(live, read.finish());
+            threads.wake_listener();
+            return request.answer(volume, read.finish());
         };
         let mut state = self.state.lock();
         state.begun += 1;
@@ -92,34 +92,34 @@ impl Reads {
         };
         drop(state);
         if let Some(device) = device {
-            threads.relieve_if_asked(device);
+            threads.wake_if_pending(device);
         }
         let result = read.finish_with(direct).or_else(|read| {
-            threads.relieve();
+            threads.wake_listener();
             read.finish()
         });
-        request.answer(live, result);
+        request.answer(volume, result);
     }
 
     /// Takes late reads over until [`Reads::end`]. A session waits for its threads, so while one is
     /// stuck, this also ends with the connection.
-    pub fn watch(&self, live: &Arc<OpenVolume>, threads: &Threads, device: BorrowedFd) {
+    pub fn watch(&self, volume: &Arc<OpenVolume>, threads: &Threads, device: BorrowedFd) {
         let is_unmounted = || poll_device(device).contains(PollFlags::ERR);
         let mut state = self.state.lock();
         while !state.has_ended && (state.stuck == 0 || !is_unmounted()) {
             let begun = state.begun;
             self.wake.wait_for(&mut state, TICK);
             if !state.in_flight.is_empty() {
-                threads.relieve_if_asked(device);
+                threads.wake_if_pending(device);
             }
             let late = Vec::from_iter(state.in_flight.extract_if(|_, it| it.direct.is_late()));
             for (_, DirectRead { request, read, direct }) in late {
                 state.stuck += 1;
-                threads.relieve();
-                let live = live.clone();
-                live.fs().store().runtime().clone().spawn(Box::new(move || {
+                threads.wake_listener();
+                let volume = volume.clone();
+                volume.fs().store().runtime().clone().spawn(Box::new(move || {
                     direct.abandon();
-                    request.answer(&live, read.finish());
+                    request.answer(&volume, read.finish());
                 }));
             }
             if state.begun == begun && state.in_flight.is_empty() && !state.has_ended {

@@ -11,7 +11,7 @@ use std::os::fd::RawFd;
 
 use parking_lot::Mutex;
 
-use super::notify::Invalidation;
+use super::invalidation::Invalidation;
 use crate::tree::Ino;
 
 /// The request holds the lock of its last page, if that was not cached and so shows nothing. An

@@ -10,8 +10,6 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
-use rustix::fs::FlockOperation;
-
 use super::mounts;
 
 const FOLDER: &str = "/run/mount";
@@ -37,7 +35,7 @@ fn rewrite(mountpoint: &Path) -> io::Result<()> {
     fs::create_dir_all(folder)?;
     let lock =
         File::options().append(true).create(true).mode(0o600).open(folder.join("utab.lock"))?;
-    rustix::fs::flock(&lock, FlockOperation::LockExclusive)?;
+    lock.lock()?;
     let before = match fs::read(folder.join("utab")) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
         read => read?,
@@ -50,11 +48,11 @@ fn rewrite(mountpoint: &Path) -> io::Result<()> {
         lines.insert(0, &ours);
     }
     let after = lines.concat();
-    let draft = folder.join("utab.gfrfs");
+    let temporary = folder.join("utab.gfrfs");
     if after != before {
-        fs::write(&draft, after)?;
-        fs::set_permissions(&draft, Permissions::from_mode(0o644))?;
-        fs::rename(draft, folder.join("utab"))?;
+        fs::write(&temporary, after)?;
+        fs::set_permissions(&temporary, Permissions::from_mode(0o644))?;
+        fs::rename(temporary, folder.join("utab"))?;
     }
     Ok(())
 }

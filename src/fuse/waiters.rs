@@ -37,7 +37,7 @@ pub(super) struct Waiters {
 
 #[derive(Default)]
 struct WaitersState {
-    /// By the count of those that had begun.
+    /// The key is the value of `begun` when the request began.
     waiting: HashMap<u64, Waiter>,
     begun: u64,
     is_asleep: bool,
@@ -45,13 +45,13 @@ struct WaitersState {
 }
 
 /// A request is watched until this is dropped. Once it is cancelled, the kernel ignores its reply.
-pub(super) struct Watched {
+pub(super) struct WaiterGuard {
     waiters: Arc<Waiters>,
     key: u64,
     pub waiter: Waiter,
 }
 
-impl Watched {
+impl WaiterGuard {
     /// Whether the watcher has answered. If not, it never will.
     pub fn was_cancelled(&self) -> bool {
         let was_cancelled = !self.waiter.token.go_ahead();
@@ -62,14 +62,18 @@ impl Watched {
     }
 }
 
-impl Drop for Watched {
+impl Drop for WaiterGuard {
     fn drop(&mut self) {
         self.waiters.state.lock().waiting.remove(&self.key);
     }
 }
 
 impl Waiters {
-    pub fn add(self: &Arc<Self>, request: &Request, cached: Option<(Ino, Range<u64>)>) -> Watched {
+    pub fn add(
+        self: &Arc<Self>,
+        request: &Request,
+        cached: Option<(Ino, Range<u64>)>,
+    ) -> WaiterGuard {
         let (request, caller) = (request.unique().0, Process(request.pid()));
         let waiter = Waiter { request, caller, token: CancelToken::default(), cached };
         let mut state = self.state.lock();
@@ -79,10 +83,10 @@ impl Waiters {
         if state.is_asleep {
             self.wake.notify_one();
         }
-        Watched { waiters: self.clone(), key, waiter }
+        WaiterGuard { waiters: self.clone(), key, waiter }
     }
 
-    /// Has `interrupt` answer for killed callers, until [`Waiters::end`].
+    /// Calls `interrupt` for each request whose caller is killed, until [`Waiters::end`].
     pub fn watch(&self, interrupt: impl Fn(Waiter)) {
         let mut state = self.state.lock();
         while !state.has_ended {

@@ -17,7 +17,7 @@ const STACK: usize = 64 << 10;
 const BUFFER: usize = 2 << 20;
 
 /// A pipe that reads as ended once the daemon's own descriptors have been closed.
-pub(super) fn lifeline() -> io::Result<BorrowedFd<'static>> {
+pub(super) fn exit_pipe() -> io::Result<BorrowedFd<'static>> {
     static PIPE: OnceLock<(PipeReader, PipeWriter)> = OnceLock::new();
     let (reader, _) = match PIPE.get() {
         Some(pipe) => pipe,
@@ -37,18 +37,18 @@ pub(super) fn header(len: u32, code: i32, request: u64) -> [u8; 16] {
 
 struct Task<'a> {
     daemon: Pid,
-    lifeline: BorrowedFd<'a>,
+    exit_pipe: BorrowedFd<'a>,
     connection: BorrowedFd<'a>,
     buffer: Vec<u8>,
 }
 
 extern "C" fn run(task: *mut c_void) -> c_int {
     // SAFETY: `with_watchdog` leaves the task alone until this process has ended.
-    let Task { daemon, lifeline, connection, buffer } = unsafe { &mut *task.cast::<Task>() };
-    // It goes with the thread that it guards.
+    let Task { daemon, exit_pipe, connection, buffer } = unsafe { &mut *task.cast::<Task>() };
+    // The child must end with the thread that it watches.
     let is_tied = rustix::process::set_parent_process_death_signal(Some(Signal::KILL)).is_ok()
         && rustix::process::getppid() == Some(*daemon);
-    if !is_tied || rustix::io::read(*lifeline, &mut [0]) != Ok(0) {
+    if !is_tied || rustix::io::read(*exit_pipe, &mut [0]) != Ok(0) {
         return 1;
     }
     loop {
@@ -66,14 +66,14 @@ extern "C" fn run(task: *mut c_void) -> c_int {
 }
 
 /// Runs `work` on this thread, which must have a descriptor table of its own, without the other end
-/// of the `lifeline`. The thread takes no signals from then on.
+/// of the `exit_pipe`. The thread takes no signals from then on.
 pub(super) fn with_watchdog<T>(
-    lifeline: BorrowedFd,
+    exit_pipe: BorrowedFd,
     connection: BorrowedFd,
     work: impl FnOnce() -> T,
 ) -> io::Result<T> {
     let daemon = rustix::process::getpid();
-    let mut task = Task { daemon, lifeline, connection, buffer: Vec::with_capacity(BUFFER) };
+    let mut task = Task { daemon, exit_pipe, connection, buffer: Vec::with_capacity(BUFFER) };
     let mut stack = Vec::<u128>::with_capacity(STACK / size_of::<u128>());
     // SAFETY: the set is filled before it is used. The child runs no signal handler, and its stack and
     // its task outlive it: a panic aborts the daemon, and otherwise the child is awaited below.

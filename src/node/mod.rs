@@ -26,7 +26,7 @@ use serde::{Deserialize, Serialize};
 
 pub use buffer::Buffer;
 pub use directory::{Directory, Flock, Owner};
-pub use disk::unescape_mount_field;
+pub use disk::mount_table;
 #[cfg(any(test, fuzzing))]
 pub use http::fuzz;
 pub use http::{Server, ServerOptions};

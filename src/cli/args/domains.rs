@@ -1,11 +1,104 @@
-//! Telling a new domain from a slip in the name of a known one.
+//! Reading failure domains, and telling a new one from a typo in the name of a known one.
 //!
 //! Two names for one enclosure let it take more pieces of a stripe than may be lost.
 
 use std::collections::BTreeSet;
+use std::str::FromStr;
 
 use super::usage::Usage;
-use crate::control::api::Status;
+use crate::control::api::{Domains, Status};
+use crate::format::NodeNumber;
+
+/// `NAME=1,2`: nodes that can fail together.
+#[derive(Clone, Debug)]
+pub struct DomainArg {
+    pub name: String,
+    /// Numbered from 1, in the order given, and each only once.
+    pub nodes: Vec<u32>,
+}
+
+impl FromStr for DomainArg {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<DomainArg, String> {
+        let Some((name, numbers)) = text.rsplit_once('=') else {
+            return Err(format!("{text:?} is not a name and node numbers, such as shelf=1,2"));
+        };
+        let name = domain_name(name)?;
+        let mut nodes = Vec::new();
+        for number in numbers.split(',') {
+            let Some(node) = number.trim().parse().ok().filter(|&node| node > 0) else {
+                return Err(format!("{number:?} is not a node's number; they count from 1"));
+            };
+            if !nodes.contains(&node) {
+                nodes.push(node);
+            }
+        }
+        Ok(DomainArg { name, nodes })
+    }
+}
+
+/// A domain's name, without the spaces around it.
+pub fn domain_name(text: &str) -> Result<String, String> {
+    if text.chars().any(char::is_control) {
+        return Err(format!("a domain's name cannot have control characters, as {text:?} does"));
+    }
+    match text.trim() {
+        name if name.contains(['=', ',']) => {
+            Err(format!("{name:?} is not one name, such as shelf: it has = or a comma"))
+        }
+        "" => Err("a domain needs a name, such as shelf".into()),
+        name => Ok(name.into()),
+    }
+}
+
+/// The domain of each node that `args` name. Arguments with the same name are one domain.
+pub fn domains_by_number(args: &[DomainArg]) -> Result<Domains, Usage> {
+    let mut domains = Domains::new();
+    for DomainArg { name, nodes } in args {
+        for &number in nodes {
+            if let Some(other) =
+                domains.insert(NodeNumber(number), name.clone()).filter(|it| it != name)
+            {
+                return Err(Usage(format!(
+                    "node {number} is in both {other:?} and {name:?}; give it one domain"
+                )));
+            }
+        }
+    }
+    check_distinct(&domains.values().map(String::as_str).collect())?;
+    Ok(domains)
+}
+
+/// The domain of each of some nodes, which are numbered from 1 without gaps.
+pub struct IndexedDomains {
+    pub names: Vec<String>,
+    /// For each node, an index into `names`.
+    pub of_node: Vec<Option<usize>>,
+}
+
+impl IndexedDomains {
+    pub fn assign(args: &[DomainArg], nodes: usize) -> Result<IndexedDomains, Usage> {
+        IndexedDomains::of(&domains_by_number(args)?, nodes)
+    }
+
+    pub fn of(named: &Domains, nodes: usize) -> Result<IndexedDomains, Usage> {
+        let mut names = Vec::<String>::new();
+        let mut of_node = vec![None; nodes];
+        for (NodeNumber(number), name) in named.clone() {
+            let Some(domain) = of_node.get_mut(number as usize - 1) else {
+                return Err(Usage(format!(
+                    "the domain {name:?} has node {number}, but the nodes are 1 to {nodes}"
+                )));
+            };
+            if !names.contains(&name) {
+                names.push(name.clone());
+            }
+            *domain = names.iter().position(|known| *known == name);
+        }
+        Ok(IndexedDomains { names, of_node })
+    }
+}
 
 /// A name without its case, spaces and punctuation. A mark between digits stays, as in an address.
 fn folded(name: &str) -> String {
@@ -42,8 +135,8 @@ fn are_of_a_series(a: &str, b: &str) -> bool {
 fn are_alike(a: &str, b: &str) -> bool {
     let (one, other) = (folded(a), folded(b));
     let shorter = one.chars().count().min(other.chars().count());
-    let slips = strsim::osa_distance(&one, &other);
-    shorter > 2 && slips <= 1 + shorter / 8 && !are_of_a_series(a, b)
+    let typos = strsim::osa_distance(&one, &other);
+    shorter > 2 && typos <= 1 + shorter / 8 && !are_of_a_series(a, b)
 }
 
 /// Refuses `name` if it is one of `others` written in another way, and warns if it is nearly so.
@@ -65,7 +158,7 @@ fn compare<'a>(name: &str, others: impl Iterator<Item = &'a str>) -> Result<(), 
 }
 
 /// Checks the names of one command line against each other.
-pub fn check_distinct(names: &BTreeSet<&str>) -> Result<(), Usage> {
+fn check_distinct(names: &BTreeSet<&str>) -> Result<(), Usage> {
     names
         .iter()
         .enumerate()
@@ -107,6 +200,21 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_domain_is_a_name_and_numbers_from_one() {
+        for (text, name, nodes) in
+            [("a=1,2", "a", &[1, 2][..]), (" rack 3 é = 7, 2,7", "rack 3 é", &[7, 2])]
+        {
+            let domain: DomainArg = text.parse().unwrap();
+            assert_eq!((domain.name.as_str(), domain.nodes.as_slice()), (name, nodes));
+        }
+        for text in
+            ["", "a", "=1", " =1", "a=", "a=0", "a=1,", "a=x", "a=4294967296", "a\nb=1", "a=1,b=2"]
+        {
+            assert!(text.parse::<DomainArg>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
     fn case_and_punctuation_make_no_other_name() {
         for (a, b) in [("left", "Left"), ("rack 1", "RACK_1"), ("rack-1", "rack1"), ("É", "é")] {
             assert!(check_distinct(&[a, b].into()).is_err(), "{a} {b}");
@@ -115,15 +223,15 @@ mod tests {
     }
 
     #[test]
-    fn a_slip_is_told_from_the_next_of_a_series() {
-        let slips = [
+    fn a_typo_is_told_from_the_next_of_a_series() {
+        let typos = [
             ("left", "lfet"),
             ("left", "lef"),
             ("left", "l\u{435}ft"),
             ("bay1", "bay01"),
             ("bay", "bay1"),
         ];
-        for (a, b) in slips {
+        for (a, b) in typos {
             assert!(are_alike(a, b), "{a} {b}");
         }
         for (a, b) in

@@ -71,8 +71,8 @@ impl LayoutArgs {
     /// on the command line, and `base` the present layout of a volume that is being reshaped.
     pub fn resolve(&self, nodes: Option<usize>, base: Option<&Layout>) -> anyhow::Result<Layout> {
         if self.scheme == Some(SchemeArg::Blind) {
-            let cure = "blind repair is only a baseline for `gfrfs plan`; use --scheme family-plus";
-            return Err(Usage(cure.into()).into());
+            let hint = "blind repair is only a baseline for `gfrfs plan`; use --scheme family-plus";
+            return Err(Usage(hint.into()).into());
         }
         let layout = self.complete(nodes, base)?;
         Code::check(&layout).map_err(|error| Usage(error.to_string()))?;

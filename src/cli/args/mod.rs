@@ -7,10 +7,8 @@ mod usage;
 mod values;
 mod volume;
 
+pub use domains::{DomainArg, IndexedDomains, domain_name, domains_by_number};
 pub use layout::{LayoutArgs, SchemeArg};
 pub use usage::Usage;
-pub use values::{DomainArg, IndexedDomains, domain_name, domains_by_number, duration, size};
-pub use volume::{
-    OpenArgs, SecretArgs, VolumeArgs, announce_size, find_all_nodes, find_nodes, run_request,
-    seconds, unexpected,
-};
+pub use values::{duration, seconds, size};
+pub use volume::{OpenArgs, SecretArgs, VolumeArgs, find_all_nodes, find_nodes};

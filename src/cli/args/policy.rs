@@ -7,7 +7,7 @@ use crate::scheme::{Layout, MAX_NODES};
 
 /// The policy that the arguments ask for on so many `nodes`. What they leave out is as in `base`, which
 /// is that of a volume that is being reshaped, with its main layout.
-pub fn chosen(
+pub fn choose(
     nodes: usize,
     survive: Option<usize>,
     args: &LayoutArgs,

@@ -1,11 +1,6 @@
-//! Values that several commands take: sizes, times and domains.
+//! Reading sizes and times.
 
-use std::str::FromStr;
 use std::time::Duration;
-
-use super::usage::Usage;
-use crate::control::api::Domains;
-use crate::format::NodeNumber;
 
 /// Bytes, or a number with a unit: `K`, `M`, `G`, `T` and `P` are powers of 1024, with or without
 /// `iB`, and `KB` to `PB` are powers of 1000. A fraction of a byte is dropped.
@@ -55,95 +50,13 @@ pub fn duration(text: &str) -> Option<Duration> {
     Duration::try_from_secs_f64(number.trim().parse::<f64>().ok()? * unit).ok()
 }
 
-/// `NAME=1,2`: nodes that can fail together.
-#[derive(Clone, Debug)]
-pub struct DomainArg {
-    pub name: String,
-    /// Numbered from 1, in the order given, and each only once.
-    pub nodes: Vec<u32>,
-}
-
-impl FromStr for DomainArg {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<DomainArg, String> {
-        let Some((name, numbers)) = text.rsplit_once('=') else {
-            return Err(format!("{text:?} is not a name and node numbers, such as shelf=1,2"));
-        };
-        let name = domain_name(name)?;
-        let mut nodes = Vec::new();
-        for number in numbers.split(',') {
-            let Some(node) = number.trim().parse().ok().filter(|&node| node > 0) else {
-                return Err(format!("{number:?} is not a node's number; they count from 1"));
-            };
-            if !nodes.contains(&node) {
-                nodes.push(node);
-            }
-        }
-        Ok(DomainArg { name, nodes })
-    }
-}
-
-/// A domain's name, without the spaces around it.
-pub fn domain_name(text: &str) -> Result<String, String> {
-    if text.chars().any(char::is_control) {
-        return Err(format!("a domain's name cannot have control characters, as {text:?} does"));
-    }
-    match text.trim() {
-        name if name.contains(['=', ',']) => {
-            Err(format!("{name:?} is not one name, such as shelf: it has = or a comma"))
-        }
-        "" => Err("a domain needs a name, such as shelf".into()),
-        name => Ok(name.into()),
-    }
-}
-
-/// The domain of each node that `args` name. Arguments with the same name are one domain.
-pub fn domains_by_number(args: &[DomainArg]) -> Result<Domains, Usage> {
-    let mut domains = Domains::new();
-    for DomainArg { name, nodes } in args {
-        for &number in nodes {
-            if let Some(other) =
-                domains.insert(NodeNumber(number), name.clone()).filter(|it| it != name)
-            {
-                return Err(Usage(format!(
-                    "node {number} is in both {other:?} and {name:?}; give it one domain"
-                )));
-            }
-        }
-    }
-    super::domains::check_distinct(&domains.values().map(String::as_str).collect())?;
-    Ok(domains)
-}
-
-/// The domain of each of some nodes, which are numbered from 1 without gaps.
-pub struct IndexedDomains {
-    pub names: Vec<String>,
-    /// For each node, an index into `names`.
-    pub of_node: Vec<Option<usize>>,
-}
-
-impl IndexedDomains {
-    pub fn assign(args: &[DomainArg], nodes: usize) -> Result<IndexedDomains, Usage> {
-        IndexedDomains::of(&domains_by_number(args)?, nodes)
-    }
-
-    pub fn of(named: &Domains, nodes: usize) -> Result<IndexedDomains, Usage> {
-        let mut names = Vec::<String>::new();
-        let mut of_node = vec![None; nodes];
-        for (NodeNumber(number), name) in named.clone() {
-            let Some(domain) = of_node.get_mut(number as usize - 1) else {
-                return Err(Usage(format!(
-                    "the domain {name:?} has node {number}, but the nodes are 1 to {nodes}"
-                )));
-            };
-            if !names.contains(&name) {
-                names.push(name.clone());
-            }
-            *domain = names.iter().position(|known| *known == name);
-        }
-        Ok(IndexedDomains { names, of_node })
-    }
+/// A time to wait.
+pub fn seconds(text: &str) -> Result<Duration, String> {
+    duration(text).filter(|time| (0.1..=86_400.0).contains(&time.as_secs_f64())).ok_or_else(|| {
+        format!(
+            "{text:?} is not a number of seconds from 0.1 to 86400, or such a time as 10s or 2m"
+        )
+    })
 }
 
 #[cfg(test)]
@@ -178,17 +91,19 @@ mod tests {
     }
 
     #[test]
-    fn a_domain_is_a_name_and_numbers_from_one() {
-        for (text, name, nodes) in
-            [("a=1,2", "a", &[1, 2][..]), (" rack 3 é = 7, 2,7", "rack 3 é", &[7, 2])]
-        {
-            let domain: DomainArg = text.parse().unwrap();
-            assert_eq!((domain.name.as_str(), domain.nodes.as_slice()), (name, nodes));
+    fn times_are_read_with_or_without_a_unit() {
+        for (text, millis) in [
+            ("10", 10_000),
+            ("10s", 10_000),
+            ("0.5 S", 500),
+            ("2m", 120_000),
+            ("250ms", 250),
+            ("1d", 86_400_000),
+        ] {
+            assert_eq!(seconds(text), Ok(Duration::from_millis(millis)), "{text}");
         }
-        for text in
-            ["", "a", "=1", " =1", "a=", "a=0", "a=1,", "a=x", "a=4294967296", "a\nb=1", "a=1,b=2"]
-        {
-            assert!(text.parse::<DomainArg>().is_err(), "{text}");
+        for text in ["", "s", "0", "2d", "10x", "-1s", "nan", "inf", "1é"] {
+            assert!(seconds(text).is_err(), "{text}");
         }
     }
 }

@@ -1,7 +1,6 @@
 //! `gfrfs export`.
 
 use std::path::PathBuf;
-use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 
@@ -23,7 +22,7 @@ pub struct Args {
     paths: Vec<PathBuf>,
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+pub fn run(args: Args) -> Result<()> {
     let client = args.volume.client()?;
     let done =
         with_progress("exporting", |report| export(&client, &args.dest, &args.paths, report))?;
@@ -39,5 +38,5 @@ pub fn run(args: Args) -> Result<ExitCode> {
         "{} could not be saved whole; they are listed above",
         count(done.failures.len(), "path")
     );
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }

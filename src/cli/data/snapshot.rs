@@ -1,14 +1,13 @@
 //! `gfrfs snapshot`.
 
-use std::process::ExitCode;
-
 use anyhow::Result;
-use comfy_table::{Table, presets};
+use serde::Serialize;
 
-use crate::cli::args::{VolumeArgs, run_request, unexpected};
-use crate::cli::term::{bytes, print, print_json, time};
+use crate::cli::args::VolumeArgs;
+use crate::cli::jobs::run_request;
+use crate::cli::term::{bytes, plain_table, print, print_json, time};
 use crate::control::api::{
-    Answer, ChangeKind, Difference, Request, Rotation, Snapshot, escape_text,
+    ChangeKind, Difference, FromAnswer, Request, Rotation, Snapshot, escape_text,
 };
 use crate::fs::{Keep, Period};
 
@@ -97,18 +96,16 @@ fn keep(text: &str) -> Result<Keep, String> {
     Ok(keep)
 }
 
-fn print_list(snapshots: &[Snapshot]) -> Result<()> {
+fn print_list(snapshots: Vec<Snapshot>) -> Result<()> {
     if snapshots.is_empty() {
         log::info!("there are no snapshots");
         return Ok(());
     }
-    let mut table = Table::new();
-    table.load_preset(presets::NOTHING).set_header(["name", "created", "holds alone", "taken by"]);
-    table.add_rows(snapshots.iter().map(|it| {
+    let rows = snapshots.iter().map(|it| {
         let taker = if it.auto { "auto" } else { "hand" };
-        [escape_text(&it.name), time(it.created), bytes(it.unique_bytes), taker.into()]
-    }));
-    print(table.trim_fmt())
+        vec![escape_text(&it.name), time(it.created), bytes(it.unique_bytes), taker.into()]
+    });
+    print(plain_table(&["name", "created", "holds alone", "taken by"], rows).trim_fmt())
 }
 
 fn print_difference(Difference { change, path, from }: &Difference) -> Result<()> {
@@ -135,34 +132,42 @@ fn print_rotation(Rotation { created, deleted }: &Rotation, dry_run: bool) -> Re
     deleted.iter().try_for_each(|name| print(format_args!("{delete} {}", escape_text(name))))
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
-    let dry_run = matches!(args.action, Action::Auto { dry_run: true, .. });
-    let (volume, request, json) = match args.action {
-        Action::Create(Named { volume, name }) => (volume, Request::CreateSnapshot(name), false),
-        Action::Delete(Named { volume, name }) => (volume, Request::DeleteSnapshot(name), false),
-        Action::Restore(Named { volume, name }) => (volume, Request::RestoreSnapshot(name), false),
-        Action::List(Reported { volume, json }) => (volume, Request::ListSnapshots, json),
-        Action::Diff { reported: Reported { volume, json }, old, new } => {
-            (volume, Request::DiffSnapshots { old, new }, json)
+impl Named {
+    fn run(self, request: fn(String) -> Request) -> Result<()> {
+        run_request(&self.volume.client()?, "snapshot", request(self.name))
+    }
+}
+
+impl Reported {
+    /// Prints the answer to `request` as JSON, or with `print_text`.
+    fn run<T: FromAnswer + Serialize>(
+        self,
+        request: Request,
+        print_text: impl Fn(T) -> Result<()>,
+    ) -> Result<()> {
+        let answer = run_request(&self.volume.client()?, "snapshot", request)?;
+        if self.json { print_json(&answer) } else { print_text(answer) }
+    }
+}
+
+pub fn run(args: Args) -> Result<()> {
+    match args.action {
+        Action::Create(named) => named.run(Request::CreateSnapshot),
+        Action::Delete(named) => named.run(Request::DeleteSnapshot),
+        Action::Restore(named) => named.run(Request::RestoreSnapshot),
+        Action::List(reported) => reported.run(Request::ListSnapshots, print_list),
+        Action::Diff { reported, old, new } => {
+            let print = |found: Vec<Difference>| found.iter().try_for_each(print_difference);
+            reported.run(Request::DiffSnapshots { old, new }, print)
         }
-        Action::Auto { reported: Reported { volume, json }, keep, dry_run } => {
+        Action::Auto { reported, keep, dry_run } => {
             let now = jiff::Timestamp::now().as_second();
             let zone = jiff::tz::TimeZone::system().iana_name().map(Into::into);
             let zone = zone.or_else(|| std::env::var("TZ").ok());
-            (volume, Request::RotateSnapshots { keep, now, zone, dry_run }, json)
+            let request = Request::RotateSnapshots { keep, now, zone, dry_run };
+            reported.run(request, |rotation| print_rotation(&rotation, dry_run))
         }
-    };
-    match run_request(&volume.client()?, "snapshot", request)? {
-        Answer::Done => {}
-        Answer::Snapshots(snapshots) if json => print_json(&snapshots)?,
-        Answer::Snapshots(snapshots) => print_list(&snapshots)?,
-        Answer::Differences(found) if json => print_json(&found)?,
-        Answer::Differences(found) => found.iter().try_for_each(print_difference)?,
-        Answer::Rotated(rotation) if json => print_json(&rotation)?,
-        Answer::Rotated(rotation) => print_rotation(&rotation, dry_run)?,
-        other => return Err(unexpected(&other)),
     }
-    Ok(ExitCode::SUCCESS)
 }
 
 #[cfg(test)]

@@ -1,10 +1,9 @@
 //! `gfrfs clear`.
 
-use std::process::ExitCode;
-
 use anyhow::Result;
 
-use crate::cli::args::{VolumeArgs, find_all_nodes, run_request};
+use crate::cli::args::{VolumeArgs, find_all_nodes};
+use crate::cli::jobs::run_request;
 use crate::cli::term::{nodes, print};
 use crate::control::api::Request;
 
@@ -18,10 +17,9 @@ pub struct Args {
     nodes: Vec<String>,
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+pub fn run(args: Args) -> Result<()> {
     let client = args.volume.client()?;
     let numbers = find_all_nodes(&client.volume, &args.nodes)?;
-    run_request(&client, "clearing", Request::ClearBadBlocks(numbers.clone()))?;
-    print(format!("the bad blocks of {} are counted from 0 again", nodes(&numbers)))?;
-    Ok(ExitCode::SUCCESS)
+    run_request::<()>(&client, "clearing", Request::ClearBadBlocks(numbers.clone()))?;
+    print(format!("the bad blocks of {} are counted from 0 again", nodes(&numbers)))
 }

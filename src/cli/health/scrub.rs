@@ -1,13 +1,11 @@
 //! `gfrfs scrub`.
 
-use std::process::ExitCode;
-
 use anyhow::{Result, ensure};
 
-use crate::cli::args::{VolumeArgs, unexpected};
+use crate::cli::args::VolumeArgs;
 use crate::cli::jobs::WaitArgs;
 use crate::cli::term::{bytes, count, nodes, numbers, print, print_json};
-use crate::control::api::{Answer, JobKind, Request, escape_text};
+use crate::control::api::{JobKind, Request, ScrubReport, escape_text};
 
 #[derive(clap::Args)]
 #[command(
@@ -24,20 +22,18 @@ pub struct Args {
     waiting: WaitArgs,
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
-    let answer =
-        args.waiting.run(&args.volume.client()?, JobKind::Scrub, Request::Scrub, args.json)?;
-    let Some(answer) = answer else { return Ok(ExitCode::SUCCESS) };
-    let Answer::Scrubbed(scrub) = answer else { return Err(unexpected(&answer)) };
+pub fn run(args: Args) -> Result<()> {
+    let client = args.volume.client()?;
+    let scrub: Option<ScrubReport> =
+        args.waiting.run(&client, JobKind::Scrub, Request::Scrub, args.json)?;
+    let Some(scrub) = scrub else { return Ok(()) };
     let damaged = count(scrub.damaged_files.len(), "file");
     if args.json {
         print_json(&scrub)?;
     } else {
         let repaired = count(scrub.blocks_repaired as usize, "block");
-        print(format!(
-            "{} checked, {repaired} repaired, {damaged} damaged",
-            bytes(scrub.bytes_checked)
-        ))?;
+        let checked = bytes(scrub.bytes_checked);
+        print(format!("{checked} checked, {repaired} repaired, {damaged} damaged"))?;
         scrub
             .damaged_files
             .iter()
@@ -46,18 +42,18 @@ pub fn run(args: Args) -> Result<ExitCode> {
             log::warn!("it found bad blocks on {}", nodes(&scrub.faulty_nodes));
         }
     }
-    let mut shortfalls = Vec::new();
+    let mut failures = Vec::new();
     if !scrub.damaged_files.is_empty() {
-        shortfalls.push(format!(
+        failures.push(format!(
             "{damaged} cannot be read whole. Bring offline nodes back, or save what is left with `gfrfs export` and delete them"
         ));
     } else if !scrub.unrepaired_nodes.is_empty() {
         let nodes = numbers(scrub.unrepaired_nodes.iter().copied());
-        shortfalls.push(format!("node {nodes} could not be repaired; see `gfrfs status`"));
+        failures.push(format!("node {nodes} could not be repaired; see `gfrfs status`"));
     }
     for node in &scrub.unchecked_nodes {
-        shortfalls.push(format!("node {node} could not be checked, since it was offline"));
+        failures.push(format!("node {node} could not be checked, since it was offline"));
     }
-    ensure!(shortfalls.is_empty(), "{}", shortfalls.join("\n  "));
-    Ok(ExitCode::SUCCESS)
+    ensure!(failures.is_empty(), "{}", failures.join("\n  "));
+    Ok(())
 }

@@ -7,11 +7,12 @@ use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 use clap::builder::styling::{AnsiColor, Style};
-use comfy_table::{CellAlignment, Table, presets};
+use comfy_table::CellAlignment;
 
 use crate::cli::args::OpenArgs;
 use crate::cli::term::{
-    bytes, costs, count, job_progress, numbers, plain, print, print_json, rebuilt, time,
+    bytes, costs, count, job_progress, numbers, plain, plain_table, print, print_json, rebuilt,
+    time,
 };
 use crate::control::api::{
     Job, JobKind, JobState, LastScrub, NodeState, NodeStatus, Progress, Status, VolumeState,
@@ -40,11 +41,8 @@ pub struct Args {
 fn fullness(node: &NodeStatus) -> String {
     match node.size_bytes.zip(node.free_bytes).filter(|&(size, _)| size > 0) {
         Some((size, free)) if node.state != NodeState::Offline => {
-            format!(
-                "{:.0}% of {}",
-                100.0 * size.saturating_sub(free) as f64 / size as f64,
-                bytes(size)
-            )
+            let percent = 100.0 * size.saturating_sub(free) as f64 / size as f64;
+            format!("{percent:.0}% of {}", bytes(size))
         }
         _ => "-".into(),
     }
@@ -55,9 +53,7 @@ fn nodes(status: &Status) -> String {
     let mut header = vec!["node", "state", "stored", "full", "failures", "bad blocks", "helpers"];
     header.extend(has_domains.then_some("domain"));
     header.push("location");
-    let mut table = Table::new();
-    table.load_preset(presets::NOTHING).set_header(header);
-    for node in &status.nodes {
+    let rows = status.nodes.iter().map(|node| {
         let state = match node.state {
             NodeState::Online => "online",
             NodeState::Rebuilding => "rebuilding",
@@ -75,8 +71,9 @@ fn nodes(status: &Status) -> String {
         ];
         row.extend(has_domains.then(|| node.domain.as_deref().map_or("-".into(), escape_text)));
         row.push(escape_text(&node.location));
-        table.add_row(row);
-    }
+        row
+    });
+    let mut table = plain_table(&header, rows);
     for column in table.column_iter_mut().filter(|column| matches!(column.index, 0 | 2..=5)) {
         column.set_cell_alignment(CellAlignment::Right);
     }
@@ -103,13 +100,13 @@ fn layouts(status: &Status) -> Option<String> {
 
 /// What has yet to arrive on each node, and from which nodes it goes.
 fn moves(status: &Status) -> Option<String> {
-    let receivers: BTreeSet<NodeNumber> = status.moves.iter().map(|one| one.to).collect();
+    let targets: BTreeSet<NodeNumber> = status.moves.iter().map(|one| one.to).collect();
     let line = |to: NodeNumber| {
         let own = || status.moves.iter().filter(move |one| one.to == to);
         let left = own().map(|one| one.total_bytes.saturating_sub(one.done_bytes)).sum();
         format!("{} left to node {to}, off {}", bytes(left), numbers(own().map(|one| one.from)))
     };
-    (!receivers.is_empty()).then(|| receivers.into_iter().map(line).collect::<Vec<_>>().join("\n"))
+    (!targets.is_empty()).then(|| targets.into_iter().map(line).collect::<Vec<_>>().join("\n"))
 }
 
 fn headline(status: &Status) -> String {
@@ -128,8 +125,8 @@ fn headline(status: &Status) -> String {
         Some(more) => format!(", or any {}", count(more, "whole domain")),
     };
     let reshaping = if status.reshape.is_some() { ", reshaping" } else { "" };
-    let doubt = if status.can_lose_verified { "" } else { " (unverified)" };
-    format!("{}{reshaping}: {margin}{domains}{doubt}", status.state.name())
+    let unverified = if status.can_lose_verified { "" } else { " (unverified)" };
+    format!("{}{reshaping}: {margin}{domains}{unverified}", status.state.name())
 }
 
 fn rebuild(status: &Status, job: &Job) -> String {

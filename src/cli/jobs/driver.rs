@@ -1,4 +1,4 @@
-//! Waiting for a job, or only starting it.
+//! Running a request from a command. For a job: starting it, showing its progress, waiting, and Ctrl-C.
 
 use std::thread;
 
@@ -6,9 +6,8 @@ use anyhow::{Context, Result};
 use signal_hook::consts::SIGINT;
 use signal_hook::iterator::Signals;
 
-use crate::cli::args::{run_request, unexpected};
-use crate::cli::term::{print_json, say};
-use crate::control::api::{Answer, JobKind, Request, shell_word};
+use crate::cli::term::{print_json, say, with_progress};
+use crate::control::api::{FromAnswer, Job, JobKind, Request, shell_word};
 use crate::control::client::Client;
 
 #[derive(clap::Args)]
@@ -18,12 +17,21 @@ pub struct WaitArgs {
     no_wait: bool,
 }
 
-/// What a command that is interrupted says. It names only orders that its job takes.
-fn farewell(client: &Client, kind: JobKind, request: &Request) -> String {
+/// Gets the answer to a request. A progress bar with the label `what` shows meanwhile.
+pub fn run_request<T: FromAnswer>(
+    client: &Client,
+    what: &'static str,
+    request: Request,
+) -> Result<T> {
+    T::from_answer(with_progress(what, |report| client.run(&request, report))?)
+}
+
+/// What a command says on Ctrl-C. It names only the `gfrfs job` commands that its job accepts.
+fn interrupt_message(client: &Client, kind: JobKind, request: &Request) -> String {
     let volume = shell_word(&client.volume.dir.to_string_lossy());
     let name = kind.name();
-    let waiver = if client.settings.degraded { " --degraded" } else { "" };
-    let order = |order| format!("`gfrfs job {order}{waiver} {volume} {name}`");
+    let degraded = if client.settings.degraded { " --degraded" } else { "" };
+    let order = |order| format!("`gfrfs job {order}{degraded} {volume} {name}`");
     let list = format!("`gfrfs job list {volume}` shows it");
     let ways = match request {
         Request::Scrub => format!("{} stops it, and {} holds it", order("cancel"), order("pause")),
@@ -47,16 +55,16 @@ fn farewell(client: &Client, kind: JobKind, request: &Request) -> String {
 }
 
 impl WaitArgs {
-    /// Has `request` done, which is a job of about this `kind`. `None` if it has only been started.
-    pub fn run(
+    /// Runs `request`, which is mostly a job of this `kind`. `None` if the job has only been started.
+    pub fn run<T: FromAnswer>(
         &self,
         client: &Client,
         kind: JobKind,
         request: Request,
         json: bool,
-    ) -> Result<Option<Answer>> {
+    ) -> Result<Option<T>> {
         if self.no_wait {
-            return self.start(client, request, json).map(|()| None);
+            return start(client, request, json).map(|()| None);
         }
         let what = match kind {
             JobKind::Repair => "rebuilding",
@@ -64,31 +72,28 @@ impl WaitArgs {
             JobKind::Reshape => "recoding",
             JobKind::Scrub => "scrubbing",
         };
-        let farewell = farewell(client, kind, &request);
+        let message = interrupt_message(client, kind, &request);
         let mut signals = Signals::new([SIGINT]).context("cannot handle signals")?;
         // The handler cannot be taken away again, so its thread stays.
         thread::Builder::new().spawn(move || {
             signals.forever().next();
-            log::warn!("{farewell}");
+            log::warn!("{message}");
             signal_hook::low_level::emulate_default_handler(SIGINT)
         })?;
         run_request(client, what, request).map(Some)
     }
+}
 
-    fn start(&self, client: &Client, request: Request, json: bool) -> Result<()> {
-        let answer = run_request(client, "starting", Request::Begin(request.into()))?;
-        let Answer::Jobs(jobs) = answer else { return Err(unexpected(&answer)) };
-        if json {
-            print_json(&jobs)?;
-        }
-        let names: Vec<_> = jobs.iter().map(|job| job.kind.name()).collect();
-        let volume = shell_word(&client.volume.dir.to_string_lossy());
-        say(
-            json,
-            match &names[..] {
-                [] => format!("no job is left under way; see `gfrfs status {volume}`"),
-                _ => format!("under way: {}; see `gfrfs job list {volume}`", names.join(", ")),
-            },
-        )
+/// Starts a job in the daemon, and says which jobs are under way.
+fn start(client: &Client, request: Request, json: bool) -> Result<()> {
+    let jobs: Vec<Job> = run_request(client, "starting", Request::Begin(request.into()))?;
+    if json {
+        print_json(&jobs)?;
     }
+    let names: Vec<_> = jobs.iter().map(|job| job.kind.name()).collect();
+    let volume = shell_word(&client.volume.dir.to_string_lossy());
+    if names.is_empty() {
+        return say(json, format!("no job is left under way; see `gfrfs status {volume}`"));
+    }
+    say(json, format!("under way: {}; see `gfrfs job list {volume}`", names.join(", ")))
 }

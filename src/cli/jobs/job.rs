@@ -1,16 +1,12 @@
 //! `gfrfs job`.
 
-use std::process::ExitCode;
-
 use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use crate::cli::args::{VolumeArgs, run_request, unexpected};
+use super::driver::run_request;
+use crate::cli::args::VolumeArgs;
 use crate::cli::term::{job_progress, print, print_json};
-use crate::control::api::{
-    Answer, Job, JobKind, NodeStatus, Request, Status, escape_text, shell_word,
-};
-use crate::control::client::Client;
+use crate::control::api::{Job, JobKind, NodeStatus, Request, Status, escape_text, shell_word};
 use crate::jobs::Order;
 
 #[derive(clap::Args)]
@@ -33,17 +29,17 @@ enum Command {
     },
     /// Hold a job where it is, also across a remount
     #[command(after_help = "Example: gfrfs job pause /srv/vol scrub")]
-    Pause(Which),
+    Pause(JobArgs),
     /// Let a paused job go on, or begin a cancelled rebalance again
     #[command(after_help = "Example: gfrfs job resume /srv/vol scrub")]
-    Resume(Which),
+    Resume(JobArgs),
     /// End a job, and undo the add, remove, replace or reshape that it is a part of
     #[command(after_help = "Example: gfrfs job cancel /srv/vol scrub")]
-    Cancel(Which),
+    Cancel(JobArgs),
 }
 
 #[derive(clap::Args)]
-struct Which {
+struct JobArgs {
     #[command(flatten)]
     volume: VolumeArgs,
     /// The job
@@ -56,13 +52,6 @@ fn kinds() -> impl TypedValueParser<Value = JobKind> {
         let found = JobKind::ALL.into_iter().find(|kind| kind.name().eq_ignore_ascii_case(&name));
         found.ok_or("there is no such job")
     })
-}
-
-fn ask(client: &Client, request: Request) -> Result<Vec<Job>> {
-    match run_request(client, "asking", request)? {
-        Answer::Jobs(jobs) => Ok(jobs),
-        other => Err(unexpected(&other)),
-    }
 }
 
 /// Says what has become of each node that a cancelled change was about.
@@ -91,10 +80,10 @@ fn say_undone(before: &Status, after: &Status) -> Result<()> {
     Ok(())
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
-    let (Which { volume, kind }, order, outcome) = match args.command {
+pub fn run(args: Args) -> Result<()> {
+    let (JobArgs { volume, kind }, order, outcome) = match args.command {
         Command::List { volume, json } => {
-            let jobs = ask(&volume.client()?, Request::ListJobs)?;
+            let jobs: Vec<Job> = run_request(&volume.client()?, "asking", Request::ListJobs)?;
             if json {
                 print_json(&jobs)?;
             } else if jobs.is_empty() {
@@ -103,19 +92,19 @@ pub fn run(args: Args) -> Result<ExitCode> {
                 let line = |job: &Job| format!("{:9}  {}", job.kind.name(), job_progress(job));
                 jobs.iter().try_for_each(|job| print(line(job)))?;
             }
-            return Ok(ExitCode::SUCCESS);
+            return Ok(());
         }
-        Command::Pause(which) => (which, Order::Pause, "is paused"),
-        Command::Resume(which) => (which, Order::Resume, "goes on while the volume is mounted"),
-        Command::Cancel(which) => (which, Order::Cancel, "is cancelled"),
+        Command::Pause(job) => (job, Order::Pause, "is paused"),
+        Command::Resume(job) => (job, Order::Resume, "goes on while the volume is mounted"),
+        Command::Cancel(job) => (job, Order::Cancel, "is cancelled"),
     };
     let client = volume.client()?;
     let may_undo = order == Order::Cancel && kind != JobKind::Scrub;
     let before = may_undo.then(|| client.status()).transpose()?;
-    ask(&client, Request::Steer(kind, order))?;
+    run_request::<Vec<Job>>(&client, "asking", Request::Steer(kind, order))?;
     print(format!("the {} {outcome}", kind.name()))?;
     if let Some(before) = before {
         say_undone(&before, &client.status()?)?;
     }
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }

@@ -2,5 +2,7 @@
 
 mod driver;
 pub mod job;
+mod outcome;
 
-pub use driver::WaitArgs;
+pub use driver::{WaitArgs, run_request};
+pub use outcome::{conclude, remaining_problems};

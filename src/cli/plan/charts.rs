@@ -7,7 +7,7 @@ use plotters::coord::types::RangedCoordf64;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use super::facts::{Plan, distinct, under};
+use super::report::{Plan, distinct, under};
 use super::style::{Area, COLOURS, GREY, INK, font, titled};
 use crate::scheme::Scheme;
 use crate::scheme::tradeoff::blind_packets;

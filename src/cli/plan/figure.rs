@@ -1,6 +1,6 @@
 //! The figures of one layout, and the panels that each has.
 
-use super::facts::Plan;
+use super::report::Plan;
 use super::style::{Area, page};
 use super::{charts, graph};
 use crate::cli::args::Usage;
@@ -26,9 +26,9 @@ pub(super) fn draw(plan: &Plan, figure: Figure) -> anyhow::Result<String> {
         (Figure::Traffic, _) => &[charts::traffic],
         (Figure::Graph, true) => &[graph::draw],
         (Figure::Graph, false) => {
-            let cure = "only the family schemes at the mbr point have a repair graph; \
+            let hint = "only the family schemes at the mbr point have a repair graph; \
                         choose another --figure";
-            return Err(Usage(cure.into()).into());
+            return Err(Usage(hint.into()).into());
         }
     };
     page(panels.len(), |area, index| panels[index](area, plan))

@@ -6,7 +6,7 @@ use plotters::element::DashedPathElement;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use super::facts::Plan;
+use super::report::Plan;
 use super::style::{Area, COLOURS, GREY, INK, centred, font, titled};
 use crate::cli::term::count;
 use crate::scheme::{Group, Layout};

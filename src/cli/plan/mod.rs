@@ -3,25 +3,24 @@
 
 mod charts;
 mod cost;
-mod facts;
 mod figure;
 mod graph;
 mod layouts;
 mod rank;
+mod report;
 mod sizes;
 mod style;
 mod table;
 mod text;
 
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
 
 use anyhow::Context;
 
 use crate::cli::args::{DomainArg, LayoutArgs, SchemeArg, Usage, size};
 use crate::cli::term::print;
-use facts::Plan;
 use figure::Figure;
+use report::Plan;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example: gfrfs plan --sizes 4TB,4TB,8TB,8TB,12TB,16TB")]
@@ -50,14 +49,13 @@ pub(crate) struct Args {
     layout: LayoutArgs,
 }
 
-pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     let output = match args.survive {
         _ if !args.sizes.is_empty() => pool(&args)?,
         Some(losses) => ranking(&args, losses)?,
         None => explain(&args)?,
     };
-    print(output.trim_end())?;
-    Ok(ExitCode::SUCCESS)
+    print(output.trim_end())
 }
 
 fn pool(args: &Args) -> anyhow::Result<String> {
@@ -70,12 +68,12 @@ fn pool(args: &Args) -> anyhow::Result<String> {
 
 fn ranking(args: &Args, losses: usize) -> anyhow::Result<String> {
     if args.layout.n.is_none() {
-        let cure = "--survive needs -n with the number of nodes, or --sizes with their sizes";
-        return Err(Usage(cure.into()).into());
+        let hint = "--survive needs -n with the number of nodes, or --sizes with their sizes";
+        return Err(Usage(hint.into()).into());
     }
     if args.svg.is_some() {
-        let cure = "a ranking has no figure; leave --svg out, or give -k in place of --survive";
-        return Err(Usage(cure.into()).into());
+        let hint = "a ranking has no figure; leave --svg out, or give -k in place of --survive";
+        return Err(Usage(hint.into()).into());
     }
     rank::report(&args.layout, losses, args.json)
 }

@@ -39,15 +39,15 @@ pub(super) fn report(args: &LayoutArgs, survive: usize, json: bool) -> anyhow::R
     }
     let n = LayoutArgs { n: args.n, d: args.d, ..LayoutArgs::default() }.complete(None, None)?.n();
     if survive >= n {
-        let cure = format!("give --survive at most {}", n - 1);
-        return Err(Usage(format!("{n} nodes cannot survive {survive} losses; {cure}")).into());
+        let hint = format!("give --survive at most {}", n - 1);
+        return Err(Usage(format!("{n} nodes cannot survive {survive} losses; {hint}")).into());
     }
     let points = args.point.map_or(vec![Point::Mbr, Point::Msr], |point| vec![point]);
     let scheme = args.scheme().unwrap_or(Scheme::FamilyPlus);
     let layouts = ranked(n, n - survive, scheme, &points, args.d);
     if layouts.is_empty() {
-        let cure = "leave out -d, --scheme or --point to see those that can";
-        return Err(Usage(format!("no such layout can be built; {cure}")).into());
+        let hint = "leave out -d, --scheme or --point to see those that can";
+        return Err(Usage(format!("no such layout can be built; {hint}")).into());
     }
     let entries = layouts.into_iter().enumerate().map(|(place, layout)| Entry {
         packets: layout.packets(),

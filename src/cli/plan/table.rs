@@ -1,13 +1,14 @@
 //! Tables and paragraphs.
 
-use comfy_table::{CellAlignment, Table, presets};
+use comfy_table::CellAlignment;
+
+use crate::cli::term::plain_table;
 
 const LINE: usize = 100;
 
 /// An indented table without rules, whose first `left` columns are text and the others numbers.
 pub(super) fn table(header: &[&str], left: usize, rows: Vec<Vec<String>>) -> String {
-    let mut table = Table::new();
-    table.load_preset(presets::NOTHING).set_header(header).add_rows(rows);
+    let mut table = plain_table(header, rows);
     table.column_iter_mut().skip(left).for_each(|c| c.set_cell_alignment(CellAlignment::Right));
     table.lines().map(|line| format!(" {}\n", line.trim_end())).collect()
 }

@@ -1,8 +1,8 @@
 //! A plan in words and tables.
 
 use super::cost::{Alternative, COST_HEADER, Cost, cost_cells};
-use super::facts::{Graph, Losses, Plan, distinct};
 use super::layouts::{degraded, init_command};
+use super::report::{Graph, Losses, Plan, distinct};
 use super::table::{table, wrap};
 use crate::cli::term::count;
 use crate::scheme::tradeoff::Optimality;

@@ -1,7 +1,5 @@
 //! `gfrfs add`.
 
-use std::process::ExitCode;
-
 use anyhow::{Result, bail};
 
 use super::change::MoveArgs;
@@ -40,7 +38,7 @@ fn check_stays(client: &Client, status: &Status, text: &str) -> Result<()> {
     Ok(())
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+pub fn run(args: Args) -> Result<()> {
     let client = args.volume.client()?;
     let before = client.status()?;
     args.nodes.iter().try_for_each(|text| check_stays(&client, &before, text))?;
@@ -67,5 +65,5 @@ pub fn run(args: Args) -> Result<ExitCode> {
         let change = Change { add, add_to: args.domain, ..Change::default() };
         args.moving.carry_out(&client, &before, change)?;
     }
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }

@@ -1,13 +1,13 @@
-//! What `add` and `remove` share: saying what will move, having it moved, and saying what has.
+//! What `add`, `remove`, `replace` and `reshape` share: saying what a change will do, and what it has done.
+
+use std::path::Path;
 
 use anyhow::Result;
 use serde_json::json;
 
-use crate::cli::args::{announce_size, run_request, unexpected};
-use crate::cli::health::repair::{finished, say_released};
-use crate::cli::jobs::WaitArgs;
-use crate::cli::term::{bytes, print, print_json, rebuilt, say};
-use crate::control::api::{Answer, Change, Forecast, JobKind, Request, Status};
+use crate::cli::jobs::{WaitArgs, conclude, run_request};
+use crate::cli::term::{bytes, nodes, print_json, say};
+use crate::control::api::{Change, Forecast, JobKind, Repaired, Request, Status, escape_text};
 use crate::control::client::Client;
 
 #[derive(clap::Args)]
@@ -23,7 +23,7 @@ pub struct MoveArgs {
 }
 
 /// What a change moves and recodes, in words.
-pub fn effort(forecast: &Forecast) -> String {
+pub fn describe_work(forecast: &Forecast) -> String {
     match (forecast.moved, forecast.recoded) {
         (0, 0) => "no data needs to move".into(),
         (moved, 0) => format!("about {} moves, and nothing is recoded", bytes(moved)),
@@ -34,13 +34,64 @@ pub fn effort(forecast: &Forecast) -> String {
     }
 }
 
+/// Says what a change does to the volume's size. Warns if it shrinks, or if a new node's disk is in use.
+pub fn announce_size(now: u64, forecast: &Forecast) -> String {
+    for (location, others) in &forecast.shared_disks {
+        log::warn!(
+            "{location:?} is on the same disk as {}. Nodes that share a disk fail together, and share its room",
+            nodes(others)
+        );
+    }
+    let Some(then) = forecast.size_then else { return String::new() };
+    if then < now - now / 20 {
+        log::warn!("this shrinks the volume from {} to {}", bytes(now), bytes(then));
+    }
+    format!("the volume holds {} of files now, and about {} afterwards", bytes(now), bytes(then))
+}
+
+/// Names the nodes that have left or moved between `before` and `after`. Only the `forecast` of that
+/// change knows what else is on their disks, and only while no other change has come between.
+pub fn say_released(
+    before: &Status,
+    after: &Status,
+    forecast: Option<&Forecast>,
+    json: bool,
+) -> Result<()> {
+    let was_to_stay =
+        |place: &str| before.nodes.iter().any(|it| it.location == place && !it.leaving);
+    let arrivals = after.nodes.iter().filter(|node| !was_to_stay(&node.location)).count();
+    let forecast = forecast.filter(|forecast| arrivals <= forecast.arrivals);
+    let stays = |location: &str| after.nodes.iter().any(|node| node.location == location);
+    for node in before.nodes.iter().filter(|node| !stays(&node.location)) {
+        let number = node.number;
+        let is_it = |place: &str| {
+            place == node.location
+                || Path::new(&before.volume).join(place) == Path::new(&node.location)
+        };
+        let departure = forecast.and_then(|it| it.departures.iter().find(|it| is_it(&it.location)));
+        let successor = after.nodes.iter().find(|other| other.number == number);
+        if let Some(same) = successor.filter(|_| departure.is_some_and(|it| it.has_moved)) {
+            say(json, format!("node {number} is at {} from now on", escape_text(&same.location)))?;
+            continue;
+        }
+        let fate = match departure.and_then(|it| it.disk_holds.as_deref()) {
+            None => String::new(),
+            Some([]) => ": its disk can be pulled, if nothing else is on it".into(),
+            Some(others) => format!(", but its disk must stay, since it holds {}", nodes(others)),
+        };
+        let old = if successor.is_some() { "the old " } else { "" };
+        let place = escape_text(&node.location);
+        say(json, format!("the volume no longer needs {old}node {number} at {place}{fate}"))?;
+    }
+    Ok(())
+}
+
 impl MoveArgs {
-    /// Has `change` made, on a volume whose status is `before`.
+    /// Makes `change` to a volume whose status is `before`.
     pub fn carry_out(&self, client: &Client, before: &Status, change: Change) -> Result<()> {
         let request = |dry_run| Request::Change { change: change.clone(), dry_run };
-        let answer = run_request(client, "measuring", request(true))?;
-        let Answer::Forecast(forecast) = answer else { return Err(unexpected(&answer)) };
-        say(self.json, effort(&forecast))?;
+        let forecast: Forecast = run_request(client, "measuring", request(true))?;
+        say(self.json, describe_work(&forecast))?;
         say(self.json, announce_size(before.size_bytes, &forecast))?;
         if self.dry_run && self.json {
             return print_json(&json!({
@@ -63,18 +114,16 @@ impl MoveArgs {
         request: Request,
         forecast: Option<&Forecast>,
     ) -> Result<()> {
-        let Some(answer) = self.waiting.run(client, JobKind::Rebalance, request, self.json)? else {
-            return Ok(());
-        };
-        let Answer::Repaired { report, unfinished, status: after } = answer else {
-            return Err(unexpected(&answer));
-        };
-        if self.json {
-            print_json(&report)?;
-        } else if !report.moved_off.is_empty() {
-            print(rebuilt(&report))?;
+        let recodes =
+            forecast.map_or(before.reshape.is_some(), |it| it.recoded > 0 && it.moved == 0);
+        let kind = if recodes { JobKind::Reshape } else { JobKind::Rebalance };
+        let repaired = self.waiting.run::<Repaired>(client, kind, request, self.json)?;
+        let Some(mut repaired) = repaired else { return Ok(()) };
+        // If no data has moved, only a new node's metadata was rebuilt, which is not worth a line.
+        if !self.json && repaired.report.moved_off.is_empty() {
+            repaired.report.nodes.clear();
         }
-        finished(unfinished, &after)?;
+        let after = conclude(repaired, self.json, None)?;
         let size = bytes(after.size_bytes);
         let free = bytes(after.free_bytes);
         say(self.json, format!("the volume holds {size} of files, of which {free} is free"))?;

@@ -2,7 +2,6 @@
 
 use std::io::Write;
 use std::path::PathBuf;
-use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -42,7 +41,7 @@ pub struct Args {
     lease: u64,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub fn run(args: Args) -> anyhow::Result<()> {
     if args.dir.metadata().is_ok_and(|found| !found.is_dir()) {
         anyhow::bail!("{:?} is not a directory", args.dir);
     }
@@ -69,5 +68,5 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     signals.forever().next();
     notify(NotifyState::Stopping);
     drop(server);
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }

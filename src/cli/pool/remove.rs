@@ -1,7 +1,5 @@
 //! `gfrfs remove`.
 
-use std::process::ExitCode;
-
 use anyhow::Result;
 
 use super::change::MoveArgs;
@@ -23,11 +21,10 @@ pub struct Args {
     moving: MoveArgs,
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+pub fn run(args: Args) -> Result<()> {
     let mut client = args.volume.client()?;
     client.settings.accept_loss = args.accept_loss;
     let remove = find_all_nodes(&client.volume, &args.nodes)?;
     let change = Change { remove, accept_loss: args.accept_loss, ..Change::default() };
-    args.moving.carry_out(&client, &client.status()?, change)?;
-    Ok(ExitCode::SUCCESS)
+    args.moving.carry_out(&client, &client.status()?, change)
 }

@@ -1,14 +1,12 @@
 //! `gfrfs replace`.
 
-use std::process::ExitCode;
-
 use anyhow::{Result, bail};
 
-use crate::cli::args::{Usage, VolumeArgs, announce_size, find_nodes, run_request, unexpected};
-use crate::cli::health::repair::{conclude, say_released, shortfall};
-use crate::cli::jobs::WaitArgs;
+use super::change::{announce_size, say_released};
+use crate::cli::args::{Usage, VolumeArgs, find_nodes};
+use crate::cli::jobs::{WaitArgs, conclude, remaining_problems, run_request};
 use crate::cli::term::{bytes, print, say};
-use crate::control::api::{Answer, JobKind, NodeState, Request, VolumeState};
+use crate::control::api::{Forecast, JobKind, NodeState, Request, VolumeState};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example: gfrfs replace /srv/vol 3 /disk7/gfr")]
@@ -33,7 +31,7 @@ pub struct Args {
     waiting: WaitArgs,
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+pub fn run(args: Args) -> Result<()> {
     let mut client = args.volume.client()?;
     client.settings.accept_loss = args.accept_loss;
     let [number] = find_nodes(&client.volume, &args.old)?[..] else {
@@ -49,19 +47,15 @@ pub fn run(args: Args) -> Result<ExitCode> {
         say(args.json, line)?;
     }
     let request = Request::ForecastReplace { number, location: location.clone() };
-    let forecast = match run_request(&client, "measuring", request) {
-        Ok(Answer::Forecast(forecast)) => {
+    let forecast = match run_request::<Forecast>(&client, "measuring", request) {
+        Ok(forecast) => {
             let size = announce_size(before.size_bytes, &forecast);
             if args.dry_run {
-                print(format!(
-                    "node {number} needs room for {}\n{size}",
-                    bytes(forecast.per_node_then)
-                ))?;
-                return Ok(ExitCode::SUCCESS);
+                let needed = bytes(forecast.per_node_then);
+                return print(format!("node {number} needs room for {needed}\n{size}"));
             }
             Some(forecast)
         }
-        Ok(answer) => return Err(unexpected(&answer)),
         Err(error) if args.dry_run => return Err(error),
         // The replace itself says best what is wrong. A daemon of an earlier release has no forecast.
         Err(error) => {
@@ -71,18 +65,18 @@ pub fn run(args: Args) -> Result<ExitCode> {
     };
     client.volume.give_to_owner(&location)?;
     let request = Request::Replace { number, location, accept_loss: args.accept_loss };
-    let Some(answer) = args.waiting.run(&client, JobKind::Repair, request, args.json)? else {
-        return Ok(ExitCode::SUCCESS);
+    let Some(repaired) = args.waiting.run(&client, JobKind::Repair, request, args.json)? else {
+        return Ok(());
     };
-    let status = conclude(answer, args.json, Some(&format!("node {number} is whole")))?;
+    let status = conclude(repaired, args.json, Some(&format!("node {number} is whole")))?;
     if status.nodes.iter().any(|node| node.number == number && node.state != NodeState::Online)
         && !args.accept_loss
     {
-        bail!("node {number} is not whole yet:{}", shortfall(&status));
+        bail!("node {number} is not whole yet:{}", remaining_problems(&status));
     }
     say_released(&before, &status, forecast.as_ref(), args.json)?;
     if status.state != VolumeState::Healthy {
-        log::warn!("the volume is not whole yet:{}", shortfall(&status));
+        log::warn!("the volume is not whole yet:{}", remaining_problems(&status));
     }
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }

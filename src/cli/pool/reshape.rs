@@ -1,23 +1,20 @@
 //! `gfrfs reshape`.
 
 use std::collections::BTreeSet;
-use std::process::ExitCode;
 use std::time::Instant;
 
 use anyhow::{Result, bail};
 
-use super::change::effort;
+use super::change::{announce_size, describe_work, say_released};
 use crate::cli::args::{
-    DomainArg, LayoutArgs, Usage, VolumeArgs, announce_size, domains, domains_by_number,
-    find_all_nodes, policy, run_request, unexpected,
+    DomainArg, LayoutArgs, Usage, VolumeArgs, domains, domains_by_number, find_all_nodes, policy,
 };
-use crate::cli::health::repair::{conclude, say_released};
-use crate::cli::jobs::WaitArgs;
-use crate::cli::term::{bytes, count, nodes, print};
-use crate::control::api::{Answer, Change, Forecast, JobKind, Request, Status};
+use crate::cli::jobs::{WaitArgs, conclude, run_request};
+use crate::cli::term::{bytes, count, nodes, print, purpose};
+use crate::control::api::{Change, Forecast, JobKind, Repaired, Request, Status};
 use crate::control::client::Client;
 use crate::pool::Policy;
-use crate::scheme::{Layout, Point};
+use crate::scheme::Layout;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example: gfrfs reshape /srv/vol --survive 3")]
@@ -79,16 +76,13 @@ impl Args {
         if self.keeps_nodes() && self.survive.is_none() && args.groups.is_none() {
             args.n = args.n.or(now.layout.as_ref().map(Layout::n));
         }
-        policy::chosen(nodes, self.survive, &args, Some((now, now.layout.as_ref().unwrap_or(main))))
+        policy::choose(nodes, self.survive, &args, Some((now, now.layout.as_ref().unwrap_or(main))))
     }
 }
 
 fn describe(policy: &Policy) -> String {
-    let purpose = if policy.point == Point::Mbr { "quick rebuilds" } else { "the most room" };
-    policy
-        .layout
-        .as_ref()
-        .map_or(format!("a pool for {purpose} ({})", policy.point), Layout::to_string)
+    let pool = format!("a pool for {} ({})", purpose(policy.point), policy.point);
+    policy.layout.as_ref().map_or(pool, Layout::to_string)
 }
 
 fn request(change: &Change, dry_run: bool) -> Request {
@@ -129,8 +123,7 @@ fn announce_domains(status: &Status, change: &Change) -> Result<()> {
 
 /// Says what `change` would do.
 fn announce(client: &Client, status: &Status, change: &Change) -> Result<Forecast> {
-    let answer = run_request(client, "measuring", request(change, true))?;
-    let Answer::Forecast(forecast) = answer else { return Err(unexpected(&answer)) };
+    let forecast: Forecast = run_request(client, "measuring", request(change, true))?;
     if change.policy.is_some() {
         print(format!(
             "all {} of data is recoded. Each node holds up to {} now and needs room for up to {}, which it has",
@@ -139,16 +132,16 @@ fn announce(client: &Client, status: &Status, change: &Change) -> Result<Forecas
             bytes(forecast.per_node_then)
         ))?;
     } else {
-        print(effort(&forecast))?;
+        print(describe_work(&forecast))?;
     }
     print(announce_size(status.size_bytes, &forecast))?;
     Ok(forecast)
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+pub fn run(args: Args) -> Result<()> {
     if !args.asks_to_recode() && !args.sets_domains() {
-        let cure = "give --survive, a layout, --domain, --add or --remove. `gfrfs repair` waits for a reshape that has begun";
-        bail!(Usage(cure.into()));
+        let hint = "give --survive, a layout, --domain, --add or --remove. `gfrfs repair` waits for a reshape that has begun";
+        bail!(Usage(hint.into()));
     }
     let client = args.volume.client()?;
     let status = client.status()?;
@@ -179,12 +172,12 @@ pub fn run(args: Args) -> Result<ExitCode> {
         }
         if args.dry_run {
             print(outcome)?;
-        } else if let Some(answer) =
+        } else if let Some(repaired) =
             args.waiting.run(&client, JobKind::Reshape, Request::Repair, false)?
         {
-            conclude(answer, false, Some(&outcome))?;
+            conclude(repaired, false, Some(&outcome))?;
         }
-        return Ok(ExitCode::SUCCESS);
+        return Ok(());
     }
 
     let has_domains =
@@ -201,23 +194,18 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let forecast = announce(&client, &status, &change)?;
     let recoded = if change.policy.is_some() { forecast.data } else { forecast.recoded };
     if args.dry_run {
-        return Ok(ExitCode::SUCCESS);
+        return Ok(());
     }
     change.add.iter().try_for_each(|location| client.volume.give_to_owner(location))?;
     let began = Instant::now();
-    let answer = args.waiting.run(&client, JobKind::Reshape, request(&change, false), false)?;
-    let Some(mut answer) = answer else { return Ok(ExitCode::SUCCESS) };
-    // A new node's metadata counts as rebuilt, and is not worth a word beside the data.
-    if let Answer::Repaired { report, .. } = &mut answer {
-        report.nodes.retain(|&number| status.nodes.iter().any(|node| node.number == number));
-    }
-    let after = conclude(answer, false, None)?;
+    let request = request(&change, false);
+    let repaired = args.waiting.run::<Repaired>(&client, JobKind::Reshape, request, false)?;
+    let Some(mut repaired) = repaired else { return Ok(()) };
+    // A new node's metadata counts as rebuilt, and is not worth a line beside the data.
+    repaired.report.nodes.retain(|&number| status.nodes.iter().any(|node| node.number == number));
+    let after = conclude(repaired, false, None)?;
     let seconds = began.elapsed().as_secs_f64();
-    print(format!(
-        "{} recoded in {seconds:.1} s; the volume is {}",
-        bytes(recoded),
-        describe(&then)
-    ))?;
-    say_released(&status, &after, Some(&forecast), false)?;
-    Ok(ExitCode::SUCCESS)
+    let (recoded, then) = (bytes(recoded), describe(&then));
+    print(format!("{recoded} recoded in {seconds:.1} s; the volume is {then}"))?;
+    say_released(&status, &after, Some(&forecast), false)
 }

@@ -84,15 +84,11 @@ impl log::Log for Logger {
     }
 
     fn log(&self, record: &Record) {
-        if !self.enabled(record.metadata()) {
+        if !self.enabled(record.metadata()) || crate::fuse::is_needless_reply(record) {
             return;
         }
         let level = record.level();
         let text = record.args().to_string();
-        // The daemon has answered that request already, since its caller was killed.
-        if text.starts_with("Failed to send FUSE reply") && text.ends_with("(os error 2)") {
-            return;
-        }
         // A log that cannot be written has nowhere left to say so.
         if let Some(dir) = DETACHED.get() {
             let line = plain(&text.replace('\n', ";"));

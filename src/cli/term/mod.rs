@@ -1,9 +1,10 @@
 //! What commands write: results, progress bars and the log.
 
+mod format;
 pub mod logging;
 mod output;
+mod progress;
 
-pub use output::{
-    bytes, costs, count, job_progress, nodes, numbers, plain, print, print_json, rebuilt, say,
-    time, with_progress,
-};
+pub use format::{bytes, costs, count, nodes, numbers, plain_table, purpose, rebuilt, time};
+pub use output::{plain, print, print_json, say};
+pub use progress::{job_progress, with_progress};

@@ -1,7 +1,6 @@
 //! `gfrfs attach`.
 
 use std::path::PathBuf;
-use std::process::ExitCode;
 
 use anyhow::Result;
 
@@ -31,12 +30,12 @@ pub struct Args {
     nodes: Vec<String>,
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+pub fn run(args: Args) -> Result<()> {
     let volume =
         attach(&args.volume, &args.nodes, args.secrets.into(), args.key_file, args.encrypted)?;
     print(status::text(&Client { volume, settings: Default::default() }.status()?))?;
     log::info!(
         "`gfrfs scrub` checks the nodes. Damage that only a read-only mount or an export has met is not noted on them"
     );
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }

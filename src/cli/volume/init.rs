@@ -1,7 +1,6 @@
 //! `gfrfs init`.
 
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
 
 use anyhow::Result;
 
@@ -100,17 +99,16 @@ pub fn create(dir: &Path, new_volume: NewVolume) -> Result<String> {
     summary(dir, &policy, &status)
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+pub fn run(args: Args) -> Result<()> {
     let (nodes, count) = match args.nodes.len() {
         0 => (Nodes::Inside(args.layout.nodes()), args.layout.nodes()),
         count => (Nodes::At(&args.nodes), count),
     };
-    let policy = policy::chosen(count, args.survive, &args.layout, None)?;
+    let policy = policy::choose(count, args.survive, &args.layout, None)?;
     let domains = domains_by_number(&args.domain)?;
     Planner::new(&policy, &IndexedDomains::of(&domains, count)?.of_node)
         .map_err(policy::refusal)?;
     let secrets = args.secrets.into();
     let keyring = args.encrypt.then(|| keyring(args.key_file, true));
-    print(create(&args.volume, NewVolume { nodes, policy, domains, secrets, keyring })?)?;
-    Ok(ExitCode::SUCCESS)
+    print(create(&args.volume, NewVolume { nodes, policy, domains, secrets, keyring })?)
 }

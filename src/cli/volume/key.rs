@@ -2,18 +2,18 @@
 
 use std::io::IsTerminal;
 use std::path::PathBuf;
-use std::process::ExitCode;
 
 use anyhow::{Result, anyhow, ensure};
-use comfy_table::{Table, presets};
 
-use crate::cli::args::{VolumeArgs, run_request, unexpected};
-use crate::cli::term::{nodes, print, print_json, time};
-use crate::control::api::{Answer, Request};
+use crate::cli::args::VolumeArgs;
+use crate::cli::jobs::run_request;
+use crate::cli::term::{nodes, plain_table, print, print_json, time};
+use crate::control::api::{KeySlot, Request};
 use crate::control::client::Client;
 use crate::control::messages::explain;
 use crate::control::volume::read_secret;
 use crate::crypto::{Cost, SlotKey};
+use crate::format::NodeNumber;
 use crate::store::{Runtime, Threads};
 
 #[derive(clap::Args)]
@@ -79,28 +79,23 @@ fn check_named_key(client: &Client) -> Result<()> {
 
 fn list(client: &Client, json: bool) -> Result<()> {
     check_named_key(client)?;
-    let answer = run_request(client, "reading", Request::ListKeys)?;
-    let Answer::Keys(slots) = answer else { return Err(unexpected(&answer)) };
+    let slots: Vec<KeySlot> = run_request(client, "reading", Request::ListKeys)?;
     if json {
         return print_json(&slots);
     }
-    let mut table = Table::new();
-    table.load_preset(presets::NOTHING).set_header(["slot", "created"]);
-    table.add_rows(slots.iter().map(|slot| [slot.slot.to_string(), time(slot.created as i64)]));
-    print(table.trim_fmt())
+    let rows = slots.iter().map(|slot| vec![slot.slot.to_string(), time(slot.created as i64)]);
+    print(plain_table(&["slot", "created"], rows).trim_fmt())
 }
 
 fn add(client: &Client, file: Option<PathBuf>) -> Result<()> {
     // A wrong key should show before a new one has been typed twice.
     check_named_key(client)?;
-    run_request(client, "reading", Request::ListKeys)?;
+    run_request::<Vec<KeySlot>>(client, "reading", Request::ListKeys)?;
     let secret =
         read_secret(file.as_deref(), true).map_err(|why| anyhow!("there is no new key: {why}"))?;
     let key = SlotKey::new(&secret, Cost::USUAL, Threads::default().random_id().to_le_bytes());
-    match run_request(client, "storing", Request::AddKey(key))? {
-        Answer::KeyAdded(slot) => print(format!("the new key is in slot {slot}")),
-        answer => Err(unexpected(&answer)),
-    }
+    let slot: u32 = run_request(client, "storing", Request::AddKey(key))?;
+    print(format!("the new key is in slot {slot}"))
 }
 
 /// Keeps the user from being left with a key that opens nothing.
@@ -127,19 +122,17 @@ fn check_key_stays(client: &Client, number: u32) -> Result<()> {
 
 fn remove(client: &Client, slot: u32) -> Result<()> {
     check_key_stays(client, slot)?;
-    let answer = run_request(client, "erasing", Request::RemoveKey(slot))?;
-    let Answer::KeyRemoved(absent) = answer else { return Err(unexpected(&answer)) };
+    let absent: Vec<NodeNumber> = run_request(client, "erasing", Request::RemoveKey(slot))?;
     if !absent.is_empty() {
         log::warn!("a copy of the slot is left on {}, and is erased on return", nodes(&absent));
     }
     print(format!("slot {slot} is removed"))
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+pub fn run(args: Args) -> Result<()> {
     match args.action {
         Action::Add { volume, new_key_file } => add(&client(&volume)?, new_key_file),
         Action::Remove { volume, slot } => remove(&client(&volume)?, slot),
         Action::List { volume, json } => list(&client(&volume)?, json),
-    }?;
-    Ok(ExitCode::SUCCESS)
+    }
 }

@@ -118,7 +118,7 @@ fn get_key(args: &Args, options: &Options) -> Result<Arc<Keyring>> {
 fn open_or_create(args: &Args, mountpoint: &Path, keyring: Arc<Keyring>) -> Result<Volume> {
     if args.create && !Volume::exists(&args.volume) {
         let nodes = args.layout.nodes();
-        let policy = policy::chosen(nodes, None, &args.layout, None)?;
+        let policy = policy::choose(nodes, None, &args.layout, None)?;
         ensure!(
             mountpoint.is_dir() || !mountpoint.exists(),
             "the mount point {mountpoint:?} is not a directory"

@@ -1,14 +1,14 @@
 //! `gfrfs set` and `gfrfs get`.
 
 use std::collections::BTreeMap;
-use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
 
-use crate::cli::args::{VolumeArgs, duration, run_request, size, unexpected};
+use crate::cli::args::{VolumeArgs, duration, size};
+use crate::cli::jobs::run_request;
 use crate::cli::term::{print, print_json};
-use crate::control::api::{Answer, Request, Setting};
+use crate::control::api::{Request, Setting};
 
 const HELP: &str = "\
 Settings:
@@ -107,21 +107,17 @@ fn show(setting: Setting) -> (&'static str, String) {
     }
 }
 
-pub fn set(args: SetArgs) -> Result<ExitCode> {
-    run_request(&args.volume.client()?, "storing", Request::Set(args.settings))?;
-    Ok(ExitCode::SUCCESS)
+pub fn set(args: SetArgs) -> Result<()> {
+    run_request(&args.volume.client()?, "storing", Request::Set(args.settings))
 }
 
-pub fn get(args: GetArgs) -> Result<ExitCode> {
-    let answer = run_request(&args.volume.client()?, "reading", Request::Get)?;
-    let Answer::Settings(settings) = answer else { return Err(unexpected(&answer)) };
+pub fn get(args: GetArgs) -> Result<()> {
+    let settings: Vec<Setting> = run_request(&args.volume.client()?, "reading", Request::Get)?;
     let settings: BTreeMap<_, _> = settings.into_iter().map(show).collect();
     if args.json {
-        print_json(&settings)?;
-    } else {
-        settings.iter().try_for_each(|(key, value)| print(format!("{key}={value}")))?;
+        return print_json(&settings);
     }
-    Ok(ExitCode::SUCCESS)
+    settings.iter().try_for_each(|(key, value)| print(format!("{key}={value}")))
 }
 
 #[cfg(test)]

@@ -1,7 +1,6 @@
 //! `gfrfs umount`.
 
 use std::path::PathBuf;
-use std::process::ExitCode;
 
 use crate::control::daemon::unmount;
 
@@ -12,7 +11,6 @@ pub struct Args {
     mountpoint: PathBuf,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    unmount(&args.mountpoint)?;
-    Ok(ExitCode::SUCCESS)
+pub fn run(args: Args) -> anyhow::Result<()> {
+    unmount(&args.mountpoint)
 }

@@ -22,7 +22,7 @@ pub struct Change {
     pub remove: Vec<NodeNumber>,
     /// With a policy, everything is recoded.
     pub policy: Option<Policy>,
-    /// In place of the present ones.
+    /// These replace the present domains.
     pub domains: Option<Domains>,
     /// Gives up what only the leaving nodes may hold.
     pub accept_loss: bool,

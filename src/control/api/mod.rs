@@ -12,10 +12,10 @@ mod status;
 pub use change::{Change, Domains, coding};
 pub use escape::{escape_name, escape_text, path_for_json, shell_word};
 pub use reports::{
-    ChangeKind, Difference, Forecast, Job, JobKind, JobState, LastScrub, NodeState, RepairReport,
-    Rotation, ScrubReport, Snapshot,
+    ChangeKind, Difference, Forecast, Job, JobKind, JobState, KeySlot, LastScrub, NodeState,
+    RepairReport, Rotation, ScrubReport, Snapshot,
 };
-pub use request::{Answer, NOT_MOUNTED, Request};
+pub use request::{Answer, FromAnswer, NOT_MOUNTED, Repaired, Request};
 pub use settings::Setting;
 pub use space_level::SpaceLevel;
 pub use status::{LayoutShare, LayoutStatus, Move, NodeStatus, Progress, Status, VolumeState};

@@ -1,5 +1,4 @@
-//! What commands print as JSON and get from a daemon, which may be of another release. Scripts rely on
-//! these names. None of these types is stored, so adding a field changes no format.
+//! What commands other than `status` print as JSON. The store has types like these, which are free to change.
 
 use std::collections::BTreeMap;
 
@@ -31,8 +30,9 @@ impl From<store::NodeState> for NodeState {
 /// As `repair --json` prints it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct RepairReport {
-    /// Those that were given data, and those off which any of it has moved.
+    /// The nodes that were given data.
     pub nodes: Vec<NodeNumber>,
+    /// The nodes that any of that data has moved off.
     #[serde(default)]
     pub moved_off: Vec<NodeNumber>,
     pub bytes_written: u64,
@@ -46,23 +46,14 @@ pub struct RepairReport {
 
 impl From<RepairRecord> for RepairReport {
     fn from(record: RepairRecord) -> RepairReport {
-        let RepairRecord {
-            nodes,
-            moved_off,
-            bytes_written,
-            bytes_sent,
-            bytes_received,
-            bytes_relayed,
-            seconds,
-        } = record;
         RepairReport {
-            nodes,
-            moved_off,
-            bytes_written,
-            bytes_sent,
-            bytes_received,
-            bytes_relayed,
-            seconds,
+            nodes: record.nodes,
+            moved_off: record.moved_off,
+            bytes_written: record.bytes_written,
+            bytes_sent: record.bytes_sent,
+            bytes_received: record.bytes_received,
+            bytes_relayed: record.bytes_relayed,
+            seconds: record.seconds,
         }
     }
 }
@@ -98,14 +89,13 @@ pub struct LastScrub {
 
 impl From<ScrubRecord> for LastScrub {
     fn from(record: ScrubRecord) -> LastScrub {
-        let ScrubRecord {
-            finished,
-            bytes_checked,
-            blocks_repaired,
-            damaged_files,
-            unchecked_nodes,
-        } = record;
-        LastScrub { finished, bytes_checked, blocks_repaired, damaged_files, unchecked_nodes }
+        LastScrub {
+            finished: record.finished,
+            bytes_checked: record.bytes_checked,
+            blocks_repaired: record.blocks_repaired,
+            damaged_files: record.damaged_files,
+            unchecked_nodes: record.unchecked_nodes,
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! What can be asked of a volume, and the answers. These are the messages of the control socket.
 
+use anyhow::{Result, bail};
 use serde::{Deserialize, Serialize};
 
 use super::change::Change;
@@ -9,7 +10,7 @@ use super::reports::{
 use super::settings::Setting;
 use super::status::Status;
 use crate::crypto::{SlotKey, Wrapped};
-use crate::format::NodeNumber;
+use crate::format::{NodeNumber, Slot};
 use crate::fs::Keep;
 use crate::jobs::Order;
 use crate::node::{KeyOffer, Location};
@@ -42,7 +43,7 @@ pub enum Request {
         change: Change,
         dry_run: bool,
     },
-    /// A repair, scrub, replacement or change that is only begun.
+    /// Starts a repair, scrub, replacement or change, and does not wait for it.
     Begin(Box<Request>),
     ClearBadBlocks(Vec<NodeNumber>),
     ListJobs,
@@ -64,7 +65,7 @@ pub enum Request {
     RotateSnapshots {
         keep: Keep,
         now: i64,
-        /// The command's time zone, by its name or its POSIX rule. Without one, the holder's own counts.
+        /// The command's time zone, by its name or its POSIX rule. Without one, that of the process that answers counts.
         #[serde(default)]
         zone: Option<String>,
         dry_run: bool,
@@ -89,7 +90,7 @@ impl Request {
             || matches!(self, Request::RotateSnapshots { dry_run: true, .. })
     }
 
-    /// Whether it is about the files as they are now, which takes in what programs have mapped.
+    /// Whether it is about the files as they are now, which includes pages that programs have mapped.
     pub fn needs_mapped_pages(&self) -> bool {
         matches!(
             self,
@@ -99,7 +100,7 @@ impl Request {
         )
     }
 
-    /// Whether it takes the rights of the volume's holder: to write in places that it names, or to have the key.
+    /// Whether it would use the daemon's own rights: to write in locations that it names, or to have the key.
     pub fn is_privileged(&self) -> bool {
         match self {
             Request::Change { change, .. } => !change.add.is_empty(),
@@ -119,12 +120,7 @@ impl Request {
 pub enum Answer {
     Done,
     Status(Box<Status>),
-    /// What was rebuilt, why a change of membership stopped short if one did, and the status after.
-    Repaired {
-        report: RepairReport,
-        unfinished: Option<String>,
-        status: Box<Status>,
-    },
+    Repaired(Box<Repaired>),
     Scrubbed(ScrubReport),
     Forecast(Forecast),
     Jobs(Vec<Job>),
@@ -133,9 +129,53 @@ pub enum Answer {
     /// The nodes that may still hold the slot.
     KeyRemoved(Vec<NodeNumber>),
     Keys(Vec<KeySlot>),
-    Slots(Vec<crate::format::Slot>),
+    Slots(Vec<Slot>),
     MasterKey(Wrapped),
     Snapshots(Vec<Snapshot>),
     Rotated(Rotation),
     Differences(Vec<Difference>),
+}
+
+/// How a repair or a change of membership has ended.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Repaired {
+    pub report: RepairReport,
+    /// Why a change of membership stopped short, if one did.
+    pub unfinished: Option<String>,
+    pub status: Status,
+}
+
+/// What one kind of [`Answer`] holds.
+pub trait FromAnswer: Sized {
+    fn from_answer(answer: Answer) -> Result<Self>;
+}
+
+macro_rules! from_answer {
+    ($($type:ty: $variant:pat => $value:expr,)*) => {$(
+        impl FromAnswer for $type {
+            fn from_answer(answer: Answer) -> Result<Self> {
+                let $variant = answer else {
+                    bail!("the volume's daemon, which may be of another release, gave an unexpected answer: {answer:?}");
+                };
+                Ok($value)
+            }
+        }
+    )*};
+}
+
+from_answer! {
+    (): Answer::Done => (),
+    Status: Answer::Status(status) => *status,
+    Repaired: Answer::Repaired(repaired) => *repaired,
+    ScrubReport: Answer::Scrubbed(report) => report,
+    Forecast: Answer::Forecast(forecast) => forecast,
+    Vec<Job>: Answer::Jobs(jobs) => jobs,
+    Vec<Setting>: Answer::Settings(settings) => settings,
+    u32: Answer::KeyAdded(slot) => slot,
+    Vec<NodeNumber>: Answer::KeyRemoved(absent) => absent,
+    Vec<KeySlot>: Answer::Keys(keys) => keys,
+    Vec<Slot>: Answer::Slots(slots) => slots,
+    Vec<Snapshot>: Answer::Snapshots(snapshots) => snapshots,
+    Rotation: Answer::Rotated(rotation) => rotation,
+    Vec<Difference>: Answer::Differences(differences) => differences,
 }

@@ -30,9 +30,9 @@ impl SpaceLevel {
         }
     }
 
-    /// The level for one who last heard of `self`. It falls only well past the threshold, so that a
-    /// volume that hovers there is no news.
-    pub fn eased(self, free: u64, total: u64) -> SpaceLevel {
+    /// The level that follows `self`. It falls only well past the threshold, so that a volume that
+    /// hovers there raises no further events.
+    pub fn with_hysteresis(self, free: u64, total: u64) -> SpaceLevel {
         self.min(SpaceLevel::of(free.saturating_sub(total / 20), total))
     }
 }
@@ -46,7 +46,10 @@ mod tests {
         let gib = |count: u64| count << 30;
         let free = [0, 4, 9, 11, 16].map(gib);
         assert_eq!(free.map(|free| SpaceLevel::of(free, gib(100))), [Full, Low, Low, Ok, Ok]);
-        assert_eq!(free.map(|free| Full.eased(free, gib(100))), [Full, Full, Low, Low, Ok]);
-        assert_eq!(free.map(|free| Low.eased(free, gib(100))), [Low, Low, Low, Low, Ok]);
+        assert_eq!(
+            free.map(|free| Full.with_hysteresis(free, gib(100))),
+            [Full, Full, Low, Low, Ok]
+        );
+        assert_eq!(free.map(|free| Low.with_hysteresis(free, gib(100))), [Low, Low, Low, Low, Ok]);
     }
 }

@@ -9,14 +9,15 @@ use super::space_level::SpaceLevel;
 use crate::format::NodeNumber;
 use crate::pool::Policy;
 use crate::scheme::{Layout, Point, Scheme};
-use crate::store::{self, Work};
+use crate::store;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum VolumeState {
     Healthy,
     Degraded,
     Rebuilding,
+    #[default]
     Unreadable,
 }
 
@@ -71,17 +72,12 @@ impl From<&store::Transfer> for Move {
 
 impl LayoutStatus {
     pub fn new(layout: &Layout, numbers: Vec<NodeNumber>) -> LayoutStatus {
-        let n = layout.n();
-        let k = layout.k();
-        let d = layout.d();
-        let scheme = layout.scheme();
-        let point = layout.point();
         LayoutStatus {
-            n,
-            k,
-            d,
-            scheme,
-            point,
+            n: layout.n(),
+            k: layout.k(),
+            d: layout.d(),
+            scheme: layout.scheme(),
+            point: layout.point(),
             packets: layout.packets(),
             groups: layout.groups().to_vec(),
             numbers,
@@ -126,7 +122,14 @@ pub struct NodeStatus {
     pub free_bytes: Option<u64>,
 }
 
-/// How far long work has come.
+impl NodeStatus {
+    /// Whether its disk may be failing, since it has had bad blocks, and the volume still needs it.
+    pub fn is_suspect(&self) -> bool {
+        self.bad_blocks > 0 && !self.leaving && !self.spared
+    }
+}
+
+/// How far a job has come.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Progress {
     pub done_bytes: u64,
@@ -134,38 +137,23 @@ pub struct Progress {
     pub seconds_left: Option<u64>,
 }
 
-impl From<Work> for Progress {
-    fn from(Work { done, total, elapsed }: Work) -> Progress {
-        let left = || {
-            (elapsed.as_secs_f64() * total.saturating_sub(done) as f64 / done as f64).ceil() as u64
-        };
-        Progress {
-            done_bytes: done,
-            total_bytes: total,
-            seconds_left: (done > 0 && !elapsed.is_zero()).then(left),
-        }
-    }
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
+/// A daemon of an earlier release leaves out the fields that it does not know.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Status {
     pub state: VolumeState,
     pub can_lose: usize,
-    /// False while that rests on the journal's word, and the nodes' files are still being checked.
+    /// False while `can_lose` rests on the journal, and the nodes' files are still being checked.
     #[serde(default = "yes")]
     pub can_lose_verified: bool,
     /// `None` without domains.
-    #[serde(default)]
     pub can_lose_domains: Option<usize>,
-    /// The one that holds most. Unknown only if neither a node nor `volume.json` tells.
+    /// The layout that holds most data. Unknown only if neither a node nor `volume.json` tells.
     pub layout: Option<LayoutStatus>,
-    #[serde(default)]
     pub layouts: Vec<LayoutShare>,
     /// What the volume has, or is changing to.
-    #[serde(default)]
     pub policy: Option<Policy>,
     /// Whether a lost node's data can be rebuilt on the others, while they have room.
-    #[serde(default)]
     pub can_heal: bool,
     pub nodes: Vec<NodeStatus>,
     pub mountpoint: Option<String>,
@@ -176,59 +164,43 @@ pub struct Status {
     pub volume: String,
     /// Whether a writer is running and has its quorum.
     pub writable: bool,
-    #[serde(default)]
     pub encrypted: bool,
     /// The bytes of data for each byte that they take before coding. `None` if no node can be read.
-    #[serde(default)]
     pub compression_ratio: Option<f64>,
     /// In bytes of files, as compressed. `used_bytes` includes snapshots, and dead data that is not cleaned yet.
     pub size_bytes: u64,
     pub used_bytes: u64,
     pub free_bytes: u64,
-    #[serde(default)]
     pub space_level: SpaceLevel,
     /// What has taken the room, unless the level is `Ok`.
-    #[serde(default)]
     pub space_causes: Vec<String>,
     /// The parts of `used_bytes`, where they are known.
-    #[serde(default)]
     pub live_bytes: Option<u64>,
-    #[serde(default)]
     pub snapshot_bytes: Option<u64>,
-    #[serde(default)]
     pub reclaimable_bytes: Option<u64>,
     /// Room on the nodes that no stripe set can use.
     pub unused_bytes: u64,
     /// The room for files that a reshape would add, if that is much, and the size at msr.
-    #[serde(default)]
     pub reshape_gain_bytes: Option<u64>,
-    #[serde(default)]
     pub size_at_msr_bytes: Option<u64>,
     pub rebuild: Option<Progress>,
     /// What each node has sent so far in the running rebuild.
     pub rebuild_bytes_sent: BTreeMap<NodeNumber, u64>,
     pub reshape: Option<Progress>,
     /// Moves that restore no protection.
-    #[serde(default)]
     pub rebalance: Option<Progress>,
-    #[serde(default)]
     pub moves: Vec<Move>,
-    #[serde(default)]
     pub jobs: Vec<Job>,
-    /// Those that are known to be unreadable in part, each once.
-    #[serde(default)]
+    /// The files that are known to be unreadable in part, each under one name.
     pub damaged_files: Vec<String>,
     /// Whether a change of nodes or policy, or a move, has begun and not ended.
-    #[serde(default)]
     pub changing: bool,
     /// Whether the operator has cancelled a rebalance, and has asked for no move since.
-    #[serde(default)]
     pub rebalance_cancelled: bool,
     /// What is wrong, and what is only worth knowing.
     pub problems: Vec<String>,
     pub warnings: Vec<String>,
     /// Those of the warnings that will become problems unless the operator acts.
-    #[serde(default)]
     pub alarms: Vec<String>,
     /// The command to run next.
     pub next: Option<String>,
@@ -245,7 +217,7 @@ impl Status {
             && self.nodes.iter().all(|node| node.state == NodeState::Online || node.spared)
     }
 
-    /// Whether all that is amiss is that some nodes are slow.
+    /// Whether the only problem is that some nodes are slow.
     pub fn is_only_slow(&self) -> bool {
         let mut behind =
             self.nodes.iter().filter(|node| node.state != NodeState::Online).peekable();

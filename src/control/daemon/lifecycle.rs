@@ -1,4 +1,4 @@
-//! The life of a mount: wait for the last holder, open, mount, serve, flush, let go.
+//! The life of a mount: lock the volume, open it, mount it, serve, flush, and unlock.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -11,9 +11,8 @@ use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::system::notify;
-use crate::control::api::{Answer, Request};
 use crate::control::ipc::{
-    HANDOVER, OUT_OF_SIGHT, POLL, ask, cut_off_last_writer, is_dead, socket, whereabouts,
+    HANDOVER, HIDDEN_MOUNT, POLL, abort_dead_mounts, is_dead, locate_mount, socket, writer_status,
 };
 use crate::control::monitor::{Hook, Monitoring, metrics};
 use crate::control::service::{Executor, Server};
@@ -23,7 +22,7 @@ use crate::jobs::OpenVolume;
 use crate::store::Settings;
 
 /// How long open files may keep the daemon after it is told to stop.
-const LAST_CALL: Duration = Duration::from_secs(2);
+const EXIT_GRACE: Duration = Duration::from_secs(2);
 
 enum Event {
     Unmounted(io::Result<()>),
@@ -60,25 +59,23 @@ fn mounted_already(dir: &Path, mountpoint: &str, pid: u32) -> Result<String> {
             "{dir:?} is mounted already, at {mountpoint:?} (pid {pid}). Use that, or mount with -o ro beside it"
         ));
     }
-    let place = whereabouts(is_its, Some(pid))?.unwrap_or(OUT_OF_SIGHT.into());
+    let place = locate_mount(is_its, Some(pid))?.unwrap_or(HIDDEN_MOUNT.into());
     Ok(format!("{dir:?} is not mounted here, but still mounted elsewhere (pid {pid}): {place}"))
 }
 
-/// Becomes the volume's holder. A plain `umount` returns before its daemon is done, so that is waited for.
-fn hold(dir: &Path) -> Result<VolumeLock> {
+/// Locks the volume. A plain `umount` returns before its daemon is done, so that is waited for.
+fn wait_for_lock(dir: &Path) -> Result<VolumeLock> {
     let began = Instant::now();
     let mut said = false;
     loop {
         if let Some(lock) = try_lock(dir)? {
-            cut_off_last_writer(dir)?;
+            abort_dead_mounts(dir)?;
             return Ok(lock);
         }
-        let mounted =
-            mounts::all()?.into_iter().find(|mount| mount.source == dir && !mount.read_only);
-        if mounted.is_some() || began.elapsed() > Duration::from_secs(3) {
-            // A holder that does not answer may be dying, and is waited for like one that is closing.
-            if let Ok(Some(Answer::Status(status))) =
-                ask(dir, socket::WRITER, &Request::Status, &mut |_, _| true)
+        let is_mounted = !mounts::writable(dir)?.is_empty();
+        if is_mounted || began.elapsed() > Duration::from_secs(3) {
+            // A writer that does not answer may be dying, and is waited for like one that is closing.
+            if let Some(status) = writer_status(dir)
                 && let Some((mountpoint, pid)) = status.mountpoint.zip(status.pid)
             {
                 bail!(mounted_already(dir, &mountpoint, pid)?);
@@ -87,7 +84,7 @@ fn hold(dir: &Path) -> Result<VolumeLock> {
                 began.elapsed() < HANDOVER,
                 "another process still holds {dir:?}; see `gfrfs status`"
             );
-            if mounted.is_none() && !said {
+            if !is_mounted && !said {
                 said = true;
                 log::info!("waiting for another gfrfs process to finish with {dir:?}");
             }
@@ -124,7 +121,7 @@ fn prepare(volume: &Volume, mountpoint: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Another process asks the kernel for them, since the daemon must not wait on its own mount.
+/// Another process asks the kernel to send the pages, since the daemon must not wait on its own mount.
 fn flush_mapped_pages(kernel: &fuse::Kernel) -> io::Result<()> {
     if !kernel.may_have_mapped_pages() {
         return Ok(());
@@ -153,20 +150,20 @@ impl Daemon {
         options: &fuse::Options,
         monitoring: Monitoring,
     ) -> Result<Daemon> {
-        let lock = (!settings.read_only).then(|| hold(&volume.dir)).transpose()?;
-        // The last holder may have changed the file.
+        let lock = (!settings.read_only).then(|| wait_for_lock(&volume.dir)).transpose()?;
+        // The last writer may have changed the file.
         let volume = volume.reloaded()?;
         prepare(&volume, mountpoint)?;
         let (sender, events) = mpsc::channel();
-        let live = OpenVolume::open(volume.setup(settings))?;
-        let executor = Executor::new(volume, live);
+        let open = OpenVolume::open(volume.setup(settings))?;
+        let executor = Executor::new(volume, open);
         let mut daemon = Daemon { executor, server: None, events, metrics: None, hook: None, lock };
         let served = daemon.serve(mountpoint, options, sender);
         match served.and_then(|()| monitoring.start(&daemon.executor)) {
             Ok((metrics, hook)) => Ok(Daemon { metrics, hook, ..daemon }),
             Err(error) => {
                 daemon.detach();
-                daemon.executor.live.close()?;
+                daemon.executor.open.close()?;
                 Err(error)
             }
         }
@@ -183,10 +180,10 @@ impl Daemon {
         let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP])?;
         std::thread::Builder::new()
             .spawn(move || signals.forever().try_for_each(|_| signalled.send(Event::Signal)))?;
-        executor.live.start()?;
+        executor.open.start()?;
         let ended = move |result| drop(sender.send(Event::Unmounted(result)));
         let mounted =
-            fuse::mount(executor.live.clone(), &executor.volume.dir, mountpoint, options, ended);
+            fuse::mount(executor.open.clone(), &executor.volume.dir, mountpoint, options, ended);
         let (kernel, mount) = mounted.with_context(|| format!("cannot mount at {mountpoint:?}"))?;
         *executor.kernel.lock() = Some(kernel);
         let name = socket::name_for(&mount);
@@ -196,9 +193,9 @@ impl Daemon {
                 log::debug!("this mount has no control socket: {error}")
             }
             server => {
-                self.server = Some(server.with_context(|| {
-                    format!("cannot make the control socket in {:?}", executor.volume.dir)
-                })?)
+                let failed =
+                    || format!("cannot make the control socket in {:?}", executor.volume.dir);
+                self.server = Some(server.with_context(failed)?);
             }
         }
         Ok(())
@@ -226,7 +223,7 @@ impl Daemon {
         self.metrics = None;
         if matches!(event, Some(Event::Signal)) {
             self.detach();
-            event = self.events.recv_timeout(LAST_CALL).ok();
+            event = self.events.recv_timeout(EXIT_GRACE).ok();
         }
         if let Some(Event::Unmounted(Err(error))) = event {
             log::error!("the connection to the kernel failed: {error}");
@@ -259,7 +256,7 @@ impl Daemon {
     /// What was accepted exists only here, so the daemon stays until nodes return or it is told again.
     fn close(&self) -> Result<()> {
         let mut said = false;
-        while let Err(error) = self.executor.live.close() {
+        while let Err(error) = self.executor.open.close() {
             if !said {
                 said = true;
                 notify(NotifyState::Status("waiting for nodes; SIGTERM makes it give up"));

@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use crate::control::api::{Answer, Request};
+use crate::control::api::Request;
 use crate::control::ipc::{
-    Connection, HANDOVER, OUT_OF_SIGHT, Reply, ask, flush, is_dead, process, socket, whereabouts,
+    Connection, HANDOVER, HIDDEN_MOUNT, Reply, flush, is_dead, locate_mount, process, socket,
+    writer_status,
 };
 use crate::fuse::mounts::{self, Mount};
 use crate::fuse::{self, utab};
@@ -16,18 +17,18 @@ use crate::fuse::{self, utab};
 /// How long a daemon may take to notice that its last mount has gone.
 const NOTICE: Duration = Duration::from_secs(10);
 /// How long another namespace may keep a copy of the mount in passing, as a service that starts does.
-const IN_PASSING: Duration = Duration::from_secs(2);
+const BRIEF_COPY: Duration = Duration::from_secs(2);
 /// How long a daemon may take to exit before one of its threads is taken to be stuck on a disk.
 const EXIT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, thiserror::Error)]
 #[error(
     "everything is on the nodes, but the daemon (pid {pid}) stays, because the volume is still \
-     mounted elsewhere: {whereabouts}"
+     mounted elsewhere: {location}"
 )]
 pub struct StillMounted {
     pid: u32,
-    whereabouts: String,
+    location: String,
 }
 
 /// The mount at `path`, or the one mount of the volume whose directory that is.
@@ -36,13 +37,12 @@ fn find(path: &Path) -> Result<Mount> {
         return Ok(mount);
     }
     let real = path.canonicalize().unwrap_or_else(|_| path.into());
-    let mut here = mounts::all()?;
-    here.retain(|mount| mount.source == real);
+    let mut here = mounts::of_volume(&real)?;
     ensure!(here.len() < 2, "{path:?} is mounted in several places; give the mount point");
     if let Some(mount) = here.pop() {
         return Ok(mount);
     }
-    match whereabouts(|mount| mount.mountpoint == real || mount.source == real, None)? {
+    match locate_mount(|mount| mount.mountpoint == real || mount.source == real, None)? {
         Some(place) => bail!("{path:?} is not mounted here, but still mounted elsewhere: {place}"),
         None => bail!("no gfrfs volume is mounted at {path:?}; see `findmnt -t fuse.gfrfs`"),
     }
@@ -57,8 +57,7 @@ fn is_writers(mount: &Mount) -> Result<bool> {
     if !mount.read_only {
         return Ok(true);
     }
-    let answer = ask(&mount.source, socket::WRITER, &Request::Status, &mut |_, _| true);
-    let Ok(Some(Answer::Status(status))) = answer else { return Ok(false) };
+    let Some(status) = writer_status(&mount.source) else { return Ok(false) };
     Ok(mounts::all()?.iter().any(|other| {
         other.device == mount.device
             && status.mountpoint.as_deref() == Some(&other.mountpoint.to_string_lossy())
@@ -91,7 +90,7 @@ pub fn remount(path: &Path, options: &fuse::Options) -> Result<()> {
     Ok(())
 }
 
-fn take_out(mountpoint: &Path, lazy: bool) -> Result<()> {
+fn detach(mountpoint: &Path, lazy: bool) -> Result<()> {
     match mounts::unmount(mountpoint, lazy) {
         Err(error) if error.kind() == io::ErrorKind::ResourceBusy => bail!(
             "{mountpoint:?} is in use. Close its files and leave its directories; `fuser -vm` on it shows by whom"
@@ -102,20 +101,16 @@ fn take_out(mountpoint: &Path, lazy: bool) -> Result<()> {
     Ok(())
 }
 
-/// For the volume in `dir`, whose daemon could not flush.
-fn why_it_stays(dir: &Path) -> String {
-    let denial = match ask(dir, socket::WRITER, &Request::Status, &mut |_, _| true) {
-        Ok(Some(Answer::Status(status))) => {
-            status.nodes.into_iter().find(|it| it.credentials_refused)
-        }
-        _ => None,
-    };
-    let cure = denial.map_or("Bring nodes back".into(), |node| {
+/// Says what to do when the daemon of the volume in `dir` could not flush.
+fn flush_failure(dir: &Path) -> String {
+    let nodes = writer_status(dir).map_or(Vec::new(), |status| status.nodes);
+    let denial = nodes.into_iter().find(|node| node.credentials_refused);
+    let hint = denial.map_or("Bring nodes back".into(), |node| {
         let problem = node.problem.unwrap_or_default();
         format!("Node {} is offline: {problem}. Correct the credentials", node.number)
     });
     format!(
-        "it stays mounted, because not everything is on the nodes. {cure} and try again, or end the daemon \
+        "it stays mounted, because not everything is on the nodes. {hint} and try again, or end the daemon \
          with `kill -9` to give up what was written since the last commit"
     )
 }
@@ -124,7 +119,7 @@ fn why_it_stays(dir: &Path) -> String {
 pub fn unmount(path: &Path) -> Result<()> {
     let mount = find(path)?;
     if is_dead(&mount) {
-        take_out(&mount.mountpoint, true)?;
+        detach(&mount.mountpoint, true)?;
         if !mount.read_only {
             log::warn!("the daemon had died; the volume is as of its last commit");
         }
@@ -132,23 +127,23 @@ pub fn unmount(path: &Path) -> Result<()> {
     }
     let writers = is_writers(&mount)?;
     if writers {
-        flush(&mount.source).with_context(|| why_it_stays(&mount.source))?;
+        flush(&mount.source).with_context(|| flush_failure(&mount.source))?;
     }
     let socket = if writers { socket::WRITER.into() } else { socket::name_for_reader(&mount) };
     let Some(mut connection) = Connection::open(&mount.source, &socket)? else {
-        return take_out(&mount.mountpoint, false);
+        return detach(&mount.mountpoint, false);
     };
     connection.send(&Request::AwaitExit)?;
     connection.receive::<Reply>()?;
-    take_out(&mount.mountpoint, false)?;
+    detach(&mount.mountpoint, false)?;
     let stays = await_close(&mut connection, &mount)?;
     let (_, pid) = connection.peer();
-    if let Some(whereabouts) = stays {
+    if let Some(location) = stays {
         if writers {
             flush(&mount.source)
                 .context("it is unmounted here, but not everything is on the nodes")?;
         }
-        bail!(StillMounted { pid, whereabouts });
+        bail!(StillMounted { pid, location });
     }
     await_exit(pid);
     Ok(())
@@ -162,13 +157,13 @@ fn await_close(connection: &mut Connection, mount: &Mount) -> Result<Option<Stri
         let reply = connection.receive();
         match reply.context("the daemon ended without saying that all is on the nodes")? {
             Reply::Finished(outcome) => return outcome.map(|_| None).map_err(|why| anyhow!(why)),
-            Reply::Working { .. } if began.elapsed() > IN_PASSING => {
-                let place = whereabouts(|other| other.device == mount.device, Some(pid))?;
+            Reply::Working { .. } if began.elapsed() > BRIEF_COPY => {
+                let place = locate_mount(|other| other.device == mount.device, Some(pid))?;
                 if place.is_some() {
                     return Ok(place);
                 }
                 if began.elapsed() > NOTICE {
-                    return Ok(Some(OUT_OF_SIGHT.into()));
+                    return Ok(Some(HIDDEN_MOUNT.into()));
                 }
             }
             Reply::Closing if began.elapsed() > HANDOVER => {

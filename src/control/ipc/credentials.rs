@@ -11,7 +11,6 @@ use rustix::process::geteuid;
 use super::socket::{self, Connection, Reply};
 use crate::control::api::Request;
 use crate::control::volume::Volume;
-use crate::fuse::mounts;
 
 fn send(dir: &Path, socket: &str, request: &Request) -> io::Result<()> {
     let connection = Connection::open(dir, socket)?;
@@ -27,9 +26,9 @@ fn send(dir: &Path, socket: &str, request: &Request) -> io::Result<()> {
 /// It is only an offer, so nothing that goes wrong stops the command. Daemons of 0.2.0 and before hang up on it.
 pub fn offer_key(volume: &Volume) {
     let Some(request) = volume.key_offer().map(Request::OfferKey) else { return };
-    let mounts = mounts::all().inspect_err(|error| log::debug!("cannot find the readers: {error}"));
-    let readers = mounts.into_iter().flatten().filter(|it| it.source == volume.dir && it.read_only);
-    for socket in readers.map(|it| socket::name_for_reader(&it)).chain([socket::WRITER.into()]) {
+    let readers = socket::reader_names(&volume.dir);
+    let readers = readers.inspect_err(|error| log::debug!("cannot find the readers: {error}"));
+    for socket in readers.into_iter().flatten().chain([socket::WRITER.into()]) {
         if let Err(error) = send(&volume.dir, &socket, &request) {
             log::debug!("cannot offer the buckets' key on {socket}: {error}");
         }

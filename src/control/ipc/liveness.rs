@@ -12,7 +12,7 @@ use crate::fuse::mounts::{self, Mount};
 /// How long a live daemon may take over `statfs`, which waits for no node.
 const STATFS: Duration = Duration::from_secs(5);
 /// What keeps a mount that is in no process's table.
-pub const OUT_OF_SIGHT: &str = "it was unmounted lazily and a program still uses it, or a mount \
+pub const HIDDEN_MOUNT: &str = "it was unmounted lazily and a program still uses it, or a mount \
                                 namespace that is out of sight has it. End that program";
 
 fn has_dying_daemon(mount: &Mount) -> bool {
@@ -49,9 +49,10 @@ pub fn is_dead(mount: &Mount) -> bool {
     false
 }
 
-/// For a new holder of the volume in `dir`, before it replaces the socket by which the last is known.
-pub fn cut_off_last_writer(dir: &Path) -> Result<()> {
-    for mount in mounts::all()?.iter().filter(|mount| mount.source == dir && !mount.read_only) {
+/// Frees programs that hang on a dead writer's mount. A new writer calls this before it replaces the
+/// socket, which is how the dead one is recognised.
+pub fn abort_dead_mounts(dir: &Path) -> Result<()> {
+    for mount in &mounts::writable(dir)? {
         if is_dead(mount) {
             log::debug!("the last writer has left a dead mount at {:?}", mount.mountpoint);
         }
@@ -60,7 +61,10 @@ pub fn cut_off_last_writer(dir: &Path) -> Result<()> {
 }
 
 /// Says where a `wanted` mount is, in this mount namespace or another, and how to be rid of it.
-pub fn whereabouts(wanted: impl Fn(&Mount) -> bool, daemon: Option<u32>) -> Result<Option<String>> {
+pub fn locate_mount(
+    wanted: impl Fn(&Mount) -> bool,
+    daemon: Option<u32>,
+) -> Result<Option<String>> {
     if let Some(Mount { mountpoint, .. }) = mounts::all()?.into_iter().find(&wanted) {
         return Ok(Some(format!("at {mountpoint:?}. Unmount that too")));
     }

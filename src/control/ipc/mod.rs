@@ -7,6 +7,6 @@ mod requests;
 pub mod socket;
 
 pub use credentials::offer_key;
-pub use liveness::{OUT_OF_SIGHT, cut_off_last_writer, is_dead, whereabouts};
-pub use requests::{HANDOVER, POLL, ask, flush};
+pub use liveness::{HIDDEN_MOUNT, abort_dead_mounts, is_dead, locate_mount};
+pub use requests::{HANDOVER, POLL, ask, ask_with_progress, flush, writer_status};
 pub use socket::{Bound, Connection, HEARTBEAT, Reply};

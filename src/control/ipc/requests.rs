@@ -1,6 +1,6 @@
 //! Sending a request to a volume's daemon, and waiting for its answer.
 
-use std::io;
+use std::io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
 use std::path::Path;
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow};
 
 use super::credentials::offer_key;
 use super::socket::{self, Connection, Reply};
-use crate::control::api::{Answer, Request};
+use crate::control::api::{Answer, Request, Status};
 use crate::control::volume::Volume;
 use crate::fuse::mounts;
 use crate::jobs::Report;
@@ -18,7 +18,12 @@ pub const HANDOVER: Duration = Duration::from_secs(120);
 pub const POLL: Duration = Duration::from_millis(5);
 
 /// The answer of whoever listens on `socket`; `None` if nobody does, or it is closing.
-pub fn ask(dir: &Path, socket: &str, request: &Request, report: Report) -> Result<Option<Answer>> {
+pub fn ask_with_progress(
+    dir: &Path,
+    socket: &str,
+    request: &Request,
+    report: Report,
+) -> Result<Option<Answer>> {
     let denied =
         || format!("cannot reach the daemon of {dir:?}; run this as the user who mounted it");
     let Some(mut connection) = Connection::open(dir, socket).with_context(denied)? else {
@@ -32,16 +37,10 @@ pub fn ask(dir: &Path, socket: &str, request: &Request, report: Report) -> Resul
             Ok(Reply::Closing) => return Ok(None),
             Ok(Reply::Finished(result)) => return result.map(Some).map_err(|why| anyhow!(why)),
             // A connection that was never taken up ends like this when its listener exits.
-            Err(error)
-                if !begun
-                    && matches!(
-                        error.kind(),
-                        io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe
-                    ) =>
-            {
+            Err(error) if !begun && matches!(error.kind(), ConnectionReset | BrokenPipe) => {
                 return Ok(None);
             }
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof && request.only_reads() => {
+            Err(error) if error.kind() == UnexpectedEof && request.only_reads() => {
                 return Ok(None);
             }
             Err(error) => {
@@ -54,11 +53,20 @@ pub fn ask(dir: &Path, socket: &str, request: &Request, report: Report) -> Resul
     }
 }
 
+/// The same, for a request whose progress is of no interest.
+pub fn ask(dir: &Path, socket: &str, request: &Request) -> Result<Option<Answer>> {
+    ask_with_progress(dir, socket, request, &mut |_, _| true)
+}
+
+/// The status that the volume's writer gives, if there is one that answers.
+pub fn writer_status(dir: &Path) -> Option<Status> {
+    Status::from_answer(ask(dir, socket::WRITER, &Request::Status).ok()??).ok()
+}
+
 /// Makes the kernel send the pages that programs have dirtied through `mmap`. The daemon waits for
 /// them before it does this process's next `Flush`.
 fn send_mapped_pages(dir: &Path) -> Result<()> {
-    let writable = mounts::all()?.into_iter().filter(|m| m.source == dir && !m.read_only);
-    for mount in writable {
+    for mount in mounts::writable(dir)? {
         match std::fs::File::open(&mount.mountpoint).map(rustix::fs::syncfs) {
             // The error may be an old one, so it must not hold up what follows.
             Ok(Err(error)) => log::warn!(
@@ -79,9 +87,9 @@ pub fn flush(dir: &Path) -> Result<()> {
         Err(error) => log::debug!("cannot tell whether the volume has buckets: {error:#}"),
     }
     // A daemon that does not answer would keep `syncfs` waiting for ever.
-    if ask(dir, socket::WRITER, &Request::Flush, &mut |_, _| true)?.is_some() {
+    if ask(dir, socket::WRITER, &Request::Flush)?.is_some() {
         send_mapped_pages(dir)?;
-        ask(dir, socket::WRITER, &Request::Flush, &mut |_, _| true)?;
+        ask(dir, socket::WRITER, &Request::Flush)?;
     }
     Ok(())
 }

@@ -4,6 +4,7 @@
 //! a file in its place has its name. Anyone can reach such a socket, so each end checks the other.
 
 use std::fs::{self, File};
+use std::io::ErrorKind::{ConnectionRefused, NotFound};
 use std::io::{self, Read, Write};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
@@ -20,7 +21,7 @@ use zeroize::Zeroizing;
 
 use super::process;
 use crate::control::api::Answer;
-use crate::fuse::mounts::Mount;
+use crate::fuse::mounts::{self, Mount};
 
 /// The writer's socket, in the volume's directory.
 pub const WRITER: &str = "control.sock";
@@ -42,6 +43,11 @@ pub fn name_for(mount: &Mount) -> String {
     if mount.read_only { name_for_reader(mount) } else { WRITER.into() }
 }
 
+/// Each socket in `dir` that a read-only mount of that volume may be listening on.
+pub fn reader_names(dir: &Path) -> io::Result<Vec<String>> {
+    Ok(mounts::of_volume(dir)?.iter().map(name_for_reader).collect())
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Reply {
     Working {
@@ -54,7 +60,7 @@ pub enum Reply {
 }
 
 /// A socket's path has room for only 107 bytes, so it is reached through a descriptor.
-fn short(dir: &File, name: &str) -> PathBuf {
+fn short_path(dir: &File, name: &str) -> PathBuf {
     format!("/proc/self/fd/{}/{name}", dir.as_raw_fd()).into()
 }
 
@@ -68,16 +74,19 @@ pub struct Bound {
 
 impl Drop for Bound {
     fn drop(&mut self) {
-        if let Err(error) = fs::remove_file(short(&self.dir, &self.name)) {
+        if let Err(error) = fs::remove_file(short_path(&self.dir, &self.name)) {
             log::debug!("cannot remove {}: {error}", self.name);
         }
     }
 }
 
 fn new_socket() -> io::Result<OwnedFd> {
-    let family = AddressFamily::UNIX;
-    let flags = SocketFlags::CLOEXEC;
-    Ok(rustix::net::socket_with(family, SocketType::STREAM, flags, None)?)
+    Ok(rustix::net::socket_with(
+        AddressFamily::UNIX,
+        SocketType::STREAM,
+        SocketFlags::CLOEXEC,
+        None,
+    )?)
 }
 
 /// The start of the file at `path`, if that is a plain one.
@@ -111,10 +120,8 @@ fn bind_in_directory(path: &Path) -> io::Result<OwnedFd> {
 
 fn bind_abstract(path: &Path) -> io::Result<OwnedFd> {
     // Nobody can guess the name, and so take it first.
-    let name = format!(
-        "{ABSTRACT}{:016x}",
-        getrandom::u64().map_err(|e| io::Error::other(e.to_string()))?
-    );
+    let random = getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?;
+    let name = format!("{ABSTRACT}{random:016x}");
     let socket = new_socket()?;
     rustix::net::bind(&socket, &SocketAddrUnix::new_abstract_name(name.as_bytes())?)?;
     clear(path)?;
@@ -125,7 +132,7 @@ fn bind_abstract(path: &Path) -> io::Result<OwnedFd> {
 /// Listens in place of any socket that a dead process has left.
 pub fn listen(dir: &Path, name: &str) -> io::Result<(UnixListener, Bound)> {
     let dir = File::open(dir)?;
-    let path = short(&dir, name);
+    let path = short_path(&dir, name);
     let owner = dir.metadata()?.uid();
     clear(&path)?;
     let socket = bind_in_directory(&path).or_else(|error| {
@@ -167,7 +174,7 @@ fn peer_of(stream: &UnixStream) -> io::Result<(Uid, u32)> {
 
 fn connect(dir: &Path, name: &str) -> io::Result<Connection> {
     let dir = File::open(dir)?;
-    let path = short(&dir, name);
+    let path = short_path(&dir, name);
     let stream = UnixStream::from(new_socket()?);
     // This bounds the wait for a listener whose queue is full.
     stream.set_write_timeout(Some(SILENCE))?;
@@ -181,7 +188,7 @@ fn connect(dir: &Path, name: &str) -> io::Result<Connection> {
     let owner = Uid::from_raw(dir.metadata()?.uid());
     if ![Uid::ROOT, owner, geteuid()].contains(&listener) {
         // Someone has taken the name that a dead process left.
-        Err(io::ErrorKind::ConnectionRefused.into())
+        Err(ConnectionRefused.into())
     } else if ![Uid::ROOT, owner, listener].contains(&geteuid()) {
         Err(io::ErrorKind::PermissionDenied.into())
     } else {
@@ -194,7 +201,7 @@ const CHUNK: usize = 4096;
 
 pub struct Connection {
     stream: UnixStream,
-    /// What has come and is no message yet. Messages are wiped, since one may hold the key of a slot.
+    /// What has been received of the next message. Messages are wiped, since one may hold the key of a slot.
     received: Zeroizing<Vec<u8>>,
     peer: (Uid, u32),
 }
@@ -213,14 +220,7 @@ impl Connection {
     /// `None` if nobody listens.
     pub fn open(dir: &Path, name: &str) -> io::Result<Option<Connection>> {
         match connect(dir, name) {
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused
-                ) =>
-            {
-                Ok(None)
-            }
+            Err(error) if matches!(error.kind(), NotFound | ConnectionRefused) => Ok(None),
             connection => connection.map(Some),
         }
     }
@@ -262,7 +262,7 @@ impl Connection {
                 Ok(len) => self.received.extend(&chunk[..len]),
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
-                // It was dying before this read, so its last words have been read.
+                // It was dying before this read, so all that it sent has been read.
                 Err(_) if dying => return Err(io::ErrorKind::ConnectionReset.into()),
                 Err(_) if began.elapsed() > SILENCE => {
                     return Err(io::Error::other(format!(

@@ -2,24 +2,20 @@
 
 use indicatif::HumanBytes;
 
-use crate::control::api::{Job, shell_word};
+use crate::control::api::{Job, NodeStatus, shell_word};
 use crate::format::{JobKind, NodeNumber};
 use crate::store::NodeState::{Offline, Rebuilding};
 use crate::store::{Health, NodeHealth, Space};
 
-/// Names each node that has had bad blocks since its count was last cleared.
-pub fn rot(health: &Health, place: impl Fn(&NodeHealth) -> String, volume: &str) -> Vec<String> {
+/// Warns of a node that has had bad blocks since its count was last cleared.
+pub fn bad_blocks(node: &NodeStatus, volume: &str) -> String {
+    let NodeStatus { number, location, bad_blocks, .. } = node;
     let volume = shell_word(volume);
-    let warn = |node @ NodeHealth { number, bad_blocks, .. }: &NodeHealth| {
-        let location = place(node);
-        format!(
-            "node {number} ({location:?}) has had {bad_blocks} bad or missing block{}, so its disk may be failing. \
-             If it is, run `gfrfs replace {volume} {number} NEW_NODE`; if it is sound, `gfrfs clear {volume} {number}` ends this warning",
-            if *bad_blocks == 1 { "" } else { "s" }
-        )
-    };
-    let staying = health.nodes.iter().filter(|node| !node.leaving && !node.spared);
-    staying.filter(|node| node.bad_blocks > 0).map(warn).collect()
+    format!(
+        "node {number} ({location:?}) has had {bad_blocks} bad or missing block{}, so its disk may be failing. \
+         If it is, run `gfrfs replace {volume} {number} NEW_NODE`; if it is sound, `gfrfs clear {volume} {number}` ends this warning",
+        if *bad_blocks == 1 { "" } else { "s" }
+    )
 }
 
 pub fn warnings(health: &Health, space: Space, volume: &str) -> Vec<String> {
@@ -72,14 +68,14 @@ pub fn warnings(health: &Health, space: Space, volume: &str) -> Vec<String> {
     warnings
 }
 
-/// The room for files that recoding everything would add, if that is worth a word.
+/// The room for files that recoding everything would add, if that is worth mentioning.
 pub fn reshape_gain(health: &Health, space: Space) -> Option<u64> {
     let pool = &health.pool;
     let is_settled = health.reshape.is_none()
         && pool.transfers.is_empty()
         && space.headroom > 0
         && offline(health).next().is_none();
-    // Whoever lays one layout over equal nodes has chosen what it holds.
+    // An operator who has fixed one layout across equal nodes has chosen that capacity.
     let is_chosen = pool.fixed.as_ref().is_some_and(|layout| layout.n() == health.nodes.len())
         && pool.unused <= space.total / 50;
     let gain = pool.recoded_size?.saturating_sub(space.total);
@@ -90,12 +86,12 @@ fn offline(health: &Health) -> impl Iterator<Item = &NodeHealth> {
     health.nodes.iter().filter(|node| node.state == Offline)
 }
 
-/// Whether it is out of use for want of credentials that it accepts.
+/// Whether it is out of use because its credentials are missing or refused.
 pub fn is_denied(node: &NodeHealth) -> bool {
     node.problem.as_ref().is_some_and(|problem| problem.is_denial())
 }
 
-fn absence(node: &NodeHealth) -> String {
+fn offline_reason(node: &NodeHealth) -> String {
     format!(
         "node {} is {}: {}{}",
         node.number,
@@ -106,16 +102,16 @@ fn absence(node: &NodeHealth) -> String {
 }
 
 /// `writer` says whether one is running, and `writable` whether it has its quorum. With
-/// `is_tended`, this writer or another is rebuilding the nodes that are behind.
+/// `is_repairing`, this writer or another is rebuilding the nodes that are behind.
 pub fn problems(
     health: &Health,
     space: Space,
     writer: bool,
     writable: bool,
-    is_tended: bool,
+    is_repairing: bool,
 ) -> Vec<String> {
-    let mut problems: Vec<String> = offline(health).map(absence).collect();
-    let behind = health.nodes.iter().filter(|node| node.state == Rebuilding && !is_tended);
+    let mut problems: Vec<String> = offline(health).map(offline_reason).collect();
+    let behind = health.nodes.iter().filter(|node| node.state == Rebuilding && !is_repairing);
     problems.extend(behind.map(|node| format!("node {} is out of date or damaged", node.number)));
     let full = health.nodes.iter().filter(|node| node.state == Rebuilding && node.is_full);
     problems.extend(full.map(|node| {
@@ -137,7 +133,7 @@ pub fn problems(
         )
     }));
     let damaged = damaged_files(health);
-    let notes = [
+    let others = [
         (
             health.journal_rotten,
             "the journal is damaged on every node at hand, and hides later commits; bring offline nodes back".into(),
@@ -169,7 +165,7 @@ pub fn problems(
             "there is no majority, so mounting for writing needs -o degraded".into(),
         ),
     ];
-    problems.extend(notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note));
+    problems.extend(others.into_iter().filter(|(applies, _)| *applies).map(|(_, text)| text));
     problems
 }
 
@@ -185,7 +181,7 @@ pub fn read_only(health: &Health) -> Vec<String> {
 }
 
 /// Says why the nodes with these `numbers`, which a writer elsewhere has taken in, are offline here.
-pub fn newcomers(health: &Health, numbers: &[NodeNumber]) -> Vec<String> {
+pub fn unlisted_members(health: &Health, numbers: &[NodeNumber]) -> Vec<String> {
     let new =
         offline(health).filter(|node| node.location.is_none() && numbers.contains(&node.number));
     let explain = |NodeHealth { number, last_location, .. }: &NodeHealth| {
@@ -211,7 +207,7 @@ pub fn next(
 ) -> Option<String> {
     let volume = shell_word(volume);
     let offline = || offline(health);
-    let waiver = if health.has_majority || writer { "" } else { " --degraded" };
+    let degraded = if health.has_majority || writer { "" } else { " --degraded" };
     let behind = changing
         || health.nodes.iter().any(|node| {
             node.state == Rebuilding && !node.is_full && !node.is_read_only
@@ -225,7 +221,7 @@ pub fn next(
         !node.leaving && !node.returns_by_itself && !node.slow && !node.is_full && !is_healing(node)
     });
     if offline().any(is_denied) {
-        // Without the waiver, since these nodes are there.
+        // Without --degraded, since these nodes are there.
         Some(format!("gfrfs repair {volume}"))
     } else if writer
         && offline().any(|node| node.problem.as_ref().is_some_and(|it| it.is_fencing()))
@@ -240,17 +236,17 @@ pub fn next(
     } else if let Some(NodeHealth { number, spared, .. }) = gone.min_by_key(|node| node.spared) {
         let is_whole = |old: &NodeHealth| old.number == *number && old.state != Offline;
         Some(if health.nodes.iter().any(|old| old.leaving && is_whole(old)) {
-            format!("gfrfs job cancel{waiver} {volume} repair")
+            format!("gfrfs job cancel{degraded} {volume} repair")
         } else if *spared {
-            format!("gfrfs remove{waiver} {volume} {number}")
+            format!("gfrfs remove{degraded} {volume} {number}")
         } else {
-            format!("gfrfs replace{waiver} {volume} {number} NEW_NODE")
+            format!("gfrfs replace{degraded} {volume} {number} NEW_NODE")
         })
     } else if let Some(job) = health.jobs.iter().find(|it| it.paused && it.kind != JobKind::Scrub) {
         Some(format!("gfrfs job resume {volume} {}", Job::from(*job).kind.name()))
     } else if health.lost > 0 || health.undecodable > 0 || damaged_files(health) > 0 {
         Some(format!("gfrfs scrub {volume}"))
     } else {
-        (behind && !beside_a_writer).then(|| format!("gfrfs repair{waiver} {volume}"))
+        (behind && !beside_a_writer).then(|| format!("gfrfs repair{degraded} {volume}"))
     }
 }

@@ -5,7 +5,7 @@ use crate::jobs::{Refused, Unfinished};
 use crate::pool::Infeasible;
 use crate::store::{self, Refusal};
 
-fn cure_for_refusal(refusal: &Refusal) -> Option<&'static str> {
+fn hint_for_refusal(refusal: &Refusal) -> Option<&'static str> {
     Some(match refusal {
         _ if refusal.is_for_credentials() => "Correct the credentials, and try again",
         Refusal::AlreadyANode { .. } => {
@@ -81,10 +81,10 @@ fn cure_for_refusal(refusal: &Refusal) -> Option<&'static str> {
     })
 }
 
-fn cure(error: &(dyn std::error::Error + 'static)) -> Option<&'static str> {
+fn hint(error: &(dyn std::error::Error + 'static)) -> Option<&'static str> {
     match error.downcast_ref() {
         Some(Refused::NoJob) => return Some("See `gfrfs job list`"),
-        Some(Refused::Failed(error)) => return cure(error),
+        Some(Refused::Failed(error)) => return hint(error),
         Some(_) => return Some("`gfrfs job pause` holds it"),
         None => {}
     }
@@ -101,17 +101,17 @@ fn cure(error: &(dyn std::error::Error + 'static)) -> Option<&'static str> {
         _ => error.downcast_ref()?,
     };
     match below {
-        store::Error::Refused(refusal) => cure_for_refusal(refusal),
+        store::Error::Refused(refusal) => hint_for_refusal(refusal),
         _ => None,
     }
 }
 
-/// An error with its causes, and its cure if one is known.
+/// An error with its causes, and what to do about it if that is known.
 pub fn explain(error: &anyhow::Error) -> String {
     let facts = format!("{error:#}");
-    match error.chain().find_map(cure) {
-        Some(cure) if facts.contains('\n') => format!("{facts}\n{cure}"),
-        Some(cure) => format!("{facts}. {cure}"),
+    match error.chain().find_map(hint) {
+        Some(hint) if facts.contains('\n') => format!("{facts}\n{hint}"),
+        Some(hint) => format!("{facts}. {hint}"),
         None => facts,
     }
 }

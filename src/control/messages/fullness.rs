@@ -18,20 +18,20 @@ struct Cause {
 
 /// What the volume's own data is made of, and whose volume it is.
 #[derive(Clone, Copy)]
-pub struct Contents<'a> {
+pub struct DataUsage<'a> {
     pub volume: &'a str,
     pub shares: Shares,
     pub has_snapshots: bool,
     /// Whether this process writes, and so counts what cleaning would free as free.
     pub writer: bool,
     /// Where this machine finds a node.
-    pub place: &'a dyn Fn(&NodeHealth) -> String,
+    pub location: &'a dyn Fn(&NodeHealth) -> String,
 }
 
 #[derive(Default)]
 pub struct Fullness {
     pub level: SpaceLevel,
-    /// The weightiest first.
+    /// The most important first.
     pub causes: Vec<String>,
     pub warning: Option<String>,
 }
@@ -46,15 +46,10 @@ fn other_files(node: &NodeHealth) -> Option<u64> {
 }
 
 /// What is wrong with the disk that sets the limit, if anything is.
-fn of_the_disk(
-    health: &Health,
-    space: Space,
-    node: &NodeHealth,
-    contents: Contents,
-) -> Option<Cause> {
-    let volume = shell_word(contents.volume);
+fn disk_cause(health: &Health, space: Space, node: &NodeHealth, usage: DataUsage) -> Option<Cause> {
+    let volume = shell_word(usage.volume);
     let number = node.number;
-    let place = format!("node {number} ({:?})", (contents.place)(node));
+    let place = format!("node {number} ({:?})", (usage.location)(node));
     let replace = format!("`gfrfs replace {volume} {number} NEW_NODE`");
     let staying = || health.nodes.iter().filter(|it| !it.leaving && it.state != Offline);
     let own = node.disk.map_or(0, |disk| disk.free);
@@ -88,23 +83,23 @@ fn of_the_disk(
 }
 
 /// Says why one disk takes no more while the others do, unless it is only smaller.
-fn of_a_full_disk(
+fn full_disk_warning(
     health: &Health,
     space: Space,
     node: &NodeHealth,
-    contents: Contents,
+    usage: DataUsage,
 ) -> Option<String> {
     let disk = node.disk.filter(|_| node.state != Offline)?;
-    let cause = of_the_disk(health, space, node, contents)?;
+    let cause = disk_cause(health, space, node, usage)?;
     (disk.free < (1 << 20).min(disk.total / 50) && cause.name != "unequal_disks")
         .then(|| format!("node {} takes no new data; {}", node.number, cause.text))
 }
 
 /// The parts of the volume's own data that are worth naming, the largest first.
-fn of_the_data(contents: Contents, total: u64) -> Vec<Cause> {
-    let volume = shell_word(contents.volume);
-    let Shares { files, snapshots, reclaimable } = contents.shares;
-    let too = if contents.has_snapshots { " and the snapshots that have them" } else { "" };
+fn data_causes(usage: DataUsage, total: u64) -> Vec<Cause> {
+    let volume = shell_word(usage.volume);
+    let Shares { files, snapshots, reclaimable } = usage.shares;
+    let too = if usage.has_snapshots { " and the snapshots that have them" } else { "" };
     let mut parts = [
         (files, "files", "files take", format!(": delete some{too}, or `gfrfs add` a disk")),
         (
@@ -117,32 +112,32 @@ fn of_the_data(contents: Contents, total: u64) -> Vec<Cause> {
     ];
     parts.sort_by_key(|&(bytes, ..)| Reverse(bytes));
     let large = parts.into_iter().filter(|&(bytes, ..)| bytes > total / 10);
-    let cause = |(bytes, name, subject, cure)| Cause {
+    let cause = |(bytes, name, subject, hint)| Cause {
         name,
-        text: format!("{subject} {}{cure}", HumanBytes(bytes)),
+        text: format!("{subject} {}{hint}", HumanBytes(bytes)),
     };
     large.map(cause).collect()
 }
 
 impl Fullness {
-    pub fn of(health: &Health, space: Space, contents: Contents) -> Fullness {
+    pub fn of(health: &Health, space: Space, usage: DataUsage) -> Fullness {
         let is_fullest = |node: &&NodeHealth| Some(node.number) == space.fullest && !node.leaving;
         let Some(node) = health.nodes.iter().find(is_fullest) else { return Fullness::default() };
-        let can_be_cleaned = !contents.writer && space.headroom > 0;
-        let cleanable = if can_be_cleaned { contents.shares.reclaimable } else { 0 };
+        let can_be_cleaned = !usage.writer && space.headroom > 0;
+        let cleanable = if can_be_cleaned { usage.shares.reclaimable } else { 0 };
         let free = space.free.saturating_add(cleanable);
         let level = SpaceLevel::of(free, space.total);
         let how = match level {
             SpaceLevel::Ok => {
-                let warning = of_a_full_disk(health, space, node, contents);
+                let warning = full_disk_warning(health, space, node, usage);
                 return Fullness { warning, ..Fullness::default() };
             }
             SpaceLevel::Low => format!("nearly full, with {} free", HumanBytes(free)),
             SpaceLevel::Full => "full, so writes fail".into(),
         };
-        let mut causes = of_the_data(contents, space.total);
-        if let Some(cause) = of_the_disk(health, space, node, contents) {
-            // Deleting snapshots is the cheapest cure, if they hold most.
+        let mut causes = data_causes(usage, space.total);
+        if let Some(cause) = disk_cause(health, space, node, usage) {
+            // Deleting snapshots is the cheapest remedy, if they hold most.
             let is_second = causes.first().is_some_and(|first| first.name == "snapshots");
             causes.insert(is_second.into(), cause);
         }

@@ -1,4 +1,4 @@
-//! What is news in a volume's status, for the `on_change` program. Pure.
+//! Which changes in a volume's status are events for the `on_change` program. Pure.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use crate::control::api::{JobKind, NodeState, NodeStatus, SpaceLevel, Status, Vo
 
 const HOUR: Duration = Duration::from_secs(3600);
 
-/// Lets news that keeps coming through ever more rarely, down to once an hour.
+/// Lets a recurring event through ever more rarely, down to once an hour.
 #[derive(Default)]
 struct RateLimiter {
     passed: u32,
@@ -17,10 +17,10 @@ struct RateLimiter {
 }
 
 impl RateLimiter {
-    /// So many pass with no wait.
+    /// This many events pass with no wait.
     const BURST: u32 = 3;
 
-    /// Says whether there may be news `now`, and if so counts it.
+    /// Says whether an event may pass `now`, and if so counts it.
     fn passes(&mut self, now: Duration) -> bool {
         if now >= self.last + 24 * HOUR {
             self.passed = 0;
@@ -35,9 +35,9 @@ impl RateLimiter {
     }
 }
 
-/// All that one look has brought.
+/// All the events that one status has brought.
 pub struct Notification {
-    /// The weightiest first. There is at least one.
+    /// The most important first. There is at least one.
     pub events: Vec<&'static str>,
     pub previous_state: Option<VolumeState>,
     /// The nodes that have changed, failed or had bad blocks.
@@ -51,7 +51,7 @@ pub struct Notification {
 #[derive(Default)]
 pub struct ChangeDetector {
     before: Option<Arc<Status>>,
-    /// By location.
+    /// How many bad blocks have been reported, by the location of their node.
     bad_blocks: BTreeMap<String, (u64, RateLimiter)>,
     space: SpaceLevel,
     recoveries: RateLimiter,
@@ -97,47 +97,48 @@ impl ChangeDetector {
         (nodes, blocks)
     }
 
-    /// Says whether the level has changed. Only good news is ever held back.
+    /// Says whether the level has changed. Only a recovery is ever rate-limited.
     fn follow_space(&mut self, now: &Status, at: Duration) -> bool {
-        let level = now.space_level.max(self.space.eased(now.free_bytes, now.size_bytes));
-        let is_news = level > self.space || level < self.space && self.recoveries.passes(at);
-        if is_news {
+        let level = now.space_level.max(self.space.with_hysteresis(now.free_bytes, now.size_bytes));
+        let is_event = level > self.space || level < self.space && self.recoveries.passes(at);
+        if is_event {
             self.space = level;
         }
-        is_news
+        is_event
     }
 
-    /// Takes in the status `now`, seen `at` some time since the mount. After the `last`, nothing is held back.
-    pub fn see(&mut self, now: &Arc<Status>, at: Duration, last: bool) -> Option<Notification> {
-        // A disk that is spinning up is no news, so the health that it spoils is passed over.
-        let is_waking = now.is_only_slow() && damaged_files(now) == 0;
+    /// Compares the status `now` with the one before. `at` is the time since the mount. The `last` status
+    /// is not rate-limited.
+    pub fn observe(&mut self, now: &Arc<Status>, at: Duration, last: bool) -> Option<Notification> {
+        // A disk that is spinning up is no event, so the state and `can_lose` that it causes are ignored.
+        let is_spinning_up = now.is_only_slow() && damaged_files(now) == 0;
         let is_first = self.before.is_none();
-        if is_waking && is_first {
+        if is_spinning_up && is_first {
             return None;
         }
-        let before = if is_waking { None } else { self.before.replace(now.clone()) };
+        let before = if is_spinning_up { None } else { self.before.replace(now.clone()) };
         let before = before.as_deref();
-        let (rotten, new_bad_blocks) = self.new_bad_blocks(now, at, last);
-        let space = !is_waking && self.follow_space(now, at);
-        let watched = self.jobs.as_mut().filter(|_| !is_waking);
-        let mut jobs = watched.map_or(Vec::new(), |jobs| jobs.see(now, at, last));
-        // A disk that rots or flaps is repaired again and again.
+        let (with_bad_blocks, new_bad_blocks) = self.new_bad_blocks(now, at, last);
+        let space = !is_spinning_up && self.follow_space(now, at);
+        let watched = self.jobs.as_mut().filter(|_| !is_spinning_up);
+        let mut jobs = watched.map_or(Vec::new(), |jobs| jobs.observe(now, at, last));
+        // A disk that keeps failing is repaired again and again.
         jobs.retain(|end| {
             (end.kind, end.outcome) != (JobKind::Repair, Outcome::Finished)
                 || self.repairs.passes(at)
         });
 
         let old = |node| earlier(before?, node);
-        // A node can fail and be whole again between two looks.
+        // A node can fail and be whole again between two statuses.
         let has_failed = |node| old(node).is_some_and(|old| old.failures < node.failures);
         let has_changed = |node: &NodeStatus, was: Option<&NodeStatus>| {
-            !is_waking && was.map_or(NodeState::Online, |old| old.state) != node.state
+            !is_spinning_up && was.map_or(NodeState::Online, |old| old.state) != node.state
         };
         let differs =
             |differs: fn(&Status, &Status) -> bool| before.is_some_and(|it| differs(it, now));
-        let is_ill = now.state != VolumeState::Healthy || damaged_files(now) > 0;
+        let is_unhealthy = now.state != VolumeState::Healthy || damaged_files(now) > 0;
         let events = [
-            (is_first && (is_ill || space || new_bad_blocks > 0), "start"),
+            (is_first && (is_unhealthy || space || new_bad_blocks > 0), "start"),
             (differs(|a, b| a.last_scrub != b.last_scrub) && damaged_files(now) > 0, "damage"),
             (differs(|a, b| a.state != b.state), "state"),
             (differs(|a, b| a.can_lose != b.can_lose), "can_lose"),
@@ -148,9 +149,11 @@ impl ChangeDetector {
         ];
         let events = Vec::from_iter(events.into_iter().filter(|it| it.0).map(|(_, name)| name));
         let nodes = now.nodes.iter().filter(|&node| {
-            has_failed(node) || has_changed(node, old(node)) || rotten.contains(&node.location)
+            has_failed(node)
+                || has_changed(node, old(node))
+                || with_bad_blocks.contains(&node.location)
         });
-        let previous = before.or(self.before.as_deref().filter(|_| is_waking));
+        let previous = before.or(self.before.as_deref().filter(|_| is_spinning_up));
         (!events.is_empty()).then(|| Notification {
             events,
             previous_state: previous.map(|it| it.state),
@@ -167,7 +170,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn news_that_never_ends_passes_ever_more_rarely() {
+    fn an_event_that_keeps_recurring_passes_ever_more_rarely() {
         let mut limiter = RateLimiter::default();
         let passed = (0..10_000).filter(|&at| limiter.passes(Duration::from_secs(at)));
         assert_eq!(Vec::from_iter(passed), [0, 1, 2, 17, 77, 317, 1277, 4877, 8477]);

@@ -1,6 +1,6 @@
 //! `-o on_change=PROGRAM`. One thread notices changes and queues them, and another runs the program
 //! for each in turn, so a slow program neither hides a change nor holds up the filesystem.
-//! Facts travel in environment variables only, and no shell is involved.
+//! The program gets only environment variables, and no shell is involved.
 
 use std::collections::VecDeque;
 use std::io::{self, Read};
@@ -21,15 +21,15 @@ use crate::control::api::{NodeState, NodeStatus, Status, VolumeState};
 use crate::control::volume::real_path;
 
 /// How long the program may keep a daemon that has closed its volume.
-const LAST_CALL: Duration = Duration::from_secs(5);
+const EXIT_GRACE: Duration = Duration::from_secs(5);
 /// Beyond this many waiting changes, the oldest is dropped.
 const BACKLOG: usize = 64;
-/// How much of a failed program's last words is logged.
-const LAST_WORDS: usize = 500;
+/// How much of the end of a failed program's output is logged.
+const OUTPUT_TAIL: usize = 500;
 /// The kernel refuses to start a program with a variable of 128 KiB.
 const MAX_CHARS: usize = 16 << 10;
 
-type Facts = Vec<(&'static str, String)>;
+type Variables = Vec<(&'static str, String)>;
 
 pub struct HookProgram {
     path: PathBuf,
@@ -50,13 +50,13 @@ impl HookProgram {
         Ok(HookProgram { path, limit })
     }
 
-    fn run(&self, facts: Facts, leave_at: &OnceLock<Instant>) -> Result<()> {
-        let too_late = || leave_at.get().is_some_and(|&at| Instant::now() >= at);
+    fn run(&self, variables: Variables, exit_at: &OnceLock<Instant>) -> Result<()> {
+        let too_late = || exit_at.get().is_some_and(|&at| Instant::now() >= at);
         ensure!(!too_late(), "it was not run, because the daemon is exiting");
         let (mut output, input) = io::pipe()?;
         rustix::io::ioctl_fionbio(&output, true)?;
         let mut child = Command::new(&self.path)
-            .envs(facts)
+            .envs(variables)
             .env_remove("NOTIFY_SOCKET")
             .stdin(Stdio::null())
             .stdout(input.try_clone()?)
@@ -72,7 +72,7 @@ impl HookProgram {
             // An empty pipe gives an error.
             let len = output.read(&mut piece).unwrap_or(0);
             said.extend_from_slice(&piece[..len]);
-            said.drain(..said.len().saturating_sub(LAST_WORDS));
+            said.drain(..said.len().saturating_sub(OUTPUT_TAIL));
             if let Some(ended) = ended {
                 ensure!(ended.success(), "{ended}: {:?}", String::from_utf8_lossy(&said).trim());
                 return Ok(());
@@ -96,23 +96,24 @@ fn lines(texts: impl IntoIterator<Item = impl AsRef<str>>) -> String {
     Vec::from_iter(texts.into_iter().map(|text| line(text.as_ref()))).join("\n")
 }
 
-fn facts(news: &Notification, now: &Status, mountpoint: &str) -> Facts {
+fn variables(notification: &Notification, now: &Status, mountpoint: &str) -> Variables {
     let numbers = |nodes: &[&NodeStatus]| {
         Vec::from_iter(nodes.iter().map(|node| node.number.to_string())).join(" ")
     };
     let locations = |nodes: &[&NodeStatus]| lines(nodes.iter().map(|node| &node.location));
     let in_state = |state| Vec::from_iter(now.nodes.iter().filter(|node| node.state == state));
     let (offline, rebuilding) = (in_state(NodeState::Offline), in_state(NodeState::Rebuilding));
-    let concerned = Vec::from_iter(&news.nodes);
-    let jobs = news.jobs.iter().map(|job| format!("{} {}", job.kind.name(), job.outcome.name()));
-    let facts = [
-        ("GFRFS_EVENT", news.events[0].into()),
-        ("GFRFS_EVENTS", news.events.join(" ")),
+    let concerned = Vec::from_iter(&notification.nodes);
+    let jobs =
+        notification.jobs.iter().map(|job| format!("{} {}", job.kind.name(), job.outcome.name()));
+    let variables = [
+        ("GFRFS_EVENT", notification.events[0].into()),
+        ("GFRFS_EVENTS", notification.events.join(" ")),
         ("GFRFS_TIME", format!("{:.0}", jiff::Timestamp::now())),
         ("GFRFS_VOLUME", now.volume.clone()),
         ("GFRFS_MOUNTPOINT", mountpoint.into()),
         ("GFRFS_STATE", now.state.name().into()),
-        ("GFRFS_PREVIOUS_STATE", news.previous_state.map_or("", VolumeState::name).into()),
+        ("GFRFS_PREVIOUS_STATE", notification.previous_state.map_or("", VolumeState::name).into()),
         ("GFRFS_CAN_LOSE", now.can_lose.to_string()),
         ("GFRFS_NODES", numbers(&concerned)),
         ("GFRFS_LOCATIONS", locations(&concerned)),
@@ -121,8 +122,8 @@ fn facts(news: &Notification, now: &Status, mountpoint: &str) -> Facts {
         ("GFRFS_REBUILDING_NODES", numbers(&rebuilding)),
         ("GFRFS_REBUILDING_LOCATIONS", locations(&rebuilding)),
         ("GFRFS_DAMAGED_FILES", damaged_files(now).to_string()),
-        ("GFRFS_NEW_BAD_BLOCKS", news.new_bad_blocks.to_string()),
-        ("GFRFS_SPACE", news.space.name().into()),
+        ("GFRFS_NEW_BAD_BLOCKS", notification.new_bad_blocks.to_string()),
+        ("GFRFS_SPACE", notification.space.name().into()),
         ("GFRFS_SPACE_CAUSES", now.space_causes.join(" ")),
         ("GFRFS_FREE_BYTES", now.free_bytes.to_string()),
         ("GFRFS_JOBS", lines(jobs)),
@@ -132,27 +133,27 @@ fn facts(news: &Notification, now: &Status, mountpoint: &str) -> Facts {
     ];
     // Some of this is a peer's text, which must not be able to stop the program from starting.
     let fit = |text: String| text.chars().filter(|&c| c != '\0').take(MAX_CHARS).collect();
-    facts.into_iter().map(|(name, value)| (name, fit(value))).collect()
+    variables.into_iter().map(|(name, value)| (name, fit(value))).collect()
 }
 
 pub struct Hook {
     stop: mpsc::Sender<()>,
-    leave_at: Arc<OnceLock<Instant>>,
+    exit_at: Arc<OnceLock<Instant>>,
     watcher: JoinHandle<()>,
     runner: JoinHandle<()>,
 }
 
 impl Hook {
     pub fn start(program: HookProgram, cache: Arc<StatusCache>, writer: bool) -> io::Result<Hook> {
-        let (queue, leave_at) = <(Arc<Mutex<VecDeque<Facts>>>, Arc<OnceLock<_>>)>::default();
+        let (queue, exit_at) = <(Arc<Mutex<VecDeque<Variables>>>, Arc<OnceLock<_>>)>::default();
         let (stop, stopped) = mpsc::channel();
-        let (ring, bell) = mpsc::sync_channel(1);
+        let (wake, woken) = mpsc::sync_channel(1);
         let waiting = queue.clone();
-        let deadline = leave_at.clone();
+        let deadline = exit_at.clone();
         let runner = std::thread::Builder::new().name("gfrfs-hook".into()).spawn(move || {
             let next = || std::iter::from_fn(|| waiting.lock().pop_front());
-            for facts in bell.iter().flat_map(|()| next()) {
-                if let Err(error) = program.run(facts, &deadline) {
+            for variables in woken.iter().flat_map(|()| next()) {
+                if let Err(error) = program.run(variables, &deadline) {
                     log::warn!("the on_change program {:?} failed: {error:#}", program.path);
                 }
             }
@@ -160,33 +161,33 @@ impl Hook {
         let first = cache.no_older_than(Duration::ZERO);
         let mountpoint = first.mountpoint.clone().unwrap_or_default();
         let began = Instant::now();
-        let mut watch = ChangeDetector::new(writer);
-        let mut tell = move |now: Arc<Status>, last| {
-            let Some(news) = watch.see(&now, began.elapsed(), last) else { return };
+        let mut detector = ChangeDetector::new(writer);
+        let mut notify = move |now: Arc<Status>, last| {
+            let Some(notification) = detector.observe(&now, began.elapsed(), last) else { return };
             let mut queue = queue.lock();
             if queue.len() == BACKLOG {
                 queue.pop_front();
                 log::warn!("the on_change program is {BACKLOG} changes behind, and misses one");
             }
-            queue.push_back(facts(&news, &now, &mountpoint));
-            // A bell that is ringing already is enough.
-            let _ = ring.try_send(());
+            queue.push_back(variables(&notification, &now, &mountpoint));
+            // If the channel is full, the runner will wake anyway.
+            let _ = wake.try_send(());
         };
-        tell(first, false);
+        notify(first, false);
         let watcher =
             std::thread::Builder::new().name("gfrfs-changes".into()).spawn(move || {
                 let mut last = false;
                 while !last {
                     last = stopped.recv_timeout(INTERVAL) != Err(mpsc::RecvTimeoutError::Timeout);
-                    tell(cache.no_older_than(if last { Duration::ZERO } else { INTERVAL }), last);
+                    notify(cache.no_older_than(if last { Duration::ZERO } else { INTERVAL }), last);
                 }
             })?;
-        Ok(Hook { stop, leave_at, watcher, runner })
+        Ok(Hook { stop, exit_at, watcher, runner })
     }
 
-    /// Takes a last look, and gives the program a little while to pass on what is waiting.
+    /// Checks the status once more, and gives the program a little while to pass on what is waiting.
     pub fn finish(self) {
-        self.leave_at.get_or_init(|| Instant::now() + LAST_CALL);
+        self.exit_at.get_or_init(|| Instant::now() + EXIT_GRACE);
         drop(self.stop);
         if self.watcher.join().and(self.runner.join()).is_err() {
             log::error!("a thread of on_change had panicked");

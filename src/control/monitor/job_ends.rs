@@ -1,4 +1,4 @@
-//! How a writer's jobs end, as one status after another shows it. Pure.
+//! How a writer's jobs end, worked out from one status after another. Pure.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -7,9 +7,9 @@ use crate::control::api::{JobKind, JobState, LastScrub, NodeState, Status};
 use crate::format::NodeNumber;
 use crate::pool::Policy;
 
-/// Moves come in rounds, so a rebalance has ended only once it has been out of sight for this long.
+/// Moves come in rounds, so a rebalance has ended only once it has not been listed for this long.
 const BETWEEN_ROUNDS: Duration = Duration::from_secs(3);
-/// A job has stalled after this long with no progress: while the volume has a problem, and else.
+/// A job has stalled after this long with no progress. The first applies while the volume has a problem.
 const STALL_WITH_A_CAUSE: Duration = Duration::from_secs(30);
 const STALL: Duration = Duration::from_secs(900);
 
@@ -145,12 +145,14 @@ impl JobEnds {
         }
     }
 
-    /// Takes in the status `now`, seen `at` some time since the mount. None follows the `last`.
-    pub fn see(&mut self, now: &Status, at: Duration, last: bool) -> Vec<JobEnd> {
+    /// The jobs that have ended by the status `now`. `at` is the time since the mount. No status follows the `last`.
+    pub fn observe(&mut self, now: &Status, at: Duration, last: bool) -> Vec<JobEnd> {
         let mut ends = Vec::new();
-        let shape = Membership::of(now);
-        if let Some((was, scrub)) = self.before.replace((shape.clone(), now.last_scrub.clone())) {
-            if let Some(kind) = was.job(&shape) {
+        let membership = Membership::of(now);
+        if let Some((was, scrub)) =
+            self.before.replace((membership.clone(), now.last_scrub.clone()))
+        {
+            if let Some(kind) = was.job(&membership) {
                 self.begin(kind, Some(was), at);
             }
             if let Some(new) = now.last_scrub.as_ref().filter(|_| now.last_scrub != scrub) {

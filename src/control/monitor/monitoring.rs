@@ -1,5 +1,5 @@
-//! What tells the outside world of a mount's health: the metrics server and the `on_change` program.
-//! Both are off by default, and then cost nothing. Neither asks a node anything.
+//! Starting the metrics server and the `on_change` program. Both are off by default, and then cost nothing.
+//! Neither asks a node anything.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -33,7 +33,7 @@ impl Monitoring {
         let server =
             self.listener.map(|listener| metrics::MetricsServer::start(listener, cache.clone()));
         let server = server.transpose().context("cannot serve metrics")?;
-        let writer = !executor.live.fs().is_read_only();
+        let writer = !executor.open.fs().is_read_only();
         let hook = self.program.map(|program| Hook::start(program, cache, writer));
         Ok((server, hook.transpose().context("cannot watch for changes")?))
     }

@@ -1,4 +1,4 @@
-//! The volume's status, shared by all who monitor it.
+//! The volume's latest status, which the metrics server and the `on_change` program share.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

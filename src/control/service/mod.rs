@@ -1,6 +1,7 @@
 //! Carrying out requests on an open volume. A mount's daemon and a command do that in the same way.
 
 mod executor;
+mod jobs;
 mod reader_status;
 mod server;
 mod status;

@@ -1,6 +1,6 @@
-//! A reader's status. A reader lags behind the writer, so what it finds missing may only have been
-//! cleaned or moved away, and a journal that one node lacks may be on its way there. It calls a node
-//! behind only once it has caught up with the journal, and the node still is.
+//! The status of a read-only mount. A reader lags behind the writer, so what it finds missing may only have
+//! been cleaned or moved away, and a journal that one node lacks may be on its way there. It calls a node
+//! behind only if the node still is once the reader has caught up with the journal.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -32,28 +32,28 @@ fn may_be_catching_up(status: &Status) -> bool {
 
 #[derive(Default)]
 pub struct ReaderStatus {
-    /// Those that have outlasted the last second look, and need no other.
+    /// The faults that were still there after catching up, and need not be checked again.
     confirmed: Mutex<Faults>,
 }
 
 impl ReaderStatus {
-    pub fn status(&self, live: &OpenVolume, look: impl Fn() -> Status) -> Status {
+    pub fn status(&self, open: &OpenVolume, look: impl Fn() -> Status) -> Status {
         let began = Instant::now();
         let mut quiet_since = began;
         let status = loop {
-            let known = live.news_at();
+            let known = open.news_at();
             let status = look();
             if faults(&status).is_subset(&self.confirmed.lock()) || began.elapsed() >= LONGEST {
                 break status;
             }
-            if let Err(error) = live.refresh() {
+            if let Err(error) = open.refresh() {
                 log::debug!("cannot catch up with the writer: {error}");
                 break status;
             }
-            if live.news_at() != known {
+            if open.news_at() != known {
                 quiet_since = Instant::now();
-                // Until then, the journal's word hides what is really missing.
-                live.fs().store().prober().verify_if_quick();
+                // Until the nodes are checked, the journal's record of them hides what is really missing.
+                open.fs().store().prober().verify_if_quick();
             } else if quiet_since.elapsed() < GRACE && may_be_catching_up(&status) {
                 std::thread::sleep(PAUSE);
             } else {

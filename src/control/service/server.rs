@@ -1,4 +1,4 @@
-//! Answering on the control socket, for as long as this process holds the volume.
+//! Answering on the control socket, for as long as this process has the volume locked.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -34,15 +34,9 @@ impl Server {
     pub fn start(executor: Arc<Executor>, name: &str) -> io::Result<Server> {
         let (listener, bound) = socket::listen(&executor.volume.dir, name)?;
         let (closing, working, awaiting, outcome, ended) = Default::default();
-        let shared = Arc::new(ServerState {
-            executor,
-            owner: bound.owner,
-            closing,
-            working,
-            awaiting,
-            outcome,
-            ended,
-        });
+        let owner = bound.owner;
+        let shared =
+            Arc::new(ServerState { executor, owner, closing, working, awaiting, outcome, ended });
         let server = Server { shared: shared.clone(), _bound: bound };
         std::thread::Builder::new().name("gfrfs-control".into()).spawn(move || {
             for stream in listener.incoming() {
@@ -75,7 +69,7 @@ impl ServerState {
         self.closing.load(Ordering::SeqCst)
     }
 
-    /// Serves a connection on a thread of its own, unless a stranger has made it.
+    /// Serves a connection on a thread of its own, if it is from root, this user or the volume's owner.
     fn take(self: &Arc<Self>, connection: Connection) -> io::Result<()> {
         let shared = self.clone();
         let (user, _) = connection.peer();
@@ -139,7 +133,7 @@ impl ServerState {
         // A reader must not answer from before what another command has just done. Only a status cannot wait for that.
         if request.only_reads()
             && !matches!(request, Request::Status)
-            && let Err(error) = self.executor.live.refresh()
+            && let Err(error) = self.executor.open.refresh()
         {
             log::warn!("this mount cannot catch up, so it answers from what it has: {error}");
         }

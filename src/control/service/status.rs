@@ -1,21 +1,20 @@
 //! Putting a volume's status together.
 
-use std::collections::BTreeMap;
 use std::path::Path;
 
 use crate::control::api::{
-    Job, LayoutShare, LayoutStatus, Move, NodeState, NodeStatus, Progress, SpaceLevel, Status,
-    VolumeState, path_for_json, shell_word,
+    Job, LayoutShare, LayoutStatus, Move, NodeState, NodeStatus, Progress, Status, VolumeState,
+    path_for_json, shell_word,
 };
-use crate::control::messages::{Contents, Fullness, advice};
+use crate::control::messages::{DataUsage, Fullness, advice};
 use crate::control::volume::Volume;
 use crate::format::{JobKind, NodeNumber};
 use crate::fs::Naming;
 use crate::jobs::OpenVolume;
 use crate::pool::Policy;
 use crate::scheme::Layout;
-use crate::store::NodeState::{Offline, Rebuilding};
-use crate::store::{self, NodeHealth, Work};
+use crate::store::NodeState::{Online, Rebuilding};
+use crate::store::{self, Health, NodeHealth, Work};
 
 fn location(volume: &Volume, node: &NodeHealth) -> String {
     let here = node.location.as_ref().map(|location| volume.resolve(location).to_string());
@@ -43,8 +42,8 @@ fn node_status(volume: &Volume, node: &NodeHealth) -> NodeStatus {
     }
 }
 
-/// The members that a writer elsewhere has taken in, at places that this machine has to be told.
-fn unheard_of(volume: &Volume, mut members: Vec<store::Site>) -> Vec<NodeNumber> {
+/// The members that a writer elsewhere has taken in, and that this machine's `volume.json` does not list.
+fn unlisted_members(volume: &Volume, mut members: Vec<store::Site>) -> Vec<NodeNumber> {
     members.retain(|member| member.location.is_none());
     if !members.is_empty() {
         // A mount may be older than the file. If that cannot be read now, what it said then will do.
@@ -54,51 +53,62 @@ fn unheard_of(volume: &Volume, mut members: Vec<store::Site>) -> Vec<NodeNumber>
     members.into_iter().map(|member| member.number).collect()
 }
 
+/// The progress of `work`. A `job` that is listed for it has the better estimate of the time left.
+fn progress(Work { done, total, elapsed }: Work, job: Option<Job>) -> Progress {
+    let left = elapsed.as_secs_f64() * total.saturating_sub(done) as f64 / done as f64;
+    let own = (done > 0 && !elapsed.is_zero()).then(|| left.ceil() as u64);
+    let seconds_left = job.map_or(own, |job| job.seconds_left);
+    Progress { done_bytes: done, total_bytes: total, seconds_left }
+}
+
+/// `is_repairing` says whether this writer or another is rebuilding the nodes that are behind.
+fn state(health: &Health, writer: bool, is_repairing: bool, has_unwritable: bool) -> VolumeState {
+    let is_rebuilt =
+        |node: &NodeHealth| node.state == Rebuilding && !node.is_vanishing && !node.is_full;
+    let rebuilds = is_repairing
+        && health.nodes.iter().any(is_rebuilt)
+        && (health.rebuild.is_some() || health.lost == 0);
+    let heals = writer && health.rebuild.is_some() && !health.pool.transfers.is_empty();
+    if health.undecodable > 0 || health.journal_rotten {
+        VolumeState::Unreadable
+    } else if rebuilds || heals {
+        VolumeState::Rebuilding
+    } else if has_unwritable || health.nodes.iter().any(|node| node.state != Online) {
+        VolumeState::Degraded
+    } else {
+        VolumeState::Healthy
+    }
+}
+
 impl Status {
     /// With `probe`, every node is asked first, and the damaged files are named.
     pub fn of(
         volume: &Volume,
-        live: &OpenVolume,
+        open: &OpenVolume,
         mountpoint: Option<&Path>,
         probe: bool,
     ) -> Status {
-        let fs = live.fs();
+        let fs = open.fs();
         let health = fs.store().health(probe);
         let space = fs.admission().space();
         let writer = !fs.is_read_only();
-        let any = |state| health.nodes.iter().any(|node| node.state == state);
-        let is_rebuilt =
-            |node: &NodeHealth| node.state == Rebuilding && !node.is_vanishing && !node.is_full;
         let changing = fs.store().changes().is_under_way()
             || !health.pool.transfers.is_empty()
             || health.reshape.is_some();
         let has_repair = health.jobs.iter().any(|job| job.kind == JobKind::Repair);
-        let is_tended = writer || live.sees_a_writer() && (changing || has_repair);
-        let rebuilds = is_tended && health.nodes.iter().any(is_rebuilt);
-        // A read-only mount may be meant to see its nodes so. Only a person who asks takes it amiss.
+        let is_repairing = writer || open.sees_a_writer() && (changing || has_repair);
+        // A read-only mount may be meant to see its nodes so. So it is a problem only if a person asks.
         let (unwritable, read_only) = match advice::read_only(&health) {
             nodes if writer || probe => (nodes, Vec::new()),
             nodes => (Vec::new(), nodes),
         };
-        let state = match () {
-            () if health.undecodable > 0 || health.journal_rotten => VolumeState::Unreadable,
-            () if rebuilds && (health.rebuild.is_some() || health.lost == 0) => {
-                VolumeState::Rebuilding
-            }
-            () if writer && health.rebuild.is_some() && !health.pool.transfers.is_empty() => {
-                VolumeState::Rebuilding
-            }
-            () if any(Offline) || any(Rebuilding) || !unwritable.is_empty() => {
-                VolumeState::Degraded
-            }
-            () => VolumeState::Healthy,
-        };
+        let state = state(&health, writer, is_repairing, !unwritable.is_empty());
         let pool = &health.pool;
         let dir = volume.dir.to_string_lossy().into_owned();
         let writable = writer && fs.store().journal().outage().is_none();
         let share =
             |(layout, bytes): &(Layout, u64)| LayoutShare { layout: layout.clone(), bytes: *bytes };
-        let mut problems = advice::problems(&health, space, writer, writable, is_tended);
+        let mut problems = advice::problems(&health, space, writer, writable, is_repairing);
         problems.extend(unwritable);
         let damaged = if probe { fs.damaged_files(Naming::Once) } else { Ok(Vec::new()) };
         let damaged = damaged.unwrap_or_else(|error| {
@@ -111,35 +121,27 @@ impl Status {
             problems.push(format!("the used space cannot be accounted for: {error}"));
         }
         let shares = shares.ok();
-        let place = &|node: &NodeHealth| location(volume, node);
-        let has_snapshots = !fs.tree().snapshots().is_empty();
-        let contents = Contents {
+        let usage = DataUsage {
             volume: &dir,
             shares: shares.unwrap_or_default(),
-            has_snapshots,
+            has_snapshots: !fs.tree().snapshots().is_empty(),
             writer,
-            place,
+            location: &|node| location(volume, node),
         };
-        let fullness = Fullness::of(&health, space, contents);
+        let fullness = Fullness::of(&health, space, usage);
+        let nodes = Vec::from_iter(health.nodes.iter().map(|node| node_status(volume, node)));
+        let suspects = nodes.iter().filter(|node| node.is_suspect());
         let mut alarms = Vec::from_iter(fullness.warning);
-        alarms.extend(advice::rot(&health, place, &dir));
-        let newcomers = if writer { Vec::new() } else { unheard_of(volume, fs.store().sites()) };
-        problems.extend(advice::newcomers(&health, &newcomers));
-        let next = if newcomers.is_empty() {
-            advice::next(&health, &dir, writer, changing, !writer && live.sees_a_writer())
+        alarms.extend(suspects.map(|node| advice::bad_blocks(node, &dir)));
+        let unlisted =
+            if writer { Vec::new() } else { unlisted_members(volume, fs.store().sites()) };
+        problems.extend(advice::unlisted_members(&health, &unlisted));
+        let next = if unlisted.is_empty() {
+            advice::next(&health, &dir, writer, changing, !writer && open.sees_a_writer())
         } else {
             Some(format!("gfrfs attach {} NODE...", shell_word(&dir)))
         };
-        let jobs = Vec::from_iter(health.jobs.iter().copied().map(Job::from));
-        // The job knows best how long it will take.
-        let progress = |work: Option<Work>, kind| {
-            let job = health.jobs.iter().zip(&jobs).find(|(job, _)| job.kind == kind);
-            let own = work.map(Progress::from)?;
-            Some(Progress {
-                seconds_left: job.map_or(own.seconds_left, |it| it.1.seconds_left),
-                ..own
-            })
-        };
+        let job = |kind| health.jobs.iter().find(|job| job.kind == kind).map(|&job| job.into());
         Status {
             state,
             can_lose: health.can_lose,
@@ -153,7 +155,7 @@ impl Status {
                 layout: pool.fixed.clone(),
             }),
             can_heal: pool.can_heal,
-            nodes: health.nodes.iter().map(|node| node_status(volume, node)).collect(),
+            nodes,
             mountpoint: mountpoint.map(|path| path.to_string_lossy().into_owned()),
             pid: mountpoint.map(|_| std::process::id()),
             last_repair: health.last_repair.clone().map(Into::into),
@@ -175,12 +177,12 @@ impl Status {
             unused_bytes: pool.unused,
             reshape_gain_bytes: advice::reshape_gain(&health, space),
             size_at_msr_bytes: pool.size_at_msr,
-            rebuild: progress(health.rebuild, JobKind::Repair),
+            rebuild: health.rebuild.map(|work| progress(work, job(JobKind::Repair))),
             rebuild_bytes_sent: health.rebuild_sent.clone(),
-            reshape: progress(health.reshape, JobKind::Reshape),
-            rebalance: progress(health.rebalance, JobKind::Rebalance),
+            reshape: health.reshape.map(|work| progress(work, job(JobKind::Reshape))),
+            rebalance: health.rebalance.map(|work| progress(work, job(JobKind::Rebalance))),
             moves: pool.transfers.iter().map(Move::from).collect(),
-            jobs,
+            jobs: health.jobs.iter().copied().map(Job::from).collect(),
             damaged_files: damaged.into_iter().map(path_for_json).collect(),
             changing,
             problems,
@@ -197,19 +199,16 @@ impl Status {
         let layout = volume.layout();
         let sites = &volume.contents.nodes;
         let numbers: Vec<NodeNumber> = sites.iter().map(|site| site.number).collect();
-        let node = |(position, site): (usize, &crate::store::Site)| NodeStatus {
+        let spanning = layout.filter(|layout| layout.n() == sites.len());
+        let node = |(position, site): (usize, &store::Site)| NodeStatus {
             number: site.number,
-            location: site
-                .location
-                .as_ref()
-                .map(|location| volume.resolve(location).to_string())
-                .unwrap_or_default(),
+            location: site.location.iter().map(|it| volume.resolve(it).to_string()).collect(),
             state: NodeState::Offline,
-            helpers: if let Some(layout) = layout.filter(|layout| layout.n() == sites.len()) {
-                layout.helpers(position).iter().map(|&at| numbers[at]).collect()
-            } else {
-                Vec::new()
-            },
+            helpers: spanning
+                .iter()
+                .flat_map(|it| it.helpers(position))
+                .map(|at| numbers[at])
+                .collect(),
             stored_bytes: 0,
             missing_bytes: 0,
             problem: None,
@@ -226,46 +225,14 @@ impl Status {
         let dir = volume.dir.to_string_lossy().into_owned();
         Status {
             state: VolumeState::Unreadable,
-            can_lose: 0,
             can_lose_verified: true,
-            can_lose_domains: None,
-            layouts: Vec::new(),
-            policy: None,
-            can_heal: false,
             nodes: sites.iter().enumerate().map(node).collect(),
             layout: layout.map(|layout| LayoutStatus::new(layout, numbers)),
-            mountpoint: None,
-            pid: None,
-            last_repair: None,
-            last_scrub: None,
-            writable: false,
             encrypted: volume.is_encrypted(),
-            compression_ratio: None,
-            size_bytes: 0,
-            used_bytes: 0,
-            space_level: SpaceLevel::Ok,
-            space_causes: Vec::new(),
-            live_bytes: None,
-            snapshot_bytes: None,
-            reclaimable_bytes: None,
-            free_bytes: 0,
-            unused_bytes: 0,
-            reshape_gain_bytes: None,
-            size_at_msr_bytes: None,
-            rebuild: None,
-            rebuild_bytes_sent: BTreeMap::new(),
-            reshape: None,
-            rebalance: None,
-            moves: Vec::new(),
-            jobs: Vec::new(),
-            damaged_files: Vec::new(),
-            changing: false,
             problems: vec![why],
-            rebalance_cancelled: false,
-            warnings: Vec::new(),
-            alarms: Vec::new(),
             next: Some(format!("gfrfs attach {} NODE...", shell_word(&dir))),
             volume: dir,
+            ..Status::default()
         }
     }
 }

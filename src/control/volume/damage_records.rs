@@ -1,5 +1,5 @@
-//! Notes of damaged copies, as empty files in the volume's directory. A name says it all, so any
-//! number of processes can add and remove them at once.
+//! Records of damaged copies, as empty files in the volume's directory. The name is the whole record, so
+//! any number of processes can add and remove them at once.
 
 use std::fs::File;
 use std::io;

@@ -29,7 +29,7 @@ fn misspelling(text: &str) -> Option<&'static str> {
 
 /// Warns of new nodes that would not lie on the disks that were likely meant.
 fn warn_of_absent_disks(texts: &[String], locations: &[Location]) {
-    // A node inside the volume's directory is for trying gfrfs out, and one that exists is no slip.
+    // A node inside the volume's directory is for trying gfrfs out, and one that exists is no mistake.
     let is_new = |path: &Path| path.is_absolute() && !is_node(path);
     let places: Vec<_> = texts
         .iter()
@@ -69,19 +69,19 @@ fn warn_of_absent_disks(texts: &[String], locations: &[Location]) {
 }
 
 /// Reads the locations of new nodes for the volume in `dir`, which has the nodes `others` already,
-/// and warns of likely slips.
+/// and warns of likely mistakes.
 pub fn new_locations(dir: &Path, texts: &[String], others: &[PathBuf]) -> Result<Vec<Location>> {
     let locations = read_locations(dir, texts, others)?;
     for text in texts {
-        if let Some(cure) = misspelling(text) {
-            log::warn!("the node {text:?} is taken as a folder in the current directory; {cure}");
+        if let Some(hint) = misspelling(text) {
+            log::warn!("the node {text:?} is taken as a folder in the current directory; {hint}");
         }
     }
     warn_of_absent_disks(texts, &locations);
     Ok(locations)
 }
 
-/// The same without warnings, for nodes that exist.
+/// Reads locations without those warnings, for nodes that exist.
 pub fn read_locations(dir: &Path, texts: &[String], others: &[PathBuf]) -> Result<Vec<Location>> {
     let mut taken = real_node_paths(others.iter().cloned())?;
     let mut locations = Vec::new();
@@ -93,7 +93,7 @@ pub fn read_locations(dir: &Path, texts: &[String], others: &[PathBuf]) -> Resul
                 !dir.starts_with(&resolved),
                 "the node {text:?} would hold the volume's own directory; give it one of its own"
             );
-            for mount in mounts::all()?.into_iter().filter(|mount| mount.source == dir) {
+            for mount in mounts::of_volume(dir)? {
                 let mountpoint = mount.mountpoint;
                 ensure!(
                     !resolved.starts_with(&mountpoint),
@@ -122,7 +122,7 @@ pub fn read_locations(dir: &Path, texts: &[String], others: &[PathBuf]) -> Resul
 }
 
 /// A folder may have the identity's name too, as `/var/lib/gfrfs-node` does.
-fn is_node(dir: &Path) -> bool {
+pub fn is_node(dir: &Path) -> bool {
     dir.join(IDENTITY).is_file()
 }
 

@@ -1,10 +1,14 @@
 //! Resolving the paths that users give.
 
+use std::fs::Metadata;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+
+use crate::node::Owner;
 
 /// The absolute path without symbolic links or `..`, as far as it exists, and as written beyond.
 pub fn real_path(path: &Path) -> Result<PathBuf> {
@@ -58,6 +62,12 @@ pub fn stored_path(dir: &Path, path: &Path) -> Result<PathBuf> {
         "{path:?} is not UTF-8, which volume.json needs; use a symbolic link to it"
     );
     Ok(path)
+}
+
+/// The owner of a file, if this process is root and the file is another user's.
+pub fn other_owner(file: &Metadata) -> Option<Owner> {
+    let is_anothers = rustix::process::geteuid().is_root() && file.uid() != 0;
+    is_anothers.then(|| Owner { uid: file.uid(), gid: file.gid() })
 }
 
 #[cfg(test)]

@@ -1,4 +1,5 @@
-//! The latest point of an encrypted volume's history that this machine has seen, in a file beside `volume.json`.
+//! The rollback anchor of an encrypted volume: the latest sequence number of its journal that this machine
+//! has seen, in a file beside `volume.json`.
 
 use std::fs::{File, TryLockError};
 use std::io;
@@ -55,16 +56,16 @@ impl RollbackAnchor for RollbackAnchorFile {
         }
     }
 
-    fn record(&self, point: Lsn) -> io::Result<()> {
-        write_atomically(&self.dir, FILE, &serde_json::to_string(&point)?, self.owner)
+    fn record(&self, lsn: Lsn) -> io::Result<()> {
+        write_atomically(&self.dir, FILE, &serde_json::to_string(&lsn)?, self.owner)
     }
 
-    fn advance(&self, point: Lsn) -> io::Result<()> {
-        if self.has_seen(point) {
+    fn advance(&self, lsn: Lsn) -> io::Result<()> {
+        if self.has_seen(lsn) {
             return Ok(());
         }
         let _alone = self.lock()?;
-        if self.has_seen(point) { Ok(()) } else { self.record(point) }
+        if self.has_seen(lsn) { Ok(()) } else { self.record(lsn) }
     }
 }
 

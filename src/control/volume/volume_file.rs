@@ -3,7 +3,6 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -12,7 +11,8 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 use super::atomic_write::write_atomically;
 use super::damage_records::DamageRecordFiles;
-use super::paths::{real_node_paths, real_path};
+use super::locations::is_node;
+use super::paths::{other_owner, real_node_paths, real_path};
 use super::rollback_anchor::RollbackAnchorFile;
 use super::secret::keyring;
 use crate::crypto::Keyring;
@@ -25,7 +25,7 @@ use crate::store::{Encryption, Settings, Setup, Site, Threads};
 pub const FILE: &str = "volume.json";
 const FORMAT: u32 = 1;
 
-/// Where the secrets are. Never the secrets themselves.
+/// The files that hold the secrets. `volume.json` never has the secrets themselves.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Secrets {
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -40,8 +40,8 @@ pub struct Secrets {
 pub struct Contents {
     format: u32,
     pub volume: VolumeId,
-    /// That of new data. The nodes know it, and this copy is for people and for when no node has been read yet,
-    /// so one that makes no sense is left out, and the next writer puts it right.
+    /// The layout of new data. This copy is only for people, and for when no node has been read yet. So an
+    /// invalid one is ignored, and the next writer corrects it.
     #[serde(default, deserialize_with = "layout_if_valid")]
     pub layout: Option<Layout>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -103,40 +103,45 @@ fn parse(bytes: &[u8]) -> Result<Contents> {
     Ok(contents)
 }
 
-/// For a `dir` that has no `volume.json`. It may lie in a volume all the same.
+/// The error for a `dir` that has no `volume.json`. It may be a part of a volume all the same.
 fn no_volume(dir: &Path) -> anyhow::Error {
     let path = real_path(dir).unwrap_or_else(|_| dir.into());
     let mounts = mounts::all().unwrap_or_default();
-    let around = |above: &Path| {
-        match mounts.iter().rfind(|mount| mount.mountpoint == above) {
-        Some(Mount { mountpoint, source, .. }) => Some(anyhow!(
-            "{dir:?} is not a volume's directory: it is inside the volume that is mounted at \
-             {mountpoint:?}. Give {source:?} in its place"
-        )),
-        None => Volume::exists(above).then(|| {
-            anyhow!("{dir:?} is not a gfrfs volume, but lies in the directory of one. Give {above:?} in its place")
-        }),
+    for above in path.ancestors() {
+        if let Some(Mount { source, .. }) = mounts.iter().rfind(|it| it.mountpoint == above) {
+            return anyhow!(
+                "{dir:?} is not a volume's directory: it is inside the volume that is mounted at \
+                 {above:?}. Give {source:?} in its place"
+            );
+        } else if Volume::exists(above) {
+            return anyhow!(
+                "{dir:?} is not a gfrfs volume, but lies in the directory of one. Give {above:?} in its place"
+            );
+        }
     }
-    };
-    path.ancestors().find_map(around).unwrap_or_else(|| {
-        anyhow!(
-            "{dir:?} is not a gfrfs volume: it has no {FILE}. Check the path, make a volume with `gfrfs init` or \
-             `gfrfs mount --create`, or bring one back from its nodes with `gfrfs attach`"
-        )
-    })
+    if is_node(&path) {
+        return anyhow!(
+            "{dir:?} is not a gfrfs volume, but a node of one. Give the directory that has {FILE}. \
+             If that is lost, `gfrfs attach` writes it anew from the nodes"
+        );
+    }
+    anyhow!(
+        "{dir:?} is not a gfrfs volume: it has no {FILE}. Check the path, make a volume with `gfrfs init` or \
+         `gfrfs mount --create`, or bring one back from its nodes with `gfrfs attach`"
+    )
 }
 
 impl Volume {
-    pub fn new(
-        dir: PathBuf,
-        volume: VolumeId,
-        layout: Option<Layout>,
-        nodes: Vec<Site>,
-        secrets: Secrets,
-    ) -> Volume {
+    /// A volume whose file has yet to be written. It has no nodes so far.
+    pub fn new(dir: PathBuf, volume: VolumeId, secrets: Secrets) -> Volume {
+        let (layout, encrypted, nodes) = (None, false, Vec::new());
+        Volume::with(dir, Contents { format: FORMAT, volume, layout, encrypted, nodes, secrets })
+    }
+
+    fn with(dir: PathBuf, contents: Contents) -> Volume {
         Volume {
             dir,
-            contents: Contents { format: FORMAT, volume, layout, encrypted: false, nodes, secrets },
+            contents,
             takeover: false,
             keyring: keyring(None, false),
             is_key_given: false,
@@ -159,16 +164,9 @@ impl Volume {
             io::ErrorKind::NotFound | io::ErrorKind::NotADirectory => no_volume(dir),
             _ => anyhow!("cannot read {file:?}: {error}"),
         })?;
-        let cure =
+        let hint =
             || format!("cannot use {file:?}; correct it, or write it anew with `gfrfs attach`");
-        Ok(Volume {
-            dir: dir.canonicalize()?,
-            contents: parse(&bytes).with_context(cure)?,
-            takeover: false,
-            keyring: keyring(None, false),
-            is_key_given: false,
-            started_in: std::env::current_dir().unwrap_or_default(),
-        })
+        Ok(Volume::with(dir.canonicalize()?, parse(&bytes).with_context(hint)?))
     }
 
     pub fn is_encrypted(&self) -> bool {
@@ -180,18 +178,16 @@ impl Volume {
     }
 
     pub fn save(&self) -> io::Result<()> {
-        self.write_atomically(FILE, &(serde_json::to_string_pretty(&self.contents)? + "\n"))
+        self.write_file(FILE, &(serde_json::to_string_pretty(&self.contents)? + "\n"))
     }
 
-    pub fn write_atomically(&self, name: &str, text: &str) -> io::Result<()> {
+    pub fn write_file(&self, name: &str, text: &str) -> io::Result<()> {
         write_atomically(&self.dir, name, text, self.owner())
     }
 
     /// The user whose volume this is, if root is working on another's.
     pub fn owner(&self) -> Option<Owner> {
-        let found = self.dir.join(FILE).metadata().ok()?;
-        let another = rustix::process::geteuid().is_root() && found.uid() != 0;
-        another.then(|| Owner { uid: found.uid(), gid: found.gid() })
+        other_owner(&self.dir.join(FILE).metadata().ok()?)
     }
 
     /// With `volume.json` as it is now.
@@ -209,26 +205,29 @@ impl Volume {
         if let Ok(number) = text.trim().parse() {
             return Some(NodeNumber(number));
         }
-        self.find_by_place(text, |own, named| own.starts_with(named))
+        self.find_by_location(text, |own, named| own.starts_with(named))
     }
 
-    /// The node whose very location `text` is.
+    /// The node whose exact location `text` is.
     pub fn node_at(&self, text: &str) -> Option<NodeNumber> {
-        self.find_by_place(text, |own, named| own == named)
+        self.find_by_location(text, |own, named| own == named)
     }
 
-    fn find_by_place(&self, text: &str, fits: fn(&Path, &Path) -> bool) -> Option<NodeNumber> {
+    fn find_by_location(&self, text: &str, fits: fn(&Path, &Path) -> bool) -> Option<NodeNumber> {
         let named = Location::parse(text).ok()?;
-        let real_path = |path: &Path| real_node_paths([path.to_owned()]).ok()?.pop();
-        let named_path = named.path().and_then(real_path);
-        let is_named = |location: &Location| match (self.resolve(location).path(), &named_path) {
-            (Some(own), Some(named)) => real_path(own).is_some_and(|own| fits(&own, named)),
-            _ => *location == named,
-        };
         let sites = self.contents.nodes.iter();
-        let mut found = sites.filter(|site| site.location.as_ref().is_some_and(is_named));
-        let first = found.next()?.number;
-        found.all(|site| site.number == first).then_some(first)
+        let found: Vec<&Site> = if let Some(path) = named.path() {
+            // They are resolved in one call, so that hung disks cost one wait in all.
+            let mut paths = real_node_paths(self.node_paths().chain([path.into()])).ok()?;
+            let path = paths.pop()?;
+            let on_disks =
+                sites.filter(|site| site.location.as_ref().is_some_and(|it| it.path().is_some()));
+            on_disks.zip(paths).filter(|(_, own)| fits(own, &path)).map(|(site, _)| site).collect()
+        } else {
+            sites.filter(|site| site.location.as_ref() == Some(&named)).collect()
+        };
+        let first = found.first()?.number;
+        found.iter().all(|site| site.number == first).then_some(first)
     }
 
     /// Makes the directory of a new node that root has named for another user's volume, as theirs.
@@ -316,7 +315,7 @@ impl Volume {
 /// Keeps other processes from writing to a volume for as long as it lives.
 pub type VolumeLock = Flock;
 
-/// Makes this process the one that holds the volume in `dir`, unless another is.
+/// Locks the volume in `dir`, unless another process has.
 pub fn try_lock(dir: &Path) -> Result<Option<VolumeLock>> {
     Flock::try_take(dir).with_context(|| format!("cannot lock {dir:?}"))
 }

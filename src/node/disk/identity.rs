@@ -141,6 +141,7 @@ mod tests {
             point: "/mnt".into(),
             kind: kind.into(),
             source: source.into(),
+            device: String::new(),
             options: String::new(),
         };
         by_source(&mount.point, &mount, MAX_LAYERS)

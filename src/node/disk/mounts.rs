@@ -15,11 +15,14 @@ pub struct Mount {
     pub kind: String,
     /// A device, a directory, `host:/export`, or any name that the filesystem likes.
     pub source: PathBuf,
+    /// As `major:minor`.
+    pub device: String,
+    /// Those of the filesystem, which all its mounts share.
     pub options: String,
 }
 
 /// A space, tab, newline or backslash is written as a backslash and three octal digits.
-pub fn unescape_mount_field(mut field: &[u8]) -> PathBuf {
+fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     while let Some((&first, rest)) = field.split_first() {
         let digits = rest.get(..3).filter(|_| first == b'\\');
@@ -30,22 +33,33 @@ pub fn unescape_mount_field(mut field: &[u8]) -> PathBuf {
     OsString::from_vec(bytes).into()
 }
 
-/// Reads a table in the format of fstab.
-fn parse(table: &[u8]) -> impl Iterator<Item = Mount> {
-    table.split(|&byte| byte == b'\n').filter_map(|line| {
-        let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
-        let source = unescape_mount_field(fields.next().filter(|field| !field.starts_with(b"#"))?);
-        let point = unescape_mount_field(fields.next()?);
-        let mut text = || Some(String::from_utf8_lossy(fields.next()?).into_owned());
-        Some(Mount { point, kind: text()?, source, options: text().unwrap_or_default() })
+/// Reads a line of mountinfo, which proc_pid_mountinfo(5) describes.
+fn parse(line: &[u8]) -> Option<Mount> {
+    let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+    let dash = 6 + fields.get(6..)?.iter().position(|field| *field == b"-")?;
+    let [kind, source, options, ..] = fields[dash + 1..] else { return None };
+    let text = |field| String::from_utf8_lossy(field).into_owned();
+    Some(Mount {
+        point: unescape(fields[4]),
+        kind: text(kind),
+        source: unescape(source),
+        device: text(fields[2]),
+        options: text(options),
     })
+}
+
+/// The mounts that `process` sees, the topmost last. It is a name in `/proc`, such as `self`.
+pub fn mount_table(process: &str) -> io::Result<Vec<Mount>> {
+    let table = std::fs::read(format!("/proc/{process}/mountinfo"))?;
+    Ok(table.split(|&byte| byte == b'\n').filter_map(parse).collect())
 }
 
 /// The mount that holds `path`, which is canonical. `None` without `/proc`, or in a bare chroot.
 pub fn holding(path: &Path) -> Option<Mount> {
-    let table = std::fs::read("/proc/thread-self/mounts").ok()?;
+    let table = mount_table("thread-self").ok()?;
     // Of mounts at one point, this takes the last, which is on top.
-    parse(&table)
+    table
+        .into_iter()
         .filter(|mount| path.starts_with(&mount.point))
         .max_by_key(|mount| mount.point.as_os_str().len())
 }
@@ -86,10 +100,16 @@ pub fn is_read_only(path: &Path) -> io::Result<bool> {
     Ok(rustix::fs::statfs(path)?.f_type as u32 == EXT4 && holding(path).is_some_and(has_stopped))
 }
 
+fn fstab_point(line: &[u8]) -> Option<PathBuf> {
+    let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
+    let (source, point, _kind) = (fields.next()?, fields.next()?, fields.next()?);
+    Some(unescape(point)).filter(|point| point.is_absolute() && !source.starts_with(b"#"))
+}
+
 /// The mount points in `/etc/fstab`, which a machine need not have.
 pub fn planned() -> Vec<PathBuf> {
     let table = std::fs::read("/etc/fstab").unwrap_or_default();
-    parse(&table).map(|mount| mount.point).filter(|point| point.is_absolute()).collect()
+    table.split(|&byte| byte == b'\n').filter_map(fstab_point).collect()
 }
 
 #[cfg(test)]
@@ -98,21 +118,30 @@ mod tests {
 
     #[test]
     fn only_a_backslash_with_three_octal_digits_is_an_escape() {
-        assert_eq!(unescape_mount_field(br"a\011b\134040"), Path::new("a\tb\\040"));
+        assert_eq!(unescape(br"a\011b\134040"), Path::new("a\tb\\040"));
         for plain in [r"a\", r"a\04", r"\089", r"\777", "040"] {
-            assert_eq!(unescape_mount_field(plain.as_bytes()), Path::new(plain));
+            assert_eq!(unescape(plain.as_bytes()), Path::new(plain));
         }
     }
 
     #[test]
-    fn a_table_is_read_with_its_comments_and_escapes() {
-        let table = b"# /dev/a /old ext4\n\n  nas:/x\t/mnt/a\\040b  nfs4 rw 0 0\nshort /line\n";
+    fn fstab_is_read_with_its_comments_and_escapes() {
+        let table = "# /dev/a /old ext4\n\n  nas:/x\t/mnt/a\\040b  nfs4 rw 0 0\nshort /line\n";
+        let points = table.lines().filter_map(|line| fstab_point(line.as_bytes()));
+        assert_eq!(Vec::from_iter(points), [Path::new("/mnt/a b")]);
+    }
+
+    #[test]
+    fn mountinfo_is_read_with_its_escapes_and_any_bytes() {
+        let line = b"61 29 0:52 / /mnt/a\\040b rw shared:7 - fuse.gfrfs /v\\134,\xff ro,user_id=0";
         let mount = Mount {
             point: "/mnt/a b".into(),
-            kind: "nfs4".into(),
-            source: "nas:/x".into(),
-            options: "rw".into(),
+            kind: "fuse.gfrfs".into(),
+            source: OsString::from_vec(b"/v\\,\xff".into()).into(),
+            device: "0:52".into(),
+            options: "ro,user_id=0".into(),
         };
-        assert_eq!(parse(table).collect::<Vec<_>>(), [mount]);
+        assert_eq!(parse(line), Some(mount));
+        assert_eq!(parse(b""), None);
     }
 }

@@ -3,7 +3,7 @@
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use super::facts::{Outcome, Pool};
+use super::report::{Outcome, Pool};
 use super::text::purpose;
 use super::units::Units;
 use crate::cli::plan::style::{Area, COLOURS, GREY, INK, centred, font, page, titled};

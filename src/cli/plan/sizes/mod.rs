@@ -1,10 +1,10 @@
 //! `plan --sizes`: what a pool of some disks holds, at both points.
 
 mod bars;
-mod facts;
+mod report;
 mod text;
 mod units;
 
 pub(super) use bars::draw;
-pub(super) use facts::Pool;
+pub(super) use report::Pool;
 pub(super) use text::explain;

@@ -1,6 +1,6 @@
 //! A pool in words and tables, for someone who knows disks and not codes.
 
-use super::facts::{Outcome, Pool};
+use super::report::{Outcome, Pool};
 use super::units::Units;
 use crate::cli::plan::layouts::degraded;
 use crate::cli::plan::table::{table, wrap};

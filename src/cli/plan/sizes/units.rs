@@ -2,7 +2,7 @@
 
 use indicatif::DecimalBytes;
 
-use super::facts::Pool;
+use super::report::Pool;
 use crate::cli::term::bytes;
 
 #[derive(Clone, Copy)]

@@ -56,7 +56,9 @@ pub fn listen(address: SocketAddr) -> Result<Port> {
             {
                 std::thread::sleep(HANDOVER / 50)
             }
-            Err(error) if error.kind() == io::ErrorKind::AddrInUse && process::has_dying_twin() => {
+            Err(error)
+                if error.kind() == io::ErrorKind::AddrInUse && process::has_dying_instance() =>
+            {
                 log::warn!(
                     "{address} is in use, perhaps by a killed daemon that a hung disk keeps; metrics are served once it is free"
                 );

@@ -157,7 +157,7 @@ impl Exposition<'_> {
             |n| Some(n.spared.into()),
         );
         self.per_node("node_suspect", "1 while status warns of its bad blocks.", |n| {
-            Some((n.bad_blocks > 0 && !n.leaving && !n.spared).into())
+            Some(n.is_suspect().into())
         });
         self.per_node("node_stored_bytes", "What the node holds.", |n| Some(n.stored_bytes));
         self.per_node("node_missing_bytes", "What the node lacks.", |n| Some(n.missing_bytes));

@@ -81,7 +81,7 @@ impl Entry {
     }
 
     /// Deletes it, and leaves its directory's times as they are.
-    pub fn remove_unnoticed(&self) -> Result<()> {
+    pub fn remove_keeping_times(&self) -> Result<()> {
         let modified = self.dir.metadata()?.modified()?;
         self.remove()?;
         // Only the owner may, and then the directory is one that an export has made.

@@ -1,4 +1,4 @@
-//! Copying one moment of a volume out, without FUSE and without writing to a node.
+//! Copying a volume out as of one commit, without FUSE and without writing to a node.
 //!
 //! An export that is cut short leaves only whole files under their names, and the next one goes on
 //! from there. No file is ever written over, so one that differs from the volume's is a failure.
@@ -118,7 +118,7 @@ impl Exporter<'_> {
         let attr = self.saver.source.find(&names)?;
         let mut dir = self.root.clone();
         let Some((name, parents)) = names.split_last() else {
-            // The top gets its attributes last of all, once the ledger has left it.
+            // The top gets its attributes last of all, once the resume log is deleted from it.
             let top = Level { attr: None, ..self.level(dir, attr)? };
             self.fill(top);
             return Ok(());
@@ -142,7 +142,7 @@ impl Exporter<'_> {
         Ok(Some(entry))
     }
 
-    /// Deletes the draft that an earlier export may have left of `path`, and its `.partial` if
+    /// Deletes the temporary file that an earlier export may have left of `path`, and its `.partial` if
     /// `replaced`. What it saved and the volume has lost since stays, and is reported.
     fn clear_up(&self, path: &Path, replaced: bool) -> Result<()> {
         let source = &self.saver.source;
@@ -151,14 +151,14 @@ impl Exporter<'_> {
             let found = source.find(&names(path)?);
             Ok(matches!(found, Err(Error::NotFound | Error::NotDirectory)))
         };
-        let mut leftovers = vec![self.saver.draft_of(&entry)];
+        let mut orphans = vec![self.saver.temporary_for(&entry)];
         let partial = entry.partial();
         if replaced && !is_gone(path)? && is_gone(&partial.path)? {
-            leftovers.push(partial.clone());
+            orphans.push(partial.clone());
         }
-        for leftover in leftovers {
-            if leftover.stat()?.is_some() {
-                leftover.remove_unnoticed()?;
+        for orphan in orphans {
+            if orphan.stat()?.is_some() {
+                orphan.remove_keeping_times()?;
             }
         }
         ensure!(
@@ -169,7 +169,7 @@ impl Exporter<'_> {
     }
 
     /// Deals with what earlier exports left under `paths`. Says whether they left nothing elsewhere.
-    fn settle_earlier(&mut self, paths: &[PathBuf]) -> bool {
+    fn clear_up_earlier(&mut self, paths: &[PathBuf]) -> bool {
         let tops: Vec<_> = paths.iter().filter_map(|path| names(path).ok()).collect();
         let all_saved = self.saver.done.failures.is_empty();
         let mut settled = true;
@@ -191,7 +191,7 @@ impl Exporter<'_> {
             let result = self.save_path(path);
             self.saver.note(path, result);
         }
-        let settled = self.settle_earlier(paths);
+        let settled = self.clear_up_earlier(paths);
         let whole_volume = paths.iter().any(|path| names(path).is_ok_and(|names| names.is_empty()));
         let top = self.saver.source.find(&[])?;
         let top = (whole_volume && self.is_ours(Path::new(""))).then_some(top);

@@ -111,7 +111,7 @@ impl ResumeLog {
     }
 
     /// The name under which the file `name` is written, until it is whole.
-    pub fn draft_name(&self, name: &[u8]) -> Vec<u8> {
+    pub fn temporary_name(&self, name: &[u8]) -> Vec<u8> {
         format!("{}-{:016x}", self.name, checksum(0, name)).into_bytes()
     }
 

@@ -1,4 +1,4 @@
-//! Saving the files that are not directories. Each is written under a draft's name, and gets its own
+//! Saving the files that are not directories. Each is written under a temporary name, and gets its own
 //! only when it is whole and durable.
 
 use std::collections::HashMap;
@@ -28,14 +28,14 @@ pub struct Exported {
     pub bytes: u64,
     /// What was not saved whole: each path, and why.
     pub failures: Vec<(String, String)>,
-    /// Whether the journal's damage hides later commits, so that this is an earlier moment.
+    /// Whether the journal's damage hides later commits, so that an earlier state was exported.
     pub journal_rotten: bool,
 }
 
 /// A whole file that waits for its name.
-struct Draft {
+struct PendingFile {
     file: File,
-    draft: Entry,
+    temporary: Entry,
     entry: Entry,
     attr: Attr,
     /// Whether it got all its attributes.
@@ -47,7 +47,7 @@ pub struct Saver<'a> {
     pub resume_log: ResumeLog,
     pub done: Exported,
     root: Rc<File>,
-    drafts: Vec<Draft>,
+    pending: Vec<PendingFile>,
     /// Where each file with several names was first saved.
     linked: HashMap<Ino, PathBuf>,
     total: u64,
@@ -62,8 +62,8 @@ impl<'a> Saver<'a> {
         total: u64,
         report: Report<'a>,
     ) -> Saver<'a> {
-        let (done, drafts, linked) = Default::default();
-        Saver { source, resume_log, done, root, drafts, linked, total, report }
+        let (done, pending, linked) = Default::default();
+        Saver { source, resume_log, done, root, pending, linked, total, report }
     }
 
     pub fn note(&mut self, path: &Path, result: Result<()>) {
@@ -74,12 +74,12 @@ impl<'a> Saver<'a> {
         }
     }
 
-    pub fn draft_of(&self, entry: &Entry) -> Entry {
-        entry.beside(self.resume_log.draft_name(&entry.name))
+    pub fn temporary_for(&self, entry: &Entry) -> Entry {
+        entry.beside(self.resume_log.temporary_name(&entry.name))
     }
 
     pub fn save(&mut self, entry: Entry, attr: Attr) -> Result<()> {
-        if self.drafts.iter().any(|draft| draft.attr.ino == attr.ino) {
+        if self.pending.iter().any(|it| it.attr.ino == attr.ino) {
             self.publish();
         }
         if let Some(found) = entry.stat()? {
@@ -117,17 +117,17 @@ impl<'a> Saver<'a> {
         }
     }
 
-    /// Counts what is there already as saved, if it is the very file. Nothing is ever written over.
+    /// Counts what is there already as saved, if it is the same file. Nothing is ever written over.
     fn accept(&mut self, entry: &Entry, attr: &Attr, found: &Stat) -> Result<()> {
         let inode = &attr.inode;
         let ours = self.resume_log.had(Mark::Begun, &entry.path);
         // Some filesystems keep times to two seconds.
         let as_old = found.st_mtime.abs_diff(inode.mtime.seconds) <= 2;
-        let vouched = self.resume_log.had(Mark::saved(inode.ctime), &entry.path)
+        let is_logged = self.resume_log.had(Mark::saved(inode.ctime), &entry.path)
             && found.st_size as u64 == inode.size
             && (found.st_mtime, found.st_mtime_nsec as u32)
                 == (inode.mtime.seconds, inode.mtime.nanos);
-        if !vouched && !contents::are_same(&mut self.source, attr, entry, found)? {
+        if !is_logged && !contents::are_same(&mut self.source, attr, entry, found)? {
             ensure!(
                 !ours,
                 "an earlier export saved it, and it differs from the volume's now; delete it to get that"
@@ -141,13 +141,13 @@ impl<'a> Saver<'a> {
         self.count(entry, attr);
         self.done.bytes += inode.allocated;
         (self.report)(self.done.bytes, self.total);
-        if ours && !vouched { entry.set_attributes(&self.source.fs, attr) } else { Ok(()) }
+        if ours && !is_logged { entry.set_attributes(&self.source.fs, attr) } else { Ok(()) }
     }
 
     fn write(&mut self, entry: Entry, attr: Attr) -> Result<()> {
-        let draft = self.draft_of(&entry);
-        draft.remove()?;
-        let file = draft.open(OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
+        let temporary = self.temporary_for(&entry);
+        temporary.remove()?;
+        let file = temporary.open(OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
         let before = self.done.bytes;
         let copied = contents::copy(&mut self.source, &attr, &file, &mut |len| {
             self.done.bytes += len;
@@ -157,14 +157,15 @@ impl<'a> Saver<'a> {
         if whole.is_err() {
             self.done.bytes = before;
             drop(file);
-            return draft.remove().and(whole);
+            return temporary.remove().and(whole);
         }
-        let attributes = draft.set_attributes(&self.source.fs, &attr);
+        let attributes = temporary.set_attributes(&self.source.fs, &attr);
         // This starts the writing, and is only advice: the sync reports what fails.
         let _ = fs::fadvise(&file, 0, None, Advice::DontNeed);
-        self.drafts.push(Draft { file, draft, entry, attr, attributes });
-        let waiting = self.drafts.iter().map(|draft| draft.attr.inode.allocated);
-        if self.drafts.len() >= BATCH_FILES || waiting.fold(0, u64::saturating_add) >= BATCH_BYTES {
+        self.pending.push(PendingFile { file, temporary, entry, attr, attributes });
+        let waiting = self.pending.iter().map(|it| it.attr.inode.allocated);
+        if self.pending.len() >= BATCH_FILES || waiting.fold(0, u64::saturating_add) >= BATCH_BYTES
+        {
             self.publish();
         }
         Ok(())
@@ -187,24 +188,24 @@ impl<'a> Saver<'a> {
         ensure!(partial.stat()?.is_none(), "{damage}, and {name} is there already");
         self.resume_log.add(Mark::Partial, &entry.path)?;
         file.sync_all()?;
-        self.draft_of(entry).rename(&partial)?;
+        self.temporary_for(entry).rename(&partial)?;
         bail!("{damage}; the rest is in {name}")
     }
 
     /// Gives the waiting files their names.
     pub fn publish(&mut self) {
-        if self.drafts.is_empty() {
+        if self.pending.is_empty() {
             return;
         }
         let synced = self.resume_log.sync();
         self.note(Path::new(""), synced);
         // A rename between two syncs would give each a commit of its own.
-        let synced: Vec<_> = self.drafts.iter().map(|draft| draft.file.sync_all()).collect();
-        for (draft, synced) in std::mem::take(&mut self.drafts).into_iter().zip(synced) {
-            let Draft { file, draft, entry, attr, attributes } = draft;
+        let synced: Vec<_> = self.pending.iter().map(|it| it.file.sync_all()).collect();
+        for (pending, synced) in std::mem::take(&mut self.pending).into_iter().zip(synced) {
+            let PendingFile { file, temporary, entry, attr, attributes } = pending;
             drop(file);
-            let result = match synced.map_err(Into::into).and_then(|()| draft.rename(&entry)) {
-                Err(error) => draft.remove().and(Err(error)),
+            let result = match synced.map_err(Into::into).and_then(|()| temporary.rename(&entry)) {
+                Err(error) => temporary.remove().and(Err(error)),
                 Ok(()) => {
                     self.count(&entry, &attr);
                     let saved = Mark::saved(attr.inode.ctime);

@@ -1,4 +1,4 @@
-//! One moment of a volume, also while a writer goes on.
+//! The volume that is exported, as of one commit, also while a writer goes on.
 //!
 //! The tree is read once and never follows the writer. Cleaning may move its data, so a file that
 //! has not changed since is also looked for in the volume as it is now. One that has changed is not.
@@ -18,12 +18,12 @@ pub struct Source {
     pub fs: Fs,
     setup: Setup,
     /// Opened once a read has failed.
-    present: Option<Arc<OpenVolume>>,
+    current: Option<Arc<OpenVolume>>,
 }
 
 impl Source {
     pub fn open(setup: Setup) -> Result<Source> {
-        Ok(Source { fs: Fs::open(&setup)?, setup, present: None })
+        Ok(Source { fs: Fs::open(&setup)?, setup, current: None })
     }
 
     pub fn find(&self, names: &[&[u8]]) -> crate::fs::Result<Attr> {
@@ -51,40 +51,40 @@ impl Source {
         Ok(Some(start..self.fs.reader().seek(ino, start, true)?))
     }
 
-    fn present(&mut self) -> Result<Arc<OpenVolume>> {
-        if let Some(present) = &self.present {
-            return Ok(present.clone());
+    fn current(&mut self) -> Result<Arc<OpenVolume>> {
+        if let Some(current) = &self.current {
+            return Ok(current.clone());
         }
         let sites = (self.setup.reload)().unwrap_or_else(|| self.setup.sites.clone());
-        Ok(self.present.insert(OpenVolume::open(Setup { sites, ..self.setup.clone() })?).clone())
+        Ok(self.current.insert(OpenVolume::open(Setup { sites, ..self.setup.clone() })?).clone())
     }
 
     /// Reports the files that were missed on the nodes, but for those that a writer has deleted.
     pub fn report_missing(&mut self) -> Result<()> {
         let misses = self.fs.store().take_misses();
-        if !misses.is_empty() || self.present.is_some() {
-            let present = self.present()?;
-            present.refresh()?;
-            present.fs().store().confirm_misses(misses);
+        if !misses.is_empty() || self.current.is_some() {
+            let current = self.current()?;
+            current.refresh()?;
+            current.fs().store().confirm_misses(misses);
         }
         Ok(())
     }
 
-    /// The bytes that `file` had at the moment, or `None` if they are damaged.
+    /// The bytes that `file` had at that commit, or `None` if they are damaged.
     pub fn read(&mut self, file: &Attr, offset: u64, len: u64) -> Result<Option<Buffer>> {
         // Every change to a file moves its ctime.
         let is_unchanged =
-            |present: &OpenVolume| present.fs().attributes().attr(file.ino).as_ref() == Ok(file);
-        if !self.present.as_deref().is_some_and(is_unchanged) {
+            |current: &OpenVolume| current.fs().attributes().attr(file.ino).as_ref() == Ok(file);
+        if !self.current.as_deref().is_some_and(is_unchanged) {
             match self.fs.reader().read(file.ino, offset, len as usize) {
                 Err(Error::UNREADABLE) => {}
                 bytes => return Ok(Some(bytes?)),
             }
         }
-        let present = &self.present()?;
+        let current = &self.current()?;
         // A read that fails catches up with the writer, so the file is looked at afterwards.
-        let bytes = present.read(file.ino, offset, len as usize);
-        if !is_unchanged(present) {
+        let bytes = current.read(file.ino, offset, len as usize);
+        if !is_unchanged(current) {
             // The cleaner may have spared this part.
             return match self.fs.reader().read(file.ino, offset, len as usize) {
                 Err(Error::UNREADABLE) => bail!(

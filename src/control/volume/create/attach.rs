@@ -1,11 +1,11 @@
-//! Bringing back a volume that only its nodes remember.
+//! Writing `volume.json` anew from the nodes.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use super::directory::{keep_secrets, make_dir, other_owner};
+use super::directory::{directory_owner, keep_secrets, make_dir};
 use crate::control::volume::locations::read_locations;
 use crate::control::volume::paths::real_path;
 use crate::control::volume::rollback_anchor::NoRollbackAnchor;
@@ -28,7 +28,7 @@ fn is_vacant_inside(dir: &Path, location: &Location) -> bool {
     is_vacant && real_path(&place).is_ok_and(|place| place.starts_with(dir))
 }
 
-/// Opens the nodes as they are, however far this machine has seen them come, and notes whether they are encrypted.
+/// Opens the nodes as they are, whatever the rollback anchor says, and notes whether they are encrypted.
 fn open(volume: &mut Volume, settings: &Settings) -> Result<Fs> {
     let mut setup = volume.setup(settings.clone());
     if let Some(encryption) = &mut setup.encryption {
@@ -55,8 +55,8 @@ pub fn attach(
     let earlier = Volume::load(&dir).ok();
     let locations = read_locations(&dir, nodes, &[])?;
     let secrets = keep_secrets(&dir, secrets, &locations)?;
-    let mut volume = Volume::new(dir, VolumeId(0), None, Vec::new(), secrets);
-    // Nodes that claim to be in the clear are not believed by one who knows better.
+    let mut volume = Volume::new(dir, VolumeId(0), secrets);
+    // If there is any sign that the volume is encrypted, nodes that claim otherwise are not believed.
     volume.contents.encrypted = encrypted
         || key_file.is_some()
         || earlier.as_ref().map_or(named_key_file().is_some(), Volume::is_encrypted);
@@ -108,7 +108,7 @@ pub fn attach(
     let mut taken: Vec<Location> = sites.iter().filter_map(|site| site.location.clone()).collect();
     for site in sites.iter_mut().filter(|site| site.location.is_none()) {
         // Any other place may hold the original of which these nodes are a copy, or the other side
-        // of a fork. An earlier volume.json is no warrant: it may have been copied along.
+        // of a fork. An earlier volume.json proves nothing: it may have been copied along.
         let is_allowed = |place: &Location| {
             !taken.contains(place)
                 && (locations.contains(place) || is_vacant_inside(&volume.dir, place))
@@ -133,7 +133,7 @@ pub fn attach(
             .with_context(unwritable)?;
     }
     // A user whose volume.json root brings back must still be able to change it.
-    if let Some(Owner { uid, gid }) = other_owner(&volume.dir).filter(|_| is_new) {
+    if let Some(Owner { uid, gid }) = directory_owner(&volume.dir).filter(|_| is_new) {
         std::os::unix::fs::lchown(volume.dir.join(FILE), Some(uid), Some(gid))
             .with_context(unwritable)?;
     }

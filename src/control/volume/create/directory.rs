@@ -1,11 +1,11 @@
 //! Preparing a volume's directory.
 
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::control::volume::paths::{real_path, stored_path};
+use crate::control::volume::paths::{other_owner, real_path, stored_path};
 use crate::control::volume::volume_file::{Secrets, VolumeLock, try_lock};
 use crate::node::{Location, Owner};
 
@@ -38,9 +38,7 @@ pub fn make_dir(dir: &Path) -> Result<VolumeLock> {
     })
 }
 
-/// Whose the nearest directory on `path` is, if root is working in another's.
-pub fn other_owner(path: &Path) -> Option<Owner> {
-    let found = path.ancestors().find_map(|dir| dir.metadata().ok())?;
-    let another = rustix::process::geteuid().is_root() && found.uid() != 0;
-    another.then(|| Owner { uid: found.uid(), gid: found.gid() })
+/// The owner of the nearest directory on `path`, if root is working in another user's.
+pub fn directory_owner(path: &Path) -> Option<Owner> {
+    other_owner(&path.ancestors().find_map(|dir| dir.metadata().ok())?)
 }

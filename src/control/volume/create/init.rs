@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 
-use super::directory::{keep_secrets, make_dir, other_owner};
-use super::unfinished::Unfinished;
+use super::directory::{directory_owner, keep_secrets, make_dir};
+use super::unfinished::UnfinishedInit;
 use crate::control::api::{Domains, coding};
 use crate::control::volume::locations::{check_nodes_writable, check_writable, new_locations};
 use crate::control::volume::paths::real_path;
@@ -18,7 +18,7 @@ use crate::node::{Location, NodeId, Owner, VolumeId};
 use crate::pool::Policy;
 use crate::store::{self, Refusal, Runtime, Settings, Site, Threads};
 
-/// The sites of a new volume. A node that an earlier try has named keeps its id.
+/// The sites of a new volume. A node that an earlier attempt has named keeps its id.
 fn new_sites(volume: &Volume, locations: &[Location]) -> Vec<Site> {
     let named = store::identify(&volume.setup(Settings::default()), locations);
     let mut sites: Vec<Site> = Vec::new();
@@ -51,7 +51,6 @@ pub struct NewVolume<'a> {
     pub keyring: Option<Arc<Keyring>>,
 }
 
-/// Makes a volume.
 pub fn init(dir: &Path, new_volume: NewVolume) -> Result<Volume> {
     let NewVolume { nodes, policy, domains, secrets, keyring } = new_volume;
     let taken = || {
@@ -71,12 +70,12 @@ pub fn init(dir: &Path, new_volume: NewVolume) -> Result<Volume> {
     let secrets = keep_secrets(&dir, secrets, &locations)?;
     let policy = crate::format::Policy { coding: coding(&policy)?, domains };
     let fresh = VolumeId(Threads::default().random_id());
-    let mut volume = Volume::new(dir, fresh, None, Vec::new(), secrets);
+    let mut volume = Volume::new(dir, fresh, secrets);
     if let Some(keyring) = keyring {
         volume.contents.encrypted = true;
         volume.keyring = keyring;
     }
-    let unfinished = Unfinished::load(&volume)?;
+    let unfinished = UnfinishedInit::load(&volume)?;
     volume.contents.volume = unfinished.volume();
     volume.contents.nodes = new_sites(&volume, &locations);
     let setup = unfinished.reusing_orphans(volume.setup(Settings::default()));
@@ -85,7 +84,7 @@ pub fn init(dir: &Path, new_volume: NewVolume) -> Result<Volume> {
     if volume.is_encrypted() {
         volume.keyring.secret().map_err(|why| store::Error::from(Refusal::NoKey { why }))?;
     }
-    if let Some(Owner { uid, .. }) = other_owner(&volume.dir) {
+    if let Some(Owner { uid, .. }) = directory_owner(&volume.dir) {
         log::warn!(
             "the volume will be root's, although it is in a directory of user {uid}. For a volume that \
              they can mount, run init as that user"

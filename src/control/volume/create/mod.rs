@@ -1,4 +1,4 @@
-//! Writing a `volume.json`: for a new volume, or for one that only its nodes remember.
+//! Writing a `volume.json`: for a new volume, or anew from the nodes of one that exists.
 
 mod attach;
 mod directory;

@@ -24,47 +24,47 @@ use crate::store::Setup;
 const FILE: &str = "unfinished-init.json";
 
 #[derive(Serialize, Deserialize)]
-struct Note {
+struct Record {
     volume: VolumeId,
     writers: Vec<WriterId>,
 }
 
-/// The tries to make one volume.
-pub struct Unfinished {
+/// The attempts to make one volume.
+pub struct UnfinishedInit {
     volume: Volume,
-    note: Mutex<Note>,
+    record: Mutex<Record>,
 }
 
-impl Unfinished {
-    /// Goes on from an earlier try in the directory of `volume`, or else begins that volume.
-    pub fn load(volume: &Volume) -> anyhow::Result<Arc<Unfinished>> {
+impl UnfinishedInit {
+    /// Goes on from an earlier attempt in the directory of `volume`, or else begins that volume.
+    pub fn load(volume: &Volume) -> anyhow::Result<Arc<UnfinishedInit>> {
         let file = volume.dir.join(FILE);
-        let cure = || format!("cannot use {file:?}, which an earlier init left; delete it");
-        let note = match std::fs::read(&file) {
+        let hint = || format!("cannot use {file:?}, which an earlier init left; delete it");
+        let record = match std::fs::read(&file) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                Note { volume: volume.contents.volume, writers: Vec::new() }
+                Record { volume: volume.contents.volume, writers: Vec::new() }
             }
-            bytes => serde_json::from_slice(&bytes.with_context(cure)?).with_context(cure)?,
+            bytes => serde_json::from_slice(&bytes.with_context(hint)?).with_context(hint)?,
         };
-        Ok(Arc::new(Unfinished { volume: volume.clone(), note: Mutex::new(note) }))
+        Ok(Arc::new(UnfinishedInit { volume: volume.clone(), record: Mutex::new(record) }))
     }
 
     pub fn volume(&self) -> VolumeId {
-        self.note.lock().volume
+        self.record.lock().volume
     }
 
-    fn store(&self, note: &Note) -> io::Result<()> {
-        self.volume.write_atomically(FILE, &serde_json::to_string(note)?)
+    fn store(&self, record: &Record) -> io::Result<()> {
+        self.volume.write_file(FILE, &serde_json::to_string(record)?)
     }
 
     pub fn begin(&self) -> io::Result<()> {
-        let note = self.note.lock();
+        let record = self.record.lock();
         // A new volume's writer takes its epoch from the clock, and must pass the earlier fences.
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        if note.writers.iter().any(|writer| writer.epoch >= now) {
+        if record.writers.iter().any(|writer| writer.epoch >= now) {
             std::thread::sleep(Duration::from_secs(1));
         }
-        self.store(&note)
+        self.store(&record)
     }
 
     pub fn end(&self) -> io::Result<()> {
@@ -72,17 +72,17 @@ impl Unfinished {
     }
 
     fn add_writer(&self, writer: WriterId) -> io::Result<()> {
-        let mut note = self.note.lock();
-        if !note.writers.contains(&writer) {
-            let writers = [&note.writers[..], &[writer]].concat();
-            let longer = Note { volume: note.volume, writers };
+        let mut record = self.record.lock();
+        if !record.writers.contains(&writer) {
+            let writers = [&record.writers[..], &[writer]].concat();
+            let longer = Record { volume: record.volume, writers };
             self.store(&longer)?;
-            *note = longer;
+            *record = longer;
         }
         Ok(())
     }
 
-    /// `setup`, with nodes that look empty where they hold only what an earlier try left.
+    /// `setup`, with nodes that look empty where they hold only what an earlier attempt left.
     pub fn reusing_orphans(self: &Arc<Self>, setup: Setup) -> Setup {
         let unfinished = self.clone();
         let connect = setup.connect.clone();
@@ -100,15 +100,15 @@ impl Unfinished {
 /// A node as `init` sees it.
 struct NewNode {
     node: Arc<dyn Node>,
-    unfinished: Arc<Unfinished>,
+    unfinished: Arc<UnfinishedInit>,
 }
 
 impl NewNode {
     fn is_unused(&self, probe: &Probe, progress: &Progress) -> Result<bool> {
-        let note = self.unfinished.note.lock();
-        let ours = matches!(probe.contents, Contents::Named(found) if found.volume == note.volume)
-            && probe.fence.is_none_or(|writer| note.writers.contains(&writer));
-        drop(note);
+        let record = self.unfinished.record.lock();
+        let ours = matches!(probe.contents, Contents::Named(found) if found.volume == record.volume)
+            && probe.fence.is_none_or(|writer| record.writers.contains(&writer));
+        drop(record);
         Ok(ours && self.node.list_segments("", progress)? == Page::default())
     }
 }
@@ -122,7 +122,7 @@ impl Node for NewNode {
         Ok(Probe { contents: Contents::Empty, fence: None, ..probe })
     }
 
-    /// `promise` takes the lock, since it can show progress while a killed try's lease runs out.
+    /// `promise` takes the lock, since it can show progress while a killed attempt's lease runs out.
     fn lock(&self) -> Result<()> {
         Ok(())
     }

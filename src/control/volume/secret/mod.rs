@@ -27,7 +27,7 @@ pub fn guard_memory() -> Result<(), String> {
 }
 
 fn read_file(path: &Path) -> Result<Secret, String> {
-    // With all its room from the start, it leaves no copy behind.
+    // A buffer that never grows leaves no copy of the secret behind.
     let mut bytes = Zeroizing::new(Vec::with_capacity(2 * LONGEST));
     let read =
         File::open(path).and_then(|file| file.take(LONGEST as u64 + 1).read_to_end(&mut bytes));

@@ -17,7 +17,7 @@ fn take_char(keys: &mut &[u8]) -> Option<char> {
 }
 
 pub fn passphrase(mut keys: &[u8]) -> Zeroizing<String> {
-    // With all its room from the start, it leaves no copy behind.
+    // A buffer that never grows leaves no copy of the secret behind.
     let mut line = Zeroizing::new(String::with_capacity(3 * keys.len()));
     let mut characters = std::iter::from_fn(|| take_char(&mut keys));
     while let Some(character) = characters.next() {

@@ -34,7 +34,7 @@ fn without_last_word(line: &[u8]) -> usize {
 }
 
 fn read_line(mut keyboard: impl Read) -> io::Result<Typed> {
-    // With all their room from the start, they leave no copy behind.
+    // A buffer that never grows leaves no copy of the secret behind.
     let [mut line, mut keys] = [(); 2].map(|()| Zeroizing::new(Vec::with_capacity(MOST_KEYS)));
     let mut key = Zeroizing::new([0]);
     while keys.len() < MOST_KEYS {

@@ -4,6 +4,7 @@ use serde::Serialize;
 
 use crate::cli::args::{DomainArg, IndexedDomains, LayoutArgs, Usage, policy};
 use crate::cli::plan::layouts::{degraded_from, init_command};
+use crate::control::api::shell_word;
 use crate::pool::{Infeasible, Planner, Policy, domain_holding_majority};
 use crate::scheme::{Layout, Point};
 
@@ -75,7 +76,7 @@ impl Pool {
         domains: &[DomainArg],
         layout: &LayoutArgs,
     ) -> anyhow::Result<Pool> {
-        let policy = policy::chosen(sizes.len(), survive, layout, None)?;
+        let policy = policy::choose(sizes.len(), survive, layout, None)?;
         let total_bytes = (sizes.iter().try_fold(0u64, |sum, &size| sum.checked_add(size)))
             .ok_or_else(|| Usage("the sizes must add up to less than 16 EiB".into()))?;
         let domains = IndexedDomains::assign(domains, sizes.len())?;
@@ -153,15 +154,7 @@ fn init(policy: &Policy, domains: &IndexedDomains) -> String {
         let numbers: Vec<String> = own.map(|(number, _): (usize, _)| number.to_string()).collect();
         // After a space, a name that starts with a dash would be taken for an option.
         let joint = if name.starts_with('-') { '=' } else { ' ' };
-        command += &format!(" --domain{joint}{}={}", quoted(name), numbers.join(","));
+        command += &format!(" --domain{joint}{}={}", shell_word(name), numbers.join(","));
     }
     command + " NODE..."
-}
-
-/// One word for a shell.
-fn quoted(word: &str) -> String {
-    if word.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c)) {
-        return word.into();
-    }
-    format!("'{}'", word.replace('\'', r"'\''"))
 }

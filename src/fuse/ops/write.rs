@@ -3,21 +3,21 @@
 use std::ops::Range;
 use std::sync::mpsc::Sender;
 
-use fuser::{Errno, ReplyWrite, Request};
+use fuser::{Errno, ReplyWrite, WriteFlags};
 
-use super::call::Call;
-use super::convert::inode_errno;
-use super::handler::{Handler, SMALL};
-use super::refused::{Remainder, Stage};
-use super::threads::Wait;
 use crate::fs::{Error, ShortWrite, WriteOptions};
+use crate::fuse::call::Call;
+use crate::fuse::caller::write_options;
+use crate::fuse::convert::inode_errno;
+use crate::fuse::handler::{Handler, METADATA_COST};
+use crate::fuse::refused::{Remainder, Stage};
 use crate::tree::Ino;
 
-pub(super) struct Write {
+struct Write {
     call: Call,
     ino: Ino,
     bytes: Range<u64>,
-    stamp: WriteOptions,
+    options: WriteOptions,
     reply: ReplyWrite,
     remainder: Option<Remainder>,
     _begun: Option<Sender<()>>,
@@ -35,48 +35,44 @@ impl From<Errno> for Failure {
     }
 }
 
-impl Write {
-    pub fn serve(
-        turn: &Handler,
-        request: &Request,
-        (ino, offset): (Ino, u64),
-        data: &[u8],
-        stamp: WriteOptions,
-        reply: ReplyWrite,
-    ) {
+impl Handler<'_> {
+    pub fn write(&self, ino: Ino, offset: u64, data: &[u8], flags: WriteFlags, reply: ReplyWrite) {
+        let mapped = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        let options = WriteOptions { mapped, ..write_options(self, ino, drop_privileges) };
         let bytes = offset..offset.saturating_add(data.len() as u64);
-        let _begun = stamp.mapped.then(|| turn.mapped.begin_write());
-        let remainder = stamp
-            .mapped
-            .then(|| turn.refused.remainder(ino, bytes.clone(), turn.mapped.page()))
-            .flatten();
-        let call = Call::new(turn, request, (!stamp.mapped).then(|| (ino, bytes.clone())));
-        let write = Write { call, ino, bytes, stamp, reply, remainder, _begun };
+        let _begun = mapped.then(|| self.mapped.begin_write());
+        let remainder = || self.refused.remainder(ino, bytes.clone(), self.mapped.page());
+        let remainder = mapped.then(remainder).flatten();
+        let call = Call::new(self, self.request, (!mapped).then(|| (ino, bytes.clone())));
+        let write = Write { call, ino, bytes, options, reply, remainder, _begun };
         // A page that is being dropped cannot wait.
         let is_dropped = write.remainder.as_ref().is_some_and(|it| it.other == Stage::Refused);
         if is_dropped && let Some(salvaged) = write.salvage(data) {
             return write.answer(salvaged);
         }
-        if !turn.live.fs().admission().would_wait(data.len() as u64 + SMALL) {
+        if !self.fs().admission().would_wait(data.len() as u64 + METADATA_COST) {
             return write.finish(data);
         }
-        if !stamp.mapped {
-            turn.refused.note_waiting(ino, write.bytes.clone());
+        if !mapped {
+            self.refused.note_waiting(ino, write.bytes.clone());
         }
-        if let Some(_permit) = turn.permit_to_wait() {
+        if let Some(_permit) = self.threads.permit_to_wait() {
             write.finish(data);
         } else {
             let data = data.to_vec();
-            turn.waiting(Wait::Long, move |_| write.finish(&data));
+            self.spawn(move || write.finish(&data));
         }
     }
+}
 
+impl Write {
     /// The bytes that are the mapping's own.
     fn own_parts(&self) -> [Range<u64>; 2] {
         self.remainder.as_ref().map_or([self.bytes.clone(), 0..0], |it| it.parts.clone())
     }
 
-    /// Stores those with `store`, and fails if that leaves out something that a program may have changed.
+    /// Stores the mapping's own bytes with `store`. It fails if that leaves out anything that a program may have changed.
     fn store_own_parts(
         &self,
         data: &[u8],
@@ -90,27 +86,26 @@ impl Write {
         if is_whole { Ok(()) } else { Err(Errno::EIO.into()) }
     }
 
-    /// Keeps mapped bytes that nothing else would, if they are few.
+    /// Stores mapped bytes without admission if they are few, since the kernel will not send them again.
     fn salvage(&self, data: &[u8]) -> Option<Result<(), Failure>> {
-        let kernel = &self.call;
-        let fs = kernel.live.fs();
+        let fs = self.call.fs();
         let len = self.own_parts().iter().map(|part| part.end - part.start).sum();
-        let salvage = |offset, part: &[u8]| fs.writer().salvage(self.ino, offset, part, self.stamp);
-        kernel.refused.may_salvage(len).then(|| self.store_own_parts(data, salvage))
+        let salvage =
+            |offset, part: &[u8]| fs.writer().salvage(self.ino, offset, part, self.options);
+        self.call.refused.may_salvage(len).then(|| self.store_own_parts(data, salvage))
     }
 
     fn store(&self, data: &[u8]) -> Result<(), Failure> {
-        let kernel = &self.call;
-        let fs = kernel.live.fs();
-        let write = |offset, part: &[u8]| fs.writer().write(self.ino, offset, part, self.stamp);
+        let fs = self.call.fs();
+        let write = |offset, part: &[u8]| fs.writer().write(self.ino, offset, part, self.options);
         if self.remainder.as_ref().is_some_and(|it| it.other == Stage::Refused) {
             return self.store_own_parts(data, |at, part| write(at, part).map_err(|it| it.error));
         }
         let Err(ShortWrite { written, error }) = write(self.bytes.start, data) else {
-            kernel.refused.note_admitted();
+            self.call.refused.note_admitted();
             return Ok(());
         };
-        if self.stamp.mapped
+        if self.options.mapped
             && error == Error::NO_QUORUM
             && let Some(salvaged) = self.salvage(data)
         {
@@ -125,24 +120,24 @@ impl Write {
     }
 
     fn answer(self, stored: Result<(), Failure>) {
-        let Write { call, ino, bytes, stamp, reply, _begun, .. } = self;
+        let Write { call, ino, bytes, options, reply, _begun, .. } = self;
         let Err(Failure { written, errno }) = stored else {
-            if !stamp.mapped {
+            if !options.mapped {
                 call.refused.end(ino);
             }
             return reply.written((bytes.end - bytes.start) as u32);
         };
         let refused = bytes.start + written..bytes.end;
         // This thread may be the only one that listens, and dropping pages can cause requests.
-        call.live.fs().store().runtime().spawn(Box::new(move || {
-            if stamp.mapped {
+        call.fs().store().runtime().spawn(Box::new(move || {
+            if options.mapped {
                 call.mapped.note_lost(ino, refused.end - refused.start, errno);
                 call.drop_stale_pages(ino, refused);
-            } else if !call.watched.was_cancelled() {
+            } else if !call.guard.was_cancelled() {
                 call.drop_refused_pages(ino, refused);
             }
             // The kernel takes a short write of mapped pages for a whole one.
-            if written > 0 && !stamp.mapped {
+            if written > 0 && !options.mapped {
                 reply.written(written as u32);
             } else {
                 reply.error(errno);

@@ -3,7 +3,7 @@
 //! That waits for each page's lock, which a request may hold until it is answered. If the daemon were
 //! killed meanwhile, the waiting thread would keep its descriptors open, and the request would never
 //! end. So that thread has a descriptor table of its own with a clone of the connection, which lets the
-//! kernel end the requests that the daemon has taken. A [`guard`] ends those that come later.
+//! kernel end the requests that the daemon has taken. A [`watchdog`] ends those that come later.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -34,11 +34,11 @@ fn close_own(first: u32, last: u32) -> io::Result<()> {
     }
 }
 
-/// Leaves this thread with the standard streams, the `lifeline` and a clone of `connection`.
-fn isolate(connection: RawFd, lifeline: BorrowedFd) -> io::Result<File> {
-    let (connection, lifeline) = (connection as u32, lifeline.as_raw_fd() as u32);
+/// Leaves this thread with the standard streams, the `exit_pipe` and a clone of `connection`.
+fn isolate(connection: RawFd, exit_pipe: BorrowedFd) -> io::Result<File> {
+    let (connection, exit_pipe) = (connection as u32, exit_pipe.as_raw_fd() as u32);
     let mut first = 3;
-    for kept in [connection.min(lifeline), connection.max(lifeline), u32::MAX] {
+    for kept in [connection.min(exit_pipe), connection.max(exit_pipe), u32::MAX] {
         if first < kept {
             close_own(first, kept - 1)?;
         }
@@ -58,20 +58,20 @@ impl Invalidation {
     pub fn begin(connection: RawFd, ino: Ino, bytes: Range<u64>) -> io::Result<Invalidation> {
         let fields = [ino.0, bytes.start, bytes.end - bytes.start].map(u64::to_ne_bytes);
         let message = [&header(40, NOTIFY_INVAL_INODE, 0), fields.as_flattened()].concat();
-        let lifeline = watchdog::lifeline()?;
-        let (tell_thread, thread) = mpsc::channel();
-        let (tell_outcome, outcome) = mpsc::channel();
+        let exit_pipe = watchdog::exit_pipe()?;
+        let (thread_sender, thread) = mpsc::channel();
+        let (outcome_sender, outcome) = mpsc::channel();
         std::thread::Builder::new().name("gfrfs-notify".into()).spawn(move || {
-            tell_thread.send(Process(rustix::thread::gettid().as_raw_pid() as u32)).ok();
+            thread_sender.send(Process(rustix::thread::gettid().as_raw_pid() as u32)).ok();
             let send = |clone: File| {
-                with_watchdog(lifeline, clone.as_fd(), || (&clone).write_all(&message))?
+                with_watchdog(exit_pipe, clone.as_fd(), || (&clone).write_all(&message))?
             };
-            let sent = match isolate(connection, lifeline).and_then(send) {
+            let sent = match isolate(connection, exit_pipe).and_then(send) {
                 // The kernel has forgotten the file, and so its pages.
                 Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
                 sent => sent,
             };
-            tell_outcome.send(sent).ok();
+            outcome_sender.send(sent).ok();
         })?;
         Ok(Invalidation { thread: thread.recv().map_err(io::Error::other)?, outcome })
     }

@@ -1,0 +1,87 @@
+//! Sizes, times, nodes and layouts in words, and tables.
+
+use std::io::Write;
+
+use comfy_table::{Table, presets};
+use indicatif::HumanBytes;
+
+use crate::control::api::RepairReport;
+use crate::format::NodeNumber;
+use crate::scheme::{Layout, Point};
+
+const MOST_LISTED: usize = 12;
+
+pub fn bytes(count: u64) -> String {
+    HumanBytes(count).to_string()
+}
+
+/// Seconds since 1970, in local time.
+pub fn time(seconds: i64) -> String {
+    let local = jiff::Timestamp::from_second(seconds)
+        .map(|time| time.to_zoned(jiff::tz::TimeZone::system()));
+    local.map_or(seconds.to_string(), |time| time.strftime("%Y-%m-%d %H:%M:%S").to_string())
+}
+
+pub fn count(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// As "1, 2 and 5".
+pub fn numbers(numbers: impl IntoIterator<Item = NodeNumber>) -> String {
+    let words: Vec<String> = numbers.into_iter().map(|number| number.to_string()).collect();
+    match words.split_last() {
+        Some((last, rest)) if !rest.is_empty() => format!("{} and {last}", rest.join(", ")),
+        _ => words.concat(),
+    }
+}
+
+/// As "node 1" or "nodes 1, 2 and 5", or for many, how many.
+pub fn nodes(list: &[NodeNumber]) -> String {
+    match list {
+        [one] => format!("node {one}"),
+        few if few.len() <= MOST_LISTED => format!("nodes {}", numbers(few.iter().copied())),
+        many => count(many.len(), "node"),
+    }
+}
+
+/// What a point is good for.
+pub fn purpose(point: Point) -> &'static str {
+    if point == Point::Mbr { "quick rebuilds" } else { "the most room" }
+}
+
+/// What a layout costs its owner.
+pub fn costs(layout: &Layout) -> String {
+    let figure = |value: f64| (100.0 * value).round() / 100.0;
+    format!(
+        "1 GB of files takes {} GB on {} nodes, and a rebuild reads {} GB for each GB lost",
+        figure(layout.overhead()),
+        layout.n(),
+        figure(layout.repair_traffic())
+    )
+}
+
+pub fn rebuilt(report: &RepairReport) -> String {
+    let size = bytes(report.bytes_written);
+    let seconds = report.seconds;
+    let targets = nodes(&report.nodes);
+    if !report.moved_off.is_empty() {
+        return format!(
+            "data of {} moved to {targets}: {size} in {seconds:.1} s",
+            nodes(&report.moved_off)
+        );
+    }
+    let sent =
+        report.bytes_sent.iter().map(|(node, &sent)| format!("node {node} sent {}", bytes(sent)));
+    let helpers = numbers(report.bytes_sent.keys().copied());
+    format!(
+        "{targets} rebuilt from {helpers}: {size} in {seconds:.1} s\n{}",
+        sent.collect::<Vec<_>>().join(", ")
+    )
+}
+
+/// A table without rules.
+pub fn plain_table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> Table {
+    let mut table = Table::new();
+    table.load_preset(presets::NOTHING).set_header(header).add_rows(rows);
+    table
+}
