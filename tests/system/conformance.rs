@@ -82,7 +82,7 @@ fn fsx_passes_while_nodes_are_deleted_and_rebuilt() {
 fn fsx_passes_with_shared_data_on_a_volume_that_is_nearly_full() {
     let lab = Lab::new();
     let volume = Volume::on_disks(&lab, "", &[48; 6]).and_mount("");
-    lab.run("cat /dev/urandom >mnt/filler").fails(1, &["No space"]);
+    volume.fill_up("filler");
     // Its writes come to several times this, so the cleaner moves shared data all the time.
     lab.sh("truncate -s -40M mnt/filler");
     let fsx = r#"fsx -N 6000 -S 1 -f "$REPO/tests/suites/fsx-copies.toml" -P . mnt/fsx"#;

@@ -60,7 +60,7 @@ fn on_a_full_volume_a_copy_is_whole_or_fails() {
     let lab = Lab::new();
     let volume = Volume::on_disks(&lab, "", &[32; 6]).and_mount("");
     write_noise(volume.path("file"), 1, 8 * MIB);
-    volume.run("cat /dev/urandom >mnt/filler").fails(1, &["No space"]);
+    volume.fill_up("filler");
     volume.sh("truncate -s -2M mnt/filler");
     let outcome = volume
         .run("for n in $(seq 20); do cp mnt/file mnt/copy$n; done; cat /dev/urandom >>mnt/filler");

@@ -224,7 +224,7 @@ fn a_segment_that_reached_one_node_is_never_served() {
     volume.remount();
     volume.bring_back(&[1]);
     volume.wait_healthy();
-    wait_until("the leftover is gone", || {
+    wait_until("the orphan is gone", || {
         lab.sh("ls vol/node1/segments") == lab.sh("ls vol/node2/segments")
     });
     volume.remount_without(&[2, 3]);

@@ -52,7 +52,7 @@ fn a_schedule_frees_room_on_a_full_volume() {
     auto(&lab, "2026-03-01 10:00:00", "");
     lab.sh("rm mnt/old");
     auto(&lab, "2026-03-01 11:00:00", "");
-    lab.run("cat /dev/urandom >mnt/filler").fails(1, &["No space"]);
+    volume.fill_up("filler");
     assert_eq!(
         auto(&lab, "2026-03-01 12:00:00", "")["deleted"],
         json!(["@GMT-2026.03.01-10.00.00"])

@@ -3,11 +3,6 @@
 use super::settled_places;
 use crate::support::{Lab, MIB, Volume, write_noise};
 
-fn fill(volume: &Volume, name: &str) {
-    volume.run(&format!("head -c 200M /dev/urandom >mnt/{name}")).fails(1, &["No space"]);
-    volume.sh("sync mnt");
-}
-
 #[test]
 fn a_new_disk_needs_room_for_the_reserve_and_for_what_is_on_its_way_there() {
     let lab = Lab::new();
@@ -30,7 +25,8 @@ fn a_new_disk_needs_room_for_the_reserve_and_for_what_is_on_its_way_there() {
 fn a_full_pool_takes_an_equal_disk_for_a_dead_one() {
     let lab = Lab::new();
     let volume = Volume::on_disks(&lab, "", &[16; 4]).and_mount("");
-    fill(&volume, "file");
+    volume.fill_up("file");
+    lab.sh("sync mnt");
     volume.umount();
     lab.disk("new", 16);
     lab.sh("umount disk3; gfrfs replace vol 3 new/gfr");
@@ -44,11 +40,13 @@ fn the_reshape_of_a_full_pool_of_unequal_disks_is_not_begun_or_ends() {
     // What is written while the largest disk is away is spread over few.
     lab.sh("mv disk6/gfr disk6/away; touch disk6/gfr");
     volume.mount();
-    fill(&volume, "narrow");
+    volume.fill_up("narrow");
+    lab.sh("sync mnt");
     volume.umount();
     lab.sh("rm disk6/gfr; mv disk6/away disk6/gfr; gfrfs repair vol");
     volume.mount();
-    fill(&volume, "rest");
+    volume.fill_up("rest");
+    lab.sh("sync mnt");
     lab.run("gfrfs reshape vol --survive 3").fails(1, &["does not fit"]);
     lab.sh("gfrfs reshape vol --survive 2");
     assert_eq!(volume.status()["changing"], false);
@@ -59,7 +57,8 @@ fn a_reshape_that_is_advised_ends_and_gains_what_was_said() {
     let lab = Lab::new();
     let volume =
         Volume::on_disks(&lab, "-n 4 --point msr", &[16, 16, 24, 24, 32, 32]).and_mount("");
-    fill(&volume, "file");
+    volume.fill_up("file");
+    lab.sh("sync mnt");
     let foretold = loop {
         let status = volume.status();
         if let Some(gain) = status["reshape_gain_bytes"].as_u64() {

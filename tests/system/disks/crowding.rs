@@ -1,7 +1,9 @@
 //! Disks that other programs, a second volume or the volume's own metadata have filled.
 
-use super::{Reached, each_node, volume};
-use crate::support::{Filesystem, Lab, MIB, Volume, assert_noise, wait_until, write_noise};
+use super::{Reached, volume};
+use crate::support::{
+    Filesystem, Lab, MIB, Volume, assert_noise, each_node, wait_until, write_noise,
+};
 
 /// Takes every free block of `disk1` to `diskCOUNT`, down to the last small file.
 fn crowd(lab: &Lab, count: usize) {

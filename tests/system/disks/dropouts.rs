@@ -2,8 +2,10 @@
 
 use rustix::process::Signal;
 
-use super::{Reached, disks, each_node, volume};
-use crate::support::{Filesystem, Lab, MIB, Volume, assert_noise, wait_until, write_noise};
+use super::{Reached, disks, volume};
+use crate::support::{
+    Filesystem, Lab, MIB, Volume, assert_noise, each_node, wait_until, write_noise,
+};
 
 fn disks_that_drop_out_are_taken_back(reached: Reached) {
     let lab = Lab::new();

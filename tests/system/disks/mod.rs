@@ -13,8 +13,6 @@ mod slowness;
 use std::fs;
 use std::path::PathBuf;
 
-use serde_json::Value;
-
 use crate::support::{Disk, Filesystem, Lab, Volume, edit, noise};
 
 /// `disk1`, ..., as small as `filesystem` allows with room for a test.
@@ -57,10 +55,6 @@ fn spoil_sectors(lab: &Lab, disk: &Disk, sectors: &[(PathBuf, usize)]) {
     for (path, _) in sectors {
         assert_eq!(fs::read(path).unwrap_err().raw_os_error(), Some(libc::EIO));
     }
-}
-
-fn each_node(status: &Value, field: &str) -> Vec<u64> {
-    status["nodes"].as_array().unwrap().iter().map(|node| node[field].as_u64().unwrap()).collect()
 }
 
 fn damaged_files(volume: &Volume) -> Vec<String> {

@@ -2,8 +2,8 @@
 
 use std::os::unix::fs::MetadataExt;
 
-use super::{Reached, disks, each_node, volume};
-use crate::support::{Filesystem, Lab, MIB, Volume, wait_until, write_noise};
+use super::{Reached, disks, volume};
+use crate::support::{Filesystem, Lab, MIB, Volume, each_node, wait_until, write_noise};
 
 fn vanished_files_are_noticed(reached: Reached) {
     let lab = Lab::new();
@@ -72,7 +72,7 @@ fn a_disk_that_is_away_still_limits_the_volume() {
     small.unmount();
     volume.mount();
     assert!(volume.status()["size_bytes"].as_u64().unwrap().abs_diff(size) < size / 50);
-    lab.run("cat /dev/urandom >mnt/file").fails(1, &["No space"]);
+    volume.fill_up("file");
     assert!(volume.path("file").metadata().unwrap().len() > size * 9 / 10);
     small.mount();
     lab.sh("gfrfs repair vol");

@@ -1,7 +1,7 @@
 //! A sector that gives `EIO` costs its own block, and no more.
 
-use super::{Reached, damaged_files, disks, each_node, spoil_sectors, volume};
-use crate::support::{Filesystem, Lab, MIB, assert_noise, write_noise};
+use super::{Reached, damaged_files, disks, spoil_sectors, volume};
+use crate::support::{Filesystem, Lab, MIB, assert_noise, each_node, write_noise};
 
 fn bad_sectors_on_every_node_lose_nothing(reached: Reached) {
     let lab = Lab::new();

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 
-use super::{Reached, disks, each_node, volume};
-use crate::support::{Filesystem, Job, Lab, MIB, Volume, wait_until, write_noise};
+use super::{Reached, disks, volume};
+use crate::support::{Filesystem, Job, Lab, MIB, Volume, each_node, wait_until, write_noise};
 
 fn record_alerts(lab: &Lab) {
     lab.sh(r#"printf '#!/bin/sh\necho $GFRFS_EVENT >>%s/alerts\n' "$PWD" >tell; chmod +x tell; touch alerts"#);

@@ -92,7 +92,7 @@ fn a_write_to_a_full_volume_is_not_read_back() {
     let mut expected = noise(1, 8 << 20);
     fs::write(volume.path("file"), &expected).unwrap();
     lab.sh("gfrfs snapshot create vol kept");
-    lab.run("cat /dev/urandom >mnt/filler").fails(1, &["No space left"]);
+    volume.fill_up("filler");
     // The first part of a write may still fit.
     let bytes = noise(2, 7 << 20);
     let written = open(&volume).write_at(&bytes, 100).unwrap_or(0);

@@ -74,7 +74,7 @@ fn scattered_bytes_fill_a_volume_to_the_brim_and_are_kept() {
 fn punching_holes_cannot_use_up_the_reserve() {
     let lab = Lab::new();
     let volume = tiny_volume(&lab);
-    lab.run("cat /dev/urandom >mnt/file").fails(1, &["No space left"]);
+    volume.fill_up("file");
     let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
     let count = fill_to_the_brim(&volume, |number| {
         let file = File::options().write(true).open(volume.path("file"))?;

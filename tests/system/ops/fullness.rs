@@ -5,10 +5,6 @@ use serde_json::{Value, json};
 use super::write_program;
 use crate::support::{Lab, MIB, Volume, wait_until, write_noise};
 
-fn fill(lab: &Lab, name: &str) {
-    lab.run(&format!("cat /dev/urandom >mnt/{name}")).fails(1, &["No space"]);
-}
-
 #[track_caller]
 fn wait_for_causes(volume: &Volume, causes: Value) -> String {
     let status = volume.wait_for("the cause is named", |status| status["space_causes"] == causes);
@@ -32,7 +28,7 @@ fn each_level_is_told_once_and_snapshots_are_blamed_when_they_hold_the_room() {
         hear("space low\n");
         lab.sh("sync mnt; sleep 1; rm mnt/more; sync mnt; sleep 1");
     }
-    fill(&lab, "rest");
+    volume.fill_up("rest");
     hear("space low\nspace full\n");
     assert!(lab.sh("cat said").contains("full, so writes fail; files take"));
 
@@ -61,7 +57,7 @@ fn other_files_and_a_lack_of_inodes_are_told_apart() {
 fn a_disk_that_is_smaller_than_the_others_is_named() {
     let lab = Lab::new();
     let volume = Volume::on_disks(&lab, "-n 3 -k 2 -d 2", &[96, 48, 96]).and_mount("");
-    fill(&lab, "file");
+    volume.fill_up("file");
     let warning = wait_for_causes(&volume, json!(["unequal_disks", "files"]));
     assert!(warning.contains("disk2/gfr") && warning.contains(" 2 NEW_NODE"), "{warning}");
 }

@@ -1,9 +1,7 @@
 //! Disks that spoil blocks: the count, the warning, and its end.
 
-use serde_json::Value;
-
 use super::{on_disks, write_program};
-use crate::support::{Lab, MIB, Volume, assert_noise, edit, wait_until, write_noise};
+use crate::support::{Lab, MIB, Volume, assert_noise, each_node, edit, wait_until, write_noise};
 
 /// Flips a bit in each of `blocks` blocks, all over the largest segment of a node.
 fn spoil(lab: &Lab, number: u64, blocks: usize) {
@@ -11,11 +9,6 @@ fn spoil(lab: &Lab, number: u64, blocks: usize) {
         let step = bytes.len() / blocks;
         bytes.iter_mut().skip(9).step_by(step).take(blocks).for_each(|byte| *byte ^= 1);
     });
-}
-
-fn bad_blocks(status: &Value) -> Vec<u64> {
-    let nodes = status["nodes"].as_array().unwrap().iter();
-    nodes.map(|node| node["bad_blocks"].as_u64().unwrap()).collect()
 }
 
 fn with_a_file<'a>(lab: &'a Lab, options: &str) -> Volume<'a> {
@@ -32,7 +25,7 @@ fn each_bad_block_is_counted_once_whoever_finds_it() {
     spoil(&lab, 1, 100);
     assert_noise(volume.path("file"), 1, 8 * MIB);
     volume.wait_for("the read's finds are mended", |status| !status["last_repair"].is_null());
-    assert_eq!(bad_blocks(&volume.wait_healthy()), [100, 0, 0, 0, 0, 0]);
+    assert_eq!(each_node(&volume.wait_healthy(), "bad_blocks"), [100, 0, 0, 0, 0, 0]);
 
     let mut expected = [100, 0, 0, 0, 0, 0];
     for (node, harm) in [(2, "truncate -s -300000"), (3, "rm")] {
@@ -40,10 +33,10 @@ fn each_bad_block_is_counted_once_whoever_finds_it() {
         let scrub = lab.run(&format!("{harm} {file:?}; gfrfs scrub vol --json"));
         expected[node - 1] = scrub.succeeds().json()["blocks_mended"].as_u64().unwrap();
         assert!(expected[node - 1] > 70, "{scrub}");
-        assert_eq!(bad_blocks(&volume.status()), expected);
+        assert_eq!(each_node(&volume.status(), "bad_blocks"), expected);
     }
     volume.remount();
-    assert_eq!(bad_blocks(&volume.status()), expected);
+    assert_eq!(each_node(&volume.status(), "bad_blocks"), expected);
 }
 
 #[test]
@@ -54,7 +47,7 @@ fn a_node_that_is_deleted_has_no_bad_blocks() {
     assert_noise(volume.path("file"), 1, 8 * MIB);
     volume.wait_for("it is rebuilt", |status| !status["last_repair"].is_null());
     lab.sh("gfrfs scrub vol");
-    assert_eq!(bad_blocks(&volume.wait_healthy()), [0; 6]);
+    assert_eq!(each_node(&volume.wait_healthy(), "bad_blocks"), [0; 6]);
 }
 
 #[test]

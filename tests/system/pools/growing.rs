@@ -143,7 +143,7 @@ fn what_is_written_during_a_remove_leaves_room_for_its_recoding() {
     pool.volume.try_mount("delay_ms=50").succeeds();
     let removing = lab.spawn("gfrfs remove vol 3");
     pool.volume.wait_for("it recodes", |status| !status["reshape"].is_null());
-    lab.run("cat /dev/urandom >mnt/more").fails(1, &["No space"]);
+    pool.volume.fill_up("more");
     removing.wait().succeeds().prints("can be pulled");
     pool.assert_files();
 }

@@ -7,10 +7,10 @@ use std::sync::{Arc, Mutex, OnceLock};
 use super::cluster::Cluster;
 use super::proxy::Fate;
 use super::s3::{S3, SECRET, nodes};
-use super::{elsewhere, failures, lab, writers};
+use super::{elsewhere, lab, writers};
 use crate::main_job::assert_traffic;
 use crate::support::{
-    MIB, Volume, assert_noise, assert_same_tree, sample_tree, wait_until, write_noise,
+    MIB, Volume, assert_noise, assert_same_tree, each_node, sample_tree, wait_until, write_noise,
 };
 
 /// One moto serves six nodes, slowly, and must not be taken for a hung one.
@@ -34,7 +34,7 @@ fn a_volume_survives_short_pages_lost_answers_and_a_lost_node() {
     lab.sh(
         "cp -a files mnt/; for n in {1..3}; do head -c 1M /dev/urandom >mnt/$n; sync mnt/$n; done",
     );
-    assert_eq!(failures(&volume.status()), [0; 6]);
+    assert_eq!(each_node(&volume.status(), "failures"), [0; 6]);
     volume.crash();
     volume.try_mount("").fails(1, &["-o takeover"]);
     volume.try_mount("takeover").succeeds();
@@ -143,7 +143,7 @@ fn a_bucket_may_be_idle_slow_or_frozen_at_a_clean_exit() {
     s3.proxy.limit(100_000);
     write_noise(volume.path("file"), 1, MIB);
     volume.sh("sync mnt/file");
-    assert_eq!(failures(&volume.status()), [0; 3]);
+    assert_eq!(each_node(&volume.status(), "failures"), [0; 3]);
     s3.proxy.limit(0);
 
     volume.sh("for n in {1..450}; do echo $n >mnt/count; sync mnt/count; done");

@@ -3,10 +3,10 @@
 use std::sync::{Arc, Mutex};
 
 use super::cluster::Cluster;
+use super::lab;
 use super::proxy::Fate;
 use super::s3::{S3, SECRET, nodes};
-use super::{failures, lab};
-use crate::support::{Lab, Volume, wait_until};
+use crate::support::{Lab, Volume, each_node, wait_until};
 
 const OPTIONS: &str = "deadline=30,patience=3";
 
@@ -98,7 +98,7 @@ fn a_profile_that_is_renewed_in_time_fails_nothing() {
     lab.sh("sed -i s/token-one/token-two/ credentials");
     valid.expire();
     volume.sh("head -c 1M /dev/urandom >mnt/file; sync mnt/file");
-    assert_eq!(failures(&volume.status()), [0; 3]);
+    assert_eq!(each_node(&volume.status(), "failures"), [0; 3]);
     volume.umount();
     lab.run("AWS_PROFILE=other gfrfs mount vol mnt").fails(1, &["in the profile \"other\""]);
 }

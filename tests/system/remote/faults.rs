@@ -5,9 +5,9 @@ use std::time::Duration;
 use rustix::process::Signal;
 
 use super::cluster::Cluster;
+use super::lab;
 use super::proxy::Proxy;
-use super::{failures, lab};
-use crate::support::{MIB, Volume, assert_noise, write_noise};
+use crate::support::{MIB, Volume, assert_noise, each_node, write_noise};
 
 /// Node 3 falls silent between `silence` and `revive`, twice.
 fn outlast_silence(cluster: &Cluster, silence: impl Fn(), revive: impl Fn()) {
@@ -19,7 +19,7 @@ fn outlast_silence(cluster: &Cluster, silence: impl Fn(), revive: impl Fn()) {
     volume.try_mount("deadline=200").succeeds();
     silence();
     assert_noise(volume.path("old"), 1, 24 * MIB);
-    assert_eq!(failures(&volume.status()), [0; 6]);
+    assert_eq!(each_node(&volume.status(), "failures"), [0; 6]);
     revive();
     volume.wait_healthy();
     volume.remount();
@@ -30,7 +30,10 @@ fn outlast_silence(cluster: &Cluster, silence: impl Fn(), revive: impl Fn()) {
     volume
         .sh("sync mnt/new; for n in {1..100}; do echo $n >mnt/small; sync mnt/small; done; df mnt");
     let status = volume.status();
-    assert_eq!((Volume::nodes_in(&status, "offline"), failures(&status)), (vec![3], vec![0; 6]));
+    assert_eq!(
+        (Volume::nodes_in(&status, "offline"), each_node(&status, "failures")),
+        (vec![3], vec![0; 6])
+    );
     assert_eq!(status["nodes"][2]["slow"], true);
 
     revive();
@@ -68,7 +71,7 @@ fn a_hung_disk_behind_a_live_server_costs_one_wait() {
     volume.sh("trap 'fsfreeze -u disk3' EXIT; fsfreeze -f disk3
                timeout -s KILL 50 dd if=/dev/urandom of=mnt/file bs=1M count=8 conv=fsync");
     assert!(volume.log().contains("no answer for 3 s"), "{}", volume.log());
-    assert_eq!(failures(&volume.wait_healthy()), [0; 6]);
+    assert_eq!(each_node(&volume.wait_healthy(), "failures"), [0; 6]);
 }
 
 #[test]
@@ -82,7 +85,7 @@ fn a_slow_link_is_no_failure() {
     proxy.limit(100_000);
     write_noise(volume.path("file"), 1, 2 * MIB);
     volume.sh("sync mnt/file");
-    assert_eq!(failures(&volume.status()), [0; 6]);
+    assert_eq!(each_node(&volume.status(), "failures"), [0; 6]);
     assert_eq!(cluster.segment_bytes(1), cluster.segment_bytes(2));
 }
 
@@ -98,7 +101,7 @@ fn writers_wait_while_all_servers_take_15_seconds() {
     assert!(writer.is_running());
     signal_all(Signal::CONT);
     writer.wait().succeeds();
-    assert_eq!(failures(&volume.status()), [0; 6]);
+    assert_eq!(each_node(&volume.status(), "failures"), [0; 6]);
 }
 
 #[test]

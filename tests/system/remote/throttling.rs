@@ -6,10 +6,10 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use super::cluster::Cluster;
+use super::lab;
 use super::proxy::{Fate, Proxy};
 use super::s3::{S3, nodes};
-use super::{failures, lab};
-use crate::support::{MIB, Volume, assert_noise, write_noise};
+use crate::support::{MIB, Volume, assert_noise, each_node, write_noise};
 
 /// A proxy that sees every request, since the server closes each connection after one.
 pub fn front(url: &str, hook: impl Fn(&str) -> Fate + Send + Sync + 'static) -> Proxy {
@@ -38,7 +38,7 @@ fn a_bucket_may_take_one_write_a_second_to_a_key() {
     write_noise(volume.path("file"), 1, MIB);
     volume.remount();
     assert_noise(volume.path("file"), 1, MIB);
-    assert_eq!(failures(&volume.status()), [0; 3]);
+    assert_eq!(each_node(&volume.status(), "failures"), [0; 3]);
 }
 
 #[test]
@@ -71,7 +71,7 @@ fn a_node_that_is_throttled_for_longer_than_the_deadline_does_not_fail() {
     until.set(Instant::now() + Duration::from_secs(9)).unwrap();
     write_noise(volume.path("file"), 1, MIB);
     volume.sh("sync mnt/file");
-    assert_eq!(failures(&volume.status()), [0; 6], "{}", volume.log());
+    assert_eq!(each_node(&volume.status(), "failures"), [0; 6], "{}", volume.log());
     assert!(!hasty.load(Ordering::SeqCst));
 }
 

@@ -4,7 +4,7 @@ use super::cluster::{Cluster, MOUNTER};
 use super::lab;
 use super::proxy::Proxy;
 use crate::main_job::assert_traffic;
-use crate::support::{Lab, MIB, Volume, assert_noise, wait_until, write_noise};
+use crate::support::{Lab, MIB, Volume, assert_noise, each_node, wait_until, write_noise};
 
 const DATA: u64 = 64 * MIB;
 
@@ -100,7 +100,7 @@ fn the_mount_relays_for_nodes_that_cannot_reach_each_other() {
     assert_traffic(&report, 1, &serde_json::json!([3, 4, 5, 6]), 1.0);
     assert_eq!(report["bytes_relayed"], report["bytes_written"]);
     assert!(volume.log().contains("this machine relays"));
-    assert_eq!(super::failures(&volume.wait_healthy()), [1, 0, 0, 0, 0, 0]);
+    assert_eq!(each_node(&volume.wait_healthy(), "failures"), [1, 0, 0, 0, 0, 0]);
     lab.sh("diff -r before/segments disk1/node/segments");
     assert_noise(volume.path("file"), 1, 8 * MIB);
 }

@@ -6,7 +6,7 @@ use rustix::process::{Signal, kill_process};
 
 use super::cluster::Cluster;
 use super::{elsewhere, lab};
-use crate::support::{MIB, Volume, assert_noise, wait_until, write_noise};
+use crate::support::{MIB, Volume, assert_noise, each_node, wait_until, write_noise};
 
 /// `second` takes over with `options` while `first` is paused, and `first` then wakes with changes.
 pub fn a_paused_writer_can_damage_nothing(first: &Volume, second: &Volume, options: &str) {
@@ -23,7 +23,7 @@ pub fn a_paused_writer_can_damage_nothing(first: &Volume, second: &Volume, optio
     second.sh(r#"sync "$MNT/new""#);
     kill_process(paused, Signal::CONT).unwrap();
     late.wait().exits(1);
-    assert_eq!(super::failures(&second.status()).iter().max(), Some(&0));
+    assert_eq!(each_node(&second.status(), "failures").iter().max(), Some(&0));
 
     // The deposed writer is still there, and must not keep the next one out either.
     second.remount();

@@ -15,6 +15,7 @@ use std::sync::Mutex;
 use rustix::fs::{CWD, RenameFlags};
 use rustix::mount::{MountPropagationFlags, UnmountFlags};
 
+use super::admission::Permit;
 use super::{Filesystem, Job, Outcome, quoted, wait_until};
 
 const DEADLINE_SECONDS: u64 = 300;
@@ -25,6 +26,7 @@ pub struct Lab {
     watchdog: Child,
     deadline_seconds: u64,
     environment: Mutex<Vec<(String, String)>>,
+    _permit: Permit,
 }
 
 /// This thread's mounts as (mount point, type), parents first.
@@ -67,6 +69,7 @@ impl Lab {
 
     /// [`Lab::new`], for a test that needs longer than most.
     pub fn with_deadline(deadline_seconds: u64) -> Lab {
+        let _permit = Permit::acquire();
         // A script that starts the tests in the background has them, and all they start, ignore Ctrl-C.
         // SAFETY: no handler is installed.
         unsafe { libc::signal(libc::SIGINT, libc::SIG_DFL) };
@@ -83,7 +86,7 @@ impl Lab {
             .process_group(0)
             .spawn()
             .unwrap();
-        Lab { dir, watchdog, deadline_seconds, environment: Mutex::default() }
+        Lab { dir, watchdog, deadline_seconds, environment: Mutex::default(), _permit }
     }
 
     /// From now on this thread, and all that it starts, sees only a loopback of its own.

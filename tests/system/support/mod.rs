@@ -1,8 +1,6 @@
 //! What the system tests share. Each begins with `let lab = Lab::new();`.
 
-// Each helper is there for some topic, and not every build has every topic.
-#![allow(dead_code)]
-
+mod admission;
 mod disk;
 mod lab;
 mod process;
@@ -16,7 +14,7 @@ pub use disk::{Disk, Filesystem};
 pub use lab::Lab;
 pub use process::{Job, Outcome};
 pub use tree::{assert_same_tree, assert_tree, manifest, sample_tree};
-pub use volume::Volume;
+pub use volume::{Volume, each_node};
 
 pub const MIB: u64 = 1 << 20;
 

@@ -18,6 +18,11 @@ pub struct Volume<'a> {
     pub options: String,
 }
 
+/// A numeric field of each node in a `status --json`.
+pub fn each_node(status: &Value, field: &str) -> Vec<u64> {
+    status["nodes"].as_array().unwrap().iter().map(|node| node[field].as_u64().unwrap()).collect()
+}
+
 impl<'a> Volume<'a> {
     /// Names a volume, which need not exist. `vol` is mounted at `mnt`, any other at `DIR.mnt`.
     pub fn at(lab: &'a Lab, dir: &str) -> Volume<'a> {
@@ -206,6 +211,12 @@ impl<'a> Volume<'a> {
             self.lab.exchange(&format!("away{number}"), &format!("{}/node{number}", self.dir));
             fs::remove_file(self.lab.path(format!("away{number}"))).unwrap();
         }
+    }
+
+    /// Writes random bytes to the file `name` until the volume is full.
+    #[track_caller]
+    pub fn fill_up(&self, name: &str) {
+        self.run(&format!(r#"cat /dev/urandom >"$MNT/{name}""#)).fails(1, &["No space left"]);
     }
 
     /// Makes a sample tree at `files` with a file of `mib` MiB, copies it in, and empties the caches.
