@@ -5,7 +5,15 @@ use super::page::{Procedure, headings};
 use crate::support::{Lab, MIB, Outcome, assert_same_tree, sample_tree};
 
 const PAGE: &str = "docs/guide/backup.md";
-const TESTED: [&str; 4] = ["With restic", "With borg", "With rsync", "Moving in from another pool"];
+const TESTED: [&str; 7] = [
+    "With restic",
+    "With borg",
+    "With rsync",
+    "From restic",
+    "From borg",
+    "From rsync",
+    "Moving in from another pool",
+];
 
 /// What the backup program says on its second run, when one of four files has changed.
 fn second_run(lab: &Lab, heading: &str, prepare: &str) -> Outcome {
@@ -17,30 +25,44 @@ fn second_run(lab: &Lab, heading: &str, prepare: &str) -> Outcome {
     Procedure::under(PAGE, heading).run_next(lab).remove(1)
 }
 
+/// Loses the whole pool, and restores the backup into a new one.
+fn restore(lab: &Lab, heading: &str) {
+    lab.sh("gfrfs umount /mnt/pool; rm -r /srv/vol");
+    let volume = mounted_pool(lab);
+    Procedure::under(PAGE, heading).run_next(lab);
+    volume.crash();
+    volume.mount();
+}
+
+#[track_caller]
+fn assert_second_run_restored(lab: &Lab) {
+    assert_eq!(lab.sh("cd /mnt/pool; grep -r . | sort"), "1:1\n2:2\n3:3\n4:changed");
+}
+
 #[test]
-fn restic_reads_only_what_has_changed() {
+fn restic_reads_only_what_has_changed_and_restores_it() {
     let lab = machine::lab();
     lab.set_env("RESTIC_PASSWORD", "words");
     second_run(&lab, TESTED[0], "restic -r /backup/restic init")
         .prints("1 changed,     3 unmodified");
-    assert_eq!(
-        lab.sh("restic -r /backup/restic dump latest /mnt/pool/.snapshots/backup/4"),
-        "changed"
-    );
+    restore(&lab, TESTED[3]);
+    assert_second_run_restored(&lab);
 }
 
 #[test]
-fn borg_reads_only_what_has_changed() {
+fn borg_reads_only_what_has_changed_and_restores_it() {
     let lab = machine::lab();
     second_run(&lab, TESTED[1], "borg init -e none /backup/borg");
     let commands = Procedure::under(PAGE, TESTED[1]).next_block();
     // It never trusts the newest file.
     let listed = lab.sh(&format!("{}; {} --list 2>&1", commands[0], commands[1]));
     assert_eq!(listed.lines().filter(|line| line.starts_with("U ")).count(), 3, "{listed}");
+    restore(&lab, TESTED[4]);
+    assert_second_run_restored(&lab);
 }
 
 #[test]
-fn files_move_in_and_rsync_takes_them_out() {
+fn files_move_in_and_rsync_takes_them_out_and_back() {
     let lab = machine::lab();
     assert_eq!(headings(PAGE), TESTED);
     mounted_pool(&lab).sh("mkdir /mnt/old /backup");
@@ -49,7 +71,9 @@ fn files_move_in_and_rsync_takes_them_out() {
     lab.sh("find /mnt/old/photos ! -type f ! -type d ! -type l -delete");
     // rsync takes a time for right if it is within the same second.
     lab.sh("find /mnt/old/photos -exec touch -h -d 2001-01-01 {} +");
-    Procedure::under(PAGE, TESTED[3]).run_next(&lab);
+    Procedure::under(PAGE, TESTED[6]).run_next(&lab);
     Procedure::under(PAGE, TESTED[2]).run_next(&lab);
     assert_same_tree("/mnt/old/photos", "/backup/pool/photos");
+    restore(&lab, TESTED[5]);
+    assert_same_tree("/mnt/old/photos", "/mnt/pool/photos");
 }

@@ -1,6 +1,9 @@
 //! The procedures and examples of the docs, run as they are written.
 
 mod backup;
+mod capacity;
+mod databases;
+mod links;
 mod machine;
 mod page;
 mod pools;
@@ -8,3 +11,4 @@ mod readme;
 mod recovery;
 mod servers;
 mod snapshots;
+mod upgrading;

@@ -7,16 +7,8 @@ use super::page::{Procedure, headings};
 use crate::support::{Lab, Volume};
 
 const PAGE: &str = "docs/guide/pools.md";
-const TESTED: [&str; 8] = [
-    "Choosing disks",
-    "Making a pool",
-    "Growing",
-    "Shrinking",
-    "Replacing",
-    "Healing",
-    "Domains",
-    "Reshaping",
-];
+const TESTED: [&str; 7] =
+    ["Making a pool", "Growing", "Shrinking", "Replacing", "Healing", "Domains", "Reshaping"];
 
 /// The page's pool with 16 MiB for each of its TB, mounted and with files in it, and an empty `/disk7`.
 fn in_use(lab: &Lab) -> Volume<'_> {
@@ -38,13 +30,6 @@ fn assert_whole(volume: &Volume, online: &[u64], lost: [u64; 2]) {
 #[test]
 fn every_block_is_run() {
     assert_eq!(headings(PAGE), TESTED);
-}
-
-#[test]
-fn choosing_disks() {
-    let lab = Lab::new();
-    let outcomes = Procedure::under(PAGE, "Choosing disks").run_next(&lab);
-    outcomes[0].prints("20.00 TB").prints("24.00 TB");
 }
 
 #[test]

@@ -4,7 +4,7 @@ use super::machine::{self, assert_healthy_and_lose, new_disk, pool};
 use super::page::{Block, run, sections};
 use crate::support::{Lab, Volume, assert_same_tree};
 
-/// To build and test, to install, to try it, and for real use.
+/// To try it, to install, to build and test, and for real use.
 fn blocks() -> [Block; 4] {
     let blocks = sections("README.md").into_iter().flat_map(|section| section.blocks);
     blocks.collect::<Vec<_>>().try_into().expect("each block of the README needs a test")
@@ -13,7 +13,7 @@ fn blocks() -> [Block; 4] {
 /// These cannot run here: one runs this test, and the others make a release build.
 #[test]
 fn only_the_commands_that_build_are_not_run() {
-    let [scripts, install, ..] = blocks();
+    let [_, install, scripts, _] = blocks();
     let commands = scripts.iter().chain(&install).map(|line| line.split('#').next().unwrap());
     let commands: Vec<&str> = commands.map(str::trim).collect();
     assert_eq!(commands, ["scripts/demo", "scripts/test", "cargo install --locked --path ."]);
@@ -22,7 +22,7 @@ fn only_the_commands_that_build_are_not_run() {
 #[test]
 fn the_first_try() {
     let lab = Lab::new();
-    let [_, _, commands, _] = blocks();
+    let [commands, ..] = blocks();
     let outcomes: Vec<_> = commands.iter().map(|command| run(&lab, command)).collect();
     assert!(outcomes.iter().any(|outcome| outcome.stdout.contains("from 1, 2, 5 and 6")));
     let volume = Volume::at(&lab, "vol");

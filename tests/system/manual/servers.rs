@@ -30,7 +30,7 @@ fn configure(heading: &str, file: &str) {
 
 #[test]
 fn every_block_is_run() {
-    assert_eq!(headings(SHARING), ["Samba", "NFS", "Containers"]);
+    assert_eq!(headings(SHARING), ["Samba", "Time Machine", "NFS", "Containers"]);
     assert_eq!(headings(SETUP).len(), 6);
 }
 
@@ -80,6 +80,32 @@ fn from_empty_disks_to_previous_versions_in_samba() {
     assert_noise(lab.path("then"), 1, 3 * MIB);
     assert_noise(lab.path("now"), 2, MIB);
     assert_eq!(lab.sh("ls /mnt/pool/alice; stat -c %U /mnt/pool/alice/copy"), "copy\nalice");
+}
+
+/// There is no Mac here, so this makes the kinds of request that one would.
+#[test]
+fn a_time_machine_share_keeps_streams_and_limits_its_size() {
+    let lab = server();
+    let volume = mounted_pool(&lab);
+    let mut procedure = Procedure::under(SHARING, "Time Machine");
+    lab.sh("useradd alice");
+    procedure.run_next(&lab);
+    // The limit must be below what the pool has free.
+    let share = procedure.next_block().join("\n").replace("= 1T", "= 64M");
+    fs::write("/etc/samba/smb.conf", share + "\n").unwrap();
+    lab.sh(r"printf 'pw\npw\n' | smbpasswd -s -a alice");
+    let _samba = lab.spawn("exec setsid smbd --foreground --no-process-group");
+    let client = |commands: &str| {
+        lab.run(&format!("smbclient //127.0.0.1/timemachine -U alice%pw -c '{commands}'"))
+    };
+    wait_until("Samba answers", || client("ls").code == Some(0));
+
+    write_noise(lab.path("band"), 1, MIB);
+    write_noise(lab.path("tag"), 2, 1000);
+    client("put band 0; put tag 0:tag; get 0:tag got").succeeds();
+    assert_noise(volume.path("timemachine/0"), 1, MIB);
+    assert_noise(lab.path("got"), 2, 1000);
+    client("ls").succeeds().prints("131072 blocks of size 512");
 }
 
 fn start_ganesha(lab: &Lab) -> Job {

@@ -43,7 +43,7 @@ fn metrics_follow_the_volume_and_name_no_file() {
     }
 
     let read = |path| std::fs::read_to_string(Lab::repository(path)).unwrap();
-    let (rules, manual) = (read("docs/examples/alerts.yml"), read("docs/guide/monitoring.md"));
+    let (rules, manual) = (read("docs/examples/alerts.yml"), read("docs/reference/events.md"));
     let words = rules.split(|c: char| !c.is_alphanumeric() && c != '_');
     for name in words.filter(|word| word.starts_with("gfrfs_")) {
         assert!(metrics.contains(&format!("# TYPE {name} ")), "a rule needs {name}");

@@ -37,7 +37,8 @@ fn the_package_holds_all_that_the_main_job_needs() {
 #[test]
 fn the_reference_has_every_command_option_and_field() {
     let lab = Lab::new();
-    let reference = std::fs::read_to_string(Lab::repository("docs/reference/commands.md")).unwrap();
+    let read = |page| std::fs::read_to_string(Lab::repository(page)).unwrap();
+    let reference = read("docs/reference/commands.md") + &read("docs/reference/json.md");
     let names = lab.sh(r#"gfrfs generate .; gfrfs init vol >&2; gfrfs scrub vol >&2
            ls man/man1 | sed -n 's/.*-\(.*\)\.1/\1/p'
            grep -ohE -- '--[a-z][a-z-]+' bash-completion/completions/gfrfs
@@ -46,5 +47,5 @@ fn the_reference_has_every_command_option_and_field() {
     let mut missing: Vec<&str> = names.lines().filter(|name| !reference.contains(name)).collect();
     missing.sort_unstable();
     missing.dedup();
-    assert!(missing.is_empty(), "docs/reference/commands.md lacks {missing:?}");
+    assert!(missing.is_empty(), "the reference lacks {missing:?}");
 }
