@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use crate::control::api::{Answer, NOT_MOUNTED, Request, Status};
+use crate::control::api::{Answer, FromAnswer, NOT_MOUNTED, Request, Status};
 use crate::control::ipc::{
     Connection, HANDOVER, POLL, abort_dead_mounts, ask, ask_with_progress, flush, is_dead,
     offer_key, socket,
@@ -206,7 +206,7 @@ impl Client {
                 log::warn!("nothing can be repaired, so this scrub only checks: {why}");
                 return self.run_as_reader(request, report);
             }
-            open => live?,
+            open => open?,
         };
         let executor = Executor::new(volume, open.clone());
         let server = Server::start(executor.clone(), socket::WRITER);

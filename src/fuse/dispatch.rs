@@ -20,7 +20,6 @@ use fuser::{
 
 use super::convert::statfs;
 use super::handler::Handler;
-use super::ioctl;
 use super::kernel::Kernel;
 use crate::fs::{Changes, NewFile, SetTime, Whiteout};
 use crate::tree::Ino;

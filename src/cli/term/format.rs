@@ -1,7 +1,5 @@
 //! Sizes, times, nodes and layouts in words, and tables.
 
-use std::io::Write;
-
 use comfy_table::{Table, presets};
 use indicatif::HumanBytes;
 

@@ -1,6 +1,5 @@
 //! Progress bars.
 
-use std::io::Write;
 use std::time::Duration;
 
 use indicatif::{HumanDuration, ProgressBar, ProgressStyle};

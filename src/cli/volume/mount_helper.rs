@@ -7,6 +7,7 @@ use std::process::{Command, ExitCode};
 use anyhow::{Context, Result};
 use clap::Parser;
 
+use super::mount;
 use super::mount_options::{self, Options};
 use crate::cli::args::Usage;
 use crate::control::daemon::{StillMounted, flush_mount, remount, unmount};

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow};
 
 use super::credentials::offer_key;
 use super::socket::{self, Connection, Reply};
-use crate::control::api::{Answer, Request, Status};
+use crate::control::api::{Answer, FromAnswer, Request, Status};
 use crate::control::volume::Volume;
 use crate::fuse::mounts;
 use crate::jobs::Report;

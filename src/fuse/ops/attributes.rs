@@ -6,7 +6,7 @@ use fuser::{
 
 use crate::fs::{Changes, XattrRule};
 use crate::fuse::caller::{empty_change_clears_set_id, is_outsider, may_set_flags};
-use crate::fuse::convert::{errno, inode_errno};
+use crate::fuse::convert::inode_errno;
 use crate::fuse::handler::Handler;
 use crate::fuse::ioctl::{self, Ioctl};
 use crate::fuse::replies::{empty, xattr};

@@ -18,8 +18,8 @@ const WAIT: Duration = Duration::from_millis(500);
 /// Buckets may be far away, and when one is asked alone, no other brings the news.
 const METERED_WAIT: Duration = Duration::from_secs(2);
 
-fn is_metered(target: &Target) -> bool {
-    target.link.location().is_metered()
+fn is_bucket(target: &Target) -> bool {
+    target.link.location().is_bucket()
 }
 
 pub struct Follower {
@@ -48,7 +48,7 @@ impl Follower {
 
     /// Each node's length of `journal`, the longest first. `None` if one has a later journal.
     fn lengths(&self, targets: Vec<Target>, journal: ObjectId) -> Option<Vec<(u64, Target)>> {
-        let wait = if targets.iter().any(is_metered) { METERED_WAIT } else { WAIT };
+        let wait = if targets.iter().any(is_bucket) { METERED_WAIT } else { WAIT };
         let mut calls = self.cluster.io().calls();
         for target in targets {
             calls.start(target.clone(), &target.link, list_journals);
@@ -83,7 +83,7 @@ impl Follower {
     /// Whether [`Follower::read_on`] is worth what it costs. It asks the nodes that are free, and the one whose turn it is.
     pub(super) fn is_worth_reading(&self, log_end: &LogEnd) -> bool {
         let (metered, mut asked): (Vec<_>, Vec<_>) =
-            self.at_hand().into_iter().partition(is_metered);
+            self.at_hand().into_iter().partition(is_bucket);
         if metered.is_empty() {
             return true;
         }
