@@ -35,6 +35,11 @@ impl ObjectInfo {
         self.framing.map_or(self.len, |framing| framing.stored_len)
     }
 
+    /// The stored bytes that so many bytes of the data account for, if it compresses evenly.
+    pub fn even_share(&self, bytes: u64) -> u64 {
+        (u128::from(bytes) * u128::from(self.stored_len())).div_ceil(self.len.max(1).into()) as u64
+    }
+
     pub fn is_compressed(&self) -> bool {
         self.framing.is_some_and(|framing| framing.indexed)
     }

@@ -63,20 +63,17 @@ pub struct Fs {
 
 impl Fs {
     fn wire(store: Arc<Store>, tree: (Tree, u64), tail: Tail, packs: Packs) -> Fs {
-        let data = || store.data().clone();
-        let journal = || store.journal().clone();
         let state = Arc::new(Shared::new(FsState::new(
             store.runtime().clone(),
             tree,
-            DataLog::new(data(), tail),
+            DataLog::new(store.clone(), tail),
         )));
-        let committer = Arc::new(Committer::new(data(), journal(), state.clone(), packs));
-        let parts = (data(), journal(), store.pacer().clone());
-        let cleaner = Arc::new(Cleaner::new(parts, state.clone(), committer.clone()));
+        let committer = Arc::new(Committer::new(store.clone(), state.clone(), packs));
+        let cleaner = Arc::new(Cleaner::new(store.clone(), state.clone(), committer.clone()));
         let admission =
-            Admission::new(data(), journal(), state.clone(), committer.clone(), cleaner.clone());
+            Admission::new(store.clone(), state.clone(), committer.clone(), cleaner.clone());
         let accountant = Accountant::new(store.runtime().clone(), state.clone());
-        let reader = Reader::new(data(), state);
+        let reader = Reader::new(store.clone(), state);
         Fs {
             store,
             committer,
@@ -92,10 +89,10 @@ impl Fs {
     pub fn create(setup: Setup, policy: Policy, uid: u32, gid: u32) -> Result<Fs> {
         let root = Inode::new(libc::S_IFDIR | 0o755, uid, gid, setup.runtime.wall_clock().into());
         let store = Store::create(&setup, policy)?;
-        let packs = Packs::new(store.data().clone(), 1);
+        let packs = Packs::new(store.clone(), 1);
         let fs = Fs::wire(store, (Tree::new(&root), 0), Tail::default(), packs);
         fs.committer.checkpoint().inspect_err(|_| fs.store.release())?;
-        fs.store.data().refresh_space();
+        fs.store.prober().refresh_space();
         Ok(fs)
     }
 
@@ -149,7 +146,7 @@ impl Fs {
         let mut loaded = std::mem::take(&mut cache.loaded).of_writer(writer);
         let older = cache.fs.as_deref().filter(|_| !loaded.is_empty());
         let Recovered { tree, tail, packs, replayed } =
-            recover(store.data(), objects.clone(), &journal, &mut loaded)?;
+            recover(&store, objects.clone(), &journal, &mut loaded)?;
         let tabled = Fs::adopt(&mut arrivals, &tree, older)?;
         store.start(arrivals)?;
         cache.loaded = loaded;
@@ -163,7 +160,7 @@ impl Fs {
             }
             fs.update_rollback_anchor();
             // Nothing is accepted before the nodes hold their reserves.
-            fs.store.data().refresh_space();
+            fs.store.prober().refresh_space();
             fs.admission.lock().resume()?;
         }
         Ok(fs)
@@ -174,8 +171,7 @@ impl Fs {
         let mut state = self.admission.close();
         state.drop_orphans()?;
         // While nodes are away, data that the journal holds already is safer there.
-        if self.store.journal().outage().is_none() && self.store.data().protection().new_are_whole()
-        {
+        if self.store.cluster().outage().is_none() && self.store.protection().new_are_whole() {
             state.seal();
         }
         drop(state);
@@ -207,9 +203,9 @@ impl Fs {
     /// Only makes the next open quicker, and frees space.
     fn clean_up(&self) -> Result<()> {
         let journal = self.store.journal();
-        if journal.outage().is_none() {
+        if self.store.cluster().outage().is_none() {
             self.cleaner.drop_dead()?;
-            self.store.data().find_leftovers();
+            self.store.prober().verify_if_quick();
             self.store.repair().claim().report();
             self.store.repair().end_jobs();
             if self.committer.is_past_checkpoint() || journal.checkpoint_is_due() {
@@ -218,7 +214,7 @@ impl Fs {
             journal.record_jobs()?;
             journal.confirm()?;
             let until = self.store.runtime().now() + LAST_DELETES;
-            while self.store.data().delete_unused() && self.store.runtime().now() < until {}
+            while self.store.prober().delete_unused() && self.store.runtime().now() < until {}
         }
         Ok(())
     }
@@ -253,7 +249,7 @@ impl Fs {
 
     /// Paths from the root, in order, of the files that could not be read whole when that was last tried.
     pub fn damaged_files(&self, naming: Naming) -> Result<Vec<Vec<u8>>> {
-        let losses = self.store.data().losses();
+        let losses = self.store.catalog().losses();
         self.damaged.paths(&self.tree(), losses, naming)
     }
 

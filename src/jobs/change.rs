@@ -26,7 +26,7 @@ pub fn begin_change<T>(fs: &Fs, begin: impl FnOnce(&Changes) -> store::Result<T>
         committer.patiently(|| if changes.is_committed() { Ok(()) } else { committer.checkpoint() })
     };
     // The operator may have moved a node just now.
-    fs.store().data().refresh_space();
+    fs.store().prober().refresh_space();
     commit()?;
     let begun = begin(changes)?;
     commit().map_err(Error::after_a_change)?;
@@ -49,12 +49,14 @@ pub fn change(fs: &Fs, change: &Change, dry_run: bool) -> Result<Forecast> {
 }
 
 pub fn unfinished_change(fs: &Fs) -> Option<Unfinished> {
-    let data = fs.store().data();
-    if !fs.store().changes().is_under_way() && !fs.store().mover().is_moving() {
+    let store = fs.store();
+    if !store.changes().is_under_way() && !store.mover().is_moving() {
         return None;
     }
     Some(match fs.cleaner().stuck_segments() {
-        _ if !data.is_recoding() && data.lost_objects() > 0 => Unfinished::Lost,
+        _ if !store.cluster().members().is_recoding() && store.catalog().lost_objects() > 0 => {
+            Unfinished::Lost
+        }
         0 => Unfinished::Waiting,
         segments => Unfinished::Stuck { segments },
     })

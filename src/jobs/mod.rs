@@ -6,20 +6,20 @@
 
 mod change;
 mod current_fs;
-mod keys;
 mod open_volume;
 mod repair;
 mod scheduler;
 mod scrub;
+mod settings;
 mod steer;
 mod worker;
 mod workers;
 
 pub use change::{Unfinished, begin_change, change, unfinished_change};
-pub use keys::{add_key, remove_key};
 pub use open_volume::OpenVolume;
 pub use repair::{KINDS, begin_repair, repair};
 pub use scrub::{Scrubbed, begin_scrub, scrub};
+pub use settings::{add_key, remove_key, set_options};
 pub use steer::{Order, Refused, steer};
 pub use worker::Report;
 #[cfg(test)]

@@ -23,7 +23,8 @@ pub fn begin_repair(fs: &Fs, resumed: &[JobKind]) -> Result<()> {
     let store = fs.store();
     let until = store.runtime().now() + LAUNCH;
     let mut is_short = |_, _| {
-        let has_begun = store.repair().has_segments_to_copy() || store.data().is_recoding();
+        let has_begun =
+            store.repair().has_segments_to_copy() || store.cluster().members().is_recoding();
         !has_begun && store.runtime().now() < until
     };
     match drive(fs, resumed, &mut is_short) {
@@ -43,7 +44,6 @@ fn drive(fs: &Fs, resumed: &[JobKind], report: Report) -> Result<RepairRecord> {
     }
     let store = fs.store();
     let committer = fs.committer();
-    let data = store.data();
     let changes = store.changes();
     let claim = store.repair().claim();
     resumed.iter().for_each(|&kind| store.pacer().set_paused(kind, false));
@@ -61,17 +61,18 @@ fn drive(fs: &Fs, resumed: &[JobKind], report: Report) -> Result<RepairRecord> {
         }
         let mut moved = committer.patiently(|| Checkpointer.step(fs))?.is_busy();
         // Repairs on other threads may find more of them meanwhile.
-        let known = std::mem::replace(&mut lost, data.lost_segments());
+        let known = std::mem::replace(&mut lost, store.catalog().lost_segments());
         if lost != known {
             moved |= committer.patiently(|| fs.cleaner().rewrite_lost())?;
         }
-        let is_held = data.is_recoding() && store.pacer().is_paused(JobKind::Reshape);
-        if data.is_recoding() && !is_held {
+        let is_held =
+            store.cluster().members().is_recoding() && store.pacer().is_paused(JobKind::Reshape);
+        if store.cluster().members().is_recoding() && !is_held {
             tell(fs, report)?;
             moved |= committer.patiently(|| fs.cleaner().recode())? || fs.cleaner().has_backlog();
         }
         let idle = store.prober().await_listings() && store.repair().is_idle() && !is_held;
-        if idle && !probed_again && !data.is_complete() {
+        if idle && !probed_again && !store.catalog().is_complete() {
             // An emptied node is let in only once the others have a quorum, as they may now.
             store.prober().probe_all();
             probed_again = true;

@@ -18,7 +18,7 @@ pub struct Scrubbed {
 
 /// Begins a scrub, or lets one that has begun go on.
 pub fn begin_scrub(fs: &Fs) -> Result<ScrubId> {
-    let can_write = || !fs.is_read_only() && fs.store().journal().outage().is_none();
+    let can_write = || !fs.is_read_only() && fs.store().cluster().outage().is_none();
     if can_write() {
         fs.sync()?;
     }

@@ -59,7 +59,7 @@ fn cancel_change(fs: &Fs, kind: JobKind) -> fs::Result<bool> {
         store.pacer().end(JobKind::Rebalance);
         store.pacer().end(JobKind::Reshape);
     }
-    fs.committer().patiently(|| fs.committer().checkpoint()).map_err(fs::Error::after_a_change)?;
+    fs.committer().checkpoint_patiently().map_err(fs::Error::after_a_change)?;
     Ok(true)
 }
 

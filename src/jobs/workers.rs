@@ -41,7 +41,7 @@ impl Worker for Probe {
     fn step(&self, fs: &Fs) -> Result<Next> {
         fs.store().prober().tick();
         fs.store().repair().tick();
-        fs.store().data().trim_cache();
+        fs.store().reader().trim_cache();
         Ok(Next::Idle)
     }
 }
@@ -55,7 +55,7 @@ impl Worker for ReadNotes {
     }
 
     fn step(&self, fs: &Fs) -> Result<Next> {
-        fs.store().read_notes();
+        fs.store().catalog().read_notes();
         Ok(Next::Idle)
     }
 
@@ -133,7 +133,7 @@ impl Worker for Checkpointer {
         };
         store.journal().save_damage();
         recorded?;
-        let deleted = store.data().delete_unused();
+        let deleted = store.prober().delete_unused();
         Ok(Next::after(advanced || due || deleted))
     }
 }
@@ -176,7 +176,7 @@ impl Worker for Scrub {
     }
 
     fn step(&self, fs: &Fs) -> Result<Next> {
-        Ok(Next::after(fs.store().journal().outage().is_none() && Scrub::check(fs)?))
+        Ok(Next::after(fs.store().cluster().outage().is_none() && Scrub::check(fs)?))
     }
 }
 
@@ -193,7 +193,7 @@ impl Worker for Rebuild {
 
     fn step(&self, fs: &Fs) -> Result<Next> {
         let store = fs.store();
-        let gives_way = || store.data().is_in_use() && !store.repair().is_claimed();
+        let gives_way = || store.activity().is_busy() && !store.repair().is_claimed();
         if !self.first && gives_way() {
             return Ok(Next::Idle);
         }

@@ -8,7 +8,7 @@ use libc::S_IFREG;
 use super::disk::{Disk, Image, Trouble};
 use super::policies::{code, fixed};
 use super::run::ROOMY;
-use super::steps::{probe, rebuild, upkeep};
+use super::steps::{probe, rebuild, run_checkpointer};
 use super::world::{World, location};
 use crate::fs::{Fs, NewFile, Result, WriteOptions};
 use crate::jobs::OpenVolume;
@@ -100,7 +100,7 @@ impl Bench {
             self.0.sleep(Duration::from_secs(2));
             probe(fs);
             while rebuild(fs) {}
-            upkeep(fs).unwrap();
+            run_checkpointer(fs).unwrap();
         }
     }
 

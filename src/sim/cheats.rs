@@ -32,7 +32,7 @@ fn sample(layout: usize) -> (Bench, Vec<Image>) {
     fs.writer().write(text, 0, &[7; 100_000], WriteOptions::default()).unwrap();
     fs.committer().checkpoint().unwrap();
     FILES[3..].iter().for_each(|name| put(&fs, name).unwrap());
-    fs.store().data().delete_unused();
+    fs.store().prober().delete_unused();
     bench.kill_all();
     (bench, earlier)
 }

@@ -8,7 +8,7 @@ use super::ending::remove_all;
 use super::faults::{Faults, members};
 use super::model::list;
 use super::run::Run;
-use super::steps::{probe, upkeep};
+use super::steps::{probe, run_checkpointer};
 use super::work::Mount;
 use crate::fs::{Effort, Error, Fs, NewFile, ShortWrite, WriteOptions};
 use crate::tree::Ino;
@@ -77,7 +77,7 @@ impl Run<'_> {
         fs.store().prober().await_verified(std::time::Duration::from_secs(60));
         fs.cleaner().clean(Effort::Utmost).unwrap();
         fs.committer().checkpoint().unwrap();
-        while upkeep(&fs).unwrap() {}
+        while run_checkpointer(&fs).unwrap() {}
         let state = world.lock();
         let most = members(&state).into_iter().map(|index| state.disks[index].used()).max();
         assert!(

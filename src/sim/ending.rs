@@ -11,7 +11,7 @@ use super::disk::{Image, Trouble};
 use super::faults::members;
 use super::model::{Files, Model, list};
 use super::run::Run;
-use super::steps::{repair, scrub, upkeep};
+use super::steps::{repair, run_checkpointer, scrub};
 use super::work::Mount;
 use super::world::disk_at;
 use crate::format::{Incarnation, Options};
@@ -49,7 +49,7 @@ impl Run<'_> {
         for kind in store.journal().jobs().current().paused {
             store.journal().jobs().set_paused(kind, false);
         }
-        store.set_options(Options { job_rate: None, ..store.options() });
+        store.cluster().set_options(Options { job_rate: None, ..store.options() });
         self.heal(&mount);
         self.scrub(&mount);
         self.heal(&mount);
@@ -72,7 +72,7 @@ impl Run<'_> {
         for round in 1..=200 {
             mount.tick(Duration::from_secs(2), usize::MAX);
             let is_changing = store.changes().is_under_way() || store.mover().is_moving();
-            if store.data().is_complete() && !is_changing && store.prober().await_listings() {
+            if store.catalog().is_complete() && !is_changing && store.prober().await_listings() {
                 return self.review(mount);
             }
             // Only an operator can say where a node is, that an empty place is the right one, or
@@ -90,7 +90,7 @@ impl Run<'_> {
             // What was written during a change may not fit afterwards.
             if self.is_cramped()
                 && is_changing
-                && (store.data().space().free == 0 || round % 50 == 0)
+                && (store.space().now().free == 0 || round % 50 == 0)
             {
                 self.world.lock().disks.iter_mut().for_each(|disk| disk.capacity += self.capacity);
             }
@@ -100,7 +100,7 @@ impl Run<'_> {
 
     fn check_for_leftovers(&self, fs: &Fs) {
         fs.cleaner().clean(Effort::Usual).unwrap();
-        while upkeep(fs).unwrap() {}
+        while run_checkpointer(fs).unwrap() {}
         let tree = fs.tree();
         let segments: Vec<_> = tree.table.segments().map(Result::unwrap).collect();
         let stored: u64 = segments.iter().map(|info| info.stored_len()).sum();
@@ -139,7 +139,7 @@ impl Run<'_> {
         remove_all(fs, Ino::ROOT);
         fs.cleaner().clean(Effort::Utmost).unwrap();
         fs.committer().checkpoint().unwrap();
-        upkeep(fs).unwrap();
+        run_checkpointer(fs).unwrap();
         let state = self.world.lock();
         let most = members(&state).into_iter().map(|index| state.disks[index].used()).max();
         assert!(most < Some(12_000), "an empty volume takes {most:?} bytes of a node");
@@ -184,7 +184,7 @@ impl Run<'_> {
         );
         let can_lose = reader.store().health(true).can_lose;
         assert!(
-            damaged.is_empty() || can_lose == 0 && !reader.store().data().is_complete(),
+            damaged.is_empty() || can_lose == 0 && !reader.store().catalog().is_complete(),
             "damage is forgotten"
         );
         if damaged.is_empty() {
@@ -214,7 +214,7 @@ impl Run<'_> {
         }
         repair(&fs).unwrap();
         assert!(
-            fs.store().data().is_complete(),
+            fs.store().catalog().is_complete(),
             "it does not heal: {:#?}",
             fs.store().health(false)
         );

@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::disk::{Disk, Image, Trouble};
-use super::world::{State, disk_at};
+use super::world::{WorldState, disk_at};
 use crate::fs::Fs;
 use crate::node::Kind;
 use crate::store::NodeState;
@@ -36,7 +36,7 @@ pub struct Faults {
     pub blackout: bool,
 }
 
-pub fn members(state: &State) -> Vec<usize> {
+pub fn members(state: &WorldState) -> Vec<usize> {
     state.sites.iter().filter_map(|site| site.location.as_ref()).map(disk_at).collect()
 }
 
@@ -86,10 +86,10 @@ impl Faults {
 
     /// Does something to one node, if the budget allows. `amnesia` lets it forget its fence and
     /// keep its journal, which no protocol can make safe against a writer that still runs.
-    pub fn strike(&mut self, state: &mut State, amnesia: bool) {
+    pub fn strike(&mut self, state: &mut WorldState, amnesia: bool) {
         let members = members(state);
         let index = members[state.rng.usize(..members.len())];
-        let State { rng, disks, .. } = state;
+        let WorldState { rng, disks, .. } = state;
         let disk = &mut disks[index];
         if rng.u8(..4) == 0 && disk.image.identity.is_some() {
             self.backups.insert(index, disk.image.clone());
@@ -118,7 +118,7 @@ impl Faults {
     }
 
     /// Takes any nodes out of reach for a while. They lose nothing, so neither may the volume.
-    pub fn black_out(&mut self, state: &mut State) {
+    pub fn black_out(&mut self, state: &mut WorldState) {
         let unsound =
             |disk: &Disk| disk.image.rotten || matches!(disk.trouble, Some((Trouble::Flaky, _)));
         let members = members(state);
@@ -138,7 +138,7 @@ impl Faults {
     }
 
     /// Ends the trouble of some nodes, or of all.
-    pub fn lift(&mut self, state: &mut State, all: bool) {
+    pub fn lift(&mut self, state: &mut WorldState, all: bool) {
         for index in 0..state.disks.len() {
             if all || state.rng.bool() {
                 state.disks[index].trouble = None;

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use parking_lot::MutexGuard;
 
 use super::disk::{Change, Disk, Lock, SECTOR, Trouble};
-use super::world::{Lie, State, World};
+use super::world::{Lie, World, WorldState};
 use crate::node::block::checksum;
 use crate::node::{
     self, Contents, Error, Identity, Kind, Name, Node, ObjectId, Page, Probe, Progress, Result,
@@ -40,7 +40,7 @@ impl Handle {
     }
 
     /// The trouble that this call meets.
-    fn trouble(&self, state: &mut State) -> Option<Trouble> {
+    fn trouble(&self, state: &mut WorldState) -> Option<Trouble> {
         state.count_event();
         if state.disks[self.disk].trouble.is_none() {
             state.land_some(self.disk);
@@ -62,7 +62,7 @@ impl Handle {
     }
 
     /// Begins a call that changes nothing, and says whether the disk is mounted.
-    fn begin_read(&self) -> Result<(MutexGuard<'_, State>, bool)> {
+    fn begin_read(&self) -> Result<(MutexGuard<'_, WorldState>, bool)> {
         let mut state = self.world.lock();
         match self.trouble(&mut state) {
             _ if state.processes[self.process].dead => Err(silence()),
@@ -75,7 +75,7 @@ impl Handle {
         }
     }
 
-    fn held(&self, state: &State) -> Option<Lock> {
+    fn held(&self, state: &WorldState) -> Option<Lock> {
         state.disks[self.disk].lock.filter(|lock| lock.handle == self.id)
     }
 

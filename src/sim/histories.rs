@@ -100,7 +100,7 @@ fn a_junk_journal_of_any_number_is_deleted_whether_or_not_the_volume_is_mounted(
             fs = bench.open(settings()).unwrap();
             repair(&fs).unwrap();
         }
-        assert!(fs.store().data().is_complete() && !bench.images()[2].files.contains_key(&junk));
+        assert!(fs.store().catalog().is_complete() && !bench.images()[2].files.contains_key(&junk));
     }
 }
 
@@ -182,7 +182,7 @@ fn a_torn_tail_on_a_node_that_was_away_is_no_fork() {
     bench.away(&[]);
     bench.with(false, |fs| {
         bench.idle(fs);
-        assert!(fs.store().data().is_complete() && has(fs, "kept") && !has(fs, "torn"));
+        assert!(fs.store().catalog().is_complete() && has(fs, "kept") && !has(fs, "torn"));
     });
 }
 
@@ -236,7 +236,7 @@ fn a_working_node_that_is_still_joining_is_not_dropped_with_its_data() {
             .change(&reshape(SIX, &[bench.add_disk()], &[NodeNumber(1)]), (0, 0), false)
             .unwrap();
         bench.idle(fs);
-        assert!(fs.store().data().is_recoding());
+        assert!(fs.store().cluster().members().is_recoding());
         let refusal = fs.store().changes().replace(NodeNumber(7), &bench.add_disk()).unwrap_err();
         assert!(refusal.to_string().contains("still joining"));
     });

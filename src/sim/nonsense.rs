@@ -43,7 +43,7 @@ static SAMPLE: LazyLock<Vec<Image>> = LazyLock::new(|| {
     fs.writer().write(small, 5, b"some", WriteOptions::default()).unwrap();
     make(inner, b"open", S_IFREG);
     fs.names().remove(inner, b"open", false).and_then(|()| fs.sync()).unwrap();
-    fs.store().data().delete_unused();
+    fs.store().prober().delete_unused();
     bench.images()
 });
 

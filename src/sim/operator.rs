@@ -8,7 +8,7 @@ use super::disk::Disk;
 use super::model::Model;
 use super::policies::{LAYOUTS, reshape};
 use super::run::Run;
-use super::steps::{probe, rebuild, repair, scrub, upkeep};
+use super::steps::{probe, rebuild, repair, run_checkpointer, scrub};
 use super::work::Mount;
 use super::world::{disk_at, location};
 use crate::format::{JobKind, NodeNumber, Options};
@@ -68,7 +68,7 @@ impl Run<'_> {
         match (self.rng.u8(..6), running) {
             (0, _) => {
                 let job_rate = self.rng.choice([None, Some(500_000)]).unwrap();
-                fs.store().set_options(Options { job_rate, ..fs.store().options() });
+                fs.store().cluster().set_options(Options { job_rate, ..fs.store().options() });
             }
             (1, _) | (_, None) => drop(mount.judge(begin_scrub(fs))),
             (_, Some(kind)) => {
@@ -235,7 +235,7 @@ impl Run<'_> {
                 assert_eq!(old.fs.sync(), Err(Error::NO_QUORUM), "a deposed writer has committed");
             }),
             1 => old.fs.cleaner().clean(Effort::Utmost).map(drop),
-            2 => upkeep(&old.fs).map(drop),
+            2 => run_checkpointer(&old.fs).map(drop),
             3 => repair(&old.fs).map(drop),
             _ => {
                 self.world.sleep(Duration::from_secs(1));

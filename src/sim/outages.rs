@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::disk::{Disk, Trouble};
 use super::faults::members;
 use super::run::Run;
-use super::steps::upkeep;
+use super::steps::run_checkpointer;
 use super::work::Mount;
 use crate::format::JobKind;
 
@@ -40,7 +40,7 @@ impl Run<'_> {
     pub fn work_short_of_nodes(&mut self, mount: &Mount) {
         let store = mount.fs.store();
         let jobs = store.jobs();
-        let is_full = store.data().space().free < 100_000;
+        let is_full = store.space().now().free < 100_000;
         let Some(gone) = self.take_away(mount, store.health(false).pool.survive) else { return };
         for job in jobs {
             *match job.kind {
@@ -69,13 +69,13 @@ impl Run<'_> {
         let survive = store.health(false).pool.survive;
         let Some(gone) = self.take_away(mount, store.sites().len() / 2) else { return };
         store.health(true);
-        mount.judge(upkeep(&mount.fs));
-        if store.journal().outage().is_none() {
+        mount.judge(run_checkpointer(&mount.fs));
+        if store.cluster().outage().is_none() {
             (0..6).for_each(|_| mount.act());
             mount.fs.admission().lock().seal();
             let synced = mount.fs.sync();
             assert!(
-                synced.is_ok() || mount.is_dead() || store.journal().outage().is_some(),
+                synced.is_ok() || mount.is_dead() || store.cluster().outage().is_some(),
                 "the volume lets writes in, and cannot commit them: {synced:?}"
             );
             self.counts.commits_beyond_the_budget +=

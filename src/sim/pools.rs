@@ -38,7 +38,7 @@ impl Run<'_> {
                     .unwrap()
                     .map(Duration::from_secs);
                 let compress = self.rng.choice([None, Some(0), Some(1)]).unwrap();
-                mount.fs.store().set_options(Options {
+                mount.fs.store().cluster().set_options(Options {
                     spare_after,
                     compress,
                     ..Options::default()

@@ -8,7 +8,7 @@ use super::bench::{Bench, MSR, PAIR, SIX, has, put, settings};
 use super::ending::remove_all;
 use super::policies::reshape;
 use super::run::ROOMY;
-use super::steps::{repair, upkeep};
+use super::steps::{repair, run_checkpointer};
 use crate::fs::Effort;
 use crate::fs::{Changes, Error, Fs, NewFile, WriteOptions, XattrRule};
 use crate::jobs::unfinished_change;
@@ -78,7 +78,7 @@ fn changes_under_snapshots_cannot_use_up_the_reserve() {
         fill(fs, "data");
         // Someone else takes a part of the reserve.
         bench.0.lock().disks.iter_mut().for_each(|disk| disk.capacity = disk.used() + 80_000);
-        fs.store().data().refresh_space();
+        fs.store().prober().refresh_space();
         assert_eq!(fs.attributes().change(file, &Changes::default()), Err(Error::NoSpace));
         fs.snapshots().delete("kept").unwrap();
         remove_all(fs, Ino::ROOT);
@@ -115,7 +115,7 @@ fn a_node_that_returns_full_of_old_packs_is_rebuilt_even_if_the_majority_needs_i
         drop(state);
         bench.away(&[]);
         bench.idle(fs);
-        assert!(fs.store().data().is_complete());
+        assert!(fs.store().catalog().is_complete());
     });
 }
 
@@ -129,7 +129,7 @@ fn a_reshape_that_runs_out_of_room_waits_for_it() {
             .changes()
             .change(&reshape(SIX, &[], &[]), (fs.live_bytes().unwrap(), 0), false)
             .unwrap();
-        while upkeep(fs).unwrap() {}
+        while run_checkpointer(fs).unwrap() {}
         // Others take the room that was kept for it.
         bench.0.lock().disks.iter_mut().for_each(|disk| disk.capacity = 420_000);
         repair(fs).unwrap();
@@ -161,7 +161,7 @@ fn space_levels_off_while_one_file_is_overwritten() {
             bench.0.sleep(Duration::from_millis(100));
             fs.committer()
                 .commit_if_due()
-                .and_then(|()| upkeep(fs))
+                .and_then(|()| run_checkpointer(fs))
                 .and_then(|_| fs.cleaner().clean_if_due())
                 .unwrap();
             // A node holds 4 of every 11 bytes, and segments may be half dead.

@@ -123,7 +123,7 @@ pub fn run(seed: u64, lie: Option<Lie>, counts: &mut Counts) {
     let (process, setup) = run.world.process(run.settings.clone());
     let fs = Fs::create(setup, policy, 0, 0).unwrap();
     if !has_equal_disks {
-        fs.store().set_options(Options {
+        fs.store().cluster().set_options(Options {
             spare_after: Some(Duration::from_secs(run.rng.u64(..10))),
             ..Options::default()
         });

@@ -12,7 +12,7 @@ pub fn rebuild(fs: &Fs) -> bool {
     Rebuild { first: true }.step(fs).unwrap().is_busy()
 }
 
-pub fn upkeep(fs: &Fs) -> Result<bool> {
+pub fn run_checkpointer(fs: &Fs) -> Result<bool> {
     Checkpointer.step(fs).map(Next::is_busy)
 }
 

@@ -128,7 +128,7 @@ fn vandal(fs: &Fs, world: &World, stop: &AtomicBool) {
         (state.disks[index].trouble, state.events) = (None, 0);
         state.land_late(index);
         drop(state);
-        let whole = || fs.store().data().is_complete() && !fs.store().changes().is_under_way();
+        let whole = || fs.store().catalog().is_complete() && !fs.store().changes().is_under_way();
         for attempt in 0.. {
             repair(fs).unwrap();
             assert!(scrub(fs).unwrap().damaged_files.is_empty());

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::disk::Change;
 use super::redundancy::Watch;
-use super::steps::{probe, rebuild, upkeep};
+use super::steps::{probe, rebuild, run_checkpointer};
 use super::user::{MOST_COST, User};
 use super::world::World;
 use crate::fs::Effort;
@@ -90,7 +90,7 @@ impl Mount {
                 break;
             }
         }
-        self.judge(upkeep(&self.fs));
+        self.judge(run_checkpointer(&self.fs));
         self.judge(Clean.step(&self.fs));
         self.judge(Scrub.step(&self.fs));
         RollbackAnchor.step(&self.fs).unwrap();
@@ -108,7 +108,7 @@ impl Mount {
             60..74 => drop(self.settle(Duration::MAX, Fs::sync)),
             74..76 => drop(self.settle(Duration::MAX, |fs| fs.committer().checkpoint())),
             76..79 => self.clean(),
-            79..81 => drop(self.judge(upkeep(&self.fs))),
+            79..81 => drop(self.judge(run_checkpointer(&self.fs))),
             81..83 => probe(&self.fs),
             83..86 => drop(rebuild(&self.fs)),
             _ => {
@@ -147,7 +147,7 @@ impl Mount {
                     self.settle(Duration::MAX, |fs| fs.committer().commit());
                 }
                 7 if may_checkpoint && !fs.cleaner().is_busy() => self.clean(),
-                8 if may_checkpoint => drop(self.judge(upkeep(fs))),
+                8 if may_checkpoint => drop(self.judge(run_checkpointer(fs))),
                 9 if !journaling => {
                     self.world.sleep(Duration::from_millis(600));
                     probe(fs);

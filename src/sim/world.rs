@@ -66,7 +66,7 @@ impl Process {
     }
 }
 
-pub struct State {
+pub struct WorldState {
     pub rng: Rng,
     pub now: Duration,
     pub disks: Vec<Disk>,
@@ -85,7 +85,7 @@ pub struct State {
     pub digest: u64,
 }
 
-impl State {
+impl WorldState {
     pub fn count_event(&mut self) {
         self.events += 1;
         assert!(self.events < MOST_EVENTS, "a step spins");
@@ -124,7 +124,7 @@ impl State {
 pub type Hook = Arc<dyn Fn(&Change) + Send + Sync>;
 
 pub struct World {
-    state: Mutex<State>,
+    state: Mutex<WorldState>,
     pub hook: Mutex<Option<Hook>>,
 }
 
@@ -144,7 +144,7 @@ impl World {
             id: NodeId(disk as u128),
             location: Some(location(disk)),
         };
-        let state = State {
+        let state = WorldState {
             rng: Rng::with_seed(seed),
             now: Duration::from_secs(1),
             disks: (0..nodes).map(|_| Disk::new(capacity)).collect(),
@@ -160,7 +160,7 @@ impl World {
         Arc::new(World { state: Mutex::new(state), hook: Mutex::new(None) })
     }
 
-    pub fn lock(&self) -> MutexGuard<'_, State> {
+    pub fn lock(&self) -> MutexGuard<'_, WorldState> {
         self.state.lock()
     }
 

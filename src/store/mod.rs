@@ -2,7 +2,7 @@
 //! caller is opaque to it.
 //!
 //! Each folder is a part whose state one type owns, and imports only from those before it:
-//! `frames`, `io`, `placement`, `cluster`, `catalog`, `journal`, `pacing`, `probe`, `allocate`, `data`,
+//! `frames`, `io`, `placement`, `cluster`, `catalog`, `journal`, `pacing`, `probe`, `allocate`, `space`, `data`,
 //! `repair`, `moves`, `open`, `change`. [`Store`] wires them together. It starts no loop: `jobs` drives it.
 //!
 //! Locks are taken in this order: the scrubber; the journal's end; repair, the allocator or the mover; cluster, prober, catalog.
@@ -29,13 +29,14 @@ mod repair;
 mod setup;
 mod shared_disks;
 mod slots;
+mod space;
 mod work;
 
 use std::sync::Arc;
 
 pub use catalog::Pin;
 pub use change::{Change, Changes};
-pub use data::{Data, Direct, ReadAhead, SegmentBuilder, Stripe};
+pub use data::{Direct, ReadAhead, SegmentBuilder, Stripe};
 #[cfg(test)]
 pub use error::Problem;
 pub use error::{Error, Refusal, Result};
@@ -51,20 +52,25 @@ pub use setup::{Encryption, Notes, RollbackAnchor, Settings, Setup, Site};
 pub use work::Job;
 
 use self::allocate::Allocator;
-use self::cluster::MemberSet;
+use self::catalog::Catalog;
+use self::cluster::{Cluster, MemberSet};
+use self::data::{Activity, ObjectReader, ObjectWriter, Protection, Recent};
 use self::moves::Mover;
 use self::open::Core;
 use self::probe::Prober;
 use self::repair::{Repairer, Scrubber};
+use self::space::FreeSpace;
 use crate::format::{NodeNumber, Options, Policy};
-use crate::node::{Name, NodeId, ObjectId};
+use crate::node::ObjectId;
 use crate::scheme::Layout;
 
 pub struct Store {
     core: Core,
     prober: Arc<Prober>,
     allocator: Arc<Allocator>,
-    data: Arc<Data>,
+    reader: ObjectReader,
+    writer: ObjectWriter,
+    activity: Arc<Activity>,
     pacer: Arc<Pacer>,
     repair: Arc<Repairer>,
     scrubber: Scrubber,
@@ -78,12 +84,22 @@ impl Store {
         let Core { cluster, catalog, journal } = core.clone();
         let prober = Arc::new(Prober::new(cluster.clone(), catalog.clone(), journal.clone()));
         let allocator = Arc::new(Allocator::new(cluster.clone(), catalog.clone()));
-        let data = Arc::new(Data::new(
+        let activity = Arc::new(Activity::new(cluster.io().runtime().clone()));
+        let recent = Arc::new(Recent::default());
+        let reader = ObjectReader::new(
             cluster.clone(),
             catalog.clone(),
             prober.clone(),
+            recent.clone(),
+            activity.clone(),
+        );
+        let writer = ObjectWriter::new(
+            cluster.clone(),
+            catalog.clone(),
             allocator.clone(),
-        ));
+            recent,
+            activity.clone(),
+        );
         let mover = Mover::new(cluster.clone(), catalog.clone(), journal.clone());
         let pacer = Arc::new(Pacer::new(cluster.clone(), journal.clone()));
         let repair = Arc::new(Repairer::new(
@@ -91,21 +107,23 @@ impl Store {
             catalog.clone(),
             journal.clone(),
             pacer.clone(),
-            data.auditor().clone(),
+            reader.auditor().clone(),
         ));
         let scrubber = Scrubber::new(
             (cluster.clone(), catalog.clone(), journal),
             pacer.clone(),
             prober.clone(),
             repair.clone(),
-            data.auditor().clone(),
+            reader.auditor().clone(),
         );
         let changes = Changes::new(cluster, catalog, repair.clone());
         Arc::new(Store {
             core,
             prober,
             allocator,
-            data,
+            reader,
+            writer,
+            activity,
             pacer,
             repair,
             scrubber,
@@ -155,8 +173,32 @@ impl Store {
         self.core.cluster.settings()
     }
 
-    pub fn data(&self) -> &Arc<Data> {
-        &self.data
+    pub fn cluster(&self) -> &Cluster {
+        &self.core.cluster
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        &self.core.catalog
+    }
+
+    pub fn reader(&self) -> &ObjectReader {
+        &self.reader
+    }
+
+    pub fn writer(&self) -> &ObjectWriter {
+        &self.writer
+    }
+
+    pub fn protection(&self) -> &Protection {
+        self.writer.protection()
+    }
+
+    pub fn space(&self) -> FreeSpace<'_> {
+        FreeSpace::new(&self.core.cluster, &self.core.catalog)
+    }
+
+    pub fn activity(&self) -> &Activity {
+        &self.activity
     }
 
     pub fn journal(&self) -> &Arc<Journal> {
@@ -210,11 +252,6 @@ impl Store {
         self.core.cluster.members().options().clone()
     }
 
-    /// They last from the next checkpoint on.
-    pub fn set_options(&self, options: Options) {
-        self.core.cluster.set_options(options);
-    }
-
     pub fn slots(&self) -> slots::Slots<'_> {
         slots::Slots(&self.core.cluster)
     }
@@ -245,21 +282,6 @@ impl Store {
         self.core.cluster.clear_bad_blocks(numbers)?;
         self.core.journal.jobs().clear_bad_blocks(numbers);
         Ok(())
-    }
-
-    /// Takes in the damage that other processes have found.
-    pub fn read_notes(&self) {
-        self.core.catalog.read_notes();
-    }
-
-    /// The copies that a reader has not found since this was last asked. The writer may have deleted them.
-    pub fn take_misses(&self) -> Vec<(NodeId, Name)> {
-        self.core.catalog.take_misses()
-    }
-
-    /// Reports those of `misses` that are really missing. The journal must have been read since they were taken.
-    pub fn confirm_misses(&self, misses: Vec<(NodeId, Name)>) {
-        self.core.catalog.confirm_misses(misses);
     }
 
     /// The nodes that answer, stay, and lack something that no repair will now give them.

@@ -53,16 +53,11 @@ impl Executor {
 
     fn set(&self, fs: &Fs, settings: &[Setting]) -> Result<()> {
         let _alone = self.changing.lock();
-        let before = fs.store().options();
-        let mut options = before.clone();
+        let mut options = fs.store().options();
         for setting in settings {
             setting.apply(&mut options);
         }
-        fs.store().set_options(options);
-        // The open segment has the settings that it began with.
-        fs.admission().lock().seal();
-        let stored = fs.committer().patiently(|| fs.committer().checkpoint());
-        Ok(stored.inspect_err(|_| fs.store().set_options(before))?)
+        Ok(jobs::set_options(fs, options)?)
     }
 
     pub fn execute(&self, request: Request, report: Report) -> Result<Answer> {
@@ -95,7 +90,7 @@ impl Executor {
             }
             Request::ClearBadBlocks(numbers) => {
                 fs.store().clear_bad_blocks(&numbers)?;
-                fs.committer().patiently(|| fs.committer().checkpoint())?;
+                fs.committer().checkpoint_patiently()?;
                 synced()?
             }
             Request::Get => Answer::Settings(Setting::all(&fs.store().options())),

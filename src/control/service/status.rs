@@ -105,7 +105,7 @@ impl Status {
         let state = state(&health, writer, is_repairing, !unwritable.is_empty());
         let pool = &health.pool;
         let dir = volume.dir.to_string_lossy().into_owned();
-        let writable = writer && fs.store().journal().outage().is_none();
+        let writable = writer && fs.store().cluster().outage().is_none();
         let share =
             |(layout, bytes): &(Layout, u64)| LayoutShare { layout: layout.clone(), bytes: *bytes };
         let mut problems = advice::problems(&health, space, writer, writable, is_repairing);

@@ -10,7 +10,7 @@ use super::payload::{Commit, Start, encode, take};
 use crate::format::ObjectInfo;
 use crate::fs::error::{Error, Result};
 use crate::fs::state::{Locked, Shared};
-use crate::store::{Data, Journal, News, Pin};
+use crate::store::{self, News, Pin, Store};
 use crate::tree::{Span, Table};
 
 /// How long an operation waits for company when nobody calls fsync.
@@ -21,8 +21,7 @@ const LAST_ROUND: usize = 512 << 10;
 const RETRY: Duration = Duration::from_millis(20);
 
 pub struct Committer {
-    data: Arc<Data>,
-    journal: Arc<Journal>,
+    store: Arc<Store>,
     state: Arc<Shared>,
     /// Held for the whole of a checkpoint.
     packs: Mutex<Packs>,
@@ -62,36 +61,31 @@ pub struct Swap {
 }
 
 impl Committer {
-    pub fn new(
-        data: Arc<Data>,
-        journal: Arc<Journal>,
-        state: Arc<Shared>,
-        packs: Packs,
-    ) -> Committer {
-        Committer { data, journal, state, packs: Mutex::new(packs), progress: Mutex::default() }
+    pub fn new(store: Arc<Store>, state: Arc<Shared>, packs: Packs) -> Committer {
+        Committer { store, state, packs: Mutex::new(packs), progress: Mutex::default() }
     }
 
     fn now(&self) -> Duration {
-        self.data.runtime().now()
+        self.store.runtime().now()
     }
 
     fn inline_limit(&self) -> usize {
-        self.data.settings().inline_bytes.min(self.journal.limit() as usize / 4)
+        self.store.settings().inline_bytes.min(self.store.journal().limit() as usize / 4)
     }
 
     /// The most of the open segment that a new journal takes over. Every node has had that data, so
     /// it stays out of a segment that some would lack.
     fn carried_limit(&self) -> usize {
-        if self.data.protection().new_are_whole() {
+        if self.store.protection().new_are_whole() {
             self.inline_limit()
         } else {
-            self.journal.limit() as usize / 2
+            self.store.journal().limit() as usize / 2
         }
     }
 
     /// The length below which a segment is worth merging with others, where there is room for that.
     pub fn short_segment(&self) -> u64 {
-        self.data.segment_capacity() / 4
+        self.store.writer().segment_capacity() / 4
     }
 
     /// Repeats `attempt` while too few nodes are online, up to the limit that writers wait.
@@ -103,11 +97,12 @@ impl Committer {
                 return result;
             }
             let began = *began.get_or_insert_with(|| self.now());
-            let waited = (self.now() - began).max(self.journal.outage().unwrap_or_default());
-            if waited >= self.data.settings().patience {
+            let waited =
+                (self.now() - began).max(self.store.cluster().outage().unwrap_or_default());
+            if waited >= self.store.settings().patience {
                 return result;
             }
-            self.data.runtime().sleep(RETRY);
+            self.store.runtime().sleep(RETRY);
         }
     }
 
@@ -125,7 +120,7 @@ impl Committer {
 
     fn can_append(&self, progress: &Progress) -> bool {
         let pending = self.state.lock().tree().pending();
-        !progress.gap && self.journal.can_append(pending + self.inline_limit())
+        !progress.gap && self.store.journal().can_append(pending + self.inline_limit())
     }
 
     /// Those who wait together share one record.
@@ -137,13 +132,13 @@ impl Committer {
         let state = self.can_append(&progress).then(|| self.state.lock());
         let Some(state) = state.filter(|state| !state.tree().needs_checkpoint()) else {
             drop(progress);
-            let hopeless = self.journal.outage().is_some()
-                && !self.journal.checkpoint_is_due()
-                && !self.journal.can_append(0);
+            let hopeless = self.store.cluster().outage().is_some()
+                && !self.store.journal().checkpoint_is_due()
+                && !self.store.journal().can_append(0);
             return if hopeless { Err(Error::NO_QUORUM) } else { self.checkpoint() };
         };
         let cut = self.cut(&mut progress, state, false)?;
-        self.journal.commit(&encode(&cut.commit))?;
+        self.store.journal().commit(&encode(&cut.commit))?;
         self.settle(&mut progress, &cut);
         Ok(())
     }
@@ -172,7 +167,7 @@ impl Committer {
         progress.durable = cut.operations;
         progress.gap = false;
         progress.settled_at = Some(self.now());
-        self.data.retire(progress.dropped.drain(..));
+        self.store.catalog().retire(progress.dropped.drain(..));
     }
 
     /// Commits what has waited long enough, or confirms the last commit once all is quiet.
@@ -182,7 +177,7 @@ impl Committer {
         let state = self.state.lock();
         let operations = state.operations();
         let dirty_since = state.dirty_since();
-        let backlog = state.tree().pending() as u64 > self.journal.limit() / 4;
+        let backlog = state.tree().pending() as u64 > self.store.journal().limit() / 4;
         drop(state);
         let has_waited = dirty_since.is_none_or(|since| since + COMMIT_AFTER <= now);
         if progress.durable < operations && (progress.gap || backlog || has_waited) {
@@ -192,7 +187,7 @@ impl Committer {
         if dirty_since.is_none() && progress.settled_at.is_some_and(|at| at + CONFIRM_AFTER <= now)
         {
             progress.settled_at = None;
-            self.journal.confirm()?;
+            self.store.journal().confirm()?;
         }
         Ok(())
     }
@@ -232,7 +227,7 @@ impl Committer {
             next_page: packs.next_page(),
             tail: std::mem::take(&mut cut.commit.tail),
         };
-        self.journal.checkpoint(&encode(&start), &packs.objects())?;
+        self.store.journal().checkpoint(&encode(&start), &packs.objects())?;
         self.settle(&mut progress, &cut);
         progress.checkpointed = progress.durable;
         self.state.lock().note_checkpoint(dirtied);
@@ -240,11 +235,16 @@ impl Committer {
         Ok(())
     }
 
+    /// The same, waiting for nodes as a write does.
+    pub fn checkpoint_patiently(&self) -> Result<()> {
+        self.patiently(|| self.checkpoint())
+    }
+
     /// Returns once the jobs are on the nodes as they are now.
     pub fn record_jobs(&self) -> Result<()> {
         self.patiently(|| {
-            if self.journal.can_append(0) {
-                Ok(self.journal.record_jobs()?)
+            if self.store.journal().can_append(0) {
+                Ok(self.store.journal().record_jobs()?)
             } else {
                 self.checkpoint()
             }
@@ -276,14 +276,14 @@ impl Committer {
         }
         drop((state, progress));
         self.commit()?;
-        self.data.delete_unused();
+        self.store.prober().delete_unused();
         Ok(())
     }
 
     /// Brings a reader up to the writer's last commit. False means that it must be opened anew.
     pub fn follow(&self) -> Result<bool> {
         let _alone = self.progress.lock();
-        let News::Commits(payloads) = self.journal.news() else { return Ok(false) };
+        let News::Commits(payloads) = self.store.journal().news() else { return Ok(false) };
         let commits = payloads.concat();
         let mut state = self.state.lock();
         let before = state.tree().table.clone();
@@ -293,7 +293,7 @@ impl Committer {
             state.follow(&changes, tail)?;
         }
         let diff = state.segment_diff(&before)?;
-        self.data.learn(&diff.added, &diff.removed_ids())?;
+        self.store.catalog().learn(&diff.added, &diff.removed_ids()).map_err(store::Error::from)?;
         Ok(true)
     }
 

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use crate::node::ObjectId;
-use crate::store::{Data, Pin, Result};
+use crate::store::{Pin, Result, Store};
 use crate::tree::{Page, PageId, Roots, Tree};
 
 /// An `fsync` during a checkpoint queues on each disk behind one pack.
@@ -35,7 +35,7 @@ impl Pack {
 
 /// If a pack holds a page, some pack holds every page below that one.
 pub struct Packs {
-    data: Arc<Data>,
+    store: Arc<Store>,
     next_page: u64,
     packs: Vec<Pack>,
     homes: HashMap<PageId, ObjectId>,
@@ -61,9 +61,9 @@ fn pages(tree: &Tree, known: impl Fn(PageId) -> bool) -> Vec<&Page> {
 }
 
 impl Packs {
-    pub fn new(data: Arc<Data>, next_page: u64) -> Packs {
+    pub fn new(store: Arc<Store>, next_page: u64) -> Packs {
         let (packs, homes, dropped) = Default::default();
-        Packs { data, next_page, packs, homes, dropped, until_walk: 0 }
+        Packs { store, next_page, packs, homes, dropped, until_walk: 0 }
     }
 
     pub(super) fn next_page(&self) -> u64 {
@@ -81,7 +81,7 @@ impl Packs {
 
     /// To be called once a checkpoint of the present packs is durable.
     pub(super) fn retire_dropped(&mut self) {
-        self.data.retire(self.dropped.drain(..));
+        self.store.catalog().retire(self.dropped.drain(..));
     }
 
     /// Writes `pages` as new packs: all of them, or none. Returns their weight.
@@ -93,10 +93,10 @@ impl Packs {
             page.encode(&mut bytes);
             listed.push((page.id(), page.weight()));
             if bytes.len() >= PACK_BYTES || index + 1 == pages.len() {
-                let stripe = self.data.pack(std::mem::take(&mut bytes));
+                let stripe = self.store.writer().pack(std::mem::take(&mut bytes));
                 written.push((stripe.object().clone(), std::mem::take(&mut listed)));
-                if let Err(error) = self.data.write(&stripe) {
-                    self.data.retire(written.into_iter().map(|(object, _)| object));
+                if let Err(error) = self.store.writer().write(&stripe) {
+                    self.store.catalog().retire(written.into_iter().map(|(object, _)| object));
                     return Err(error);
                 }
             }
@@ -123,15 +123,16 @@ impl Packs {
             }
         }
         let all: usize = pages.iter().map(|page| page.weight()).sum();
-        if self.data.space().spare < all as u64 {
-            self.data.delete_unused();
+        if self.store.space().now().spare < all as u64 {
+            self.store.prober().delete_unused();
         }
         // Moving pages can wait for room. Writing those that have changed cannot.
         let changed = all - live.values().sum::<usize>();
-        let mut spare = self.data.space().spare.saturating_sub(changed as u64).min(MOST_MOVED);
+        let mut spare =
+            self.store.space().now().spare.saturating_sub(changed as u64).min(MOST_MOVED);
         let merge = self.packs.iter().filter(|pack| pack.is_short()).count() > SHORT_PACKS;
         // Dead pages count toward the reserve, so a volume that is short of room keeps few.
-        let sparse_percent = if self.data.space().free == 0 { 90 } else { 66 };
+        let sparse_percent = if self.store.space().now().free == 0 { 90 } else { 66 };
         let mut going = HashSet::new();
         let mut waiting = false;
         for pack in &self.packs {
@@ -140,7 +141,7 @@ impl Packs {
             if worthwhile && live as u64 <= spare {
                 spare -= live as u64;
                 going.insert(pack.id());
-            } else if self.data.is_lost(&pack.object) {
+            } else if self.store.catalog().is_lost(&pack.object) {
                 going.insert(pack.id());
             } else {
                 waiting |= worthwhile;
@@ -155,8 +156,8 @@ impl Packs {
 
     fn walk_is_due(&self) -> bool {
         self.until_walk <= LEAST_CHURN
-            || self.data.space().spare < 2 * self.weight() as u64
-            || self.packs.iter().any(|pack| self.data.is_lost(&pack.object))
+            || self.store.space().now().spare < 2 * self.weight() as u64
+            || self.packs.iter().any(|pack| self.store.catalog().is_lost(&pack.object))
     }
 
     /// As [`Packs::catch_up`], and now and then moves the live pages out of packs that are not worth keeping.

@@ -8,7 +8,7 @@ use super::payload::{Commit, Start, take};
 use crate::fs::error::Result;
 use crate::fs::log::Tail;
 use crate::node::{Buffer, ObjectId, WriterId};
-use crate::store::{Data, Pin, ReadAhead, parallel};
+use crate::store::{Pin, ReadAhead, Store, parallel};
 use crate::tree::{Loader, PageId, Tree};
 
 /// Packs that are read side by side before their pages are taken in.
@@ -53,7 +53,7 @@ impl Loaded {
 
 /// `journal` is the payloads of a journal's records, end to end.
 pub fn recover(
-    data: &Arc<Data>,
+    store: &Arc<Store>,
     mut objects: Vec<Pin>,
     mut journal: &[u8],
     loaded: &mut Loaded,
@@ -62,13 +62,13 @@ pub fn recover(
     let next_page = Loader::default().check_next(start.next_page)?;
     let wanted = objects.iter().map(|pack| pack.info().id).collect();
     objects.retain(|pack| !loaded.packs.contains_key(&pack.info().id));
-    let mut packs = Packs::new(data.clone(), next_page);
+    let mut packs = Packs::new(store.clone(), next_page);
     for some in objects.chunks(AT_ONCE) {
-        let reader = data.clone();
-        let read = parallel(&**data.runtime(), 4, some.to_vec(), move |pack| -> Result<_> {
+        let store_of_task = store.clone();
+        let read = parallel(&**store.runtime(), 4, some.to_vec(), move |pack| -> Result<_> {
             let mut bytes = Buffer::new(pack.info().len as usize);
             let mut part = Loader::default();
-            reader.read(&pack, 0, &mut bytes, ReadAhead::Exact)?;
+            store_of_task.reader().read(&pack, 0, &mut bytes, ReadAhead::Exact)?;
             let pages = part.add(&bytes)?;
             part.check_next(next_page)?;
             Ok((pages, part, pack))
@@ -77,14 +77,14 @@ pub fn recover(
             let (pages, part, pack) = result?;
             loaded.loader.absorb(part);
             loaded.packs.insert(pack.info().id, pages.iter().map(|&(page, _)| page).collect());
-            if !data.settings().read_only {
+            if !store.settings().read_only {
                 packs.add(pack, &pages);
             }
         }
     }
     loaded.keep_only(&wanted, &Vec::from_iter(objects.iter().map(|pack| pack.info().id)));
     let mut tree = Tree::load(&start.roots, &mut loaded.loader)?;
-    if !data.settings().read_only {
+    if !store.settings().read_only {
         *loaded = Loaded::default();
     }
     let mut tail = Tail::default();

@@ -7,16 +7,16 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::choice::{Conditions, Effort, choose, least_margin};
-use super::rest::{LEAST_REST, rest};
+use super::interval::{LEAST_INTERVAL, interval};
 use super::rewrite::{Rewriter, Stop};
-use super::usage::{Survey, Usage};
+use super::usage::{MarkPhase, SegmentUsage};
 use super::weights::Weights;
 use crate::format::JobKind;
 use crate::fs::commit::{Committer, Swap};
 use crate::fs::error::{Error, Result};
 use crate::fs::state::Shared;
 use crate::node::ObjectId;
-use crate::store::{Cleanable, Data, Journal, Pacer};
+use crate::store::{Cleanable, Store};
 
 /// The most dead segments that leave the table while the state is locked once.
 const DROPS: usize = 512;
@@ -24,9 +24,7 @@ const DROPS: usize = 512;
 const STEP: Duration = Duration::from_secs(2);
 
 pub struct Cleaner {
-    data: Arc<Data>,
-    journal: Arc<Journal>,
-    pacer: Arc<Pacer>,
+    store: Arc<Store>,
     state: Arc<Shared>,
     committer: Arc<Committer>,
     /// Held for the whole of a step.
@@ -48,7 +46,7 @@ struct Pass {
     cost: Duration,
     stored: u64,
     /// The segments that are still to be rewritten, and whether the volume was protected when they were chosen.
-    backlog: VecDeque<Usage>,
+    backlog: VecDeque<SegmentUsage>,
     protected: bool,
     /// The losses that a new segment survived then. With more, the choice may be wider.
     margin: Option<usize>,
@@ -65,6 +63,12 @@ struct Pass {
 }
 
 impl Pass {
+    /// Forgets the backlog, and has the next step walk the tree again.
+    fn start_over(&mut self) {
+        self.backlog.clear();
+        (self.found_more, self.has_freed) = (true, true);
+    }
+
     fn is_unfinished(&self) -> bool {
         !self.backlog.is_empty() || self.found_more && self.has_freed
     }
@@ -73,25 +77,21 @@ impl Pass {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Pace {
     /// As jobs and the volume's rate allow.
-    Held,
+    Throttled,
     /// A command is waiting.
-    Free,
+    Unthrottled,
     /// A writer is waiting for the room.
     Urgent,
 }
 
 impl Cleaner {
-    pub fn new(
-        (data, journal, pacer): (Arc<Data>, Arc<Journal>, Arc<Pacer>),
-        state: Arc<Shared>,
-        committer: Arc<Committer>,
-    ) -> Cleaner {
+    pub fn new(store: Arc<Store>, state: Arc<Shared>, committer: Arc<Committer>) -> Cleaner {
         let (last, reclaimable) = Default::default();
-        Cleaner { data, journal, pacer, state, committer, last, reclaimable }
+        Cleaner { store, state, committer, last, reclaimable }
     }
 
     fn now(&self) -> Duration {
-        self.data.runtime().now()
+        self.store.runtime().now()
     }
 
     pub fn reclaimable(&self) -> Arc<Reclaimable> {
@@ -106,7 +106,7 @@ impl Cleaner {
     /// Walks the tree, and works on what that finds for a bounded time. Says whether it freed a segment.
     #[cfg(test)]
     pub fn clean(&self, effort: Effort) -> Result<bool> {
-        self.run(&mut self.last.lock(), effort, Pace::Free)
+        self.run(&mut self.last.lock(), effort, Pace::Unthrottled)
     }
 
     /// Drops the segments that hold nothing, unless the walk would keep an unmount waiting for little.
@@ -114,7 +114,7 @@ impl Cleaner {
         let mut pass = self.last.lock();
         let garbage = self.state.lock().garbage();
         if garbage > 0 && (pass.cost < STEP / 4 || garbage > pass.stored / 1000) {
-            self.run(&mut pass, Effort::DropDead, Pace::Free)?;
+            self.run(&mut pass, Effort::DropDead, Pace::Unthrottled)?;
         }
         Ok(())
     }
@@ -123,9 +123,9 @@ impl Cleaner {
     pub fn recode(&self) -> Result<bool> {
         let mut pass = self.last.lock();
         if pass.backlog.is_empty() {
-            self.run(&mut pass, Effort::Usual, Pace::Held)
+            self.run(&mut pass, Effort::Usual, Pace::Throttled)
         } else {
-            self.rewrite(&mut pass, Pace::Held)
+            self.rewrite(&mut pass, Pace::Throttled)
         }
     }
 
@@ -136,9 +136,7 @@ impl Cleaner {
 
     /// Has the next step choose anew, since sets that were outdated may stay after all.
     pub fn drop_backlog(&self) {
-        let mut pass = self.last.lock();
-        pass.backlog.clear();
-        (pass.found_more, pass.has_freed) = (true, true);
+        self.last.lock().start_over();
     }
 
     /// A walk sees only what is in the table.
@@ -146,7 +144,7 @@ impl Cleaner {
         let wants_room = matches!(effort, Effort::Utmost | Effort::Urgent);
         let mut state = self.state.lock();
         // The journal may hold the open segment, on every node.
-        let protection = self.data.protection();
+        let protection = self.store.protection();
         let is_safe =
             protection.new_are_whole() || effort == Effort::Urgent && protection.of_new() > 0;
         if is_safe && (wants_room || recoding && state.log().is_outdated()) {
@@ -160,61 +158,62 @@ impl Cleaner {
     /// The stored bytes that files and snapshots hold. What is in no segment yet counts in full.
     pub fn live_stored_bytes(&self) -> Result<u64> {
         let tree = self.state.lock().tree().clone();
-        let mut survey = Survey::take(tree)?;
-        let sum = |survey: &Survey| survey.segments.iter().map(|it| it.live).sum::<u64>();
-        let waiting = survey.live_bytes().saturating_sub(sum(&survey));
-        Weights::default().weigh(&mut survey, &self.data)?;
-        Ok(sum(&survey) + waiting)
+        let mut marks = MarkPhase::run(tree)?;
+        let sum = |marks: &MarkPhase| marks.segments.iter().map(|it| it.live).sum::<u64>();
+        let waiting = marks.live_bytes().saturating_sub(sum(&marks));
+        Weights::default().weigh(&mut marks, &self.store)?;
+        Ok(sum(&marks) + waiting)
     }
 
     /// Walks the tree, and says all that bears on each segment.
-    fn survey(&self, pass: &mut Pass, recoding: bool) -> Result<Survey> {
+    fn mark(&self, pass: &mut Pass, recoding: bool) -> Result<MarkPhase> {
         let (tree, died) = self.state.lock().begin_scan();
         pass.exhausted &= died == 0 && !self.margin_has_changed(pass);
         // If it fails, it is tried again soon.
-        (pass.found_more, pass.has_freed) = (true, true);
-        pass.backlog.clear();
-        let mut survey = Survey::take(tree)?;
-        pass.cost = survey.cost;
-        pass.stored = survey.segments.iter().map(|segment| segment.len).sum();
+        pass.start_over();
+        let mut marks = MarkPhase::run(tree)?;
+        pass.cost = marks.cost;
+        pass.stored = marks.segments.iter().map(|segment| segment.len).sum();
         let short = self.committer.short_segment();
         // A full volume makes short segments of its own.
-        let is_roomy = self.data.space().free > 16 * short;
+        let is_roomy = self.store.space().now().free > 16 * short;
         let short = if is_roomy { short } else { short / 4 };
-        let lost = self.data.lost_segments();
+        let lost = self.store.catalog().lost_segments();
         let stuck = std::mem::take(&mut pass.stuck);
-        let table = survey.table().clone();
-        let protection = Some(self.data.protection()).filter(|it| !it.new_are_whole());
-        for (info, segment) in table.segments().zip(&mut survey.segments) {
+        let table = marks.table().clone();
+        let protection = Some(self.store.protection()).filter(|it| !it.new_are_whole());
+        for (info, segment) in table.segments().zip(&mut marks.segments) {
             let info = info?;
             segment.short = info.len < short;
-            segment.outdated = recoding && self.data.is_outdated(&info);
+            segment.outdated = recoding && self.store.cluster().members().sets().is_outdated(&info);
             segment.margin = protection.map_or(0, |it| it.of_old(&info));
             segment.lost = lost.binary_search(&info.id).is_ok();
             segment.stuck = stuck.get(&info.id) == Some(&segment.live);
             pass.stuck.extend(segment.stuck.then_some((info.id, segment.live)));
         }
-        pass.weights.weigh(&mut survey, &self.data)?;
-        Ok(survey)
+        pass.weights.weigh(&mut marks, &self.store)?;
+        Ok(marks)
     }
 
-    fn note_reclaimable(&self, survey: &Survey, places: &[usize]) {
+    fn note_reclaimable(&self, marks: &MarkPhase, places: &[usize]) {
         let mut reclaimable = Reclaimable::default();
         for &at in places {
-            let Some(segment) = self.data.segment(survey.ids[at]) else { continue };
-            let live = survey.segments[at].live;
-            reclaimable.dead += survey.segments[at].len - live;
-            self.data.add_cleanable(&mut reclaimable.cleanable, &segment, live);
+            let Some(segment) = self.store.catalog().segment(marks.ids[at]) else { continue };
+            let live = marks.segments[at].live;
+            reclaimable.dead += marks.segments[at].len - live;
+            self.store.space().add_cleanable(&mut reclaimable.cleanable, &segment, live);
         }
         *self.reclaimable.lock() = Arc::new(reclaimable);
     }
 
-    fn drop_segments(&self, survey: &Survey, mut places: &[usize]) -> Result<()> {
+    fn drop_segments(&self, marks: &MarkPhase, mut places: &[usize]) -> Result<()> {
         while !places.is_empty() {
-            let dead = survey.spell_out(places)?;
+            let dead = marks.usage_of(places)?;
             places = &places[dead.len()..];
             for some in dead.chunks(DROPS) {
-                let pin = |it: &Usage| Some((self.data.segment(it.segment.id)?, it.spans.clone()));
+                let pin = |it: &SegmentUsage| {
+                    Some((self.store.catalog().segment(it.segment.id)?, it.spans.clone()))
+                };
                 let old = some.iter().filter_map(pin).collect();
                 self.committer.swap(Swap { old, ..Swap::default() })?;
             }
@@ -223,33 +222,38 @@ impl Cleaner {
     }
 
     fn run(&self, pass: &mut Pass, effort: Effort, pace: Pace) -> Result<bool> {
-        let recoding = effort != Effort::DropDead && self.data.is_recoding();
+        let recoding = effort != Effort::DropDead && self.store.cluster().members().is_recoding();
         self.commit_the_log(effort, recoding)?;
         if effort != Effort::DropDead {
-            pass.lost = self.data.lost_objects();
+            pass.lost = self.store.catalog().lost_objects();
         }
         pass.ended = self.now();
         // A reshape that is paused must not keep other cleaning waiting behind it.
-        let is_held = pace == Pace::Held && self.pacer.is_paused(JobKind::Reshape);
-        let survey = self.survey(pass, recoding && !is_held)?;
-        pass.protected = self.data.is_protected();
-        let margin = *pass.margin.insert(self.data.protection().of_new());
+        let is_held = pace == Pace::Throttled && self.store.pacer().is_paused(JobKind::Reshape);
+        let marks = self.mark(pass, recoding && !is_held)?;
+        pass.protected = self.store.protection().is_intact();
+        let margin = *pass.margin.insert(self.store.protection().of_new());
         let choice =
-            choose(&survey.segments, effort, Conditions { complete: pass.protected, margin });
-        self.note_reclaimable(&survey, &choice.reclaimable);
-        self.drop_segments(&survey, &choice.drop)?;
-        pass.backlog = survey.spell_out(&choice.rewrite)?.into();
+            choose(&marks.segments, effort, Conditions { complete: pass.protected, margin });
+        self.note_reclaimable(&marks, &choice.reclaimable);
+        self.drop_segments(&marks, &choice.drop)?;
+        pass.backlog = marks.usage_of(&choice.rewrite)?.into();
         pass.found_more = pass.backlog.len() < choice.rewrite.len();
         pass.has_freed = false;
         let dropped = !choice.drop.is_empty();
-        drop((survey, choice));
+        drop((marks, choice));
         let freed = self.rewrite(pass, pace)? || dropped;
         pass.exhausted |= effort == Effort::Urgent && !freed && pass.backlog.is_empty();
         Ok(freed)
     }
 
-    fn job_for(&self, usage: &Usage) -> Option<JobKind> {
-        self.data.is_outdated(&usage.segment).then_some(JobKind::Reshape)
+    fn job_for(&self, usage: &SegmentUsage) -> Option<JobKind> {
+        self.store
+            .cluster()
+            .members()
+            .sets()
+            .is_outdated(&usage.segment)
+            .then_some(JobKind::Reshape)
     }
 
     /// Works on the backlog for a bounded time, and says whether it has freed a segment.
@@ -263,8 +267,7 @@ impl Cleaner {
             }
             Err(stop) => {
                 // What was on its way is in no backlog any more.
-                (pass.found_more, pass.has_freed) = (true, true);
-                pass.backlog.clear();
+                pass.start_over();
                 match stop {
                     Stop::Unprotected => Ok(false),
                     Stop::Failed(error) => Err(error),
@@ -275,30 +278,31 @@ impl Cleaner {
 
     fn try_to_rewrite(&self, pass: &mut Pass, pace: Pace) -> std::result::Result<bool, Stop> {
         let until = self.now() + STEP;
-        let mut rewriter = Rewriter::new(&self.data, &self.committer);
+        let mut rewriter = Rewriter::new(&self.store, &self.committer);
         let mut freed = false;
         while let Some(usage) = pass.backlog.pop_front() {
             let job = self.job_for(&usage);
             let bytes = usage.segment.stored_len();
-            if pace == Pace::Held && job.is_some_and(|kind| self.pacer.is_paused(kind)) {
+            if pace == Pace::Throttled && job.is_some_and(|kind| self.store.pacer().is_paused(kind))
+            {
                 continue;
             }
             // A node may have gone since the choice was made.
-            let protection = self.data.protection();
+            let protection = self.store.protection();
             let gains_room = pace == Pace::Urgent && usage.is_reclaimable;
             if protection.of_new() < least_margin(protection.of_old(&usage.segment), gains_room) {
                 pass.margin = None;
                 continue;
             }
             let is_late = freed && self.now() >= until;
-            if is_late || pace == Pace::Held && !self.await_turn(job, bytes, until) {
+            if is_late || pace == Pace::Throttled && !self.await_budget(job, bytes, until) {
                 pass.backlog.push_front(usage);
                 break;
             }
             // Half a copy frees nothing, so none is begun without room for all of it.
             let fits = |rewriter: &Rewriter| {
                 let waiting = self.state.lock().log().waiting() + rewriter.waiting();
-                waiting + usage.live_bytes <= self.data.space().headroom
+                waiting + usage.live_bytes <= self.store.space().now().headroom
             };
             if !fits(&rewriter) {
                 rewriter.flush()?;
@@ -307,11 +311,11 @@ impl Cleaner {
                     continue;
                 }
             }
-            let Some(segment) = self.data.segment(usage.segment.id) else { continue };
+            let Some(segment) = self.store.catalog().segment(usage.segment.id) else { continue };
             match rewriter.read_live(&segment, &usage) {
                 Ok(live) => {
                     rewriter.add(segment, usage, &live, gains_room)?;
-                    job.inspect(|&kind| self.pacer.note_done(kind, bytes));
+                    job.inspect(|&kind| self.store.pacer().note_done(kind, bytes));
                     freed = true;
                 }
                 Err(Error::UNREADABLE) => {
@@ -325,69 +329,75 @@ impl Cleaner {
     }
 
     /// Waits within the step, so that short segments are merged even at a low rate.
-    fn await_turn(&self, job: Option<JobKind>, bytes: u64, until: Duration) -> bool {
-        while !self.pacer.admit(job, bytes) {
+    fn await_budget(&self, job: Option<JobKind>, bytes: u64, until: Duration) -> bool {
+        while !self.store.pacer().admit(job, bytes) {
             if self.now() >= until {
                 return false;
             }
-            self.data.runtime().sleep(STEP / 40);
+            self.store.runtime().sleep(STEP / 40);
         }
         true
     }
 
     /// Whether nodes have come or gone since the last choice, so that another may differ.
     fn margin_has_changed(&self, pass: &Pass) -> bool {
-        pass.stored > 0 && pass.margin != Some(self.data.protection().of_new())
+        pass.stored > 0 && pass.margin != Some(self.store.protection().of_new())
     }
 
     /// Goes on with the last pass, or begins another if enough has died for what that costs.
     pub fn clean_if_due(&self) -> Result<bool> {
-        let Some(mut pass) = self.last.try_lock().filter(|_| self.journal.outage().is_none())
+        let Some(mut pass) =
+            self.last.try_lock().filter(|_| self.store.cluster().outage().is_none())
         else {
             return Ok(false);
         };
         let garbage = self.state.lock().garbage();
-        let much = garbage > (pass.stored / 8).max(2 * self.data.segment_capacity());
+        let much = garbage > (pass.stored / 8).max(2 * self.store.writer().segment_capacity());
         // The choice is made again for a node that has gone meanwhile.
-        let still_holds = !pass.protected || self.data.is_protected();
+        let still_holds = !pass.protected || self.store.protection().is_intact();
         if !pass.backlog.is_empty() && still_holds && !much {
-            return self.rewrite(&mut pass, Pace::Held);
+            return self.rewrite(&mut pass, Pace::Throttled);
         }
-        let rested = self.now() - pass.ended;
-        let recoding = self.data.is_recoding() && !self.pacer.is_paused(JobKind::Reshape);
-        let has_news = self.data.lost_objects() != pass.lost || self.margin_has_changed(&pass);
+        let waited = self.now() - pass.ended;
+        let recoding = self.store.cluster().members().is_recoding()
+            && !self.store.pacer().is_paused(JobKind::Reshape);
+        let has_news =
+            self.store.catalog().lost_objects() != pass.lost || self.margin_has_changed(&pass);
         let due = if recoding && !pass.is_unfinished() || has_news {
-            rested >= LEAST_REST.max(20 * pass.cost) || much
+            waited >= LEAST_INTERVAL.max(20 * pass.cost) || much
         } else if pass.is_unfinished() {
-            !pass.backlog.is_empty() || rested >= 2 * pass.cost
+            !pass.backlog.is_empty() || waited >= 2 * pass.cost
         } else {
-            garbage > 0 && rested >= rest(pass.cost, garbage, much)
+            garbage > 0 && waited >= interval(pass.cost, garbage, much)
         };
         if !due {
             return Ok(false);
         }
-        if rested > 30 * LEAST_REST || recoding && !pass.is_unfinished() {
+        if waited > 30 * LEAST_INTERVAL || recoding && !pass.is_unfinished() {
             pass.stuck.clear();
         }
-        self.run(&mut pass, Effort::Usual, Pace::Held)
+        self.run(&mut pass, Effort::Usual, Pace::Throttled)
     }
 
     /// Moves what is wanted out of the segments that have lost blocks, where all of it can be read.
     /// Says whether it freed a segment.
     pub fn rewrite_lost(&self) -> Result<bool> {
-        if self.data.lost_objects() == 0 || self.journal.outage().is_some() {
+        if self.store.catalog().lost_objects() == 0 || self.store.cluster().outage().is_some() {
             return Ok(false);
         }
         let mut pass = self.last.lock();
         pass.stuck.clear();
-        let mut freed = self.run(&mut pass, Effort::Usual, Pace::Held)?;
-        let is_lost = |usage: &Usage| {
-            self.data.segment(usage.segment.id).is_some_and(|it| self.data.is_lost(&it))
+        let mut freed = self.run(&mut pass, Effort::Usual, Pace::Throttled)?;
+        let is_lost = |usage: &SegmentUsage| {
+            self.store
+                .catalog()
+                .segment(usage.segment.id)
+                .is_some_and(|it| self.store.catalog().is_lost(&it))
         };
         let (lost, rest) = std::mem::take(&mut pass.backlog).into_iter().partition(is_lost);
         pass.backlog = lost;
         while !pass.backlog.is_empty() {
-            freed |= self.rewrite(&mut pass, Pace::Free)?;
+            freed |= self.rewrite(&mut pass, Pace::Unthrottled)?;
         }
         pass.backlog = rest;
         Ok(freed)
@@ -395,7 +405,7 @@ impl Cleaner {
 
     /// Frees what it can at no cost in protection, and says whether it freed anything.
     pub fn reclaim(&self) -> Result<bool> {
-        self.make_room(Effort::Utmost, Pace::Free)
+        self.make_room(Effort::Utmost, Pace::Unthrottled)
     }
 
     /// Frees what it can for a writer that is out of room, and says whether it freed anything.
@@ -407,7 +417,7 @@ impl Cleaner {
         let mut pass = self.last.lock();
         let state = self.state.lock();
         // Data that is waiting has room for its full size, and may need less.
-        let may_shrink = state.log().waiting() > 0 && self.data.compresses();
+        let may_shrink = state.log().waiting() > 0 && self.store.writer().compresses();
         let is_fresh = state.garbage() == 0 && !may_shrink;
         drop(state);
         let worthwhile = !pass.exhausted || !is_fresh || self.margin_has_changed(&pass);
@@ -416,10 +426,10 @@ impl Cleaner {
             Ok(went_on || self.run(&mut pass, effort, pace)?)
         };
         let freed = worthwhile && self.committer.patiently(&mut attempt)?;
-        self.data.find_leftovers();
-        let deleted = self.data.delete_unused();
-        if worthwhile || self.data.is_short_of_reserve() {
-            self.data.refresh_space();
+        self.store.prober().verify_if_quick();
+        let deleted = self.store.prober().delete_unused();
+        if worthwhile || self.store.space().is_short_of_reserve() {
+            self.store.prober().refresh_space();
         }
         Ok(freed || deleted)
     }

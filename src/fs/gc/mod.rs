@@ -2,12 +2,12 @@
 //!
 //! Nothing counts references. `usage` walks a frozen tree, snapshots included, for the addresses in
 //! use; a dead address never comes back, so that stays true however long it takes. `choice` picks the
-//! segments to rewrite, `rewrite` copies their live data, `rest` says how long the next walk can wait,
+//! segments to rewrite, `rewrite` copies their live data, `interval` says how long the next walk can wait,
 //! and [`Cleaner`] owns the work that is left.
 
 mod choice;
 mod cleaner;
-mod rest;
+mod interval;
 mod rewrite;
 mod shares;
 mod usage;

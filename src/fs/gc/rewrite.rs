@@ -7,11 +7,11 @@
 use std::ops::Range;
 
 use super::choice::least_margin;
-use super::usage::Usage;
+use super::usage::SegmentUsage;
 use crate::format::ObjectInfo;
 use crate::fs::commit::{Committer, Swap};
 use crate::fs::error::Error;
-use crate::store::{Data, Pin, ReadAhead, SegmentBuilder, Stripe};
+use crate::store::{Pin, ReadAhead, SegmentBuilder, Store, Stripe};
 use crate::tree::Span;
 
 /// Why rewriting cannot go on.
@@ -29,12 +29,12 @@ impl From<Error> for Stop {
 
 /// A new segment that is being filled, and the old ones that it completes.
 pub struct Rewriter<'a> {
-    data: &'a Data,
+    store: &'a Store,
     committer: &'a Committer,
-    draft: Option<SegmentBuilder>,
-    /// The segments with data in the draft, each with whether it is rewritten to gain room for a writer.
+    builder: Option<SegmentBuilder>,
+    /// The segments with data in the builder, each with whether it is rewritten to gain room for a writer.
     sources: Vec<(ObjectInfo, bool)>,
-    /// The addresses in the draft, in order.
+    /// The addresses in the builder, in order.
     runs: Vec<Range<u64>>,
     /// How many of `runs` belong to the segments in `emptied`.
     complete_runs: usize,
@@ -44,25 +44,34 @@ pub struct Rewriter<'a> {
 }
 
 impl<'a> Rewriter<'a> {
-    pub fn new(data: &'a Data, committer: &'a Committer) -> Rewriter<'a> {
+    pub fn new(store: &'a Store, committer: &'a Committer) -> Rewriter<'a> {
         let (sources, runs, emptied, carried) = Default::default();
-        Rewriter { data, committer, draft: None, sources, runs, complete_runs: 0, emptied, carried }
+        Rewriter {
+            store,
+            committer,
+            builder: None,
+            sources,
+            runs,
+            complete_runs: 0,
+            emptied,
+            carried,
+        }
     }
 
     /// The bytes that have yet to take room on the nodes.
     pub fn waiting(&self) -> u64 {
-        self.draft.as_ref().map_or(0, SegmentBuilder::len) as u64
+        self.builder.as_ref().map_or(0, SegmentBuilder::len) as u64
     }
 
-    pub fn read_live(&self, segment: &Pin, usage: &Usage) -> Result<Vec<u8>, Error> {
+    pub fn read_live(&self, segment: &Pin, usage: &SegmentUsage) -> Result<Vec<u8>, Error> {
         for span in &usage.live {
-            self.data.prefetch(segment, span.offset..span.offset + span.len());
+            self.store.reader().prefetch(segment, span.offset..span.offset + span.len());
         }
         let mut bytes = vec![0; usage.live_bytes as usize];
         let mut at = 0;
         for span in &usage.live {
             let part = &mut bytes[at..][..span.len() as usize];
-            self.data.read(segment, span.offset, part, ReadAhead::Stream)?;
+            self.store.reader().read(segment, span.offset, part, ReadAhead::Stream)?;
             at += part.len();
         }
         Ok(bytes)
@@ -72,24 +81,24 @@ impl<'a> Rewriter<'a> {
     pub fn add(
         &mut self,
         segment: Pin,
-        usage: Usage,
+        usage: SegmentUsage,
         mut bytes: &[u8],
         gains_room: bool,
     ) -> Result<(), Stop> {
         for span in &usage.live {
             let mut addresses = span.addresses.clone();
             while !addresses.is_empty() {
-                if self.draft.as_ref().is_some_and(|draft| draft.room() == 0) {
+                if self.builder.as_ref().is_some_and(|builder| builder.room() == 0) {
                     self.flush()?;
                 }
-                let draft = self.draft.get_or_insert_with(|| self.data.draft());
+                let builder = self.builder.get_or_insert_with(|| self.store.writer().new_segment());
                 if self.sources.last() != Some(&(usage.segment, gains_room)) {
                     self.sources.push((usage.segment, gains_room));
                 }
                 if usage.segment.is_compressed() {
-                    draft.keep_compressed();
+                    builder.keep_compressed();
                 }
-                let taken = draft.append(&bytes[..(addresses.end - addresses.start) as usize]);
+                let taken = builder.append(&bytes[..(addresses.end - addresses.start) as usize]);
                 let end = addresses.start + taken as u64;
                 // Runs of one old segment are joined; another's are not, since they may part ways.
                 match self.runs[self.complete_runs..].last_mut() {
@@ -108,11 +117,11 @@ impl<'a> Rewriter<'a> {
     /// Stores the new segment, and frees the old ones that it completes.
     pub fn flush(&mut self) -> Result<(), Stop> {
         let mut swap = Swap { old: std::mem::take(&mut self.emptied), ..Swap::default() };
-        if let Some(draft) = self.draft.take() {
-            let stripe = self.data.seal(draft);
+        if let Some(builder) = self.builder.take() {
+            let stripe = self.store.writer().seal(builder);
             let segment = *stripe.object().info();
             if let Err(stop) = self.store(&stripe) {
-                self.data.retire([stripe.object().clone()]);
+                self.store.catalog().retire([stripe.object().clone()]);
                 return Err(stop);
             }
             let mut offset = 0;
@@ -132,9 +141,9 @@ impl<'a> Rewriter<'a> {
     }
 
     fn store(&mut self, stripe: &Stripe) -> Result<(), Stop> {
-        self.data.write(stripe).map_err(Error::from)?;
+        self.store.writer().write(stripe).map_err(Error::from)?;
         // Only now, since a node may have come back during the write, and been given the old ones.
-        let protection = self.data.protection();
+        let protection = self.store.protection();
         let margin = protection.of_written(stripe.object());
         let is_kept = |(old, gains_room): (ObjectInfo, bool)| {
             margin >= least_margin(protection.of_old(&old), gains_room)

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::rest::cost;
+use super::interval::cost;
 use super::usage::stored_bytes;
 use crate::fs::error::Result;
 use crate::fs::state::{Shared, versions};

@@ -1,23 +1,24 @@
-//! What is alive in each segment of a frozen tree. It is counted for all, and spelt out for a few at a time.
+//! What is alive in each segment of a frozen tree. Live bytes are counted for all segments, and live spans
+//! are listed for a few at a time.
 
 use std::collections::HashMap;
 use std::ops::Range;
 use std::time::Duration;
 
 use super::choice::Candidate;
-use super::rest::cost;
+use super::interval::cost;
 use crate::format::ObjectInfo;
 use crate::fs::state::versions;
 use crate::node::ObjectId;
-use crate::store::Data;
+use crate::store::Store;
 use crate::tree::{Files, Malformed, Span, Table, Tree};
 
-/// The most spans that are spelt out at once, unless one segment has more.
+/// The most spans that are listed at once, unless one segment has more.
 const MOST_SPANS: usize = 1 << 18;
 const LEAST_SHORTLIST: usize = 4096;
 
 /// A segment, all the spans that lead to it, and the parts of those that are alive.
-pub struct Usage {
+pub struct SegmentUsage {
     pub segment: ObjectInfo,
     pub spans: Vec<Span>,
     pub live: Vec<Span>,
@@ -26,11 +27,11 @@ pub struct Usage {
     pub is_reclaimable: bool,
 }
 
-impl Usage {
+impl SegmentUsage {
     /// The stored bytes that are alive.
-    pub fn live_stored(&self, data: &Data) -> Option<u64> {
+    pub fn live_stored(&self, store: &Store) -> Option<u64> {
         let ranges = self.live.iter().map(|span| span.offset..span.offset + span.len());
-        Some(data.stored_share(&data.segment(self.segment.id)?, ranges))
+        Some(store.reader().stored_share(&store.catalog().segment(self.segment.id)?, ranges))
     }
 }
 
@@ -60,7 +61,7 @@ pub fn stored_bytes(table: &Table, addresses: &[Range<u64>]) -> Result<u64, Malf
 }
 
 /// One walk of the tree. Segments go by their place in the table.
-pub struct Survey {
+pub struct MarkPhase {
     table: Table,
     addresses: Vec<Range<u64>>,
     pub ids: Vec<ObjectId>,
@@ -75,8 +76,8 @@ fn live_parts<'a>(span: &'a Span, live: &'a [Range<u64>]) -> impl Iterator<Item 
     overlapping.map(|range| span.clip(range))
 }
 
-impl Survey {
-    pub fn take(tree: Tree) -> Result<Survey, Malformed> {
+impl MarkPhase {
+    pub fn run(tree: Tree) -> Result<MarkPhase, Malformed> {
         let (addresses, pages) = Files::addresses(versions(&tree))?;
         let table = tree.table.clone();
         drop(tree);
@@ -114,7 +115,7 @@ impl Survey {
                 return Err(Malformed("span"));
             }
         }
-        Ok(Survey { cost: cost(pages, ids.len()), table, addresses, ids, segments })
+        Ok(MarkPhase { cost: cost(pages, ids.len()), table, addresses, ids, segments })
     }
 
     /// All that files and snapshots hold, in segments or not.
@@ -126,8 +127,8 @@ impl Survey {
         &self.table
     }
 
-    /// Spells out the first of the `wanted` segments, as many as a bounded memory holds.
-    pub fn spell_out(&self, wanted: &[usize]) -> Result<Vec<Usage>, Malformed> {
+    /// Lists the spans of the first of the `wanted` segments, as many as fit in bounded memory.
+    pub fn usage_of(&self, wanted: &[usize]) -> Result<Vec<SegmentUsage>, Malformed> {
         let mut places = HashMap::new();
         let mut usage = Vec::new();
         let mut spans = 0;
@@ -135,7 +136,7 @@ impl Survey {
             let segment = self.table.segment(self.ids[at])?.ok_or(Malformed("segment entry"))?;
             places.insert(segment.id, usage.len());
             let is_reclaimable = self.segments[at].is_reclaimable();
-            usage.push(Usage {
+            usage.push(SegmentUsage {
                 segment,
                 spans: Vec::new(),
                 live: Vec::new(),

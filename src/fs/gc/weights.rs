@@ -2,9 +2,9 @@
 
 use std::collections::HashMap;
 
-use super::usage::Survey;
+use super::usage::MarkPhase;
 use crate::node::ObjectId;
-use crate::store::Data;
+use crate::store::Store;
 use crate::tree::Malformed;
 
 /// Beyond this many segments, an even share stands in for the index.
@@ -15,18 +15,16 @@ const MOST: usize = 16_384;
 pub struct Weights(HashMap<ObjectId, (u64, u64)>);
 
 impl Weights {
-    /// Turns the survey's lengths into stored bytes. An index is read again only when more has died.
-    pub fn weigh(&mut self, survey: &mut Survey, data: &Data) -> Result<(), Malformed> {
+    /// Turns the marked lengths into stored bytes. An index is read again only when more has died.
+    pub fn weigh(&mut self, marks: &mut MarkPhase, store: &Store) -> Result<(), Malformed> {
         let known = std::mem::take(&mut self.0);
         let mut unknown = Vec::new();
-        let table = survey.table().clone();
-        for (at, (info, segment)) in table.segments().zip(&mut survey.segments).enumerate() {
+        let table = marks.table().clone();
+        for (at, (info, segment)) in table.segments().zip(&mut marks.segments).enumerate() {
             let info = info?;
             let plain = segment.live;
             segment.len = info.stored_len();
-            let share =
-                (u128::from(plain) * u128::from(segment.len)).div_ceil(info.len.max(1).into());
-            segment.live = share as u64;
+            segment.live = info.even_share(plain);
             if let Some(&(_, weight)) = known.get(&info.id).filter(|(live, _)| *live == plain) {
                 segment.live = weight;
                 self.0.insert(info.id, (plain, weight));
@@ -35,9 +33,9 @@ impl Weights {
             }
         }
         unknown.truncate(MOST.saturating_sub(self.0.len()));
-        for (usage, &at) in survey.spell_out(&unknown)?.iter().zip(&unknown) {
-            if let Some(weight) = usage.live_stored(data) {
-                survey.segments[at].live = weight;
+        for (usage, &at) in marks.usage_of(&unknown)?.iter().zip(&unknown) {
+            if let Some(weight) = usage.live_stored(store) {
+                marks.segments[at].live = weight;
                 self.0.insert(usage.segment.id, (usage.live_bytes, weight));
             }
         }

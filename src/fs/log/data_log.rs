@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use super::sealed::Sealed;
 use super::tail::Tail;
-use crate::store::{Data, SegmentBuilder};
+use crate::store::{SegmentBuilder, Store};
 use crate::tree::Malformed;
 
 pub struct DataLog {
-    data: Arc<Data>,
-    /// The open segment's first address. Its bytes are here too, for a reader, which has no draft.
+    store: Arc<Store>,
+    /// The open segment's first address. Its bytes are here too, for a reader, which has no builder.
     tail: Tail,
     open: Option<SegmentBuilder>,
     /// How much of the open segment the journal holds.
@@ -21,9 +21,9 @@ pub struct DataLog {
 }
 
 impl DataLog {
-    pub fn new(data: Arc<Data>, tail: Tail) -> DataLog {
+    pub fn new(store: Arc<Store>, tail: Tail) -> DataLog {
         DataLog {
-            data,
+            store,
             tail,
             open: None,
             journaled: 0,
@@ -60,7 +60,7 @@ impl DataLog {
 
     /// Whether the open segment is in a stripe set that is on its way out.
     pub fn is_outdated(&self) -> bool {
-        self.open.as_ref().is_some_and(|draft| self.data.will_be_outdated(draft))
+        self.open.as_ref().is_some_and(|builder| self.store.writer().will_be_outdated(builder))
     }
 
     /// All its bytes, on the nodes or not.
@@ -88,9 +88,9 @@ impl DataLog {
     pub fn append(&mut self, mut bytes: &[u8]) -> u64 {
         let address = self.end();
         while !bytes.is_empty() {
-            let draft = self.open.get_or_insert_with(|| self.data.draft());
-            bytes = &bytes[draft.append(bytes)..];
-            if draft.room() == 0 {
+            let builder = self.open.get_or_insert_with(|| self.store.writer().new_segment());
+            bytes = &bytes[builder.append(bytes)..];
+            if builder.room() == 0 {
                 self.seal();
             }
         }
@@ -99,8 +99,8 @@ impl DataLog {
 
     /// Closes the open segment, if there is one.
     pub fn seal(&mut self) {
-        let Some(draft) = self.open.take() else { return };
-        let sealed = Arc::new(Sealed::new(self.data.clone(), self.tail.base, draft));
+        let Some(builder) = self.open.take() else { return };
+        let sealed = Arc::new(Sealed::new(self.store.clone(), self.tail.base, builder));
         self.tail.base = sealed.addresses().end;
         self.journaled = 0;
         self.sealed.push_back(sealed.clone());
@@ -129,7 +129,7 @@ impl DataLog {
             return Err(Malformed("extent"));
         }
         match &self.open {
-            Some(draft) => draft.read(offset as usize, out),
+            Some(builder) => builder.read(offset as usize, out),
             None => out.copy_from_slice(&self.tail.bytes[offset as usize..][..out.len()]),
         }
         Ok(())
@@ -146,10 +146,10 @@ impl DataLog {
         }
         let mut tail =
             Tail { base: self.tail.base, offset: self.journaled as u64, bytes: Vec::new() };
-        if let Some(draft) = &self.open {
-            tail.bytes = vec![0; draft.len() - self.journaled];
-            draft.read(self.journaled, &mut tail.bytes);
-            self.journaled = draft.len();
+        if let Some(builder) = &self.open {
+            tail.bytes = vec![0; builder.len() - self.journaled];
+            builder.read(self.journaled, &mut tail.bytes);
+            self.journaled = builder.len();
         }
         tail
     }

@@ -1,6 +1,6 @@
-//! File data that takes no more, from its draft until it is on the nodes.
+//! File data from the moment that its segment is closed until it is on the nodes.
 //!
-//! The draft has room in one stripe set, and is bound to none until it is stored. If that set fails
+//! The segment was sized for one stripe set, but is not bound to it until it is stored. If that set fails
 //! first, the data is coded again for another, in as many segments as that takes.
 
 use std::ops::Range;
@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::{Mutex, RwLock};
 
 use crate::format::ObjectInfo;
-use crate::store::{Data, Pin, ReadAhead, Result, SegmentBuilder, Stripe};
+use crate::store::{Pin, ReadAhead, Result, SegmentBuilder, Store, Stripe};
 
 /// The data, in this order.
 #[derive(Default)]
@@ -22,22 +22,22 @@ struct Parts {
 }
 
 enum Next {
-    SegmentBuilder(SegmentBuilder),
+    Uncoded(SegmentBuilder),
     Coded(Stripe),
 }
 
 impl Next {
     fn len(&self) -> usize {
         match self {
-            Next::SegmentBuilder(draft) => draft.len(),
+            Next::Uncoded(builder) => builder.len(),
             Next::Coded(stripe) => stripe.object().info().len as usize,
         }
     }
 
-    fn read(&self, data: &Data, offset: usize, out: &mut [u8]) -> Result<()> {
+    fn read(&self, store: &Store, offset: usize, out: &mut [u8]) -> Result<()> {
         match self {
-            Next::SegmentBuilder(draft) => draft.read(offset, out),
-            Next::Coded(stripe) => data.read_stripe(stripe, offset as u64, out)?,
+            Next::Uncoded(builder) => builder.read(offset, out),
+            Next::Coded(stripe) => store.reader().read_stripe(stripe, offset as u64, out)?,
         }
         Ok(())
     }
@@ -45,34 +45,34 @@ impl Next {
 
 impl Parts {
     /// Takes the next segment out of its set if another would serve it better.
-    fn reconsider(&mut self, data: &Data) -> Result<()> {
+    fn reconsider(&mut self, store: &Store) -> Result<()> {
         let Some(next) = &self.next else { return Ok(()) };
         let moves = match next {
-            Next::SegmentBuilder(draft) => data.has_better_set_than(draft),
-            Next::Coded(stripe) => data.has_other_set_for(stripe),
+            Next::Uncoded(builder) => store.writer().has_better_set_than(builder),
+            Next::Coded(stripe) => store.writer().has_other_set_for(stripe),
         };
         if moves {
             let mut bytes = vec![0; next.len()];
-            next.read(data, 0, &mut bytes)?;
+            next.read(store, 0, &mut bytes)?;
             bytes.append(&mut self.rest);
             self.rest = bytes;
             if let Some(Next::Coded(stripe)) = self.next.take() {
-                data.retire([stripe.object().clone()]);
+                store.catalog().retire([stripe.object().clone()]);
             }
         }
         Ok(())
     }
 
     /// Codes the next segment, if any is left.
-    fn code_next(&mut self, data: &Data) -> Option<Stripe> {
+    fn code_next(&mut self, store: &Store) -> Option<Stripe> {
         let stripe = match self.next.take() {
             Some(Next::Coded(stripe)) => stripe,
-            Some(Next::SegmentBuilder(draft)) => data.seal(draft),
+            Some(Next::Uncoded(builder)) => store.writer().seal(builder),
             None if self.rest.is_empty() => return None,
             None => {
-                let mut draft = data.draft();
-                self.rest = self.rest.split_off(draft.append(&self.rest));
-                data.seal(draft)
+                let mut builder = store.writer().new_segment();
+                self.rest = self.rest.split_off(builder.append(&self.rest));
+                store.writer().seal(builder)
             }
         };
         self.next = Some(Next::Coded(stripe.clone()));
@@ -81,7 +81,7 @@ impl Parts {
 }
 
 pub struct Sealed {
-    data: Arc<Data>,
+    store: Arc<Store>,
     addresses: Range<u64>,
     parts: RwLock<Parts>,
     sending: Mutex<()>,
@@ -89,14 +89,11 @@ pub struct Sealed {
 }
 
 impl Sealed {
-    pub(super) fn new(data: Arc<Data>, base: u64, draft: SegmentBuilder) -> Sealed {
+    pub(super) fn new(store: Arc<Store>, base: u64, builder: SegmentBuilder) -> Sealed {
         Sealed {
-            data,
-            addresses: base..base + draft.len() as u64,
-            parts: RwLock::new(Parts {
-                next: Some(Next::SegmentBuilder(draft)),
-                ..Parts::default()
-            }),
+            store,
+            addresses: base..base + builder.len() as u64,
+            parts: RwLock::new(Parts { next: Some(Next::Uncoded(builder)), ..Parts::default() }),
             sending: Mutex::default(),
             stored: AtomicBool::new(false),
         }
@@ -116,13 +113,13 @@ impl Sealed {
         let _alone = self.sending.lock();
         loop {
             let mut parts = self.parts.write();
-            parts.reconsider(&self.data)?;
-            let Some(stripe) = parts.code_next(&self.data) else {
+            parts.reconsider(&self.store)?;
+            let Some(stripe) = parts.code_next(&self.store) else {
                 self.stored.store(true, Ordering::Release);
                 return Ok(parts.stored.iter().map(|segment| *segment.info()).collect());
             };
             drop(parts);
-            self.data.write(&stripe)?;
+            self.store.writer().write(&stripe)?;
             let mut parts = self.parts.write();
             parts.next = None;
             parts.stored.push(stripe.object().clone());
@@ -131,16 +128,16 @@ impl Sealed {
 
     /// Sends it on another thread.
     pub fn start_sending(self: Arc<Self>) {
-        self.data.runtime().clone().spawn(Box::new(move || {
+        self.store.runtime().clone().spawn(Box::new(move || {
             if let Err(error) = self.send() {
                 log::debug!("a segment stays in memory until the next commit: {error}");
             }
         }));
     }
 
-    pub fn read(&self, mut offset: u64, mut out: &mut [u8], reach: ReadAhead) -> Result<()> {
+    pub fn read(&self, mut offset: u64, mut out: &mut [u8], read_ahead: ReadAhead) -> Result<()> {
         while !out.is_empty() {
-            let len = self.read_some(offset, out, reach)?;
+            let len = self.read_some(offset, out, read_ahead)?;
             offset += len as u64;
             out = &mut out[len..];
         }
@@ -148,7 +145,7 @@ impl Sealed {
     }
 
     /// Reads as far as one part goes, and says how far that was.
-    fn read_some(&self, mut offset: u64, out: &mut [u8], reach: ReadAhead) -> Result<usize> {
+    fn read_some(&self, mut offset: u64, out: &mut [u8], read_ahead: ReadAhead) -> Result<usize> {
         let parts = self.parts.read();
         for segment in &parts.stored {
             let Some(left @ 1..) = segment.info().len.checked_sub(offset) else {
@@ -158,14 +155,14 @@ impl Sealed {
             let len = out.len().min(left as usize);
             let segment = segment.clone();
             drop(parts);
-            self.data.read_patiently(&segment, offset, &mut out[..len], reach)?;
+            self.store.reader().read_patiently(&segment, offset, &mut out[..len], read_ahead)?;
             return Ok(len);
         }
         let mut offset = offset as usize;
         if let Some(next) = &parts.next {
             if offset < next.len() {
                 let len = out.len().min(next.len() - offset);
-                next.read(&self.data, offset, &mut out[..len])?;
+                next.read(&self.store, offset, &mut out[..len])?;
                 return Ok(len);
             }
             offset -= next.len();

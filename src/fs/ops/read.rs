@@ -11,7 +11,7 @@ use crate::fs::error::{Error, Result};
 use crate::fs::log::Sealed;
 use crate::fs::state::{FsState, Shared, View, stored};
 use crate::node::Buffer;
-use crate::store::{Data, Direct, Pin, ReadAhead, Task, parallel};
+use crate::store::{Direct, Pin, ReadAhead, Store, Task, parallel};
 use crate::tree::{Extent, Ino, Malformed};
 
 enum Source {
@@ -25,7 +25,7 @@ struct Run {
     file: Range<u64>,
     source: Source,
     offset: u64,
-    reach: ReadAhead,
+    read_ahead: ReadAhead,
 }
 
 impl Run {
@@ -34,12 +34,12 @@ impl Run {
     }
 
     /// The open segment is read under the lock instead.
-    fn read(&self, data: &Data, out: &mut [u8]) -> Result<()> {
+    fn read(&self, store: &Store, out: &mut [u8]) -> Result<()> {
         match &self.source {
             Source::Open => Ok(()),
-            Source::Sealed(sealed) => Ok(sealed.read(self.offset, out, self.reach)?),
+            Source::Sealed(sealed) => Ok(sealed.read(self.offset, out, self.read_ahead)?),
             Source::Segment(segment) => {
-                Ok(data.read_patiently(segment, self.offset, out, self.reach)?)
+                Ok(store.reader().read_patiently(segment, self.offset, out, self.read_ahead)?)
             }
         }
     }
@@ -52,7 +52,7 @@ fn part<'a>(out: &'a mut [u8], start: u64, range: &Range<u64>) -> &'a mut [u8] {
 
 /// A read that knows where its bytes are, and has yet to get those that are on the nodes.
 pub struct Read {
-    data: Arc<Data>,
+    store: Arc<Store>,
     /// Where `out` starts in the file.
     start: u64,
     out: Buffer,
@@ -70,7 +70,7 @@ impl Read {
         let [run @ Run { source: Source::Segment(segment), .. }] = &self.runs[..] else {
             return None;
         };
-        self.data.direct(segment, run.offset, run.len(), run.reach)
+        self.store.reader().direct(segment, run.offset, run.len(), run.read_ahead)
     }
 
     /// The bytes, once that call has been made, or else the read as it was.
@@ -81,16 +81,16 @@ impl Read {
     }
 
     pub fn finish(self) -> Result<Buffer> {
-        let Read { data, start, mut out, runs } = self;
+        let Read { store, start, mut out, runs } = self;
         if runs.len() <= 4 {
-            runs.iter().try_for_each(|run| run.read(&data, part(&mut out, start, &run.file)))?;
+            runs.iter().try_for_each(|run| run.read(&store, part(&mut out, start, &run.file)))?;
             return Ok(out);
         }
         // A file that was written at random is spread over all the nodes.
-        let runtime = data.runtime().clone();
+        let runtime = store.runtime().clone();
         let results = parallel(&*runtime, 8, runs, move |run| {
             let mut bytes = vec![0; run.len() as usize];
-            run.read(&data, &mut bytes).map(|()| (run.file, bytes))
+            run.read(&store, &mut bytes).map(|()| (run.file, bytes))
         });
         for result in results {
             let (file, bytes) = result?;
@@ -101,14 +101,14 @@ impl Read {
 }
 
 pub struct Reader {
-    data: Arc<Data>,
+    store: Arc<Store>,
     state: Arc<Shared>,
     streams: Mutex<Streams>,
 }
 
 impl Reader {
-    pub fn new(data: Arc<Data>, state: Arc<Shared>) -> Reader {
-        Reader { data, state, streams: Mutex::default() }
+    pub fn new(store: Arc<Store>, state: Arc<Shared>) -> Reader {
+        Reader { store, state, streams: Mutex::default() }
     }
 
     /// Where the data at the first of `addresses` is: its source, its offset there, and the address
@@ -128,7 +128,7 @@ impl Reader {
         let span = state.tree().table.spans(address).next().transpose()?;
         let span =
             span.filter(|span| span.addresses.contains(&address)).ok_or(STRAY)?.clip(&addresses);
-        let segment = self.data.segment(span.segment).ok_or(STRAY)?;
+        let segment = self.store.catalog().segment(span.segment).ok_or(STRAY)?;
         Ok((Source::Segment(segment), span.offset, span.addresses.end))
     }
 
@@ -136,7 +136,7 @@ impl Reader {
         &self,
         state: &FsState,
         extent: Extent,
-        reach: ReadAhead,
+        read_ahead: ReadAhead,
         runs: &mut Vec<Run>,
     ) -> Result<()> {
         let Range { start: mut address, end } = extent.addresses();
@@ -144,7 +144,7 @@ impl Reader {
             let (source, offset, until) = self.locate(state, address..end)?;
             let start = extent.offset + (address - extent.address);
             let len = until.min(end) - address;
-            runs.push(Run { file: start..start + len, source, offset, reach });
+            runs.push(Run { file: start..start + len, source, offset, read_ahead });
             address += len;
         }
         Ok(())
@@ -163,7 +163,7 @@ impl Reader {
             let last = wanted.addresses().end - 1;
             if let (Source::Segment(segment), _, until) =
                 self.locate(state, last..extent.addresses().end)?
-                && self.data.must_decode(&segment)
+                && self.store.reader().must_decode(&segment)
                 && let Some(run) = runs.last_mut()
             {
                 run.file.end += until - last - 1;
@@ -180,8 +180,8 @@ impl Reader {
     /// The part of that which waits for no node.
     pub fn begin(&self, ino: Ino, offset: u64, len: usize) -> Result<Read> {
         let wanted = offset..offset.saturating_add(len as u64);
-        let budget = self.data.settings().cache_bytes as u64 / 4;
-        let ahead = self.streams.lock().note(ino, &wanted, self.data.runtime().now(), budget);
+        let budget = self.store.settings().cache_bytes as u64 / 4;
+        let ahead = self.streams.lock().note(ino, &wanted, self.store.runtime().now(), budget);
 
         let state = self.state.lock();
         let view = View::of(state.tree(), ino)?;
@@ -189,12 +189,12 @@ impl Reader {
         let range = offset.min(inode.size)..wanted.end.min(inode.size);
         let mut runs = Vec::new();
         for extent in view.files.extents_in(view.ino, &range)? {
-            let reach = match &ahead {
+            let read_ahead = match &ahead {
                 Some(_) if extent.len >= LONG_EXTENT => ReadAhead::Stream,
                 None if inode.size > SLACK => ReadAhead::Exact,
                 _ => ReadAhead::Nearby,
             };
-            self.resolve(&state, extent.clip(&range), reach, &mut runs)?;
+            self.resolve(&state, extent.clip(&range), read_ahead, &mut runs)?;
         }
         let later = self.runs_ahead(&state, &view, &ahead.unwrap_or_default())?;
         let mut out = Buffer::new((range.end - range.start) as usize);
@@ -205,7 +205,7 @@ impl Reader {
 
         for run in later {
             if let Source::Segment(segment) = &run.source {
-                self.data.prefetch(segment, run.offset..run.offset + run.len());
+                self.store.reader().prefetch(segment, run.offset..run.offset + run.len());
             }
         }
         let mut at = range.start;
@@ -215,7 +215,7 @@ impl Reader {
         }
         part(&mut out, range.start, &(at..range.end)).fill(0);
         runs.retain(|run| !matches!(run.source, Source::Open));
-        Ok(Read { data: self.data.clone(), start: range.start, out, runs })
+        Ok(Read { store: self.store.clone(), start: range.start, out, runs })
     }
 
     /// The first offset from `offset` on that is data, or that is a hole. The end counts as a hole.

@@ -10,7 +10,7 @@ use crate::fs::error::{Error, Result};
 use crate::fs::gc::Cleaner;
 use crate::fs::log::Sealed;
 use crate::fs::state::{FsState, Locked, Shared};
-use crate::store::{Cleanable, Data, Journal, Space};
+use crate::store::{Cleanable, Space, Store};
 
 /// Segments that may be on their way to the nodes at once, beside the open one.
 const IN_FLIGHT: usize = 3;
@@ -20,8 +20,7 @@ const BUDGET: u64 = 32 << 20;
 pub const ENTRY_COST: u64 = 1024;
 
 pub struct Admission {
-    data: Arc<Data>,
-    journal: Arc<Journal>,
+    store: Arc<Store>,
     state: Arc<Shared>,
     committer: Arc<Committer>,
     cleaner: Arc<Cleaner>,
@@ -62,17 +61,16 @@ struct Basis {
 
 impl Admission {
     pub fn new(
-        data: Arc<Data>,
-        journal: Arc<Journal>,
+        store: Arc<Store>,
         state: Arc<Shared>,
         committer: Arc<Committer>,
         cleaner: Arc<Cleaner>,
     ) -> Admission {
-        Admission { data, journal, state, committer, cleaner, gate: Mutex::default() }
+        Admission { store, state, committer, cleaner, gate: Mutex::default() }
     }
 
     pub fn is_read_only(&self) -> bool {
-        self.data.settings().read_only
+        self.store.settings().read_only
     }
 
     /// Locks the state for what needs no room and no quorum, such as a read.
@@ -88,14 +86,14 @@ impl Admission {
     }
 
     fn has_backlog(&self, state: &FsState) -> bool {
-        state.tree().pending() as u64 > self.journal.limit()
+        state.tree().pending() as u64 > self.store.journal().limit()
     }
 
     /// The space once all that has been accepted is on the nodes, file data and pages alike.
     fn space_left(&self, state: &FsState, dirty_pages: u64) -> Space {
         // In this order a segment that lands meanwhile is counted twice, never not at all.
         let waiting = state.log().waiting();
-        let space = self.data.space_after_checkpoint(dirty_pages);
+        let space = self.store.space().after_checkpoint(dirty_pages);
         Space {
             free: space.free.saturating_sub(waiting),
             headroom: space.headroom.saturating_sub(waiting),
@@ -108,13 +106,13 @@ impl Admission {
         let dirty_pages = state.dirty_pages();
         let basis = Basis {
             cuts: state.cuts(),
-            dirty_pages: dirty_pages / self.journal.limit().div_ceil(4).max(1),
-            shortages: self.data.shortages(),
+            dirty_pages: dirty_pages / self.store.journal().limit().div_ceil(4).max(1),
+            shortages: self.store.space().shortages(),
         };
         if gate.basis != basis || gate.budget < wanted {
             let space = self.space_left(state, dirty_pages);
             gate.budget = space.free.min(wanted.max(BUDGET));
-            gate.most_waiting = self.data.most_unstored();
+            gate.most_waiting = self.store.writer().most_unstored();
             gate.wants_checkpoint =
                 basis.dirty_pages > 0 && (1..dirty_pages).contains(&space.spare);
             gate.basis = basis;
@@ -143,7 +141,7 @@ impl Admission {
     pub fn would_wait(&self, bytes: u64) -> bool {
         let state = self.state.lock();
         let gate = &mut *self.gate.lock();
-        self.journal.outage().is_some()
+        self.store.cluster().outage().is_some()
             || self.budget(gate, &state, bytes) < bytes
             || gate.wants_checkpoint
             || bytes > gate.largest_write()
@@ -185,8 +183,9 @@ impl Admission {
             return Err(Error::ReadOnly);
         }
         loop {
-            self.committer
-                .patiently(|| self.journal.outage().map_or(Ok(()), |_| Err(Error::NO_QUORUM)))?;
+            self.committer.patiently(|| {
+                self.store.cluster().outage().map_or(Ok(()), |_| Err(Error::NO_QUORUM))
+            })?;
             let state = self.state.lock();
             let mut gate = self.gate.lock();
             if gate.closed {
@@ -217,8 +216,8 @@ impl Admission {
 
     /// Makes a checkpoint, and deletes what that leaves unused.
     fn write_pages(&self) -> Result<()> {
-        self.committer.patiently(|| self.committer.checkpoint())?;
-        self.data.delete_unused();
+        self.committer.checkpoint_patiently()?;
+        self.store.prober().delete_unused();
         Ok(())
     }
 
@@ -246,10 +245,10 @@ impl Admission {
         let data_bytes = state.data_bytes();
         drop(state);
         let reclaimable = self.cleaner.reclaimable();
-        let space = self.data.space();
-        let mut free = self.data.free_after(&Cleanable::default());
+        let space = self.store.space().now();
+        let mut free = self.store.space().free_after(&Cleanable::default());
         if reclaimable.dead > 0 {
-            free = free.max(self.data.free_after(&reclaimable.cleanable));
+            free = free.max(self.store.space().free_after(&reclaimable.cleanable));
         }
         let free = free.saturating_sub(waiting).min(space.total);
         let used = data_bytes.saturating_sub(reclaimable.dead);

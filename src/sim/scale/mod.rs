@@ -127,7 +127,7 @@ impl Large {
 
     fn build(&self) {
         let fs = Fs::create(self.setup(false), fixed(SIX), 0, 0).unwrap();
-        fs.store().set_options(Options { segment_size: Some(1), ..Options::default() });
+        fs.store().cluster().set_options(Options { segment_size: Some(1), ..Options::default() });
         fs.committer().checkpoint().unwrap();
         fs.close().unwrap();
         let live = OpenVolume::open(self.setup(false)).unwrap();
@@ -188,7 +188,7 @@ impl Large {
         }
         find_losses(fs);
         sample("repair", |_| assert!(fs.store().repair().step()));
-        assert!(fs.store().data().is_complete());
+        assert!(fs.store().catalog().is_complete());
     }
 
     /// Reports the longest that a read, a create or an fsync takes beside `work`.

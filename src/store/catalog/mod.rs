@@ -20,6 +20,7 @@ mod losses;
 mod object;
 mod pins;
 mod queue;
+mod segments;
 mod sorted;
 mod state;
 mod summary;

@@ -7,10 +7,10 @@ use std::cell::Cell;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::chunks::{ChunkReader, ReadAhead};
 use super::direct::Direct;
 use super::fetch::{Fetcher, Meter};
 use super::indexes::Indexes;
-use super::read::{ReadAhead, Reader};
 use super::suspects::suspects;
 use super::window::Window;
 use crate::crypto::Key;
@@ -26,7 +26,7 @@ const BATCH: usize = 64;
 pub struct PlainReader {
     cluster: Arc<Cluster>,
     catalog: Arc<Catalog>,
-    reader: Arc<Reader>,
+    reader: Arc<ChunkReader>,
     indexes: Indexes,
 }
 
@@ -73,7 +73,7 @@ impl Visit<'_> {
         let PlainReader { cluster, catalog, reader, .. } = self.owner;
         let object = self.object;
         let (window, meter) = match self.via {
-            Via::Cache(reach) => (reader.read(object, range.clone(), reach)?, None),
+            Via::Cache(read_ahead) => (reader.read(object, range.clone(), read_ahead)?, None),
             Via::Nodes(meter) => {
                 (reader.read_without(object, range.clone(), MemberSet::EMPTY, meter)?, meter)
             }
@@ -145,7 +145,8 @@ impl PlainReader {
     pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>) -> PlainReader {
         let cache_bytes = cluster.settings().cache_bytes;
         let fetcher = Fetcher::new(cluster.clone(), catalog.clone());
-        let reader = Arc::new(Reader::new(fetcher, cache_bytes, cluster.io().runtime().clone()));
+        let reader =
+            Arc::new(ChunkReader::new(fetcher, cache_bytes, cluster.io().runtime().clone()));
         PlainReader { cluster, catalog, reader, indexes: Indexes::new(cache_bytes / 4) }
     }
 
@@ -163,10 +164,10 @@ impl PlainReader {
         object: &Pin,
         offset: usize,
         out: &mut [u8],
-        reach: ReadAhead,
+        read_ahead: ReadAhead,
     ) -> Result<bool> {
-        let Some(visit) = self.visit(object, Via::Cache(reach))? else {
-            self.reader.read(object, offset..offset + out.len(), reach)?.copy(offset, out);
+        let Some(visit) = self.visit(object, Via::Cache(read_ahead))? else {
+            self.reader.read(object, offset..offset + out.len(), read_ahead)?.copy(offset, out);
             return Ok(false);
         };
         visit.read(&visit.frames()?, offset, out, |_, _| {})?;
@@ -189,7 +190,7 @@ impl PlainReader {
         &self,
         object: &Pin,
         range: Range<usize>,
-        reach: ReadAhead,
+        read_ahead: ReadAhead,
     ) -> Option<(Direct, Task)> {
         let mut framing = None;
         let mut stored = range;
@@ -198,7 +199,7 @@ impl PlainReader {
             stored = frames.stored(&stored);
             framing = Some((frames, key_of(object, &self.cluster).ok()?));
         }
-        if self.reader.bypasses_cache(object, stored.clone(), reach) {
+        if self.reader.bypasses_cache(object, stored.clone(), read_ahead) {
             Direct::new(self.reader.fetcher(), object, stored, framing)
         } else {
             None

@@ -88,6 +88,25 @@ impl Protection {
         self.of_new() == Protection::WHOLE
     }
 
+    /// Whether every node that keeps data is in use and lacks nothing.
+    pub fn is_intact(&self) -> bool {
+        let members = self.cluster.members();
+        self.catalog.summary(&members).is_protected(&members)
+    }
+
+    /// The losses that `segment` survives if `holders` have it, and whether those are all of its set.
+    #[cfg(test)]
+    pub fn survives(
+        &self,
+        segment: &ObjectInfo,
+        holders: &std::collections::BTreeSet<crate::format::NodeNumber>,
+    ) -> (usize, bool) {
+        let members = self.cluster.members();
+        let Some(set) = members.sets().of(segment) else { return (0, false) };
+        let margin = members.can_lose(set, members.select(|it| holders.contains(&it.number())));
+        (margin, set.numbers().iter().all(|number| holders.contains(number)))
+    }
+
     pub(super) fn of_new_in(&self, set: SetId) -> usize {
         let members = self.cluster.members();
         margin(&members, set, members.writable() - members.full())

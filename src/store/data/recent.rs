@@ -17,11 +17,11 @@ const MOST_SEGMENTS: usize = 16;
 pub struct Recent(Mutex<VecDeque<(ObjectId, Vec<u8>)>>);
 
 impl Recent {
-    /// Keeps the data of `draft`, which becomes the segment `id`, if it is short.
-    pub fn add(&self, id: ObjectId, draft: &SegmentBuilder) {
-        if draft.len() <= LONGEST {
-            let mut data = vec![0; draft.len()];
-            draft.read(0, &mut data);
+    /// Keeps the data of `builder`, which becomes the segment `id`, if it is short.
+    pub fn add(&self, id: ObjectId, builder: &SegmentBuilder) {
+        if builder.len() <= LONGEST {
+            let mut data = vec![0; builder.len()];
+            builder.read(0, &mut data);
             let mut segments = self.0.lock();
             segments.truncate(MOST_SEGMENTS - 1);
             segments.push_front((id, data));

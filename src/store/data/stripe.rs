@@ -15,7 +15,7 @@ use crate::store::frames::{self, Frames, Invalid, Shape, Source};
 use crate::store::placement::Coder;
 
 /// From this many blocks on, a strip is padded to whole blocks. That costs under 2%, and lets the
-/// draft be coded where it lies and be written with direct I/O.
+/// builder be coded where it lies and be written with direct I/O.
 const WHOLE_BLOCKS: usize = 64;
 
 /// Data that will be one segment. It is kept as blocks, with room for their checksums.
@@ -103,7 +103,8 @@ impl SegmentBuilder {
         }
         let info =
             ObjectInfo { id, set, len: plain_len as u64, strip_len: strip_len as u64, framing };
-        let object = Object::new(info, Some(coder.clone())).expect("a draft is within the limits");
+        let object =
+            Object::new(info, Some(coder.clone())).expect("a builder is within the limits");
         encode(&object, &coder, &mut buffer[..strips * strip_len]);
         let object = catalog.enrol(object);
         // From here on the object itself keeps its set.

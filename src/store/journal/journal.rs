@@ -176,10 +176,6 @@ impl Journal {
         self.catalog.sizes().journal
     }
 
-    pub fn outage(&self) -> Option<Duration> {
-        self.cluster.outage()
-    }
-
     /// Whether a commit of `len` bytes can be appended. If not, it takes a checkpoint.
     pub fn can_append(&self, len: usize) -> bool {
         let used = self.end.lock().used();

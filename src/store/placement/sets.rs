@@ -88,6 +88,11 @@ impl Sets {
         self.get(part.map_or(info.set, |(_, &id)| id)).filter(|_| info.set != SetId::MIRROR)
     }
 
+    /// Whether a segment is waiting to be recoded.
+    pub fn is_outdated(&self, segment: &ObjectInfo) -> bool {
+        self.of(segment).is_some_and(StripeSet::is_outdated)
+    }
+
     /// Whether every segment of the `used` sets of `older` lies in the same set here, on the same nodes.
     pub fn keeps_in_place(&self, older: &Sets, used: &BTreeSet<SetId>) -> bool {
         let record = |sets: &Sets, id| sets.get(id).map(|set| set.record(0));

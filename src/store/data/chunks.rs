@@ -60,15 +60,15 @@ fn gather(
     Ok(window)
 }
 
-pub struct Reader {
+pub struct ChunkReader {
     fetcher: Fetcher,
     cache: Cache,
     runtime: Arc<dyn Runtime>,
 }
 
-impl Reader {
-    pub fn new(fetcher: Fetcher, cache_bytes: usize, runtime: Arc<dyn Runtime>) -> Reader {
-        Reader { fetcher, cache: Cache::new(cache_bytes), runtime }
+impl ChunkReader {
+    pub fn new(fetcher: Fetcher, cache_bytes: usize, runtime: Arc<dyn Runtime>) -> ChunkReader {
+        ChunkReader { fetcher, cache: Cache::new(cache_bytes), runtime }
     }
 
     pub fn fetcher(&self) -> &Fetcher {
@@ -76,8 +76,8 @@ impl Reader {
     }
 
     /// Decides whether a read takes the whole chunk, which the next decision then knows.
-    fn takes_whole(&self, key: Key, reach: ReadAhead) -> bool {
-        match reach {
+    fn takes_whole(&self, key: Key, read_ahead: ReadAhead) -> bool {
+        match read_ahead {
             ReadAhead::Stream => true,
             _ if self.cache.contains(key) => true,
             ReadAhead::Nearby => self.cache.note_miss(key),
@@ -86,8 +86,13 @@ impl Reader {
     }
 
     /// The same, for all of `range`: whether it passes the cache by.
-    pub fn bypasses_cache(&self, object: &Object, range: Range<usize>, reach: ReadAhead) -> bool {
-        !chunks(object, range).any(|(key, _)| self.takes_whole(key, reach))
+    pub fn bypasses_cache(
+        &self,
+        object: &Object,
+        range: Range<usize>,
+        read_ahead: ReadAhead,
+    ) -> bool {
+        !chunks(object, range).any(|(key, _)| self.takes_whole(key, read_ahead))
     }
 
     /// One attempt to get `range`.
@@ -95,10 +100,10 @@ impl Reader {
         self: &Arc<Self>,
         object: &Pin,
         range: Range<usize>,
-        reach: ReadAhead,
+        read_ahead: ReadAhead,
     ) -> Result<Window> {
         gather(object, range, |key, within, blocks| {
-            if self.takes_whole(key, reach) {
+            if self.takes_whole(key, read_ahead) {
                 let piece = self.chunk(object, key, &self.reserve(object, key, None).0);
                 self.cache.note_read(key, within.end);
                 (piece, key.chunk * CHUNK_BLOCKS)
