@@ -46,6 +46,8 @@ pub enum Error {
     Cancelled,
     #[error("the change has begun, but too few nodes can record it")]
     Unrecorded,
+    #[error("too few nodes can record the change now, but it may still take effect when they can")]
+    InDoubt,
     #[error("no node at hand has the latest checkpoint intact")]
     NoCheckpoint,
     #[error("there is no snapshot {name:?}")]
@@ -67,11 +69,16 @@ pub enum Error {
 impl Error {
     /// For a failure to commit a change of nodes that this process will go on with.
     pub fn after_a_change(self) -> Error {
-        if matches!(self, Error::NO_QUORUM | Error::Store(store::Error::Full)) {
-            Error::Unrecorded
-        } else {
-            self
-        }
+        if self.may_pass() { Error::Unrecorded } else { self }
+    }
+
+    /// For a failure to commit any other change that stays in memory, where the next commit finds it.
+    pub fn in_doubt(self) -> Error {
+        if self.may_pass() { Error::InDoubt } else { self }
+    }
+
+    fn may_pass(&self) -> bool {
+        matches!(*self, Error::NO_QUORUM | Error::Store(store::Error::Full))
     }
 
     pub const NO_QUORUM: Error = Error::Store(store::Error::NoQuorum);

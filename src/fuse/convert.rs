@@ -44,6 +44,7 @@ pub fn errno(error: Error) -> Errno {
         Error::Cancelled => Errno::EINTR,
         Error::Stopped
         | Error::Unrecorded
+        | Error::InDoubt
         | Error::NoCheckpoint
         | Error::Store(_)
         | Error::Malformed(_) => {

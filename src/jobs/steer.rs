@@ -68,7 +68,7 @@ pub fn steer(fs: &Fs, kind: JobKind, order: Order) -> Result<(), Refused> {
     store.prober().verify_if_quick();
     // A change that waits for a node has no job to show for it.
     if order == Order::Cancel && cancel_change(fs, kind)? {
-        return Ok(begin_repair(fs, &[])?);
+        return Ok(begin_repair(fs, &[]).map_err(fs::Error::after_a_change)?);
     }
     let was_cancelled = kind == JobKind::Rebalance && store.mover().is_rebalance_cancelled();
     if order == Order::Resume && was_cancelled {
@@ -82,5 +82,5 @@ pub fn steer(fs: &Fs, kind: JobKind, order: Order) -> Result<(), Refused> {
         Order::Resume => store.pacer().set_paused(kind, false),
         Order::Cancel => cancel_job(fs, kind)?,
     }
-    Ok(fs.committer().record_jobs()?)
+    Ok(fs.committer().record_jobs().map_err(fs::Error::in_doubt)?)
 }

@@ -56,6 +56,10 @@ impl Mount {
             Err(Error::NoSpace | Error::Store(store::Error::Full)) => {
                 self.is_dead() || self.cramped.load(Ordering::Relaxed)
             }
+            Err(Error::InDoubt) => {
+                let is_set = |flag: &AtomicBool| flag.load(Ordering::Relaxed);
+                self.is_dead() || is_set(&self.overstretched) || is_set(&self.cramped)
+            }
             Err(_) => false,
         };
         assert!(excused, "a step failed: {:?}", result.err());

@@ -95,6 +95,11 @@ fn hint(error: &(dyn std::error::Error + 'static)) -> Option<&'static str> {
                 "A mount goes on with it once they can, so keep all its disks, and see `gfrfs status`",
             );
         }
+        Some(fs::Error::InDoubt) => {
+            return Some(
+                "See `gfrfs status`, and once the volume is writable, check whether it did",
+            );
+        }
         Some(fs::Error::NoSnapshot { .. }) => return Some("`gfrfs snapshot list` shows them"),
         Some(fs::Error::SnapshotExists { .. }) => return Some("Delete it, or choose another name"),
         Some(fs::Error::Store(below)) => below,

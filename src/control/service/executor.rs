@@ -10,7 +10,7 @@ use super::jobs::{JobRunner, list_jobs};
 use super::reader_status::ReaderStatus;
 use crate::control::api::{Answer, NOT_MOUNTED, Request, Setting, Status};
 use crate::control::volume::Volume;
-use crate::fs::Fs;
+use crate::fs::{Error, Fs};
 use crate::fuse::Kernel;
 use crate::jobs::{self, OpenVolume, Order, Report};
 
@@ -62,7 +62,7 @@ impl Executor {
 
     pub fn execute(&self, request: Request, report: Report) -> Result<Answer> {
         let fs = &*self.open.fs();
-        let synced = || fs.sync().map(|()| Answer::Done);
+        let synced = || fs.sync().map_err(Error::in_doubt).map(|()| Answer::Done);
         let status = &|| self.status(true);
         let runner = JobRunner { open: &self.open, changing: &self.changing, status };
         Ok(match request {
@@ -90,13 +90,13 @@ impl Executor {
             }
             Request::ClearBadBlocks(numbers) => {
                 fs.store().clear_bad_blocks(&numbers)?;
-                fs.committer().checkpoint_patiently()?;
-                synced()?
+                fs.committer().checkpoint_patiently().map_err(Error::in_doubt)?;
+                Answer::Done
             }
             Request::Get => Answer::Settings(Setting::all(&fs.store().options())),
             Request::Set(settings) => {
                 self.set(fs, &settings)?;
-                synced()?
+                Answer::Done
             }
             Request::AddKey(key) => {
                 let _alone = self.changing.lock();
@@ -123,7 +123,7 @@ impl Executor {
             }
             Request::RotateSnapshots { keep, now, zone, dry_run: false } => {
                 let rotation = fs.snapshots().rotate(&keep, now, &time_zone(zone))?;
-                fs.sync()?;
+                synced()?;
                 Answer::Rotated(rotation.into())
             }
             Request::CreateSnapshot(name) => {
@@ -142,7 +142,7 @@ impl Executor {
                 fs.snapshots().restore(&name)?;
                 synced()?
             }
-            Request::Flush => synced()?,
+            Request::Flush => fs.sync().map(|()| Answer::Done)?,
             Request::AwaitExit => bail!("only a mount can be waited for"),
         })
     }

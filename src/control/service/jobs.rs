@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use crate::control::api::{Answer, Change, Repaired, Request, ScrubReport, Status, path_for_json};
 use crate::control::messages::explain_unfinished;
 use crate::format::JobKind;
-use crate::fs::Fs;
+use crate::fs::{self, Fs};
 use crate::jobs::{self, OpenVolume, Report, Unfinished};
 use crate::pool::Policy;
 
@@ -29,7 +29,7 @@ impl JobRunner<'_> {
     /// Runs the job that `request` asks for. Without `report`, it only starts it.
     pub fn run(&self, fs: &Fs, request: Request, report: Option<Report>) -> Result<Answer> {
         match request {
-            Request::Repair => self.repair(fs, &jobs::KINDS, report),
+            Request::Repair => Ok(self.repair(fs, &jobs::KINDS, report)?),
             Request::Scrub => self.scrub(fs, report),
             Request::Replace { number, location, accept_loss } => {
                 // The rebuild's first bytes move before `repair` is there to claim them.
@@ -40,7 +40,9 @@ impl JobRunner<'_> {
                     fs.store().changes().accept_loss();
                 }
                 drop(alone);
-                self.repair(fs, &[JobKind::Repair], report)
+                Ok(self
+                    .repair(fs, &[JobKind::Repair], report)
+                    .map_err(fs::Error::after_a_change)?)
             }
             Request::Reshape { layout, add, remove, dry_run } => {
                 let policy = Some(Policy::fixed(layout));
@@ -53,7 +55,7 @@ impl JobRunner<'_> {
     }
 
     /// Without `report`, it only starts, and resumes only the jobs of its `own` kinds.
-    fn repair(&self, fs: &Fs, own: &[JobKind], report: Option<Report>) -> Result<Answer> {
+    fn repair(&self, fs: &Fs, own: &[JobKind], report: Option<Report>) -> fs::Result<Answer> {
         let Some(report) = report else {
             jobs::begin_repair(fs, own)?;
             return Ok(list_jobs(fs));
@@ -117,6 +119,6 @@ impl JobRunner<'_> {
         }
         fs.store().mover().cancel_rebalance(false);
         drop(alone);
-        self.repair(fs, &[own], report)
+        Ok(self.repair(fs, &[own], report).map_err(fs::Error::after_a_change)?)
     }
 }

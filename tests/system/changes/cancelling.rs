@@ -168,3 +168,24 @@ fn a_change_that_an_outage_refuses_does_not_begin_when_the_nodes_return() {
     assert_eq!(status["nodes"].as_array().unwrap().len(), 6);
     assert!(status["changing"] == false && !lab.path("spare").exists(), "{status}");
 }
+
+#[test]
+fn a_command_that_fails_as_an_outage_begins_says_if_it_may_still_take_effect() {
+    let lab = Lab::new();
+    let volume = Volume::init(&lab, "", &[]).and_mount("patience=1");
+    lab.sh("gfrfs snapshot create vol delete");
+    for (command, check) in [("create", "test -e"), ("delete", "test ! -e")] {
+        volume.take_away(&[1, 2, 3, 4]);
+        let outcome = lab.run(&format!("gfrfs snapshot {command} vol {command}"));
+        outcome.fails(1, &["too few nodes"]);
+        volume.bring_back(&[1, 2, 3, 4]);
+        volume.wait_healthy();
+        // If a probe was first to notice the outage, the command changed nothing.
+        let took_effect = lab.run(&format!("{check} mnt/.snapshots/{command} && echo yes"));
+        assert_eq!(
+            took_effect.stdout.contains("yes"),
+            outcome.stderr.contains("may still take effect"),
+            "{outcome}"
+        );
+    }
+}
