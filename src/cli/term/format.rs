@@ -47,11 +47,13 @@ pub fn purpose(point: Point) -> &'static str {
     if point == Point::Mbr { "quick rebuilds" } else { "the most room" }
 }
 
-/// What a layout costs its owner.
+/// A layout's point, what it survives and what it costs.
 pub fn costs(layout: &Layout) -> String {
     let figure = |value: f64| (100.0 * value).round() / 100.0;
     format!(
-        "1 GB of files takes {} GB on {} nodes, and a rebuild reads {} GB for each GB lost",
+        "{}, survives the loss of any {}; 1 GB of files takes {} GB on {} nodes, and a rebuild reads {} GB for each GB lost",
+        layout.point(),
+        count(layout.survives(), "node"),
         figure(layout.overhead()),
         layout.n(),
         figure(layout.repair_traffic())

@@ -11,6 +11,7 @@ fn status_says_what_is_wrong_and_what_to_do() {
     lab.sh("sync mnt/file");
     let status = || lab.run("gfrfs status vol");
     status().exits(0).prints("healthy: any 2 more nodes may fail").prints("1.00 MiB used");
+    status().prints("mbr, survives the loss of any 2 nodes");
     pull(&lab, 2);
     status()
         .exits(3)
