@@ -29,11 +29,11 @@ pub use space::CancelToken;
 pub use state::{Attr, SNAPSHOTS, is_frozen};
 
 use self::commit::{Committer, Loaded, Packs, Recovered, recover};
-use self::gc::{Accountant, Cleaner};
+use self::gc::{Cleaner, UsageCounter};
 use self::log::{DataLog, Tail};
 use self::ops::{Attributes, DamagedFiles, Names, Reader, Snapshots, Writer};
 use self::space::Admission;
-use self::state::{FsState, Shared};
+use self::state::{FsState, SharedState};
 use crate::format::Policy;
 use crate::store::{self, Arrivals, Opened, Setup, Store};
 use crate::tree::{Inode, Time, Tree};
@@ -56,14 +56,14 @@ pub struct Fs {
     committer: Arc<Committer>,
     cleaner: Arc<Cleaner>,
     admission: Admission,
-    accountant: Accountant,
+    usage: UsageCounter,
     reader: Reader,
     damaged: DamagedFiles,
 }
 
 impl Fs {
     fn wire(store: Arc<Store>, tree: (Tree, u64), tail: Tail, packs: Packs) -> Fs {
-        let state = Arc::new(Shared::new(FsState::new(
+        let state = Arc::new(SharedState::new(FsState::new(
             store.runtime().clone(),
             tree,
             DataLog::new(store.clone(), tail),
@@ -72,17 +72,9 @@ impl Fs {
         let cleaner = Arc::new(Cleaner::new(store.clone(), state.clone(), committer.clone()));
         let admission =
             Admission::new(store.clone(), state.clone(), committer.clone(), cleaner.clone());
-        let accountant = Accountant::new(store.runtime().clone(), state.clone());
+        let usage = UsageCounter::new(store.runtime().clone(), state.clone());
         let reader = Reader::new(store.clone(), state);
-        Fs {
-            store,
-            committer,
-            cleaner,
-            admission,
-            accountant,
-            reader,
-            damaged: DamagedFiles::default(),
-        }
+        Fs { store, committer, cleaner, admission, usage, reader, damaged: DamagedFiles::default() }
     }
 
     /// Makes a volume on empty sites, with a root directory that belongs to `uid` and `gid`.
@@ -153,7 +145,7 @@ impl Fs {
         let fs = Fs::wire(store, (tree, tabled), tail, packs);
         if !fs.is_read_only() {
             // The new journal says what the old one did. That needs no new pack, so it fits on
-            // nodes that a crash has filled with leftovers, which can go only once it is settled.
+            // nodes that a crash has filled with orphans, which can go only once it is settled.
             fs.store.journal().checkpoint(&journal, &objects)?;
             if replayed {
                 fs.store.journal().want_checkpoint();
@@ -244,7 +236,7 @@ impl Fs {
 
     /// What `used` bytes are made of. On a large volume, or unless `eager`, that may lag.
     pub fn shares(&self, used: u64, eager: bool) -> Result<Shares> {
-        self.accountant.shares(used, eager)
+        self.usage.shares(used, eager)
     }
 
     /// Paths from the root, in order, of the files that could not be read whole when that was last tried.

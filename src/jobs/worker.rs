@@ -9,7 +9,7 @@ pub const TICK: Duration = Duration::from_millis(100);
 /// Is told the bytes done and the bytes in all, and stops the work by returning false.
 pub type Report<'a> = &'a mut dyn FnMut(u64, u64) -> bool;
 
-/// When a worker wants its next turn.
+/// When a worker wants its next step.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Next {
     /// It has done something, and there may be more after this much rest.

@@ -119,7 +119,7 @@ pub struct Checkpointer;
 
 impl Worker for Checkpointer {
     fn name(&self) -> &'static str {
-        "upkeep"
+        "checkpointer"
     }
 
     fn step(&self, fs: &Fs) -> Result<Next> {

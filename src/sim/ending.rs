@@ -1,4 +1,4 @@
-//! The end of a run. With the faults gone the volume must heal by itself and hold no leftovers.
+//! The end of a run. With the faults gone the volume must heal by itself and hold no orphans.
 //! Then it is emptied and used again, or damaged beyond what it can survive.
 
 use std::collections::BTreeSet;
@@ -59,7 +59,7 @@ impl Run<'_> {
 
         let mount = self.mount(false).unwrap();
         self.heal(&mount);
-        self.check_for_leftovers(&mount.fs);
+        self.check_for_orphans(&mount.fs);
         match self.rng.u8(..3) {
             0 => self.start_afresh(&mount),
             1 => self.ruin(&mount),
@@ -98,7 +98,7 @@ impl Run<'_> {
         panic!("the volume does not heal: {:#?}", store.health(false));
     }
 
-    fn check_for_leftovers(&self, fs: &Fs) {
+    fn check_for_orphans(&self, fs: &Fs) {
         fs.cleaner().clean(Effort::Usual).unwrap();
         while run_checkpointer(fs).unwrap() {}
         let tree = fs.tree();
@@ -117,7 +117,7 @@ impl Run<'_> {
             let of = |kind| Vec::from_iter(files.keys().filter(|name| name.kind == kind).copied());
             let objects = files.iter().filter(|(name, _)| name.kind != Kind::Journal);
             let held: usize = objects.map(|(_, file)| file.len()).sum();
-            assert_eq!(held as u64, node.stored_bytes, "node {} has leftovers", node.number);
+            assert_eq!(held as u64, node.stored_bytes, "node {} has orphans", node.number);
             assert_eq!(of(Kind::Journal).len(), 1);
             assert!(of(Kind::Pack).len() <= 12);
             packs.insert(of(Kind::Pack));

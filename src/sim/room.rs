@@ -42,7 +42,7 @@ fn a_full_volume_keeps_its_files_and_can_be_emptied_and_filled_again() {
 }
 
 #[test]
-fn a_volume_whose_last_room_a_crash_has_filled_with_leftovers_still_mounts() {
+fn a_volume_whose_last_room_a_crash_has_filled_with_orphans_still_mounts() {
     let bench = Bench::new(SIX, 600_000);
     let fs = bench.open(settings()).unwrap();
     for count in 0..10 {

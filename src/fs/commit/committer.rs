@@ -9,7 +9,7 @@ use super::packs::Packs;
 use super::payload::{Commit, Start, encode, take};
 use crate::format::ObjectInfo;
 use crate::fs::error::{Error, Result};
-use crate::fs::state::{Locked, Shared};
+use crate::fs::state::{Locked, SharedState};
 use crate::store::{self, News, Pin, Store};
 use crate::tree::{Span, Table};
 
@@ -22,7 +22,7 @@ const RETRY: Duration = Duration::from_millis(20);
 
 pub struct Committer {
     store: Arc<Store>,
-    state: Arc<Shared>,
+    state: Arc<SharedState>,
     /// Held for the whole of a checkpoint.
     packs: Mutex<Packs>,
     /// Held while a record is made. Only its holder changes the table.
@@ -61,7 +61,7 @@ pub struct Swap {
 }
 
 impl Committer {
-    pub fn new(store: Arc<Store>, state: Arc<Shared>, packs: Packs) -> Committer {
+    pub fn new(store: Arc<Store>, state: Arc<SharedState>, packs: Packs) -> Committer {
         Committer { store, state, packs: Mutex::new(packs), progress: Mutex::default() }
     }
 

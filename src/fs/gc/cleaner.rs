@@ -14,7 +14,7 @@ use super::weights::Weights;
 use crate::format::JobKind;
 use crate::fs::commit::{Committer, Swap};
 use crate::fs::error::{Error, Result};
-use crate::fs::state::Shared;
+use crate::fs::state::SharedState;
 use crate::node::ObjectId;
 use crate::store::{Cleanable, Store};
 
@@ -25,7 +25,7 @@ const STEP: Duration = Duration::from_secs(2);
 
 pub struct Cleaner {
     store: Arc<Store>,
-    state: Arc<Shared>,
+    state: Arc<SharedState>,
     committer: Arc<Committer>,
     /// Held for the whole of a step.
     last: Mutex<Pass>,
@@ -85,7 +85,7 @@ enum Pace {
 }
 
 impl Cleaner {
-    pub fn new(store: Arc<Store>, state: Arc<Shared>, committer: Arc<Committer>) -> Cleaner {
+    pub fn new(store: Arc<Store>, state: Arc<SharedState>, committer: Arc<Committer>) -> Cleaner {
         let (last, reclaimable) = Default::default();
         Cleaner { store, state, committer, last, reclaimable }
     }

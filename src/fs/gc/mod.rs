@@ -16,5 +16,5 @@ mod weights;
 #[cfg(test)]
 pub use choice::Effort;
 pub use cleaner::Cleaner;
-pub use shares::{Accountant, Shares};
+pub use shares::{Shares, UsageCounter};
 pub use usage::live_bytes;

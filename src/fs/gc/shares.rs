@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::interval::cost;
 use super::usage::stored_bytes;
 use crate::fs::error::Result;
-use crate::fs::state::{Shared, versions};
+use crate::fs::state::{SharedState, versions};
 use crate::store::Runtime;
 use crate::tree::{Files, Tree};
 
@@ -38,9 +38,9 @@ struct Walk {
     held: u64,
 }
 
-pub struct Accountant {
+pub struct UsageCounter {
     runtime: Arc<dyn Runtime>,
-    state: Arc<Shared>,
+    state: Arc<SharedState>,
     last: Mutex<Option<Walk>>,
 }
 
@@ -56,9 +56,9 @@ fn walk(tree: &Tree) -> Result<(u64, u64, Duration)> {
     Ok((files, stored_bytes(&tree.table, &addresses)?, cost(pages + all_pages, 2 * segments)))
 }
 
-impl Accountant {
-    pub fn new(runtime: Arc<dyn Runtime>, state: Arc<Shared>) -> Accountant {
-        Accountant { runtime, state, last: Mutex::default() }
+impl UsageCounter {
+    pub fn new(runtime: Arc<dyn Runtime>, state: Arc<SharedState>) -> UsageCounter {
+        UsageCounter { runtime, state, last: Mutex::default() }
     }
 
     /// Divides `used` bytes. A monitor, which asks all the time, is not `eager`.
@@ -68,15 +68,15 @@ impl Accountant {
         let state = self.state.lock();
         let version = (state.operations(), state.cuts());
         let log_end = state.log().end();
-        let tree = state.tree().clone();
-        drop(state);
-        let will_do = |last: &Walk| {
+        let is_current = |last: &Walk| {
             let is_due = eager && last.cost <= QUICK || last.at + REST * last.cost <= at;
             last.version == version || !is_due
         };
-        let found = match last.filter(will_do) {
+        let found = match last.filter(is_current) {
             Some(found) => found,
             None => {
+                let tree = state.tree().clone();
+                drop(state);
                 let (files, held, cost) = walk(&tree)?;
                 *last.insert(Walk { version, log_end, at, cost, files, held })
             }

@@ -9,7 +9,7 @@ use super::streams::{LONG_EXTENT, SLACK, Streams};
 use super::write::regular_file;
 use crate::fs::error::{Error, Result};
 use crate::fs::log::Sealed;
-use crate::fs::state::{FsState, Shared, View, stored};
+use crate::fs::state::{FsState, SharedState, View, stored};
 use crate::node::Buffer;
 use crate::store::{Direct, Pin, ReadAhead, Store, Task, parallel};
 use crate::tree::{Extent, Ino, Malformed};
@@ -102,12 +102,12 @@ impl Read {
 
 pub struct Reader {
     store: Arc<Store>,
-    state: Arc<Shared>,
+    state: Arc<SharedState>,
     streams: Mutex<Streams>,
 }
 
 impl Reader {
-    pub fn new(store: Arc<Store>, state: Arc<Shared>) -> Reader {
+    pub fn new(store: Arc<Store>, state: Arc<SharedState>) -> Reader {
         Reader { store, state, streams: Mutex::default() }
     }
 

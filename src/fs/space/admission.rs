@@ -9,7 +9,7 @@ use crate::fs::commit::Committer;
 use crate::fs::error::{Error, Result};
 use crate::fs::gc::Cleaner;
 use crate::fs::log::Sealed;
-use crate::fs::state::{FsState, Locked, Shared};
+use crate::fs::state::{FsState, Locked, SharedState};
 use crate::store::{Cleanable, Space, Store};
 
 /// Segments that may be on their way to the nodes at once, beside the open one.
@@ -21,7 +21,7 @@ pub const ENTRY_COST: u64 = 1024;
 
 pub struct Admission {
     store: Arc<Store>,
-    state: Arc<Shared>,
+    state: Arc<SharedState>,
     committer: Arc<Committer>,
     cleaner: Arc<Cleaner>,
     /// Taken only under the state's lock.
@@ -62,7 +62,7 @@ struct Basis {
 impl Admission {
     pub fn new(
         store: Arc<Store>,
-        state: Arc<Shared>,
+        state: Arc<SharedState>,
         committer: Arc<Committer>,
         cleaner: Arc<Cleaner>,
     ) -> Admission {

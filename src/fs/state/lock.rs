@@ -7,11 +7,11 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::fs_state::FsState;
 
-pub struct Shared(Mutex<FsState>);
+pub struct SharedState(Mutex<FsState>);
 
-impl Shared {
-    pub fn new(state: FsState) -> Shared {
-        Shared(Mutex::new(state))
+impl SharedState {
+    pub fn new(state: FsState) -> SharedState {
+        SharedState(Mutex::new(state))
     }
 
     pub fn lock(&self) -> Locked<'_> {

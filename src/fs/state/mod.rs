@@ -1,6 +1,6 @@
 //! The filesystem as it is at this moment: the tree, the data log, and which inodes are open.
 //!
-//! [`FsState`] owns them, under the one lock of [`Shared`]. No node is called while that is held. A
+//! [`FsState`] owns them, under the one lock of [`SharedState`]. No node is called while that is held. A
 //! commit cuts between two holders of the lock, so a crash goes back to such a moment.
 
 mod fs_state;
@@ -8,7 +8,7 @@ mod lock;
 mod view;
 
 pub use fs_state::FsState;
-pub use lock::{Locked, Shared};
+pub use lock::{Locked, SharedState};
 pub use view::{
     Attr, SNAPSHOTS, View, attr, handle, has_snapshot_numbers, is_frozen, stored, versions,
 };

@@ -22,7 +22,7 @@ use super::wire::{
 };
 use crate::node::net::throttle::{PATIENCE, Throttle};
 use crate::node::net::tls::Trust;
-use crate::node::net::{self, Lanes, Parts, Route};
+use crate::node::net::{self, Connections, Parts, Route};
 use crate::node::{
     Access, Contents, Error, Identity, Kind, Location, MAX_OBJECT, Name, Node, ObjectId, Page,
     Probe, Progress, RebuildPlan, Result, Share, WriterId,
@@ -35,7 +35,7 @@ const BARE_503_PATIENCE: Duration = Duration::from_secs(3);
 
 pub struct Remote {
     peer: Arc<Peer>,
-    lanes: Lanes,
+    connections: Connections,
     /// Keeps the lease while the caller is busy with other nodes.
     renewer: Mutex<Option<AbortHandle>>,
 }
@@ -248,9 +248,9 @@ impl Remote {
         let token = Token::read(&token::file(access)?)?;
         let secure = base.scheme() == "https";
         let trust = if secure { Trust::only(access.ca_file.as_deref())? } else { Trust::default() };
-        let lanes = Lanes::new(trust.client_config()?);
+        let connections = Connections::new(trust.client_config()?);
         let peer = Peer::new(base, token, || Ok(trust))?;
-        Ok(Remote { peer: Arc::new(peer), lanes, renewer: Mutex::new(None) })
+        Ok(Remote { peer: Arc::new(peer), connections, renewer: Mutex::new(None) })
     }
 
     fn value<T>(&self, call: Call, progress: &Progress) -> Result<T>
@@ -291,7 +291,7 @@ impl Remote {
 
 impl Node for Remote {
     fn probe(&self) -> Result<Probe> {
-        self.lanes.close_idle();
+        self.connections.close_idle();
         let mut probe: Probe = self.value(Call::new(Method::GET, "probe"), &Progress::default())?;
         if let Contents::Foreign(what) = &mut probe.contents {
             *what = net::printable(what);
@@ -338,10 +338,10 @@ impl Node for Remote {
     fn read(&self, name: Name, offset: u64, len: u64, progress: &Progress) -> Result<Bytes> {
         let path = format!("{name}?offset={offset}&length={len}");
         let call = || Call::new(Method::GET, &path);
-        let on_lane = self.lanes.wait(progress, async |client| {
+        let on_this_thread = self.connections.wait(progress, async |client| {
             self.peer.data(Call { client: Some(client.clone()), ..call() }, len, progress).await
         });
-        on_lane.unwrap_or_else(|| self.data(call(), len, progress))
+        on_this_thread.unwrap_or_else(|| self.data(call(), len, progress))
     }
 
     fn put(&self, name: Name, parts: &[Bytes], progress: &Progress) -> Result<()> {

@@ -1,7 +1,7 @@
 //! What HTTP nodes and buckets share: one runtime, pooled clients, and the limit on silence.
 
 mod body;
-mod lanes;
+mod connections;
 mod listener;
 pub mod throttle;
 pub mod tls;
@@ -19,7 +19,7 @@ use tokio::runtime::{Builder, Runtime};
 
 use super::{Error, MAX_OBJECT, Progress, Result};
 pub use body::{Parts, fill};
-pub use lanes::Lanes;
+pub use connections::Connections;
 pub use listener::accept_connections;
 use tls::Trust;
 

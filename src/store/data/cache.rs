@@ -35,14 +35,14 @@ pub struct Slot {
 
 pub struct Cache {
     capacity: usize,
-    inner: Mutex<Inner>,
+    state: Mutex<CacheState>,
 }
 
 struct Entry {
     slot: Arc<Slot>,
     len: usize,
     /// Its place in its queue.
-    turn: u64,
+    sequence: u64,
     awaited: Option<Awaited>,
 }
 
@@ -61,15 +61,15 @@ struct Queue {
 }
 
 #[derive(Default)]
-struct Inner {
+struct CacheState {
     entries: HashMap<Key, Entry>,
     awaited: Queue,
     spent: Queue,
-    turns: u64,
+    last_sequence: u64,
     misses: VecDeque<Key>,
 }
 
-impl Inner {
+impl CacheState {
     fn queue(&mut self, entry: &Entry) -> &mut Queue {
         if entry.awaited.is_some() { &mut self.awaited } else { &mut self.spent }
     }
@@ -77,16 +77,16 @@ impl Inner {
     fn remove(&mut self, key: Key) -> Option<Entry> {
         let entry = self.entries.remove(&key)?;
         let queue = self.queue(&entry);
-        queue.keys.remove(&entry.turn);
+        queue.keys.remove(&entry.sequence);
         queue.bytes -= entry.len;
         Some(entry)
     }
 
     fn insert(&mut self, key: Key, slot: Arc<Slot>, len: usize, awaited: Option<Awaited>) {
-        self.turns += 1;
-        let entry = Entry { slot, len, turn: self.turns, awaited };
+        self.last_sequence += 1;
+        let entry = Entry { slot, len, sequence: self.last_sequence, awaited };
         let queue = self.queue(&entry);
-        queue.keys.insert(entry.turn, key);
+        queue.keys.insert(entry.sequence, key);
         queue.bytes += len;
         self.entries.insert(key, entry);
     }
@@ -111,16 +111,16 @@ impl Inner {
 
 impl Cache {
     pub fn new(capacity: usize) -> Cache {
-        Cache { capacity, inner: Mutex::default() }
+        Cache { capacity, state: Mutex::default() }
     }
 
     pub fn contains(&self, key: Key) -> bool {
-        self.inner.lock().entries.contains_key(&key)
+        self.state.lock().entries.contains_key(&key)
     }
 
     /// Notes a miss, and says whether one of the last few was for the same chunk.
     pub fn note_miss(&self, key: Key) -> bool {
-        let misses = &mut self.inner.lock().misses;
+        let misses = &mut self.state.lock().misses;
         let again = misses.contains(&key);
         misses.truncate(7);
         misses.push_front(key);
@@ -135,17 +135,17 @@ impl Cache {
         awaited: Option<usize>,
         now: Duration,
     ) -> (Arc<Slot>, bool) {
-        let mut inner = self.inner.lock();
-        if let Some(entry) = inner.entries.get(&key).filter(|_| awaited.is_none()) {
+        let mut state = self.state.lock();
+        if let Some(entry) = state.entries.get(&key).filter(|_| awaited.is_none()) {
             return (entry.slot.clone(), false);
         }
-        let known = inner.remove(key);
+        let known = state.remove(key);
         let end = awaited.max(known.as_ref().and_then(|entry| Some(entry.awaited?.end)));
         let is_new = known.is_none();
         let slot = known.map(|entry| entry.slot).unwrap_or_default();
         // Even a tiny chunk holds on to a few pages.
-        inner.insert(key, slot.clone(), len + 8192, end.map(|end| Awaited { end, since: now }));
-        drop(inner);
+        state.insert(key, slot.clone(), len + 8192, end.map(|end| Awaited { end, since: now }));
+        drop(state);
         self.trim(now);
         (slot, is_new)
     }
@@ -153,29 +153,29 @@ impl Cache {
     /// Lets go of what it has no more room or reason for.
     pub fn trim(&self, now: Duration) {
         let mut evicted = Vec::new();
-        let mut inner = self.inner.lock();
-        while let Some(victim) = inner.victim(self.capacity, now) {
-            evicted.push(inner.remove(victim));
+        let mut state = self.state.lock();
+        while let Some(victim) = state.victim(self.capacity, now) {
+            evicted.push(state.remove(victim));
         }
         // Their memory is freed outside the lock.
-        drop(inner);
+        drop(state);
     }
 
     /// Notes that the chunk's payload has been read up to `end`.
     pub fn note_read(&self, key: Key, end: usize) {
-        let mut inner = self.inner.lock();
-        let awaited = inner.entries.get(&key).and_then(|entry| entry.awaited);
+        let mut state = self.state.lock();
+        let awaited = state.entries.get(&key).and_then(|entry| entry.awaited);
         if awaited.is_some_and(|awaited| awaited.end <= end)
-            && let Some(entry) = inner.remove(key)
+            && let Some(entry) = state.remove(key)
         {
-            inner.insert(key, entry.slot, entry.len, None);
+            state.insert(key, entry.slot, entry.len, None);
         }
     }
 
     pub fn forget(&self, unwanted: impl Fn(Key) -> bool) {
-        let mut inner = self.inner.lock();
-        for key in Vec::from_iter(inner.entries.keys().copied().filter(|&key| unwanted(key))) {
-            inner.remove(key);
+        let mut state = self.state.lock();
+        for key in Vec::from_iter(state.entries.keys().copied().filter(|&key| unwanted(key))) {
+            state.remove(key);
         }
     }
 }

@@ -113,15 +113,15 @@ impl ChunkReader {
         })
     }
 
-    /// The same, past the cache and without the copies on `shunned`.
+    /// The same, past the cache and without the copies on `excluded`.
     pub fn read_without(
         &self,
         object: &Pin,
         range: Range<usize>,
-        shunned: MemberSet,
+        excluded: MemberSet,
         meter: Option<&Meter>,
     ) -> Result<Window> {
-        let fetcher = self.fetcher.without(shunned);
+        let fetcher = self.fetcher.without(excluded);
         gather(object, range, |key, _, blocks| {
             (fetcher.load(object, &[key.strip], &blocks, meter.cloned()).remove(0), blocks.start)
         })

@@ -34,20 +34,20 @@ pub struct Fetcher {
     cluster: Arc<Cluster>,
     catalog: Arc<Catalog>,
     /// The members whose copies it does not believe.
-    shunned: MemberSet,
+    excluded: MemberSet,
 }
 
 impl Fetcher {
     pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>) -> Fetcher {
-        Fetcher { cluster, catalog, shunned: MemberSet::EMPTY }
+        Fetcher { cluster, catalog, excluded: MemberSet::EMPTY }
     }
 
-    pub(super) fn without(&self, shunned: MemberSet) -> Fetcher {
-        Fetcher { shunned, ..self.clone() }
+    pub(super) fn without(&self, excluded: MemberSet) -> Fetcher {
+        Fetcher { excluded, ..self.clone() }
     }
 
     /// The nodes that have `strip`, with its slot on each, the most promising first.
-    fn sources(&self, object: &Object, strip: usize, turn: usize) -> Vec<(Replica, usize)> {
+    fn sources(&self, object: &Object, strip: usize, rotation: usize) -> Vec<(Replica, usize)> {
         let members = self.cluster.members();
         let holding = self.catalog.holding(object);
         let source = |index| {
@@ -60,12 +60,12 @@ impl Fetcher {
             };
             Some((replica, slot))
         };
-        let mut sources: Vec<_> = (holding.possible() & (members.readable() - self.shunned))
+        let mut sources: Vec<_> = (holding.possible() & (members.readable() - self.excluded))
             .iter()
             .filter_map(source)
             .collect();
         let count = sources.len().max(1);
-        sources.rotate_left((strip + turn) % count);
+        sources.rotate_left((strip + rotation) % count);
         sources.sort_by_cached_key(|(Replica { target, .. }, _)| {
             (target.link.is_stalled(), !holding.intact().contains(target.index), target.link.load())
         });
@@ -180,7 +180,7 @@ impl Fetcher {
         let holding = self.catalog.holding(object);
         let mut held = vec![false; strips];
         for Replica { position, .. } in
-            members.replicas(holding.set, holding.possible() & (members.readable() - self.shunned))
+            members.replicas(holding.set, holding.possible() & (members.readable() - self.excluded))
         {
             for &strip in object.strips_at(position) {
                 held[strip] = true;

@@ -45,14 +45,14 @@ enum Via<'a> {
 }
 
 /// One read of one object with frames.
-struct Visit<'a> {
-    owner: &'a PlainReader,
+struct FrameReader<'a> {
+    parent: &'a PlainReader,
     object: &'a Pin,
     shape: Shape,
     key: Option<Key>,
     via: Via<'a>,
     /// Whether it has met a forgery that no known damage explains.
-    deceived: Cell<bool>,
+    met_forgery: Cell<bool>,
 }
 
 /// The key of an object that has one.
@@ -63,14 +63,14 @@ pub(super) fn key_of(object: &Object, cluster: &Cluster) -> Result<Option<Key>> 
     Ok(Some(object_key(cluster.key().ok_or(Error::Unreadable)?, &salt, object.info().id)))
 }
 
-impl Visit<'_> {
+impl FrameReader<'_> {
     /// What `check` makes of the first bytes of `range` that it accepts.
     fn fetch<T>(
         &self,
         range: Range<usize>,
         mut check: impl FnMut(&Window) -> std::result::Result<T, Invalid>,
     ) -> Result<T> {
-        let PlainReader { cluster, catalog, reader, .. } = self.owner;
+        let PlainReader { cluster, catalog, reader, .. } = self.parent;
         let object = self.object;
         let (window, meter) = match self.via {
             Via::Cache(read_ahead) => (reader.read(object, range.clone(), read_ahead)?, None),
@@ -87,10 +87,10 @@ impl Visit<'_> {
         let holding = catalog.holding(object);
         let holders = holding.possible() & cluster.members().readable();
         let needed = object.coder().map_or(1, |coder| coder.code().layout().k());
-        for shunned in suspects(holders, holding.damaged, needed) {
-            let window = reader.read_without(object, range.clone(), shunned, meter);
+        for excluded in suspects(holders, holding.damaged, needed) {
+            let window = reader.read_without(object, range.clone(), excluded, meter);
             if let Some(found) = window.ok().and_then(|window| check(&window).ok()) {
-                self.deceived.set(self.deceived.get() || !holding.damaged.includes(shunned));
+                self.met_forgery.set(self.met_forgery.get() || !holding.damaged.includes(excluded));
                 return Ok(found);
             }
         }
@@ -113,14 +113,12 @@ impl Visit<'_> {
     }
 
     fn frames(&self) -> Result<Frames> {
-        let indexes = &self.owner.indexes;
-        let info = self.object.info();
-        if !info.is_compressed() {
-            return Ok(Frames::even(self.shape));
-        } else if let Some(frames) = indexes.get(info.id) {
+        if let Some(frames) = self.parent.known_frames(self.object, self.shape) {
             return Ok(frames);
         }
-        self.read_index(|_, _| {}).inspect(|frames| indexes.insert(info.id, frames.clone()))
+        let frames = self.read_index(|_, _| {})?;
+        self.parent.indexes.insert(self.object.info().id, frames.clone());
+        Ok(frames)
     }
 
     /// Fills `out` with the data from `offset` on. `keep` is given the stored bytes.
@@ -151,10 +149,21 @@ impl PlainReader {
     }
 
     /// `None` for an object without frames.
-    fn visit<'a>(&'a self, object: &'a Pin, via: Via<'a>) -> Result<Option<Visit<'a>>> {
+    fn frame_reader<'a>(
+        &'a self,
+        object: &'a Pin,
+        via: Via<'a>,
+    ) -> Result<Option<FrameReader<'a>>> {
         let Some(shape) = Shape::of(object.info()) else { return Ok(None) };
         let key = key_of(object, &self.cluster)?;
-        Ok(Some(Visit { owner: self, object, shape, key, via, deceived: Cell::new(false) }))
+        Ok(Some(FrameReader {
+            parent: self,
+            object,
+            shape,
+            key,
+            via,
+            met_forgery: Cell::new(false),
+        }))
     }
 
     /// One attempt to fill `out` with the data from `offset` on. Says whether some node has forged
@@ -166,17 +175,19 @@ impl PlainReader {
         out: &mut [u8],
         read_ahead: ReadAhead,
     ) -> Result<bool> {
-        let Some(visit) = self.visit(object, Via::Cache(read_ahead))? else {
+        let Some(frame_reader) = self.frame_reader(object, Via::Cache(read_ahead))? else {
             self.reader.read(object, offset..offset + out.len(), read_ahead)?.copy(offset, out);
             return Ok(false);
         };
-        visit.read(&visit.frames()?, offset, out, |_, _| {})?;
-        Ok(visit.deceived.get())
+        frame_reader.read(&frame_reader.frames()?, offset, out, |_, _| {})?;
+        Ok(frame_reader.met_forgery.get())
     }
 
     /// `None` for an object without frames.
     pub fn frames(&self, object: &Pin) -> Result<Option<Frames>> {
-        self.visit(object, Via::Cache(ReadAhead::Exact))?.map(|visit| visit.frames()).transpose()
+        self.frame_reader(object, Via::Cache(ReadAhead::Exact))?
+            .map(|frame_reader| frame_reader.frames())
+            .transpose()
     }
 
     /// Its frames, if that takes no read.
@@ -239,15 +250,15 @@ impl PlainReader {
         let mut keep =
             |window: &Window, range: Range<usize>| window.copy(range.start, &mut stored[range]);
         let mut index = Vec::new();
-        let visit = self.visit(object, Via::Nodes(meter)).ok().flatten();
-        let frames = visit.as_ref().and_then(|visit| {
+        let frame_reader = self.frame_reader(object, Via::Nodes(meter)).ok().flatten();
+        let frames = frame_reader.as_ref().and_then(|frame_reader| {
             let keep_index = |window: &Window, range: Range<usize>| {
                 index.resize(range.len(), 0);
                 window.copy(range.start, &mut index);
             };
-            visit.read_index(keep_index).ok()
+            frame_reader.read_index(keep_index).ok()
         });
-        let Some((visit, frames)) = visit.zip(frames) else {
+        let Some((frame_reader, frames)) = frame_reader.zip(frames) else {
             let gaps = std::iter::once(0..stored.len()).collect();
             let unreadable = std::iter::once(0..info.len).collect();
             return Some(Salvage { stored, gaps, unreadable });
@@ -256,7 +267,7 @@ impl PlainReader {
         let mut lost = Vec::new();
         for first in (0..shape.count()).step_by(BATCH) {
             let mut read = |range: &Range<usize>| {
-                visit.read(&frames, range.start, &mut data[..range.len()], &mut keep)
+                frame_reader.read(&frames, range.start, &mut data[..range.len()], &mut keep)
             };
             let batch = first..shape.count().min(first + BATCH);
             if read(&shape.data(&batch)).is_err() {

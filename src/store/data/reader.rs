@@ -50,8 +50,8 @@ impl ObjectReader {
         out: &mut [u8],
         read_ahead: ReadAhead,
     ) -> Result<()> {
-        let met_wrong_block = self.plain.read(object, offset as usize, out, read_ahead)?;
-        if met_wrong_block {
+        let met_forgery = self.plain.read(object, offset as usize, out, read_ahead)?;
+        if met_forgery {
             self.auditor.find_culprits(object);
         }
         Ok(())

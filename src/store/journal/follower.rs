@@ -80,7 +80,7 @@ impl Follower {
         self.cluster.members().is_majority(holders.map(|(_, target)| target.index).collect())
     }
 
-    /// Whether [`Follower::read_on`] is worth what it costs. It asks the nodes that are free, and the one whose turn it is.
+    /// Whether [`Follower::read_on`] is worth what it costs. It asks the nodes that are free, and one bucket, in rotation.
     pub(super) fn is_worth_reading(&self, log_end: &LogEnd) -> bool {
         let (metered, mut asked): (Vec<_>, Vec<_>) =
             self.at_hand().into_iter().partition(is_bucket);
@@ -89,7 +89,7 @@ impl Follower {
         }
         let now = self.cluster.io().now();
         let mut polling = self.polling.lock();
-        asked.extend(polling.take_turn(metered.len(), now).map(|turn| metered[turn].clone()));
+        asked.extend(polling.next_node(metered.len(), now).map(|at| metered[at].clone()));
         let Some(lengths) = self.lengths(asked, log_end.journal) else { return true };
         lengths.first().is_some_and(|&(len, _)| len > log_end.len && polling.is_news(len, now))
     }

@@ -13,22 +13,22 @@ pub struct Polling {
     /// When the journal last grew, or was first asked about.
     news_at: Option<Duration>,
     asked_at: Option<Duration>,
-    turns: usize,
+    polls: usize,
     /// The length that was last taken for news, and when.
     reported: Option<(u64, Duration)>,
 }
 
 impl Polling {
     /// Which of `count` nodes to ask now, if any. The pause is half the time since the last news.
-    pub fn take_turn(&mut self, count: usize, now: Duration) -> Option<usize> {
+    pub fn next_node(&mut self, count: usize, now: Duration) -> Option<usize> {
         let news_at = *self.news_at.get_or_insert(now);
         let due = |at: Duration| at + (at.saturating_sub(news_at) / 2).min(LONGEST_PAUSE);
         if count == 0 || self.asked_at.is_some_and(|at| now < due(at)) {
             return None;
         }
         self.asked_at = Some(now);
-        self.turns += 1;
-        Some(self.turns % count)
+        self.polls += 1;
+        Some(self.polls % count)
     }
 
     /// Whether to read a journal that is `len` bytes long, which is more than has been read.
@@ -53,7 +53,7 @@ mod tests {
         let mut asked = Vec::new();
         for second in 0..50 {
             let now = Duration::from_secs(second);
-            asked.extend(polling.take_turn(3, now).map(|node| (second, node)));
+            asked.extend(polling.next_node(3, now).map(|node| (second, node)));
             if second == 46 {
                 assert!(polling.is_news(100, now));
             }
