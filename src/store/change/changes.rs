@@ -9,7 +9,10 @@ use super::request::Change;
 use crate::format::{JobKind, MAX_MEMBERS, MemberRecord, NodeNumber};
 use crate::node::{Contents, Location, NodeId};
 use crate::store::catalog::{Catalog, Reason, ReplicaState};
-use crate::store::cluster::{Cluster, Member, MemberSet, Members, Plan, Step, Undo};
+use crate::store::cluster::{
+    Cluster, Member, MemberSet, Members, Plan, Step, Undo, advance_change, begin_change,
+    cancel_change, relocate,
+};
 use crate::store::error::{Error, Problem, Refusal, Result};
 use crate::store::io::Io;
 use crate::store::open::{Candidate, examine};
@@ -123,7 +126,7 @@ impl Changes {
             made.map_err(|error| Problem::Call(error).at(location))?;
         }
         let newcomers = newcomers.into_iter().map(|(record, candidate)| (record, candidate.link));
-        Ok(self.cluster.begin(plan, newcomers.collect())?)
+        Ok(begin_change(&self.cluster, plan, newcomers.collect())?)
     }
 
     /// What it would mean to put `candidate` in the place of node `number`.
@@ -189,7 +192,7 @@ impl Changes {
             Replacement::Same { index, in_use } => {
                 // Even in the same place: calls to a disk that was there before may never end.
                 if !in_use {
-                    self.cluster.relocate(index, candidate.link);
+                    relocate(&self.cluster, index, candidate.link);
                 }
                 self.cluster.save_sites();
                 Ok(())
@@ -290,7 +293,7 @@ impl Changes {
         if undo == Undo::Layout {
             trial.judge((summary.data, 0), false)?.check_way_back()?;
         }
-        let cancelled = self.cluster.edit(|members| members.cancel(undo));
+        let cancelled = cancel_change(&self.cluster, undo);
         if cancelled {
             self.accept_loss.store(false, Ordering::SeqCst);
             self.counter(undo == Undo::Layout).fetch_add(1, Ordering::SeqCst);
@@ -330,7 +333,8 @@ impl Changes {
         }
         let idle = self.repair.is_idle();
         let handed_over = |members: &Members| idle && self.is_handed_over(members);
-        let step = self.cluster.advance(handed_over, |released| self.catalog.forget(released));
+        let step =
+            advance_change(&self.cluster, handed_over, |released| self.catalog.forget(released));
         if step == Some(Step::Stable) {
             self.accept_loss.store(false, Ordering::SeqCst);
         }

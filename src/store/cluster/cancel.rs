@@ -53,11 +53,11 @@ impl Members {
 
     /// Whether the change adds or removes a node, beside replacing any.
     pub fn changes_numbers(&self) -> bool {
-        self.pools.present.numbers() != self.pools.last.numbers()
+        self.present_pool.numbers() != self.last_pool.numbers()
     }
 
     pub fn changes_policy(&self) -> bool {
-        self.pools.present.policy() != self.pools.last.policy() || self.membership.recodes()
+        self.present_pool.policy() != self.last_pool.policy() || self.membership.recodes()
     }
 
     /// `None` if there is nothing to undo. A working node is not given up for one that is offline.
@@ -73,21 +73,20 @@ impl Members {
                         voters.set(new, false);
                     }
                 }
-                (voters != before).then_some(&self.pools.last)?
+                (voters != before).then_some(&self.last_pool)?
             }
             Undo::Layout => {
-                let pools = &self.pools;
-                let removed = self.select(|member| !pools.last.contains(member.number()));
-                let added = self.select(|member| !pools.present.contains(member.number()));
+                let removed = self.select(|member| !self.last_pool.contains(member.number()));
+                let added = self.select(|member| !self.present_pool.contains(member.number()));
                 voters = (voters - added) | (removed & self.present());
-                (self.changes_numbers() || self.changes_policy()).then_some(&pools.present)?
+                (self.changes_numbers() || self.changes_policy()).then_some(&self.present_pool)?
             }
         };
         Some(Return { undo, pool: pool.clone(), voters })
     }
 
     /// Takes the way back, and says whether there was one. A checkpoint is then due.
-    pub fn cancel(&mut self, undo: Undo) -> bool {
+    pub(super) fn cancel(&mut self, undo: Undo) -> bool {
         let Some(back) = self.way_back(undo) else { return false };
         // In the present order, so that a change that is wholly undone leads to an equal configuration.
         let present = &self.membership.present().voters;
@@ -98,7 +97,7 @@ impl Members {
             Undo::Replacements(_) => self.membership.amend(next),
             Undo::Layout => self.membership.go_back(next),
         }
-        self.pools.last = back.pool.clone();
+        self.last_pool = back.pool.clone();
         let changed = self.sets().iter().filter(|set| set.is_outdated() != back.outdates(set));
         let changed: Vec<(SetId, bool)> = changed.map(|it| (it.id(), !it.is_outdated())).collect();
         self.edit_sets(|sets| changed.iter().for_each(|&(id, to)| sets.set_outdated(id, to)));

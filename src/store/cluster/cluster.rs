@@ -5,42 +5,20 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
+use super::checkpoint::{self, Versions};
 use super::member::Member;
 use super::member_set::MemberSet;
-use super::members::{Members, Target, Waiver};
-use super::membership::{Readiness, Step};
+use super::members::{Members, Waiver};
 use super::state::{Event, Fall, Symptom};
+use super::target::Target;
 use crate::crypto::{MasterKey, Salt};
-use crate::format::{
-    Configuration, Description, Keys, MAX_MEMBERS, MemberRecord, NodeNumber, Options, Room, SetId,
-    SetsRecord,
-};
+use crate::format::{Description, Keys, NodeNumber, Options, Room, SetsRecord};
 use crate::node::{
-    self, Contents, Disk, Identity, Location, Node, NodeId, ObjectId, Probe, Progress, WriterId,
+    self, Contents, Disk, Identity, Node, NodeId, ObjectId, Probe, Progress, WriterId,
 };
 use crate::store::error::{Problem, Refusal};
-use crate::store::io::{Calls, Enough, Io, Link};
-use crate::store::placement::{Pool, StripeSet};
+use crate::store::io::{Calls, Enough, Io};
 use crate::store::setup::{RollbackAnchor, Settings, Setup};
-
-/// How a member was found when the store was opened.
-pub enum Arrival<'a> {
-    Listed { probe: &'a Probe, has_journal: bool },
-    Absent { probe: Option<&'a Probe>, problem: Problem },
-}
-
-/// A change of membership.
-pub enum Plan {
-    Replace { old: NodeId, new: NodeId },
-    Reconfigure { pool: Arc<Pool>, voters: Vec<NodeId>, last_number: NodeNumber, recode: bool },
-}
-
-/// The versions of the membership and of the stripe sets that a checkpoint carries.
-#[derive(Debug, Clone, Copy)]
-pub struct Versions {
-    pub membership: u64,
-    pub sets: u64,
-}
 
 pub struct Cluster {
     setup: Setup,
@@ -123,7 +101,7 @@ impl Cluster {
     }
 
     /// Every change goes through here, so the outage is never out of date.
-    fn update<T>(&self, change: impl FnOnce(&mut Members) -> T) -> T {
+    pub(super) fn update<T>(&self, change: impl FnOnce(&mut Members) -> T) -> T {
         let mut members = self.members.write();
         let result = change(&mut members);
         let mut outage = self.outage.lock();
@@ -201,37 +179,6 @@ impl Cluster {
 
     // What has happened to one member.
 
-    /// Says where a member is at the open, and how it was found there.
-    pub fn arrive(&self, index: usize, link: Arc<Link>, arrival: Arrival) {
-        let now = self.io.now();
-        self.update(|members| {
-            let writing = members.writing;
-            let Some(member) = members.get_mut(index) else { return };
-            match arrival {
-                Arrival::Listed { probe, has_journal } => {
-                    member.place(Some(link), Problem::Moved);
-                    member.note_probe(probe);
-                    member.note_disk(probe.disk.clone(), 0);
-                    member.set_locked(writing);
-                    member.apply(Event::Listed);
-                    member.apply(if has_journal { Event::GotJournal } else { Event::LostJournal });
-                    member.admit(None);
-                }
-                Arrival::Absent { probe, problem } => {
-                    let silent = problem.is_silence();
-                    member.place(Some(link), problem);
-                    if let Some(probe) = probe {
-                        member.note_probe(probe);
-                    }
-                    if silent {
-                        member.set_locked(writing);
-                        member.observe(Symptom::Silence { fell: true }, now);
-                    }
-                }
-            }
-        });
-    }
-
     pub fn note_probe(&self, target: &Target, probe: &Probe) {
         self.update_member(target, |member| member.note_probe(probe));
         let is_ours = matches!(probe.contents, Contents::Named(it) if it.volume == self.volume());
@@ -291,8 +238,7 @@ impl Cluster {
             !whole || self.writer.is_none(),
             "a writer's nodes get the journal by a checkpoint"
         );
-        let event = if whole { Event::GotJournal } else { Event::LostJournal };
-        self.update_member(target, |member| member.apply(event));
+        self.update_member(target, |member| member.set_has_journal(whole));
     }
 
     pub fn report_damage(&self, target: &Target, blocks: u64, what: std::fmt::Arguments) {
@@ -359,41 +305,6 @@ impl Cluster {
         }
     }
 
-    /// Another member is at this one's location. If that member is not at its own, they trade.
-    pub fn swap(&self, target: &Target, found: NodeId) -> Result<(), Problem> {
-        self.update(|members| {
-            let other = members.index_of(found).ok_or(Problem::Former)?;
-            let member = members.get(other).ok_or(Problem::Former)?;
-            if member.is_readable() || member.link().is_some() && !member.is_misplaced() {
-                return Err(Problem::CopyOf { number: member.number() });
-            }
-            let links =
-                [(other, Some(target.link.clone())), (target.index, member.link().cloned())];
-            if members.current(target).is_none() {
-                return Ok(());
-            }
-            for (index, link) in links {
-                if let Some(member) = members.get_mut(index) {
-                    member.place(link, Problem::Moved);
-                }
-            }
-            Ok(())
-        })?;
-        self.save_sites();
-        Ok(())
-    }
-
-    /// Expects a member at `link` from now on.
-    pub fn relocate(&self, index: usize, link: Arc<Link>) {
-        let old = self.update(|members| {
-            let old = members.target(index).map(|target| target.link);
-            vacate(members, link.location());
-            members.get_mut(index)?.place(Some(link), Problem::Moved);
-            old
-        });
-        self.io.release(&old, |node| node.let_go());
-    }
-
     // What has happened to all of them.
 
     /// Notes since when each member has been out of use, and writes off those that have been for too long.
@@ -402,10 +313,8 @@ impl Cluster {
         self.update(|members| {
             let in_use = members.in_use();
             let limit = members.options.spare_after;
-            for index in members.all().iter() {
-                if let Some(member) = members.get_mut(index) {
-                    member.note_absence(in_use.contains(index), now, limit);
-                }
+            for (index, member) in members.iter_mut() {
+                member.note_absence(in_use.contains(index), now, limit);
             }
         });
     }
@@ -416,8 +325,7 @@ impl Cluster {
         let now = self.io.now();
         self.update(|members| {
             let in_use = members.in_use();
-            for index in members.all().iter() {
-                let Some(member) = members.get_mut(index) else { continue };
+            for (index, member) in members.iter_mut() {
                 if !in_use.contains(index) {
                     member.observe(Symptom::StillOut, now);
                 } else if whole.contains(index) {
@@ -442,23 +350,12 @@ impl Cluster {
         self.update(|members| members.slots.iter_mut().flatten().for_each(Member::report_offline));
     }
 
+    // What the journal asks and reports.
+
     /// The description for a checkpoint, and the versions in it.
     pub fn describe(&self) -> (Description, Versions) {
         self.note_absences();
-        self.update(|members| {
-            let (membership, version) = members.membership.record();
-            let description = Description {
-                volume: self.volume(),
-                members: members.slots.iter_mut().flatten().map(Member::take_record).collect(),
-                sets: members.sets().record(),
-                membership,
-                options: members.options.clone(),
-                keys: members.keys.clone(),
-                last_repair: None,
-                last_scrub: None,
-            };
-            (description, Versions { membership: version, sets: members.sets().version() })
-        })
+        self.update(|members| checkpoint::describe(members, self.volume()))
     }
 
     /// The stripe sets and their version, if that is not `known`.
@@ -478,26 +375,7 @@ impl Cluster {
 
     /// A checkpoint is settled, and `holders` have the journal that it starts.
     pub fn journal_started(&self, journal: ObjectId, holders: &[Target], version: u64) {
-        let changed = self.update(|members| {
-            assert!(members.journal < Some(journal), "journals follow each other");
-            let current = holders.iter().filter(|target| members.current(target).is_some());
-            let current: MemberSet = current.map(|target| target.index).collect();
-            for index in members.all().iter() {
-                let event =
-                    if current.contains(index) { Event::GotJournal } else { Event::LostJournal };
-                if let Some(member) = members.get_mut(index) {
-                    member.apply(event);
-                }
-            }
-            members.journal = Some(journal);
-            members.journal_is_open = true;
-            let changed = members.membership.commit(version);
-            // Once a majority is back, another could take over by right, and going on would fork.
-            if members.is_majority(holders.iter().map(|target| target.index).collect()) {
-                members.waiver = Waiver::None;
-            }
-            changed
-        });
+        let changed = self.update(|members| checkpoint::settle(members, journal, holders, version));
         // Until now a crash could bring back the old members, whose votes a mount would need.
         if changed {
             self.save_sites();
@@ -509,84 +387,7 @@ impl Cluster {
         self.update(|members| members.journal_is_open = false);
     }
 
-    /// Adds `newcomers`, and begins the change.
-    pub fn begin(
-        &self,
-        plan: Plan,
-        newcomers: Vec<(MemberRecord, Arc<Link>)>,
-    ) -> Result<(), Refusal> {
-        self.update(|members| {
-            if members.all().len() + newcomers.len() > MAX_MEMBERS {
-                return Err(Refusal::TooManyMembers { most: MAX_MEMBERS });
-            }
-            match plan {
-                Plan::Replace { old, new } => members.membership.begin_replace(old, new),
-                Plan::Reconfigure { pool, voters, last_number, recode } => {
-                    let next = Configuration { voters, policy: pool.policy().clone() };
-                    members.membership.begin(next, last_number, recode);
-                    members.pools.last = pool;
-                }
-            }
-            for (record, link) in newcomers {
-                vacate(members, link.location());
-                let mut member = Member::new(record);
-                member.place(Some(link), Problem::Joining);
-                member.excuse();
-                match members.slots.iter().position(Option::is_none) {
-                    Some(free) => members.slots[free] = Some(member),
-                    None => members.slots.push(Some(member)),
-                }
-            }
-            members.assign_roles();
-            Ok(())
-        })?;
-        self.try_save_sites().map_err(|error| Refusal::SitesNotSaved { why: error.to_string() })
-    }
-
-    /// Takes the next step of a change, if its time has come, and returns it. The last step releases
-    /// the leaving members, whose indexes `forget` gets while nothing can see them any more.
-    pub fn advance(
-        &self,
-        handed_over: impl FnOnce(&Members) -> bool,
-        forget: impl FnOnce(MemberSet),
-    ) -> Option<Step> {
-        let mut released = Vec::new();
-        let step = self.update(|members| {
-            let leaving = members.leaving();
-            let ready = Readiness {
-                arrived: (members.voting() - leaving).len(),
-                waived: members.is_waived(),
-                present_can_commit: 2 * (members.voting() & members.present()).len()
-                    >= members.present().len(),
-                needs_next_pool: members.needs_last_pool(),
-                handed_over: handed_over(members),
-            };
-            let step = members.membership.advance(ready)?;
-            if step == Step::Stable {
-                members.pools.present = members.pools.last.clone();
-                released.extend(leaving.iter().filter_map(|index| members.slots[index].take()));
-                let numbers = released.iter().map(Member::number);
-                let gone: Vec<_> = numbers.filter(|&at| !members.pool().contains(at)).collect();
-                members.edit_sets(|sets| sets.forget(&gone));
-                forget(leaving);
-            } else if step == Step::Joint {
-                let all = members.membership.recodes();
-                let pool = members.pool();
-                let unfit = members.sets().iter().filter(|set| all || !pool.spans_domains(set));
-                let unfit: Vec<SetId> = unfit.map(StripeSet::id).collect();
-                members.edit_sets(|sets| unfit.iter().for_each(|&id| sets.outdate(id)));
-            }
-            Some(step)
-        });
-        for member in &released {
-            log::info!(
-                "{} is released: the volume needs nothing that is left there",
-                member.label()
-            );
-        }
-        self.io.release(released.iter().filter_map(Member::link), |node| node.unlock());
-        step
-    }
+    // Closing, and the sites for the next open.
 
     /// Lets go of every node.
     pub fn release(&self) {
@@ -599,7 +400,7 @@ impl Cluster {
         }
     }
 
-    fn try_save_sites(&self) -> std::io::Result<()> {
+    pub(super) fn try_save_sites(&self) -> std::io::Result<()> {
         if self.writer.is_none() {
             return Ok(());
         }
@@ -614,15 +415,6 @@ impl Cluster {
     pub fn save_sites(&self) {
         if let Err(error) = self.try_save_sites() {
             log::warn!("cannot record where the nodes are: {error}");
-        }
-    }
-}
-
-/// A location belongs to one member at most.
-fn vacate(members: &mut Members, location: &Location) {
-    for member in members.slots.iter_mut().flatten() {
-        if member.link().is_some_and(|link| link.location() == location) {
-            member.place(None, Problem::Unplaced);
         }
     }
 }

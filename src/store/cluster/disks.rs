@@ -22,6 +22,17 @@ impl Member {
 }
 
 impl Members {
+    /// What the members in use have last said of the filesystem that `disk` describes.
+    pub fn sharing<'a>(&'a self, disk: &'a Disk) -> impl Iterator<Item = &'a Disk> {
+        let disks = self.among(self.in_use()).filter_map(Member::disk).map(|(disk, _)| disk);
+        disks.filter(|other| other.id == disk.id)
+    }
+
+    /// The room that they hold back there.
+    pub fn reserved_on(&self, disk: &Disk) -> u64 {
+        self.sharing(disk).fold(0, |sum, sharer| sum.saturating_add(sharer.reserved))
+    }
+
     /// The members on a disk with any of these `names`.
     pub fn on_disk(&self, names: &[String]) -> MemberSet {
         self.select(|member| member.disk_names().iter().any(|name| names.contains(name)))

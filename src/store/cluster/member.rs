@@ -173,6 +173,10 @@ impl Member {
         assert!(self.link.is_some() || self.state == State::Away, "a member in use has a link");
     }
 
+    pub(super) fn set_has_journal(&mut self, has_journal: bool) {
+        self.apply(if has_journal { Event::GotJournal } else { Event::LostJournal });
+    }
+
     /// Expects it at `link` from now on, for the reason given.
     pub(super) fn place(&mut self, link: Option<Arc<Link>>, problem: Problem) {
         self.apply(Event::Fell(Fall::Away));

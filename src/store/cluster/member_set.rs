@@ -12,6 +12,10 @@ pub struct MemberSet(u128);
 impl MemberSet {
     pub const EMPTY: MemberSet = MemberSet(0);
 
+    pub fn union(sets: impl IntoIterator<Item = MemberSet>) -> MemberSet {
+        sets.into_iter().fold(MemberSet::EMPTY, BitOr::bitor)
+    }
+
     pub fn contains(self, index: usize) -> bool {
         self.0 >> index & 1 == 1
     }

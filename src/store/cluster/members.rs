@@ -1,58 +1,19 @@
 //! All members at one moment, with their stripe sets and quorums. Only the cluster changes them.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::member::Member;
 use super::member_set::MemberSet;
 use super::membership::{Membership, Step};
+use super::roles::Roles;
+use super::target::{Replica, Target};
 use crate::format::{
     Configuration, Description, Incarnation, Keys, MAX_MEMBERS, NodeNumber, Options, SetId,
 };
-use crate::node::{Disk, Name, NodeId, ObjectId};
+use crate::node::{Name, NodeId, ObjectId};
 use crate::store::error::{Absentee, Problem, Refusal};
-use crate::store::io::Link;
 use crate::store::placement::{Pool, Sets, StripeSet};
 use crate::store::setup::Site;
-
-/// A member, in one generation, to call without holding the cluster's lock.
-#[derive(Clone)]
-pub struct Target {
-    pub index: usize,
-    pub generation: u64,
-    pub id: NodeId,
-    pub number: NodeNumber,
-    pub link: Arc<Link>,
-}
-
-/// A member as the holder of one position of a stripe set. For a pack, that is position 0.
-#[derive(Clone)]
-pub struct Replica {
-    pub target: Target,
-    pub position: usize,
-    pub incarnation: Incarnation,
-}
-
-impl Replica {
-    /// The name that its copy of `object` has on the node.
-    pub fn file(&self, object: Name) -> Name {
-        self.incarnation.file(object)
-    }
-}
-
-/// The members that keep the positions of a set, and those that receive one.
-#[derive(Clone, Copy, Default)]
-struct Roles {
-    keepers: MemberSet,
-    receivers: MemberSet,
-    unproven: MemberSet,
-}
-
-/// The pools of the present configuration, and of the last.
-pub(super) struct Pools {
-    pub present: Arc<Pool>,
-    pub last: Arc<Pool>,
-}
 
 /// What has become of the operator's consent to write without a majority.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -69,10 +30,11 @@ pub struct Members {
     pub(super) slots: Vec<Option<Member>>,
     sets: Sets,
     /// Follows from the slots and the sets.
-    roles: BTreeMap<SetId, Roles>,
-    abandoned: MemberSet,
+    roles: Roles,
     pub(super) membership: Membership,
-    pub(super) pools: Pools,
+    /// The pools of the present configuration, and of the one that a change leads to.
+    pub(super) present_pool: Arc<Pool>,
+    pub(super) last_pool: Arc<Pool>,
     pub(super) options: Options,
     pub(super) keys: Option<Keys>,
     pub(super) writing: bool,
@@ -101,18 +63,18 @@ impl Members {
             let voting = description.members.iter().filter(|one| voters.contains(&one.id));
             Pool::new(policy, voting.map(|one| one.number).collect()).map(Arc::new)
         };
-        let present = pool(membership.present())?;
-        let last = match &description.membership.next {
+        let present_pool = pool(membership.present())?;
+        let last_pool = match &description.membership.next {
             Some(next) => pool(next)?,
-            None => present.clone(),
+            None => present_pool.clone(),
         };
         let mut members = Members {
             slots: description.members.iter().cloned().map(Member::new).map(Some).collect(),
             sets: Sets::load(&description.sets)?,
-            roles: BTreeMap::new(),
-            abandoned: MemberSet::EMPTY,
+            roles: Roles::default(),
             membership,
-            pools: Pools { present, last },
+            present_pool,
+            last_pool,
             options: description.options.clone(),
             keys: description.keys.clone(),
             writing,
@@ -126,24 +88,9 @@ impl Members {
 
     /// To be called whenever a slot or a set has changed.
     pub(super) fn assign_roles(&mut self) {
-        let mut numbered: BTreeMap<NodeNumber, MemberSet> = BTreeMap::new();
-        for (index, member) in self.iter() {
-            numbered.entry(member.number()).or_default().set(index, true);
-        }
-        let with =
-            |all: MemberSet, number| all | numbered.get(&number).copied().unwrap_or_default();
-        let twins = numbered.values().filter(|same| same.len() > 1);
-        let twins = twins.fold(MemberSet::EMPTY, |all, &same| all | same) - self.present();
-        let replacements =
-            if self.keys.is_some() { twins - self.leaving() } else { MemberSet::EMPTY };
-        self.abandoned = twins & self.leaving();
-        let roles = |set: &StripeSet| {
-            let keepers = set.numbers().iter().copied().fold(MemberSet::EMPTY, with);
-            let receivers = set.begun_moves().map(|one| one.to).fold(MemberSet::EMPTY, with);
-            Roles { keepers, receivers, unproven: receivers | keepers & replacements }
-        };
-        self.roles = self.sets.iter().map(|set| (set.id(), roles(set))).collect();
-        self.roles.insert(SetId::MIRROR, Roles { keepers: self.all(), ..Roles::default() });
+        let numbers = self.iter().map(|(index, member)| (index, member.number()));
+        self.roles =
+            Roles::new(&self.sets, numbers, self.present(), self.leaving(), self.keys.is_some());
     }
 
     /// The one change that [`super::Cluster::edit`] leaves to others.
@@ -163,6 +110,10 @@ impl Members {
 
     pub(super) fn get_mut(&mut self, index: usize) -> Option<&mut Member> {
         self.slots.get_mut(index)?.as_mut()
+    }
+
+    pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = (usize, &mut Member)> {
+        self.slots.iter_mut().enumerate().filter_map(|(index, slot)| Some((index, slot.as_mut()?)))
     }
 
     pub fn among(&self, indexes: MemberSet) -> impl Iterator<Item = &Member> {
@@ -194,17 +145,6 @@ impl Members {
         let is_spent =
             |member: &Member| member.link().is_some_and(|link| link.reserve().is_spent());
         self.select(|member| member.is_writable() && is_spent(member))
-    }
-
-    /// What the members in use have last said of the filesystem that `disk` describes.
-    pub fn sharing<'a>(&'a self, disk: &'a Disk) -> impl Iterator<Item = &'a Disk> {
-        let disks = self.among(self.in_use()).filter_map(Member::disk).map(|(disk, _)| disk);
-        disks.filter(|other| other.id == disk.id)
-    }
-
-    /// The room that they hold back there.
-    pub fn reserved_on(&self, disk: &Disk) -> u64 {
-        self.sharing(disk).fold(0, |sum, sharer| sum.saturating_add(sharer.reserved))
     }
 
     /// Those whose answer to the next record counts toward its quorum.
@@ -242,24 +182,7 @@ impl Members {
 
     /// Replacements that were given up before they got a vote. No repair fills them any more.
     pub fn abandoned(&self) -> MemberSet {
-        self.abandoned
-    }
-
-    /// Whether data has to follow the last pool before the change can end, or may at no risk.
-    pub(super) fn needs_last_pool(&self) -> bool {
-        let Pools { present, last } = &self.pools;
-        let has_left = |numbers: &[NodeNumber]| numbers.iter().any(|&at| !last.contains(at));
-        let must_change = |set: &StripeSet| {
-            set.is_outdated()
-                || !last.spans_domains(set)
-                || has_left(set.numbers())
-                || has_left(&set.final_numbers())
-        };
-        // More room is of use at once, as long as the old nodes alone still make every quorum.
-        let staying = self.present() - self.leaving();
-        let is_safe = staying.len() > self.joining().len();
-        let differs = present.numbers() != last.numbers() || present.policy() != last.policy();
-        has_left(present.numbers()) || self.sets.iter().any(must_change) || differs && is_safe
+        self.roles.abandoned
     }
 
     /// A node and its replacements.
@@ -295,12 +218,12 @@ impl Members {
 
     /// The nodes and the policy for new segments.
     pub fn pool(&self) -> &Arc<Pool> {
-        if self.membership.step() == Step::Joint { &self.pools.last } else { &self.pools.present }
+        if self.membership.step() == Step::Joint { &self.last_pool } else { &self.present_pool }
     }
 
     /// Those that the volume has, or is changing to.
     pub fn last_pool(&self) -> &Arc<Pool> {
-        &self.pools.last
+        &self.last_pool
     }
 
     /// Its fixed layout, or else that of new segments.
@@ -310,8 +233,9 @@ impl Members {
 
     /// As the latest configuration with that node has it.
     pub fn domain(&self, number: NodeNumber) -> Option<&str> {
-        let Pools { present, last } = &self.pools;
-        if last.contains(number) { last.domain(number) } else { present.domain(number) }
+        let pool =
+            if self.last_pool.contains(number) { &self.last_pool } else { &self.present_pool };
+        pool.domain(number)
     }
 
     pub fn keys(&self) -> Option<&Keys> {
@@ -324,18 +248,18 @@ impl Members {
 
     /// The members that must hold the objects of `set`.
     pub fn keepers(&self, set: SetId) -> MemberSet {
-        self.roles.get(&set).map_or(MemberSet::EMPTY, |roles| roles.keepers)
+        self.roles.of(set).keepers
     }
 
     /// The members that a position of `set` is moving to.
     pub fn receivers(&self, set: SetId) -> MemberSet {
-        self.roles.get(&set).map_or(MemberSet::EMPTY, |roles| roles.receivers)
+        self.roles.of(set).receivers
     }
 
     /// Those whose copies are read back before another node is let off: its receivers, and on an
     /// encrypted volume its replacements too, since a helper may have forged what they got.
     pub fn unproven(&self, set: SetId) -> MemberSet {
-        self.roles.get(&set).map_or(MemberSet::EMPTY, |roles| roles.unproven)
+        self.roles.of(set).unproven
     }
 
     /// Its keepers and receivers. No other member's copy counts.
@@ -471,6 +395,11 @@ impl Members {
     pub fn fills_whole(&self, set: SetId, indexes: MemberSet) -> bool {
         let has = |&number| self.numbered(number).overlaps(indexes);
         self.set(set).is_some_and(|set| set.numbers().iter().all(has))
+    }
+
+    /// Whether a segment that was written now would be on every node of its set.
+    pub fn writes_are_whole(&self) -> bool {
+        self.fills_whole(self.sets.filling().id(), self.in_use() - self.full())
     }
 
     /// Whether a new segment of `set` would reach enough nodes.

@@ -5,19 +5,27 @@
 //! `membership` for the steps by which nodes join and leave.
 
 mod cancel;
+mod checkpoint;
 mod cluster;
 mod disks;
+mod locations;
 mod member;
 mod member_set;
 mod members;
 mod membership;
+mod reconfigure;
+mod roles;
 mod state;
+mod target;
 
 pub use cancel::Undo;
-pub use cluster::{Arrival, Cluster, Plan};
+pub use cluster::Cluster;
 pub use disks::disk_names;
+pub use locations::{Arrival, place_at_open, relocate, swap_locations};
 pub use member::Member;
 pub use member_set::MemberSet;
-pub use members::{Members, Replica, Target};
+pub use members::Members;
 pub use membership::Step;
+pub use reconfigure::{Plan, advance_change, begin_change, cancel_change};
 pub use state::Fall;
+pub use target::{Replica, Target};

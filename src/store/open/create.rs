@@ -9,7 +9,7 @@ use crate::format::{
     Configuration, Description, Keys, MemberRecord, MembershipRecord, NodeNumber, Options, Policy,
 };
 use crate::node::Location;
-use crate::store::cluster::{Arrival, Cluster, MemberSet};
+use crate::store::cluster::{Arrival, Cluster, MemberSet, place_at_open};
 use crate::store::error::{Refusal, Result};
 use crate::store::io::Runtime;
 use crate::store::placement::{Pick, Pool, Sets};
@@ -74,7 +74,7 @@ pub fn create(setup: &Setup, policy: Policy) -> Result<Core> {
     let cluster = Cluster::new(setup.clone(), Some(writer), &description)?;
     let mut calls = cluster.io().calls();
     for (index, Candidate { link, probe, .. }) in candidates.into_iter().enumerate() {
-        cluster.arrive(index, link, Arrival::Listed { probe: &probe, has_journal: false });
+        place_at_open(&cluster, index, link, Arrival::Listed { probe: &probe, has_journal: false });
         let Some(target) = cluster.members().target(index) else { continue };
         cluster.promised(&target, probe.disk.as_ref());
         let identity = cluster.identity(target.id);

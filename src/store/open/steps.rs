@@ -12,7 +12,7 @@ use super::visit::visit_all;
 use crate::format::Log;
 use crate::node::{Location, WriterId};
 use crate::store::catalog::Pin;
-use crate::store::cluster::{Arrival, Cluster, MemberSet, Target};
+use crate::store::cluster::{Arrival, Cluster, MemberSet, Target, place_at_open};
 use crate::store::error::{Problem, Refusal, Result};
 use crate::store::io::Link;
 use crate::store::journal::Journals;
@@ -60,11 +60,21 @@ fn place_members(
         match standing {
             Standing::Present(found) => {
                 let has_journal = found.journals.is_whole_to(&log.log_end);
-                cluster.arrive(index, link, Arrival::Listed { probe: &found.probe, has_journal });
+                place_at_open(
+                    cluster,
+                    index,
+                    link,
+                    Arrival::Listed { probe: &found.probe, has_journal },
+                );
                 present.extend(cluster.members().target(index).map(|target| (target, *found)));
             }
             Standing::Absent(problem, probe) => {
-                cluster.arrive(index, link, Arrival::Absent { probe: probe.as_deref(), problem });
+                place_at_open(
+                    cluster,
+                    index,
+                    link,
+                    Arrival::Absent { probe: probe.as_deref(), problem },
+                );
             }
         }
     }
@@ -72,7 +82,7 @@ fn place_members(
         let is_placed = cluster.members().target(index).is_some();
         if !is_placed {
             let arrival = Arrival::Absent { probe: None, problem: Problem::Unplaced };
-            cluster.arrive(index, connect(setup, &location)?, arrival);
+            place_at_open(cluster, index, connect(setup, &location)?, arrival);
         }
     }
     Ok(present)

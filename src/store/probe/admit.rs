@@ -7,7 +7,7 @@ use super::check::{check_journal, judge, read_pages};
 use super::schedule::INTERVAL;
 use crate::node::{self, Contents, Probe, WriterId};
 use crate::store::catalog::{self, Catalog, Listing, Pin, Reason};
-use crate::store::cluster::{Cluster, Fall, Replica, Target};
+use crate::store::cluster::{Cluster, Fall, Replica, Target, swap_locations};
 use crate::store::error::Problem;
 use crate::store::journal::{Journal, Journals, read_journals};
 
@@ -67,7 +67,7 @@ impl Admission<'_> {
         } else if let Contents::Named(found) = probe.contents
             && found != identity
         {
-            cluster.swap(target, found.node)?;
+            swap_locations(cluster, target, found.node)?;
             return Ok(false);
         }
         let listing = self.first_page()?;

@@ -1,0 +1,142 @@
+//! Applies the steps of a change of membership to the members, their pools and their stripe sets.
+
+use std::sync::Arc;
+
+use super::cancel::Undo;
+use super::cluster::Cluster;
+use super::locations::vacate;
+use super::member::Member;
+use super::member_set::MemberSet;
+use super::members::Members;
+use super::membership::{Readiness, Step};
+use crate::format::{Configuration, MAX_MEMBERS, MemberRecord, NodeNumber, SetId};
+use crate::node::NodeId;
+use crate::store::error::{Problem, Refusal};
+use crate::store::io::Link;
+use crate::store::placement::{Pool, StripeSet};
+
+/// A change of membership.
+pub enum Plan {
+    Replace { old: NodeId, new: NodeId },
+    Reconfigure { pool: Arc<Pool>, voters: Vec<NodeId>, last_number: NodeNumber, recode: bool },
+}
+
+/// Adds `newcomers`, and begins the change.
+pub fn begin_change(
+    cluster: &Cluster,
+    plan: Plan,
+    newcomers: Vec<(MemberRecord, Arc<Link>)>,
+) -> Result<(), Refusal> {
+    cluster.update(|members| {
+        if members.all().len() + newcomers.len() > MAX_MEMBERS {
+            return Err(Refusal::TooManyMembers { most: MAX_MEMBERS });
+        }
+        match plan {
+            Plan::Replace { old, new } => members.membership.begin_replace(old, new),
+            Plan::Reconfigure { pool, voters, last_number, recode } => {
+                let next = Configuration { voters, policy: pool.policy().clone() };
+                members.membership.begin(next, last_number, recode);
+                members.last_pool = pool;
+            }
+        }
+        for (record, link) in newcomers {
+            add_member(members, record, link);
+        }
+        members.assign_roles();
+        Ok(())
+    })?;
+    cluster.try_save_sites().map_err(|error| Refusal::SitesNotSaved { why: error.to_string() })
+}
+
+fn add_member(members: &mut Members, record: MemberRecord, link: Arc<Link>) {
+    vacate(members, link.location());
+    let mut member = Member::new(record);
+    member.place(Some(link), Problem::Joining);
+    member.excuse();
+    match members.slots.iter().position(Option::is_none) {
+        Some(free) => members.slots[free] = Some(member),
+        None => members.slots.push(Some(member)),
+    }
+}
+
+/// Says whether there was anything to cancel. If so, a checkpoint is due.
+pub fn cancel_change(cluster: &Cluster, undo: Undo) -> bool {
+    assert!(cluster.writer().is_some(), "only a writer cancels a change");
+    cluster.update(|members| members.cancel(undo))
+}
+
+/// Takes the next step of a change, if it is due, and returns it. The last step releases the leaving
+/// members. `forget` gets their indexes under the same lock, before a new member can reuse one.
+pub fn advance_change(
+    cluster: &Cluster,
+    is_handed_over: impl FnOnce(&Members) -> bool,
+    forget: impl FnOnce(MemberSet),
+) -> Option<Step> {
+    let mut released = Vec::new();
+    let step = cluster.update(|members| {
+        let leaving = members.leaving();
+        let ready = readiness(members, is_handed_over(members));
+        let step = members.membership.advance(ready)?;
+        match step {
+            Step::Joining => {}
+            Step::Joint => outdate_unfit_sets(members),
+            Step::Stable => {
+                released = finish_change(members, leaving);
+                forget(leaving);
+            }
+        }
+        Some(step)
+    });
+    for member in &released {
+        log::info!("{} is released: the volume needs nothing that is left there", member.label());
+    }
+    cluster.io().release(released.iter().filter_map(Member::link), |node| node.unlock());
+    step
+}
+
+fn readiness(members: &Members, handed_over: bool) -> Readiness {
+    let present = members.present();
+    Readiness {
+        arrived: (members.voting() - members.leaving()).len(),
+        waived: members.is_waived(),
+        present_can_commit: 2 * (members.voting() & present).len() >= present.len(),
+        needs_next_pool: needs_last_pool(members),
+        handed_over,
+    }
+}
+
+/// Whether new data should follow the last pool now: the change cannot end otherwise, or it is safe.
+fn needs_last_pool(members: &Members) -> bool {
+    let (present, last) = (&members.present_pool, &members.last_pool);
+    let has_left = |numbers: &[NodeNumber]| numbers.iter().any(|&at| !last.contains(at));
+    let must_change = |set: &StripeSet| {
+        set.is_outdated()
+            || !last.spans_domains(set)
+            || has_left(set.numbers())
+            || has_left(&set.final_numbers())
+    };
+    // More room is of use at once, as long as the old nodes alone still make every quorum.
+    let staying = members.present() - members.leaving();
+    let is_safe = staying.len() > members.joining().len();
+    let differs = present.numbers() != last.numbers() || present.policy() != last.policy();
+    has_left(present.numbers()) || members.sets().iter().any(must_change) || differs && is_safe
+}
+
+/// Marks the sets that the new policy wants recoded.
+fn outdate_unfit_sets(members: &mut Members) {
+    let all = members.membership.recodes();
+    let unfit = members.sets().iter().filter(|set| all || !members.pool().spans_domains(set));
+    let unfit: Vec<SetId> = unfit.map(StripeSet::id).collect();
+    members.edit_sets(|sets| unfit.iter().for_each(|&id| sets.outdate(id)));
+}
+
+/// Makes the last pool the present one, and returns the `leaving` members, which it takes out.
+fn finish_change(members: &mut Members, leaving: MemberSet) -> Vec<Member> {
+    members.present_pool = members.last_pool.clone();
+    let released: Vec<Member> =
+        leaving.iter().filter_map(|index| members.slots[index].take()).collect();
+    let numbers = released.iter().map(Member::number);
+    let gone: Vec<_> = numbers.filter(|&number| !members.pool().contains(number)).collect();
+    members.edit_sets(|sets| sets.forget(&gone));
+    released
+}
