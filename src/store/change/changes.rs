@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use super::goal::{Goal, unfit_sets};
-use super::handover::{Parties, is_handed_over};
 use super::request::Change;
 use crate::format::{JobKind, MAX_MEMBERS, MemberRecord, NodeNumber};
 use crate::node::{Contents, Location, NodeId};
@@ -15,6 +14,7 @@ use crate::store::cluster::{
 };
 use crate::store::error::{Error, Problem, Refusal, Result};
 use crate::store::io::Io;
+use crate::store::moves::Handover;
 use crate::store::open::{Candidate, examine};
 use crate::store::placement::{Forecast, StripeSet};
 use crate::store::repair::Repairer;
@@ -349,20 +349,21 @@ impl Changes {
         // A cancelled replacement hands back what it has, as far as its predecessor has missed that.
         let abandoned = members.abandoned();
         let successors = |given_up: MemberSet| {
-            let twins = members.among(given_up).map(|member| members.numbered(member.number()));
-            twins.fold(MemberSet::EMPTY, |all, same| all | same) - leaving
+            let same_number =
+                members.among(given_up).map(|member| members.numbered(member.number()));
+            MemberSet::union(same_number) - leaving
         };
         let takes_back =
             |it: &ReplicaState| successors(if it.lost { abandoned } else { abandoned & it.have });
         let held_back = self.catalog.count(|holding| {
-            let parties = Parties {
-                keepers: members.keepers(holding.set),
-                unproven: members.unproven(holding.set),
-                joining: joining | takes_back(holding),
-                leaving,
+            let handover = Handover {
+                sources: leaving,
+                targets: members.keepers(holding.set) & (joining | takes_back(holding)),
+                must_verify: members.unproven(holding.set),
                 readable,
+                accept_loss: self.accepts_loss(),
             };
-            !is_handed_over(holding, parties, self.accepts_loss())
+            !holding.is_retired() && !handover.is_complete(holding)
         });
         let can_stay = |set: &StripeSet| {
             let mut nodes = set.numbers().iter().copied().chain(set.moves().map(|one| one.to));

@@ -5,7 +5,6 @@
 
 mod changes;
 mod goal;
-mod handover;
 mod request;
 
 pub use changes::Changes;

@@ -1,5 +1,6 @@
 //! When a move may end, one way or the other. Pure.
 
+use super::handover::Handover;
 use crate::format::Move;
 use crate::store::catalog::ReplicaState;
 use crate::store::cluster::{MemberSet, Members};
@@ -41,8 +42,7 @@ impl Judge<'_> {
         }
         let index = self.set.moves().position(|one| self.is_pointless(one))?;
         let receivers = self.set.moves().skip(index).map(|one| self.members.numbered(one.to));
-        let receivers = receivers.fold(MemberSet::EMPTY, |all, more| all | more);
-        self.can_do_without(receivers).then_some(Ending::Cancel(index))
+        self.can_do_without(MemberSet::union(receivers)).then_some(Ending::Cancel(index))
     }
 
     fn is_done(&self, one: Move) -> bool {
@@ -50,17 +50,18 @@ impl Judge<'_> {
         let receivers = members.numbered(one.to) - members.leaving();
         let sources = members.numbered(self.set.numbers()[one.position]);
         let may_give_up = circumstances.accept_loss && members.leaving().includes(sources);
-        let is_passed_on = |holding: &ReplicaState| {
-            // Whatever can be read on a leaving node is passed on first.
-            let within_reach = holding.have.overlaps(sources & members.readable());
-            let given_up = holding.lost && (!within_reach || holding.have.includes(receivers));
-            holding.verified.includes(receivers) || may_give_up && given_up
+        let handover = Handover {
+            sources,
+            targets: receivers,
+            must_verify: receivers,
+            readable: members.readable(),
+            accept_loss: may_give_up,
         };
         // Trading a node for one that is behind would lower what the volume can lose.
         !receivers.is_empty()
             && members.voting().includes(receivers)
             && (may_give_up || circumstances.caught_up.includes(receivers))
-            && self.holdings.iter().all(is_passed_on)
+            && self.holdings.iter().all(|holding| handover.is_complete(holding))
     }
 
     fn is_pointless(&self, one: Move) -> bool {

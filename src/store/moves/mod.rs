@@ -9,6 +9,8 @@
 //! ```
 
 mod ending;
+mod handover;
 mod mover;
 
+pub use handover::Handover;
 pub use mover::Mover;
