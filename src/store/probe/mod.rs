@@ -1,11 +1,13 @@
 //! Looking for trouble, and letting nodes back in.
 //!
-//! Open descriptors keep working after `rm -rf`, so loss has to be looked for. [`Prober`] owns the
-//! schedule: when each member is probed and listed next. What it finds, it tells the cluster and the
-//! catalog. A member that is in use is judged by `verdict`; one that is not goes through `admit`.
+//! Open descriptors keep working after `rm -rf`, so loss has to be looked for. [`Prober`] starts
+//! the probes and waits for them. `member_prober` makes each one, keeps the schedules, and tells the
+//! cluster and the catalog what it finds. `faults` says whether a member may stay in use, and `admit`
+//! lets one back in.
 
 mod admit;
 mod check;
+mod member_prober;
 mod prober;
 mod reserve;
 mod schedule;
