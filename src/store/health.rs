@@ -11,6 +11,7 @@ use super::overview::{Overview, overview};
 use super::pacing::Pacer;
 use super::placement::{Capacity, DiskSpace, NodeUsage, StripeSet};
 use super::repair::{Repairer, Work};
+use super::shared_disks;
 use super::work::{self, Job};
 use crate::format::{NodeNumber, RepairRecord, ScrubRecord};
 use crate::node::Location;
@@ -104,6 +105,8 @@ struct Moment<'a> {
     silent: MemberSet,
     whole: MemberSet,
     vanishing: MemberSet,
+    /// The members of each disk.
+    disks: Vec<MemberSet>,
 }
 
 impl<'a> Moment<'a> {
@@ -129,6 +132,25 @@ impl<'a> Moment<'a> {
         self.summary.sets_in_use(self.members).map(margin).collect()
     }
 
+    fn shares_disk_with(&self, usage: &NodeUsage<'a>) -> Vec<NodeNumber> {
+        let mut others = Vec::new();
+        if usage.probed.is_some() {
+            let on_filesystem = self.capacity.sharers(usage).map(|other| other.number);
+            others.extend(on_filesystem.filter(|&other| other != usage.number));
+        }
+        let is_any_shared = self.disks.len() < self.members.all().len();
+        let is_in_use = self
+            .members
+            .numbered(usage.number)
+            .overlaps(self.members.readable() - self.members.leaving());
+        if is_any_shared && is_in_use && !usage.leaving {
+            others.extend(shared_disks::neighbours(self.members, &self.disks, usage.number));
+            others.sort_unstable();
+            others.dedup();
+        }
+        others
+    }
+
     fn describe(&self, index: usize, member: &Member, usage: &NodeUsage<'a>) -> NodeHealth {
         let number = member.number();
         let silent = self.silent.contains(index);
@@ -139,8 +161,6 @@ impl<'a> Moment<'a> {
         } else {
             NodeState::Rebuilding
         };
-        let sharers =
-            self.capacity.sharers(usage).map(|other| other.number).filter(|&other| other != number);
         let bytes = self.summary.bytes(index);
         let probed = member.disk().map(|(disk, _)| disk);
         let reserved = probed.map_or(0, |disk| disk.reserved);
@@ -180,7 +200,7 @@ impl<'a> Moment<'a> {
                 && probed.is_some_and(|disk| disk.read_only),
             reserved_bytes: reserved,
             disk: self.capacity.share(usage).map(less_reserve),
-            shares_disk_with: if usage.probed.is_some() { sharers.collect() } else { Vec::new() },
+            shares_disk_with: self.shares_disk_with(usage),
         }
     }
 }
@@ -212,7 +232,8 @@ pub fn health(
         let capacity = summary.capacity(members);
         let whole = summary.whole(members) - silent;
         let vanishing = core.catalog.vanishing(members);
-        let moment = Moment { members, summary, capacity, silent, whole, vanishing };
+        let disks = members.by_disk();
+        let moment = Moment { members, summary, capacity, silent, whole, vanishing, disks };
         let nodes = members.iter().zip(&moment.capacity.nodes);
         let mut nodes: Vec<_> =
             nodes.map(|((index, member), usage)| moment.describe(index, member, usage)).collect();
@@ -220,6 +241,8 @@ pub fn health(
         let margins = moment.margins();
         let can_lose = margins.iter().map(|&(_, spare)| spare).min().unwrap_or(0);
         let can_lose_domains = can_lose_domains(&nodes, &margins);
+        let by_disk = shared_disks::can_lose(members, summary, whole, &moment.disks);
+        let most = if journal_rotten { 0 } else { by_disk.unwrap_or(usize::MAX) };
         let unverified = core.catalog.checking(members, Reason::Opened);
         let moving = summary.is_moving(members);
         let only_moves =
@@ -227,8 +250,8 @@ pub fn health(
         Health {
             pool: overview(members, summary, &core.catalog),
             nodes,
-            can_lose: if journal_rotten { 0 } else { can_lose },
-            can_lose_domains: can_lose_domains.map(|count| if journal_rotten { 0 } else { count }),
+            can_lose: can_lose.min(most),
+            can_lose_domains: can_lose_domains.map(|count| count.min(most)),
             has_majority: members.is_majority(members.readable() - silent),
             undecodable: core.catalog.undecodable(members),
             lost: summary.lost,
@@ -243,8 +266,7 @@ pub fn health(
                 total,
                 elapsed: Duration::ZERO,
             }),
-            writes_are_whole: members
-                .fills_whole(members.sets().filling().id(), members.in_use() - members.full()),
+            writes_are_whole: members.writes_are_whole(),
             jobs: work::jobs((members, summary), &core.journal.jobs().current(), repair, pacer),
             unverified: members.among(unverified).map(Member::number).collect(),
             last_repair,

@@ -263,11 +263,7 @@ impl Store {
     /// With `probe`, every node is asked first, so that a loss of a moment ago shows.
     pub fn health(&self, probe: bool) -> Health {
         let silent = if probe { self.prober.probe_those_in_use() } else { MemberSet::EMPTY };
-        let look = || {
-            let by_node =
-                health::health(&self.core, (&self.repair, &self.pacer), silent, self.rotten);
-            shared_disks::count_by_disk(by_node, &self.core, silent)
-        };
+        let look = || health::health(&self.core, (&self.repair, &self.pacer), silent, self.rotten);
         let health = look();
         // Files that have just vanished may have gone with their disk, which only a probe shows.
         if health.nodes.iter().any(|node| node.is_vanishing) {

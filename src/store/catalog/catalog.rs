@@ -301,6 +301,13 @@ impl Catalog {
         self.state.read().sizes
     }
 
+    /// The least and the most that a node holds back.
+    pub fn reserve_bounds(&self, members: &Members) -> (u64, u64) {
+        let state = self.state.read();
+        let sizes = state.sizes.for_code(members.sets().filling().coder());
+        (sizes.least_reserve(state.metadata), sizes.held_reserve(state.metadata))
+    }
+
     pub fn summary(&self, members: &Members) -> Summary {
         let state = self.state.read();
         let doubted = state.checks.members(Reason::Returned);

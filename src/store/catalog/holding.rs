@@ -57,6 +57,11 @@ impl ReplicaState {
         self.set == SetId::MIRROR
     }
 
+    /// The keepers that have no intact copy.
+    pub fn missing_on(&self, members: &Members) -> MemberSet {
+        members.keepers(self.set) - self.intact()
+    }
+
     /// Whether a check may be about to find a copy, which would spare a repair or help it.
     pub fn awaits_check(&self, members: &Members) -> bool {
         let unknown = self.unlisted - self.have;
@@ -68,7 +73,7 @@ impl ReplicaState {
         if !self.is_stored() || self.lost || self.awaits_check(members) {
             return MemberSet::EMPTY;
         }
-        let lacking = members.keepers(self.set) - self.intact();
+        let lacking = self.missing_on(members);
         let awaiting = members.unproven(self.set) - self.verified;
         let wanting = lacking | awaiting;
         if wanting.is_empty() {

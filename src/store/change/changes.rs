@@ -60,6 +60,10 @@ fn examine_places(io: &Io, locations: &[Location]) -> Result<Vec<Candidate>> {
     Ok(candidates)
 }
 
+fn examine_place(io: &Io, location: &Location) -> Result<Candidate> {
+    Ok(examine_places(io, std::slice::from_ref(location))?.remove(0))
+}
+
 impl Changes {
     pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>, repair: Arc<Repairer>) -> Changes {
         let (accept_loss, cancelled_replacements, cancelled_layouts) = Default::default();
@@ -89,15 +93,11 @@ impl Changes {
     fn name_newcomer(&self, candidate: &Candidate) -> Result<NodeId> {
         if let Contents::Named(identity) = candidate.probe.contents
             && identity.volume == self.cluster.volume()
-            && candidate.bare
             && self.cluster.members().index_of(identity.node).is_none()
         {
-            return Ok(identity.node);
-        }
-        if let Contents::Named(identity) = candidate.probe.contents
-            && identity.volume == self.cluster.volume()
-            && self.cluster.members().index_of(identity.node).is_none()
-        {
+            if candidate.bare {
+                return Ok(identity.node);
+            }
             return Err(
                 Refusal::FormerNode { location: candidate.link.location().to_string() }.into()
             );
@@ -140,9 +140,7 @@ impl Changes {
                 if is_known { Refusal::ChangeUnderWay } else { Refusal::NoSuchNode { number } };
             return Err(refusal.into());
         };
-        let is_there = |member: &Member| {
-            candidate.probe.contents == Contents::Named(self.cluster.identity(member.id()))
-        };
+        let is_there = |member: &Member| candidate.holds(self.cluster.volume(), member);
         let is_placed = |member: &Member| member.link().is_some_and(|it| it.location() == location);
         let in_use = members.in_use().contains(index);
         let mut predecessors = members.among(members.numbered(number) & members.present());
@@ -172,6 +170,7 @@ impl Changes {
         let summary = self.catalog.summary(&members);
         let holds = members.numbered(number).iter().map(|at| summary.bytes(at).segments).max();
         let goal = Goal {
+            volume: self.cluster.volume(),
             pool: members.last_pool().clone(),
             stays: members.all() - members.leaving() - members.numbered(number),
             newcomers: vec![(number, candidate)],
@@ -186,8 +185,7 @@ impl Changes {
     /// it is only looked for there from now on. If it is being replaced, that is cancelled.
     pub fn replace(&self, number: NodeNumber, location: &Location) -> Result<()> {
         self.check_committed()?;
-        let candidate =
-            examine_places(self.cluster.io(), std::slice::from_ref(location))?.remove(0);
+        let candidate = examine_place(self.cluster.io(), location)?;
         match self.classify(number, &candidate)? {
             Replacement::Same { index, in_use } => {
                 // Even in the same place: calls to a disk that was there before may never end.
@@ -213,8 +211,7 @@ impl Changes {
         location: &Location,
         data: u64,
     ) -> Result<Forecast> {
-        let candidate =
-            examine_places(self.cluster.io(), std::slice::from_ref(location))?.remove(0);
+        let candidate = examine_place(self.cluster.io(), location)?;
         self.classify(number, &candidate)?;
         self.judge_replace(number, &candidate, data)
     }
@@ -237,6 +234,7 @@ impl Changes {
         let stays = members.select(|member| pool.contains(member.number())) - members.leaving();
         let voters = members.among(stays).map(Member::id).chain(ids.iter().copied()).collect();
         let goal = Goal {
+            volume: self.cluster.volume(),
             pool: pool.clone(),
             stays,
             newcomers: added.iter().copied().zip(&candidates).collect(),
@@ -286,7 +284,13 @@ impl Changes {
         }
         let recoded = members.sets().iter().filter(|set| back.outdates(set)).map(StripeSet::id);
         let recoded = Some(recoded.collect());
-        let goal = Goal { pool: back.pool, stays: back.voters, newcomers: Vec::new(), recoded };
+        let goal = Goal {
+            volume: self.cluster.volume(),
+            pool: back.pool,
+            stays: back.voters,
+            newcomers: Vec::new(),
+            recoded,
+        };
         let summary = self.catalog.summary(&members);
         let trial = goal.prepare((&members, &summary), self.cluster.settings())?;
         drop(members);

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::format::{NodeNumber, SetId};
-use crate::node::Contents;
+use crate::node::{Contents, VolumeId};
 use crate::store::catalog::Summary;
 use crate::store::cluster::{Member, MemberSet, Members, disk_names};
 use crate::store::error::Refusal;
@@ -16,6 +16,7 @@ use crate::store::setup::Settings;
 
 /// The end of a change, and of those that are under way.
 pub struct Goal<'a> {
+    pub volume: VolumeId,
     pub pool: Arc<Pool>,
     pub stays: MemberSet,
     pub newcomers: Vec<(NodeNumber, &'a Candidate)>,
@@ -39,10 +40,6 @@ pub struct Trial {
     arrivals: usize,
 }
 
-fn is_at(member: &Member, candidate: &Candidate) -> bool {
-    matches!(candidate.probe.contents, Contents::Named(it) if it.node == member.id())
-}
-
 impl Goal<'_> {
     /// Each new node whose disk holds a member or an earlier new node, and those nodes.
     fn shared_disks(&self, members: &Members) -> Vec<(String, Vec<NodeNumber>)> {
@@ -53,7 +50,8 @@ impl Goal<'_> {
             let disk = probe.disk.as_ref().filter(|_| !link.location().is_bucket());
             let names = disk.map(disk_names).unwrap_or_default();
             let there = members.among(members.on_disk(&names) & (self.stays | members.readable()));
-            let there = there.filter(|member| !is_at(member, candidate)).map(Member::number);
+            let there =
+                there.filter(|member| !candidate.holds(self.volume, member)).map(Member::number);
             let new = earlier.iter().filter(|(_, own)| own.iter().any(|it| names.contains(it)));
             let others: BTreeSet<_> = there.chain(new.map(|&(number, _)| number)).collect();
             if !others.is_empty() {
@@ -74,7 +72,10 @@ impl Goal<'_> {
         let holds: BTreeSet<NodeNumber> = old.chain(new).collect();
         Departure {
             location: member.location(),
-            has_moved: self.newcomers.iter().any(|(_, candidate)| is_at(member, candidate)),
+            has_moved: self
+                .newcomers
+                .iter()
+                .any(|(_, candidate)| candidate.holds(self.volume, member)),
             disk_holds: (!names.is_empty()).then(|| holds.into_iter().collect()),
         }
     }

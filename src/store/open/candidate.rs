@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::node::{Contents, Identity, Kind, Location, Probe};
+use crate::node::{Contents, Identity, Kind, Location, Probe, VolumeId};
 use crate::store::catalog;
+use crate::store::cluster::Member;
 use crate::store::error::{Problem, Refusal, Result};
 use crate::store::io::{Io, Link};
 use crate::store::setup::Setup;
@@ -16,6 +17,11 @@ pub struct Candidate {
 }
 
 impl Candidate {
+    /// Whether it has the identity of that member.
+    pub fn holds(&self, volume: VolumeId, member: &Member) -> bool {
+        self.probe.contents == Contents::Named(Identity { volume, node: member.id() })
+    }
+
     pub fn check_empty(&self) -> std::result::Result<(), Refusal> {
         let location = self.link.location().to_string();
         match &self.probe.contents {

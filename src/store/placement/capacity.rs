@@ -117,20 +117,9 @@ impl<'a> Capacity<'a> {
         Sizes::fitting(smallest, self.nodes.len(), settings)
     }
 
-    /// What each node really holds back: for the data that has been accepted, a segment that is being
-    /// cleaned, four journals, and a checkpoint written anew.
-    pub fn held_reserve(&self) -> u64 {
-        self.sizes.unstored() + self.sizes.segment + 4 * self.sizes.journal + self.metadata
-    }
-
-    /// The part of that without which nothing could be committed.
-    pub fn least_reserve(&self) -> u64 {
-        self.metadata + 2 * self.sizes.journal
-    }
-
-    /// What a node with `total` bytes keeps free: that, and room for its filesystem's own needs.
+    /// What a node with `total` bytes keeps free: what it holds back, and room for its filesystem's own needs.
     fn reserve(&self, total: u64) -> u64 {
-        self.held_reserve() + (total / 200).min(1 << 30)
+        self.sizes.held_reserve(self.metadata) + (total / 200).min(1 << 30)
     }
 
     /// One that is away has to take it all when it returns, so the room that it last had counts.
@@ -149,7 +138,7 @@ impl<'a> Capacity<'a> {
             size: total,
             total: total.saturating_sub(reserve),
             free: free.saturating_sub(reserve),
-            headroom: free.saturating_sub(self.least_reserve()),
+            headroom: free.saturating_sub(self.sizes.least_reserve(self.metadata)),
             usable: free.saturating_add(node.segments).saturating_sub(reserve),
             reserve,
             outdated: node.outdated,

@@ -7,6 +7,7 @@ use super::balance::Balance;
 use super::capacity::{Capacity, NodeRoom};
 use super::load::Load;
 use super::pool::Pool;
+use super::recoding::share;
 use super::usage::{DiskSpace, NodeUsage, Presence};
 use crate::format::{NodeNumber, SetId};
 use crate::store::error::Refusal;
@@ -216,7 +217,7 @@ impl Prospect {
             rooms.iter().any(|room| room.in_use && room.headroom == 0 && room.usable == 0);
         let size_then = if is_blocked { 0 } else { self.pool.holds(&usable) };
         let takes = |layout: &crate::scheme::Layout| {
-            (u128::from(data) * layout.packets_per_node() as u128 / layout.packets() as u128) as u64
+            share(data, layout.packets_per_node() as u64, layout.packets() as u64)
         };
         let spanning = self.pool.fixed_layout().filter(|layout| layout.n() == rooms.len());
         if data > size_then {
@@ -232,8 +233,7 @@ impl Prospect {
             });
         }
         let most = self.pool.planner().plan(&usable).given.into_iter().max().unwrap_or(0);
-        let per_node_then =
-            (u128::from(most) * u128::from(data) / u128::from(size_then.max(1))) as u64;
+        let per_node_then = share(most, data, size_then);
         let outcome = Balance::new(self.pool.clone(), loads, rooms.clone()).recode(data);
         let forecast = Forecast {
             data,

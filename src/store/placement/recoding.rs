@@ -36,9 +36,8 @@ impl Nodes<'_> {
                 break;
             };
             let room = nodes.iter().map(|&node| self.free[node]).min().unwrap_or(0);
-            let files =
-                u128::from(room) * layout.packets() as u128 / layout.packets_per_node() as u128;
-            let holds = less_checksums(files.try_into().unwrap_or(u64::MAX));
+            let files = share(room, layout.packets() as u64, layout.packets_per_node() as u64);
+            let holds = less_checksums(files);
             let placed = holds.min(data);
             let takes = if placed == holds { room } else { share(room, placed, holds) };
             nodes.iter().for_each(|&node| self.free[node] -= takes);
@@ -52,7 +51,7 @@ impl Nodes<'_> {
 }
 
 /// `bytes` times `part` over `whole`.
-fn share(bytes: u64, part: u64, whole: u64) -> u64 {
+pub(super) fn share(bytes: u64, part: u64, whole: u64) -> u64 {
     (u128::from(bytes) * u128::from(part) / u128::from(whole.max(1))).try_into().unwrap_or(u64::MAX)
 }
 

@@ -73,6 +73,17 @@ impl Sizes {
         2 * self.segment
     }
 
+    /// What each node really holds back: for the data that has been accepted, a segment that is being
+    /// cleaned, four journals, and a checkpoint written anew.
+    pub fn held_reserve(self, metadata: u64) -> u64 {
+        self.unstored() + self.segment + 4 * self.journal + metadata
+    }
+
+    /// The part of that without which nothing could be committed.
+    pub fn least_reserve(self, metadata: u64) -> u64 {
+        metadata + 2 * self.journal
+    }
+
     pub(super) fn fitting(smallest: u64, nodes: usize, settings: &Settings) -> Sizes {
         // A mount reads every node's journal into memory at once.
         let journal = (smallest / 256).min((128 << 20) / nodes.max(1) as u64);

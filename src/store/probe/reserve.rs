@@ -12,12 +12,12 @@ fn needs_change(cluster: &Cluster, catalog: &Catalog, target: &Target) -> bool {
     // Nodes on one filesystem get even parts of what it has for them.
     let room = disk.free.saturating_add(members.reserved_on(disk));
     let share = room / members.sharing(disk).count().max(1) as u64;
-    let summary = catalog.summary(&members);
-    let capacity = summary.capacity(&members);
-    let full = capacity.held_reserve();
-    let least = capacity.least_reserve();
+    let (least, full) = catalog.reserve_bounds(&members);
+    let missing = catalog.node_bytes(|holding| {
+        usize::from(holding.is_stored() && holding.missing_on(&members).contains(target.index))
+    });
     // A rebuild that can end may take the room for cleaning. One that cannot must leave it.
-    let can_end = least + summary.bytes(target.index).missing <= share;
+    let can_end = least + missing <= share;
     let floor = if can_end { least } else { least.midpoint(full) };
     let wanted = Wanted { bytes: full.min(share), floor, full };
     target.link.reserve().want(wanted, disk.reserved, cluster.io().now())
