@@ -241,7 +241,7 @@ impl Fs {
 
     /// Paths from the root, in order, of the files that could not be read whole when that was last tried.
     pub fn damaged_files(&self, naming: Naming) -> Result<Vec<Vec<u8>>> {
-        let losses = self.store.catalog().losses();
+        let losses = self.store.catalog().damage().losses();
         self.damaged.paths(&self.tree(), losses, naming)
     }
 

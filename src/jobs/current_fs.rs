@@ -47,7 +47,7 @@ impl CurrentFs {
         }
         let (known, cache) = &mut *self.last_open.lock();
         let before = self.fs();
-        let misses = before.store().catalog().take_misses();
+        let misses = before.store().catalog().damage().take_misses();
         let end = before.store().journal().history().end;
         let saved = (self.setup.reload)();
         // Nodes that the writer has released never hear of a later journal.
@@ -66,7 +66,7 @@ impl CurrentFs {
             drop(older);
         }
         let fs = self.fs();
-        fs.store().catalog().confirm_misses(misses);
+        fs.store().catalog().damage().confirm_misses(misses);
         if !is_current || fs.store().journal().history().end != end {
             *self.news_at.lock() = Some(self.setup.runtime.now());
         }

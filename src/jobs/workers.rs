@@ -55,7 +55,7 @@ impl Worker for ReadNotes {
     }
 
     fn step(&self, fs: &Fs) -> Result<Next> {
-        fs.store().catalog().read_notes();
+        fs.store().catalog().damage().load_local();
         Ok(Next::Idle)
     }
 

@@ -231,7 +231,7 @@ pub fn health(
         let summary = &core.catalog.summary(members);
         let capacity = summary.capacity(members);
         let whole = summary.whole(members) - silent;
-        let vanishing = core.catalog.vanishing(members);
+        let vanishing = core.catalog.damage().vanishing(members);
         let disks = members.by_disk();
         let moment = Moment { members, summary, capacity, silent, whole, vanishing, disks };
         let nodes = members.iter().zip(&moment.capacity.nodes);
@@ -243,7 +243,7 @@ pub fn health(
         let can_lose_domains = can_lose_domains(&nodes, &margins);
         let by_disk = shared_disks::can_lose(members, summary, whole, &moment.disks);
         let most = if journal_rotten { 0 } else { by_disk.unwrap_or(usize::MAX) };
-        let unverified = core.catalog.checking(members, Reason::Opened);
+        let unverified = core.catalog.checker().checking(members, Reason::Opened);
         let moving = summary.is_moving(members);
         let only_moves =
             moving && summary.is_protected(members) && whole.includes(members.writable());

@@ -138,7 +138,7 @@ impl Store {
     pub fn create(setup: &Setup, policy: Policy) -> Result<Arc<Store>> {
         let store = Store::wire(open::create(setup, policy)?, false);
         store.allocator.review(true);
-        store.core.cluster.edit(|members| store.core.catalog.drop_empty_sets(members));
+        store.core.catalog.sets().remove_empty();
         Ok(store)
     }
 

@@ -160,17 +160,9 @@ impl Allocator {
         };
         drop(members);
         match pick {
-            Some(Pick::Existing(id)) => self.cluster.edit(|it| it.edit_sets(|sets| sets.fill(id))),
+            Some(Pick::Existing(id)) => self.catalog.sets().fill(id),
             Some(Pick::New { layout, numbers }) => match pool.coder(&layout, known) {
-                Ok(coder) => self.cluster.edit(|members| {
-                    // A change of membership may have gone on while the code was being built.
-                    if Arc::ptr_eq(members.pool(), &pool) {
-                        members.edit_sets(|sets| {
-                            let id = sets.add(numbers, coder);
-                            sets.fill(id);
-                        });
-                    }
-                }),
+                Ok(coder) => self.catalog.sets().fill_new(&pool, numbers, coder),
                 Err(refusal) => {
                     log::error!("new data stays in the stripe set that it was in: {refusal}")
                 }
@@ -228,7 +220,7 @@ impl Allocator {
         state.left = state.left.saturating_sub(capacity);
         Some(Allocation {
             set: set.id(),
-            pin: self.catalog.pin_set(&members, set.id(), coder.takes(capacity).max(1)),
+            pin: self.catalog.sets().pin(&members, set.id(), coder.takes(capacity).max(1)),
             strip_blocks: (capacity as usize).div_ceil(coder.code().data_strips() * PAYLOAD),
             capacity: capacity as usize,
             coder,

@@ -6,14 +6,22 @@
 //!
 //! What a member holds is known from the journal at first, and then from a check of its listing.
 //!
+//! Its parts share one lock, over the `inventory`. `checker` compares listings with it,
+//! `damage_tracker` marks and counts what is found damaged, `damage_log` makes that last, `set_editor`
+//! changes the stripe sets, and `unused` deletes what is no longer needed.
+//!
 //! An object is deleted only when a durable commit has dropped it and no [`Pin`] holds it. One
 //! node's copy is also deleted once a settled record says that the node has left the object's set.
 
 mod catalog;
+mod checker;
 mod checks;
 mod damage;
+mod damage_log;
+mod damage_tracker;
 mod holding;
 mod index;
+mod inventory;
 mod leftovers;
 mod listing;
 mod losses;
@@ -21,8 +29,8 @@ mod object;
 mod pins;
 mod queue;
 mod segments;
+mod set_editor;
 mod sorted;
-mod state;
 mod summary;
 mod tally;
 mod unused;

@@ -2,13 +2,26 @@
 //! no file's name is needed again, so a delete that arrives late, even from a deposed writer, is harmless.
 
 use super::catalog::Catalog;
-use super::state::Deletion;
-use crate::node::{self, Kind, Name};
-use crate::store::cluster::{Cluster, Target};
+use super::holding::ReplicaState;
+use super::inventory::Inventory;
+use crate::node::{self, Kind, Name, ObjectId};
+use crate::store::cluster::{Cluster, Members, Target};
+
+/// The most objects that are deleted at once.
+const BATCH: usize = 2048;
+
+/// What to delete on one node.
+struct Deletion {
+    target: Target,
+    names: Vec<Name>,
+    journals_before: Option<ObjectId>,
+}
 
 /// Deletes a batch of retired objects, leftovers and old journals. Says whether there were any.
 pub fn delete_unused(cluster: &Cluster, catalog: &Catalog) -> bool {
-    let deletions = catalog.take_deletions();
+    let members = cluster.members();
+    let deletions = take_deletions(&mut catalog.inventory.write(), &members);
+    drop(members);
     if deletions.is_empty() {
         return false;
     }
@@ -35,8 +48,48 @@ pub fn delete_unused(cluster: &Cluster, catalog: &Catalog) -> bool {
 
 /// Deletes leftovers on a node that has no room even for a promise, which they may be the cause of.
 pub fn make_room(cluster: &Cluster, catalog: &Catalog, target: &Target) -> node::Result<()> {
-    let names = catalog.take_leftovers(target);
+    let members = cluster.members();
+    let names = take_leftovers(&mut catalog.inventory.write(), target, &members);
+    drop(members);
     cluster.call(target, move |node, progress| {
         names.into_iter().try_for_each(|name| node.delete(name).map(|()| progress.tick()))
     })
+}
+
+/// A batch of the files that `target` can do without.
+fn take_leftovers(inventory: &mut Inventory, target: &Target, members: &Members) -> Vec<Name> {
+    // Without a majority, what looks unused may belong to writes that we cannot see.
+    // Its nodes need not all have the journal yet: half are enough for every mount to find it.
+    let sure = members.is_majority(members.writable())
+        && members.is_half(members.voting())
+        && members.journal_is_open();
+    let most = if sure { BATCH } else { 0 };
+    inventory.leftovers.take((target, most), (&inventory.index, &inventory.pins), members)
+}
+
+/// Takes out retired objects that no pin holds, and says what each writable node is to delete.
+fn take_deletions(inventory: &mut Inventory, members: &Members) -> Vec<Deletion> {
+    let unpinned =
+        inventory.index.names(ReplicaState::is_retired).filter(|&name| !inventory.pins.holds(name));
+    let dropped: Vec<Name> = unpinned.take(BATCH).collect();
+    let dropped: Vec<(Name, ReplicaState)> = dropped
+        .into_iter()
+        .filter_map(|name| Some((name, inventory.index.remove(name)?)))
+        .collect();
+    let mut deletions = Vec::new();
+    for target in members.targets(members.writable()) {
+        let held = dropped.iter().filter(|(_, it)| it.possible().contains(target.index));
+        let files = held.map(|&(name, it)| members.file(it.set, target.index, name));
+        let mut names: Vec<Name> = files.flatten().collect();
+        // Even before it has the journal, for which they may leave no room.
+        names.extend(take_leftovers(inventory, &target, members));
+        let journal = members.settled_journal().filter(|_| members.voting().contains(target.index));
+        let journals_before =
+            journal.filter(|journal| inventory.swept.get(&target.id) != Some(journal));
+        inventory.swept.extend(journals_before.map(|journal| (target.id, journal)));
+        if !names.is_empty() || journals_before.is_some() {
+            deletions.push(Deletion { target, names, journals_before });
+        }
+    }
+    deletions
 }

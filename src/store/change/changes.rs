@@ -7,7 +7,7 @@ use super::goal::{Goal, unfit_sets};
 use super::request::Change;
 use crate::format::{JobKind, MAX_MEMBERS, MemberRecord, NodeNumber};
 use crate::node::{Contents, Location, NodeId};
-use crate::store::catalog::{Catalog, Reason, ReplicaState};
+use crate::store::catalog::{Catalog, ReplicaState};
 use crate::store::cluster::{
     Cluster, Member, MemberSet, Members, Plan, Step, Undo, advance_change, begin_change,
     cancel_change, relocate,
@@ -373,7 +373,7 @@ impl Changes {
             let mut nodes = set.numbers().iter().copied().chain(set.moves().map(|one| one.to));
             !set.is_outdated() && nodes.all(|number| members.last_pool().contains(number))
         };
-        let is_known = self.catalog.checking(members, Reason::Opened).is_empty();
+        let is_known = self.catalog.checker().all_are_checked(members);
         is_known
             && members.voting().includes(joining | successors(abandoned & readable))
             && held_back == 0

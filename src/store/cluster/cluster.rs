@@ -109,7 +109,7 @@ impl Cluster {
         result
     }
 
-    /// Lets `edit` change the stripe sets, and the catalog with them, while nobody else sees either.
+    /// For the catalog's `SetEditor` alone, which changes the stripe sets and their objects under this lock.
     pub fn edit<T>(&self, edit: impl FnOnce(&mut Members) -> T) -> T {
         assert!(self.writer.is_some(), "only a writer changes the sets");
         self.update(edit)

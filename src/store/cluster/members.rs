@@ -93,7 +93,7 @@ impl Members {
             Roles::new(&self.sets, numbers, self.present(), self.leaving(), self.keys.is_some());
     }
 
-    /// The one change that [`super::Cluster::edit`] leaves to others.
+    /// The only change that can be made through [`super::Cluster::edit`].
     pub fn edit_sets<T>(&mut self, edit: impl FnOnce(&mut Sets) -> T) -> T {
         let result = edit(&mut self.sets);
         self.assign_roles();

@@ -126,8 +126,8 @@ impl Auditor {
         for (Replica { target, .. }, answer) in audit.copies {
             match answer {
                 Ok(0) => {}
-                Ok(blocks) => self.catalog.note_damage(object, &target, blocks, &audit.fault),
-                Err(error) => self.catalog.read_failed(object, &target, error),
+                Ok(blocks) => self.catalog.damage().mark(object, &target, blocks, &audit.fault),
+                Err(error) => self.catalog.damage().read_failed(object, &target, error),
             }
         }
     }

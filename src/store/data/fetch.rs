@@ -162,14 +162,14 @@ impl Fetcher {
         let (piece, error) = match answer {
             Ok(read) => read,
             Err(error) => {
-                self.catalog.read_failed(object, target, error);
+                self.catalog.damage().read_failed(object, target, error);
                 return None;
             }
         };
         // A sector that fails only at times is worth writing anew too.
         if !piece.bad.is_empty() || error.is_some() {
             let error = error.unwrap_or(node::Error::Damaged);
-            self.catalog.note_damage(object, target, piece.bad.len().max(1) as u64, &error);
+            self.catalog.damage().mark(object, target, piece.bad.len().max(1) as u64, &error);
         }
         Some(piece)
     }

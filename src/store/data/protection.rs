@@ -85,7 +85,7 @@ impl Protection {
 
     /// Whether it would be on every node of its set.
     pub fn new_are_whole(&self) -> bool {
-        self.of_new() == Protection::WHOLE
+        self.cluster.members().writes_are_whole()
     }
 
     /// Whether every node that keeps data is in use and lacks nothing.

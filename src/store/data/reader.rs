@@ -103,6 +103,7 @@ impl ObjectReader {
         }
         if result.is_err() {
             self.catalog
+                .damage()
                 .add_loss(object.info().id, offset..offset.saturating_add(out.len() as u64));
         }
         result

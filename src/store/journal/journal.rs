@@ -161,9 +161,9 @@ impl Journal {
         if is_news {
             let name = Name { kind: Kind::Journal, id };
             if *error == node::Error::NotFound {
-                self.catalog.note_missing_journal(target);
+                self.catalog.damage().note_missing_journal(target);
             } else {
-                self.catalog.count_bad_blocks(target, 1, format_args!("{name}: {error}"));
+                self.catalog.damage().count_bad_blocks(target, 1, format_args!("{name}: {error}"));
             }
             self.cluster.note_journal(target, false);
             self.want_checkpoint();
@@ -231,13 +231,13 @@ impl Journal {
 
     /// Puts what has been learnt of damage in the journal.
     pub fn record_damage(&self) -> Result<()> {
-        if self.catalog.damage_is_recorded()
+        if self.catalog.damage_log().is_in_journal()
             && !self.damage_records_in_flight.load(Ordering::SeqCst)
         {
             return Ok(());
         }
         let mut end = self.end.lock();
-        while !self.catalog.damage_is_recorded() {
+        while !self.catalog.damage_log().is_in_journal() {
             self.record(&mut end, &[])?;
         }
         if self.cluster.members().journal_is_open() { Ok(()) } else { Err(Error::NoQuorum) }
@@ -246,9 +246,9 @@ impl Journal {
     /// Makes all that is known of damage outlast this process: in the journal, or else in notes.
     pub fn save_damage(&self) {
         if self.cluster.writer().is_some() && self.record_damage().is_ok() {
-            self.catalog.remove_spent_notes();
+            self.catalog.damage_log().prune_local();
         } else {
-            self.catalog.leave_notes();
+            self.catalog.damage_log().save_locally();
         }
     }
 
@@ -273,7 +273,7 @@ impl Journal {
         let name = Name { kind: Kind::Journal, id: log_end.journal };
         let offset = log_end.len;
         self.expect_damage_records();
-        let (damage_records, losses) = self.catalog.take_new_damage_records();
+        let (damage_records, losses) = self.catalog.damage_log().take_changes();
         // They are taken after the caller's cut, so they take in each segment in `payload`.
         let (sets, version) = self.cluster.sets_since(end.sets).unzip();
         let high_water_marks =
@@ -341,7 +341,7 @@ impl Journal {
             );
         }
         self.expect_damage_records();
-        let (damage_records, losses) = self.catalog.take_all_damage_records();
+        let (damage_records, losses) = self.catalog.damage_log().take_all();
         let body = Body {
             settled: end.settled,
             damage_records,
@@ -392,7 +392,7 @@ impl Journal {
 
     /// To be called before a record takes its damage records.
     fn expect_damage_records(&self) {
-        if !self.catalog.damage_is_recorded() {
+        if !self.catalog.damage_log().is_in_journal() {
             self.damage_records_in_flight.store(true, Ordering::SeqCst);
         }
     }
@@ -459,7 +459,7 @@ impl Journal {
         }
         self.history.lock().end = log_end.lsn().sequence;
         self.anchor.note_read(&records, *log_end);
-        self.catalog.follow(&records);
+        self.catalog.damage_log().follow(&records);
         if let Some(jobs) = records.jobs {
             self.jobs.follow(jobs);
         }

@@ -4,15 +4,7 @@ use super::handover::Handover;
 use crate::format::Move;
 use crate::store::catalog::ReplicaState;
 use crate::store::cluster::{MemberSet, Members};
-use crate::store::placement::StripeSet;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Ending {
-    /// The first move of the set is done.
-    Switch,
-    /// The moves from this one on are given up.
-    Cancel(usize),
-}
+use crate::store::placement::{Ending, StripeSet};
 
 /// What the endings depend on, beside the members.
 #[derive(Clone, Copy)]

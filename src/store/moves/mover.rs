@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::ending::{Circumstances, Ending, Judge};
+use super::ending::{Circumstances, Judge};
 use crate::format::SetId;
-use crate::store::catalog::{Catalog, Reason};
+use crate::store::catalog::Catalog;
 use crate::store::cluster::{Cluster, Member, MemberSet, Members};
 use crate::store::journal::Journal;
-use crate::store::placement::{Balance, Decision, StripeSet};
+use crate::store::placement::{Balance, Decision, Ending, StripeSet};
 
 /// How often positions that have found no new home are tried again.
 const EVACUATE: Duration = Duration::from_secs(5);
@@ -83,11 +83,11 @@ impl Mover {
         let before = members.sets().version();
         let now = self.cluster.io().now();
         let seen = (members.select(Member::is_written_off), members.writable());
-        let has_chores = members.sets().iter().any(StripeSet::is_moving)
-            || !self.catalog.empty_sets(&members).is_empty();
+        let has_work = members.sets().iter().any(StripeSet::is_moving)
+            || !self.catalog.sets().empty_sets(&members).is_empty();
         drop(members);
-        let conclude = |members: &mut Members| self.conclude(members, accept_loss);
-        let endings = if has_chores { self.cluster.edit(conclude) } else { Vec::new() };
+        let decide = |members: &Members| self.endings(members, accept_loss);
+        let endings = if has_work { self.catalog.sets().end_moves(decide) } else { Vec::new() };
         // A move that was given up is not tried again at once.
         if endings.contains(&Ending::Switch) || state.seen != seen || state.evacuate_at <= now {
             state.seen = seen;
@@ -98,7 +98,7 @@ impl Mover {
             state.rebalance_at = now;
         } else if state.rebalance_at <= now && self.can_rebalance(state.asked) {
             state.rebalance_at = now + REBALANCE;
-            state.asked &= self.begin(self.decide(Balance::rebalance));
+            state.asked &= self.catalog.sets().begin_moves(&self.decide(Balance::rebalance).moves);
         }
         self.cluster.members().sets().version() != before
     }
@@ -122,11 +122,10 @@ impl Mover {
         Circumstances { caught_up: summary.caught_up(members), unable, accept_loss, cancelled }
     }
 
-    /// Drops empty sets and ends the moves that can end.
-    fn conclude(&self, members: &mut Members, accept_loss: bool) -> Vec<Ending> {
-        self.catalog.drop_empty_sets(members);
+    /// The moves that can end now.
+    fn endings(&self, members: &Members, accept_loss: bool) -> Vec<(SetId, Ending)> {
         // Each ending deletes copies, so none goes by what nodes are only thought to hold.
-        if !self.catalog.checking(members, Reason::Opened).is_empty() {
+        if !self.catalog.checker().all_are_checked(members) {
             return Vec::new();
         }
         let circumstances = self.circumstances(members, accept_loss);
@@ -137,16 +136,7 @@ impl Mover {
             let holdings = &holdings[from..holdings.partition_point(|it| it.set <= set.id())];
             Some((set.id(), Judge { members, set, holdings, circumstances }.ending()?))
         };
-        let endings: Vec<_> =
-            members.sets().iter().filter(|set| set.is_moving()).filter_map(ending).collect();
-        for &(id, ending) in &endings {
-            log::debug!("{id:?}: {ending:?}");
-            self.catalog.reassign(members, id, |sets| match ending {
-                Ending::Switch => sets.switch(id),
-                Ending::Cancel(index) => sets.cancel(id, index),
-            });
-        }
-        endings.into_iter().map(|(_, ending)| ending).collect()
+        members.sets().iter().filter(|set| set.is_moving()).filter_map(ending).collect()
     }
 
     fn balance(&self) -> Balance {
@@ -164,32 +154,13 @@ impl Mover {
         }
         for (load, count) in balance.cuts().filter(|(load, _)| touched.contains(&load.id)) {
             // One part at a time, since all I/O waits meanwhile.
-            let cut = |members: &mut Members| {
-                members.set(load.id).is_some_and(|set| !set.is_moving())
-                    && self.catalog.cut_set(members, load.id, load.bytes / count as u64)
-            };
             for _ in 1..count {
-                if !self.cluster.edit(cut) {
+                if !self.catalog.sets().split(load.id, load.bytes / count as u64) {
                     break;
                 }
             }
         }
         decide(&self.balance())
-    }
-
-    /// Says whether any move has begun.
-    fn begin(&self, Decision { moves, .. }: Decision) -> bool {
-        let begin = |members: &mut Members| {
-            members.edit_sets(|sets| {
-                let mut begun = false;
-                for &(id, one) in &moves {
-                    log::debug!("{id:?}: {one:?}");
-                    begun |= sets.begin_move(id, one);
-                }
-                begun
-            })
-        };
-        !moves.is_empty() && self.cluster.edit(begin)
     }
 
     /// Finds new homes for the positions on nodes that are leaving or written off.
@@ -207,13 +178,11 @@ impl Mover {
         let mut stranded = left(&decision);
         if !stranded.is_empty() {
             stranded = &stranded & &left(&self.balance().evacuate(true));
-            self.cluster.edit(|members| {
-                members.edit_sets(|sets| stranded.iter().for_each(|&id| sets.outdate(id)));
-            });
+            self.catalog.sets().outdate(&stranded);
         }
         decision.moves.retain(|(id, _)| !stranded.contains(id));
         let heals = decision.moves.iter().any(|(_, one)| one.heals);
-        if self.begin(decision) && heals {
+        if self.catalog.sets().begin_moves(&decision.moves) && heals {
             log::info!("the data of a node that stays away is being rebuilt on the others");
         }
     }
@@ -224,7 +193,7 @@ impl Mover {
         let summary = self.catalog.summary(&members);
         !members.is_changing()
             && !self.is_rebalance_cancelled()
-            && self.catalog.checking(&members, Reason::Opened).is_empty()
+            && self.catalog.checker().all_are_checked(&members)
             && !summary.is_moving(&members)
             && !members.sets().iter().any(StripeSet::is_outdated)
             && !self.catalog.awaits_deletes(&members)

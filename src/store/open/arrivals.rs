@@ -126,7 +126,7 @@ impl Arrivals {
     pub fn take_over(self) -> Result<()> {
         let Core { cluster, catalog, journal } = &self.core;
         for (target, _) in &self.found {
-            catalog.begin_check(target, Reason::Opened);
+            catalog.checker().begin(target, Reason::Opened);
         }
         if self.needs_listings() {
             finish_checks(cluster, catalog);
@@ -136,7 +136,7 @@ impl Arrivals {
         for (target, _) in nameless() {
             doubt_copies(cluster, catalog, target);
         }
-        catalog.read_notes();
+        catalog.damage().load_local();
         let Some(writer) = cluster.writer() else { return Ok(()) };
         let readable = cluster.members().readable();
         let history = self.check_history();

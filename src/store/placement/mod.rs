@@ -21,6 +21,6 @@ pub use coder::Coder;
 pub use forecast::{Departure, Forecast, Newcomer, Outlook, Prospect};
 pub use load::Load;
 pub use pool::{Pick, Pool};
-pub use set::StripeSet;
+pub use set::{Ending, StripeSet};
 pub use sets::Sets;
 pub use usage::{DiskSpace, NodeUsage, Presence, Sizes};

@@ -11,6 +11,15 @@ use crate::code::Code;
 use crate::format::{Incarnation, Move, NodeNumber, Part, SetId, SetRecord};
 use crate::scheme::Layout;
 
+/// How the moves of a set end.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Ending {
+    /// The first move of the set is done.
+    Switch,
+    /// The moves from this one on are given up.
+    Cancel(usize),
+}
+
 #[derive(Clone)]
 pub struct StripeSet {
     id: SetId,

@@ -105,7 +105,7 @@ impl Admission<'_> {
         if !place.is_some_and(|(member, disk)| member.record().is_at_home(disk)) {
             return Err(Problem::EmptyElsewhere);
         }
-        if !self.catalog.checking(&members, Reason::Opened).is_empty() {
+        if !self.catalog.checker().all_are_checked(&members) {
             return Err(Problem::Empty);
         }
         let dispensable = self.eager && self.catalog.undecodable(&members) == 0;
@@ -132,8 +132,8 @@ impl Admission<'_> {
     /// Begins to check which objects the node holds, and puts it in use for reading.
     fn take_stock(&self, first: &Listing) -> node::Result<()> {
         let Admission { cluster, catalog, target, .. } = *self;
-        if let Some(cursor) = catalog.begin_check(target, Reason::Returned) {
-            catalog.note_page(target, &cursor, first);
+        if let Some(cursor) = catalog.checker().begin(target, Reason::Returned) {
+            catalog.checker().note_page(target, &cursor, first);
         }
         read_pages(cluster, catalog, target, || self.lists_whole())?;
         if self.probe.contents == Contents::Unnamed {

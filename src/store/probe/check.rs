@@ -22,14 +22,15 @@ pub fn read_pages(
     mut goes_on: impl FnMut() -> bool,
 ) -> node::Result<()> {
     let is_current = || cluster.members().current(target).is_some();
-    while let Some(cursor) = catalog.check_cursor(target).filter(|_| is_current() && goes_on()) {
+    while let Some(cursor) = catalog.checker().cursor(target).filter(|_| is_current() && goes_on())
+    {
         if cursor.pages > MOST_PAGES {
             return Err(node::Error::Refused("its listing does not end".into()));
         }
         let from = cursor.from.clone();
         let page =
             cluster.call(target, move |node, progress| catalog::list(node, &from, progress))?;
-        catalog.note_page(target, &cursor, &page);
+        catalog.checker().note_page(target, &cursor, &page);
     }
     Ok(())
 }
@@ -49,7 +50,7 @@ pub fn continue_check(
 /// Sees every running check to its end.
 pub fn finish_checks(cluster: &Arc<Cluster>, catalog: &Arc<Catalog>) {
     let members = cluster.members();
-    let targets = members.targets(catalog.checking(&members, Reason::Routine));
+    let targets = members.targets(catalog.checker().checking(&members, Reason::Routine));
     drop(members);
     let parts = (cluster.clone(), catalog.clone());
     parallel(&**cluster.io().runtime(), targets.len(), targets, move |target| {
@@ -135,7 +136,7 @@ pub fn spot_check(cluster: &Cluster, catalog: &Catalog, target: &Target) {
         if let Err(error) =
             cluster.call(target, move |node, progress| node.read(file, 0, 1, progress))
         {
-            catalog.read_failed(&object, target, error);
+            catalog.damage().read_failed(&object, target, error);
         }
     }
 }

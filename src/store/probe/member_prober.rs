@@ -117,9 +117,10 @@ impl MemberProber {
     fn look_for_losses(&self, target: &Target, eager: bool) {
         let now = self.now();
         let small = self.catalog.is_small();
-        let is_vanishing = self.catalog.vanishing(&self.cluster.members()).contains(target.index);
+        let is_vanishing =
+            self.catalog.damage().vanishing(&self.cluster.members()).contains(target.index);
         let is_deleting = self.catalog.awaits_deletes(&self.cluster.members());
-        let is_checking = self.catalog.check_cursor(target).is_some();
+        let is_checking = self.catalog.checker().cursor(target).is_some();
         let is_due = self.with_schedule(target, |schedule| {
             schedule.note_use(target.link.written(), is_deleting, now);
             if is_vanishing {
@@ -148,7 +149,7 @@ impl MemberProber {
                 self.with_schedule(target, |schedule| schedule.probe_at(self.now() + INTERVAL));
                 // What the volume dropped while the node was away makes room for what it missed.
                 self.delete_unused();
-                catalog.retry_lost();
+                catalog.damage().retry_lost();
             }
             Err(setback) => {
                 cluster.fall(target, setback.fall, setback.problem);
@@ -184,9 +185,9 @@ impl MemberProber {
 
     /// Lists the member's files again. On a large volume, this reads only the first pages.
     pub fn relist(&self, target: &Target) {
-        if self.catalog.is_small() || self.catalog.check_cursor(target).is_none() {
+        if self.catalog.is_small() || self.catalog.checker().cursor(target).is_none() {
             self.with_schedule(target, Schedule::begin_listing);
-            self.catalog.begin_check(target, Reason::Routine);
+            self.catalog.checker().begin(target, Reason::Routine);
         }
         self.continue_check(target);
         check_journal(&self.cluster, &self.journal, target);

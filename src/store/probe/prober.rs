@@ -59,9 +59,9 @@ impl Prober {
         });
         self.start_probes(due, false);
         self.start(self.checking(Reason::Routine), MemberProber::continue_check);
-        self.catalog.count_missing_files();
+        self.catalog.damage().count_missing_files();
         // Only a checkpoint carries the counts.
-        if self.catalog.take_rise_in_counts() {
+        if self.catalog.damage().take_rise_in_counts() {
             self.journal.want_checkpoint();
         }
         self.catalog.remember_rooms();
@@ -115,7 +115,7 @@ impl Prober {
     }
 
     fn checking(&self, least: Reason) -> MemberSet {
-        self.catalog.checking(&self.cluster.members(), least)
+        self.catalog.checker().checking(&self.cluster.members(), least)
     }
 
     /// Helps with the checks that are running for `least` or a graver reason, for up to `limit`. Says
@@ -168,7 +168,7 @@ impl Prober {
         self.await_tasks(changed(), INTERVAL / 4);
         self.await_tasks(self.start_probes(changed(), true), INTERVAL);
         self.let_go_now();
-        self.catalog.read_notes();
+        self.catalog.damage().load_local();
         silent
     }
 
@@ -205,10 +205,10 @@ impl Prober {
         let prober = self.clone();
         parallel(&**self.cluster.io().runtime(), targets.len(), targets, move |target| {
             prober.worker.relist(&target);
-            prober.catalog.calm(target.id);
+            prober.catalog.damage().end_vanishing(target.id);
         });
-        self.catalog.read_notes();
-        self.catalog.retry_lost();
+        self.catalog.damage().load_local();
+        self.catalog.damage().retry_lost();
     }
 
     /// Gives disks that may be spinning up the time for that.
@@ -251,7 +251,7 @@ impl Prober {
 
     /// A file that has just vanished may have gone with its whole disk.
     pub fn probe_the_vanishing(&self) {
-        self.worker.probe_now(|members| self.catalog.vanishing(members), INTERVAL);
+        self.worker.probe_now(|members| self.catalog.damage().vanishing(members), INTERVAL);
     }
 
     /// Says whether a node of `set` that left a short while ago has come back before `until`.

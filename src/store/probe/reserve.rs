@@ -21,7 +21,7 @@ fn needs_change(cluster: &Cluster, catalog: &Catalog, target: &Target) -> bool {
     let floor = if can_end { least } else { least.midpoint(full) };
     let wanted = Wanted { bytes: full.min(share), floor, full };
     target.link.reserve().want(wanted, disk.reserved, cluster.io().now())
-        && !catalog.vanishing(&members).contains(target.index)
+        && !catalog.damage().vanishing(&members).contains(target.index)
 }
 
 /// Has the `targets` that need it take back, grow or shrink their reserves. Says whether there were any.

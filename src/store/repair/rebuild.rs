@@ -82,7 +82,7 @@ impl Rebuilder {
                 return Outcome::Lost;
             }
             // On the node it will look like any other, so the journal has to know first.
-            self.catalog.expect_damage(object, &newcomer.target);
+            self.catalog.damage().mark_before_write(object, &newcomer.target);
             if self.journal.record_damage().is_err() {
                 return Outcome::Lost;
             }
@@ -122,14 +122,14 @@ impl Rebuilder {
         let audit = self.auditor.check(object, vec![newcomer.clone()]);
         for (Replica { target, .. }, answer) in audit.copies {
             match answer {
-                Ok(0) if audit.inconclusive => self.catalog.set_lost(object, true),
+                Ok(0) if audit.inconclusive => self.catalog.damage().set_lost(object, true),
                 Ok(0) => self.catalog.note_verified(object, newcomer),
                 Ok(blocks) => {
                     // It may only have copied what its source or a helper had forged.
                     self.auditor.find_culprits(object);
-                    self.catalog.note_damage(object, &target, blocks, &audit.fault);
+                    self.catalog.damage().mark(object, &target, blocks, &audit.fault);
                 }
-                Err(error) => self.catalog.read_failed(object, &target, error),
+                Err(error) => self.catalog.damage().read_failed(object, &target, error),
             }
         }
     }
@@ -210,7 +210,9 @@ impl Rebuilder {
                 Err(node::Error::Io(why)) => {
                     log::debug!("a helper's share of {} failed: {why}", order.name)
                 }
-                Err(error) => self.catalog.read_failed(object, &helpers[index].target, error),
+                Err(error) => {
+                    self.catalog.damage().read_failed(object, &helpers[index].target, error)
+                }
             }
         }
         // A bad block fails the assembly, and the careful path then finds whose it is.
@@ -248,7 +250,7 @@ impl Rebuilder {
         {
             Ok(own) => own,
             Err(error) => {
-                self.catalog.read_failed(object, target, error);
+                self.catalog.damage().read_failed(object, target, error);
                 return false;
             }
         };

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::progress::{Progress, Rebuilt, Work};
 use super::rebuild::{Outcome, Rebuilder};
 use crate::format::{JobKind, Loss, NodeNumber, RepairRecord};
-use crate::store::catalog::{Catalog, Pin, Reason, ReplicaState, Running};
+use crate::store::catalog::{Catalog, Pin, ReplicaState, Running};
 use crate::store::cluster::{Cluster, MemberSet, Members, Replica};
 use crate::store::data::{Auditor, Meter};
 use crate::store::journal::Journal;
@@ -78,7 +78,7 @@ impl Repairer {
 
     /// The object that needs it most, of a job that may go on now.
     fn next(&self, members: &Members, running: &Running) -> Option<Pin> {
-        let calm = members.all() - members.abandoned() - self.catalog.vanishing(members);
+        let calm = members.all() - members.abandoned() - self.catalog.damage().vanishing(members);
         let mut held = Vec::new();
         loop {
             let object = self.catalog.next_to_repair(members, (calm, &held), running)?;
@@ -131,7 +131,7 @@ impl Repairer {
     fn run(&self, object: &Pin) {
         let members = self.cluster.members();
         let holding = self.catalog.holding(object);
-        let newcomers = wanting(&holding, &members) - self.catalog.vanishing(&members);
+        let newcomers = wanting(&holding, &members) - self.catalog.damage().vanishing(&members);
         let newcomers = members.replicas(holding.set, newcomers);
         let unproven = members.unproven(holding.set);
         drop(members);
@@ -139,7 +139,7 @@ impl Repairer {
             let index = newcomer.target.index;
             if holding.damaged.contains(index) {
                 let check = || self.count_bad_blocks(object, &newcomer);
-                self.catalog.finish_count(object, &newcomer.target, check);
+                self.catalog.damage().finish_count(object, &newcomer.target, check);
             }
             if !holding.intact().contains(index) {
                 self.rebuild(object, &newcomer);
@@ -175,7 +175,11 @@ impl Repairer {
         if outcome != Outcome::Failed && object.coder().is_some() {
             let is_whole = matches!(outcome, Outcome::Pulled | Outcome::Relayed);
             let ranges = if is_whole { Vec::new() } else { self.auditor.unreadable(object) };
-            self.catalog.note_loss(Loss { segment: object.info().id, ranges, forged: false });
+            self.catalog.damage().note_loss(Loss {
+                segment: object.info().id,
+                ranges,
+                forged: false,
+            });
         }
         // Under the lock, so that no rebuild is seen as finished without its last copy.
         let mut state = self.state.lock();
@@ -195,7 +199,7 @@ impl Repairer {
             self.catalog.note_copy(object, newcomer, outcome == Outcome::Partial);
         }
         if matches!(outcome, Outcome::Partial | Outcome::Lost) {
-            self.catalog.set_lost(object, true);
+            self.catalog.damage().set_lost(object, true);
         }
     }
 
@@ -252,7 +256,7 @@ impl Repairer {
         let now = self.cluster.io().now();
         let jobs = self.journal.jobs().current();
         let members = self.cluster.members();
-        let is_known = self.catalog.checking(&members, Reason::Opened).is_empty();
+        let is_known = self.catalog.checker().all_are_checked(&members);
         for kind in [JobKind::Repair, JobKind::Rebalance, JobKind::Reshape] {
             let has_work = || match kind {
                 JobKind::Reshape => members.is_recoding() || members.membership().recodes(),
@@ -300,7 +304,7 @@ impl Repairer {
             state.retry_lost_at = now + RETRY_LOST;
         } else if state.retry_lost_at <= now {
             state.retry_lost_at = now + RETRY_LOST;
-            self.catalog.retry_lost();
+            self.catalog.damage().retry_lost();
         }
     }
 

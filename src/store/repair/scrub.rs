@@ -149,7 +149,7 @@ impl Scrubber {
         found.faulty.extend(bad_after.keys().filter(|number| found_on(number) > 0));
         // The rebuild may have repaired what the probes found before the scrub came to it.
         if self.cluster.writer().is_some()
-            && self.catalog.losses().is_empty()
+            && self.catalog.damage().losses().is_empty()
             && self.catalog.is_complete()
         {
             found.blocks_repaired = found.blocks_repaired.max(bad_after.keys().map(found_on).sum());
@@ -184,28 +184,28 @@ impl Scrubber {
                 // It gave an error once, and has passed now.
                 Ok(0) if before.damaged.contains(target.index) && !audit.inconclusive => {
                     self.catalog.note_copy(object, &replica, false);
-                    self.catalog.set_lost(object, false);
+                    self.catalog.damage().set_lost(object, false);
                 }
                 Ok(0) => {}
                 // A repair may have counted it, and ended, since the check.
                 Ok(_) if before.damaged.contains(target.index) => {
-                    self.catalog.finish_count(object, &target, || bad);
-                    self.catalog.note_damage(object, &target, 0, &audit.fault);
+                    self.catalog.damage().finish_count(object, &target, || bad);
+                    self.catalog.damage().mark(object, &target, 0, &audit.fault);
                 }
                 Ok(_) => {
-                    self.catalog.note_damage(object, &target, bad, &audit.fault);
-                    self.catalog.finish_count(object, &target, || bad);
+                    self.catalog.damage().mark(object, &target, bad, &audit.fault);
+                    self.catalog.damage().finish_count(object, &target, || bad);
                 }
                 Err(node::Error::NotFound) if !before.possible().contains(target.index) => {}
                 Err(error) => {
-                    self.catalog.read_failed(object, &target, error);
+                    self.catalog.damage().read_failed(object, &target, error);
                     self.prober.probe_the_vanishing();
                 }
             }
             if bad > 0 && self.cluster.members().current(&target).is_none() {
                 found.unchecked.insert(target.number);
             } else if bad > 0 {
-                self.catalog.calm(target.id);
+                self.catalog.damage().end_vanishing(target.id);
                 found.faulty.insert(target.number);
                 faults.push((target.index, bad));
             }
@@ -223,7 +223,11 @@ impl Scrubber {
         if !before.is_pack() {
             let is_whole = safe && !audit.inconclusive;
             let ranges = if is_whole { Vec::new() } else { self.auditor.unreadable(object) };
-            self.catalog.note_loss(Loss { segment: object.info().id, ranges, forged: safe });
+            self.catalog.damage().note_loss(Loss {
+                segment: object.info().id,
+                ranges,
+                forged: safe,
+            });
         }
     }
 

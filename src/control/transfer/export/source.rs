@@ -61,11 +61,11 @@ impl Source {
 
     /// Reports the files that were missed on the nodes, but for those that a writer has deleted.
     pub fn report_missing(&mut self) -> Result<()> {
-        let misses = self.fs.store().catalog().take_misses();
+        let misses = self.fs.store().catalog().damage().take_misses();
         if !misses.is_empty() || self.current.is_some() {
             let current = self.current()?;
             current.refresh()?;
-            current.fs().store().catalog().confirm_misses(misses);
+            current.fs().store().catalog().damage().confirm_misses(misses);
         }
         Ok(())
     }
