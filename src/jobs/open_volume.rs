@@ -69,8 +69,8 @@ impl OpenVolume {
             return Err(error);
         }
         // A busy writer may move the data again before it is read.
+        self.refresh()?;
         for _ in 0..REREADS {
-            self.refresh()?;
             let known = self.news_at();
             match self.fs().reader().read(ino, offset, len) {
                 Err(Error::UNREADABLE) => self.refresh()?,

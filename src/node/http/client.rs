@@ -116,10 +116,9 @@ async fn chunk(response: &mut Response) -> Result<Option<Bytes>> {
 }
 
 impl Peer {
-    pub fn new(base: &Url, token: Token, trust: impl FnOnce() -> Result<Trust>) -> Result<Peer> {
-        let secure = base.scheme() == "https";
+    pub fn new(base: &Url, token: Token, trust: &Trust) -> Result<Peer> {
         net::warn_if_plain(base, "the token and the data");
-        let client = net::client(&if secure { trust()? } else { Trust::default() }, Route::Direct)?;
+        let client = net::client(trust, Route::Direct)?;
         let mut random = [0; 16];
         getrandom::fill(&mut random).map_err(|error| Error::Io(error.to_string()))?;
         let session = format!("{:032x}", u128::from_le_bytes(random));
@@ -249,7 +248,7 @@ impl Remote {
         let secure = base.scheme() == "https";
         let trust = if secure { Trust::only(access.ca_file.as_deref())? } else { Trust::default() };
         let connections = Connections::new(trust.client_config()?);
-        let peer = Peer::new(base, token, || Ok(trust))?;
+        let peer = Peer::new(base, token, &trust)?;
         Ok(Remote { peer: Arc::new(peer), connections, renewer: Mutex::new(None) })
     }
 

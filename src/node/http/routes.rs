@@ -297,7 +297,7 @@ impl Call {
     async fn ask(&self, helper: &Location, name: Name, share: &Share) -> Result<Bytes> {
         let Location::Http(url) = helper else { return Err(Error::Unsupported) };
         let Service { token, trust, .. } = &*self.service;
-        let peer = Peer::new(url, token.clone(), || Ok(trust.clone()))?;
+        let peer = Peer::new(url, token.clone(), trust)?;
         let progress = Progress::default();
         match net::limit_silence(HELPER_SILENCE, &progress, peer.share(name, share, &progress))
             .await

@@ -1,8 +1,11 @@
 //! Certificates: whom a client trusts, what a server presents, and what to say when they disagree.
 
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
+use parking_lot::Mutex;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -24,7 +27,17 @@ impl Trust {
         Ok(Trust { system: ca_file.is_none(), private })
     }
 
+    /// It is made once for all nodes, since loading the system's certificates is slow.
     pub fn client_config(&self) -> Result<ClientConfig> {
+        static CONFIGS: LazyLock<Mutex<HashMap<Trust, ClientConfig>>> =
+            LazyLock::new(Mutex::default);
+        Ok(match CONFIGS.lock().entry(self.clone()) {
+            Entry::Occupied(known) => known.get().clone(),
+            Entry::Vacant(new) => new.insert(self.load()?).clone(),
+        })
+    }
+
+    fn load(&self) -> Result<ClientConfig> {
         let mut roots = RootCertStore::empty();
         if self.system {
             let found = rustls_native_certs::load_native_certs();
