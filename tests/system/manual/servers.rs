@@ -105,7 +105,7 @@ fn a_time_machine_share_keeps_streams_and_limits_its_size() {
     client("put band 0; put tag 0:tag; get 0:tag got").succeeds();
     assert_noise(volume.path("timemachine/0"), 1, MIB);
     assert_noise(lab.path("got"), 2, 1000);
-    client("ls").succeeds().prints("131072 blocks of size 512");
+    client("ls").succeeds().prints("65536 blocks of size 1024");
 }
 
 fn start_ganesha(lab: &Lab) -> Job {
