@@ -9,7 +9,7 @@ use super::history::Lsn;
 use super::keys::{Keys, MAX_SLOTS};
 use super::numbers::NodeNumber;
 use super::object::ObjectInfo;
-use super::sets::{Policy, SetsRecord};
+use super::sets::{PolicyRecord, SetsRecord};
 use crate::crypto::Wrapped;
 use crate::node::{Disk, NodeId, VolumeId};
 
@@ -107,7 +107,7 @@ pub struct Room {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Configuration {
     pub voters: Vec<NodeId>,
-    pub policy: Policy,
+    pub policy: PolicyRecord,
 }
 
 /// The configuration, and the change to it that has begun.

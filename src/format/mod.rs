@@ -28,5 +28,5 @@ pub use keys::{Keys, MAX_SLOTS, Slot};
 pub use numbers::{NodeNumber, SetId};
 pub use object::{Framing, ObjectInfo};
 pub use record::{Body, FORMAT, Log, LogEnd, Records, Unusable};
-pub use sets::{Coding, Incarnation, Move, Part, Policy, SERIAL_BITS, SetRecord, SetsRecord};
+pub use sets::{Coding, Incarnation, Move, Part, PolicyRecord, SERIAL_BITS, SetRecord, SetsRecord};
 pub use v1::decode_object;

@@ -77,7 +77,7 @@ impl Incarnation {
 
 /// What new stripe sets must be like.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Policy {
+pub struct PolicyRecord {
     pub coding: Coding,
     /// Nodes with one name fail together.
     pub domains: BTreeMap<NodeNumber, String>,
@@ -101,8 +101,8 @@ impl Coding {
     }
 }
 
-impl From<Coding> for Policy {
-    fn from(coding: Coding) -> Policy {
-        Policy { coding, domains: BTreeMap::new() }
+impl From<Coding> for PolicyRecord {
+    fn from(coding: Coding) -> PolicyRecord {
+        PolicyRecord { coding, domains: BTreeMap::new() }
     }
 }

@@ -34,8 +34,8 @@ use self::log::{DataLog, Tail};
 use self::ops::{Attributes, DamagedFiles, Names, Reader, Snapshots, Writer};
 use self::space::Admission;
 use self::state::{FsState, SharedState};
-use crate::format::Policy;
-use crate::store::{self, Arrivals, Opened, Setup, Store};
+use crate::format::PolicyRecord;
+use crate::store::{self, Opened, Opening, Setup, Store};
 use crate::tree::{Inode, Time, Tree};
 
 /// An open can lose a race with a live writer, which is over in a moment.
@@ -78,7 +78,7 @@ impl Fs {
     }
 
     /// Makes a volume on empty sites, with a root directory that belongs to `uid` and `gid`.
-    pub fn create(setup: Setup, policy: Policy, uid: u32, gid: u32) -> Result<Fs> {
+    pub fn create(setup: Setup, policy: PolicyRecord, uid: u32, gid: u32) -> Result<Fs> {
         let root = Inode::new(libc::S_IFDIR | 0o755, uid, gid, setup.runtime.wall_clock().into());
         let store = Store::create(&setup, policy)?;
         let packs = Packs::new(store.clone(), 1);
@@ -114,33 +114,33 @@ impl Fs {
         result.map_err(|error| if error == Error::UNREADABLE { Error::NoCheckpoint } else { error })
     }
 
-    /// Tells `arrivals` of the segments of `tree`, and returns their stored bytes.
-    fn adopt(arrivals: &mut Arrivals, tree: &Tree, older: Option<&Fs>) -> Result<u64> {
+    /// Tells `opening` of the segments of `tree`, and returns their stored bytes.
+    fn adopt(opening: &mut Opening, tree: &Tree, older: Option<&Fs>) -> Result<u64> {
         if let Some(older) = older {
             let (table, tabled) = older.admission.lock().table();
             let diff = table.segment_diff(&tree.table)?;
-            if older.store.pass_segments_on(arrivals, &diff.removed_ids())? {
-                diff.added.iter().try_for_each(|&segment| arrivals.adopt(segment))?;
+            if older.store.pass_segments_on(opening, &diff.removed_ids())? {
+                diff.added.iter().try_for_each(|&segment| opening.adopt(segment))?;
                 return Ok(diff.apply(tabled));
             }
         }
         tree.table.segments().try_fold(0, |tabled, segment| {
             let segment = segment?;
-            arrivals.adopt(segment)?;
+            opening.adopt(segment)?;
             Ok(tabled + segment.stored_len())
         })
     }
 
     fn load(store: Arc<Store>, opened: Opened, cache: &mut ReaderCache) -> Result<Fs> {
-        let Opened { packs: objects, payloads, mut arrivals, writer, .. } = opened;
+        let Opened { packs: objects, payloads, mut opening, writer, .. } = opened;
         let journal = payloads.concat();
         drop(payloads);
         let mut loaded = std::mem::take(&mut cache.loaded).of_writer(writer);
         let older = cache.fs.as_deref().filter(|_| !loaded.is_empty());
         let Recovered { tree, tail, packs, replayed } =
             recover(&store, objects.clone(), &journal, &mut loaded)?;
-        let tabled = Fs::adopt(&mut arrivals, &tree, older)?;
-        store.start(arrivals)?;
+        let tabled = Fs::adopt(&mut opening, &tree, older)?;
+        store.start(opening)?;
         cache.loaded = loaded;
         let fs = Fs::wire(store, (tree, tabled), tail, packs);
         if !fs.is_read_only() {

@@ -33,7 +33,7 @@ pub fn begin_scrub(fs: &Fs) -> Result<ScrubId> {
 pub fn scrub(fs: &Fs, report: Report) -> Result<Scrubbed> {
     let ticket = begin_scrub(fs)?;
     let found = loop {
-        match fs.store().scrubber().standing(ticket) {
+        match fs.store().scrubber().status(ticket) {
             ScrubStatus::Finished(found) => break found,
             ScrubStatus::Cancelled => return Err(Error::Cancelled),
             ScrubStatus::Running { done, total } if !report(done, total) => {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
 use crate::code::Code;
-use crate::format::{Coding, NodeNumber, Policy};
+use crate::format::{Coding, NodeNumber, PolicyRecord};
 use crate::node::Location;
 use crate::scheme::{Layout, Point, Scheme};
 use crate::store::Change;
@@ -42,7 +42,7 @@ const WITH_SPARES: [(usize, usize); 2] = [(1, 4), (3, 7)];
 
 /// What a volume starts as.
 pub struct Start {
-    pub policy: Policy,
+    pub policy: PolicyRecord,
     pub nodes: usize,
     pub survive: usize,
     pub has_equal_disks: bool,
@@ -55,7 +55,7 @@ pub fn code(index: usize) -> Code {
     Code::from_bytes(BUILT[index].get_or_init(|| Code::build(&layout).unwrap().to_bytes())).unwrap()
 }
 
-pub fn fixed(index: usize) -> Policy {
+pub fn fixed(index: usize) -> PolicyRecord {
     Coding::fixed(&code(index)).into()
 }
 
@@ -84,7 +84,7 @@ pub fn start(seed: u64) -> Start {
     };
     let domains = size.map(|size| domains((1..=nodes as u32).map(NodeNumber), size));
     let policy =
-        Policy { coding: Coding::pool(survive, point), domains: domains.unwrap_or_default() };
+        PolicyRecord { coding: Coding::pool(survive, point), domains: domains.unwrap_or_default() };
     Start { policy, nodes, survive, has_equal_disks }
 }
 

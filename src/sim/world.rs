@@ -15,7 +15,9 @@ use super::handle::Handle;
 use crate::crypto::{Cost, Keyring, Secret};
 use crate::format::{Lsn, NodeNumber};
 use crate::node::{Location, Name, NodeId, VolumeId};
-use crate::store::{Encryption, Notes, RollbackAnchor, Runtime, Settings, Setup, Site};
+use crate::store::{
+    Encryption, LocalDamageRecords, RollbackAnchor, Runtime, Settings, Setup, Site,
+};
 
 /// More calls and sleeps than this in one step are a loop that does not end.
 const MOST_EVENTS: u64 = 1_000_000;
@@ -177,7 +179,7 @@ impl World {
             volume: VolumeId(1),
             sites: state.sites.clone(),
             needed: 0,
-            notes: Arc::new(Notebook { world: self.clone(), process }),
+            local_damage: Arc::new(Notebook { world: self.clone(), process }),
             encryption: state.secret.map(|secret| Encryption {
                 keyring: Arc::new(Keyring::new(Cost::LEAST, move || {
                     Ok(Secret::new(secret.as_bytes()).unwrap())
@@ -207,7 +209,7 @@ struct Notebook {
     process: usize,
 }
 
-impl Notes for Notebook {
+impl LocalDamageRecords for Notebook {
     fn list(&self) -> Vec<(NodeId, Name)> {
         self.world.lock().notes.iter().copied().collect()
     }

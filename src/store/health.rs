@@ -1,4 +1,4 @@
-//! The store's account of itself, put together from its parts at one moment.
+//! The health of the volume and its nodes, put together from the store's parts at one moment.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -6,13 +6,13 @@ use std::time::Duration;
 use super::catalog::{Reason, Summary};
 use super::cluster::{Member, MemberSet, Members};
 use super::error::Problem;
+use super::job_status::{self, Job};
 use super::open::Core;
 use super::overview::{Overview, overview};
 use super::pacing::Pacer;
 use super::placement::{Capacity, DiskSpace, NodeUsage, StripeSet};
 use super::repair::{Repairer, Work};
 use super::shared_disks;
-use super::work::{self, Job};
 use crate::format::{NodeNumber, RepairRecord, ScrubRecord};
 use crate::node::Location;
 
@@ -97,7 +97,7 @@ pub struct Health {
     pub last_scrub: Option<ScrubRecord>,
 }
 
-struct Moment<'a> {
+struct HealthInputs<'a> {
     members: &'a Members,
     summary: &'a Summary,
     capacity: Capacity<'a>,
@@ -109,7 +109,7 @@ struct Moment<'a> {
     disks: Vec<MemberSet>,
 }
 
-impl<'a> Moment<'a> {
+impl<'a> HealthInputs<'a> {
     /// In the sets that stay, or else in those that are being recoded.
     fn helpers(&self, number: NodeNumber) -> Vec<NodeNumber> {
         let among = |outdated| {
@@ -122,10 +122,10 @@ impl<'a> Moment<'a> {
         (if staying.is_empty() { among(true) } else { staying }).into_iter().collect()
     }
 
-    /// For each set in use, its whole keepers and how many of them may fail.
+    /// For each set in use, its whole owners and how many of them may fail.
     fn margins(&self) -> Vec<(Vec<NodeNumber>, usize)> {
         let margin = |set: &StripeSet| {
-            let good = self.members.among(self.whole & self.members.keepers(set.id()));
+            let good = self.members.among(self.whole & self.members.owners(set.id()));
             let good: BTreeSet<NodeNumber> = good.map(Member::number).collect();
             (good.into_iter().collect(), self.members.can_lose(set, self.whole))
         };
@@ -233,15 +233,15 @@ pub fn health(
         let whole = summary.whole(members) - silent;
         let vanishing = core.catalog.damage().vanishing(members);
         let disks = members.by_disk();
-        let moment = Moment { members, summary, capacity, silent, whole, vanishing, disks };
-        let nodes = members.iter().zip(&moment.capacity.nodes);
+        let inputs = HealthInputs { members, summary, capacity, silent, whole, vanishing, disks };
+        let nodes = members.iter().zip(&inputs.capacity.nodes);
         let mut nodes: Vec<_> =
-            nodes.map(|((index, member), usage)| moment.describe(index, member, usage)).collect();
+            nodes.map(|((index, member), usage)| inputs.describe(index, member, usage)).collect();
         nodes.sort_by_key(|node| (node.number, node.leaving));
-        let margins = moment.margins();
+        let margins = inputs.margins();
         let can_lose = margins.iter().map(|&(_, spare)| spare).min().unwrap_or(0);
         let can_lose_domains = can_lose_domains(&nodes, &margins);
-        let by_disk = shared_disks::can_lose(members, summary, whole, &moment.disks);
+        let by_disk = shared_disks::can_lose(members, summary, whole, &inputs.disks);
         let most = if journal_rotten { 0 } else { by_disk.unwrap_or(usize::MAX) };
         let unverified = core.catalog.checker().checking(members, Reason::Opened);
         let moving = summary.is_moving(members);
@@ -261,13 +261,18 @@ pub fn health(
             rebuild: copying.filter(|_| !only_moves),
             rebalance: copying.filter(|_| only_moves),
             rebuild_sent,
-            reshape: work::recoding(members, summary).map(|(done, total)| Work {
+            reshape: job_status::recoding(members, summary).map(|(done, total)| Work {
                 done,
                 total,
                 elapsed: Duration::ZERO,
             }),
             writes_are_whole: members.writes_are_whole(),
-            jobs: work::jobs((members, summary), &core.journal.jobs().current(), repair, pacer),
+            jobs: job_status::jobs(
+                (members, summary),
+                &core.journal.jobs().current(),
+                repair,
+                pacer,
+            ),
             unverified: members.among(unverified).map(Member::number).collect(),
             last_repair,
             last_scrub,

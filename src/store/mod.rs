@@ -18,7 +18,9 @@ mod frames;
 pub mod fuzz;
 mod health;
 mod io;
+mod job_status;
 mod journal;
+mod key_slots;
 mod moves;
 mod open;
 mod overview;
@@ -28,9 +30,7 @@ mod probe;
 mod repair;
 mod setup;
 mod shared_disks;
-mod slots;
 mod space;
-mod work;
 
 use std::sync::Arc;
 
@@ -42,14 +42,14 @@ pub use error::Problem;
 pub use error::{Error, Refusal, Result};
 pub use health::{Health, NodeHealth, NodeState};
 pub use io::{Runtime, Task, Threads, parallel};
+pub use job_status::Job;
 pub use journal::{Journal, News};
-pub use open::{Arrivals, Opened, check_empty, check_policy, identify};
+pub use open::{Opened, Opening, check_empty, check_policy, identify};
 pub use overview::Transfer;
 pub use pacing::Pacer;
 pub use placement::{Cleanable, Departure, Forecast, Space};
 pub use repair::{ScrubId, ScrubStatus, Work};
-pub use setup::{Encryption, Notes, RollbackAnchor, Settings, Setup, Site};
-pub use work::Job;
+pub use setup::{Encryption, LocalDamageRecords, RollbackAnchor, Settings, Setup, Site};
 
 use self::allocate::Allocator;
 use self::catalog::Catalog;
@@ -60,7 +60,7 @@ use self::open::Core;
 use self::probe::Prober;
 use self::repair::{Repairer, Scrubber};
 use self::space::FreeSpace;
-use crate::format::{NodeNumber, Options, Policy};
+use crate::format::{NodeNumber, Options, PolicyRecord};
 use crate::node::ObjectId;
 use crate::scheme::Layout;
 
@@ -135,7 +135,7 @@ impl Store {
 
     /// Makes the sites, which must be empty, the nodes of a new volume. It exists once the caller
     /// has written a checkpoint.
-    pub fn create(setup: &Setup, policy: Policy) -> Result<Arc<Store>> {
+    pub fn create(setup: &Setup, policy: PolicyRecord) -> Result<Arc<Store>> {
         let store = Store::wire(open::create(setup, policy)?, false);
         store.allocator.review(true);
         store.core.catalog.sets().remove_empty();
@@ -149,13 +149,13 @@ impl Store {
     }
 
     /// Gives a reader the segments of its predecessor, less the `removed` ones, and says whether it could.
-    pub fn pass_segments_on(&self, heir: &mut Arrivals, removed: &[ObjectId]) -> Result<bool> {
-        heir.inherit(&self.core, removed)
+    pub fn pass_segments_on(&self, successor: &mut Opening, removed: &[ObjectId]) -> Result<bool> {
+        successor.inherit(&self.core, removed)
     }
 
-    /// Ends the open, once `arrivals` has the volume's segments. A writer must then write a checkpoint.
-    pub fn start(&self, arrivals: Arrivals) -> Result<()> {
-        arrivals.take_over()?;
+    /// Ends the open, once `opening` has the volume's segments. A writer must then write a checkpoint.
+    pub fn start(&self, opening: Opening) -> Result<()> {
+        opening.take_over()?;
         self.repair.repair_packs();
         Ok(())
     }
@@ -224,7 +224,7 @@ impl Store {
     pub fn jobs(&self) -> Vec<Job> {
         let members = &*self.core.cluster.members();
         let summary = &self.core.catalog.summary(members);
-        work::jobs(
+        job_status::jobs(
             (members, summary),
             &self.core.journal.jobs().current(),
             &self.repair,
@@ -252,8 +252,8 @@ impl Store {
         self.core.cluster.members().options().clone()
     }
 
-    pub fn slots(&self) -> slots::Slots<'_> {
-        slots::Slots(&self.core.cluster)
+    pub fn slots(&self) -> key_slots::Slots<'_> {
+        key_slots::Slots(&self.core.cluster)
     }
 
     pub fn changes(&self) -> &Changes {

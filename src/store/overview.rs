@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::catalog::{Catalog, Summary};
 use super::cluster::Members;
-use super::placement::{NodeRoom, Pool, Prospect, StripeSet};
+use super::placement::{FuturePool, NodeRoom, Pool, StripeSet};
 use crate::format::NodeNumber;
 use crate::scheme::{Layout, Point};
 
@@ -83,11 +83,11 @@ fn transfers(members: &Members, summary: &Summary, catalog: &Catalog) -> Vec<Tra
             let to = one.to;
             let sum =
                 transfers.entry((from, to)).or_insert(Transfer { from, to, done: 0, total: 0 });
-            let receivers = members.numbered(to);
+            let move_targets = members.numbered(to);
             sum.total += summary.contents(set.id()).node_bytes;
-            sum.done += catalog.node_bytes(|holding| {
-                let is_in_set = holding.set == set.id() && holding.is_stored();
-                usize::from(is_in_set && holding.intact().overlaps(receivers))
+            sum.done += catalog.node_bytes(|state| {
+                let is_in_set = state.set == set.id() && state.is_stored();
+                usize::from(is_in_set && state.intact().overlaps(move_targets))
             });
         }
     }
@@ -115,7 +115,7 @@ fn recoded_size(members: &Members, summary: &Summary, rooms: &[NodeRoom]) -> Opt
         return None;
     }
     let loads = members.sets().iter().map(|set| summary.load(set)).collect();
-    Some(Prospect::of(then.into(), rooms).recode(loads, summary.data).ok()?.size_then)
+    Some(FuturePool::of(then.into(), rooms).recode(loads, summary.data).ok()?.size_then)
 }
 
 pub fn overview(members: &Members, summary: &Summary, catalog: &Catalog) -> Overview {

@@ -63,21 +63,21 @@ impl Default for Settings {
     }
 }
 
-/// Notes of damaged copies, kept on this machine for those who cannot write the journal.
-pub trait Notes: Send + Sync {
+/// Records of damaged copies, kept on this machine by processes that cannot write the journal.
+pub trait LocalDamageRecords: Send + Sync {
     fn list(&self) -> Vec<(NodeId, Name)>;
     fn add(&self, copy: (NodeId, Name));
     fn remove(&self, copy: (NodeId, Name));
 }
 
-/// Keeps the latest known point of the history on this machine, since nodes that are all rolled back
-/// together cannot show it.
+/// Keeps the latest known sequence number on this machine, since nodes that are all rolled back together
+/// cannot show that they were.
 pub trait RollbackAnchor: Send + Sync {
-    /// Or why it cannot be read.
+    /// The error says why it cannot be read.
     fn latest(&self) -> Result<Option<Lsn>, String>;
     fn record(&self, lsn: Lsn) -> std::io::Result<()>;
 
-    /// Records `point`, unless another process has seen further.
+    /// Records `lsn`, unless another process has seen a later one.
     fn advance(&self, lsn: Lsn) -> std::io::Result<()> {
         if self.has_seen(lsn) { Ok(()) } else { self.record(lsn) }
     }
@@ -101,7 +101,7 @@ pub struct Setup {
     pub sites: Vec<Site>,
     /// How many nodes it takes to decode, as far as this machine knows.
     pub needed: usize,
-    pub notes: Arc<dyn Notes>,
+    pub local_damage: Arc<dyn LocalDamageRecords>,
     /// This machine says whether the volume is encrypted, so that no node can say that it is not.
     pub encryption: Option<Encryption>,
     pub settings: Settings,

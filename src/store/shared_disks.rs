@@ -17,13 +17,13 @@ pub fn can_lose(
         return None;
     }
     // Of a node and its replacement, the one that stays counts once it is whole.
-    let keeper = |&number: &NodeNumber| {
+    let owner = |&number: &NodeNumber| {
         let good = members.numbered(number) & whole;
         (good - members.leaving()).iter().chain(good.iter()).next()
     };
     let margin = |set: &StripeSet| {
-        let keepers: Vec<usize> = set.numbers().iter().filter_map(keeper).collect();
-        (keepers, members.can_lose(set, whole))
+        let owners: Vec<usize> = set.numbers().iter().filter_map(owner).collect();
+        (owners, members.can_lose(set, whole))
     };
     let margins: Vec<_> = summary.sets_in_use(members).map(margin).collect();
     let slots = members.all().iter().last().map_or(0, |last| last + 1);

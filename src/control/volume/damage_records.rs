@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use rustix::fs::{Mode, OFlags};
 
 use crate::node::{Kind, Name, NodeId, Owner};
-use crate::store::Notes;
+use crate::store::LocalDamageRecords;
 
 const PREFIX: &str = "damaged.";
 
@@ -43,7 +43,7 @@ impl DamageRecordFiles {
     }
 }
 
-impl Notes for DamageRecordFiles {
+impl LocalDamageRecords for DamageRecordFiles {
     fn list(&self) -> Vec<(NodeId, Name)> {
         let entries = std::fs::read_dir(&self.dir);
         let entries =

@@ -285,7 +285,7 @@ impl Volume {
             volume: self.contents.volume,
             sites: self.contents.nodes.clone(),
             needed: numbers.len().saturating_sub(self.layout().map_or(0, |it| it.n() - it.k())),
-            notes: Arc::new(DamageRecordFiles { dir: self.dir.clone(), owner }),
+            local_damage: Arc::new(DamageRecordFiles { dir: self.dir.clone(), owner }),
             encryption: self.is_encrypted().then(|| Encryption {
                 keyring: self.keyring.clone(),
                 rollback_anchor: Arc::new(RollbackAnchorFile { dir: self.dir.clone(), owner }),

@@ -19,11 +19,11 @@ const REVIEW: Duration = Duration::from_secs(1);
 pub struct Allocator {
     cluster: Arc<Cluster>,
     catalog: Arc<Catalog>,
-    state: Mutex<State>,
+    state: Mutex<AllocatorState>,
 }
 
 #[derive(Default)]
-struct State {
+struct AllocatorState {
     /// The bytes of files that the set gets before the next is chosen.
     left: u64,
     /// When the last was chosen, with the writable members and the version of the sets then.
@@ -42,7 +42,7 @@ pub struct Allocation {
 }
 
 /// The nodes' room at one moment.
-struct Survey<'a> {
+struct SpaceView<'a> {
     members: &'a Members,
     pool: &'a Pool,
     summary: Summary,
@@ -62,12 +62,12 @@ fn eventual(room: &NodeRoom, now: u64) -> u64 {
     if now == 0 { 0 } else { now.saturating_add(room.outdated) }
 }
 
-impl<'a> Survey<'a> {
-    fn new(members: &'a Members, catalog: &Catalog) -> Survey<'a> {
+impl<'a> SpaceView<'a> {
+    fn new(members: &'a Members, catalog: &Catalog) -> SpaceView<'a> {
         let pool = &**members.pool();
         let summary = catalog.summary(members);
         let rooms = summary.capacity(members).rooms(pool);
-        Survey { members, pool, summary, rooms }
+        SpaceView { members, pool, summary, rooms }
     }
 
     fn rooms_of(&self, numbers: &[NodeNumber]) -> impl Iterator<Item = &NodeRoom> {
@@ -116,7 +116,8 @@ impl<'a> Survey<'a> {
         any.filter(|pick| can_be_written(pick) || !self.is_allowed(present))
     }
 
-    /// What a set gets in one go: little while the pool is young, so that its first data is spread too.
+    /// The data that a set gets before the next is chosen. It is little at first, so that the first data is
+    /// spread too.
     fn share(&self) -> u64 {
         let totals: Vec<u64> = self.rooms.iter().map(|room| room.total).collect();
         (self.summary.data / 16).min(self.pool.holds(&totals) / 256)
@@ -148,12 +149,12 @@ impl Allocator {
     }
 
     /// Makes the best set the one that is being filled.
-    fn choose(&self, state: &mut State) {
+    fn choose(&self, state: &mut AllocatorState) {
         let members = self.cluster.members();
-        let survey = Survey::new(&members, &self.catalog);
-        let pick = survey.pick();
+        let space = SpaceView::new(&members, &self.catalog);
+        let pick = space.pick();
         let pool = members.pool().clone();
-        state.left = survey.share();
+        state.left = space.share();
         let known = match &pick {
             Some(Pick::New { layout, .. }) => members.sets().coder_for(layout),
             _ => None,
@@ -184,7 +185,7 @@ impl Allocator {
         let set = members.sets().filling();
         let is_fit = set.is_open()
             && members.pool().allows(set)
-            && members.writable().includes(members.keepers(set.id()));
+            && members.writable().includes(members.owners(set.id()));
         let is_worthwhile = is_due && !is_fit && members.is_quorum(members.voting());
         drop(members);
         if self.cluster.writer().is_some() && (always || is_worthwhile) {
@@ -202,20 +203,20 @@ impl Allocator {
         self.take(&mut state, true).expect("a set that has just been chosen is taken as it is")
     }
 
-    /// Room in the set that is being filled, unless it is time to choose and that has not `just` been done.
-    fn take(&self, state: &mut State, just: bool) -> Option<Allocation> {
+    /// Room in the set that is being filled. `None` if it is time to choose another, unless `just_chosen`.
+    fn take(&self, state: &mut AllocatorState, just_chosen: bool) -> Option<Allocation> {
         let members = self.cluster.members();
-        let survey = Survey::new(&members, &self.catalog);
+        let space = SpaceView::new(&members, &self.catalog);
         let set = members.sets().filling();
         let coder = set.coder().clone();
-        let free = survey.least(set, free);
+        let free = space.least(set, free);
         let full = self.full_capacity(&coder, &members);
-        if !just && (state.left == 0 || !survey.is_fit(set) || coder.holds(free) < full) {
+        if !just_chosen && (state.left == 0 || !space.is_fit(set) || coder.holds(free) < full) {
             return None;
         }
         // A short segment dips into the reserve, rather than be followed by ever shorter ones.
         let wanted = if free > 0 { coder.holds(free).max(full / 8) } else { full };
-        let possible = coder.holds(survey.least(set, headroom));
+        let possible = coder.holds(space.least(set, headroom));
         let capacity = full.min(wanted).min(possible.max(PAYLOAD as u64));
         state.left = state.left.saturating_sub(capacity);
         Some(Allocation {

@@ -7,14 +7,14 @@ use std::sync::atomic::Ordering;
 use parking_lot::RwLock;
 
 use super::checker::Checker;
-use super::checks::Reason;
 use super::damage_log::DamageLog;
 use super::damage_tracker::DamageTracker;
-use super::holding::{Life, ReplicaState};
 use super::inventory::Inventory;
 use super::object::Object;
 use super::pins::Pin;
-use super::queue::Running;
+use super::repair_queue::Running;
+use super::replica_state::{Lifecycle, ReplicaState};
+use super::running_checks::Reason;
 use super::set_editor::SetEditor;
 use super::summary::Summary;
 use crate::format::{HighWaterMark, JobKind, ObjectInfo, Records, SetId};
@@ -22,7 +22,7 @@ use crate::node::{Kind, Name, ObjectId};
 use crate::store::cluster::{Cluster, MemberSet, Members, Replica};
 use crate::store::error::Refusal;
 use crate::store::placement::{Sizes, StripeSet};
-use crate::store::setup::Notes;
+use crate::store::setup::LocalDamageRecords;
 
 pub struct Catalog {
     cluster: Arc<Cluster>,
@@ -34,8 +34,12 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    /// For members that have been found. `records` are those of the journal.
-    pub fn new(cluster: Arc<Cluster>, notes: Arc<dyn Notes>, records: &Records) -> Catalog {
+    /// The cluster must have located its members. `records` are the journal's.
+    pub fn new(
+        cluster: Arc<Cluster>,
+        local_damage: Arc<dyn LocalDamageRecords>,
+        records: &Records,
+    ) -> Catalog {
         let mut inventory = Inventory::default();
         inventory.damage.replay(&records.damage_records);
         inventory.losses.replay(&records.losses);
@@ -45,7 +49,7 @@ impl Catalog {
         inventory.sizes = empty.capacity(&members).fitting_sizes(cluster.settings());
         drop(members);
         let inventory = Arc::new(RwLock::new(inventory));
-        let damage_log = Arc::new(DamageLog::new(cluster.clone(), inventory.clone(), notes));
+        let damage_log = Arc::new(DamageLog::new(cluster.clone(), inventory.clone(), local_damage));
         let damage = DamageTracker::new(cluster.clone(), inventory.clone(), damage_log.clone());
         let checker = Checker::new(cluster.clone(), inventory.clone(), damage.clone());
         let sets = SetEditor::new(cluster.clone(), inventory.clone());
@@ -68,16 +72,17 @@ impl Catalog {
         &self.sets
     }
 
-    /// Adds a stored object, of which the keepers among `presumed` are taken to have a copy.
+    /// Adds a stored object. Its owners among `presumed` are assumed to have a copy until they are checked.
     pub fn adopt(&self, info: ObjectInfo, presumed: MemberSet) -> Result<Name, Refusal> {
         let members = self.cluster.members();
         let set = members.sets().of(&info);
         let object = Object::new(info, set.map(|set| set.coder().clone()))?;
-        let mut holding = ReplicaState::new(Life::Stored, set.map_or(SetId::MIRROR, StripeSet::id));
+        let mut state =
+            ReplicaState::new(Lifecycle::Stored, set.map_or(SetId::MIRROR, StripeSet::id));
         let mut inventory = self.inventory.write();
-        holding.have = members.keepers(holding.set) & presumed;
-        holding.damaged = inventory.known_damage(object.name(), holding.have, &members);
-        inventory.index.insert(&object, holding);
+        state.have = members.owners(state.set) & presumed;
+        state.damaged = inventory.known_damage(object.name(), state.have, &members);
+        inventory.index.insert(&object, state);
         Ok(object.name())
     }
 
@@ -90,36 +95,34 @@ impl Catalog {
         added.iter().try_for_each(|&info| self.adopt(info, all).map(drop))
     }
 
-    /// Gives a reader the segments that its predecessor knew, and that one's checks of the members in
-    /// `kept`. It says no if the members or the sets of those segments have changed.
+    /// Gives a reader that has reopened the volume the segments of its `older` catalog, and what that knew
+    /// of the members in `kept`. Returns false if the members or the sets of those segments have changed.
     pub fn inherit(&self, older: &Catalog, kept: MemberSet) -> bool {
         let members = self.cluster.members();
         let before = older.cluster.members();
         let old = older.inventory.read();
         let ids = |all: &Members| Vec::from_iter(all.iter().map(|(at, member)| (at, member.id())));
-        let used = old.index.groups().map(|(holding, _)| holding.set).collect();
+        let used = old.index.groups().map(|(state, _)| state.set).collect();
         if ids(&members) != ids(&before) || !members.sets().keeps_in_place(before.sets(), &used) {
             return false;
         }
         let inventory = &mut *self.inventory.write();
         let mut index = old.index.clone();
-        index.update_all(|holding| holding.drop_copies(members.all() - kept));
+        index.update_all(|state| state.drop_copies(members.all() - kept));
         for name in old.index.names(ReplicaState::is_pack) {
             index.remove(name);
         }
         for name in inventory.index.names(ReplicaState::is_pack) {
-            if let Some((pack, holding)) =
-                inventory.index.object(name).zip(inventory.index.holding(name))
+            if let Some((pack, state)) =
+                inventory.index.object(name).zip(inventory.index.replica_state(name))
             {
-                index.insert(&pack, holding);
+                index.insert(&pack, state);
             }
         }
         let changed = inventory.damage.differences(&old.damage);
         for ((id, name), damaged) in changed {
             let Some(at) = members.index_of(id) else { continue };
-            index.update(name, |holding| {
-                holding.damaged.set(at, damaged && holding.have.contains(at))
-            });
+            index.update(name, |state| state.damaged.set(at, damaged && state.have.contains(at)));
         }
         inventory.index = index;
         inventory.checks = old.checks.clone();
@@ -127,13 +130,13 @@ impl Catalog {
     }
 
     /// Adds a new object before any node has it, so that it is never taken for unused.
-    pub fn enrol(&self, object: Object) -> Pin {
+    pub fn add_new(&self, object: Object) -> Pin {
         let members = self.cluster.members();
         let set = members.sets().of(object.info()).map_or(SetId::MIRROR, StripeSet::id);
-        assert_eq!(set == SetId::MIRROR, object.coder().is_none(), "a draft keeps its set");
+        assert_eq!(set == SetId::MIRROR, object.coder().is_none(), "an open segment pins its set");
         let mut inventory = self.inventory.write();
-        assert!(inventory.index.holding(object.name()).is_none(), "no id is used twice");
-        inventory.index.insert(&object, ReplicaState::new(Life::Writing, set));
+        assert!(inventory.index.replica_state(object.name()).is_none(), "no id is used twice");
+        inventory.index.insert(&object, ReplicaState::new(Lifecycle::Writing, set));
         inventory.pins.pin(object)
     }
 
@@ -145,26 +148,26 @@ impl Catalog {
             inventory.note_copy(object, replica, false, &members);
         }
         let mut enough = false;
-        inventory.index.update(object.name(), |holding| {
-            let keepers = members.keepers(holding.set) & members.writable();
-            // No helper had a hand in these copies.
-            holding.verified =
-                holding.verified | holding.intact() & keepers & members.unproven(holding.set);
-            enough = members.decodes(holding.set, holding.intact() & keepers);
+        inventory.index.update(object.name(), |state| {
+            let owners = members.owners(state.set) & members.writable();
+            // These copies came straight from the writer, so no helper can have forged them.
+            state.verified =
+                state.verified | state.intact() & owners & members.must_verify(state.set);
+            enough = members.decodes(state.set, state.intact() & owners);
             if enough {
-                holding.life = Life::Stored;
+                state.lifecycle = Lifecycle::Stored;
             }
         });
         enough
     }
 
-    /// Gives up objects that no durable commit needs.
+    /// Marks objects for deletion. No durable commit may need them.
     pub fn retire(&self, objects: impl IntoIterator<Item = Pin>) {
         for object in objects {
             self.inventory
                 .write()
                 .index
-                .update(object.name(), |holding| holding.life = Life::Retired);
+                .update(object.name(), |state| state.lifecycle = Lifecycle::Retired);
         }
     }
 
@@ -173,12 +176,12 @@ impl Catalog {
         inventory.index.object(name).map(|object| inventory.pins.pin(object))
     }
 
-    /// The objects whose holding passes `keep`, in order of name, up to `most`.
+    /// The objects whose replica state passes `keep`, in order of name, up to `most`.
     pub fn names(&self, most: usize, keep: impl Fn(&ReplicaState) -> bool) -> Vec<Name> {
         self.inventory.read().index.sorted_names(keep).take(most).collect()
     }
 
-    /// Segments come before packs.
+    /// The next object in order of name. Segments come before packs.
     pub fn name_after(&self, after: Option<Name>) -> Option<Name> {
         self.inventory.read().index.name_after(after)
     }
@@ -188,10 +191,10 @@ impl Catalog {
     }
 
     /// The oldest and the newest segment that `member` is thought to have.
-    pub fn ends(&self, member: usize) -> Vec<Pin> {
+    pub fn oldest_and_newest(&self, member: usize) -> Vec<Pin> {
         let inventory = self.inventory.read();
-        let held = inventory.index.groups().filter(|(holding, _)| {
-            holding.is_stored() && !holding.is_pack() && holding.intact().contains(member)
+        let held = inventory.index.groups().filter(|(state, _)| {
+            state.is_stored() && !state.is_pack() && state.intact().contains(member)
         });
         let oldest = held.clone().filter_map(|(_, group)| group.names().next()).min();
         let newest = held.filter_map(|(_, group)| group.newest()).max();
@@ -205,28 +208,28 @@ impl Catalog {
     }
 
     /// A reader may have forgotten an object that is pinned. It then has no copies.
-    pub fn holding(&self, object: &Object) -> ReplicaState {
-        let found = self.inventory.read().index.holding(object.name());
-        found.unwrap_or(ReplicaState::new(Life::Retired, object.info().set))
+    pub fn replica_state(&self, object: &Object) -> ReplicaState {
+        let found = self.inventory.read().index.replica_state(object.name());
+        found.unwrap_or(ReplicaState::new(Lifecycle::Retired, object.info().set))
     }
 
-    /// The holdings that pass `keep`, one for each group.
-    pub fn holdings(&self, keep: impl Fn(&ReplicaState) -> bool) -> Vec<ReplicaState> {
-        self.inventory.read().index.groups().map(|(holding, _)| *holding).filter(keep).collect()
+    /// The replica states that pass `keep`, one for each group of objects.
+    pub fn replica_states(&self, keep: impl Fn(&ReplicaState) -> bool) -> Vec<ReplicaState> {
+        self.inventory.read().index.groups().map(|(state, _)| *state).filter(keep).collect()
     }
 
-    /// How many objects have a holding that passes `keep`.
+    /// How many objects have a replica state that passes `keep`.
     pub fn count(&self, keep: impl Fn(&ReplicaState) -> bool) -> usize {
         let inventory = self.inventory.read();
         inventory
             .index
             .groups()
-            .filter(|(holding, _)| keep(holding))
+            .filter(|(state, _)| keep(state))
             .map(|(_, group)| group.len())
             .sum()
     }
 
-    /// The objects' lengths on one node, each times the `copies` that its holding stands for.
+    /// Sums each object's length on one node, times the number that `copies` gives for its replica state.
     pub fn node_bytes(&self, copies: impl Fn(&ReplicaState) -> usize) -> u64 {
         let inventory = self.inventory.read();
         inventory.index.groups().map(|(it, group)| copies(it) as u64 * group.node_bytes).sum()
@@ -235,8 +238,8 @@ impl Catalog {
     /// Whether a writable member has yet to delete something, so that its free space is understated.
     pub fn awaits_deletes(&self, members: &Members) -> bool {
         let inventory = self.inventory.read();
-        members.among(members.writable()).any(|member| inventory.leftovers.has_any(member))
-            || inventory.index.groups().any(|(holding, _)| holding.is_retired())
+        members.among(members.writable()).any(|member| inventory.orphans.has_any(member))
+            || inventory.index.groups().any(|(state, _)| state.is_retired())
     }
 
     pub fn sizes(&self) -> Sizes {
@@ -252,10 +255,14 @@ impl Catalog {
 
     pub fn summary(&self, members: &Members) -> Summary {
         let inventory = self.inventory.read();
-        let doubted = inventory.checks.members(Reason::Returned);
-        let mut summary =
-            Summary::new((&inventory.index, doubted), members, inventory.sizes, inventory.metadata);
-        for (&set, promised) in &inventory.drafts {
+        let unchecked = inventory.checks.members(Reason::Returned);
+        let mut summary = Summary::new(
+            (&inventory.index, unchecked),
+            members,
+            inventory.sizes,
+            inventory.metadata,
+        );
+        for (&set, promised) in &inventory.open_segments {
             summary.promise(members.holders(set), promised.load(Ordering::SeqCst));
         }
         summary
@@ -270,15 +277,15 @@ impl Catalog {
     /// How many segments the readable members cannot decode.
     pub fn undecodable(&self, members: &Members) -> usize {
         let readable = members.readable();
-        self.count(|holding| {
-            holding.is_stored()
-                && !holding.is_pack()
-                && !members.decodes(holding.set, holding.possible() & readable)
+        self.count(|state| {
+            state.is_stored()
+                && !state.is_pack()
+                && !members.decodes(state.set, state.possible() & readable)
         })
     }
 
-    /// Tells the cluster what each node that takes writes can hold, for the time when it is away.
-    /// Segments and journals shrink or grow to suit.
+    /// Records how much each writable node can hold, which is needed while it is away, and adapts the sizes
+    /// of segments and journals to that.
     pub fn remember_rooms(&self) {
         let members = self.cluster.members();
         let capacity = self.summary(&members).capacity(&members);
@@ -313,22 +320,23 @@ impl Catalog {
     pub fn note_verified(&self, object: &Object, replica: &Replica) {
         let members = self.cluster.members();
         let at = replica.target.index;
-        self.inventory.write().index.update(object.name(), |holding| {
-            let awaited = members.unproven(holding.set) & holding.intact();
-            if members.still_holds(holding.set, replica) && awaited.contains(at) {
-                holding.verified.set(at, true);
+        self.inventory.write().index.update(object.name(), |state| {
+            let awaited = members.must_verify(state.set) & state.intact();
+            if members.still_holds(state.set, replica) && awaited.contains(at) {
+                state.verified.set(at, true);
             }
         });
     }
 
-    /// A reader's listings go out of date as the writer works, so before it gives up it tries the
-    /// nodes that lacked the object. Says whether there are any.
+    /// Assumes that the readable owners which lacked the object have it after all, and says whether there
+    /// are any. A reader tries this before it gives up, since its listings go out of date as the writer
+    /// works.
     pub fn assume_copies(&self, object: &Object) -> bool {
         let members = self.cluster.members();
-        let possible = members.keepers(self.holding(object).set) & members.readable();
-        let before = self.inventory.write().index.update(object.name(), |holding| {
-            for index in (possible - holding.have).iter() {
-                holding.set_copy(index, true, true);
+        let possible = members.owners(self.replica_state(object).set) & members.readable();
+        let before = self.inventory.write().index.update(object.name(), |state| {
+            for index in (possible - state.have).iter() {
+                state.set_copy(index, true, true);
             }
         });
         before.is_some_and(|before| !before.have.includes(possible))
@@ -337,13 +345,13 @@ impl Catalog {
     /// Forgets members that have been released.
     pub fn forget(&self, released: MemberSet) {
         let mut inventory = self.inventory.write();
-        inventory.index.update_all(|holding| holding.drop_copies(released));
+        inventory.index.update_all(|state| state.drop_copies(released));
         released.iter().for_each(|member| inventory.checks.end(member));
     }
 
     /// Moves an object ahead of the others that need repair.
-    pub fn hurry(&self, object: &Object) {
-        self.inventory.write().queue.hurry(object.name());
+    pub fn prioritize(&self, object: &Object) {
+        self.inventory.write().queue.prioritize(object.name());
     }
 
     /// The object that most needs repair on one of `newcomers`, is not `running`, and is of no job that is `held`.

@@ -4,18 +4,18 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use super::checks::{Cursor, Reason};
 use super::damage_tracker::DamageTracker;
-use super::holding::ReplicaState;
 use super::index::Index;
 use super::inventory::Inventory;
 use super::listing::Listing;
+use super::replica_state::ReplicaState;
+use super::running_checks::{Cursor, Reason};
 use crate::format::Incarnation;
 use crate::node::block::BLOCK;
 use crate::node::{Name, WriterId};
 use crate::store::cluster::{Cluster, MemberSet, Members, Target};
 
-/// Every node's check takes the lock in turn, and each read and write waits behind them all.
+/// The files that are applied under one hold of the lock, which every read and write waits for.
 const LISTED_AT_ONCE: usize = 64;
 
 pub struct Checker {
@@ -33,7 +33,7 @@ impl Checker {
         Checker { cluster, inventory, damage }
     }
 
-    /// Returns the check's first page.
+    /// Begins a check of the member, and returns the cursor of its first page.
     pub fn begin(&self, target: &Target, reason: Reason) -> Option<Cursor> {
         let members = self.cluster.members();
         members.current(target)?;
@@ -47,12 +47,12 @@ impl Checker {
         self.inventory.read().checks.cursor(target.index)
     }
 
-    /// The readable members that are being checked for `least`, or for a graver reason.
+    /// The readable members that are being checked for `least` or a more serious reason.
     pub fn checking(&self, members: &Members, least: Reason) -> MemberSet {
         self.inventory.read().checks.members(least) & members.readable()
     }
 
-    /// Lets `note` take in a part of a page, unless the member or its check has moved on.
+    /// Runs `note` under the lock, unless the member has been demoted or its check is past `cursor`.
     fn in_check<T>(
         &self,
         (target, cursor): (&Target, &Cursor),
@@ -65,7 +65,8 @@ impl Checker {
         Some(note(&mut inventory, &members, reason))
     }
 
-    /// Takes in one page of a check. What a member lacks on its return is left to the rebuild's report.
+    /// Applies one page of a check. Files that a member lacks on its return do not count as bad blocks; the
+    /// rebuild reports them.
     pub fn note_page(&self, target: &Target, cursor: &Cursor, listing: &Listing) {
         let writer = self.cluster.writer();
         let mut faults = 0;
@@ -78,16 +79,16 @@ impl Checker {
         }
         self.in_check((target, cursor), |inventory, members, reason| {
             let is_last = listing.next.is_none();
-            let (files, blocks) = drop_unlisted(&mut inventory.index, target.index, |holding| {
-                is_last || holding.is_pack()
+            let (files, blocks) = drop_unlisted(&mut inventory.index, target.index, |state| {
+                is_last || state.is_pack()
             });
             // A reader cannot tell a vanished file from one that the writer has deleted since the open.
             if files > 0 && reason != Reason::Returned && writer.is_some() {
-                inventory.tally.add_missing(members, target, files, blocks);
+                inventory.bad_blocks.add_missing(members, target, files, blocks);
                 inventory.note_vanishing(target.id, self.cluster.io().now());
             }
             match &listing.next {
-                Some(from) => inventory.checks.turn_page(target.index, from.clone()),
+                Some(from) => inventory.checks.next_page(target.index, from.clone()),
                 None => inventory.checks.end(target.index),
             }
         });
@@ -107,15 +108,15 @@ impl Checker {
 /// Marks the copies that the check looks for. A routine check looks only for those that the member is
 /// thought to have, and for missing ones that no repair could make.
 fn mark_unlisted(index: &mut Index, member: usize, reason: Reason, members: &Members) {
-    index.update_all(|holding| {
+    index.update_all(|state| {
         if reason == Reason::Routine {
-            let is_needed = holding.is_stored()
-                && !members.decodes(holding.set, holding.intact() & members.readable())
-                && members.keepers(holding.set).contains(member);
-            holding.unlisted.set(member, is_needed || holding.possible().contains(member));
+            let is_needed = state.is_stored()
+                && !members.decodes(state.set, state.intact() & members.readable())
+                && members.owners(state.set).contains(member);
+            state.unlisted.set(member, is_needed || state.possible().contains(member));
         } else {
-            holding.unlisted.set(member, members.holders(holding.set).contains(member));
-            holding.verified.set(member, false);
+            state.unlisted.set(member, members.holders(state.set).contains(member));
+            state.verified.set(member, false);
         }
     });
 }
@@ -130,53 +131,52 @@ fn note_listed(
 ) -> bool {
     let at = target.index;
     let (name, _) = Incarnation::split(file);
-    let is_current = |holding: &ReplicaState| members.file(holding.set, at, name) == Some(file);
-    let Some(holding) = inventory.index.holding(name).filter(is_current) else {
-        // A later writer's files are not ours to judge.
+    let is_current = |state: &ReplicaState| members.file(state.set, at, name) == Some(file);
+    let Some(state) = inventory.index.replica_state(name).filter(is_current) else {
+        // A later writer's files must never be taken for orphans.
         if let Some(member) = members.get(at).filter(|_| Some(file.id.writer) <= writer) {
-            inventory.leftovers.add(member, file, &inventory.index, members);
+            inventory.orphans.add(member, file, &inventory.index, members);
         }
         return false;
     };
-    if !holding.unlisted.contains(at) && !holding.is_retired() {
+    if !state.unlisted.contains(at) && !state.is_retired() {
         return false;
     }
     let has_wrong_len = inventory.index.node_len(name) != Some(len);
     let is_known = inventory.damage.contains((target.id, name));
-    inventory.index.update(name, |holding| {
-        holding.unlisted.set(at, false);
-        holding.lost &= holding.have.contains(at);
-        if has_wrong_len || is_known || !holding.have.contains(at) {
-            holding.set_copy(at, true, has_wrong_len || is_known);
+    inventory.index.update(name, |state| {
+        state.unlisted.set(at, false);
+        state.lost &= state.have.contains(at);
+        if has_wrong_len || is_known || !state.have.contains(at) {
+            state.set_copy(at, true, has_wrong_len || is_known);
         }
     });
     if has_wrong_len && writer.is_some() {
         inventory.damage.set((target.id, name), true);
     }
-    let is_news = has_wrong_len && !holding.damaged.contains(at);
+    let is_news = has_wrong_len && !state.damaged.contains(at);
     if is_news {
-        inventory.tally.begin((target.id, name), 1);
+        inventory.bad_blocks.begin((target.id, name), 1);
     }
     is_news
 }
 
-/// Calls the member's unlisted copies missing, where they are `among` these. Returns how many
+/// Marks the member's unlisted copies as missing, for the objects that pass `among`. Returns how many
 /// stored ones it was thought to have, and their blocks.
 fn drop_unlisted(
     index: &mut Index,
     member: usize,
     among: impl Fn(&ReplicaState) -> bool,
 ) -> (u64, u64) {
-    let is_missing = |holding: &ReplicaState| holding.unlisted.contains(member) && among(holding);
-    let missing = index.names(|holding| {
-        is_missing(holding) && holding.is_stored() && holding.have.contains(member)
-    });
+    let is_missing = |state: &ReplicaState| state.unlisted.contains(member) && among(state);
+    let missing =
+        index.names(|state| is_missing(state) && state.is_stored() && state.have.contains(member));
     let count = missing
         .filter_map(|name| index.node_len(name))
         .fold((0, 0), |(files, blocks), len| (files + 1, blocks + len.div_ceil(BLOCK as u64)));
-    index.update_all(|holding| {
-        if is_missing(holding) {
-            holding.set_copy(member, false, false);
+    index.update_all(|state| {
+        if is_missing(state) {
+            state.set_copy(member, false, false);
         }
     });
     count

@@ -4,24 +4,24 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use super::damage::CopyId;
+use super::damaged_copies::CopyId;
 use super::inventory::Inventory;
 use crate::format::{DamageRecord, Loss, Records};
 use crate::node::{Kind, Name};
 use crate::store::cluster::Cluster;
-use crate::store::setup::Notes;
+use crate::store::setup::LocalDamageRecords;
 
 pub struct DamageLog {
     cluster: Arc<Cluster>,
     inventory: Arc<RwLock<Inventory>>,
-    local: Arc<dyn Notes>,
+    local: Arc<dyn LocalDamageRecords>,
 }
 
 impl DamageLog {
     pub(super) fn new(
         cluster: Arc<Cluster>,
         inventory: Arc<RwLock<Inventory>>,
-        local: Arc<dyn Notes>,
+        local: Arc<dyn LocalDamageRecords>,
     ) -> DamageLog {
         DamageLog { cluster, inventory, local }
     }
@@ -40,13 +40,13 @@ impl DamageLog {
     /// The damage records and losses for a new journal, without those of deleted copies.
     pub fn take_all(&self) -> (Vec<DamageRecord>, Vec<Loss>) {
         let members = self.cluster.members();
-        let Inventory { index, damage, tally, losses, .. } = &mut *self.inventory.write();
+        let Inventory { index, damage, bad_blocks, losses, .. } = &mut *self.inventory.write();
         damage.retain(|&(id, name)| {
-            let copy = index.holding(name).zip(members.index_of(id));
-            copy.is_some_and(|(holding, at)| members.holders(holding.set).contains(at))
+            let copy = index.replica_state(name).zip(members.index_of(id));
+            copy.is_some_and(|(state, at)| members.holders(state.set).contains(at))
         });
-        tally.retain(|copy| damage.contains(copy));
-        let is_wanted = |id| index.holding(Name { kind: Kind::Segment, id }).is_some();
+        bad_blocks.retain(|copy| damage.contains(copy));
+        let is_wanted = |id| index.replica_state(Name { kind: Kind::Segment, id }).is_some();
         (damage.take_all(), losses.take_all(is_wanted))
     }
 
@@ -59,9 +59,9 @@ impl DamageLog {
         for record in damage_records {
             let Some(index) = members.index_of(record.node) else { continue };
             for &name in &record.objects {
-                inventory.index.update(name, |holding| {
-                    let holds = members.holders(holding.set).contains(index);
-                    holding.set_copy(index, holds, record.damaged);
+                inventory.index.update(name, |state| {
+                    let holds = members.holders(state.set).contains(index);
+                    state.set_copy(index, holds, record.damaged);
                 });
             }
         }
@@ -69,7 +69,7 @@ impl DamageLog {
 
     /// Records on this machine the damage that the journal may lack.
     pub fn save_locally(&self) {
-        let new = self.inventory.write().damage.take_unnoted(self.cluster.writer().is_some());
+        let new = self.inventory.write().damage.take_unsaved(self.cluster.writer().is_some());
         for copy in new {
             self.local.add(copy);
         }
@@ -77,7 +77,7 @@ impl DamageLog {
 
     /// Removes the local records of what the journal has.
     pub fn prune_local(&self) {
-        let spent = self.inventory.write().damage.take_spent_notes();
+        let spent = self.inventory.write().damage.take_obsolete_local();
         for copy in spent {
             self.local.remove(copy);
         }

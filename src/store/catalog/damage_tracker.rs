@@ -6,16 +6,16 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use super::damage::CopyId;
+use super::bad_blocks::Missing;
 use super::damage_log::DamageLog;
-use super::holding::ReplicaState;
+use super::damaged_copies::CopyId;
 use super::inventory::Inventory;
 use super::object::Object;
-use super::tally::Missing;
+use super::replica_state::ReplicaState;
 use crate::format::Loss;
 use crate::node::block::BLOCK;
 use crate::node::{self, Kind, Name, NodeId, ObjectId};
-use crate::store::cluster::{Cluster, Fall, MemberSet, Members, Target};
+use crate::store::cluster::{Cluster, Demotion, MemberSet, Members, Target};
 use crate::store::error::Problem;
 
 #[derive(Clone)]
@@ -34,7 +34,8 @@ impl DamageTracker {
         DamageTracker { cluster, inventory, log }
     }
 
-    /// A node that answers stays in use. If its disk is dead, the repair's write will show that.
+    /// Handles a failed read of one copy. A node that still answers stays in use: if its disk is dead, the
+    /// repair's write will show that.
     pub fn read_failed(&self, object: &Object, target: &Target, error: node::Error) {
         match error {
             node::Error::NotFound
@@ -43,7 +44,7 @@ impl DamageTracker {
             | node::Error::Io(_) => {
                 self.mark(object, target, 1, &error);
             }
-            _ => self.cluster.fall(target, Fall::Away, Problem::Read(error)),
+            _ => self.cluster.demote(target, Demotion::Away, Problem::Read(error)),
         }
     }
 
@@ -56,12 +57,8 @@ impl DamageTracker {
             return;
         }
         let mut inventory = self.inventory.write();
-        let before = inventory.index.update(name, |holding| {
-            holding.set_copy(
-                target.index,
-                !gone && holding.possible().contains(target.index),
-                true,
-            );
+        let before = inventory.index.update(name, |state| {
+            state.set_copy(target.index, !gone && state.possible().contains(target.index), true);
         });
         let Some(before) = before else { return };
         if gone {
@@ -72,10 +69,10 @@ impl DamageTracker {
         let is_news = before.intact().contains(target.index);
         match (is_news, gone, self.cluster.writer()) {
             (false, ..) => {}
-            (true, false, _) => inventory.tally.begin((target.id, name), blocks),
-            (true, true, None) => inventory.tally.add_miss((target.id, name)),
+            (true, false, _) => inventory.bad_blocks.begin((target.id, name), blocks),
+            (true, true, None) => inventory.bad_blocks.add_miss((target.id, name)),
             (true, true, Some(_)) => {
-                inventory.tally.add_missing(
+                inventory.bad_blocks.add_missing(
                     &members,
                     target,
                     1,
@@ -88,9 +85,9 @@ impl DamageTracker {
             self.count_bad_blocks(target, blocks, format_args!("{name}: {error}"));
         }
         if is_news {
-            self.inventory.write().queue.hurry(name);
+            self.inventory.write().queue.prioritize(name);
         }
-        // A reader may end at any moment, and has no journal.
+        // A reader may exit at any moment, and cannot write the journal.
         if self.cluster.writer().is_none() {
             self.log.save_locally();
         }
@@ -98,14 +95,14 @@ impl DamageTracker {
 
     pub fn count_bad_blocks(&self, target: &Target, blocks: u64, what: std::fmt::Arguments) {
         self.cluster.report_damage(target, blocks, what);
-        self.inventory.write().tally.has_risen = true;
+        self.inventory.write().bad_blocks.has_risen = true;
     }
 
-    /// A read counts only the bad blocks that it meets. This counts the rest of a damaged copy, unless
-    /// that has been done: `check` says how many it has in all.
+    /// Counts the remaining bad blocks of a damaged copy, once. A read has counted only those that it met,
+    /// and `check` returns the total.
     pub fn finish_count(&self, object: &Object, target: &Target, check: impl FnOnce() -> u64) {
         let name = object.name();
-        let counted = self.inventory.write().tally.end((target.id, name));
+        let counted = self.inventory.write().bad_blocks.end((target.id, name));
         let more = counted.map_or(0, |counted| check().saturating_sub(counted));
         if more > 0 {
             self.count_bad_blocks(target, more, format_args!("{name} has {more} more bad blocks"));
@@ -116,19 +113,21 @@ impl DamageTracker {
     pub fn note_missing_journal(&self, target: &Target) {
         let members = self.cluster.members();
         let mut inventory = self.inventory.write();
-        inventory.tally.add_missing(&members, target, 1, 1);
+        inventory.bad_blocks.add_missing(&members, target, 1, 1);
         inventory.note_vanishing(target.id, self.cluster.io().now());
     }
 
-    /// Counts the files that are missing on members that have stayed in use, and lose no more.
+    /// Counts missing files as bad blocks, on members that are still in use and have stopped losing files.
     pub fn count_missing_files(&self) {
         let members = self.cluster.members();
         let vanishing = self.vanishing(&members);
-        let is_calm = |&id: &NodeId| members.index_of(id).is_none_or(|at| !vanishing.contains(at));
-        let calm = Vec::from_iter(self.inventory.read().tally.nodes_with_missing().filter(is_calm));
+        let is_stable =
+            |&id: &NodeId| members.index_of(id).is_none_or(|at| !vanishing.contains(at));
+        let stable =
+            Vec::from_iter(self.inventory.read().bad_blocks.nodes_with_missing().filter(is_stable));
         drop(members);
-        for id in calm {
-            let missing = self.inventory.write().tally.take_missing(id);
+        for id in stable {
+            let missing = self.inventory.write().bad_blocks.take_missing(id);
             let Some(Missing { target, files, blocks }) = missing else { continue };
             if self.cluster.members().current(&target).is_some_and(|it| it.is_writable()) {
                 let what = format_args!("{files} of its files must be written anew");
@@ -139,22 +138,22 @@ impl DamageTracker {
 
     /// Whether a member's count of bad blocks has risen since this was last asked.
     pub fn take_rise_in_counts(&self) -> bool {
-        std::mem::take(&mut self.inventory.write().tally.has_risen)
+        std::mem::take(&mut self.inventory.write().bad_blocks.has_risen)
     }
 
     /// The copies that a reader has not found since this was last asked.
     pub fn take_misses(&self) -> Vec<CopyId> {
-        self.inventory.write().tally.take_misses()
+        self.inventory.write().bad_blocks.take_misses()
     }
 
-    /// Takes in `misses` from before this reader last caught up with the journal. A writer deletes a
-    /// file only after the journal says so, so those that are still wanted were really missing.
+    /// Reports those of `misses` that are really missing. They must date from before this reader last
+    /// caught up with the journal: a writer deletes a file only after the journal says so.
     pub fn confirm_misses(&self, misses: Vec<CopyId>) {
         for (id, name) in misses {
             let members = self.cluster.members();
-            let holding = self.inventory.read().index.holding(name);
-            let keepers = holding.map_or(MemberSet::EMPTY, |it| members.keepers(it.set));
-            let at = members.index_of(id).filter(|&at| (keepers & members.readable()).contains(at));
+            let state = self.inventory.read().index.replica_state(name);
+            let owners = state.map_or(MemberSet::EMPTY, |it| members.owners(it.set));
+            let at = members.index_of(id).filter(|&at| (owners & members.readable()).contains(at));
             let target = at.and_then(|at| members.target(at));
             drop(members);
             if let Some(target) = target {
@@ -163,7 +162,7 @@ impl DamageTracker {
         }
     }
 
-    /// Calls a copy damaged before it is written, so that the journal can say so first.
+    /// Marks a copy as damaged before it is written with gaps, so that the journal can record that first.
     pub fn mark_before_write(&self, object: &Object, target: &Target) {
         self.inventory.write().damage.set((target.id, object.name()), true);
     }
@@ -184,12 +183,12 @@ impl DamageTracker {
     }
 
     pub fn set_lost(&self, object: &Object, lost: bool) {
-        self.inventory.write().index.update(object.name(), |holding| holding.lost = lost);
+        self.inventory.write().index.update(object.name(), |state| state.lost = lost);
     }
 
-    /// Gives lost objects another chance.
+    /// Lets repairs try the lost objects again.
     pub fn retry_lost(&self) {
-        self.inventory.write().index.update_all(|holding| holding.lost = false);
+        self.inventory.write().index.update_all(|state| state.lost = false);
     }
 
     /// Notes what could not be read of a segment just now, if anything.
@@ -202,17 +201,18 @@ impl DamageTracker {
         self.inventory.write().losses.add(segment, range);
     }
 
-    /// The losses that no node has made good since, in order of segment.
+    /// The losses that still cannot be recovered, in order of segment.
     pub fn losses(&self) -> Vec<Loss> {
         let members = self.cluster.members();
         let inventory = self.inventory.read();
-        let stands = |loss: &&Loss| {
-            let holding = inventory.index.holding(Name { kind: Kind::Segment, id: loss.segment });
-            holding.filter(ReplicaState::is_stored).is_some_and(|holding| {
-                loss.forged || !members.decodes(holding.set, holding.intact() & members.readable())
+        let is_current = |loss: &&Loss| {
+            let state =
+                inventory.index.replica_state(Name { kind: Kind::Segment, id: loss.segment });
+            state.filter(ReplicaState::is_stored).is_some_and(|state| {
+                loss.forged || !members.decodes(state.set, state.intact() & members.readable())
             })
         };
-        inventory.losses.iter().filter(stands).cloned().collect()
+        inventory.losses.iter().filter(is_current).cloned().collect()
     }
 
     /// Reads the damage that other processes have recorded on this machine.
@@ -220,17 +220,17 @@ impl DamageTracker {
         for (id, name) in self.log.list_local() {
             let members = self.cluster.members();
             let mut inventory = self.inventory.write();
-            let is_news = inventory.damage.take_note((id, name));
+            let is_news = inventory.damage.add_local((id, name));
             let Some(index) = members.index_of(id).filter(|_| is_news) else { continue };
-            let before = inventory.index.update(name, |holding| {
-                holding.damaged.set(index, holding.have.contains(index));
-                holding.verified.set(index, false);
+            let before = inventory.index.update(name, |state| {
+                state.damaged.set(index, state.have.contains(index));
+                state.verified.set(index, false);
             });
             let Some(before) = before else { continue };
             inventory.damage.set((id, name), true);
             let target = members.target(index).filter(|_| before.intact().contains(index));
             if target.is_some() {
-                inventory.tally.begin((id, name), 1);
+                inventory.bad_blocks.begin((id, name), 1);
             }
             drop((inventory, members));
             if let Some(target) = target {

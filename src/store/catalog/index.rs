@@ -1,14 +1,14 @@
 //! The objects by name, and in groups by who holds them. Pure.
 //!
-//! Every change to an object moves it to its new group, so the groups are always right. A change to
-//! many objects alike only gives their groups another holding, so several groups may have the same.
+//! A change to one object moves it to the group of its new replica state. A change to all objects only
+//! updates each group's state, so several groups may have the same state.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::holding::ReplicaState;
 use super::object::Object;
-use super::sorted::Sorted;
+use super::replica_state::ReplicaState;
+use super::sorted_map::SortedMap;
 use crate::format::{Framing, ObjectInfo, SetId};
 use crate::node::{Kind, Name, ObjectId};
 use crate::store::placement::Coder;
@@ -36,10 +36,10 @@ impl Entry {
 /// Objects that have one [`ReplicaState`].
 #[derive(Clone)]
 pub struct Group {
-    pub holding: ReplicaState,
+    pub state: ReplicaState,
     /// `None` for packs.
     coder: Option<Arc<Coder>>,
-    ids: Sorted<ObjectId, ()>,
+    ids: SortedMap<ObjectId, ()>,
     /// Their length on each holder, and the data in them, as it is stored and before compression.
     pub node_bytes: u64,
     pub data_bytes: u64,
@@ -53,7 +53,7 @@ impl Group {
 
     /// In order.
     pub fn names(&self) -> impl Iterator<Item = Name> {
-        let kind = if self.holding.is_pack() { Kind::Pack } else { Kind::Segment };
+        let kind = if self.state.is_pack() { Kind::Pack } else { Kind::Segment };
         self.ids.keys_after(None).map(move |id| Name { kind, id })
     }
 
@@ -64,10 +64,10 @@ impl Group {
 
 #[derive(Clone, Default)]
 pub struct Index {
-    entries: Sorted<Name, Entry>,
+    entries: SortedMap<Name, Entry>,
     groups: BTreeMap<GroupId, Group>,
-    /// The group that an object with each holding goes to.
-    homes: BTreeMap<ReplicaState, GroupId>,
+    /// The group that an object with each replica state goes to.
+    group_by_state: BTreeMap<ReplicaState, GroupId>,
     last_group: GroupId,
 }
 
@@ -76,8 +76,8 @@ impl Index {
         self.entries.len()
     }
 
-    pub fn holding(&self, name: Name) -> Option<ReplicaState> {
-        self.entries.get(name).map(|entry| self.groups[&entry.group].holding)
+    pub fn replica_state(&self, name: Name) -> Option<ReplicaState> {
+        self.entries.get(name).map(|entry| self.groups[&entry.group].state)
     }
 
     /// Its length on each holder.
@@ -92,17 +92,17 @@ impl Index {
     }
 
     pub fn groups(&self) -> impl Iterator<Item = (&ReplicaState, &Group)> + Clone {
-        self.groups.values().map(|group| (&group.holding, group))
+        self.groups.values().map(|group| (&group.state, group))
     }
 
-    /// The objects whose holding passes `keep`, group by group.
+    /// The objects whose replica state passes `keep`, group by group.
     pub fn names(&self, keep: impl Fn(&ReplicaState) -> bool) -> impl Iterator<Item = Name> {
-        self.groups.values().filter(move |group| keep(&group.holding)).flat_map(Group::names)
+        self.groups.values().filter(move |group| keep(&group.state)).flat_map(Group::names)
     }
 
     /// The same, in order.
     pub fn sorted_names(&self, keep: impl Fn(&ReplicaState) -> bool) -> impl Iterator<Item = Name> {
-        let groups = self.groups.values().filter(|group| keep(&group.holding));
+        let groups = self.groups.values().filter(|group| keep(&group.state));
         let mut each: Vec<_> = groups.map(|group| group.names().peekable()).collect();
         std::iter::from_fn(move || {
             let heads = each.iter_mut().filter_map(|names| Some((*names.peek()?, names)));
@@ -116,26 +116,26 @@ impl Index {
 
     fn join(
         &mut self,
-        holding: ReplicaState,
+        state: ReplicaState,
         coder: Option<Arc<Coder>>,
         id: ObjectId,
         entry: &Entry,
     ) -> GroupId {
-        assert!(holding.have.includes(holding.damaged), "only a copy can be damaged");
-        assert!(holding.intact().includes(holding.verified), "only a good copy is verified");
-        let home = *self.homes.entry(holding).or_insert_with(|| {
+        assert!(state.have.includes(state.damaged), "only a copy can be damaged");
+        assert!(state.intact().includes(state.verified), "only a good copy is verified");
+        let group_id = *self.group_by_state.entry(state).or_insert_with(|| {
             self.last_group += 1;
             self.last_group
         });
-        let group = self.groups.entry(home).or_insert_with(|| {
+        let group = self.groups.entry(group_id).or_insert_with(|| {
             let (ids, node_bytes, data_bytes, plain_bytes) = Default::default();
-            Group { holding, coder, ids, node_bytes, data_bytes, plain_bytes }
+            Group { state, coder, ids, node_bytes, data_bytes, plain_bytes }
         });
         group.ids.insert(id, ());
         group.node_bytes += u64::from(entry.node_len);
         group.data_bytes += entry.info(id).stored_len();
         group.plain_bytes += entry.len;
-        home
+        group_id
     }
 
     fn leave(&mut self, id: ObjectId, entry: &Entry) {
@@ -145,15 +145,15 @@ impl Index {
         group.data_bytes -= entry.info(id).stored_len();
         group.plain_bytes -= entry.len;
         if group.len() == 0 {
-            if self.homes.get(&group.holding) == Some(&entry.group) {
-                self.homes.remove(&group.holding);
+            if self.group_by_state.get(&group.state) == Some(&entry.group) {
+                self.group_by_state.remove(&group.state);
             }
             self.groups.remove(&entry.group);
         }
     }
 
     /// Takes the place of any object of that name.
-    pub fn insert(&mut self, object: &Object, holding: ReplicaState) {
+    pub fn insert(&mut self, object: &Object, state: ReplicaState) {
         self.remove(object.name());
         let ObjectInfo { id, set, len, strip_len, framing } = *object.info();
         let short = |len: u64| u32::try_from(len).expect("no object is that large");
@@ -165,25 +165,25 @@ impl Index {
             node_len: short(object.node_len()),
             framing,
         };
-        entry.group = self.join(holding, object.shared_coder(), id, &entry);
+        entry.group = self.join(state, object.shared_coder(), id, &entry);
         self.entries.insert(object.name(), entry);
     }
 
     pub fn remove(&mut self, name: Name) -> Option<ReplicaState> {
         let entry = self.entries.remove(name)?;
-        let holding = self.groups[&entry.group].holding;
+        let state = self.groups[&entry.group].state;
         self.leave(name.id, &entry);
-        Some(holding)
+        Some(state)
     }
 
-    /// Returns the holding as it was, unless there is no such object.
+    /// Returns the replica state as it was, unless there is no such object.
     pub fn update(
         &mut self,
         name: Name,
         change: impl FnOnce(&mut ReplicaState),
     ) -> Option<ReplicaState> {
         let entry = *self.entries.get(name)?;
-        let Group { holding: before, ref coder, .. } = self.groups[&entry.group];
+        let Group { state: before, ref coder, .. } = self.groups[&entry.group];
         let mut after = before;
         change(&mut after);
         assert!(after.is_retired() || !before.is_retired(), "no object is needed again");
@@ -195,12 +195,12 @@ impl Index {
         Some(before)
     }
 
-    /// Changes every object's holding, at the cost of the groups alone.
+    /// Changes every object's replica state, at the cost of the groups alone.
     pub fn update_all(&mut self, mut change: impl FnMut(&mut ReplicaState)) {
-        self.homes.clear();
+        self.group_by_state.clear();
         for (&id, group) in &mut self.groups {
-            change(&mut group.holding);
-            self.homes.entry(group.holding).or_insert(id);
+            change(&mut group.state);
+            self.group_by_state.entry(group.state).or_insert(id);
         }
     }
 }
@@ -210,7 +210,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::store::catalog::Life;
+    use crate::store::catalog::Lifecycle;
 
     proptest! {
         #[test]
@@ -222,12 +222,12 @@ mod tests {
                 let name = Name { kind: Kind::Pack, id };
                 let len = 1 + u64::from(serial);
                 let info = ObjectInfo { id, set: SetId::MIRROR, len, strip_len: len + 8, framing: None };
-                let change = |holding: &mut ReplicaState| holding.set_copy(usize::from(serial % 3), have, damaged);
+                let change = |state: &mut ReplicaState| state.set_copy(usize::from(serial % 3), have, damaged);
                 match action % 7 {
                     0 | 1 => {
-                        let holding = ReplicaState::new(Life::Stored, info.set);
-                        index.insert(&Object::new(info, None).unwrap(), holding);
-                        model.insert(name, (info, holding));
+                        let state = ReplicaState::new(Lifecycle::Stored, info.set);
+                        index.insert(&Object::new(info, None).unwrap(), state);
+                        model.insert(name, (info, state));
                     }
                     2 => prop_assert_eq!(index.remove(name), model.remove(&name).map(|it| it.1)),
                     3 => {
@@ -239,8 +239,8 @@ mod tests {
                         model.entry(name).and_modify(|it| change(&mut it.1));
                     }
                 }
-                for (holding, group) in index.groups() {
-                    prop_assert!(group.len() > 0 && group.names().all(|name| model[&name].1 == *holding));
+                for (state, group) in index.groups() {
+                    prop_assert!(group.len() > 0 && group.names().all(|name| model[&name].1 == *state));
                     prop_assert_eq!(group.names().map(|name| model[&name].0.strip_len).sum::<u64>(), group.node_bytes);
                 }
                 prop_assert!(index.sorted_names(|_| true).eq(model.keys().copied()));

@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use super::checks::{Checks, Reason};
-use super::damage::Damage;
+use super::bad_blocks::BadBlockCounts;
+use super::damaged_copies::DamagedCopies;
 use super::index::Index;
-use super::leftovers::Leftovers;
 use super::losses::Losses;
 use super::object::Object;
+use super::orphans::Orphans;
 use super::pins::Pins;
-use super::queue::Queue;
-use super::tally::Tally;
+use super::repair_queue::RepairQueue;
+use super::running_checks::{Reason, RunningChecks};
 use crate::format::{HighWaterMark, SetId};
 use crate::node::{Name, NodeId, ObjectId};
 use crate::store::cluster::{MemberSet, Members, Replica};
@@ -26,18 +26,18 @@ const REPAIR_DELAY: Duration = Duration::from_secs(2);
 pub struct Inventory {
     pub index: Index,
     pub pins: Pins,
-    pub checks: Checks,
-    pub damage: Damage,
-    pub tally: Tally,
+    pub checks: RunningChecks,
+    pub damage: DamagedCopies,
+    pub bad_blocks: BadBlockCounts,
     pub losses: Losses,
-    pub queue: Queue,
+    pub queue: RepairQueue,
     /// Until when each member's files may still be vanishing.
     pub vanishing: BTreeMap<NodeId, Duration>,
-    pub leftovers: Leftovers,
+    pub orphans: Orphans,
     /// For each member, the journal before which all have been deleted there.
     pub swept: BTreeMap<NodeId, ObjectId>,
     /// What the segments that are being filled may take on each node of their set.
-    pub drafts: BTreeMap<SetId, Arc<AtomicU64>>,
+    pub open_segments: BTreeMap<SetId, Arc<AtomicU64>>,
     pub sizes: Sizes,
     /// The bytes of the last checkpoint's packs, as they would be without compression.
     pub metadata: u64,
@@ -49,7 +49,7 @@ impl Inventory {
         self.vanishing.insert(node, now + REPAIR_DELAY);
     }
 
-    /// A copy for a node that has left the set meanwhile is a leftover.
+    /// Records a copy. If its node has left the set meanwhile, the file is an orphan.
     pub fn note_copy(
         &mut self,
         object: &Object,
@@ -59,23 +59,24 @@ impl Inventory {
     ) {
         let name = object.name();
         let target = &replica.target;
-        let Some((holding, member)) = self.index.holding(name).zip(members.current(target)) else {
+        let Some((state, member)) = self.index.replica_state(name).zip(members.current(target))
+        else {
             return;
         };
-        if members.still_holds(holding.set, replica) {
-            self.index.update(name, |holding| holding.set_copy(target.index, true, damaged));
+        if members.still_holds(state.set, replica) {
+            self.index.update(name, |state| state.set_copy(target.index, true, damaged));
             self.damage.set((target.id, name), damaged);
         } else {
-            self.leftovers.add(member, replica.file(name), &self.index, members);
+            self.orphans.add(member, replica.file(name), &self.index, members);
         }
     }
 
     pub fn high_water_marks(&self, members: &Members) -> Vec<HighWaterMark> {
         let mut first_lacking: BTreeMap<usize, ObjectId> = BTreeMap::new();
-        for (holding, group) in self.index.groups() {
-            let lacking = members.keepers(holding.set) - holding.have;
-            if holding.is_stored()
-                && !holding.is_pack()
+        for (state, group) in self.index.groups() {
+            let lacking = members.owners(state.set) - state.have;
+            if state.is_stored()
+                && !state.is_pack()
                 && !lacking.is_empty()
                 && let Some(Name { id, .. }) = group.names().next()
             {
@@ -85,8 +86,8 @@ impl Inventory {
                 }
             }
         }
-        let doubted = self.checks.members(Reason::Returned);
-        let known = members.iter().filter(|&(at, _)| !doubted.contains(at));
+        let unchecked = self.checks.members(Reason::Returned);
+        let known = members.iter().filter(|&(at, _)| !unchecked.contains(at));
         let high_water_marks = known.map(|(at, member)| HighWaterMark {
             node: member.id(),
             first_lacking: first_lacking.get(&at).copied(),

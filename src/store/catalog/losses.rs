@@ -39,7 +39,7 @@ impl Losses {
         self.set(loss);
     }
 
-    /// Takes in what a journal says.
+    /// Applies losses that were read from the journal.
     pub fn replay(&mut self, losses: &[Loss]) {
         for loss in losses {
             self.set(loss.clone());

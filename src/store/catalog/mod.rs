@@ -13,36 +13,36 @@
 //! An object is deleted only when a durable commit has dropped it and no [`Pin`] holds it. One
 //! node's copy is also deleted once a settled record says that the node has left the object's set.
 
+mod bad_blocks;
 mod catalog;
 mod checker;
-mod checks;
-mod damage;
 mod damage_log;
 mod damage_tracker;
-mod holding;
+mod damaged_copies;
 mod index;
 mod inventory;
-mod leftovers;
 mod listing;
 mod losses;
 mod object;
+mod orphans;
 mod pins;
-mod queue;
+mod repair_queue;
+mod replica_state;
+mod running_checks;
 mod segments;
 mod set_editor;
-mod sorted;
+mod sorted_map;
 mod summary;
-mod tally;
 mod unused;
 
 pub use catalog::Catalog;
-pub use checks::Reason;
-#[cfg(test)]
-pub use holding::Life;
-pub use holding::ReplicaState;
 pub use listing::{Listing, list, list_packs};
 pub use object::{Object, cut};
 pub use pins::{Pin, SetPin};
-pub use queue::Running;
+pub use repair_queue::Running;
+#[cfg(test)]
+pub use replica_state::Lifecycle;
+pub use replica_state::ReplicaState;
+pub use running_checks::Reason;
 pub use summary::Summary;
 pub use unused::{delete_unused, make_room};

@@ -11,16 +11,16 @@ impl Catalog {
 
     /// The segments that the last repair could not recover whole, in order.
     pub fn lost_segments(&self) -> Vec<ObjectId> {
-        let names = self.names(usize::MAX, |holding| holding.lost && !holding.is_pack());
+        let names = self.names(usize::MAX, |state| state.lost && !state.is_pack());
         names.into_iter().map(|name| name.id).collect()
     }
 
     /// Whether the last repair could not recover all of it.
     pub fn is_lost(&self, object: &Pin) -> bool {
-        self.holding(object).lost
+        self.replica_state(object).lost
     }
 
     pub fn lost_objects(&self) -> usize {
-        self.count(|holding| holding.is_stored() && holding.lost)
+        self.count(|state| state.is_stored() && state.lost)
     }
 }

@@ -9,9 +9,9 @@ use std::sync::atomic::Ordering;
 
 use parking_lot::RwLock;
 
-use super::holding::ReplicaState;
 use super::inventory::Inventory;
 use super::pins::SetPin;
+use super::replica_state::ReplicaState;
 use crate::format::{Move, NodeNumber, SetId};
 use crate::store::cluster::{Cluster, Members};
 use crate::store::placement::{Coder, Ending, Pool, StripeSet};
@@ -46,15 +46,15 @@ impl SetEditor {
     /// Keeps `set`, and `bytes` on each of its nodes, for a new segment. The caller holds the
     /// members, so that the set cannot be removed meanwhile.
     pub fn pin(&self, _: &Members, set: SetId, bytes: u64) -> SetPin {
-        SetPin::new(self.inventory.write().drafts.entry(set).or_default(), bytes)
+        SetPin::new(self.inventory.write().open_segments.entry(set).or_default(), bytes)
     }
 
     /// The sets that no segment is in, or is going to be.
     pub fn empty_sets(&self, members: &Members) -> Vec<SetId> {
         let inventory = &mut *self.inventory.write();
-        inventory.drafts.retain(|_, promised| promised.load(Ordering::SeqCst) > 0);
+        inventory.open_segments.retain(|_, promised| promised.load(Ordering::SeqCst) > 0);
         let mut used: BTreeSet<SetId> = inventory.index.groups().map(|(it, _)| it.set).collect();
-        used.extend(inventory.drafts.keys());
+        used.extend(inventory.open_segments.keys());
         used.insert(members.sets().filling().id());
         members.sets().iter().map(StripeSet::id).filter(|id| !used.contains(id)).collect()
     }
@@ -90,7 +90,7 @@ impl SetEditor {
         let mut names = Vec::new();
         let mut sum = 0;
         let mut below = None;
-        for name in index.sorted_names(|holding| holding.set == set) {
+        for name in index.sorted_names(|state| state.set == set) {
             let len = index.node_len(name).unwrap_or(0);
             if sum + len / 2 > bytes && !names.is_empty() {
                 below = Some(name.id);
@@ -102,7 +102,7 @@ impl SetEditor {
         let Some(below) = below else { return false };
         let part = members.edit_sets(|sets| sets.cut(set, below));
         for name in names {
-            index.update(name, |holding| holding.set = part);
+            index.update(name, |state| state.set = part);
         }
         true
     }
@@ -145,24 +145,23 @@ impl SetEditor {
             Ending::Switch => sets.switch(set),
             Ending::Cancel(index) => sets.cancel(set, index),
         });
-        let Inventory { index, damage, leftovers, .. } = &mut *self.inventory.write();
+        let Inventory { index, damage, orphans, .. } = &mut *self.inventory.write();
         let gone = held - members.holders(set);
         for (at, member) in members.iter().filter(|&(at, _)| gone.contains(at)) {
             let incarnation =
                 before.as_ref().map(|set| set.incarnation(member.number())).unwrap_or_default();
-            let has =
-                |holding: &ReplicaState| holding.set == set && holding.possible().contains(at);
-            for name in index.names(|holding| has(holding) && member.is_readable()) {
-                leftovers.add(member, incarnation.file(name), index, members);
+            let has = |state: &ReplicaState| state.set == set && state.possible().contains(at);
+            for name in index.names(|state| has(state) && member.is_readable()) {
+                orphans.add(member, incarnation.file(name), index, members);
             }
-            for name in index.names(|holding| has(holding) && holding.damaged.contains(at)) {
+            for name in index.names(|state| has(state) && state.damaged.contains(at)) {
                 damage.forget((member.id(), name));
             }
         }
-        index.update_all(|holding| {
-            if holding.set == set {
-                holding.drop_copies(gone);
-                holding.verified = holding.verified & members.unproven(set);
+        index.update_all(|state| {
+            if state.set == set {
+                state.drop_copies(gone);
+                state.verified = state.verified & members.must_verify(set);
             }
         });
     }

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::holding::{Life, ReplicaState};
 use super::index::{Group, Index};
+use super::replica_state::{Lifecycle, ReplicaState};
 use crate::format::SetId;
 use crate::node::Disk;
 use crate::store::cluster::{MemberSet, Members};
@@ -14,13 +14,13 @@ use crate::store::placement::{
 /// One member's bytes.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Bytes {
-    /// What it should hold, as a keeper or a receiver, and what it does.
+    /// What it should hold, as an owner or a move target, and what it does hold.
     pub holds: u64,
     pub stored: u64,
-    /// What it lacks or has damaged, as a keeper and as a receiver.
+    /// What it lacks or has damaged: as an owner, and as a move target.
     pub missing: u64,
     pub incoming: u64,
-    /// The part of what it lacks as a keeper that no repair can give it.
+    /// The part of what it lacks as an owner that no repair can give it.
     beyond_repair: u64,
     /// The part of what it lacks that its check may yet find.
     unlisted: u64,
@@ -51,14 +51,14 @@ pub struct Summary {
     pub data: u64,
     pub plain: u64,
     /// The members that have come back, and count for nothing until they are checked.
-    doubted: MemberSet,
+    unchecked: MemberSet,
     metadata: u64,
     sizes: Sizes,
 }
 
 impl Summary {
     pub(super) fn new(
-        (index, doubted): (&Index, MemberSet),
+        (index, unchecked): (&Index, MemberSet),
         members: &Members,
         sizes: Sizes,
         metadata: u64,
@@ -67,45 +67,45 @@ impl Summary {
         let bytes = vec![Bytes::default(); slots];
         let sets = BTreeMap::new();
         let mut summary =
-            Summary { bytes, sets, lost: 0, data: 0, plain: 0, doubted, metadata, sizes };
-        for (holding, group) in index.groups() {
-            match holding.life {
-                Life::Stored => summary.add(holding, group, members),
-                Life::Writing => {
-                    summary.promise(members.holders(holding.set) - holding.have, group.node_bytes);
+            Summary { bytes, sets, lost: 0, data: 0, plain: 0, unchecked, metadata, sizes };
+        for (state, group) in index.groups() {
+            match state.lifecycle {
+                Lifecycle::Stored => summary.add(state, group, members),
+                Lifecycle::Writing => {
+                    summary.promise(members.holders(state.set) - state.have, group.node_bytes);
                 }
-                Life::Retired => {}
+                Lifecycle::Retired => {}
             }
         }
         summary
     }
 
-    fn add(&mut self, holding: &ReplicaState, group: &Group, members: &Members) {
+    fn add(&mut self, state: &ReplicaState, group: &Group, members: &Members) {
         let len = group.node_bytes;
-        let keepers = members.keepers(holding.set);
-        let outdated = members.set(holding.set).is_some_and(StripeSet::is_outdated);
-        for member in members.holders(holding.set).iter() {
+        let owners = members.owners(state.set);
+        let outdated = members.set(state.set).is_some_and(StripeSet::is_outdated);
+        for member in members.holders(state.set).iter() {
             let bytes = &mut self.bytes[member];
-            let lacks = !holding.intact().contains(member);
+            let lacks = !state.intact().contains(member);
             let len_if = |applies| if applies { len } else { 0 };
             bytes.holds += len;
-            bytes.stored += len_if(holding.have.contains(member));
-            bytes.missing += len_if(lacks && keepers.contains(member));
-            bytes.beyond_repair += len_if(lacks && keepers.contains(member) && holding.lost);
-            bytes.incoming += len_if(lacks && !keepers.contains(member));
-            bytes.unlisted += len_if((holding.unlisted - holding.have).contains(member));
-            bytes.segments += len_if(!holding.is_pack());
+            bytes.stored += len_if(state.have.contains(member));
+            bytes.missing += len_if(lacks && owners.contains(member));
+            bytes.beyond_repair += len_if(lacks && owners.contains(member) && state.lost);
+            bytes.incoming += len_if(lacks && !owners.contains(member));
+            bytes.unlisted += len_if((state.unlisted - state.have).contains(member));
+            bytes.segments += len_if(!state.is_pack());
             bytes.outdated += len_if(outdated);
         }
-        if holding.lost {
+        if state.lost {
             self.lost += group.len();
         }
-        if !holding.is_pack() {
+        if !state.is_pack() {
             self.data += group.data_bytes;
             self.plain += group.plain_bytes;
-            let contents = self.sets.entry(holding.set).or_default();
+            let contents = self.sets.entry(state.set).or_default();
             contents.count += group.len();
-            contents.has_lost |= holding.lost;
+            contents.has_lost |= state.lost;
             contents.node_bytes += len;
             contents.data_bytes += group.data_bytes;
         }
@@ -135,13 +135,13 @@ impl Summary {
             .filter(move |set| set.id() == filling || self.sets.contains_key(&set.id()))
     }
 
-    /// The bytes that `indexes` lack, as keepers or receivers.
+    /// The bytes that `indexes` lack, as owners or move targets.
     pub fn lacking(&self, indexes: MemberSet) -> u64 {
         indexes.iter().map(|index| self.bytes(index).missing + self.bytes(index).incoming).sum()
     }
 
     fn current(&self, members: &Members) -> MemberSet {
-        (members.in_use() - self.doubted) & members.select(|member| member.has_journal())
+        (members.in_use() - self.unchecked) & members.select(|member| member.has_journal())
     }
 
     /// The members that are in use and lack nothing that they keep.
@@ -164,16 +164,16 @@ impl Summary {
         members.sets().iter().any(|set| set.is_moving() && !self.contents(set.id()).has_lost)
     }
 
-    /// Whether every keeper of a set in use is whole.
+    /// Whether every owner of a set in use is whole.
     pub fn is_protected(&self, members: &Members) -> bool {
         let whole = self.whole(members);
-        self.sets_in_use(members).all(|set| whole.includes(members.keepers(set.id())))
+        self.sets_in_use(members).all(|set| whole.includes(members.owners(set.id())))
     }
 
     /// Its nodes are in the order of [`Members::iter`].
     pub fn capacity<'a>(&self, members: &'a Members) -> Capacity<'a> {
         let leaving = members.leaving();
-        // What these lack is not on its way, so what is left of their reserves is there for cleaning.
+        // A full node is not sent what it lacks, so the rest of its reserve is available for cleaning.
         let full = members.full();
         let nodes = members.iter().map(|(index, member)| {
             let home = member.record().home.as_ref().map(|(id, _)| id);

@@ -2,8 +2,8 @@
 //! no file's name is needed again, so a delete that arrives late, even from a deposed writer, is harmless.
 
 use super::catalog::Catalog;
-use super::holding::ReplicaState;
 use super::inventory::Inventory;
+use super::replica_state::ReplicaState;
 use crate::node::{self, Kind, Name, ObjectId};
 use crate::store::cluster::{Cluster, Members, Target};
 
@@ -17,7 +17,7 @@ struct Deletion {
     journals_before: Option<ObjectId>,
 }
 
-/// Deletes a batch of retired objects, leftovers and old journals. Says whether there were any.
+/// Deletes a batch of retired objects, orphans and old journals. Says whether there were any.
 pub fn delete_unused(cluster: &Cluster, catalog: &Catalog) -> bool {
     let members = cluster.members();
     let deletions = take_deletions(&mut catalog.inventory.write(), &members);
@@ -46,10 +46,10 @@ pub fn delete_unused(cluster: &Cluster, catalog: &Catalog) -> bool {
     true
 }
 
-/// Deletes leftovers on a node that has no room even for a promise, which they may be the cause of.
+/// Deletes orphans on a node that is too full even for this writer's fence.
 pub fn make_room(cluster: &Cluster, catalog: &Catalog, target: &Target) -> node::Result<()> {
     let members = cluster.members();
-    let names = take_leftovers(&mut catalog.inventory.write(), target, &members);
+    let names = take_orphans(&mut catalog.inventory.write(), target, &members);
     drop(members);
     cluster.call(target, move |node, progress| {
         names.into_iter().try_for_each(|name| node.delete(name).map(|()| progress.tick()))
@@ -57,14 +57,14 @@ pub fn make_room(cluster: &Cluster, catalog: &Catalog, target: &Target) -> node:
 }
 
 /// A batch of the files that `target` can do without.
-fn take_leftovers(inventory: &mut Inventory, target: &Target, members: &Members) -> Vec<Name> {
-    // Without a majority, what looks unused may belong to writes that we cannot see.
-    // Its nodes need not all have the journal yet: half are enough for every mount to find it.
+fn take_orphans(inventory: &mut Inventory, target: &Target, members: &Members) -> Vec<Name> {
+    // Without a majority, what looks unused may belong to writes that we cannot see. Only half of the nodes
+    // need the journal, since every mount then finds it.
     let sure = members.is_majority(members.writable())
         && members.is_half(members.voting())
         && members.journal_is_open();
     let most = if sure { BATCH } else { 0 };
-    inventory.leftovers.take((target, most), (&inventory.index, &inventory.pins), members)
+    inventory.orphans.take((target, most), (&inventory.index, &inventory.pins), members)
 }
 
 /// Takes out retired objects that no pin holds, and says what each writable node is to delete.
@@ -81,8 +81,8 @@ fn take_deletions(inventory: &mut Inventory, members: &Members) -> Vec<Deletion>
         let held = dropped.iter().filter(|(_, it)| it.possible().contains(target.index));
         let files = held.map(|&(name, it)| members.file(it.set, target.index, name));
         let mut names: Vec<Name> = files.flatten().collect();
-        // Even before it has the journal, for which they may leave no room.
-        names.extend(take_leftovers(inventory, &target, members));
+        // Also on a node without the journal, since its orphans may be what leaves no room for that.
+        names.extend(take_orphans(inventory, &target, members));
         let journal = members.settled_journal().filter(|_| members.voting().contains(target.index));
         let journals_before =
             journal.filter(|journal| inventory.swept.get(&target.id) != Some(journal));

@@ -1,4 +1,4 @@
-//! The owner of the operator's decisions about a change of membership.
+//! Checks, begins, cancels and ends changes of membership.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -160,7 +160,7 @@ impl Changes {
     }
 
     /// What it would do to `data` bytes of files to have node `number` at `candidate`.
-    fn judge_replace(
+    fn forecast_replacement(
         &self,
         number: NodeNumber,
         candidate: &Candidate,
@@ -176,9 +176,9 @@ impl Changes {
             newcomers: vec![(number, candidate)],
             recoded: Some(unfit_sets(&members, members.last_pool())),
         };
-        let trial = goal.prepare((&members, &summary), self.cluster.settings())?;
+        let prepared = goal.prepare((&members, &summary), self.cluster.settings())?;
         drop(members);
-        Ok(Forecast { per_node_then: holds.unwrap_or(0), ..trial.judge((data, 0), false)? })
+        Ok(Forecast { per_node_then: holds.unwrap_or(0), ..prepared.forecast((data, 0), false)? })
     }
 
     /// Begins to put a new node in the place of node `number`. If that very node is at `location`,
@@ -197,7 +197,7 @@ impl Changes {
             }
             Replacement::Predecessor => self.undo(Undo::Replacements(Some(number))).map(drop),
             Replacement::New { old, new } => {
-                self.judge_replace(number, &candidate, 0)?;
+                self.forecast_replacement(number, &candidate, 0)?;
                 let newcomer = (MemberRecord::new(new, number), candidate);
                 self.begin(Plan::Replace { old, new }, vec![newcomer])
             }
@@ -213,7 +213,7 @@ impl Changes {
     ) -> Result<Forecast> {
         let candidate = examine_place(self.cluster.io(), location)?;
         self.classify(number, &candidate)?;
-        self.judge_replace(number, &candidate, data)
+        self.forecast_replacement(number, &candidate, data)
     }
 
     /// Says what `change` would do, and unless `dry_run`, begins it. `amounts` are the bytes of
@@ -241,11 +241,11 @@ impl Changes {
             recoded: change.coding.is_none().then(|| unfit_sets(&members, &pool)),
         };
         let summary = self.catalog.summary(&members);
-        let trial = goal.prepare((&members, &summary), self.cluster.settings())?;
+        let prepared = goal.prepare((&members, &summary), self.cluster.settings())?;
         drop(members);
 
         let only_adds = change.remove.is_empty() && change.domains.is_none();
-        let forecast = trial.judge(amounts, is_news && !only_adds)?;
+        let forecast = prepared.forecast(amounts, is_news && !only_adds)?;
         if is_news && !dry_run {
             let last_number = NodeNumber(last_number + added.len() as u32);
             let records = ids.into_iter().zip(added).map(|(id, at)| MemberRecord::new(id, at));
@@ -277,7 +277,7 @@ impl Changes {
             return Err(Error::NoQuorum);
         }
         let members = self.cluster.members();
-        let Some(back) = members.way_back(undo) else { return Ok(false) };
+        let Some(back) = members.rollback_for(undo) else { return Ok(false) };
         let voting = members.voting();
         if !members.is_quorum(voting) && 2 * (back.voters & voting).len() < back.voters.len() {
             return Err(Error::NoQuorum);
@@ -292,10 +292,10 @@ impl Changes {
             recoded,
         };
         let summary = self.catalog.summary(&members);
-        let trial = goal.prepare((&members, &summary), self.cluster.settings())?;
+        let prepared = goal.prepare((&members, &summary), self.cluster.settings())?;
         drop(members);
         if undo == Undo::Layout {
-            trial.judge((summary.data, 0), false)?.check_way_back()?;
+            prepared.forecast((summary.data, 0), false)?.check_rollback()?;
         }
         let cancelled = cancel_change(&self.cluster, undo);
         if cancelled {
@@ -350,7 +350,8 @@ impl Changes {
         let joining = members.joining();
         let leaving = members.leaving();
         let readable = members.readable();
-        // A cancelled replacement hands back what it has, as far as its predecessor has missed that.
+        // A cancelled replacement is a source too, for the objects that the node it was to replace has
+        // missed.
         let abandoned = members.abandoned();
         let successors = |given_up: MemberSet| {
             let same_number =
@@ -359,15 +360,15 @@ impl Changes {
         };
         let takes_back =
             |it: &ReplicaState| successors(if it.lost { abandoned } else { abandoned & it.have });
-        let held_back = self.catalog.count(|holding| {
+        let held_back = self.catalog.count(|state| {
             let handover = Handover {
                 sources: leaving,
-                targets: members.keepers(holding.set) & (joining | takes_back(holding)),
-                must_verify: members.unproven(holding.set),
+                targets: members.owners(state.set) & (joining | takes_back(state)),
+                must_verify: members.must_verify(state.set),
                 readable,
                 accept_loss: self.accepts_loss(),
             };
-            !holding.is_retired() && !handover.is_complete(holding)
+            !state.is_retired() && !handover.is_complete(state)
         });
         let can_stay = |set: &StripeSet| {
             let mut nodes = set.numbers().iter().copied().chain(set.moves().map(|one| one.to));

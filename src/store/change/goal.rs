@@ -1,4 +1,4 @@
-//! What a change leads to, and whether the data fits there. Every change is judged here.
+//! What a change leads to, and whether the data fits there. Every change is checked here.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -10,11 +10,11 @@ use crate::store::cluster::{Member, MemberSet, Members, disk_names};
 use crate::store::error::Refusal;
 use crate::store::open::Candidate;
 use crate::store::placement::{
-    Departure, DiskSpace, Forecast, Load, Newcomer, Outlook, Pool, Prospect, StripeSet,
+    Departure, DiskSpace, Forecast, FutureNodes, FuturePool, Load, Newcomer, Pool, StripeSet,
 };
 use crate::store::setup::Settings;
 
-/// The end of a change, and of those that are under way.
+/// The volume as it will be after a change, and after those that are under way.
 pub struct Goal<'a> {
     pub volume: VolumeId,
     pub pool: Arc<Pool>,
@@ -30,9 +30,9 @@ pub fn unfit_sets(members: &Members, pool: &Pool) -> Vec<SetId> {
     unfit.map(StripeSet::id).collect()
 }
 
-/// A goal with all that is needed to play it out, so that no lock is held meanwhile.
-pub struct Trial {
-    prospect: Prospect,
+/// A goal with a copy of all that its forecast needs, so that no lock is held meanwhile.
+pub struct PreparedGoal {
+    future: FuturePool,
     loads: Vec<Load>,
     recoded: Option<Vec<SetId>>,
     shared_disks: Vec<(String, Vec<NodeNumber>)>,
@@ -85,17 +85,17 @@ impl Goal<'_> {
         self,
         (members, summary): (&Members, &Summary),
         settings: &Settings,
-    ) -> Result<Trial, Refusal> {
+    ) -> Result<PreparedGoal, Refusal> {
         let shared_disks = self.shared_disks(members);
         let leaving = members.among(members.all() - self.stays);
         let departures: Vec<_> = leaving.map(|member| self.departure(member, members)).collect();
         let arrivals = self.newcomers.len();
         let fates = members.iter().map(|(at, it)| (it.location(), self.stays.contains(at)));
-        let mut outlook = Outlook::new(self.pool, summary.capacity(members), fates.collect());
+        let mut nodes = FutureNodes::new(self.pool, summary.capacity(members), fates.collect());
         for (number, Candidate { link, probe, bare }) in self.newcomers {
             let Some(disk) = &probe.disk else { continue };
             let held = members.numbered(number).iter().map(|at| summary.bytes(at).segments);
-            outlook.add_newcomer(Newcomer {
+            nodes.add_newcomer(Newcomer {
                 number,
                 location: link.location().to_string(),
                 filesystem: &disk.id,
@@ -105,22 +105,33 @@ impl Goal<'_> {
             });
         }
         let loads = members.sets().iter().map(|set| summary.load(set)).collect();
-        let prospect = outlook.finish(settings)?;
-        Ok(Trial { prospect, loads, recoded: self.recoded, shared_disks, departures, arrivals })
+        let future = nodes.finish(settings)?;
+        Ok(PreparedGoal {
+            future,
+            loads,
+            recoded: self.recoded,
+            shared_disks,
+            departures,
+            arrivals,
+        })
     }
 }
 
-impl Trial {
+impl PreparedGoal {
     /// Says what would happen to `data` bytes of files, of which `waiting` are in no segment yet, or
     /// refuses what does not fit. More room is never refused, even if it is not enough for a change
     /// that is under way, so `may_shrink` says whether the change gives up nodes or adds a constraint.
-    pub fn judge(self, (data, waiting): (u64, u64), may_shrink: bool) -> Result<Forecast, Refusal> {
-        let Trial { prospect, loads, recoded, shared_disks, departures, arrivals } = self;
+    pub fn forecast(
+        self,
+        (data, waiting): (u64, u64),
+        may_shrink: bool,
+    ) -> Result<Forecast, Refusal> {
+        let PreparedGoal { future, loads, recoded, shared_disks, departures, arrivals } = self;
         let forecast = match &recoded {
-            Some(recoded) => prospect.rearrange(loads, recoded, data),
-            None => prospect.recode(loads, data)?,
+            Some(recoded) => future.rearrange(loads, recoded, data),
+            None => future.recode(loads, data)?,
         };
-        let must_fit = may_shrink || prospect.has_smaller_node && forecast.recoded > 0;
+        let must_fit = may_shrink || future.has_smaller_node && forecast.recoded > 0;
         // What is waiting is a part of `data`, and of no set.
         if must_fit && recoded.is_some() {
             forecast.check_fit(waiting)?;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::format::{Coding, NodeNumber, Policy};
+use crate::format::{Coding, NodeNumber, PolicyRecord};
 use crate::node::Location;
 use crate::store::error::Refusal;
 use crate::store::placement::Pool;
@@ -30,7 +30,7 @@ impl Change {
             domains.extend(added.iter().map(|&number| (number, name.clone())));
         }
         let pool =
-            |coding| Pool::new(&Policy { coding, domains: domains.clone() }, numbers.clone());
+            |coding| Pool::new(&PolicyRecord { coding, domains: domains.clone() }, numbers.clone());
         match (&self.coding, now.fixed_layout()) {
             (Some(coding), _) => pool(coding.clone()),
             // A fixed layout that no longer fits on the nodes leaves its promise behind.

@@ -19,8 +19,8 @@ pub enum Undo {
     Layout,
 }
 
-/// Where a cancelled change leads.
-pub struct Return {
+/// The pool and the voters that cancelling a change goes back to.
+pub struct Rollback {
     undo: Undo,
     pub pool: Arc<Pool>,
     pub voters: MemberSet,
@@ -31,7 +31,7 @@ fn falls_short(set: &StripeSet, pool: &Pool) -> bool {
     set.layout().n() - set.layout().k() < pool.survive() || !pool.spans_domains(set)
 }
 
-impl Return {
+impl Rollback {
     /// Whether `set` is to be recoded. What a cancelled reshape has recoded stays as it is, if it can.
     pub fn outdates(&self, set: &StripeSet) -> bool {
         match self.undo {
@@ -61,7 +61,7 @@ impl Members {
     }
 
     /// `None` if there is nothing to undo. A working node is not given up for one that is offline.
-    pub fn way_back(&self, undo: Undo) -> Option<Return> {
+    pub fn rollback_for(&self, undo: Undo) -> Option<Rollback> {
         let mut voters = self.all() - self.leaving();
         let pool = match undo {
             Undo::Replacements(only) => {
@@ -82,12 +82,12 @@ impl Members {
                 (self.changes_numbers() || self.changes_policy()).then_some(&self.present_pool)?
             }
         };
-        Some(Return { undo, pool: pool.clone(), voters })
+        Some(Rollback { undo, pool: pool.clone(), voters })
     }
 
-    /// Takes the way back, and says whether there was one. A checkpoint is then due.
+    /// Cancels a part of the change, and says whether there was any. A checkpoint is then due.
     pub(super) fn cancel(&mut self, undo: Undo) -> bool {
-        let Some(back) = self.way_back(undo) else { return false };
+        let Some(back) = self.rollback_for(undo) else { return false };
         // In the present order, so that a change that is wholly undone leads to an equal configuration.
         let present = &self.membership.present().voters;
         let mut voters: Vec<_> = self.among(back.voters).map(Member::id).collect();

@@ -8,8 +8,8 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use super::checkpoint::{self, Versions};
 use super::member::Member;
 use super::member_set::MemberSet;
+use super::member_state::{Demotion, Event, Symptom};
 use super::members::{Members, Waiver};
-use super::state::{Event, Fall, Symptom};
 use super::target::Target;
 use crate::crypto::{MasterKey, Salt};
 use crate::format::{Description, Keys, NodeNumber, Options, Room, SetsRecord};
@@ -126,7 +126,7 @@ impl Cluster {
         self.update(|members| members.keys = Some(keys));
     }
 
-    /// Changes the target's member, unless that has fallen meanwhile.
+    /// Changes the target's member, unless that has been demoted since the target was taken.
     fn update_member<T>(
         &self,
         target: &Target,
@@ -144,7 +144,7 @@ impl Cluster {
         self.members().can_spare_the_stalled()
     }
 
-    /// Every answer, or missed deadline.
+    /// Waits for every call to answer or to miss its deadline.
     pub fn finish<K, T: Send + 'static>(&self, calls: Calls<K, T>) -> Vec<(K, node::Result<T>)> {
         calls.all(&|| self.can_spare_the_stalled())
     }
@@ -160,12 +160,12 @@ impl Cluster {
         self.finish(calls).pop().expect("every call ends").1
     }
 
-    /// Sees calls that change nodes to their end. Those that fail go offline; the rest are returned.
+    /// Waits for calls that write to nodes. Demotes the members whose call fails, and returns the rest.
     pub fn finish_writes(&self, calls: Calls<Target, ()>) -> Vec<Target> {
         self.finish_writes_until(calls, &|| self.can_spare_the_stalled())
     }
 
-    /// The same, waiting with patience for slow nodes unless the rest are `enough`.
+    /// The same, but it waits longer for slow nodes unless the others are `enough`.
     pub fn finish_writes_until(&self, mut calls: Calls<Target, ()>, enough: Enough) -> Vec<Target> {
         let mut done = Vec::new();
         while let Some((target, result)) = calls.next(Duration::MAX, enough) {
@@ -187,7 +187,7 @@ impl Cluster {
         }
     }
 
-    /// `target` has told of a later writer. To go on without a majority would now fork the volume.
+    /// `target` has seen a later writer, so going on without a majority would fork the volume.
     fn revoke_waiver(&self, target: &Target) {
         self.update(|members| {
             if members.is_waived() {
@@ -205,7 +205,7 @@ impl Cluster {
         self.update_member(target, |member| member.note_disk(disk, written));
     }
 
-    /// The catalog knows what it holds.
+    /// Makes the member readable, now that the catalog knows what it holds.
     pub fn listed(&self, target: &Target) {
         self.update_member(target, |member| {
             member.apply(Event::Listed);
@@ -219,7 +219,7 @@ impl Cluster {
         self.update_member(target, |member| member.set_locked(true));
     }
 
-    /// It obeys this writer, and lies on `disk`.
+    /// Makes the member writable: it has stored this writer's fence, and lies on `disk`.
     pub fn promised(&self, target: &Target, disk: Option<&Disk>) {
         assert!(self.writer.is_some(), "only a writer is promised anything");
         self.update_member(target, |member| {
@@ -232,7 +232,7 @@ impl Cluster {
         });
     }
 
-    /// Says whether its copy of the present journal is whole.
+    /// Records whether the member's copy of the present journal is whole.
     pub fn note_journal(&self, target: &Target, whole: bool) {
         assert!(
             !whole || self.writer.is_none(),
@@ -257,15 +257,15 @@ impl Cluster {
         })
     }
 
-    pub fn fall(&self, target: &Target, fall: Fall, problem: Problem) {
+    pub fn demote(&self, target: &Target, demotion: Demotion, problem: Problem) {
         self.update_member(target, |member| {
             let in_use =
                 if self.writer.is_some() { member.is_writable() } else { member.is_readable() };
-            member.fall(fall, problem, in_use, self.io.now());
+            member.demote(demotion, problem, in_use, self.io.now());
         });
     }
 
-    /// A node that answers can still be read.
+    /// Demotes a member whose write has failed. One that still answers stays readable.
     pub fn write_failed(&self, target: &Target, error: node::Error) {
         let is_waived = self.members().is_waived();
         match error {
@@ -274,21 +274,22 @@ impl Cluster {
             node::Error::NotLocked if is_waived => {
                 match self.call(target, |node, _| node.probe()) {
                     Ok(probe) => self.note_probe(target, &probe),
-                    Err(error) => return self.fall(target, Fall::Away, Problem::Call(error)),
+                    Err(error) => return self.demote(target, Demotion::Away, Problem::Call(error)),
                 }
             }
             _ => {}
         }
         match error {
             node::Error::Unreachable(_) | node::Error::Silent(_) => {
-                self.fall(target, Fall::Away, Problem::Write(error));
+                self.demote(target, Demotion::Away, Problem::Write(error));
             }
-            node::Error::NotFound => self.fall(target, Fall::ReadOnly, Problem::FilesGone),
-            _ => self.fall(target, Fall::ReadOnly, Problem::Write(error)),
+            node::Error::NotFound => self.demote(target, Demotion::ReadOnly, Problem::FilesGone),
+            _ => self.demote(target, Demotion::ReadOnly, Problem::Write(error)),
         }
     }
 
-    /// Lets go of a node that is out of use, so that its disk can be unmounted.
+    /// Gives up the lock and the open files of a node that is out of use, so that its disk can be
+    /// unmounted.
     pub fn let_go(&self, index: usize) {
         let wanted = |member: &Member| member.is_needlessly_locked() && !member.is_hung();
         let members = self.members();
@@ -301,7 +302,7 @@ impl Cluster {
             Ok(())
         };
         if let Err(error) = self.call(&target, let_go) {
-            self.fall(&target, Fall::Away, Problem::Call(error));
+            self.demote(&target, Demotion::Away, Problem::Call(error));
         }
     }
 
@@ -389,7 +390,7 @@ impl Cluster {
 
     // Closing, and the sites for the next open.
 
-    /// Lets go of every node.
+    /// Unlocks every node.
     pub fn release(&self) {
         if self.writer.is_some() {
             let targets = {
@@ -411,7 +412,7 @@ impl Cluster {
         (self.setup.save)(&sites, &layout)
     }
 
-    /// The nodes know who they are, so the next open copes with an old list.
+    /// A failure is only logged: each node carries its identity, so the next open copes with an old list.
     pub fn save_sites(&self) {
         if let Err(error) = self.try_save_sites() {
             log::warn!("cannot record where the nodes are: {error}");

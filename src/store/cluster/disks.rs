@@ -5,13 +5,13 @@ use super::member_set::MemberSet;
 use super::members::Members;
 use crate::node::Disk;
 
-/// What `disk` is known by. Two nodes that have any of these in common share a disk.
+/// The ids of `disk` and of its devices. Two nodes that have any of these in common share a disk.
 pub fn disk_names(disk: &Disk) -> Vec<String> {
     [&disk.id].into_iter().chain(&disk.devices).cloned().collect()
 }
 
 impl Member {
-    /// Those of the disk that it is on, or was last on.
+    /// The names of the disk that it is on, or was last on.
     pub fn disk_names(&self) -> Vec<String> {
         let home = self.record().home.as_ref().map(|(id, _)| id);
         match self.disk() {
@@ -28,7 +28,7 @@ impl Members {
         disks.filter(|other| other.id == disk.id)
     }
 
-    /// The room that they hold back there.
+    /// The room that the members in use hold back on that filesystem.
     pub fn reserved_on(&self, disk: &Disk) -> u64 {
         self.sharing(disk).fold(0, |sum, sharer| sum.saturating_add(sharer.reserved))
     }

@@ -3,27 +3,27 @@
 use std::sync::Arc;
 
 use super::cluster::Cluster;
+use super::member_state::{Event, Symptom};
 use super::members::Members;
-use super::state::{Event, Symptom};
 use super::target::Target;
 use crate::node::{Location, NodeId, Probe};
 use crate::store::error::Problem;
 use crate::store::io::Link;
 
 /// How a member was found when the store was opened.
-pub enum Arrival<'a> {
+pub enum InitialState<'a> {
     Listed { probe: &'a Probe, has_journal: bool },
     Absent { probe: Option<&'a Probe>, problem: Problem },
 }
 
 /// Records where a member is at the open, and how it was found there.
-pub fn place_at_open(cluster: &Cluster, index: usize, link: Arc<Link>, arrival: Arrival) {
+pub fn place_at_open(cluster: &Cluster, index: usize, link: Arc<Link>, initial: InitialState) {
     let now = cluster.io().now();
     cluster.update(|members| {
         let writing = members.writing;
         let Some(member) = members.get_mut(index) else { return };
-        match arrival {
-            Arrival::Listed { probe, has_journal } => {
+        match initial {
+            InitialState::Listed { probe, has_journal } => {
                 member.place(Some(link), Problem::Moved);
                 member.note_probe(probe);
                 member.note_disk(probe.disk.clone(), 0);
@@ -32,7 +32,7 @@ pub fn place_at_open(cluster: &Cluster, index: usize, link: Arc<Link>, arrival: 
                 member.set_has_journal(has_journal);
                 member.admit(None);
             }
-            Arrival::Absent { probe, problem } => {
+            InitialState::Absent { probe, problem } => {
                 let silent = problem.is_silence();
                 member.place(Some(link), problem);
                 if let Some(probe) = probe {
@@ -40,7 +40,7 @@ pub fn place_at_open(cluster: &Cluster, index: usize, link: Arc<Link>, arrival: 
                 }
                 if silent {
                     member.set_locked(writing);
-                    member.observe(Symptom::Silence { fell: true }, now);
+                    member.observe(Symptom::Silence { demoted: true }, now);
                 }
             }
         }

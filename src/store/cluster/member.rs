@@ -1,9 +1,9 @@
-//! One member: its record, its link, and its place in the machines of `state`.
+//! One member: its record, its link, and its place in the machines of `member_state`.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::state::{Backoff, Condition, Event, Fall, State, Symptom};
+use super::member_state::{Backoff, Condition, Demotion, Event, MemberState, Symptom};
 use crate::format::{MemberRecord, NodeNumber, Room};
 use crate::node::{Contents, Disk, NodeId, Probe};
 use crate::store::error::{NodeLabel, Problem};
@@ -12,8 +12,8 @@ use crate::store::io::Link;
 pub struct Member {
     record: MemberRecord,
     link: Option<Arc<Link>>,
-    state: State,
-    /// Rises with each fall, so that a late answer from before it counts for nothing.
+    state: MemberState,
+    /// Rises with each demotion or move, so that late answers from before it are ignored.
     generation: u64,
     condition: Condition,
     backoff: Backoff,
@@ -25,7 +25,8 @@ pub struct Member {
     reported: bool,
     /// Whether its link may hold its lock.
     locked: bool,
-    /// What the last probe showed: nothing that a writer cannot put right; something else in its place.
+    /// From the last probe: whether a writer can let it in without help, and whether something else is in
+    /// its place.
     returns_by_itself: bool,
     misplaced: bool,
     /// Whether it has been out of use for so long that its data is to be rebuilt on the others.
@@ -41,9 +42,9 @@ impl Member {
         Member {
             record,
             link: None,
-            state: State::Away,
+            state: MemberState::Away,
             generation: 0,
-            condition: Condition::Sound,
+            condition: Condition::Healthy,
             backoff: Backoff::default(),
             problem: Some(Problem::Unplaced),
             left_at: None,
@@ -107,7 +108,7 @@ impl Member {
     pub fn slow_since(&self) -> Option<Duration> {
         match self.condition {
             Condition::Slow { since } => Some(since),
-            Condition::Sound | Condition::Failed => None,
+            Condition::Healthy | Condition::Failed => None,
         }
     }
 
@@ -151,7 +152,7 @@ impl Member {
     }
 
     pub(super) fn note_absence(&mut self, in_use: bool, now: Duration, limit: Option<Duration>) {
-        // A clock that is set back must not put the limit off for longer than once.
+        // If the clock is set back, the absence counts from the new time.
         let since = self.record.away_since.map_or(now, |since| since.min(now));
         self.record.away_since = (!in_use).then_some(since);
         self.written_off = self.away_for(now).zip(limit).is_some_and(|(away, limit)| away >= limit);
@@ -161,7 +162,7 @@ impl Member {
         self.disk.as_ref()
     }
 
-    /// Whether its room has changed by much since the last checkpoint.
+    /// Whether its usable room has changed by much since the last checkpoint.
     pub(super) fn room_is_outdated(&self) -> bool {
         let room = self.record.room.filter(|_| self.is_writable());
         room.is_some_and(|room| self.recorded_room.abs_diff(room.usable) > room.total / 8)
@@ -170,7 +171,10 @@ impl Member {
     /// The only place where the state changes.
     pub(super) fn apply(&mut self, event: Event) {
         self.state = self.state.after(event);
-        assert!(self.link.is_some() || self.state == State::Away, "a member in use has a link");
+        assert!(
+            self.link.is_some() || self.state == MemberState::Away,
+            "a member in use has a link"
+        );
     }
 
     pub(super) fn set_has_journal(&mut self, has_journal: bool) {
@@ -179,16 +183,16 @@ impl Member {
 
     /// Expects it at `link` from now on, for the reason given.
     pub(super) fn place(&mut self, link: Option<Arc<Link>>, problem: Problem) {
-        self.apply(Event::Fell(Fall::Away));
+        self.apply(Event::Demoted(Demotion::Away));
         self.generation += 1;
         self.problem = Some(if link.is_some() { problem } else { Problem::Unplaced });
         self.link = link;
         self.misplaced = true;
-        self.backoff.pardon();
+        self.backoff.clear();
     }
 
-    /// Keeps the log quiet about a member that is new.
-    pub(super) fn excuse(&mut self) {
+    /// Keeps the log from calling a new member offline.
+    pub(super) fn mute_log(&mut self) {
         self.reported = true;
     }
 
@@ -226,7 +230,7 @@ impl Member {
         MemberRecord { location: self.location(), ..self.record.clone() }
     }
 
-    /// It is in full use. With a time, it has been let in again.
+    /// Records that it is in full use. `returned_at` is given if it was out of use before.
     pub(super) fn admit(&mut self, returned_at: Option<Duration>) {
         self.problem = None;
         self.record.away_since = None;
@@ -236,27 +240,36 @@ impl Member {
         }
     }
 
-    /// Takes it out of use as far as `fall` says. One that is as far out already gets the new reason.
-    pub(super) fn fall(&mut self, fall: Fall, problem: Problem, was_in_use: bool, now: Duration) {
+    /// Applies `demotion`. A member that is already that far out of use only gets the new reason.
+    pub(super) fn demote(
+        &mut self,
+        demotion: Demotion,
+        problem: Problem,
+        was_in_use: bool,
+        now: Duration,
+    ) {
         let before = self.state;
         let silent = problem.is_silence();
-        self.apply(Event::Fell(fall));
-        let fell = self.state != before;
-        if fell {
+        self.apply(Event::Demoted(demotion));
+        let demoted = self.state != before;
+        if demoted {
             self.generation += 1;
         }
-        if fell && was_in_use {
+        if demoted && was_in_use {
             self.left_at = Some(now);
-            self.backoff.fell(now, silent, self.condition != Condition::Sound);
+            self.backoff.note_demotion(now, silent, self.condition != Condition::Healthy);
         }
         self.problem = Some(problem);
-        self.observe(if silent { Symptom::Silence { fell } } else { Symptom::Error { fell } }, now);
+        self.observe(
+            if silent { Symptom::Silence { demoted } } else { Symptom::Error { demoted } },
+            now,
+        );
         self.report_offline();
     }
 
     pub(super) fn observe(&mut self, symptom: Symptom, now: Duration) {
         let (condition, counts) = self.condition.after(symptom, now);
-        if let (Condition::Sound, Condition::Slow { .. }, Some(problem)) =
+        if let (Condition::Healthy, Condition::Slow { .. }, Some(problem)) =
             (self.condition, condition, &self.problem)
         {
             log::info!("{} is slow, and is left out for now: {problem}", self.label());
@@ -292,10 +305,10 @@ impl Member {
 
     /// It is in use and lacks nothing.
     pub(super) fn become_whole(&mut self) {
-        if self.reported || self.condition != Condition::Sound {
+        if self.reported || self.condition != Condition::Healthy {
             log::info!("{} is whole again", self.label());
         }
         self.reported = false;
-        self.condition = Condition::Sound;
+        self.condition = Condition::Healthy;
     }
 }

@@ -15,13 +15,13 @@ use crate::store::error::{Absentee, Problem, Refusal};
 use crate::store::placement::{Pool, Sets, StripeSet};
 use crate::store::setup::Site;
 
-/// What has become of the operator's consent to write without a majority.
+/// The operator's permission to write without a majority.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Waiver {
     /// It was not given, or there has been a majority since.
     None,
     Granted,
-    /// A node has told of a later writer, so the others were not gone for good.
+    /// A node has seen a later writer, so the absent nodes were not gone for good.
     Revoked,
 }
 
@@ -29,7 +29,7 @@ pub struct Members {
     /// A member keeps its index for as long as the store is open.
     pub(super) slots: Vec<Option<Member>>,
     sets: Sets,
-    /// Follows from the slots and the sets.
+    /// Derived from the slots and the sets.
     roles: Roles,
     pub(super) membership: Membership,
     /// The pools of the present configuration, and of the one that a change leads to.
@@ -41,7 +41,7 @@ pub struct Members {
     pub(super) waiver: Waiver,
     /// This writer's latest journal whose checkpoint is settled. Earlier ones can go.
     pub(super) journal: Option<ObjectId>,
-    /// Whether that takes records. One that misses its quorum ends this.
+    /// Whether that journal takes records. It stops when one misses its quorum.
     pub(super) journal_is_open: bool,
 }
 
@@ -152,7 +152,7 @@ impl Members {
         self.select(|member| member.is_writable() && member.has_journal())
     }
 
-    /// Those that do all that this process asks of them.
+    /// The writable members for a writer, and the readable ones for a reader.
     pub fn in_use(&self) -> MemberSet {
         if self.writing { self.writable() } else { self.readable() }
     }
@@ -161,7 +161,7 @@ impl Members {
         self.writing
     }
 
-    /// Those with no call that is stalled.
+    /// The members with no stalled call.
     pub fn prompt(&self) -> MemberSet {
         self.select(|member| member.link().is_some_and(|link| !link.is_stalled()))
     }
@@ -202,7 +202,7 @@ impl Members {
         indexes.iter().filter_map(|index| self.target(index)).collect()
     }
 
-    /// The target's member, if it has not fallen since the target was taken.
+    /// The target's member, unless it has been demoted or moved since the target was taken.
     pub fn current(&self, target: &Target) -> Option<&Member> {
         let member = self.get(target.index)?;
         (member.generation() == target.generation && member.id() == target.id).then_some(member)
@@ -221,17 +221,17 @@ impl Members {
         if self.membership.step() == Step::Joint { &self.last_pool } else { &self.present_pool }
     }
 
-    /// Those that the volume has, or is changing to.
+    /// The nodes and the policy that the volume has, or is changing to.
     pub fn last_pool(&self) -> &Arc<Pool> {
         &self.last_pool
     }
 
-    /// Its fixed layout, or else that of new segments.
+    /// The fixed layout of the last pool, or else the layout of new segments.
     pub fn last_layout(&self) -> &crate::scheme::Layout {
         self.last_pool().fixed_layout().unwrap_or(self.sets.filling().layout())
     }
 
-    /// As the latest configuration with that node has it.
+    /// A node's failure domain, in the latest configuration that has the node.
     pub fn domain(&self, number: NodeNumber) -> Option<&str> {
         let pool =
             if self.last_pool.contains(number) { &self.last_pool } else { &self.present_pool };
@@ -246,25 +246,25 @@ impl Members {
         &self.options
     }
 
-    /// The members that must hold the objects of `set`.
-    pub fn keepers(&self, set: SetId) -> MemberSet {
-        self.roles.of(set).keepers
+    /// The members at the positions of `set`, which must hold its objects.
+    pub fn owners(&self, set: SetId) -> MemberSet {
+        self.roles.of(set).owners
     }
 
     /// The members that a position of `set` is moving to.
-    pub fn receivers(&self, set: SetId) -> MemberSet {
-        self.roles.of(set).receivers
+    pub fn move_targets(&self, set: SetId) -> MemberSet {
+        self.roles.of(set).move_targets
     }
 
-    /// Those whose copies are read back before another node is let off: its receivers, and on an
-    /// encrypted volume its replacements too, since a helper may have forged what they got.
-    pub fn unproven(&self, set: SetId) -> MemberSet {
-        self.roles.of(set).unproven
+    /// The members whose copies are read back before their source is released: the set's move targets, and
+    /// on an encrypted volume its replacements too, since a helper may have forged what they got.
+    pub fn must_verify(&self, set: SetId) -> MemberSet {
+        self.roles.of(set).must_verify
     }
 
-    /// Its keepers and receivers. No other member's copy counts.
+    /// Its owners and move targets. No other member's copy counts.
     pub fn holders(&self, set: SetId) -> MemberSet {
-        self.keepers(set) | self.receivers(set)
+        self.owners(set) | self.move_targets(set)
     }
 
     /// The position and the incarnation of the member at `index`, if it holds one of `set`.
@@ -292,14 +292,14 @@ impl Members {
         (indexes & self.holders(set)).iter().filter_map(|index| self.replica(set, index)).collect()
     }
 
-    /// Whether `replica` has neither fallen nor left `set` since it was taken.
+    /// Whether `replica` has neither been demoted nor left `set` since it was taken.
     pub fn still_holds(&self, set: SetId, replica: &Replica) -> bool {
         self.current(&replica.target).is_some()
             && self.place(set, replica.target.index)
                 == Some((replica.position, replica.incarnation))
     }
 
-    /// The holders of one position: a node, its replacements, and its receiver.
+    /// The holders of one position: a node, its replacements, and its move target.
     pub fn at_position(&self, set: SetId, position: usize) -> MemberSet {
         let is_there =
             |&index: &usize| self.place(set, index).is_some_and(|(at, _)| at == position);
@@ -321,12 +321,12 @@ impl Members {
 
     /// Whether `indexes` are enough for every set.
     pub fn decodes_all(&self, indexes: MemberSet) -> bool {
-        self.sets.iter().all(|set| self.decodes(set.id(), indexes & self.keepers(set.id())))
+        self.sets.iter().all(|set| self.decodes(set.id(), indexes & self.owners(set.id())))
     }
 
-    /// How many of the `whole` keepers of `set` may fail, whichever they are.
+    /// How many of the `whole` owners of `set` may fail, whichever they are.
     pub fn can_lose(&self, set: &StripeSet, whole: MemberSet) -> usize {
-        set.code().can_lose(self.positions(set, whole & self.keepers(set.id()))).unwrap_or(0)
+        set.code().can_lose(self.positions(set, whole & self.owners(set.id()))).unwrap_or(0)
     }
 
     pub fn membership(&self) -> &Membership {
@@ -404,10 +404,10 @@ impl Members {
 
     /// Whether a new segment of `set` would reach enough nodes.
     pub fn can_fill(&self, set: SetId) -> bool {
-        self.decodes(set, self.writable() & self.keepers(set))
+        self.decodes(set, self.writable() & self.owners(set))
     }
 
-    /// Whether the members that answer are enough, so that the others can be given up.
+    /// Whether the members that answer are enough, so that stalled calls can be given up.
     pub fn can_spare_the_stalled(&self) -> bool {
         let prompt = self.in_use() & self.prompt();
         self.decodes_all(prompt) && (!self.writing || self.is_quorum(prompt))

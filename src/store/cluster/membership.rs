@@ -98,7 +98,7 @@ impl Membership {
         (self.record.clone(), self.version)
     }
 
-    /// Says whether that is news.
+    /// Marks `version` as committed, and says whether it was not already.
     pub(super) fn commit(&mut self, version: u64) -> bool {
         assert!((self.committed..=self.version).contains(&version), "checkpoints settle in order");
         let news = self.committed != version;
@@ -122,7 +122,7 @@ impl Membership {
         self.version += 1;
     }
 
-    /// Gives up the policy and the recoding of the change that is under way, and makes for `next`.
+    /// Cancels the policy and the recoding of the change that is under way, and changes to `next` instead.
     pub(super) fn go_back(&mut self, next: Configuration) {
         assert!(
             self.step() != Step::Stable,

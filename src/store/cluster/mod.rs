@@ -1,7 +1,7 @@
 //! The members of the volume as this process sees them, and the quorums that they make.
 //!
 //! [`Cluster`] owns them. Others read them as [`Members`], and change them only by telling the cluster
-//! what has happened. Two state machines say what follows from that: `state` for one member, and
+//! what has happened. Two state machines say what follows from that: `member_state` for one member, and
 //! `membership` for the steps by which nodes join and leave.
 
 mod cancel;
@@ -11,21 +11,21 @@ mod disks;
 mod locations;
 mod member;
 mod member_set;
+mod member_state;
 mod members;
 mod membership;
 mod reconfigure;
 mod roles;
-mod state;
 mod target;
 
 pub use cancel::Undo;
 pub use cluster::Cluster;
 pub use disks::disk_names;
-pub use locations::{Arrival, place_at_open, relocate, swap_locations};
+pub use locations::{InitialState, place_at_open, relocate, swap_locations};
 pub use member::Member;
 pub use member_set::MemberSet;
+pub use member_state::Demotion;
 pub use members::Members;
 pub use membership::Step;
 pub use reconfigure::{Plan, advance_change, begin_change, cancel_change};
-pub use state::Fall;
 pub use target::{Replica, Target};

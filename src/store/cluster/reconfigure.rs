@@ -52,7 +52,7 @@ fn add_member(members: &mut Members, record: MemberRecord, link: Arc<Link>) {
     vacate(members, link.location());
     let mut member = Member::new(record);
     member.place(Some(link), Problem::Joining);
-    member.excuse();
+    member.mute_log();
     match members.slots.iter().position(Option::is_none) {
         Some(free) => members.slots[free] = Some(member),
         None => members.slots.push(Some(member)),

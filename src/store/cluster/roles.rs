@@ -8,9 +8,9 @@ use crate::store::placement::{Sets, StripeSet};
 
 #[derive(Clone, Copy, Default)]
 pub struct SetRoles {
-    pub keepers: MemberSet,
-    pub receivers: MemberSet,
-    pub unproven: MemberSet,
+    pub owners: MemberSet,
+    pub move_targets: MemberSet,
+    pub must_verify: MemberSet,
 }
 
 /// A cache, which is built anew whenever a member or a set changes.
@@ -40,13 +40,13 @@ impl Roles {
         let replacements = MemberSet::union(shared) - present;
         let may_be_forged = if is_encrypted { replacements - leaving } else { MemberSet::EMPTY };
         let roles = |set: &StripeSet| {
-            let keepers = MemberSet::union(set.numbers().iter().copied().map(numbered));
-            let receivers = MemberSet::union(set.begun_moves().map(|one| numbered(one.to)));
-            SetRoles { keepers, receivers, unproven: receivers | keepers & may_be_forged }
+            let owners = MemberSet::union(set.numbers().iter().copied().map(numbered));
+            let move_targets = MemberSet::union(set.begun_moves().map(|one| numbered(one.to)));
+            SetRoles { owners, move_targets, must_verify: move_targets | owners & may_be_forged }
         };
         let mut by_set: BTreeMap<_, _> = sets.iter().map(|set| (set.id(), roles(set))).collect();
         let all = MemberSet::union(by_number.values().copied());
-        by_set.insert(SetId::MIRROR, SetRoles { keepers: all, ..SetRoles::default() });
+        by_set.insert(SetId::MIRROR, SetRoles { owners: all, ..SetRoles::default() });
         Roles { by_set, abandoned: replacements & leaving }
     }
 

@@ -119,8 +119,8 @@ impl Auditor {
     /// Checks every copy at hand, and tells the catalog of each that is wrong.
     pub fn find_culprits(&self, object: &Pin) {
         let members = self.cluster.members();
-        let holding = self.catalog.holding(object);
-        let replicas = members.replicas(holding.set, holding.intact() & members.readable());
+        let state = self.catalog.replica_state(object);
+        let replicas = members.replicas(state.set, state.intact() & members.readable());
         drop(members);
         let audit = self.check(object, replicas);
         for (Replica { target, .. }, answer) in audit.copies {

@@ -49,9 +49,9 @@ impl Fetcher {
     /// The nodes that have `strip`, with its slot on each, the most promising first.
     fn sources(&self, object: &Object, strip: usize, rotation: usize) -> Vec<(Replica, usize)> {
         let members = self.cluster.members();
-        let holding = self.catalog.holding(object);
+        let state = self.catalog.replica_state(object);
         let source = |index| {
-            let replica = members.replica(holding.set, index)?;
+            let replica = members.replica(state.set, index)?;
             let slot = match object.coder() {
                 Some(coder) => {
                     coder.code().holders(strip).iter().find(|&&(at, _)| at == replica.position)?.1
@@ -60,14 +60,14 @@ impl Fetcher {
             };
             Some((replica, slot))
         };
-        let mut sources: Vec<_> = (holding.possible() & (members.readable() - self.excluded))
+        let mut sources: Vec<_> = (state.possible() & (members.readable() - self.excluded))
             .iter()
             .filter_map(source)
             .collect();
         let count = sources.len().max(1);
         sources.rotate_left((strip + rotation) % count);
         sources.sort_by_cached_key(|(Replica { target, .. }, _)| {
-            (target.link.is_stalled(), !holding.intact().contains(target.index), target.link.load())
+            (target.link.is_stalled(), !state.intact().contains(target.index), target.link.load())
         });
         sources
     }
@@ -177,10 +177,10 @@ impl Fetcher {
     /// For each of `strips` strips, whether a node at hand should have it.
     fn held(&self, object: &Object, strips: usize) -> Vec<bool> {
         let members = self.cluster.members();
-        let holding = self.catalog.holding(object);
+        let state = self.catalog.replica_state(object);
         let mut held = vec![false; strips];
         for Replica { position, .. } in
-            members.replicas(holding.set, holding.possible() & (members.readable() - self.excluded))
+            members.replicas(state.set, state.possible() & (members.readable() - self.excluded))
         {
             for &strip in object.strips_at(position) {
                 held[strip] = true;
@@ -213,7 +213,7 @@ impl Fetcher {
         let Some(coder) = object.coder().filter(|_| !whole) else {
             return fetched.into_iter().map(|(_, piece)| piece).collect();
         };
-        self.catalog.hurry(object);
+        self.catalog.prioritize(object);
         let held = self.held(object, coder.code().strips());
         let known = HashMap::from_iter(fetched);
         Decoder { object, coder, blocks, held, known }.decode(want, fetch_all)

@@ -84,13 +84,13 @@ impl FrameReader<'_> {
             return Err(Error::Unreadable);
         }
         reader.forget(object);
-        let holding = catalog.holding(object);
-        let holders = holding.possible() & cluster.members().readable();
+        let state = catalog.replica_state(object);
+        let holders = state.possible() & cluster.members().readable();
         let needed = object.coder().map_or(1, |coder| coder.code().layout().k());
-        for excluded in suspects(holders, holding.damaged, needed) {
+        for excluded in suspects(holders, state.damaged, needed) {
             let window = reader.read_without(object, range.clone(), excluded, meter);
             if let Some(found) = window.ok().and_then(|window| check(&window).ok()) {
-                self.met_forgery.set(self.met_forgery.get() || !holding.damaged.includes(excluded));
+                self.met_forgery.set(self.met_forgery.get() || !state.damaged.includes(excluded));
                 return Ok(found);
             }
         }

@@ -73,8 +73,8 @@ impl Protection {
     /// The losses that a segment survives which has just been written.
     pub fn of_written(&self, segment: &Pin) -> usize {
         let members = self.cluster.members();
-        let holding = self.catalog.holding(segment);
-        margin(&members, holding.set, holding.intact())
+        let state = self.catalog.replica_state(segment);
+        margin(&members, state.set, state.intact())
     }
 
     /// The losses that a segment would survive if it were written now.

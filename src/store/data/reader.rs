@@ -98,7 +98,9 @@ impl ObjectReader {
                 return Ok(());
             }
         }
-        while result.is_err() && self.prober.await_return(self.catalog.holding(object).set, until) {
+        while result.is_err()
+            && self.prober.await_return(self.catalog.replica_state(object).set, until)
+        {
             result = self.read(object, offset, out, read_ahead);
         }
         if result.is_err() {

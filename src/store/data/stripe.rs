@@ -106,7 +106,7 @@ impl SegmentBuilder {
         let object =
             Object::new(info, Some(coder.clone())).expect("a builder is within the limits");
         encode(&object, &coder, &mut buffer[..strips * strip_len]);
-        let object = catalog.enrol(object);
+        let object = catalog.add_new(object);
         // From here on the object itself keeps its set.
         drop(pin);
         Stripe { object, bytes: buffer.freeze() }
@@ -196,7 +196,7 @@ impl Stripe {
             framing,
         };
         code_anew(
-            &catalog.enrol(Object::new(info, None).expect("a pack is within the limits")),
+            &catalog.add_new(Object::new(info, None).expect("a pack is within the limits")),
             stored,
         )
     }

@@ -121,8 +121,8 @@ impl ObjectWriter {
         let object = stripe.object();
         let name = stripe.object().name();
         let members = self.cluster.members();
-        let holding = self.catalog.holding(object);
-        let mut replicas = members.replicas(holding.set, members.writable() - holding.intact());
+        let state = self.catalog.replica_state(object);
+        let mut replicas = members.replicas(state.set, members.writable() - state.intact());
         drop(members);
         let mut calls = self.cluster.io().calls();
         for replica @ Replica { target, position, .. } in &replicas {
@@ -152,7 +152,7 @@ impl ObjectWriter {
         if self.catalog.note_written(object, &replicas) {
             return Ok(());
         }
-        let lacks_only_room = is_full && self.cluster.members().can_fill(holding.set);
+        let lacks_only_room = is_full && self.cluster.members().can_fill(state.set);
         Err(if lacks_only_room { Error::Full } else { Error::NoQuorum })
     }
 }

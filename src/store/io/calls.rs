@@ -10,7 +10,7 @@ use super::link::{Link, Stall};
 use super::runtime::{Runtime, Task};
 use crate::node::{self, Location, Node, Progress};
 
-const LAST_WORD: Duration = Duration::from_millis(500);
+const LAST_WAIT: Duration = Duration::from_millis(500);
 const POLL: Duration = Duration::from_millis(50);
 /// Nodes that were slow together do not all answer in the same instant.
 const GRACE: Duration = Duration::from_secs(1);
@@ -69,7 +69,7 @@ impl Io {
             });
         }
         self.release(prompt, |node| node.unlock());
-        while calls.next(LAST_WORD, &|| true).is_some() {}
+        while calls.next(LAST_WAIT, &|| true).is_some() {}
     }
 
     /// Gives up locks with `release`. A node that does not answer lets go when its lease ends.

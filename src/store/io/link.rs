@@ -1,4 +1,4 @@
-//! The way to one location, and what all calls over it have in common.
+//! The connection to one location, and the counters that all calls over it share.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};

@@ -15,14 +15,14 @@ use crate::node::{Error, Node, Progress, Result};
 const RETRY: Duration = Duration::from_secs(5);
 
 /// A reserve that has vanished is left alone for this long, so as not to race an `rm -rf` of its node.
-const CALM: Duration = Duration::from_secs(5);
+const RESTORE_DELAY: Duration = Duration::from_secs(5);
 
 /// How deep a write may go into the reserve.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Claim {
-    /// What has been accepted, and what commits and cleaning need.
+    /// For data that has been accepted, and for what commits and cleaning need.
     All,
-    /// A copy that can wait, and must leave room for those.
+    /// For a copy that can wait, and must leave room for those.
     Spare,
 }
 
@@ -47,12 +47,12 @@ impl Wanted {
 pub struct Reserve {
     /// Held while room is given up or taken, so that nobody takes back what another write needs.
     changing: ReentrantMutex<()>,
-    gauge: Mutex<Gauge>,
+    state: Mutex<ReserveState>,
     shortages: AtomicU64,
 }
 
 #[derive(Default)]
-struct Gauge {
+struct ReserveState {
     wanted: Wanted,
     /// What it held when it was last told to, and since when most of that has been gone through no doing of ours.
     held: u64,
@@ -64,13 +64,13 @@ struct Gauge {
     is_unsupported: bool,
 }
 
-impl Gauge {
+impl ReserveState {
     fn has_waited(&mut self, now: Duration) -> bool {
         let until = *self.retry_at.get_or_insert(now + RETRY);
         self.retry_at.take_if(|_| until <= now).is_some()
     }
 
-    /// Takes in what the node holds now that it has tried for what is wanted.
+    /// Records what the node holds after it has tried to hold what is wanted.
     fn note_held(&mut self, held: Option<u64>, now: Duration) {
         self.is_unsupported = held.is_none();
         self.held = held.unwrap_or(0);
@@ -96,12 +96,12 @@ fn if_supported(result: Result<u64>) -> Result<Option<u64>> {
 impl Reserve {
     /// Whether the disk has no room beyond the reserve.
     pub fn is_short(&self) -> bool {
-        self.gauge.lock().is_short
+        self.state.lock().is_short
     }
 
     /// Whether the node takes no more segments.
     pub fn is_spent(&self) -> bool {
-        self.gauge.lock().spent_at.is_some()
+        self.state.lock().spent_at.is_some()
     }
 
     /// How often it has become short.
@@ -110,7 +110,7 @@ impl Reserve {
     }
 
     fn note_shortage(&self) {
-        if !std::mem::replace(&mut self.gauge.lock().is_short, true) {
+        if !std::mem::replace(&mut self.state.lock().is_short, true) {
             self.shortages.fetch_add(1, Ordering::Relaxed);
         }
     }
@@ -127,7 +127,7 @@ impl Reserve {
             result => return result,
         }
         let _alone = self.changing.lock();
-        let wanted = self.gauge.lock().wanted;
+        let wanted = self.state.lock().wanted;
         let keep = if claim == Claim::All { 0 } else { wanted.floor };
         let mut result = Err(Error::NoSpace);
         while result == Err(Error::NoSpace)
@@ -136,48 +136,48 @@ impl Reserve {
             progress.tick();
             result = write();
         }
-        // Whatever is left over, another program would take.
+        // Take back what is left over, before another program does.
         let held = if_supported(node.hold_reserve(wanted.full, progress))?;
-        self.gauge.lock().held = held.unwrap_or(0);
+        self.state.lock().held = held.unwrap_or(0);
         if result == Err(Error::NoSpace) {
-            self.gauge.lock().spent_at = Some(held.unwrap_or(0));
+            self.state.lock().spent_at = Some(held.unwrap_or(0));
         }
         result
     }
 
     /// Takes the room that a delete has just freed, before another program does, unless the reserve is full.
     pub fn take_freed_room(&self, node: &dyn Node, progress: &Progress) -> Result<()> {
-        let gauge = self.gauge.lock();
-        let is_wanted = gauge.is_short || gauge.wanted.bytes < gauge.wanted.full;
-        if gauge.is_unsupported || !is_wanted || gauge.held >= gauge.wanted.full {
+        let state = self.state.lock();
+        let is_wanted = state.is_short || state.wanted.bytes < state.wanted.full;
+        if state.is_unsupported || !is_wanted || state.held >= state.wanted.full {
             return Ok(());
         }
-        let full = gauge.wanted.full;
-        drop(gauge);
+        let full = state.wanted.full;
+        drop(state);
         let _alone = self.changing.lock();
         let held = if_supported(node.hold_reserve(full, progress))?;
-        self.gauge.lock().held = held.unwrap_or(0);
+        self.state.lock().held = held.unwrap_or(0);
         Ok(())
     }
 
     /// Notes what the node is to hold, and says whether [`Reserve::restore`] has anything to do.
     pub fn want(&self, wanted: Wanted, held: u64, now: Duration) -> bool {
-        let mut gauge = self.gauge.lock();
-        gauge.wanted = wanted;
-        gauge.held = gauge.held.max(held);
-        let has_vanished = held < gauge.held / 2 && !gauge.is_short;
-        gauge.vanished_at = has_vanished.then(|| gauge.vanished_at.unwrap_or(now));
-        if gauge.vanished_at.is_some_and(|at| now < at + CALM) {
+        let mut state = self.state.lock();
+        state.wanted = wanted;
+        state.held = state.held.max(held);
+        let has_vanished = held < state.held / 2 && !state.is_short;
+        state.vanished_at = has_vanished.then(|| state.vanished_at.unwrap_or(now));
+        if state.vanished_at.is_some_and(|at| now < at + RESTORE_DELAY) {
             return false;
         }
         let is_right = (wanted.bytes..=wanted.most()).contains(&held);
-        gauge.is_short || !is_right && !gauge.is_unsupported
+        state.is_short || !is_right && !state.is_unsupported
     }
 
     /// Has the node hold what is wanted, as far as its disk has room.
     pub fn restore(&self, (node, progress): (&dyn Node, &Progress), now: Duration) -> Result<()> {
         let _alone = self.changing.lock();
-        let wanted = self.gauge.lock().wanted;
+        let wanted = self.state.lock().wanted;
         let mut held = if_supported(node.hold_reserve(wanted.bytes, progress))?;
         if held > Some(wanted.most()) {
             node.release_reserve(u64::MAX, wanted.bytes)?;
@@ -186,7 +186,7 @@ impl Reserve {
         if held.is_some_and(|held| held < wanted.bytes) {
             self.note_shortage();
         }
-        self.gauge.lock().note_held(held, now);
+        self.state.lock().note_held(held, now);
         Ok(())
     }
 }

@@ -1,4 +1,5 @@
-//! The clock, chance and threads, behind one trait so that a simulation can replay them from a seed.
+//! The clock, random numbers and threads, behind one trait so that a simulation can replay them from a
+//! seed.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, mpsc};
@@ -23,7 +24,8 @@ pub trait Runtime: Send + Sync {
     }
 }
 
-/// The real thing. Threads are added on demand, since any of them may be stuck on a hung node.
+/// The runtime outside the simulation. Threads are added on demand, since any of them may be stuck on a
+/// hung node.
 pub struct Threads {
     start: Instant,
     pool: Arc<Mutex<Pool>>,

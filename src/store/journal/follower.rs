@@ -10,7 +10,7 @@ use super::copies::list_journals;
 use super::polling::Polling;
 use crate::format::{LogEnd, Records};
 use crate::node::{Kind, Name, ObjectId, read_around};
-use crate::store::cluster::{Cluster, Fall, MemberSet, Target};
+use crate::store::cluster::{Cluster, Demotion, MemberSet, Target};
 use crate::store::error::Problem;
 
 /// A silent node must not hold up the news; the probes deal with it.
@@ -56,7 +56,7 @@ impl Follower {
         let mut lengths = Vec::new();
         while let Some((target, listed)) = calls.next(wait, &|| false) {
             match listed {
-                Err(error) => self.cluster.fall(&target, Fall::Away, Problem::List(error)),
+                Err(error) => self.cluster.demote(&target, Demotion::Away, Problem::List(error)),
                 Ok(listed)
                     if listed
                         .iter()

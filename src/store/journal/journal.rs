@@ -243,7 +243,7 @@ impl Journal {
         if self.cluster.members().journal_is_open() { Ok(()) } else { Err(Error::NoQuorum) }
     }
 
-    /// Makes all that is known of damage outlast this process: in the journal, or else in notes.
+    /// Makes all that is known of damage outlast this process: in the journal, or else on this machine.
     pub fn save_damage(&self) {
         if self.cluster.writer().is_some() && self.record_damage().is_ok() {
             self.catalog.damage_log().prune_local();
@@ -320,7 +320,7 @@ impl Journal {
         let members = self.cluster.members();
         let ready = packs
             .iter()
-            .fold(members.writable(), |ready, pack| ready & self.catalog.holding(pack).have);
+            .fold(members.writable(), |ready, pack| ready & self.catalog.replica_state(pack).have);
         let targets = is_settled_by(&members, ready).then(|| members.targets(ready));
         drop(members);
         let Some(targets) = targets else { return Err(self.fail()) };
@@ -430,15 +430,15 @@ impl Journal {
     /// Whether a checkpoint is called for, and has a chance.
     pub fn checkpoint_is_due(&self) -> bool {
         let members = self.cluster.members();
-        let packs = self.catalog.holdings(|holding| holding.is_stored() && holding.is_pack());
+        let packs = self.catalog.replica_states(|state| state.is_stored() && state.is_pack());
         // A lost pack is written anew from memory, so no node needs to have it.
-        let kept = packs.iter().filter(|holding| !holding.lost);
-        let ready = kept.fold(members.writable(), |ready, holding| ready & holding.have);
+        let kept = packs.iter().filter(|state| !state.lost);
+        let ready = kept.fold(members.writable(), |ready, state| ready & state.have);
         let called_for = self.checkpoint_wanted.load(Ordering::SeqCst)
             || self.jobs.has_new_results()
             || members.needs_checkpoint()
             || !members.voting().includes(ready)
-            || packs.iter().any(|holding| holding.lost);
+            || packs.iter().any(|state| state.lost);
         called_for && members.is_quorum(ready)
     }
 

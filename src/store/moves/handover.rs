@@ -42,7 +42,7 @@ impl Handover {
 mod tests {
     use super::*;
     use crate::format::SetId;
-    use crate::store::catalog::Life;
+    use crate::store::catalog::Lifecycle;
 
     fn set(indexes: &[usize]) -> MemberSet {
         indexes.iter().copied().collect()
@@ -59,7 +59,7 @@ mod tests {
     }
 
     fn segment_on(indexes: &[usize]) -> ReplicaState {
-        ReplicaState { have: set(indexes), ..ReplicaState::new(Life::Stored, SetId(1)) }
+        ReplicaState { have: set(indexes), ..ReplicaState::new(Lifecycle::Stored, SetId(1)) }
     }
 
     #[test]

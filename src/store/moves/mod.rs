@@ -2,7 +2,7 @@
 //! they let the pool hold more.
 //!
 //! [`Mover`] only begins, ends and cancels moves. The copying is a repair like any other, since the
-//! catalog knows that a receiver lacks what its set holds.
+//! catalog knows that a move target lacks what its set holds.
 //!
 //! ```text
 //!  begin --> in the journal --> copied and read back --> switch --> in the journal --> old copy deleted

@@ -6,28 +6,28 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::ending::{Circumstances, Judge};
+use super::ending::{MoveConditions, MovingSet};
 use crate::format::SetId;
 use crate::store::catalog::Catalog;
 use crate::store::cluster::{Cluster, Member, MemberSet, Members};
 use crate::store::journal::Journal;
 use crate::store::placement::{Balance, Decision, Ending, StripeSet};
 
-/// How often positions that have found no new home are tried again.
+/// How often a target is sought again for the positions that have found none.
 const EVACUATE: Duration = Duration::from_secs(5);
 /// How often it is worked out whether moves would let the pool hold more.
 const REBALANCE: Duration = Duration::from_secs(30);
-/// How long a receiver may be away before its moves go to others.
-const RECEIVER_PATIENCE: Duration = Duration::from_secs(60);
+/// How long a move target may be away before its moves go to others.
+const TARGET_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Mover {
     cluster: Arc<Cluster>,
     catalog: Arc<Catalog>,
     journal: Arc<Journal>,
-    state: Mutex<State>,
+    state: Mutex<MoverState>,
 }
 
-struct State {
+struct MoverState {
     evacuate_at: Duration,
     rebalance_at: Duration,
     /// Whether an operator is waiting for the next rebalance.
@@ -38,7 +38,7 @@ struct State {
 
 impl Mover {
     pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>, journal: Arc<Journal>) -> Mover {
-        let state = State {
+        let state = MoverState {
             evacuate_at: Duration::ZERO,
             rebalance_at: cluster.io().now() + REBALANCE,
             asked: false,
@@ -47,7 +47,7 @@ impl Mover {
         Mover { cluster, catalog, journal, state: Mutex::new(state) }
     }
 
-    /// Has the next steps look for moves at once.
+    /// Makes the next steps look for moves at once.
     pub fn hurry(&self) {
         self.cluster.note_absences();
         let mut state = self.state.lock();
@@ -103,7 +103,7 @@ impl Mover {
         self.cluster.members().sets().version() != before
     }
 
-    fn circumstances(&self, members: &Members, accept_loss: bool) -> Circumstances {
+    fn conditions(&self, members: &Members, accept_loss: bool) -> MoveConditions {
         let summary = self.catalog.summary(members);
         let now = self.cluster.wall_clock();
         let rooms = summary.capacity(members).rooms(members.pool());
@@ -113,28 +113,28 @@ impl Mover {
         let spent = members.full();
         let is_unable = |(index, member): &(usize, &Member)| {
             member.is_written_off()
-                || member.away_for(now).is_some_and(|away| away >= RECEIVER_PATIENCE)
+                || member.away_for(now).is_some_and(|away| away >= TARGET_TIMEOUT)
                 || (full.contains(&member.number()) || spent.contains(*index))
                     && summary.bytes(*index).incoming > 0
         };
         let unable = members.iter().filter(is_unable).map(|(index, _)| index).collect();
         let cancelled = self.is_rebalance_cancelled();
-        Circumstances { caught_up: summary.caught_up(members), unable, accept_loss, cancelled }
+        MoveConditions { caught_up: summary.caught_up(members), unable, accept_loss, cancelled }
     }
 
     /// The moves that can end now.
     fn endings(&self, members: &Members, accept_loss: bool) -> Vec<(SetId, Ending)> {
-        // Each ending deletes copies, so none goes by what nodes are only thought to hold.
+        // Ending a move deletes copies, so it must not rely on what nodes are only presumed to hold.
         if !self.catalog.checker().all_are_checked(members) {
             return Vec::new();
         }
-        let circumstances = self.circumstances(members, accept_loss);
-        let mut holdings = self.catalog.holdings(|holding| !holding.is_pack());
-        holdings.sort_by_key(|holding| holding.set);
+        let conditions = self.conditions(members, accept_loss);
+        let mut states = self.catalog.replica_states(|state| !state.is_pack());
+        states.sort_by_key(|state| state.set);
         let ending = |set: &StripeSet| {
-            let from = holdings.partition_point(|holding| holding.set < set.id());
-            let holdings = &holdings[from..holdings.partition_point(|it| it.set <= set.id())];
-            Some((set.id(), Judge { members, set, holdings, circumstances }.ending()?))
+            let from = states.partition_point(|state| state.set < set.id());
+            let states = &states[from..states.partition_point(|it| it.set <= set.id())];
+            Some((set.id(), MovingSet { members, set, states, conditions }.ending()?))
         };
         members.sets().iter().filter(|set| set.is_moving()).filter_map(ending).collect()
     }
@@ -144,7 +144,7 @@ impl Mover {
         self.catalog.summary(&members).balance(&members)
     }
 
-    /// Tries `decide` on pieces of the sets, cuts those of which it would move any, and asks it again.
+    /// Runs `decide` as if the sets were split, really splits those that it would move, and runs it again.
     fn decide(&self, decide: impl Fn(&Balance) -> Decision) -> Decision {
         let balance = self.balance();
         let trial = decide(&balance.in_pieces());
@@ -163,7 +163,7 @@ impl Mover {
         decide(&self.balance())
     }
 
-    /// Finds new homes for the positions on nodes that are leaving or written off.
+    /// Begins to move the positions of nodes that are leaving or written off.
     fn evacuate(&self) {
         let balance = self.balance();
         if !balance.needs_evacuation() {

@@ -3,20 +3,22 @@
 use std::time::UNIX_EPOCH;
 
 use super::candidate::{Candidate, examine};
-use super::found::{Core, next_writer};
+use super::core::Core;
+use super::found::next_writer;
 use crate::crypto::{Keyring, MasterKey, SlotKey};
 use crate::format::{
-    Configuration, Description, Keys, MemberRecord, MembershipRecord, NodeNumber, Options, Policy,
+    Configuration, Description, Keys, MemberRecord, MembershipRecord, NodeNumber, Options,
+    PolicyRecord,
 };
 use crate::node::Location;
-use crate::store::cluster::{Arrival, Cluster, MemberSet, place_at_open};
+use crate::store::cluster::{Cluster, InitialState, MemberSet, place_at_open};
 use crate::store::error::{Refusal, Result};
 use crate::store::io::Runtime;
 use crate::store::placement::{Pick, Pool, Sets};
 use crate::store::setup::Setup;
 
 /// Its first set is the one that equal nodes would get. Their sizes are known only once they are members.
-fn describe(setup: &Setup, policy: Policy) -> Result<Description> {
+fn describe(setup: &Setup, policy: PolicyRecord) -> Result<Description> {
     let pool = Pool::new(&policy, setup.sites.iter().map(|site| site.number).collect())?;
     let equal = vec![1 << 40; pool.numbers().len()];
     let Some(Pick::New { layout, numbers }) = pool.next_set(&equal, 0, &[]) else {
@@ -56,13 +58,13 @@ fn first_slot(keyring: &Keyring, runtime: &dyn Runtime) -> Result<Keys> {
 }
 
 /// Fails unless the sites can keep `policy`.
-pub fn check_policy(setup: &Setup, policy: &Policy) -> Result<()> {
+pub fn check_policy(setup: &Setup, policy: &PolicyRecord) -> Result<()> {
     describe(setup, policy.clone()).map(drop)
 }
 
 /// Makes the sites, which must be empty, the nodes of a new volume. It exists once the caller has
 /// written a checkpoint.
-pub fn create(setup: &Setup, policy: Policy) -> Result<Core> {
+pub fn create(setup: &Setup, policy: PolicyRecord) -> Result<Core> {
     let locations: Vec<Location> =
         setup.sites.iter().filter_map(|site| site.location.clone()).collect();
     let candidates = examine(&setup.io(), &locations)?;
@@ -74,7 +76,12 @@ pub fn create(setup: &Setup, policy: Policy) -> Result<Core> {
     let cluster = Cluster::new(setup.clone(), Some(writer), &description)?;
     let mut calls = cluster.io().calls();
     for (index, Candidate { link, probe, .. }) in candidates.into_iter().enumerate() {
-        place_at_open(&cluster, index, link, Arrival::Listed { probe: &probe, has_journal: false });
+        place_at_open(
+            &cluster,
+            index,
+            link,
+            InitialState::Listed { probe: &probe, has_journal: false },
+        );
         let Some(target) = cluster.members().target(index) else { continue };
         cluster.promised(&target, probe.disk.as_ref());
         let identity = cluster.identity(target.id);

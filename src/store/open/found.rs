@@ -1,17 +1,14 @@
-//! What an open finds on a node, and what it builds from that.
+//! What an open finds on a node, and the writer's id that follows from that.
 
-use std::sync::Arc;
 use std::time::SystemTime;
 
-use crate::format::{Log, Records};
-use crate::node::{ObjectId, Probe, WriterId};
-use crate::store::catalog::{Catalog, Listing};
-use crate::store::cluster::Cluster;
-use crate::store::journal::{Journal, Journals};
+use crate::node::{Probe, WriterId};
+use crate::store::catalog::Listing;
+use crate::store::journal::Journals;
 use crate::store::setup::Setup;
 
 /// What may be a node of this volume.
-pub struct Found {
+pub struct FoundNode {
     pub probe: Probe,
     pub journals: Journals,
     /// Its packs, and if it has no identity, some of its segments.
@@ -20,36 +17,11 @@ pub struct Found {
     pub contested: bool,
 }
 
-/// The parts that all others are built on.
-#[derive(Clone)]
-pub struct Core {
-    pub cluster: Arc<Cluster>,
-    pub catalog: Arc<Catalog>,
-    pub journal: Arc<Journal>,
-}
-
-impl Core {
-    /// For members that have been found.
-    pub(super) fn new(
-        cluster: Cluster,
-        setup: &Setup,
-        log: Option<&Log>,
-        passed_over: Vec<ObjectId>,
-    ) -> Core {
-        let cluster = Arc::new(cluster);
-        let none = Records::default();
-        let records = log.map_or(&none, |log| &log.records);
-        let catalog = Arc::new(Catalog::new(cluster.clone(), setup.notes.clone(), records));
-        let journal = Arc::new(Journal::new(cluster.clone(), catalog.clone(), log, passed_over));
-        Core { cluster, catalog, journal }
-    }
-}
-
 /// A writer that comes after all that the nodes know of. `epoch` is that of the chosen history.
 pub fn next_writer<'a>(
     setup: &Setup,
     epoch: u64,
-    nodes: impl Iterator<Item = &'a Found>,
+    nodes: impl Iterator<Item = &'a FoundNode>,
 ) -> WriterId {
     let seen = nodes.flat_map(|found| {
         found.probe.fence.into_iter().chain(found.journals.listed.iter().map(|(id, _)| id.writer))

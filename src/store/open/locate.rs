@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use super::found::Found;
-use super::visit::Visit;
+use super::found::FoundNode;
+use super::node_scan::NodeScan;
 use crate::format::{Log, MemberRecord};
 use crate::node::{Location, NodeId, Probe};
 use crate::store::error::Problem;
 use crate::store::io::Link;
 use crate::store::setup::Setup;
 
-pub enum Standing {
-    Present(Box<Found>),
+pub enum ScanResult {
+    Present(Box<FoundNode>),
     Absent(Problem, Option<Box<Probe>>),
 }
 
@@ -19,20 +19,20 @@ pub struct Located {
     /// Of the member, in the description.
     pub index: usize,
     pub link: Arc<Link>,
-    pub standing: Standing,
+    pub result: ScanResult,
 }
 
-fn standing(visit: Visit, id: NodeId, log: &Log) -> Standing {
-    let claim = visit.claim();
+fn classify(scan: NodeScan, id: NodeId, log: &Log) -> ScanResult {
+    let claim = scan.claim();
     let description = &log.checkpoint.description;
-    let found = match visit.found {
+    let found = match scan.found {
         Ok(found) => found,
-        Err(problem) => return Standing::Absent(problem, None),
+        Err(problem) => return ScanResult::Absent(problem, None),
     };
     let problem = match claim {
         None => {
             let problem = Problem::with_contents(&found.probe.contents, description.volume);
-            return Standing::Absent(
+            return ScanResult::Absent(
                 problem.unwrap_or(Problem::NoIdentityOrJournal),
                 Some(found.probe.into()),
             );
@@ -48,21 +48,21 @@ fn standing(visit: Visit, id: NodeId, log: &Log) -> Standing {
         {
             Problem::Forked
         }
-        Some(_) => return Standing::Present(found.into()),
+        Some(_) => return ScanResult::Present(found.into()),
     };
-    Standing::Absent(problem, None)
+    ScanResult::Absent(problem, None)
 }
 
 /// Gives each member the site where it was found, or else one that nobody else was found at.
-pub fn locate(setup: &Setup, log: &Log, mut visits: Vec<Visit>) -> Vec<Located> {
+pub fn locate(setup: &Setup, log: &Log, mut scans: Vec<NodeScan>) -> Vec<Located> {
     let members = &log.checkpoint.description.members;
-    type Rule<'a> = &'a dyn Fn(NodeId, &Visit) -> bool;
+    type Rule<'a> = &'a dyn Fn(NodeId, &NodeScan) -> bool;
     let rules: [Rule; 4] = [
-        &|id, visit| visit.claim() == Some(id) && visit.site.id == id,
-        &|id, visit| visit.claim() == Some(id),
-        &|id, visit| visit.site.id == id,
-        &|id, visit| {
-            members.iter().any(|member| member.id == visit.site.id)
+        &|id, scan| scan.claim() == Some(id) && scan.site.id == id,
+        &|id, scan| scan.claim() == Some(id),
+        &|id, scan| scan.site.id == id,
+        &|id, scan| {
+            members.iter().any(|member| member.id == scan.site.id)
                 && setup.sites.iter().any(|site| site.id == id && site.location.is_some())
         },
     ];
@@ -70,13 +70,12 @@ pub fn locate(setup: &Setup, log: &Log, mut visits: Vec<Visit>) -> Vec<Located> 
     for rule in rules {
         for (index, member) in members.iter().enumerate() {
             let is_located = located.iter().any(|other| other.index == index);
-            if !is_located && let Some(at) = visits.iter().position(|visit| rule(member.id, visit))
-            {
-                let visit = visits.remove(at);
+            if !is_located && let Some(at) = scans.iter().position(|scan| rule(member.id, scan)) {
+                let scan = scans.remove(at);
                 located.push(Located {
                     index,
-                    link: visit.link.clone(),
-                    standing: standing(visit, member.id, log),
+                    link: scan.link.clone(),
+                    result: classify(scan, member.id, log),
                 });
             }
         }

@@ -1,20 +1,21 @@
 //! Making a volume's nodes, and opening them: find them, choose the history, fence off earlier writers.
 //!
-//! Opening has two steps. [`open`] only reads, and [`Arrivals::take_over`] is the first to write, after
+//! Opening has two steps. [`open`] only reads, and [`Opening::take_over`] is the first to write, after
 //! every check has passed. So a refusal changes nothing. Nothing here outlives the open.
 
-mod arrivals;
 mod candidate;
-mod checks;
+mod core;
 mod create;
 mod found;
 mod locate;
-mod steps;
+mod node_scan;
+mod open;
+mod opening;
+mod refusals;
 mod unlock;
-mod visit;
 
-pub use arrivals::Arrivals;
 pub use candidate::{Candidate, check_empty, examine, identify};
+pub use core::Core;
 pub use create::{check_policy, create};
-pub use found::Core;
-pub use steps::{Opened, open};
+pub use open::{Opened, open};
+pub use opening::Opening;

@@ -1,14 +1,14 @@
 //! Choosing the history, which on an encrypted volume takes its key.
 //!
-//! The slots are in the journal, which only the key can vouch for. So the secret is tried on whatever
-//! slots the nodes show, the journals are authenticated with what that yields, and the slot must then
-//! turn out to be in the history that is chosen.
+//! The key slots are in the journal, which only the key can authenticate. So the secret is tried on
+//! whatever slots the nodes show, the journals are authenticated with the key that this yields, and the
+//! slot must then be in the history that is chosen.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::visit::{Visit, check_free};
+use super::node_scan::{NodeScan, check_free};
 use crate::crypto::{self, MasterKey, Secret, Wrapped};
 use crate::format::{Log, Lsn, MAX_SLOTS};
 use crate::node::Contents;
@@ -39,27 +39,27 @@ impl Credentials<'_> {
     }
 }
 
-fn journals(visits: &[Visit]) -> Vec<&Journals> {
-    visits.iter().filter_map(|visit| Some(&visit.found.as_ref().ok()?.journals)).collect()
+fn journals(scans: &[NodeScan]) -> Vec<&Journals> {
+    scans.iter().filter_map(|scan| Some(&scan.found.as_ref().ok()?.journals)).collect()
 }
 
-fn elect_among(setup: &Setup, visits: &[Visit], key: Option<&MasterKey>) -> Result<Log, Refusal> {
-    check_free(setup, visits)?;
-    let unusable = |visit: &Visit| {
-        let problem = match &visit.found {
+fn elect_among(setup: &Setup, scans: &[NodeScan], key: Option<&MasterKey>) -> Result<Log, Refusal> {
+    check_free(setup, scans)?;
+    let unusable = |scan: &NodeScan| {
+        let problem = match &scan.found {
             Ok(found) if found.probe.contents == Contents::Empty => Problem::Empty,
             Ok(_) => Problem::NoJournal,
             Err(problem) => problem.clone(),
         };
-        problem.at(visit.link.location())
+        problem.at(scan.link.location())
     };
-    elect(&journals(visits), key)
-        .ok_or_else(|| Refusal::NoNode { places: visits.iter().map(unusable).collect() })
+    elect(&journals(scans), key)
+        .ok_or_else(|| Refusal::NoNode { places: scans.iter().map(unusable).collect() })
 }
 
 /// The slots that the nodes show, those that most of them do first.
-fn shown_slots(visits: &[Visit]) -> Vec<Wrapped> {
-    let nodes = journals(visits);
+fn shown_slots(scans: &[NodeScan]) -> Vec<Wrapped> {
+    let nodes = journals(scans);
     let mut votes = BTreeMap::new();
     // No node may have the whole of the first record.
     let pieced = elect(&nodes, None).map(|log| log.checkpoint.description.wrapped_keys());
@@ -80,12 +80,12 @@ fn open_any(slots: &[Wrapped], secret: &Secret) -> Result<(Wrapped, MasterKey), 
 pub fn choose_history(
     setup: &Setup,
     credentials: Option<Credentials>,
-    visits: &mut [Visit],
+    scans: &mut [NodeScan],
 ) -> Result<Log, Refusal> {
     let Some(Credentials { encryption: Encryption { keyring, .. }, secret, seen }) = credentials
     else {
-        let log = elect_among(setup, visits, None)?;
-        let has_slots = journals(visits).iter().any(|node| !node.slots.is_empty());
+        let log = elect_among(setup, scans, None)?;
+        let has_slots = journals(scans).iter().any(|node| !node.slots.is_empty());
         return if has_slots || log.checkpoint.description.keys.is_some() {
             Err(Refusal::Encrypted)
         } else {
@@ -94,21 +94,19 @@ pub fn choose_history(
     };
     let (opened, master) = match secret.as_deref() {
         Some(secret) => {
-            let slots = shown_slots(visits);
+            let slots = shown_slots(scans);
             if slots.is_empty() {
-                return Err(elect_among(setup, visits, None)
-                    .err()
-                    .unwrap_or(Refusal::NotEncrypted));
+                return Err(elect_among(setup, scans, None).err().unwrap_or(Refusal::NotEncrypted));
             }
             let (slot, master) = open_any(&slots, secret)?;
             (Some((slot, secret)), Arc::new(master))
         }
         None => (None, keyring.master().expect("it needed no secret").clone()),
     };
-    for found in visits.iter_mut().filter_map(|visit| visit.found.as_mut().ok()) {
+    for found in scans.iter_mut().filter_map(|scan| scan.found.as_mut().ok()) {
         found.journals.authenticate(&master);
     }
-    let log = elect_among(setup, visits, Some(&master))?;
+    let log = elect_among(setup, scans, Some(&master))?;
     let slots = log.checkpoint.description.wrapped_keys();
     if let Some((_, secret)) = opened.filter(|(slot, _)| !slots.contains(slot)) {
         open_any(&slots, secret)?;

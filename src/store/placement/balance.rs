@@ -108,7 +108,8 @@ impl Balance {
         self.loads.iter().any(|load| load.numbers.iter().any(must_go))
     }
 
-    /// New homes for those. With `patient`, nodes that are away but not written off count as homes too.
+    /// Moves for those positions. With `patient`, a node that is away but not written off can be a target
+    /// too.
     pub fn evacuate(&self, patient: bool) -> Decision {
         let from = self.mask(|room| room.written_off);
         let able = self.mask(|room| patient || room.in_use);
@@ -138,13 +139,14 @@ impl Balance {
         moves.iter().map(|one| self.loads[one.set].bytes).sum()
     }
 
-    /// Plays out recoding all of it, of which `data` bytes of files are in use.
+    /// Simulates recoding every set. `data` bytes of files are in use.
     pub(super) fn recode(&self, data: u64) -> recoding::Outcome {
-        recoding::play_out(&self.pool, &self.rooms, &self.in_pieces().loads, data)
+        recoding::simulate(&self.pool, &self.rooms, &self.in_pieces().loads, data)
     }
 
-    /// Plays out all that a change to this pool would bring. The sets in `recoded` do not stay.
-    pub(super) fn play_out(&self, recoded: &[SetId]) -> Effect {
+    /// Simulates all the moves and the recoding that a change to this pool brings. The sets in `recoded` do
+    /// not stay.
+    pub(super) fn simulate(&self, recoded: &[SetId]) -> Effect {
         let mut after = self.in_pieces();
         let planner = self.pool.planner();
         let able = self.mask(|room| !room.written_off);
@@ -162,7 +164,7 @@ impl Balance {
         let data = |loads: &[Load]| loads.iter().map(|load| load.coder.holds(load.bytes)).sum();
         effect.kept = data(&after.loads);
         effect.recoded = data(&going);
-        let recoding = recoding::play_out(&self.pool, &after.rooms, &going, effect.recoded);
+        let recoding = recoding::simulate(&self.pool, &after.rooms, &going, effect.recoded);
         effect.lacks = recoding.lacks;
         for load in going {
             for &number in &load.numbers {

@@ -122,7 +122,7 @@ impl<'a> Capacity<'a> {
         self.sizes.held_reserve(self.metadata) + (total / 200).min(1 << 30)
     }
 
-    /// One that is away has to take it all when it returns, so the room that it last had counts.
+    /// A node that is away must catch up when it returns, so the room that it last had counts.
     fn node_room(&self, node: &NodeUsage<'a>) -> Option<NodeRoom> {
         let remembered = node.remembered.map(|room| DiskSpace {
             total: room.total,
@@ -161,7 +161,7 @@ impl<'a> Capacity<'a> {
         let unknown = NodeRoom { in_use: false, ..roomiest.unwrap_or_default() };
         let mut rooms: Vec<NodeRoom> = known.iter().map(|room| room.unwrap_or(unknown)).collect();
 
-        // Nor does cleaning wait for a node that is away.
+        // A node that is away does not limit cleaning.
         let most = rooms.iter().filter(|room| room.in_use).map(|room| room.headroom).max();
         for room in rooms.iter_mut().filter(|room| !room.in_use) {
             room.headroom = most.unwrap_or(0);

@@ -52,14 +52,14 @@ impl Forecast {
         // Segments that are recoded in little room are short, and are padded more.
         let needs = self.stored + waiting + self.recoded / 50;
         let has = self.size_then;
-        // Room that is only there at the end is of no use to work that stands still before.
+        // Room that is free only at the end does not help recoding that gets stuck before then.
         let has = if self.lacks > 0 { has.min(needs.saturating_sub(self.lacks)) } else { has };
         if needs <= has { Ok(()) } else { Err(Refusal::DoesNotFit { needs, has }) }
     }
 
     /// For cancelling, which may be the only way out of a full pool, and so is refused only if the
     /// data would clearly not fit.
-    pub fn check_way_back(&self) -> Result<(), Refusal> {
+    pub fn check_rollback(&self) -> Result<(), Refusal> {
         Forecast { stored: self.stored - self.stored / 25, lacks: 0, ..self.clone() }.check_fit(0)
     }
 }
@@ -77,7 +77,7 @@ pub struct Newcomer<'a> {
 }
 
 /// The nodes as they will be once a change is over, before anything has moved.
-pub struct Outlook<'a> {
+pub struct FutureNodes<'a> {
     pool: Arc<Pool>,
     capacity: Capacity<'a>,
     locations: BTreeMap<NodeNumber, String>,
@@ -90,9 +90,13 @@ pub struct Outlook<'a> {
     newcomers: Vec<usize>,
 }
 
-impl<'a> Outlook<'a> {
+impl<'a> FutureNodes<'a> {
     /// `members` has the location of each node of `now`, and whether it stays.
-    pub fn new(pool: Arc<Pool>, now: Capacity<'a>, members: Vec<(String, bool)>) -> Outlook<'a> {
+    pub fn new(
+        pool: Arc<Pool>,
+        now: Capacity<'a>,
+        members: Vec<(String, bool)>,
+    ) -> FutureNodes<'a> {
         let per_node_now = now.nodes.iter().map(|node| node.segments).max().unwrap_or(0);
         let mut nodes = Vec::new();
         let mut locations = BTreeMap::new();
@@ -113,7 +117,15 @@ impl<'a> Outlook<'a> {
             freed.extend(filesystem.map(|on| (on, node.holds.saturating_sub(node.missing))));
         }
         let capacity = Capacity { nodes, ..now };
-        Outlook { pool, capacity, locations, per_node_now, freed, free_now, newcomers: Vec::new() }
+        FutureNodes {
+            pool,
+            capacity,
+            locations,
+            per_node_now,
+            freed,
+            free_now,
+            newcomers: Vec::new(),
+        }
     }
 
     pub fn add_newcomer(&mut self, new: Newcomer<'a>) {
@@ -159,7 +171,7 @@ impl<'a> Outlook<'a> {
     }
 
     /// Works out the room of each node of the pool, unless a new one has too little.
-    pub fn finish(mut self, settings: &Settings) -> Result<Prospect, Refusal> {
+    pub fn finish(mut self, settings: &Settings) -> Result<FuturePool, Refusal> {
         self.capacity.sizes = self.capacity.fitting_sizes(settings);
         let rooms = self.capacity.rooms(&self.pool);
         let mut has_smaller_node = false;
@@ -175,7 +187,7 @@ impl<'a> Outlook<'a> {
             }
         }
         let rooms = self.capacity.rooms(&self.pool).into_iter();
-        Ok(Prospect {
+        Ok(FuturePool {
             rooms: rooms.map(|room| NodeRoom { promised: 0, ..room }).collect(),
             locations: self.locations,
             per_node_now: self.per_node_now,
@@ -185,8 +197,8 @@ impl<'a> Outlook<'a> {
     }
 }
 
-/// An outlook that owns its facts, so that no lock is held while moves are played out.
-pub struct Prospect {
+/// The pool after a change. It borrows nothing, so no lock is held while moves are simulated.
+pub struct FuturePool {
     pool: Arc<Pool>,
     rooms: Vec<NodeRoom>,
     locations: BTreeMap<NodeNumber, String>,
@@ -195,11 +207,11 @@ pub struct Prospect {
     pub has_smaller_node: bool,
 }
 
-impl Prospect {
+impl FuturePool {
     /// Of a pool that keeps its nodes, which have these `rooms`.
-    pub fn of(pool: Arc<Pool>, rooms: &[NodeRoom]) -> Prospect {
+    pub fn of(pool: Arc<Pool>, rooms: &[NodeRoom]) -> FuturePool {
         let rooms = rooms.iter().map(|&room| NodeRoom { promised: 0, ..room }).collect();
-        Prospect {
+        FuturePool {
             pool,
             rooms,
             locations: BTreeMap::new(),
@@ -251,7 +263,7 @@ impl Prospect {
 
     /// For a change that moves `loads` where it can, and recodes those in `outdated` and what is left.
     pub fn rearrange(&self, loads: Vec<Load>, outdated: &[SetId], data: u64) -> Forecast {
-        let effect = Balance::new(self.pool.clone(), loads, self.rooms.clone()).play_out(outdated);
+        let effect = Balance::new(self.pool.clone(), loads, self.rooms.clone()).simulate(outdated);
         Forecast {
             data,
             per_node_now: self.per_node_now,

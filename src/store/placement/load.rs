@@ -10,7 +10,7 @@ use crate::format::{NodeNumber, SetId};
 pub struct Load {
     pub id: SetId,
     pub coder: Arc<Coder>,
-    /// Its keepers, once its moves have ended.
+    /// Its owners, once its moves have ended.
     pub numbers: Vec<NodeNumber>,
     /// The bytes on each of them.
     pub bytes: u64,

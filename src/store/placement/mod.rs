@@ -18,7 +18,7 @@ mod usage;
 pub use balance::{Balance, Decision};
 pub use capacity::{Capacity, Cleanable, NodeRoom, Space};
 pub use coder::Coder;
-pub use forecast::{Departure, Forecast, Newcomer, Outlook, Prospect};
+pub use forecast::{Departure, Forecast, FutureNodes, FuturePool, Newcomer};
 pub use load::Load;
 pub use pool::{Pick, Pool};
 pub use set::{Ending, StripeSet};

@@ -7,14 +7,14 @@ use std::sync::Arc;
 use super::coder::Coder;
 use super::set::StripeSet;
 use crate::code::Code;
-use crate::format::{Coding, NodeNumber, Policy, SetId};
+use crate::format::{Coding, NodeNumber, PolicyRecord, SetId};
 use crate::node::block::{BLOCK, PAYLOAD};
 use crate::pool::{self, Choice, Infeasible, Planner};
 use crate::scheme::{Layout, Point};
 use crate::store::error::Refusal;
 
 pub struct Pool {
-    policy: Policy,
+    policy: PolicyRecord,
     numbers: Vec<NodeNumber>,
     /// For each node, the first node of its domain.
     domains: Vec<Option<usize>>,
@@ -36,7 +36,7 @@ pub(super) fn less_checksums(bytes: u64) -> u64 {
 }
 
 impl Pool {
-    pub fn new(policy: &Policy, mut numbers: Vec<NodeNumber>) -> Result<Pool, Refusal> {
+    pub fn new(policy: &PolicyRecord, mut numbers: Vec<NodeNumber>) -> Result<Pool, Refusal> {
         numbers.sort_unstable();
         numbers.dedup();
         if let Some(&number) = policy.domains.keys().find(|number| !numbers.contains(number)) {
@@ -63,11 +63,12 @@ impl Pool {
 
     /// The same nodes and promise, with widths of gfrfs's choice at `point`.
     pub fn unfixed(&self, point: Point) -> Result<Pool, Refusal> {
-        let policy = Policy { coding: Coding::pool(self.survive, point), ..self.policy.clone() };
+        let policy =
+            PolicyRecord { coding: Coding::pool(self.survive, point), ..self.policy.clone() };
         Pool::new(&policy, self.numbers.clone())
     }
 
-    pub fn policy(&self) -> &Policy {
+    pub fn policy(&self) -> &PolicyRecord {
         &self.policy
     }
 

@@ -1,7 +1,7 @@
-//! Recoding, played out piece by piece.
+//! A simulation of recoding, piece by piece.
 //!
-//! That the end fits is not enough. Each piece frees room only on its own nodes, so on a full pool of
-//! unequal disks the new sets are narrower than the best, and take more.
+//! It is not enough that the result fits. Each piece frees room only on its own nodes, so on a full pool of
+//! unequal disks the new sets are narrower than the best, and take more room.
 
 use super::capacity::NodeRoom;
 use super::load::Load;
@@ -56,7 +56,7 @@ pub(super) fn share(bytes: u64, part: u64, whole: u64) -> u64 {
 }
 
 /// Recodes `pieces`, which hold `data` bytes of files that are still in use, into `pool`.
-pub(super) fn play_out(pool: &Pool, rooms: &[NodeRoom], pieces: &[Load], data: u64) -> Outcome {
+pub(super) fn simulate(pool: &Pool, rooms: &[NodeRoom], pieces: &[Load], data: u64) -> Outcome {
     let places = |piece: &Load| -> Vec<usize> {
         let all = piece.numbers.iter().map(|&number| pool.index(number));
         all.filter(|&at| rooms.get(at).is_some_and(|room| room.total > 0)).collect()

@@ -1,7 +1,7 @@
 //! A code laid over nodes.
 //!
-//! The node at a position is its *keeper*. While the position moves, its *receiver* is given copies too,
-//! and counts for nothing until the switch.
+//! The node at a position is its *owner*. In a move the owner is the *source*, and the *target* is given
+//! copies too, which do not count until the switch makes it the owner.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -26,7 +26,7 @@ pub struct StripeSet {
     coder: Arc<Coder>,
     numbers: Vec<NodeNumber>,
     part: Option<Part>,
-    /// Each with the version of the sets that it came with, until the journal has that.
+    /// Each with the version of the sets that began it, until the journal has that version.
     moves: Vec<(Move, Option<u64>)>,
     incarnations: BTreeMap<NodeNumber, Incarnation>,
     outdated: bool,
@@ -74,12 +74,12 @@ impl StripeSet {
         self.id
     }
 
-    /// The keeper of each position.
+    /// The owner of each position.
     pub fn numbers(&self) -> &[NodeNumber] {
         &self.numbers
     }
 
-    /// The keepers once every move has ended.
+    /// The owners once every move has ended.
     pub fn final_numbers(&self) -> Vec<NodeNumber> {
         let mut numbers = self.numbers.clone();
         for one in self.moves() {
@@ -170,7 +170,7 @@ impl StripeSet {
         }
     }
 
-    /// Ends the first move: its receiver is the keeper from now on.
+    /// Ends the first move: its move target is the owner from now on.
     pub(super) fn switch(&mut self) {
         let (first, awaited) = self.moves.remove(0);
         assert!(awaited.is_none(), "a move is in the journal before it starts");

@@ -1,7 +1,7 @@
 //! All stripe sets of a volume, and every change to them.
 //!
-//! Each change raises the version. The journal's next record carries it, and nothing is deleted on the
-//! strength of a change until that record is settled.
+//! Each change raises the version. The journal's next record carries it, and nothing is deleted because of
+//! a change until that record is settled.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
@@ -186,7 +186,7 @@ impl Sets {
         self.change(id).cancel(index);
     }
 
-    /// These numbers are never used again.
+    /// Forgets the incarnations of released nodes, whose numbers are never used again.
     pub fn forget(&mut self, released: &[NodeNumber]) {
         self.sets.values_mut().for_each(|set| set.forget(released));
     }
@@ -228,7 +228,7 @@ mod tests {
     }
 
     #[test]
-    fn a_receiver_has_its_position_only_once_the_journal_has_the_move() {
+    fn a_move_target_has_its_position_only_once_the_journal_has_the_move() {
         let mut sets = mirror();
         let before = sets.version();
         assert!(sets.begin_move(FIRST, to(3)));

@@ -3,39 +3,39 @@
 
 use std::time::Duration;
 
-use super::check::{check_journal, judge, read_pages};
+use super::check::{check_journal, history_check, read_pages};
 use super::schedule::INTERVAL;
 use crate::node::{self, Contents, Probe, WriterId};
 use crate::store::catalog::{self, Catalog, Listing, Pin, Reason};
-use crate::store::cluster::{Cluster, Fall, Replica, Target, swap_locations};
+use crate::store::cluster::{Cluster, Demotion, Replica, Target, swap_locations};
 use crate::store::error::Problem;
 use crate::store::journal::{Journal, Journals, read_journals};
 
-/// Why a node stays out, how far, and for how long it is then left alone.
-pub struct Setback {
-    pub fall: Fall,
+/// Why a node is not let in, and how long to wait before the next attempt.
+pub struct Rejection {
+    pub demotion: Demotion,
     pub problem: Problem,
-    pub rest: Duration,
+    pub retry_after: Duration,
 }
 
-impl Setback {
-    fn resting(self) -> Setback {
-        Setback { rest: 5 * INTERVAL, ..self }
+impl Rejection {
+    fn with_long_delay(self) -> Rejection {
+        Rejection { retry_after: 5 * INTERVAL, ..self }
     }
 }
 
-impl From<Problem> for Setback {
-    fn from(problem: Problem) -> Setback {
-        Setback { fall: Fall::Away, problem, rest: Duration::ZERO }
+impl From<Problem> for Rejection {
+    fn from(problem: Problem) -> Rejection {
+        Rejection { demotion: Demotion::Away, problem, retry_after: Duration::ZERO }
     }
 }
 
-impl From<node::Error> for Setback {
-    fn from(error: node::Error) -> Setback {
+impl From<node::Error> for Rejection {
+    fn from(error: node::Error) -> Rejection {
         use node::Error::{Denied, Refused, Silent, Unreachable};
         let answers = !matches!(error, Unreachable(_) | Silent(_) | Refused(_) | Denied(_));
-        Setback {
-            fall: if answers { Fall::ReadOnly } else { Fall::Away },
+        Rejection {
+            demotion: if answers { Demotion::ReadOnly } else { Demotion::Away },
             ..Problem::Call(error).into()
         }
     }
@@ -55,7 +55,7 @@ pub struct Admission<'a> {
 impl Admission<'_> {
     /// Says whether the node now takes writes. `has_settled` is told how many objects it holds, and
     /// says whether the place has been still for long enough to be written to.
-    pub fn run(&self, has_settled: impl FnOnce(usize) -> bool) -> Result<bool, Setback> {
+    pub fn run(&self, has_settled: impl FnOnce(usize) -> bool) -> Result<bool, Rejection> {
         let Admission { cluster, target, probe, .. } = *self;
         let identity = cluster.identity(target.id);
         cluster.note_probe(target, probe);
@@ -73,11 +73,11 @@ impl Admission<'_> {
         let listing = self.first_page()?;
         let settled = has_settled(listing.files.len()) || self.eager;
         if !is_emptied {
-            self.vouch(probe, &listing)?;
+            self.check_history(probe, &listing)?;
             // A node that can only be read comes here again and again.
             let is_known = cluster.members().readable().contains(target.index);
             if !is_known || self.lists_whole() {
-                self.take_stock(&listing)?;
+                self.begin_check(&listing)?;
             }
         }
         let Some(writer) = cluster.writer().filter(|_| settled) else { return Ok(false) };
@@ -89,7 +89,7 @@ impl Admission<'_> {
         self.cluster.call(self.target, |node, progress| catalog::list(node, "", progress))
     }
 
-    /// If not, the rest is listed in the background.
+    /// Whether the node is listed whole before it is let in. If not, the rest is listed in the background.
     fn lists_whole(&self) -> bool {
         self.catalog.is_small() || self.probe.contents == Contents::Unnamed
     }
@@ -118,33 +118,33 @@ impl Admission<'_> {
         }
     }
 
-    fn vouch(&self, probe: &Probe, listing: &Listing) -> Result<Journals, Setback> {
+    fn check_history(&self, probe: &Probe, listing: &Listing) -> Result<Journals, Rejection> {
         let key = self.cluster.key().cloned();
         let journals = self.cluster.call(self.target, move |node, progress| {
             read_journals(node, progress, key.as_deref())
         })?;
-        match judge(self.cluster, self.journal).objection(probe, &journals, listing) {
-            Some(problem) => Err(Setback::from(problem).resting()),
+        match history_check(self.cluster, self.journal).conflict(probe, &journals, listing) {
+            Some(problem) => Err(Rejection::from(problem).with_long_delay()),
             None => Ok(journals),
         }
     }
 
     /// Begins to check which objects the node holds, and puts it in use for reading.
-    fn take_stock(&self, first: &Listing) -> node::Result<()> {
+    fn begin_check(&self, first: &Listing) -> node::Result<()> {
         let Admission { cluster, catalog, target, .. } = *self;
         if let Some(cursor) = catalog.checker().begin(target, Reason::Returned) {
             catalog.checker().note_page(target, &cursor, first);
         }
         read_pages(cluster, catalog, target, || self.lists_whole())?;
         if self.probe.contents == Contents::Unnamed {
-            doubt_copies(self.cluster, self.catalog, self.target);
+            check_unnamed_node(self.cluster, self.catalog, self.target);
         }
         self.cluster.listed(self.target);
         Ok(())
     }
 
     /// Returns its journals as they are under the lock.
-    fn lock(&self, writer: WriterId, listing: &Listing) -> Result<Journals, Setback> {
+    fn lock(&self, writer: WriterId, listing: &Listing) -> Result<Journals, Rejection> {
         let Admission { cluster, target, probe, .. } = *self;
         let identity = cluster.identity(target.id);
         // A deposed writer must not take the lock of a restarted server from its successor.
@@ -152,13 +152,13 @@ impl Admission<'_> {
             return Err(node::Error::Fenced.into());
         }
         match probe.contents {
-            // With its identity back, nothing would show that its files were in doubt.
+            // Once it has its identity back, nothing else would show that its files are suspect.
             Contents::Unnamed => self.journal.save_damage(),
             Contents::Empty => cluster.call(target, move |node, _| node.create(identity))?,
             Contents::Named(_) | Contents::Foreign(_) => {}
         }
         cluster.locking(target);
-        // What was vouched for must be what is now locked.
+        // The node that is now locked must be the one that was checked.
         let locked =
             cluster.call(target, |node, _| node.force_lock().and_then(|()| node.probe()))?;
         let same =
@@ -166,13 +166,13 @@ impl Admission<'_> {
         if !locked.locked || !same {
             return Err(Problem::Unsteady.into());
         }
-        self.vouch(&locked, listing)
+        self.check_history(&locked, listing)
     }
 
-    fn promise(&self, writer: WriterId, journals: &Journals) -> Result<(), Setback> {
+    fn promise(&self, writer: WriterId, journals: &Journals) -> Result<(), Rejection> {
         let Admission { cluster, target, .. } = *self;
         let identity = cluster.identity(target.id);
-        let resting = |error| Setback::from(error).resting();
+        let with_long_delay = |error| Rejection::from(error).with_long_delay();
         let promise = target.link.promise(writer);
         let promised = cluster.call(target, move |node, progress| {
             node.create(identity)?;
@@ -183,17 +183,20 @@ impl Admission<'_> {
         {
             log::debug!("no room can be made on node {}: {error}", target.number);
         }
-        promised.map_err(resting)?;
-        // An emptied node would promise anything. It must not help a deposed writer to a quorum,
-        // so the other nodes have to show first that we are still the writer.
+        promised.map_err(with_long_delay)?;
+        // An emptied node has lost its fence and accepts any writer. It must not help a deposed writer to a
+        // quorum, so the other nodes have to show first that we are still the writer.
         if journals.head.is_none() {
             let committed = cluster.members().membership().is_committed();
             if !committed || self.journal.commit(&[]).is_err() {
-                return Err(Setback { fall: Fall::ReadOnly, ..Problem::AwaitsQuorum.into() });
+                return Err(Rejection {
+                    demotion: Demotion::ReadOnly,
+                    ..Problem::AwaitsQuorum.into()
+                });
             }
         }
-        self.first_page().and_then(|first| self.take_stock(&first)).map_err(resting)?;
-        let probe = cluster.call(target, |node, _| node.probe()).map_err(resting)?;
+        self.first_page().and_then(|first| self.begin_check(&first)).map_err(with_long_delay)?;
+        let probe = cluster.call(target, |node, _| node.probe()).map_err(with_long_delay)?;
         cluster.promised(target, probe.disk.as_ref());
         if journals.is_damaged() {
             check_journal(cluster, self.journal, target);
@@ -202,13 +205,14 @@ impl Admission<'_> {
     }
 }
 
-/// Without an identity, a directory could be a copy of some other node. Checksums cover the strip,
-/// so a few segments show which; if none passes, all are written anew.
-pub fn doubt_copies(cluster: &Cluster, catalog: &Catalog, target: &Target) {
+/// Checks a node that has no identity, which could be a copy of another node. A checksum depends on the
+/// strip, so a few segments show that. If none passes, all its copies are marked as damaged.
+pub fn check_unnamed_node(cluster: &Cluster, catalog: &Catalog, target: &Target) {
     let held = catalog.names(usize::MAX, |it| !it.is_pack() && it.have.contains(target.index));
     let copy = |&name| {
         let object = catalog.pin(name)?;
-        let replica = cluster.members().replica(catalog.holding(&object).set, target.index)?;
+        let replica =
+            cluster.members().replica(catalog.replica_state(&object).set, target.index)?;
         Some((object, Replica { target: target.clone(), ..replica }))
     };
     let passes = |(object, replica): (Pin, Replica)| {

@@ -3,10 +3,10 @@
 
 use std::sync::Arc;
 
-use super::verdict::{self, Judge};
+use super::faults::{self, HistoryCheck};
 use crate::node::{self, Kind, Name, ObjectId};
 use crate::store::catalog::{self, Catalog, Listing, Reason};
-use crate::store::cluster::{Cluster, Fall, Target};
+use crate::store::cluster::{Cluster, Demotion, Target};
 use crate::store::error::Problem;
 use crate::store::io::parallel;
 use crate::store::journal::{Journal, list_journals, read_journals};
@@ -14,7 +14,7 @@ use crate::store::journal::{Journal, list_journals, read_journals};
 /// Far more than any node has, so that one whose listing never ends is found out.
 const MOST_PAGES: usize = 200_000;
 
-/// Takes in pages of the member's running check until that ends, or `goes_on` says no.
+/// Reads pages of the member's running check until that ends, or `goes_on` returns false.
 pub fn read_pages(
     cluster: &Cluster,
     catalog: &Catalog,
@@ -43,11 +43,11 @@ pub fn continue_check(
     goes_on: impl FnMut() -> bool,
 ) {
     if let Err(error) = read_pages(cluster, catalog, target, goes_on) {
-        cluster.fall(target, Fall::Away, Problem::List(error));
+        cluster.demote(target, Demotion::Away, Problem::List(error));
     }
 }
 
-/// Sees every running check to its end.
+/// Finishes every running check.
 pub fn finish_checks(cluster: &Arc<Cluster>, catalog: &Arc<Catalog>) {
     let members = cluster.members();
     let targets = members.targets(catalog.checker().checking(&members, Reason::Routine));
@@ -69,7 +69,7 @@ pub fn check_journal(cluster: &Cluster, journal: &Journal, target: &Target) {
     drop(members);
     let listed = match cluster.call(target, list_journals) {
         Ok(listed) => listed,
-        Err(error) => return cluster.fall(target, Fall::Away, Problem::List(error)),
+        Err(error) => return cluster.demote(target, Demotion::Away, Problem::List(error)),
     };
     // This comes after the listing, which may show a checkpoint that is in flight.
     let newest = ObjectId { serial: journal.history().end, ..expected };
@@ -77,8 +77,8 @@ pub fn check_journal(cluster: &Cluster, journal: &Journal, target: &Target) {
         listed.into_iter().map(|(id, _)| id).partition(|&id| id > newest);
     if !later.is_empty() {
         match delete_later_journals(cluster, journal, target, later) {
-            Err((fall, problem)) => return cluster.fall(target, fall, problem),
-            // One that is still without the journal was judged as it was let in.
+            Err((demotion, problem)) => return cluster.demote(target, demotion, problem),
+            // A member that has no journal yet was checked when it was let in.
             Ok(count) if has_journal => {
                 let what = format_args!("{count} of its journals came from no writer");
                 cluster.report_damage(target, count, what);
@@ -91,34 +91,35 @@ pub fn check_journal(cluster: &Cluster, journal: &Journal, target: &Target) {
     }
 }
 
-/// No checkpoint would ever replace them, and every mount would fear that they hide commits. Those of a
-/// successor, a fork or a later release stay, and cost us the node. Returns how many have gone.
+/// Deletes journals that claim to be later than ours: no checkpoint would replace them, and every mount
+/// would suspect that they hide commits. If they are of a later writer, a fork or a later release, they
+/// stay, and the node is demoted. Returns how many were deleted.
 fn delete_later_journals(
     cluster: &Cluster,
     journal: &Journal,
     target: &Target,
     later: Vec<ObjectId>,
-) -> Result<u64, (Fall, Problem)> {
+) -> Result<u64, (Demotion, Problem)> {
     let key = cluster.key().cloned();
     // A successor stores its fence before its journal, so the probe comes last.
     let read = cluster.call(target, move |node, progress| {
         Ok((read_journals(node, progress, key.as_deref())?, node.probe()?))
     });
-    let (journals, probe) = read.map_err(|error| (Fall::Away, Problem::Read(error)))?;
+    let (journals, probe) = read.map_err(|error| (Demotion::Away, Problem::Read(error)))?;
     cluster.note_probe(target, &probe);
-    let objection = judge(cluster, journal).objection(&probe, &journals, &Listing::default());
-    let fault = verdict::fault(&probe, cluster.identity(target.id), cluster.writer());
-    objection.map(|problem| (Fall::Away, problem)).or(fault).map_or(Ok(()), Err)?;
+    let conflict = history_check(cluster, journal).conflict(&probe, &journals, &Listing::default());
+    let fault = faults::fault(&probe, cluster.identity(target.id), cluster.writer());
+    conflict.map(|problem| (Demotion::Away, problem)).or(fault).map_or(Ok(()), Err)?;
     let count = later.len() as u64;
     let deleted = cluster.call(target, move |node, _| {
         later.into_iter().try_for_each(|id| node.delete(Name { kind: Kind::Journal, id }))
     });
-    deleted.map(|()| count).map_err(|error| (Fall::ReadOnly, Problem::Write(error)))
+    deleted.map(|()| count).map_err(|error| (Demotion::ReadOnly, Problem::Write(error)))
 }
 
-/// Judges by the history as it is now, so a node's journals are read first.
-pub fn judge(cluster: &Cluster, journal: &Journal) -> Judge {
-    Judge {
+/// It uses the history as it is now, so read the node's journals before calling this.
+pub fn history_check(cluster: &Cluster, journal: &Journal) -> HistoryCheck {
+    HistoryCheck {
         volume: cluster.volume(),
         history: journal.history(),
         writing: cluster.writer().is_some(),
@@ -128,9 +129,9 @@ pub fn judge(cluster: &Cluster, journal: &Journal) -> Judge {
 
 /// Looks for two of its files, which shows a loss of many long before the next listing would.
 pub fn spot_check(cluster: &Cluster, catalog: &Catalog, target: &Target) {
-    for object in catalog.ends(target.index) {
+    for object in catalog.oldest_and_newest(target.index) {
         let members = cluster.members();
-        let file = members.file(catalog.holding(&object).set, target.index, object.name());
+        let file = members.file(catalog.replica_state(&object).set, target.index, object.name());
         drop(members);
         let Some(file) = file else { continue };
         if let Err(error) =

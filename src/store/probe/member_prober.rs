@@ -8,12 +8,12 @@ use parking_lot::Mutex;
 
 use super::admit::Admission;
 use super::check::{check_journal, continue_check, spot_check};
+use super::faults;
 use super::reserve::restore_reserves;
 use super::schedule::{INTERVAL, Schedule, metered_pause};
-use super::verdict;
 use crate::node::{self, NodeId, Probe};
 use crate::store::catalog::{Catalog, Reason, delete_unused};
-use crate::store::cluster::{Cluster, Fall, Member, MemberSet, Members, Target};
+use crate::store::cluster::{Cluster, Demotion, Member, MemberSet, Members, Target};
 use crate::store::error::Problem;
 use crate::store::journal::Journal;
 
@@ -151,11 +151,11 @@ impl MemberProber {
                 self.delete_unused();
                 catalog.damage().retry_lost();
             }
-            Err(setback) => {
-                cluster.fall(target, setback.fall, setback.problem);
-                let fallen = cluster.members().target(target.index);
-                let until = self.now() + setback.rest.max(INTERVAL);
-                self.with_schedule(fallen.as_ref().unwrap_or(target), |schedule| {
+            Err(rejection) => {
+                cluster.demote(target, rejection.demotion, rejection.problem);
+                let demoted = cluster.members().target(target.index);
+                let until = self.now() + rejection.retry_after.max(INTERVAL);
+                self.with_schedule(demoted.as_ref().unwrap_or(target), |schedule| {
                     schedule.probe_at(until)
                 });
             }
@@ -167,12 +167,12 @@ impl MemberProber {
         let fault = match &probe {
             Ok(probe) => {
                 self.cluster.note_probe(target, probe);
-                verdict::fault(probe, self.cluster.identity(target.id), self.cluster.writer())
+                faults::fault(probe, self.cluster.identity(target.id), self.cluster.writer())
             }
-            Err(error) => Some((Fall::Away, Problem::Call(error.clone()))),
+            Err(error) => Some((Demotion::Away, Problem::Call(error.clone()))),
         };
-        if let Some((fall, problem)) = fault {
-            self.cluster.fall(target, fall, problem);
+        if let Some((demotion, problem)) = fault {
+            self.cluster.demote(target, demotion, problem);
             return false;
         }
         if let Ok(probe) = probe {
@@ -193,7 +193,7 @@ impl MemberProber {
         check_journal(&self.cluster, &self.journal, target);
     }
 
-    /// Takes in the rest of a member's check, or on a large volume a slice of it.
+    /// Reads the rest of a member's check, or on a large volume a slice of it.
     pub fn continue_check(&self, target: &Target) {
         let began = self.now();
         let mut pages = 0;

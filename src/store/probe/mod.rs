@@ -7,12 +7,12 @@
 
 mod admit;
 mod check;
+mod faults;
 mod member_prober;
 mod prober;
 mod reserve;
 mod schedule;
-mod verdict;
 
-pub use admit::doubt_copies;
+pub use admit::check_unnamed_node;
 pub use check::finish_checks;
 pub use prober::Prober;

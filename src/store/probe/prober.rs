@@ -52,10 +52,10 @@ impl Prober {
         let now = self.now();
         let locked = self.cluster.members().select(Member::is_needlessly_locked);
         self.start(locked, |_, _| {});
-        // The volume cannot be choosy while it lacks nodes.
-        let needy = self.cluster.writer().is_some() && self.cluster.outage().is_some();
+        // While the volume lacks nodes to write to, it ignores their backoff.
+        let lacks_nodes = self.cluster.writer().is_some() && self.cluster.outage().is_some();
         let due = self.worker.select(|member, schedule| {
-            schedule.probe_is_due(now) && (needy || !member.is_backing_off(now))
+            schedule.probe_is_due(now) && (lacks_nodes || !member.is_backing_off(now))
         });
         self.start_probes(due, false);
         self.start(self.checking(Reason::Routine), MemberProber::continue_check);
@@ -118,7 +118,7 @@ impl Prober {
         self.catalog.checker().checking(&self.cluster.members(), least)
     }
 
-    /// Helps with the checks that are running for `least` or a graver reason, for up to `limit`. Says
+    /// Drives the checks that are running for `least` or a more serious reason, for up to `limit`. Says
     /// whether they have ended.
     fn await_checks(self: &Arc<Self>, least: Reason, limit: Duration) -> bool {
         let until = self.now() + limit;
@@ -183,8 +183,8 @@ impl Prober {
         self.await_tasks(locked, INTERVAL / 4);
     }
 
-    /// Probes and lists every node now, for an operator who has asked: nothing is left to settle.
-    /// The listings of a large volume go on afterwards.
+    /// Probes and lists every node now, for an operator, and does not wait for directories to stop
+    /// changing. The listings of a large volume go on afterwards.
     pub fn probe_all(self: &Arc<Self>) {
         let deadline = self.cluster.settings().deadline;
         self.worker.probe_now(Members::all, deadline);

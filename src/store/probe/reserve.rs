@@ -13,8 +13,8 @@ fn needs_change(cluster: &Cluster, catalog: &Catalog, target: &Target) -> bool {
     let room = disk.free.saturating_add(members.reserved_on(disk));
     let share = room / members.sharing(disk).count().max(1) as u64;
     let (least, full) = catalog.reserve_bounds(&members);
-    let missing = catalog.node_bytes(|holding| {
-        usize::from(holding.is_stored() && holding.missing_on(&members).contains(target.index))
+    let missing = catalog.node_bytes(|state| {
+        usize::from(state.is_stored() && state.missing_on(&members).contains(target.index))
     });
     // A rebuild that can end may take the room for cleaning. One that cannot must leave it.
     let can_end = least + missing <= share;

@@ -6,9 +6,10 @@ use crate::node::{Contents, Probe};
 
 /// How often each node is probed.
 pub const INTERVAL: Duration = Duration::from_secs(1);
-/// Between listings of a node whose folders have changed, and of one that cannot say.
+/// The least time between listings of a node whose folders have changed, and of one that has no stamp to
+/// show that.
 const AFTER_CHANGE: Duration = Duration::from_secs(5);
-const BLIND: Duration = Duration::from_secs(15);
+const WITHOUT_STAMP: Duration = Duration::from_secs(15);
 /// A listing this quick is worth making for a `status`.
 const QUICK: Duration = Duration::from_millis(200);
 
@@ -19,7 +20,7 @@ const LONG_REST: u32 = 1000;
 const SUSPECT_REST: u32 = 5;
 const LONG: Duration = Duration::from_secs(2);
 /// Between listings of a large volume on a server whose stamp misses its subfolders. They may wake its disk.
-const HALF_BLIND: Duration = Duration::from_secs(600);
+const WITH_SHALLOW_STAMP: Duration = Duration::from_secs(600);
 
 /// Where requests cost money, a node rests for this long after each that a routine check makes.
 const METERED_REST: Duration = Duration::from_secs(240);
@@ -39,11 +40,11 @@ pub fn metered_pause(is_writing: bool, absence: Option<Duration>) -> Duration {
     }
 }
 
-/// One member's timers. They start afresh whenever it falls or moves.
+/// One member's timers. They start afresh whenever it is demoted or moved.
 #[derive(Default)]
 pub struct Schedule {
     next_probe: Duration,
-    /// When a failed read last sent for it.
+    /// When a failed read last caused a probe.
     sought_at: Option<Duration>,
     /// What the location held when it last changed, and when that was.
     seen: Option<((Contents, usize), Duration)>,
@@ -77,7 +78,7 @@ impl Schedule {
         self.next_probe = self.next_probe.max(time);
     }
 
-    /// Whether a failed read may send for it now.
+    /// Whether a failed read may cause a probe now.
     pub fn may_seek(&self, now: Duration) -> bool {
         self.sought_at.is_none_or(|at| at + INTERVAL / 10 <= now)
     }
@@ -123,7 +124,7 @@ impl Schedule {
     fn changed_since(&self, stamp: Option<u64>) -> (bool, Duration) {
         match self.stamp {
             Some(_) => (self.stamp != stamp, AFTER_CHANGE),
-            None => (true, BLIND),
+            None => (true, WITHOUT_STAMP),
         }
     }
 
@@ -141,7 +142,7 @@ impl Schedule {
             changed && (has_rested(REST) || is_asked_for)
         } else {
             let may_have_changed =
-                changed || self.foreign_changes.is_none() && rested >= HALF_BLIND;
+                changed || self.foreign_changes.is_none() && rested >= WITH_SHALLOW_STAMP;
             let rest = if self.listing_took > LONG { LONG_REST } else { REST };
             may_have_changed && has_rested(rest) || is_urgent
         }

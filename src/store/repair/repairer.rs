@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::progress::{Progress, Rebuilt, Work};
-use super::rebuild::{Outcome, Rebuilder};
+use super::rebuilder::{Outcome, Rebuilder};
 use crate::format::{JobKind, Loss, NodeNumber, RepairRecord};
 use crate::store::catalog::{Catalog, Pin, ReplicaState, Running};
 use crate::store::cluster::{Cluster, MemberSet, Members, Replica};
@@ -29,11 +29,11 @@ pub struct Repairer {
     auditor: Arc<Auditor>,
     rebuilder: Rebuilder,
     /// It comes before the cluster's lock.
-    state: Mutex<State>,
+    repairs: Mutex<Repairs>,
 }
 
 #[derive(Default)]
-struct State {
+struct Repairs {
     running: Running,
     progress: Option<Progress>,
     /// Commands that are waiting to report the progress themselves.
@@ -43,24 +43,24 @@ struct State {
     seen_at: BTreeMap<JobKind, Duration>,
 }
 
-/// Keeps a rebuild's progress open until [`Claim::report`] takes it.
-pub struct Claim<'a>(&'a Repairer);
+/// Keeps a rebuild's progress open until [`ReportGuard::report`] takes it.
+pub struct ReportGuard<'a>(&'a Repairer);
 
-impl Claim<'_> {
+impl ReportGuard<'_> {
     pub fn report(self) -> RepairRecord {
-        self.0.close(&mut self.0.state.lock()).unwrap_or_default()
+        self.0.close(&mut self.0.repairs.lock()).unwrap_or_default()
     }
 }
 
-impl Drop for Claim<'_> {
+impl Drop for ReportGuard<'_> {
     fn drop(&mut self) {
-        self.0.state.lock().claims -= 1;
+        self.0.repairs.lock().claims -= 1;
     }
 }
 
 /// The members that are to be given an object now. A replacement that was given up gets no more.
-fn wanting(holding: &ReplicaState, members: &Members) -> MemberSet {
-    holding.wanted_by(members) - members.abandoned()
+fn wanting(state: &ReplicaState, members: &Members) -> MemberSet {
+    state.wanted_by(members) - members.abandoned()
 }
 
 impl Repairer {
@@ -73,20 +73,20 @@ impl Repairer {
     ) -> Repairer {
         let rebuilder =
             Rebuilder::new(cluster.clone(), catalog.clone(), journal.clone(), auditor.clone());
-        Repairer { cluster, catalog, journal, pacer, auditor, rebuilder, state: Mutex::default() }
+        Repairer { cluster, catalog, journal, pacer, auditor, rebuilder, repairs: Mutex::default() }
     }
 
     /// The object that needs it most, of a job that may go on now.
     fn next(&self, members: &Members, running: &Running) -> Option<Pin> {
-        let calm = members.all() - members.abandoned() - self.catalog.damage().vanishing(members);
+        let stable = members.all() - members.abandoned() - self.catalog.damage().vanishing(members);
         let mut held = Vec::new();
         loop {
-            let object = self.catalog.next_to_repair(members, (calm, &held), running)?;
-            let holding = self.catalog.holding(&object);
-            let newcomers = holding.wanted_by(members) & calm;
-            let kind = holding.job(newcomers, members);
-            let bytes = object.node_len() * (newcomers - holding.intact()).len() as u64;
-            if holding.is_pack() || self.pacer.admit_under(members.options(), Some(kind), bytes) {
+            let object = self.catalog.next_to_repair(members, (stable, &held), running)?;
+            let state = self.catalog.replica_state(&object);
+            let newcomers = state.wanted_by(members) & stable;
+            let kind = state.job(newcomers, members);
+            let bytes = object.node_len() * (newcomers - state.intact()).len() as u64;
+            if state.is_pack() || self.pacer.admit_under(members.options(), Some(kind), bytes) {
                 return Some(object);
             }
             held.push(kind);
@@ -95,11 +95,13 @@ impl Repairer {
 
     /// Repairs one object, and says whether there was one. Many threads may call it.
     pub fn step(&self) -> bool {
-        let mut state = self.state.lock();
+        let mut repairs = self.repairs.lock();
         let members = self.cluster.members();
-        let Some(object) = self.next(&members, &state.running) else { return false };
-        state.running.insert(object.name(), self.catalog.holding(&object).wanted_by(&members));
-        drop((members, state));
+        let Some(object) = self.next(&members, &repairs.running) else { return false };
+        repairs
+            .running
+            .insert(object.name(), self.catalog.replica_state(&object).wanted_by(&members));
+        drop((members, repairs));
         self.run(&object);
         true
     }
@@ -107,21 +109,20 @@ impl Repairer {
     /// Repairs `object` before returning, after any repair of it that is under way.
     pub fn repair_now(&self, object: &Pin) {
         loop {
-            let mut state = self.state.lock();
-            if let Entry::Vacant(entry) = state.running.entry(object.name()) {
+            let mut repairs = self.repairs.lock();
+            if let Entry::Vacant(entry) = repairs.running.entry(object.name()) {
                 entry.insert(MemberSet::EMPTY);
-                drop(state);
+                drop(repairs);
                 return self.run(object);
             }
-            drop(state);
+            drop(repairs);
             self.cluster.io().runtime().sleep(Duration::from_millis(5));
         }
     }
 
     /// Gives every online node all the packs.
     pub fn repair_packs(&self) {
-        let packs =
-            self.catalog.names(usize::MAX, |holding| holding.is_stored() && holding.is_pack());
+        let packs = self.catalog.names(usize::MAX, |state| state.is_stored() && state.is_pack());
         for pack in packs.into_iter().filter_map(|name| self.catalog.pin(name)) {
             self.repair_now(&pack);
         }
@@ -130,25 +131,25 @@ impl Repairer {
     /// One newcomer after another, since the first may be a helper of the next.
     fn run(&self, object: &Pin) {
         let members = self.cluster.members();
-        let holding = self.catalog.holding(object);
-        let newcomers = wanting(&holding, &members) - self.catalog.damage().vanishing(&members);
-        let newcomers = members.replicas(holding.set, newcomers);
-        let unproven = members.unproven(holding.set);
+        let state = self.catalog.replica_state(object);
+        let newcomers = wanting(&state, &members) - self.catalog.damage().vanishing(&members);
+        let newcomers = members.replicas(state.set, newcomers);
+        let must_verify = members.must_verify(state.set);
         drop(members);
         for newcomer in newcomers {
             let index = newcomer.target.index;
-            if holding.damaged.contains(index) {
+            if state.damaged.contains(index) {
                 let check = || self.count_bad_blocks(object, &newcomer);
                 self.catalog.damage().finish_count(object, &newcomer.target, check);
             }
-            if !holding.intact().contains(index) {
+            if !state.intact().contains(index) {
                 self.rebuild(object, &newcomer);
             }
-            if (unproven & self.catalog.holding(object).intact()).contains(index) {
+            if (must_verify & self.catalog.replica_state(object).intact()).contains(index) {
                 self.rebuilder.verify(object, &newcomer);
             }
         }
-        let was_running = self.state.lock().running.remove(&object.name()).is_some();
+        let was_running = self.repairs.lock().running.remove(&object.name()).is_some();
         assert!(was_running, "an object has one repair at a time");
     }
 
@@ -165,10 +166,10 @@ impl Repairer {
         let started = self.cluster.io().now();
         let meter = Meter::default();
         let members = self.cluster.members();
-        let keeper = members.sets().of(object.info()).map(|set| set.numbers()[newcomer.position]);
+        let owner = members.sets().of(object.info()).map(|set| set.numbers()[newcomer.position]);
         let kind = self
             .catalog
-            .holding(object)
+            .replica_state(object)
             .job([newcomer.target.index].into_iter().collect(), &members);
         drop(members);
         let outcome = self.rebuilder.rebuild(object, newcomer, &meter);
@@ -182,11 +183,11 @@ impl Repairer {
             });
         }
         // Under the lock, so that no rebuild is seen as finished without its last copy.
-        let mut state = self.state.lock();
+        let mut repairs = self.repairs.lock();
         if matches!(outcome, Outcome::Pulled | Outcome::Relayed | Outcome::Partial) {
-            state.progress.get_or_insert_with(|| Progress::new(started)).add(Rebuilt {
+            repairs.progress.get_or_insert_with(|| Progress::new(started)).add(Rebuilt {
                 node: newcomer.target.number,
-                off: keeper.filter(|&keeper| keeper != newcomer.target.number),
+                off: owner.filter(|&owner| owner != newcomer.target.number),
                 bytes: object.node_len(),
                 sent: meter.lock().clone(),
                 relayed: outcome != Outcome::Pulled,
@@ -203,30 +204,30 @@ impl Repairer {
         }
     }
 
-    fn has_work(&self, state: &State) -> bool {
+    fn has_work(&self, repairs: &Repairs) -> bool {
         let members = self.cluster.members();
-        !state.running.is_empty()
-            || self.catalog.count(|holding| holding.awaits_check(&members)) > 0
-            || self.catalog.count(|holding| !wanting(holding, &members).is_empty()) > 0
+        !repairs.running.is_empty()
+            || self.catalog.count(|state| state.awaits_check(&members)) > 0
+            || self.catalog.count(|state| !wanting(state, &members).is_empty()) > 0
     }
 
     /// Whether the rebuild has nothing left that it can do.
     pub fn is_idle(&self) -> bool {
-        !self.has_work(&self.state.lock())
+        !self.has_work(&self.repairs.lock())
     }
 
     /// The bytes that a repair or a rebalance is known to have left, and those that a check may yet
     /// find. `None` if there is no such job.
     pub fn left(&self, kind: JobKind, members: &Members) -> Option<(u64, u64)> {
         let in_use = members.in_use() - members.abandoned() - members.full();
-        let lacking = |holding: &ReplicaState| {
-            let able = members.holders(holding.set) & in_use | members.receivers(holding.set);
-            let lacking = if holding.is_stored() && !holding.lost {
-                able - holding.intact()
+        let lacking = |state: &ReplicaState| {
+            let able = members.holders(state.set) & in_use | members.move_targets(state.set);
+            let lacking = if state.is_stored() && !state.lost {
+                able - state.intact()
             } else {
                 MemberSet::EMPTY
             };
-            let is_ours = |&at: &usize| holding.job([at].into_iter().collect(), members) == kind;
+            let is_ours = |&at: &usize| state.job([at].into_iter().collect(), members) == kind;
             lacking.iter().filter(is_ours).collect::<MemberSet>()
         };
         let has_moves = || {
@@ -234,7 +235,7 @@ impl Repairer {
             moves.any(|one| one.heals == (kind == JobKind::Repair))
                 && self.catalog.summary(members).is_moving(members)
         };
-        let exists = self.catalog.count(|holding| !lacking(holding).is_empty()) > 0 || has_moves();
+        let exists = self.catalog.count(|state| !lacking(state).is_empty()) > 0 || has_moves();
         exists.then(|| {
             let known = self.catalog.node_bytes(|it| (lacking(it) - (it.unlisted - it.have)).len());
             (known, self.catalog.node_bytes(|it| (lacking(it) & (it.unlisted - it.have)).len()))
@@ -249,10 +250,10 @@ impl Repairer {
 
     /// Forgets the progress and the pause of each job that has nothing left.
     pub fn end_jobs(&self) {
-        self.end_idle_jobs(&mut self.state.lock(), Duration::ZERO);
+        self.end_idle_jobs(&mut self.repairs.lock(), Duration::ZERO);
     }
 
-    fn end_idle_jobs(&self, state: &mut State, between_rounds: Duration) {
+    fn end_idle_jobs(&self, repairs: &mut Repairs, between_rounds: Duration) {
         let now = self.cluster.io().now();
         let jobs = self.journal.jobs().current();
         let members = self.cluster.members();
@@ -263,7 +264,7 @@ impl Repairer {
                 _ => self.left(kind, &members).is_some(),
             };
             let is_on_record = jobs.paused.contains(&kind) || jobs.copied.contains_key(&kind);
-            let seen_at = state.seen_at.entry(kind).or_insert(now);
+            let seen_at = repairs.seen_at.entry(kind).or_insert(now);
             if !is_on_record || !is_known || has_work() {
                 *seen_at = now;
             } else if kind != JobKind::Rebalance || *seen_at + between_rounds <= now {
@@ -272,12 +273,13 @@ impl Repairer {
         }
     }
 
-    fn work(&self, state: &State) -> Option<Work> {
+    fn work(&self, repairs: &Repairs) -> Option<Work> {
         let now = self.cluster.io().now();
         let missing = self.missing();
         let unstarted = Work { total: missing, ..Work::default() };
-        self.has_work(state)
-            .then(|| state.progress.as_ref().map_or(unstarted, |so_far| so_far.work(missing, now)))
+        self.has_work(repairs).then(|| {
+            repairs.progress.as_ref().map_or(unstarted, |so_far| so_far.work(missing, now))
+        })
     }
 
     fn missing(&self) -> u64 {
@@ -285,51 +287,51 @@ impl Repairer {
         self.catalog.summary(&members).lacking(members.writable() - members.full())
     }
 
-    /// Gives `look` the running rebuild and what each node has sent in it. No copy is finished
-    /// meanwhile, and a rebuild that has ended is the last repair by then.
+    /// Calls `look` with the running rebuild and what each node has sent in it. No copy is finished
+    /// meanwhile. A rebuild that has ended is first recorded as the last repair.
     pub fn observe<T>(&self, look: impl FnOnce(Option<Work>, BTreeMap<NodeNumber, u64>) -> T) -> T {
-        let mut state = self.state.lock();
-        self.close_if_finished(&mut state);
-        let sent = state.progress.as_ref().map(|so_far| so_far.sent().clone());
-        look(self.work(&state), sent.unwrap_or_default())
+        let mut repairs = self.repairs.lock();
+        self.close_if_finished(&mut repairs);
+        let sent = repairs.progress.as_ref().map(|so_far| so_far.sent().clone());
+        look(self.work(&repairs), sent.unwrap_or_default())
     }
 
-    /// Closes what has finished, and gives lost objects another chance now and then.
+    /// Closes what has finished, and retries lost objects now and then.
     pub fn tick(&self) {
-        let mut state = self.state.lock();
+        let mut repairs = self.repairs.lock();
         let now = self.cluster.io().now();
-        self.close_if_finished(&mut state);
-        self.end_idle_jobs(&mut state, ENDED_AFTER);
-        if self.catalog.count(|holding| holding.lost) == 0 {
-            state.retry_lost_at = now + RETRY_LOST;
-        } else if state.retry_lost_at <= now {
-            state.retry_lost_at = now + RETRY_LOST;
+        self.close_if_finished(&mut repairs);
+        self.end_idle_jobs(&mut repairs, ENDED_AFTER);
+        if self.catalog.count(|state| state.lost) == 0 {
+            repairs.retry_lost_at = now + RETRY_LOST;
+        } else if repairs.retry_lost_at <= now {
+            repairs.retry_lost_at = now + RETRY_LOST;
             self.catalog.damage().retry_lost();
         }
     }
 
     /// Whether a command is waiting for the rebuild.
     pub fn is_claimed(&self) -> bool {
-        self.state.lock().claims > 0
+        self.repairs.lock().claims > 0
     }
 
-    pub fn claim(&self) -> Claim<'_> {
-        self.state.lock().claims += 1;
-        Claim(self)
+    pub fn claim(&self) -> ReportGuard<'_> {
+        self.repairs.lock().claims += 1;
+        ReportGuard(self)
     }
 
-    fn close_if_finished(&self, state: &mut State) {
-        if state.progress.is_some()
-            && state.claims == 0
-            && (!self.has_work(state) || self.missing() == 0)
+    fn close_if_finished(&self, repairs: &mut Repairs) {
+        if repairs.progress.is_some()
+            && repairs.claims == 0
+            && (!self.has_work(repairs) || self.missing() == 0)
         {
-            self.close(state);
+            self.close(repairs);
         }
     }
 
     /// Makes the rebuild so far the last repair.
-    fn close(&self, state: &mut State) -> Option<RepairRecord> {
-        let record = state.progress.take()?.finish();
+    fn close(&self, repairs: &mut Repairs) -> Option<RepairRecord> {
+        let record = repairs.progress.take()?.finish();
         self.journal.jobs().note_repair(record.clone());
         Some(record)
     }

@@ -68,7 +68,7 @@ pub fn init(dir: &Path, new_volume: NewVolume) -> Result<Volume> {
     };
     check_nodes_writable(&dir, &locations)?;
     let secrets = keep_secrets(&dir, secrets, &locations)?;
-    let policy = crate::format::Policy { coding: coding(&policy)?, domains };
+    let policy = crate::format::PolicyRecord { coding: coding(&policy)?, domains };
     let fresh = VolumeId(Threads::default().random_id());
     let mut volume = Volume::new(dir, fresh, secrets);
     if let Some(keyring) = keyring {

@@ -1,4 +1,4 @@
-//! How one copy is made, as an order that a node or this machine can carry out. Pure.
+//! The plan for making one copy, which the newcomer or this machine can carry out. Pure.
 
 use std::ops::Range;
 
@@ -17,9 +17,9 @@ fn plain(range: Range<u64>) -> Share {
     Share { ranges: Vec::from([range]), mix: None }
 }
 
-/// The order for `newcomer`'s copy of an object of `set`, and who sends each share, if all of them are
-/// among `able`. A move is a plain copy if it can be. All else is an equal share from each helper.
-pub fn order(
+/// The plan for `newcomer`'s copy of an object of `set`, and who sends each share. `None` unless all of
+/// them are among `able`. A move is a plain copy if it can be. All else is an equal share from each helper.
+pub fn plan_rebuild(
     (object, set): (&Object, SetId),
     newcomer: &Replica,
     members: &Members,
@@ -28,7 +28,7 @@ pub fn order(
     let strip_len = object.info().strip_len;
     let seeds = object.seeds_at(newcomer.position);
     let name = newcomer.file(object.name());
-    let mut order = RebuildPlan { name, shares: Vec::new(), combine: None, strip_len, seeds };
+    let mut plan = RebuildPlan { name, shares: Vec::new(), combine: None, strip_len, seeds };
     let first = |among: MemberSet| members.replica(set, (among & able).iter().next()?);
     let at = |position| first(members.at_position(set, position));
 
@@ -40,36 +40,36 @@ pub fn order(
         let helpers = numbers.into_iter().map(|number| first(members.numbered(number)));
         let helpers: Vec<Replica> = helpers.collect::<Option<_>>()?;
         let cut = |index: u64| strip_len * index / helpers.len() as u64;
-        order.shares = (0..helpers.len() as u64).map(|at| plain(cut(at)..cut(at + 1))).collect();
-        return Some((order, helpers));
+        plan.shares = (0..helpers.len() as u64).map(|at| plain(cut(at)..cut(at + 1))).collect();
+        return Some((plan, helpers));
     };
-    if members.receivers(set).contains(newcomer.target.index)
+    if members.move_targets(set).contains(newcomer.target.index)
         && let Some(source) = at(newcomer.position)
     {
-        order.shares.push(plain(0..object.node_len()));
-        return Some((order, vec![source]));
+        plan.shares.push(plain(0..object.node_len()));
+        return Some((plan, vec![source]));
     }
 
-    let plan = coder.repair(newcomer.position);
-    let helpers = plan.shares.iter().map(|share| at(share.helper)).collect::<Option<_>>()?;
+    let repair = coder.repair(newcomer.position);
+    let helpers = repair.shares.iter().map(|share| at(share.helper)).collect::<Option<_>>()?;
     let mut sent = Vec::new();
-    for share in &plan.shares {
+    for share in &repair.shares {
         let stored = object.strips_at(share.helper);
         let inputs: Vec<u64> =
             share.slots.iter().map(|&slot| object.seed(stored[slot], 0)).collect();
         // A mix is one of the newcomer's own strips, so the helper can stamp it.
         let outputs = match &share.mix {
-            Some(matrix) => order.seeds.get(sent.len()..sent.len() + matrix.outputs())?.to_vec(),
+            Some(matrix) => plan.seeds.get(sent.len()..sent.len() + matrix.outputs())?.to_vec(),
             None => inputs.clone(),
         };
         sent.extend(&outputs);
         let mix = share.mix.clone().map(|matrix| Combination { inputs, matrix, outputs });
-        order.shares.push(Share { ranges: runs(&share.slots, strip_len), mix });
+        plan.shares.push(Share { ranges: runs(&share.slots, strip_len), mix });
     }
-    order.combine = plan.combine.clone().map(|matrix| Combination {
+    plan.combine = repair.combine.clone().map(|matrix| Combination {
         inputs: sent,
         matrix,
-        outputs: order.seeds.clone(),
+        outputs: plan.seeds.clone(),
     });
-    Some((order, helpers))
+    Some((plan, helpers))
 }

@@ -1,31 +1,33 @@
-//! The members that an open has found, from what they are thought to hold until they obey the new writer.
+//! The second half of an open: filling the catalog, checking that a writer may go on, and fencing the
+//! nodes.
 
 use std::collections::HashMap;
 
-use super::checks::{Lag, check_decodable, check_majority, check_not_rolled_back, could_suffice};
-use super::found::{Core, Found};
+use super::core::Core;
+use super::found::FoundNode;
+use super::refusals::{Lag, check_decodable, check_majority, check_not_rolled_back, could_suffice};
 use crate::format::{HighWaterMark, Log, ObjectInfo};
 use crate::node::{Contents, Kind, Name, ObjectId, WriterId};
 use crate::store::catalog::{Pin, Reason};
 use crate::store::cluster::{MemberSet, Target};
 use crate::store::error::{Error, Refusal, Result};
 use crate::store::journal::{Head, list_journals};
-use crate::store::probe::{doubt_copies, finish_checks};
+use crate::store::probe::{check_unnamed_node, finish_checks};
 
-pub struct Arrivals {
+pub struct Opening {
     core: Core,
-    found: Vec<(Target, Found)>,
+    found: Vec<(Target, FoundNode)>,
     voters: MemberSet,
     /// What the journal says of each member that has that journal, and so has not been rolled back.
     trusted: Vec<(usize, HighWaterMark)>,
 }
 
-impl Arrivals {
+impl Opening {
     /// `log` is the history that was chosen.
-    pub(super) fn new(core: Core, found: Vec<(Target, Found)>, log: &Log) -> Arrivals {
+    pub(super) fn new(core: Core, found: Vec<(Target, FoundNode)>, log: &Log) -> Opening {
         let voting = found.iter().filter(|(_, found)| found.journals.can_vote(&log.log_end));
         let voters = voting.map(|(target, _)| target.index).collect();
-        let trust = |(target, found): &(Target, Found)| {
+        let trust = |(target, found): &(Target, FoundNode)| {
             let mark =
                 log.records.high_water_marks.iter().flatten().find(|it| it.node == target.id)?;
             let is_current = found.journals.head.is_some_and(|head| head.end >= log.settled());
@@ -33,7 +35,7 @@ impl Arrivals {
             (is_current && is_named).then_some((target.index, *mark))
         };
         let trusted = found.iter().filter_map(trust).collect();
-        Arrivals { core, found, voters, trusted }
+        Opening { core, found, voters, trusted }
     }
 
     /// Whether the nodes might do for a writer that waives the majority.
@@ -41,7 +43,8 @@ impl Arrivals {
         could_suffice(&self.core.cluster, self.voters)
     }
 
-    /// Refuses early what is hopeless. Otherwise only the segments tell what the refusal can advise.
+    /// Refuses early if not even waiving the majority would help. Otherwise the refusal waits for the
+    /// segments, which decide what it advises.
     pub(super) fn check_majority(&self) -> Result<()> {
         if self.could_suffice() {
             Ok(())
@@ -77,8 +80,8 @@ impl Arrivals {
         }
     }
 
-    /// Gives a reader what its predecessor knew of the segments, less the `removed` ones, and says
-    /// whether it could. A small volume is better off with a look at the nodes.
+    /// Gives a reader what its `older` store knew of the segments, less the `removed` ones, and says
+    /// whether it could. A small volume lists its nodes again instead.
     pub(in crate::store) fn inherit(&mut self, older: &Core, removed: &[ObjectId]) -> Result<bool> {
         let trusted: MemberSet = self.trusted.iter().map(|&(at, _)| at).collect();
         let members = older.cluster.members();
@@ -111,8 +114,8 @@ impl Arrivals {
         Ok(check_decodable(&self.core)?)
     }
 
-    /// Whether the open needs the listings. It refuses nothing on the journal's word alone, and where
-    /// listing is quick, it does not rely on that word once any node is in doubt.
+    /// Whether the open must wait for the listings. It never refuses on the journal's evidence alone, and
+    /// if listing is quick, it does not rely on the journal once any node is in doubt.
     fn needs_listings(&self) -> bool {
         let Core { cluster, catalog, .. } = &self.core;
         let is_in_doubt = self.trusted.len() < cluster.members().all().len();
@@ -134,7 +137,7 @@ impl Arrivals {
         let nameless =
             || self.found.iter().filter(|(_, found)| found.probe.contents == Contents::Unnamed);
         for (target, _) in nameless() {
-            doubt_copies(cluster, catalog, target);
+            check_unnamed_node(cluster, catalog, target);
         }
         catalog.damage().load_local();
         let Some(writer) = cluster.writer() else { return Ok(()) };
@@ -145,7 +148,7 @@ impl Arrivals {
         for (target, found) in &self.found {
             self.report_damage(target, found);
         }
-        // With their identities back, nothing would show that their files were in doubt.
+        // Once they have their identities back, nothing else would show that their files are suspect.
         if nameless().next().is_some() {
             journal.save_damage();
         }
@@ -157,7 +160,7 @@ impl Arrivals {
         Ok(())
     }
 
-    /// Has the voters promise to obey `writer`.
+    /// Stores the fence of `writer` on the voters, which then refuse earlier writers.
     fn fence(&self, writer: WriterId) -> Result<()> {
         let cluster = &self.core.cluster;
         let mut calls = cluster.io().calls();
@@ -188,8 +191,8 @@ impl Arrivals {
         Ok(())
     }
 
-    /// Counts what the visit has shown to be damaged.
-    fn report_damage(&self, target: &Target, found: &Found) {
+    /// Counts what the node's scan has found damaged.
+    fn report_damage(&self, target: &Target, found: &FoundNode) {
         let files = usize::from(found.probe.contents == Contents::Unnamed)
             + usize::from(found.journals.is_damaged());
         if files > 0 {

@@ -12,14 +12,14 @@ const SPARE: usize = 8;
 
 /// Each block is under a key that is at most its first, and above all of the block before. None is empty.
 #[derive(Clone)]
-pub struct Sorted<K, V> {
+pub struct SortedMap<K, V> {
     blocks: BTreeMap<K, Arc<Vec<(K, V)>>>,
     len: usize,
 }
 
-impl<K, V> Default for Sorted<K, V> {
+impl<K, V> Default for SortedMap<K, V> {
     fn default() -> Self {
-        Sorted { blocks: BTreeMap::new(), len: 0 }
+        SortedMap { blocks: BTreeMap::new(), len: 0 }
     }
 }
 
@@ -27,7 +27,7 @@ fn search<K: Ord, V>(block: &[(K, V)], key: &K) -> Result<usize, usize> {
     block.binary_search_by(|(other, _)| other.cmp(key))
 }
 
-impl<K: Ord + Copy, V: Clone> Sorted<K, V> {
+impl<K: Ord + Copy, V: Clone> SortedMap<K, V> {
     pub fn len(&self) -> usize {
         self.len
     }
@@ -98,7 +98,7 @@ mod tests {
     #[test]
     fn it_is_a_map_and_a_clone_keeps_what_it_had() {
         let mut rng = fastrand::Rng::with_seed(1);
-        let (mut sorted, mut model) = (Sorted::default(), BTreeMap::new());
+        let (mut sorted, mut model) = (SortedMap::default(), BTreeMap::new());
         let mut kept = (sorted.clone(), model.clone());
         for step in 0..40_000u32 {
             let key = if step % 10_000 < 2000 { step % 3000 } else { rng.u32(..3000) };

@@ -1,9 +1,9 @@
-//! Visiting the sites: locking what is there, for a writer, and reading its journals.
+//! Scanning the sites: locking what is there, for a writer, and reading its journals.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::found::Found;
+use super::found::FoundNode;
 use crate::node::{self, Contents, Node, NodeId, Progress, VolumeId};
 use crate::store::catalog::{self, Listing};
 use crate::store::error::{Problem, Refusal};
@@ -11,13 +11,13 @@ use crate::store::io::Link;
 use crate::store::journal::{Journals, read_journals};
 use crate::store::setup::{Setup, Site};
 
-pub struct Visit {
+pub struct NodeScan {
     pub site: Site,
     pub link: Arc<Link>,
-    pub found: Result<Found, Problem>,
+    pub found: Result<FoundNode, Problem>,
 }
 
-impl Visit {
+impl NodeScan {
     /// The member that it claims to be. Without an identity, it is the one expected there.
     pub fn claim(&self) -> Option<NodeId> {
         let found = self.found.as_ref().ok()?;
@@ -46,12 +46,12 @@ fn inspect(
     progress: &Progress,
     volume: VolumeId,
     lock: bool,
-) -> node::Result<Result<Found, Problem>> {
+) -> node::Result<Result<FoundNode, Problem>> {
     let probe = node.probe()?;
     match Problem::with_contents(&probe.contents, volume) {
         None => {}
         Some(Problem::Empty) => {
-            return Ok(Ok(Found {
+            return Ok(Ok(FoundNode {
                 probe,
                 journals: Journals::default(),
                 listing: Listing::default(),
@@ -79,10 +79,10 @@ fn inspect(
     } else {
         Listing { files: catalog::list_packs(node, progress)?, next: None }
     };
-    Ok(Ok(Found { probe, journals, listing, contested }))
+    Ok(Ok(FoundNode { probe, journals, listing, contested }))
 }
 
-pub fn visit_all(setup: &Setup, links: &[(Site, Arc<Link>)]) -> Vec<Visit> {
+pub fn scan_all(setup: &Setup, links: &[(Site, Arc<Link>)]) -> Vec<NodeScan> {
     let volume = setup.volume;
     let lock = !setup.settings.read_only;
     let mut calls = setup.io().calls();
@@ -99,18 +99,18 @@ pub fn visit_all(setup: &Setup, links: &[(Site, Arc<Link>)]) -> Vec<Visit> {
         results.push((index, found));
     }
     results.sort_by_key(|&(index, _)| index);
-    let visit = |((site, link), (_, found)): (&(Site, Arc<Link>), _)| Visit {
+    let scan = |((site, link), (_, found)): (&(Site, Arc<Link>), _)| NodeScan {
         site: site.clone(),
         link: link.clone(),
         found,
     };
-    links.iter().zip(results).map(visit).collect()
+    links.iter().zip(results).map(scan).collect()
 }
 
 /// Fails if another writer has the nodes, or a later release has written to them.
-pub fn check_free(setup: &Setup, visits: &[Visit]) -> Result<(), Refusal> {
+pub fn check_free(setup: &Setup, scans: &[NodeScan]) -> Result<(), Refusal> {
     // A writer that has let go of most nodes is gone, even if it could not tell every bucket so.
-    let is_free = |found: &Found| !found.contested && found.probe.contents != Contents::Empty;
-    let free = visits.iter().filter(|visit| visit.found.as_ref().is_ok_and(is_free)).count();
-    visits.iter().find_map(|visit| visit.obstacle(2 * free > setup.sites.len())).map_or(Ok(()), Err)
+    let is_free = |found: &FoundNode| !found.contested && found.probe.contents != Contents::Empty;
+    let free = scans.iter().filter(|scan| scan.found.as_ref().is_ok_and(is_free)).count();
+    scans.iter().find_map(|scan| scan.obstacle(2 * free > setup.sites.len())).map_or(Ok(()), Err)
 }

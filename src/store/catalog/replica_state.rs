@@ -4,8 +4,8 @@ use crate::format::{JobKind, SetId};
 use crate::store::cluster::{MemberSet, Members};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Life {
-    /// Not yet on enough nodes. Its writer, not the rebuild, sees to that.
+pub enum Lifecycle {
+    /// Not yet on enough nodes. Whoever writes it retries; repairs leave it alone.
     Writing,
     Stored,
     /// A durable commit has dropped it. It is deleted when no pin holds it.
@@ -15,10 +15,10 @@ pub enum Life {
 /// All that the catalog knows of an object's copies.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ReplicaState {
-    pub life: Life,
+    pub lifecycle: Lifecycle,
     /// The set that it lies in now.
     pub set: SetId,
-    /// Only holders of that set.
+    /// The members that have a copy. All are holders of that set.
     pub have: MemberSet,
     /// Those of `have` that are known to hold a bad block.
     pub damaged: MemberSet,
@@ -31,9 +31,9 @@ pub struct ReplicaState {
 }
 
 impl ReplicaState {
-    pub fn new(life: Life, set: SetId) -> ReplicaState {
+    pub fn new(lifecycle: Lifecycle, set: SetId) -> ReplicaState {
         let (have, damaged, verified, unlisted, lost) = Default::default();
-        ReplicaState { life, set, have, damaged, verified, unlisted, lost }
+        ReplicaState { lifecycle, set, have, damaged, verified, unlisted, lost }
     }
 
     pub fn intact(&self) -> MemberSet {
@@ -46,20 +46,20 @@ impl ReplicaState {
     }
 
     pub fn is_stored(&self) -> bool {
-        self.life == Life::Stored
+        self.lifecycle == Lifecycle::Stored
     }
 
     pub fn is_retired(&self) -> bool {
-        self.life == Life::Retired
+        self.lifecycle == Lifecycle::Retired
     }
 
     pub fn is_pack(&self) -> bool {
         self.set == SetId::MIRROR
     }
 
-    /// The keepers that have no intact copy.
+    /// The owners that have no intact copy.
     pub fn missing_on(&self, members: &Members) -> MemberSet {
-        members.keepers(self.set) - self.intact()
+        members.owners(self.set) - self.intact()
     }
 
     /// Whether a check may be about to find a copy, which would spare a repair or help it.
@@ -74,7 +74,7 @@ impl ReplicaState {
             return MemberSet::EMPTY;
         }
         let lacking = self.missing_on(members);
-        let awaiting = members.unproven(self.set) - self.verified;
+        let awaiting = members.must_verify(self.set) - self.verified;
         let wanting = lacking | awaiting;
         if wanting.is_empty() {
             return wanting;
@@ -88,7 +88,7 @@ impl ReplicaState {
     pub fn job(&self, newcomers: MemberSet, members: &Members) -> JobKind {
         let moves = members.set(self.set).into_iter().flat_map(|set| set.moves());
         let mut healers = moves.filter(|one| one.heals).map(|one| members.numbered(one.to));
-        let repairs = newcomers.overlaps(members.keepers(self.set))
+        let repairs = newcomers.overlaps(members.owners(self.set))
             || healers.any(|healer| healer.overlaps(newcomers));
         if repairs { JobKind::Repair } else { JobKind::Rebalance }
     }

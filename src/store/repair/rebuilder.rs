@@ -11,7 +11,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::order::order;
+use super::plan::plan_rebuild;
 use crate::node::{self, NodeId, RebuildPlan, block, read_around};
 use crate::store::catalog::{Catalog, Object, Pin};
 use crate::store::cluster::{Cluster, Replica, Target};
@@ -56,20 +56,20 @@ impl Rebuilder {
 
     pub fn rebuild(&self, object: &Pin, newcomer: &Replica, meter: &Meter) -> Outcome {
         let members = self.cluster.members();
-        let holding = self.catalog.holding(object);
-        let able = holding.intact() & members.readable() & members.prompt();
-        let order = order((object, holding.set), newcomer, &members, able);
+        let state = self.catalog.replica_state(object);
+        let able = state.intact() & members.readable() & members.prompt();
+        let plan = plan_rebuild((object, state.set), newcomer, &members, able);
         drop(members);
-        if let Some((order, helpers)) = order {
-            if self.pull(object, &newcomer.target, &order, &helpers, meter) {
+        if let Some((plan, helpers)) = plan {
+            if self.pull(object, &newcomer.target, &plan, &helpers, meter) {
                 return Outcome::Pulled;
             }
-            if let Some(parts) = self.relay(object, &order, &helpers, meter) {
+            if let Some(parts) = self.relay(object, &plan, &helpers, meter) {
                 return self.put(object, newcomer, parts, Outcome::Relayed);
             }
         }
         // A forged copy passes its checksums, so a plain decode would believe it.
-        if !holding.damaged.is_empty()
+        if !state.damaged.is_empty()
             && let Some(parts) = self.auditor.authentic_copy(object, newcomer.position, meter)
         {
             return self.put(object, newcomer, parts, Outcome::Relayed);
@@ -101,7 +101,7 @@ impl Rebuilder {
         let name = newcomer.file(object.name());
         let target = &newcomer.target;
         // A node needs the packs to vote, and a copy that it has already takes no more room in the end.
-        let is_new = !self.catalog.holding(object).have.contains(target.index);
+        let is_new = !self.catalog.replica_state(object).have.contains(target.index);
         let can_wait = is_new && object.coder().is_some();
         let claim = if can_wait { Claim::Spare } else { Claim::All };
         let put = target.link.with_reserve(object.node_len(), claim, move |node, progress| {
@@ -139,23 +139,23 @@ impl Rebuilder {
         &self,
         object: &Object,
         newcomer: &Target,
-        order: &RebuildPlan,
+        plan: &RebuildPlan,
         helpers: &[Replica],
         meter: &Meter,
     ) -> bool {
         let now = self.cluster.io().now();
         let relaying = self.relay_until.lock().get(&newcomer.id).is_some_and(|&until| now < until);
-        // An order has one name for the file on every node.
-        let renamed = helpers.iter().any(|helper| helper.file(object.name()) != order.name);
+        // A plan has one name for the file on every node.
+        let renamed = helpers.iter().any(|helper| helper.file(object.name()) != plan.name);
         if relaying || renamed || newcomer.link.location().path().is_some() {
             return false;
         }
         let locations: Vec<_> =
             helpers.iter().map(|helper| helper.target.link.location().clone()).collect();
-        let order = order.clone();
+        let plan = plan.clone();
         match self
             .cluster
-            .call(newcomer, move |node, progress| node.pull(&order, &locations, progress))
+            .call(newcomer, move |node, progress| node.pull(&plan, &locations, progress))
         {
             Ok(received) => {
                 let mut meter = meter.lock();
@@ -188,12 +188,12 @@ impl Rebuilder {
     fn relay(
         &self,
         object: &Object,
-        order: &RebuildPlan,
+        plan: &RebuildPlan,
         helpers: &[Replica],
         meter: &Meter,
     ) -> Option<Vec<Bytes>> {
         let mut calls = self.cluster.io().calls();
-        for (index, (helper, share)) in helpers.iter().zip(order.shares.clone()).enumerate() {
+        for (index, (helper, share)) in helpers.iter().zip(plan.shares.clone()).enumerate() {
             let name = helper.file(object.name());
             calls.start(index, &helper.target.link, move |node, progress| {
                 node.share(name, &share, progress)
@@ -208,29 +208,29 @@ impl Rebuilder {
                 }
                 // Reading it again in pieces will show whether that is a sector or the disk.
                 Err(node::Error::Io(why)) => {
-                    log::debug!("a helper's share of {} failed: {why}", order.name)
+                    log::debug!("a helper's share of {} failed: {why}", plan.name)
                 }
                 Err(error) => {
                     self.catalog.damage().read_failed(object, &helpers[index].target, error)
                 }
             }
         }
-        // A bad block fails the assembly, and the careful path then finds whose it is.
-        order.assemble(&shares.into_iter().collect::<Option<Vec<_>>>()?.concat()).ok()
+        // A bad block fails the assembly. The caller then decodes, which finds out whose it is.
+        plan.assemble(&shares.into_iter().collect::<Option<Vec<_>>>()?.concat()).ok()
     }
 
-    /// A few lost blocks should not leave the rest of a segment unprotected. But a copy with gaps
-    /// never stands in for nodes that are gone.
+    /// Whether to write a copy with gaps, so that a few lost blocks do not leave the rest of a segment
+    /// unprotected. That is never done where the gaps come from nodes that are absent.
     fn deserves_partial_copy(&self, object: &Object, newcomer: &Replica, pieces: &[Piece]) -> bool {
         let members = self.cluster.members();
-        let holding = self.catalog.holding(object);
-        let have = holding.have & members.readable();
-        let grounded = members.decodes(holding.set, have)
-            || have.overlaps(members.at_position(holding.set, newcomer.position));
+        let state = self.catalog.replica_state(object);
+        let have = state.have & members.readable();
+        let lacks_only_blocks = members.decodes(state.set, have)
+            || have.overlaps(members.at_position(state.set, newcomer.position));
         drop(members);
-        !holding.is_pack()
-            && grounded
-            && (!holding.have.contains(newcomer.target.index)
+        !state.is_pack()
+            && lacks_only_blocks
+            && (!state.have.contains(newcomer.target.index)
                 || self.improves_on_own_copy(object, newcomer, pieces))
     }
 

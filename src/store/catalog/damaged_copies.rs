@@ -1,7 +1,7 @@
 //! Damage that has been found and not repaired. No listing shows it, so it has to be remembered.
 //!
-//! A writer keeps it in the journal. Whoever cannot write there, as a reader or in an outage, leaves
-//! a note beside the volume, and the next writer takes that over.
+//! A writer keeps it in the journal. A reader, or a writer without a quorum, keeps a local record on this
+//! machine instead, which the next writer moves to the journal.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,19 +11,19 @@ use crate::node::{Name, NodeId};
 /// One node's copy of one object.
 pub type CopyId = (NodeId, Name);
 
-/// The most copies that one later record names.
+/// The most copies that one journal record names. A checkpoint names all.
 const PER_RECORD: usize = 1000;
 
 #[derive(Default)]
-pub struct Damage {
+pub struct DamagedCopies {
     known: BTreeSet<CopyId>,
     /// The copies whose state the journal does not have yet.
     unrecorded: BTreeSet<CopyId>,
-    /// The copies that this process has left a note of, or has taken one from.
-    noted: BTreeSet<CopyId>,
+    /// The copies whose local record this process has written or read.
+    local: BTreeSet<CopyId>,
 }
 
-impl Damage {
+impl DamagedCopies {
     pub fn contains(&self, copy: CopyId) -> bool {
         self.known.contains(&copy)
     }
@@ -36,7 +36,7 @@ impl Damage {
     }
 
     /// The copies on which the two disagree, each with whether this one calls it damaged.
-    pub fn differences(&self, other: &Damage) -> Vec<(CopyId, bool)> {
+    pub fn differences(&self, other: &DamagedCopies) -> Vec<(CopyId, bool)> {
         let copies = self.known.symmetric_difference(&other.known);
         copies.map(|&copy| (copy, self.contains(copy))).collect()
     }
@@ -54,13 +54,13 @@ impl Damage {
         self.unrecorded.retain(&wanted);
     }
 
-    /// Takes in what a journal says.
+    /// Applies records that were read from the journal.
     pub fn replay(&mut self, damage_records: &[DamageRecord]) {
         for record in damage_records {
             for &name in &record.objects {
                 self.set((record.node, name), record.damaged);
                 self.unrecorded.remove(&(record.node, name));
-                self.noted.remove(&(record.node, name));
+                self.local.remove(&(record.node, name));
             }
         }
     }
@@ -91,24 +91,24 @@ impl Damage {
         self.unrecorded.is_empty()
     }
 
-    /// The damaged copies that have no note yet, which count as noted from now on. With `all`, also
-    /// those that a record has taken, since that may have failed.
-    pub fn take_unnoted(&mut self, all: bool) -> Vec<CopyId> {
+    /// Takes the damaged copies that have no local record yet. With `all`, that includes those which were
+    /// given to a journal record, since its write may have failed.
+    pub fn take_unsaved(&mut self, all: bool) -> Vec<CopyId> {
         let unsaved = self.known.iter().filter(|copy| all || self.unrecorded.contains(copy));
-        let new: Vec<CopyId> = unsaved.filter(|copy| !self.noted.contains(copy)).copied().collect();
-        self.noted.extend(&new);
+        let new: Vec<CopyId> = unsaved.filter(|copy| !self.local.contains(copy)).copied().collect();
+        self.local.extend(&new);
         new
     }
 
-    /// Says whether the note is news.
-    pub fn take_note(&mut self, copy: CopyId) -> bool {
-        self.noted.insert(copy)
+    /// Says whether this local record is new to this process.
+    pub fn add_local(&mut self, copy: CopyId) -> bool {
+        self.local.insert(copy)
     }
 
-    /// The notes that the journal has made needless.
-    pub fn take_spent_notes(&mut self) -> Vec<CopyId> {
-        let spent: Vec<CopyId> = self.noted.difference(&self.unrecorded).copied().collect();
-        self.noted.retain(|copy| self.unrecorded.contains(copy));
+    /// Takes the local records that the journal now covers.
+    pub fn take_obsolete_local(&mut self) -> Vec<CopyId> {
+        let spent: Vec<CopyId> = self.local.difference(&self.unrecorded).copied().collect();
+        self.local.retain(|copy| self.unrecorded.contains(copy));
         spent
     }
 }

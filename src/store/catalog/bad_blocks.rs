@@ -2,14 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::damage::CopyId;
+use super::damaged_copies::CopyId;
 use crate::node::NodeId;
 use crate::store::cluster::{Members, Target};
 
 /// A reader keeps no more misses than this between two looks at the journal.
 const MOST_MISSES: usize = 10_000;
 
-/// Files that a node has lost since it last fell.
+/// The files that have gone missing on a node in its present generation.
 pub struct Missing {
     pub target: Target,
     pub files: u64,
@@ -17,10 +17,10 @@ pub struct Missing {
 }
 
 #[derive(Default)]
-pub struct Tally {
+pub struct BadBlockCounts {
     /// The blocks counted so far of each damaged copy that nobody has checked to its end.
     partial: BTreeMap<CopyId, u64>,
-    /// They count only once the node has proved to be still there: one that is deleted has no bad blocks.
+    /// These count only once the node proves to be still there: a node that was deleted has no bad blocks.
     missing: BTreeMap<NodeId, Missing>,
     /// The copies that a reader has not found. The writer may have deleted them.
     misses: BTreeSet<CopyId>,
@@ -28,7 +28,7 @@ pub struct Tally {
     pub has_risen: bool,
 }
 
-impl Tally {
+impl BadBlockCounts {
     /// The first `blocks` of a copy have been counted.
     pub fn begin(&mut self, copy: CopyId, blocks: u64) {
         self.partial.insert(copy, blocks);
@@ -43,7 +43,7 @@ impl Tally {
         self.partial.retain(|&copy, _| is_damaged(copy));
     }
 
-    /// What a node lacks once it has fallen is part of that failure.
+    /// Ignores a node that has been demoted, whose missing files are part of that one failure.
     pub fn add_missing(&mut self, members: &Members, target: &Target, files: u64, blocks: u64) {
         if members.current(target).is_none_or(|member| member.problem().is_some()) {
             return;

@@ -1,23 +1,23 @@
-//! What a probe of a member in use, or its journals, say about it. Pure.
+//! The faults that a member's probe or its journals can show. Pure.
 
 use crate::format::History;
 use crate::node::{self, Contents, Identity, Probe, WriterId};
 use crate::store::catalog::Listing;
-use crate::store::cluster::Fall;
+use crate::store::cluster::Demotion;
 use crate::store::error::Problem;
 use crate::store::journal::Journals;
 
-/// Why a member cannot stay in use, unless all is well.
+/// Why a member cannot stay in use. `None` if all is well.
 pub fn fault(
     probe: &Probe,
     expected: Identity,
     writer: Option<WriterId>,
-) -> Option<(Fall, Problem)> {
+) -> Option<(Demotion, Problem)> {
     if let Some(problem) = Problem::with_contents(&probe.contents, expected.volume) {
-        return Some((Fall::Away, problem));
+        return Some((Demotion::Away, problem));
     }
     if matches!(probe.contents, Contents::Named(found) if found != expected) {
-        return Some((Fall::Away, Problem::Displaced));
+        return Some((Demotion::Away, Problem::Displaced));
     }
     let writer = writer?;
     let problem = if probe.contents == Contents::Unnamed {
@@ -31,22 +31,22 @@ pub fn fault(
     } else {
         return None;
     };
-    Some((Fall::ReadOnly, problem))
+    Some((Demotion::ReadOnly, problem))
 }
 
-/// This process, as far as judging a node's history depends on it.
-pub struct Judge {
+/// Compares a node's history with that of this process.
+pub struct HistoryCheck {
     pub volume: node::VolumeId,
     pub history: History,
     pub writing: bool,
-    /// Whether the operator has given up commits that rot hides.
+    /// Whether the operator has given up the commits behind damage in the journal.
     pub degraded: bool,
 }
 
-impl Judge {
-    /// Objects to a node whose journal, or whose objects if it has neither journal nor identity, are
-    /// not of our history.
-    pub fn objection(
+impl HistoryCheck {
+    /// Why the node is not of our history, if it is not. Its journal shows that, or else, if it has neither
+    /// journal nor identity, its objects do.
+    pub fn conflict(
         &self,
         probe: &Probe,
         journals: &Journals,
@@ -59,7 +59,7 @@ impl Judge {
             if head.volume != self.volume {
                 return Some(Problem::AnotherVolume);
             }
-            // A reader only lags behind the writer, and cannot harm what it misjudges.
+            // A reader may only be lagging behind the writer, and does no harm if it is wrong.
             let ahead_of_reader = !self.writing && head.settled.sequence > self.history.end;
             if !ahead_of_reader && !self.history.contains(head.settled) {
                 return Some(Problem::Forked);

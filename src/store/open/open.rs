@@ -4,15 +4,16 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::arrivals::Arrivals;
-use super::found::{Core, Found, next_writer};
-use super::locate::{Located, Standing, locate, unheard_of};
+use super::core::Core;
+use super::found::{FoundNode, next_writer};
+use super::locate::{Located, ScanResult, locate, unheard_of};
+use super::node_scan::scan_all;
+use super::opening::Opening;
 use super::unlock::{Credentials, choose_history};
-use super::visit::visit_all;
 use crate::format::Log;
 use crate::node::{Location, WriterId};
 use crate::store::catalog::Pin;
-use crate::store::cluster::{Arrival, Cluster, MemberSet, Target, place_at_open};
+use crate::store::cluster::{Cluster, InitialState, MemberSet, Target, place_at_open};
 use crate::store::error::{Problem, Refusal, Result};
 use crate::store::io::Link;
 use crate::store::journal::Journals;
@@ -23,7 +24,7 @@ pub struct Opened {
     pub packs: Vec<Pin>,
     /// The checkpoint's payload, then those of the commits after it.
     pub payloads: Vec<Bytes>,
-    pub arrivals: Arrivals,
+    pub opening: Opening,
     /// Who wrote it.
     pub writer: WriterId,
     /// Whether commits follow the last one that can be read. Only a reader goes on with that.
@@ -54,26 +55,26 @@ fn place_members(
     setup: &Setup,
     log: &Log,
     located: Vec<Located>,
-) -> Result<Vec<(Target, Found)>> {
+) -> Result<Vec<(Target, FoundNode)>> {
     let mut present = Vec::new();
-    for Located { index, link, standing } in located {
-        match standing {
-            Standing::Present(found) => {
+    for Located { index, link, result } in located {
+        match result {
+            ScanResult::Present(found) => {
                 let has_journal = found.journals.is_whole_to(&log.log_end);
                 place_at_open(
                     cluster,
                     index,
                     link,
-                    Arrival::Listed { probe: &found.probe, has_journal },
+                    InitialState::Listed { probe: &found.probe, has_journal },
                 );
                 present.extend(cluster.members().target(index).map(|target| (target, *found)));
             }
-            Standing::Absent(problem, probe) => {
+            ScanResult::Absent(problem, probe) => {
                 place_at_open(
                     cluster,
                     index,
                     link,
-                    Arrival::Absent { probe: probe.as_deref(), problem },
+                    InitialState::Absent { probe: probe.as_deref(), problem },
                 );
             }
         }
@@ -81,8 +82,8 @@ fn place_members(
     for (index, location) in unheard_of(setup, &log.checkpoint.description.members) {
         let is_placed = cluster.members().target(index).is_some();
         if !is_placed {
-            let arrival = Arrival::Absent { probe: None, problem: Problem::Unplaced };
-            place_at_open(cluster, index, connect(setup, &location)?, arrival);
+            let initial = InitialState::Absent { probe: None, problem: Problem::Unplaced };
+            place_at_open(cluster, index, connect(setup, &location)?, initial);
         }
     }
     Ok(present)
@@ -95,20 +96,20 @@ pub fn open(setup: &Setup) -> Result<(Core, Opened)> {
     let sites = setup.sites.iter().filter_map(|site| Some((site, site.location.as_ref()?)));
     let links = sites.map(|(site, location)| Ok((site.clone(), connect(setup, location)?)));
     let mut locks = Locks { setup, links: links.collect::<Result<_>>()? };
-    let mut visits = visit_all(setup, &locks.links);
+    let mut scans = scan_all(setup, &locks.links);
     let is_slow = credentials.as_ref().is_some_and(Credentials::are_slow);
-    let mut log = choose_history(setup, credentials, &mut visits)?;
+    let mut log = choose_history(setup, credentials, &mut scans)?;
     if is_slow && setup.settings.read_only {
         // A writer may have deleted that checkpoint's packs meanwhile.
         let credentials = get_credentials()?;
-        visits = visit_all(setup, &locks.links);
-        log = choose_history(setup, credentials, &mut visits)?;
+        scans = scan_all(setup, &locks.links);
+        log = choose_history(setup, credentials, &mut scans)?;
     }
     // A fork counts too, or its fence would later be taken for that of a successor.
-    let found = visits.iter().filter_map(|visit| visit.found.as_ref().ok());
+    let found = scans.iter().filter_map(|scan| scan.found.as_ref().ok());
     let writer = (!setup.settings.read_only)
         .then(|| next_writer(setup, log.log_end.journal.writer.epoch, found));
-    let located = locate(setup, &log, visits);
+    let located = locate(setup, &log, scans);
     let cluster = Cluster::new(setup.clone(), writer, &log.checkpoint.description)?;
     let present = place_members(&cluster, setup, &log, located)?;
 
@@ -130,14 +131,14 @@ pub fn open(setup: &Setup) -> Result<(Core, Opened)> {
         log::warn!("the next mount {error}");
     }
     let kept: Vec<Arc<Link>> = present.iter().map(|(target, _)| target.link.clone()).collect();
-    let arrivals = Arrivals::new(core.clone(), present, &log);
+    let opening = Opening::new(core.clone(), present, &log);
     if rotten && writer.is_some() && !setup.settings.degraded {
         let absent = core.cluster.members().absentees(MemberSet::EMPTY);
-        return Err(Refusal::RottenJournal { absent, suffice: arrivals.could_suffice() }.into());
+        return Err(Refusal::RottenJournal { absent, suffice: opening.could_suffice() }.into());
     }
-    let packs = arrivals.adopt_packs(&log.checkpoint.packs)?;
+    let packs = opening.adopt_packs(&log.checkpoint.packs)?;
     if writer.is_some() {
-        arrivals.check_majority()?;
+        opening.check_majority()?;
     }
     locks.links.retain(|(_, link)| !kept.iter().any(|held| Arc::ptr_eq(held, link)));
     Ok((
@@ -145,7 +146,7 @@ pub fn open(setup: &Setup) -> Result<(Core, Opened)> {
         Opened {
             packs,
             payloads: log.records.payloads,
-            arrivals,
+            opening,
             writer: log.log_end.journal.writer,
             rotten: rotten && writer.is_none(),
         },

@@ -22,20 +22,20 @@ pub enum Reason {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Cursor {
     check: u64,
-    /// How many came before it.
+    /// How many pages came before it.
     pub pages: usize,
     pub from: String,
 }
 
 /// By member index.
 #[derive(Clone, Default)]
-pub struct Checks {
+pub struct RunningChecks {
     running: BTreeMap<usize, (Reason, Cursor)>,
     begun: u64,
 }
 
-impl Checks {
-    /// Takes the place of any that is running, whose doubts then still stand.
+impl RunningChecks {
+    /// Replaces any check of the member that is running, and keeps the more serious of the two reasons.
     pub fn begin(&mut self, member: usize, reason: Reason) -> Cursor {
         self.begun += 1;
         let cursor = Cursor { check: self.begun, pages: 0, from: String::new() };
@@ -53,7 +53,7 @@ impl Checks {
         self.running.get(&member).filter(|(_, due)| due == cursor).map(|&(reason, _)| reason)
     }
 
-    pub fn turn_page(&mut self, member: usize, from: String) {
+    pub fn next_page(&mut self, member: usize, from: String) {
         if let Some((_, cursor)) = self.running.get_mut(&member) {
             cursor.pages += 1;
             cursor.from = from;
@@ -64,7 +64,7 @@ impl Checks {
         self.running.remove(&member);
     }
 
-    /// The members that are being checked for `least`, or for a graver reason.
+    /// The members that are being checked for `least` or a more serious reason.
     pub fn members(&self, least: Reason) -> MemberSet {
         self.running.iter().filter(|(_, it)| it.0 >= least).map(|(&member, _)| member).collect()
     }
@@ -75,12 +75,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_new_check_keeps_the_doubt_and_takes_no_page_of_the_old() {
-        let mut checks = Checks::default();
+    fn a_new_check_keeps_the_reason_and_takes_no_page_of_the_old() {
+        let mut checks = RunningChecks::default();
         let old = checks.begin(3, Reason::Returned);
         let new = checks.begin(3, Reason::Routine);
         assert_eq!([&old, &new].map(|at| checks.reason(3, at)), [None, Some(Reason::Returned)]);
-        checks.turn_page(3, "next".into());
+        checks.next_page(3, "next".into());
         assert_eq!(checks.reason(3, &new), None);
     }
 }

@@ -1,12 +1,12 @@
 //! A member's states, and every move between them. Pure.
 //!
-//! [`State`] says what a member may be used for:
+//! [`MemberState`] says what a member may be used for:
 //!
 //! ```text
 //!  Away --Listed--> Readable --Promised--> Writable --GotJournal--> Writable, with a vote
 //!   ^                 |  ^                    |                        |
-//!   |                 |  +--Fell(ReadOnly)----+------------------------+
-//!   +---Fell(Away)----+-----------------------+------------------------+
+//!   |                 |  +-Demoted(ReadOnly)--+------------------------+
+//!   +--Demoted(Away)--+-----------------------+------------------------+
 //! ```
 //!
 //! [`Condition`] says whether that is worth an alert, and [`Backoff`] how soon it may come back.
@@ -18,7 +18,7 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
 /// `has_journal` says whether it holds the present journal, whole.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum State {
+pub enum MemberState {
     Away,
     /// It is the node that we expect, and its objects are listed. That is all that a reader needs.
     Readable {
@@ -32,7 +32,7 @@ pub enum State {
 
 /// How far a fault takes a member out of use.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Fall {
+pub enum Demotion {
     ReadOnly,
     Away,
 }
@@ -43,14 +43,14 @@ pub enum Event {
     Promised,
     GotJournal,
     LostJournal,
-    Fell(Fall),
+    Demoted(Demotion),
 }
 
-impl State {
-    pub fn after(self, event: Event) -> State {
-        use State::{Away, Readable, Writable};
+impl MemberState {
+    pub fn after(self, event: Event) -> MemberState {
+        use MemberState::{Away, Readable, Writable};
         match (self, event) {
-            (_, Event::Fell(Fall::Away)) => Away,
+            (_, Event::Demoted(Demotion::Away)) => Away,
             (Away, Event::Listed) => Readable { has_journal: false },
             (Away, _) => Away,
             (Readable { .. }, Event::Promised) => Writable { has_journal: false },
@@ -58,24 +58,27 @@ impl State {
             (Readable { .. }, Event::LostJournal) => Readable { has_journal: false },
             (Writable { .. }, Event::GotJournal) => Writable { has_journal: true },
             (Writable { .. }, Event::LostJournal) => Writable { has_journal: false },
-            (Writable { .. }, Event::Fell(Fall::ReadOnly)) => Readable { has_journal: false },
-            (Readable { .. }, Event::Listed | Event::Fell(Fall::ReadOnly)) => self,
+            (Writable { .. }, Event::Demoted(Demotion::ReadOnly)) => {
+                Readable { has_journal: false }
+            }
+            (Readable { .. }, Event::Listed | Event::Demoted(Demotion::ReadOnly)) => self,
             (Writable { .. }, Event::Listed | Event::Promised) => self,
         }
     }
 
     pub fn is_readable(self) -> bool {
-        self != State::Away
+        self != MemberState::Away
     }
 
     pub fn is_writable(self) -> bool {
-        matches!(self, State::Writable { .. })
+        matches!(self, MemberState::Writable { .. })
     }
 
     pub fn has_journal(self) -> bool {
         matches!(
             self,
-            State::Readable { has_journal: true } | State::Writable { has_journal: true }
+            MemberState::Readable { has_journal: true }
+                | MemberState::Writable { has_journal: true }
         )
     }
 }
@@ -83,7 +86,7 @@ impl State {
 /// How a member has done since it was last whole.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Condition {
-    Sound,
+    Healthy,
     /// It has been left out for its silence, which is no failure yet.
     Slow {
         since: Duration,
@@ -94,12 +97,12 @@ pub enum Condition {
 /// What is seen of a member that is out of use.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Symptom {
-    /// With whether this is what took it out of use, or further out.
+    /// `demoted` says whether this has changed the member's state.
     Error {
-        fell: bool,
+        demoted: bool,
     },
     Silence {
-        fell: bool,
+        demoted: bool,
     },
     StillOut,
 }
@@ -108,9 +111,9 @@ impl Condition {
     /// The next condition, and whether a failure is to be counted.
     pub fn after(self, symptom: Symptom, now: Duration) -> (Condition, bool) {
         match (self, symptom) {
-            (_, Symptom::Error { fell: true })
+            (_, Symptom::Error { demoted: true })
             | (Condition::Slow { .. }, Symptom::Error { .. }) => (Condition::Failed, true),
-            (Condition::Sound, Symptom::Silence { fell: true }) => {
+            (Condition::Healthy, Symptom::Silence { demoted: true }) => {
                 (Condition::Slow { since: now }, false)
             }
             (Condition::Slow { since }, Symptom::StillOut) if since + LONGEST_SLEEP <= now => {
@@ -121,27 +124,27 @@ impl Condition {
     }
 }
 
-/// A member that keeps falling as soon as it is let in has to wait longer each time.
+/// A member that keeps failing as soon as it is let in has to wait longer each time.
 #[derive(Debug, Default)]
 pub struct Backoff {
     admitted_at: Option<Duration>,
-    strikes: u32,
+    relapses: u32,
     until: Duration,
 }
 
 impl Backoff {
     pub fn admitted(&mut self, now: Duration) {
         self.admitted_at = Some(now);
-        self.pardon();
+        self.clear();
     }
 
-    pub fn pardon(&mut self) {
+    pub fn clear(&mut self) {
         self.until = Duration::ZERO;
     }
 
-    /// Silence holds users up and an error does not, so that weighs more, most of all if the member
-    /// was still `behind` from the last time.
-    pub fn fell(&mut self, now: Duration, silent: bool, behind: bool) {
+    /// A timeout delays users and an error does not, so it earns a longer wait, and longer still if the
+    /// member was `behind` from the last time.
+    pub fn note_demotion(&mut self, now: Duration, silent: bool, behind: bool) {
         let seconds = Duration::from_secs;
         let (memory, first, longest) = if silent {
             (seconds(60), seconds(5), seconds(600))
@@ -150,10 +153,10 @@ impl Backoff {
         };
         let admitted_at = self.admitted_at.take();
         if admitted_at.is_some_and(|admitted| now < admitted + memory) {
-            self.strikes = self.strikes.saturating_add(if silent && behind { 2 } else { 1 });
-            self.until = now + (first * (1 << (self.strikes - 1).min(10))).min(longest);
+            self.relapses = self.relapses.saturating_add(if silent && behind { 2 } else { 1 });
+            self.until = now + (first * (1 << (self.relapses - 1).min(10))).min(longest);
         } else {
-            self.strikes = 0;
+            self.relapses = 0;
         }
     }
 
@@ -166,14 +169,14 @@ impl Backoff {
 mod tests {
     use super::*;
 
-    const VOTING: State = State::Writable { has_journal: true };
+    const VOTING: MemberState = MemberState::Writable { has_journal: true };
     const EVENTS: [Event; 6] = [
         Event::Listed,
         Event::Promised,
         Event::GotJournal,
         Event::LostJournal,
-        Event::Fell(Fall::ReadOnly),
-        Event::Fell(Fall::Away),
+        Event::Demoted(Demotion::ReadOnly),
+        Event::Demoted(Demotion::Away),
     ];
 
     fn at(seconds: u64) -> Duration {
@@ -186,41 +189,46 @@ mod tests {
             .iter()
             .flat_map(|&a| EVENTS.iter().flat_map(move |&b| EVENTS.map(|c| [a, b, c])));
         let voting = triples.filter(|events| {
-            events.iter().fold(State::Away, |state, &event| state.after(event)) == VOTING
+            events.iter().fold(MemberState::Away, |state, &event| state.after(event)) == VOTING
         });
         assert_eq!(Vec::from_iter(voting), [[Event::Listed, Event::Promised, Event::GotJournal]]);
     }
 
     #[test]
     fn an_earlier_writers_journal_gives_no_vote() {
-        assert!(!State::Readable { has_journal: true }.after(Event::Promised).has_journal());
+        assert!(!MemberState::Readable { has_journal: true }.after(Event::Promised).has_journal());
     }
 
     #[test]
-    fn any_fall_costs_the_promise_and_the_journal_and_none_lets_a_member_in() {
+    fn any_demotion_costs_the_promise_and_the_journal_and_none_lets_a_member_in() {
         assert_eq!(
-            VOTING.after(Event::Fell(Fall::ReadOnly)),
-            State::Readable { has_journal: false }
+            VOTING.after(Event::Demoted(Demotion::ReadOnly)),
+            MemberState::Readable { has_journal: false }
         );
-        assert_eq!(VOTING.after(Event::Fell(Fall::Away)), State::Away);
-        assert_eq!(State::Away.after(Event::Fell(Fall::ReadOnly)), State::Away);
+        assert_eq!(VOTING.after(Event::Demoted(Demotion::Away)), MemberState::Away);
+        assert_eq!(MemberState::Away.after(Event::Demoted(Demotion::ReadOnly)), MemberState::Away);
     }
 
     #[test]
     fn silence_is_a_failure_only_after_a_minute_or_an_error() {
-        let (slow, counted) = Condition::Sound.after(Symptom::Silence { fell: true }, at(10));
+        let (slow, counted) = Condition::Healthy.after(Symptom::Silence { demoted: true }, at(10));
         assert_eq!((slow, counted), (Condition::Slow { since: at(10) }, false));
-        assert_eq!(slow.after(Symptom::Silence { fell: true }, at(40)), (slow, false));
+        assert_eq!(slow.after(Symptom::Silence { demoted: true }, at(40)), (slow, false));
         assert_eq!(slow.after(Symptom::StillOut, at(69)), (slow, false));
         assert_eq!(slow.after(Symptom::StillOut, at(70)), (Condition::Failed, true));
-        assert_eq!(slow.after(Symptom::Error { fell: false }, at(11)), (Condition::Failed, true));
+        assert_eq!(
+            slow.after(Symptom::Error { demoted: false }, at(11)),
+            (Condition::Failed, true)
+        );
     }
 
     #[test]
     fn a_member_that_stays_out_fails_once() {
-        for symptom in
-            [Symptom::StillOut, Symptom::Error { fell: false }, Symptom::Silence { fell: true }]
-        {
+        for symptom in [
+            Symptom::StillOut,
+            Symptom::Error { demoted: false },
+            Symptom::Silence { demoted: true },
+        ] {
             assert_eq!(Condition::Failed.after(symptom, at(999)), (Condition::Failed, false));
         }
     }
@@ -228,12 +236,15 @@ mod tests {
     #[test]
     fn each_relapse_doubles_the_wait_and_a_good_minute_ends_that() {
         let mut backoff = Backoff::default();
-        let mut wait_after = |admitted, fell| {
+        let mut wait_after = |admitted, demoted| {
             backoff.admitted(at(admitted));
-            backoff.fell(at(fell), true, false);
-            (0..).find(|wait| backoff.is_over(at(fell + wait))).unwrap()
+            backoff.note_demotion(at(demoted), true, false);
+            (0..).find(|wait| backoff.is_over(at(demoted + wait))).unwrap()
         };
         let waits = [(0, 1), (10, 11), (30, 31), (60, 120), (130, 131)];
-        assert_eq!(waits.map(|(admitted, fell)| wait_after(admitted, fell)), [5, 10, 20, 0, 5]);
+        assert_eq!(
+            waits.map(|(admitted, demoted)| wait_after(admitted, demoted)),
+            [5, 10, 20, 0, 5]
+        );
     }
 }

@@ -1,5 +1,5 @@
-//! Checking every block on every node, and repairing what is wrong. The journal keeps how far a scrub
-//! has come, so it goes on after a restart. A reader's repairs nothing, and is kept nowhere.
+//! Checking every block on every node, and repairing what is wrong. The journal keeps how far a scrub has
+//! come, so it goes on after a restart. A reader's scrub repairs nothing, and is not stored.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use crate::format::{JobKind, Log, Loss, NodeNumber, ScrubCounts, ScrubProgress};
 use crate::node::block::BLOCK;
 use crate::node::{self, Kind, Name, read_around};
 use crate::store::catalog::{Catalog, Pin, ReplicaState};
-use crate::store::cluster::{Cluster, Fall, Member, Members};
+use crate::store::cluster::{Cluster, Demotion, Member, Members};
 use crate::store::data::Auditor;
 use crate::store::error::Problem;
 use crate::store::journal::Journal;
@@ -27,8 +27,9 @@ pub struct Scrubber {
     repair: Arc<Repairer>,
     auditor: Arc<Auditor>,
     /// Held for a whole step. It comes before all other locks.
-    turn: Mutex<()>,
-    /// How many scrubs this process has seen end, and the number and findings of the last that was not cancelled.
+    step_lock: Mutex<()>,
+    /// How many scrubs this process has seen end, and the number and counts of the last that was not
+    /// cancelled.
     ended: Mutex<(u64, Option<(u64, ScrubCounts)>)>,
 }
 
@@ -42,8 +43,8 @@ pub enum ScrubStatus {
     Cancelled,
 }
 
-fn copies(holding: &ReplicaState, members: &Members) -> usize {
-    usize::from(holding.is_stored()) * members.keepers(holding.set).len()
+fn copies(state: &ReplicaState, members: &Members) -> usize {
+    usize::from(state.is_stored()) * members.owners(state.set).len()
 }
 
 impl Scrubber {
@@ -54,8 +55,8 @@ impl Scrubber {
         repair: Arc<Repairer>,
         auditor: Arc<Auditor>,
     ) -> Scrubber {
-        let (turn, ended) = Default::default();
-        Scrubber { cluster, catalog, journal, pacer, prober, repair, auditor, turn, ended }
+        let (step_lock, ended) = Default::default();
+        Scrubber { cluster, catalog, journal, pacer, prober, repair, auditor, step_lock, ended }
     }
 
     pub fn progress(&self) -> Option<ScrubProgress> {
@@ -64,7 +65,7 @@ impl Scrubber {
 
     /// Begins a scrub, or lets the writer's unfinished one go on.
     pub fn begin(&self) -> ScrubId {
-        let _turn = self.turn.lock();
+        let _step = self.step_lock.lock();
         self.pacer.set_paused(JobKind::Scrub, false);
         let bad_before = self.bad_blocks();
         self.prober.refresh_space();
@@ -77,7 +78,7 @@ impl Scrubber {
                 ScrubCounts { blocks_repaired: admitted.len() as u64, ..ScrubCounts::default() };
             self.check_journals(&mut found);
             let members = self.cluster.members();
-            let total = self.catalog.node_bytes(|holding| copies(holding, &members));
+            let total = self.catalog.node_bytes(|state| copies(state, &members));
             let newest = self.catalog.newest();
             let progress = ScrubProgress { after: None, newest, done: 0, total, found, bad_before };
             self.journal.jobs().set_scrub(progress);
@@ -85,7 +86,7 @@ impl Scrubber {
         ScrubId(self.ended.lock().0)
     }
 
-    pub fn standing(&self, ScrubId(number): ScrubId) -> ScrubStatus {
+    pub fn status(&self, ScrubId(number): ScrubId) -> ScrubStatus {
         let (count, last) = &*self.ended.lock();
         match (self.progress().filter(|_| *count == number), last) {
             (Some(ScrubProgress { done, total, .. }), _) => ScrubStatus::Running { done, total },
@@ -99,21 +100,22 @@ impl Scrubber {
     /// Checks one object if the pace allows, and says whether it has. After the last, `conclude` is
     /// given what was found, and the scrub ends unless that fails.
     pub fn step<E>(&self, conclude: impl FnOnce(&ScrubCounts) -> Result<(), E>) -> Result<bool, E> {
-        let Some(_turn) = self.turn.try_lock() else { return Ok(false) };
+        let Some(_step) = self.step_lock.try_lock() else { return Ok(false) };
         let Some(mut progress) = self.progress() else { return Ok(false) };
         let names = std::iter::successors(self.catalog.name_after(progress.after), |&name| {
             self.catalog.name_after(Some(name))
         });
         let objects = names.filter(|name| Some(name.id) <= progress.newest);
         let mut objects = objects.filter_map(|name| self.catalog.pin(name));
-        let Some(object) = objects.find(|object| self.catalog.holding(object).is_stored()) else {
+        let Some(object) = objects.find(|object| self.catalog.replica_state(object).is_stored())
+        else {
             let found = self.sum_up(progress);
             conclude(&found)?;
             self.end(Some(found));
             return Ok(true);
         };
-        let holding = self.catalog.holding(&object);
-        let bytes = object.node_len() * copies(&holding, &self.cluster.members()) as u64;
+        let state = self.catalog.replica_state(&object);
+        let bytes = object.node_len() * copies(&state, &self.cluster.members()) as u64;
         if !self.pacer.admit(Some(JobKind::Scrub), bytes) {
             return Ok(false);
         }
@@ -128,7 +130,7 @@ impl Scrubber {
 
     /// What it has found so far stays known, and is repaired.
     pub fn cancel(&self) {
-        let _turn = self.turn.lock();
+        let _step = self.step_lock.lock();
         if self.progress().is_some() {
             self.end(None);
         }
@@ -157,7 +159,7 @@ impl Scrubber {
         found
     }
 
-    /// Those that have ever been found on each node.
+    /// The bad blocks that have ever been found on each node.
     fn bad_blocks(&self) -> BTreeMap<NodeNumber, u64> {
         let mut counts = BTreeMap::new();
         for (_, member) in self.cluster.members().iter() {
@@ -168,11 +170,11 @@ impl Scrubber {
 
     fn check_object(&self, object: &Pin, found: &mut ScrubCounts) {
         let members = self.cluster.members();
-        let before = self.catalog.holding(object);
-        let absent = members.keepers(before.set) - members.readable() - members.leaving();
+        let before = self.catalog.replica_state(object);
+        let absent = members.owners(before.set) - members.readable() - members.leaving();
         found.unchecked.extend(members.among(absent).map(Member::number));
         let replicas = members
-            .replicas(before.set, (members.keepers(before.set) | before.have) & members.readable());
+            .replicas(before.set, (members.owners(before.set) | before.have) & members.readable());
         drop(members);
         let audit = self.auditor.check(object, replicas);
         let mut faults = Vec::new();
@@ -214,7 +216,7 @@ impl Scrubber {
             self.repair.repair_now(object);
         }
         let members = self.cluster.members();
-        let after = self.catalog.holding(object);
+        let after = self.catalog.replica_state(object);
         let intact = after.intact() & members.readable();
         let safe = members.decodes(after.set, intact);
         drop(members);
@@ -257,7 +259,7 @@ impl Scrubber {
                 }
                 Err(error @ (node::Error::NotFound | node::Error::Io(_))) => error,
                 Err(error) => {
-                    self.cluster.fall(&target, Fall::Away, Problem::Read(error));
+                    self.cluster.demote(&target, Demotion::Away, Problem::Read(error));
                     found.unchecked.insert(target.number);
                     continue;
                 }

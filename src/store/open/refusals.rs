@@ -1,6 +1,6 @@
 //! The reasons to refuse a writer. Each names the nodes concerned.
 
-use super::found::Core;
+use super::core::Core;
 use crate::store::catalog::ReplicaState;
 use crate::store::cluster::{Cluster, Member, MemberSet};
 use crate::store::error::Refusal;
@@ -27,9 +27,9 @@ pub fn check_majority(core: &Core, voters: MemberSet, is_whole: bool) -> Result<
 pub fn check_decodable(core: &Core) -> Result<(), Refusal> {
     let members = core.cluster.members();
     let present = members.readable();
-    let segments = core.catalog.count(|holding| {
-        !present.includes(members.keepers(holding.set))
-            && !members.decodes(holding.set, holding.have & present)
+    let segments = core.catalog.count(|state| {
+        !present.includes(members.owners(state.set))
+            && !members.decodes(state.set, state.have & present)
     });
     if segments == 0 || core.cluster.settings().accept_loss {
         return Ok(());
@@ -37,7 +37,7 @@ pub fn check_decodable(core: &Core) -> Result<(), Refusal> {
     Err(Refusal::Undecodable { segments, absent: members.absentees(MemberSet::EMPTY) })
 }
 
-/// How the voters stand to the last settled record.
+/// Which voters are behind the last settled record.
 pub struct Lag {
     pub voters: MemberSet,
     /// Those that lack it, and those that have never heard of its writer.
@@ -56,9 +56,9 @@ pub fn check_not_rolled_back(
     // Not even a writer that waived the majority could have done without so many.
     let implausible =
         members.is_majority(unaware) && !members.decodes(members.sets().filling().id(), ahead);
-    let is_stranded = |holding: &ReplicaState| {
-        !holding.have.includes(members.keepers(holding.set) & behind)
-            && !members.decodes(holding.set, holding.have)
+    let is_stranded = |state: &ReplicaState| {
+        !state.have.includes(members.owners(state.set) & behind)
+            && !members.decodes(state.set, state.have)
     };
     // While nodes are absent, it is they that are needed.
     let stranded = members.readable() == members.all() && core.catalog.count(is_stranded) > 0;
