@@ -194,6 +194,11 @@ fn a_fork_is_reported_and_neither_side_is_overwritten() {
     volume.try_mount("degraded").succeeds();
     let losers = Volume::nodes_in(&volume.status(), "offline");
     lab.run("gfrfs repair vol").fails(1, &["fork"]);
+    for command in ["export vol one-side".into(), format!("replace vol {} new", losers[0])] {
+        let outcome = lab.run(&format!("gfrfs {command}"));
+        let warning = outcome.stderr.lines().find(|line| line.contains("that side"));
+        assert!(warning.is_some() && !outcome.stdout.contains("can be pulled"), "{outcome}");
+    }
     volume.umount();
     assert_eq!(losers.len(), 2);
     losers

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 
 use crate::cli::args::VolumeArgs;
-use crate::cli::term::{bytes, count, plain, print, with_progress};
+use crate::cli::term::{bytes, count, nodes, plain, print, with_progress};
 use crate::control::transfer::export;
 
 #[derive(clap::Args)]
@@ -28,6 +28,13 @@ pub fn run(args: Args) -> Result<()> {
         with_progress("exporting", |report| export(&client, &args.dest, &args.paths, report))?;
     print(format!("saved {}, {}", count(done.files as usize, "file"), bytes(done.bytes)))?;
     done.failures.iter().try_for_each(|(path, why)| print(format!("  {path}: {}", plain(why))))?;
+    if !done.forked.is_empty() {
+        log::warn!(
+            "the volume has forked, and what was written only to {} is not in this export. To save that \
+             too, give the nodes of that side to `gfrfs attach`, and export again",
+            nodes(&done.forked)
+        );
+    }
     ensure!(
         !done.journal_rotten,
         "the journal is damaged on every node at hand, so the latest changes are missing from this \

@@ -34,12 +34,20 @@ pub fn describe_work(forecast: &Forecast) -> String {
     }
 }
 
-/// Says what a change does to the volume's size. Warns if it shrinks, or if a new node's disk is in use.
+/// Says what a change does to the volume's size. Warns if it shrinks, if a new node's disk is in use,
+/// or if a node that leaves is the other side of a fork.
 pub fn announce_size(now: u64, forecast: &Forecast) -> String {
     for (location, others) in &forecast.shared_disks {
         log::warn!(
             "{location:?} is on the same disk as {}. Nodes that share a disk fail together, and share its room",
             nodes(others)
+        );
+    }
+    for departure in forecast.departures.iter().filter(|it| it.is_fork && !it.has_moved) {
+        log::warn!(
+            "{:?} holds the other side of a fork, and the volume will stop reporting that. It is left as it \
+             is: to save its files, give the nodes of that side to `gfrfs attach`, and run `gfrfs export`",
+            departure.location
         );
     }
     let Some(then) = forecast.size_then else { return String::new() };
@@ -75,6 +83,9 @@ pub fn say_released(
             continue;
         }
         let fate = match departure.and_then(|it| it.disk_holds.as_deref()) {
+            _ if departure.is_some_and(|it| it.is_fork) => {
+                ", but keep it until the files of its side of the fork are saved".into()
+            }
             None => String::new(),
             Some([]) => ": its disk can be pulled, if nothing else is on it".into(),
             Some(others) => format!(", but its disk must stay, since it holds {}", nodes(others)),

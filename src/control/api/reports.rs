@@ -192,11 +192,14 @@ pub struct Departure {
     pub location: String,
     pub has_moved: bool,
     pub disk_holds: Option<Vec<NodeNumber>>,
+    #[serde(default)]
+    pub is_fork: bool,
 }
 
 impl From<store::Departure> for Departure {
-    fn from(store::Departure { location, has_moved, disk_holds }: store::Departure) -> Departure {
-        Departure { location, has_moved, disk_holds }
+    fn from(departure: store::Departure) -> Departure {
+        let store::Departure { location, has_moved, disk_holds, is_fork } = departure;
+        Departure { location, has_moved, disk_holds, is_fork }
     }
 }
 

@@ -77,6 +77,7 @@ impl Goal<'_> {
                 .iter()
                 .any(|(_, candidate)| candidate.holds(self.volume, member)),
             disk_holds: (!names.is_empty()).then(|| holds.into_iter().collect()),
+            is_fork: member.problem().is_some_and(|it| it.is_fork()),
         }
     }
 

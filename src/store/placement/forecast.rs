@@ -44,6 +44,8 @@ pub struct Departure {
     pub has_moved: bool,
     /// The nodes that its disk then holds. `None` if the disk is unknown.
     pub disk_holds: Option<Vec<NodeNumber>>,
+    /// Whether it holds the other side of a fork, which may be the only copy of some files.
+    pub is_fork: bool,
 }
 
 impl Forecast {

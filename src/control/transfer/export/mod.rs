@@ -202,7 +202,11 @@ impl Exporter<'_> {
         }
         source.fs.store().journal().anchor().await_last_commit();
         source.fs.update_rollback_anchor();
-        done.journal_rotten = source.fs.store().health(false).journal_rotten;
+        let health = source.fs.store().health(false);
+        done.journal_rotten = health.journal_rotten;
+        let forked =
+            health.nodes.iter().filter(|it| it.problem.as_ref().is_some_and(|it| it.is_fork()));
+        done.forked = forked.map(|node| node.number).collect();
         if settled && done.failures.is_empty() && !done.journal_rotten {
             resume_log.delete(&self.root.dir)?;
         }

@@ -14,6 +14,7 @@ use super::entry::Entry;
 use super::resume_log::{Mark, ResumeLog};
 use super::source::Source;
 use crate::control::api::escape_name;
+use crate::format::NodeNumber;
 use crate::fs::Attr;
 use crate::jobs::Report;
 use crate::tree::{FileKind, Ino};
@@ -30,6 +31,8 @@ pub struct Exported {
     pub failures: Vec<(String, String)>,
     /// Whether the journal's damage hides later commits, so that an earlier state was exported.
     pub journal_rotten: bool,
+    /// The nodes on the other side of a fork, whose changes were not exported.
+    pub forked: Vec<NodeNumber>,
 }
 
 /// A whole file that waits for its name.
