@@ -72,7 +72,7 @@ impl Error {
         if self.may_pass() { Error::Unrecorded } else { self }
     }
 
-    /// For a failure to commit any other change that stays in memory, where the next commit finds it.
+    /// For a failure to commit any other change, which may be left in memory or on some of the nodes.
     pub fn in_doubt(self) -> Error {
         if self.may_pass() { Error::InDoubt } else { self }
     }

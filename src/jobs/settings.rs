@@ -2,12 +2,13 @@
 
 use crate::crypto::SlotKey;
 use crate::format::{NodeNumber, Options};
-use crate::fs::{Fs, Result};
+use crate::fs::{Error, Fs, Result};
 use crate::store;
 
 /// Commits a change that has been made in memory. Left there, a later checkpoint would commit it.
+/// The failed one may have reached some nodes, so after a crash the change can still be there.
 fn checkpoint_or_undo(fs: &Fs, undo: impl FnOnce()) -> Result<()> {
-    fs.committer().checkpoint_patiently().inspect_err(|_| undo())
+    fs.committer().checkpoint_patiently().inspect_err(|_| undo()).map_err(Error::in_doubt)
 }
 
 pub fn set_options(fs: &Fs, options: Options) -> Result<()> {
