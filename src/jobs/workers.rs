@@ -15,7 +15,7 @@ const REBUILDS: usize = 8;
 /// The workers of a reader, or of a writer.
 pub fn all(latest: &Arc<CurrentFs>) -> Vec<Box<dyn Worker>> {
     let mut workers: Vec<Box<dyn Worker>> =
-        vec![Box::new(Probe), Box::new(ReadNotes), Box::new(RollbackAnchor)];
+        vec![Box::new(Probe), Box::new(LoadDamage), Box::new(RollbackAnchor)];
     if latest.fs().is_read_only() {
         workers.push(Box::new(Follow(latest.clone())));
         return workers;
@@ -47,11 +47,11 @@ impl Worker for Probe {
 }
 
 /// Takes in the damage that other processes have found.
-struct ReadNotes;
+struct LoadDamage;
 
-impl Worker for ReadNotes {
+impl Worker for LoadDamage {
     fn name(&self) -> &'static str {
-        "notes"
+        "damage"
     }
 
     fn step(&self, fs: &Fs) -> Result<Next> {

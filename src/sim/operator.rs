@@ -27,7 +27,7 @@ fn give_order(mount: &Mount, kind: JobKind, order: Order) -> bool {
         Ok(()) => true,
         // The way back may not fit.
         Err(Refused::Failed(Error::Store(store::Error::Refused(_)))) => false,
-        Err(Refused::Failed(error)) => mount.judge::<()>(Err(error)).is_some(),
+        Err(Refused::Failed(error)) => mount.check_outcome::<()>(Err(error)).is_some(),
         Err(_) => false,
     }
 }
@@ -44,7 +44,7 @@ impl Run<'_> {
         // One that began earlier has passed what has rotted since.
         mount.fs.store().scrubber().cancel();
         let before = online();
-        let Some(report) = mount.judge(scrub(&mount.fs)) else { return };
+        let Some(report) = mount.check_outcome(scrub(&mount.fs)) else { return };
         if mount.is_dead() || self.faults.is_overstretched() {
             return;
         }
@@ -70,7 +70,7 @@ impl Run<'_> {
                 let job_rate = self.rng.choice([None, Some(500_000)]).unwrap();
                 fs.store().cluster().set_options(Options { job_rate, ..fs.store().options() });
             }
-            (1, _) | (_, None) => drop(mount.judge(begin_scrub(fs))),
+            (1, _) | (_, None) => drop(mount.check_outcome(begin_scrub(fs))),
             (_, Some(kind)) => {
                 let order = self.rng.choice([Order::Pause, Order::Resume, Order::Cancel]).unwrap();
                 self.counts.jobs_steered += u64::from(give_order(mount, kind, order));

@@ -69,7 +69,7 @@ impl Run<'_> {
         let survive = store.health(false).pool.survive;
         let Some(gone) = self.take_away(mount, store.sites().len() / 2) else { return };
         store.health(true);
-        mount.judge(run_checkpointer(&mount.fs));
+        mount.check_outcome(run_checkpointer(&mount.fs));
         if store.cluster().outage().is_none() {
             (0..6).for_each(|_| mount.act());
             mount.fs.admission().lock().seal();

@@ -211,7 +211,7 @@ impl Run<'_> {
             redundancy,
         });
         self.excuse(&mount);
-        let found = mount.judge(Model::read(&mount.fs)).unwrap_or_else(|| {
+        let found = mount.check_outcome(Model::read(&mount.fs)).unwrap_or_else(|| {
             self.faults.lift(&mut self.world.lock(), true);
             mount.fs.store().prober().probe_all();
             Model::read(&mount.fs).unwrap()
@@ -269,7 +269,7 @@ impl Run<'_> {
                 72..120 => self.review(&mount),
                 120..130 => self.check_claims(&mount),
                 130..142 => self.scrub(&mount),
-                142..150 => drop(mount.judge(repair(&mount.fs))),
+                142..150 => drop(mount.check_outcome(repair(&mount.fs))),
                 150..153 => self.replace(&mount),
                 153..156 => self.reshape(&mount),
                 156..162 => self.read_beside(&mount),

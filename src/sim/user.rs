@@ -33,7 +33,7 @@ pub struct User {
 }
 
 /// Checks that the volume refused an operation exactly if the model does, and says whether it
-/// was made. Errors that have to do with the nodes are for the caller to judge.
+/// was made. Errors that have to do with the nodes are for the caller to check_outcome.
 fn agree<T>(allowed: bool, result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(error @ (Error::NoSpace | Error::NO_QUORUM | Error::Malformed(_))) => Err(error),

@@ -47,7 +47,7 @@ impl Mount {
 
     /// Fails the run on an error that nothing excuses.
     #[track_caller]
-    pub fn judge<T>(&self, result: Result<T>) -> Option<T> {
+    pub fn check_outcome<T>(&self, result: Result<T>) -> Option<T> {
         let excused = match &result {
             Ok(_) => true,
             Err(Error::NO_QUORUM | Error::Unrecorded | Error::UNREADABLE) => {
@@ -70,18 +70,18 @@ impl Mount {
     #[track_caller]
     pub fn settle(&self, time: Duration, step: impl FnOnce(&Fs) -> Result<()>) -> bool {
         let moment = self.user.lock().moment_at(time);
-        self.judge(step(&self.fs)).map(|()| self.user.lock().settle(moment)).is_some()
+        self.check_outcome(step(&self.fs)).map(|()| self.user.lock().settle(moment)).is_some()
     }
 
     pub fn act(&self) {
         let result = self.user.lock().act(&self.fs);
         self.check_redundancy(true);
-        self.judge(result);
+        self.check_outcome(result);
     }
 
     pub fn read(&self) {
         let result = self.user.lock().read(&self.fs);
-        self.judge(result);
+        self.check_outcome(result);
     }
 
     /// Lets time pass, and gives each background thread a turn.
@@ -94,15 +94,15 @@ impl Mount {
                 break;
             }
         }
-        self.judge(run_checkpointer(&self.fs));
-        self.judge(Clean.step(&self.fs));
-        self.judge(Scrub.step(&self.fs));
+        self.check_outcome(run_checkpointer(&self.fs));
+        self.check_outcome(Clean.step(&self.fs));
+        self.check_outcome(Scrub.step(&self.fs));
         RollbackAnchor.step(&self.fs).unwrap();
     }
 
     fn clean(&self) {
         let effort = [Effort::DropDead, Effort::Usual, Effort::Utmost][usize::from(self.roll(3))];
-        self.judge(self.fs.cleaner().clean(effort));
+        self.check_outcome(self.fs.cleaner().clean(effort));
     }
 
     pub fn step(&self) {
@@ -112,7 +112,7 @@ impl Mount {
             60..74 => drop(self.settle(Duration::MAX, Fs::sync)),
             74..76 => drop(self.settle(Duration::MAX, |fs| fs.committer().checkpoint())),
             76..79 => self.clean(),
-            79..81 => drop(self.judge(run_checkpointer(&self.fs))),
+            79..81 => drop(self.check_outcome(run_checkpointer(&self.fs))),
             81..83 => probe(&self.fs),
             83..86 => drop(rebuild(&self.fs)),
             _ => {
@@ -151,7 +151,7 @@ impl Mount {
                     self.settle(Duration::MAX, |fs| fs.committer().commit());
                 }
                 7 if may_checkpoint && !fs.cleaner().is_busy() => self.clean(),
-                8 if may_checkpoint => drop(self.judge(run_checkpointer(fs))),
+                8 if may_checkpoint => drop(self.check_outcome(run_checkpointer(fs))),
                 9 if !journaling => {
                     self.world.sleep(Duration::from_millis(600));
                     probe(fs);

@@ -179,12 +179,12 @@ impl World {
             volume: VolumeId(1),
             sites: state.sites.clone(),
             needed: 0,
-            local_damage: Arc::new(Notebook { world: self.clone(), process }),
+            local_damage: Arc::new(LocalFiles { world: self.clone(), process }),
             encryption: state.secret.map(|secret| Encryption {
                 keyring: Arc::new(Keyring::new(Cost::LEAST, move || {
                     Ok(Secret::new(secret.as_bytes()).unwrap())
                 })),
-                rollback_anchor: Arc::new(Notebook { world: self.clone(), process }),
+                rollback_anchor: Arc::new(LocalFiles { world: self.clone(), process }),
             }),
             settings,
             runtime: self.clone(),
@@ -204,12 +204,12 @@ impl World {
     }
 }
 
-struct Notebook {
+struct LocalFiles {
     world: Arc<World>,
     process: usize,
 }
 
-impl LocalDamageRecords for Notebook {
+impl LocalDamageRecords for LocalFiles {
     fn list(&self) -> Vec<(NodeId, Name)> {
         self.world.lock().notes.iter().copied().collect()
     }
@@ -229,7 +229,7 @@ impl LocalDamageRecords for Notebook {
     }
 }
 
-impl RollbackAnchor for Notebook {
+impl RollbackAnchor for LocalFiles {
     fn latest(&self) -> Result<Option<Lsn>, String> {
         Ok(self.world.lock().anchored)
     }

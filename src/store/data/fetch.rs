@@ -126,7 +126,7 @@ impl Fetcher {
             }
             match calls.next(HEDGE, &|| self.cluster.can_spare_the_stalled()) {
                 Some((target, answer)) => {
-                    let Some(copy) = self.judge(object, &target, answer) else { continue };
+                    let Some(copy) = self.check_answer(object, &target, answer) else { continue };
                     if let Some(meter) = meter {
                         *meter.lock().entry(target.number).or_default() += copy.bytes.len() as u64;
                     }
@@ -154,11 +154,11 @@ impl Fetcher {
     /// What the nodes have given, once each has answered or missed its deadline.
     pub(super) fn finish(&self, object: &Object, reads: Reads) -> Vec<Piece> {
         let answers = self.cluster.finish(reads).into_iter();
-        answers.filter_map(|(target, answer)| self.judge(object, &target, answer)).collect()
+        answers.filter_map(|(target, answer)| self.check_answer(object, &target, answer)).collect()
     }
 
     /// Tells the catalog of any fault in an answer.
-    fn judge(&self, object: &Object, target: &Target, answer: Answer) -> Option<Piece> {
+    fn check_answer(&self, object: &Object, target: &Target, answer: Answer) -> Option<Piece> {
         let (piece, error) = match answer {
             Ok(read) => read,
             Err(error) => {

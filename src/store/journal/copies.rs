@@ -1,4 +1,4 @@
-//! Reading a node's journals, and what they let it vouch for.
+//! Reading a node's journals, and how far each is intact.
 
 use std::cmp::Ordering;
 
@@ -38,7 +38,7 @@ pub struct Journals {
     pub beyond_rot: Option<Lsn>,
     /// The format or feature that this release lacks.
     pub unknown: Option<String>,
-    /// The key slots that it shows, which nothing has vouched for.
+    /// The key slots that it shows, which are not authenticated yet.
     pub slots: Vec<Wrapped>,
     /// Whether a record has a good checksum and is not authentic.
     forged: bool,
@@ -96,7 +96,7 @@ impl Journals {
         true
     }
 
-    /// Judges anew what was read without the key.
+    /// Checks again, with the key, what was read without it.
     pub fn authenticate(&mut self, key: &MasterKey) {
         let Journals { listed, read, .. } = std::mem::take(self);
         self.listed = listed;
