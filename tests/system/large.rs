@@ -1,6 +1,11 @@
 //! More segments than one folder should hold, or one listing.
 
+use std::fs::File;
+use std::io::{Read, Write};
+
 use crate::support::{Lab, MIB, Volume, assert_noise, wait_until, write_noise};
+
+const MEBIBYTES: u64 = 1500;
 
 #[test]
 fn many_segments_lie_in_small_folders_and_are_checked_after_the_mount() {
@@ -11,7 +16,10 @@ fn many_segments_lie_in_small_folders_and_are_checked_after_the_mount() {
     let volume = Volume::init(&lab, "-n 2 -k 1 -d 1 --token-file token", &nodes);
     lab.sh("gfrfs set vol segment_size=64K");
     volume.mount();
-    lab.sh("yes | head -c 1500M >mnt/lines || true");
+    let lines = b"y\n".repeat(MIB as usize / 2);
+    let mut file = File::create(volume.path("lines")).unwrap();
+    (0..MEBIBYTES).for_each(|_| file.write_all(&lines).unwrap());
+    drop(file);
     write_noise(volume.path("last"), 1, MIB);
     volume.umount();
     let counts = |node| {
@@ -26,9 +34,10 @@ fn many_segments_lie_in_small_folders_and_are_checked_after_the_mount() {
     assert!(before.iter().sum::<u64>() > 22_000 && before.iter().all(|&count| count < 12_000));
     assert_eq!(counts("served"), before);
 
-    // The journal says that both nodes have these, and only a listing shows otherwise.
+    // The journal says that both nodes have these, and only a listing shows otherwise. Those of `own` are
+    // its oldest, since one of the newest there may have gone to a subfolder on the other node.
     lab.sh("rm -r \"$(ls -d disks/served/segments/??? | head -n 1)\"
-            find disks/own/segments -maxdepth 1 -type f | sed -n 1,50p | xargs rm");
+            find disks/own/segments -maxdepth 1 -type f | sort | sed -n 1,50p | xargs rm");
     volume.mount();
     assert_noise(volume.path("last"), 1, MIB);
     volume.wait_for("both are checked", |it| {
@@ -48,5 +57,10 @@ fn many_segments_lie_in_small_folders_and_are_checked_after_the_mount() {
     }
     lab.sh("mv disks/own disks/away");
     volume.try_mount("ro").succeeds();
-    lab.sh("cmp mnt/lines <(yes | head -c 1500M)");
+    let (mut file, mut found) = (File::open(volume.path("lines")).unwrap(), vec![0; lines.len()]);
+    assert_eq!(file.metadata().unwrap().len(), MEBIBYTES * MIB);
+    for mebibyte in 0..MEBIBYTES {
+        file.read_exact(&mut found).unwrap();
+        assert!(found == lines, "MiB {mebibyte} has other bytes");
+    }
 }
