@@ -42,11 +42,15 @@ fn busy_cores() -> f64 {
 
 /// The busy and the total ticks since boot, and the number of cores that they are summed over.
 fn cpu_times() -> (f64, f64, usize) {
+    const NICE: usize = 1;
     const IDLE: usize = 3;
     let stat = std::fs::read_to_string("/proc/stat").unwrap();
     let mut lines = stat.lines().filter(|line| line.starts_with("cpu"));
     let fields = lines.next().unwrap().split_whitespace().skip(1).take(8);
     let ticks: Vec<f64> = fields.map(|field| field.parse().unwrap()).collect();
     let all: f64 = ticks.iter().sum();
-    (all - ticks[IDLE], all, lines.count())
+    // Work of a lower priority gives way to the tests.
+    let are_tests_nice = rustix::process::getpriority_process(None).unwrap() > 0;
+    let spare = ticks[IDLE] + if are_tests_nice { 0.0 } else { ticks[NICE] };
+    (all - spare, all, lines.count())
 }
