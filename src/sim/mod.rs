@@ -33,8 +33,10 @@ use std::time::Duration;
 use run::{Counts, run};
 use world::Lie;
 
+/// `scripts/soak` asks for more.
+const USUAL_CUTS: u64 = 1000;
 /// A run of this many power cuts must have been through everything that it counts.
-const USUAL_CUTS: u64 = 5000;
+const THOROUGH_CUTS: u64 = 5000;
 
 fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|text| text.parse().expect("a whole number"))
@@ -85,7 +87,7 @@ fn every_crash_goes_back_to_a_moment_since_the_last_fsync() {
     }
     println!("seeds {first}..{seed}: {counts:?}");
     assert_eq!(failed, [0; 0], "these seeds fail");
-    if cuts >= USUAL_CUTS {
+    if cuts >= THOROUGH_CUTS {
         let counts = format!("{counts:#?}");
         let unreached = Vec::from_iter(counts.lines().filter(|line| line.ends_with(": 0,")));
         assert!(unreached.is_empty(), "no seed has reached {unreached:?}");

@@ -160,7 +160,7 @@ fn overwriting_at_random_levels_off() {
 #[test]
 fn creating_and_deleting_files_levels_off() {
     let files = std::env::var("GFRFS_MANY_FILES").map_or(20_000, |files| files.parse().unwrap());
-    let lab = Lab::new();
+    let lab = Lab::with_deadline(300.max(files / 100));
     // Small nodes keep short journals, so that each round sees several checkpoints.
     let volume = Volume::on_disks(&lab, "", &[files / 400; 6]).and_mount("");
     let (mut memory, mut stored) = (Vec::new(), Vec::new());

@@ -213,6 +213,16 @@ impl Soak<'_> {
     fn has_met_every_fault(&self) -> bool {
         self.passes > 1 || (self.passes == 1 && self.faults.is_empty())
     }
+
+    /// The events that have not happened yet, and the programs that have not succeeded twice.
+    fn missing_events(&self) -> Vec<&'static str> {
+        let faults = [Fault::ShutDown, Fault::Freeze, Fault::KillServer].map(Fault::name);
+        let others = [FULL, "nodes seen to fail", "nodes taken away for a check", "files checked"];
+        let mut events = [&faults[..], &ENDINGS.map(Ending::name), &others].concat();
+        events.retain(|event| self.session.counted(event) == 0);
+        events.extend(programs::NAMES.into_iter().filter(|name| self.session.counted(name) < 2));
+        events
+    }
 }
 
 impl Ending {
@@ -227,8 +237,9 @@ impl Ending {
 
 #[test]
 fn what_programs_were_told_is_kept() {
-    let seconds = std::env::var("GFRFS_SOAK_SECONDS").map_or(120, |text| text.parse().unwrap());
-    let (lab, mut random) = (Lab::with_deadline(seconds + 600), Rng::with_seed(seed()));
+    let seconds: Option<u64> = std::env::var("GFRFS_SOAK_SECONDS").ok().map(|s| s.parse().unwrap());
+    let lab = Lab::with_deadline(seconds.unwrap_or(0) + 600);
+    let mut random = Rng::with_seed(seed());
     lab.isolate_network();
     let layout = LAYOUTS[random.usize(..LAYOUTS.len())];
     let is_pool = layout.contains("--survive");
@@ -248,7 +259,15 @@ fn what_programs_were_told_is_kept() {
     let (began, first_ending) = (Instant::now(), random.usize(..ENDINGS.len()));
     let mut soak =
         Soak { session: &session, nodes, is_pool, random, faults: Vec::new(), passes: 0, round: 0 };
-    while began.elapsed().as_secs() < seconds || !soak.has_met_every_fault() {
+    let is_over = |soak: &Soak| match seconds {
+        Some(seconds) => began.elapsed().as_secs() >= seconds && soak.has_met_every_fault(),
+        // A short run, in which each kind of event happens, though not to each node.
+        None => {
+            soak.round >= ENDINGS.len() && soak.missing_events().is_empty()
+                || soak.has_met_every_fault()
+        }
+    };
+    while !is_over(&soak) {
         // The endings shift against the events that come every fourth round.
         let ending = ENDINGS[(first_ending + soak.round + soak.round / 4) % ENDINGS.len()];
         soak.play_round(&mut programs, ending);
@@ -266,14 +285,6 @@ fn what_programs_were_told_is_kept() {
         soak.round,
         session.summary()
     );
-    let faults = [Fault::ShutDown, Fault::Freeze, Fault::KillServer].map(Fault::name);
-    let others = [FULL, "nodes seen to fail", "nodes taken away for a check", "files checked"];
-    let events = [&faults[..], &ENDINGS.map(Ending::name), &others].concat();
-    for event in events {
-        assert!(session.counted(event) > 0, "the soak met no {event}");
-    }
+    assert_eq!(soak.missing_events(), [""; 0], "these happened too seldom");
     assert_eq!(session.counted(ADDS) > 0, is_pool);
-    for program in programs::NAMES {
-        assert!(session.counted(program) > 1, "{program} hardly ever succeeded");
-    }
 }
