@@ -8,7 +8,7 @@ use rustix::process::Signal;
 
 use crate::support::{
     Lab, MIB, Volume, assert_noise, assert_same_tree, assert_tree, manifest, noise, sample_tree,
-    wait_until, write_noise,
+    seed, wait_until, write_noise,
 };
 
 const SLOTS: u64 = 24;
@@ -41,9 +41,7 @@ fn moment(volume: &Volume) -> u64 {
 
 /// The disks are so small that checkpoints and cleaning never rest.
 fn kill_at_random(layout: &str) {
-    let seed = std::env::var("GFRFS_SEED").map_or(fastrand::u64(..), |seed| seed.parse().unwrap());
-    eprintln!("GFRFS_SEED={seed}");
-    let (lab, mut random) = (Lab::new(), fastrand::Rng::with_seed(seed));
+    let (lab, mut random) = (Lab::new(), fastrand::Rng::with_seed(seed()));
     let volume = Volume::on_disks(&lab, layout, &[24; 6]).and_mount("").filled(6);
     (0..SLOTS).for_each(|number| save(&volume, number, true).unwrap());
     let mut newest = SLOTS - 1;

@@ -77,7 +77,7 @@ fn minimum_storage_repairs_at_the_bound() {
 
 /// Moves copies of the system's own files in until many do not fit. Returns those that `mv` moved.
 fn move_in_until_full(lab: &Lab) -> Vec<String> {
-    let found = lab.sh("find /usr -xdev -type f -size +16k -size -16384k -print0 | sort -z");
+    let found = lab.sh("find /usr -xdev -type f -size +128k -size -16384k -print0 | sort -z");
     let mut files: Vec<&str> = found.split_terminator('\0').collect();
     fastrand::Rng::with_seed(1).shuffle(&mut files);
     let (mut moved, mut refusals) = (Vec::new(), 0);
@@ -118,7 +118,7 @@ fn what_mv_put_on_six_full_disks_outlives_three_of_them() {
     assert!(lab.size_of("mnt") > 150 * MIB, "only {} files fit", moved.len());
 
     disks[3].shut_down();
-    volume.wait_for("the disk is missed", |status| Volume::nodes_in(status, "offline") == [4]);
+    volume.wait_offline(&[4]);
     disks[3].unmount();
     new_disk(4);
     lab.sh("gfrfs replace vol 4 disk4/gfr");

@@ -12,10 +12,6 @@ use crate::support::{
     Lab, MIB, Volume, assert_noise, assert_same_tree, assert_tree, manifest, noise, write_noise,
 };
 
-fn wait_offline(volume: &Volume, numbers: &[u64]) -> Value {
-    volume.wait_for("nodes are offline", |status| Volume::nodes_in(status, "offline") == numbers)
-}
-
 /// Reads and writes, past the kernel's cache, for as long as `meanwhile` takes. Nothing may fail.
 pub fn under_load(volume: &Volume, meanwhile: impl FnOnce()) {
     struct Stop<'a>(&'a AtomicBool);
@@ -133,7 +129,7 @@ fn the_mount_point_of_an_absent_disk_stays_empty() {
     lab.sh("umount disk1");
     volume.mount();
     lab.sh("mkdir held; mount --bind disk2 held; umount -l disk2");
-    let status = wait_offline(&volume, &[1, 2]);
+    let status = volume.wait_offline(&[1, 2]);
     assert_eq!((&status["state"], &status["can_lose"]), (&json!("degraded"), &json!(0)));
     lab.sh("cp -a files mnt/more; sync mnt/more");
     lab.run("gfrfs repair vol").fails(1, &["node 1", "node 2", "disk may be absent"]);
@@ -180,7 +176,7 @@ fn a_returning_node_gets_only_what_it_missed() {
     let lab = Lab::new();
     let volume = Volume::mounted(&lab, "").filled(30);
     volume.take_away(&[4]);
-    wait_offline(&volume, &[4]);
+    volume.wait_offline(&[4]);
     write_noise(lab.path("new"), 1, MIB);
     lab.sh("for tree in files mnt/files; do
             rm $tree/plain; mv $tree/deep $tree/moved; cp -p new $tree/sizes/300000
@@ -227,7 +223,7 @@ fn read_only_and_failing_disks_go_offline() {
     let volume = Volume::init(&lab, "", &nodes).and_mount("").filled(4);
     lab.when_not_busy("mount -o remount,ro disk1");
     failing.kill();
-    under_load(&volume, || drop(wait_offline(&volume, &[1, 2])));
+    under_load(&volume, || drop(volume.wait_offline(&[1, 2])));
     volume.remount();
     volume.assert_files();
     assert_eq!(Volume::nodes_in(&volume.status(), "offline"), [1, 2]);
@@ -244,7 +240,7 @@ fn a_hung_disk_goes_offline_and_is_taken_back() {
     let nodes = ["disk1/gfr", "n2", "n3", "n4", "n5", "n6"].map(String::from);
     let volume = Volume::init(&lab, "", &nodes).and_mount("").filled(4);
     disk.signal(Signal::STOP);
-    under_load(&volume, || drop(wait_offline(&volume, &[1])));
+    under_load(&volume, || drop(volume.wait_offline(&[1])));
     // With a wait of 5 s for each of these, the test would miss its deadline.
     lab.sh("for n in $(seq 100); do echo $n >mnt/n; sync mnt/n; done; df mnt");
     disk.signal(Signal::CONT);

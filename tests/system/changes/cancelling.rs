@@ -94,7 +94,7 @@ fn a_cancelled_replace_fails_its_command_and_first_gives_the_old_node_what_it_mi
     let command = lab.spawn("exec gfrfs replace vol 3 new");
     wait_for_progress(&volume);
     volume.take_away(&[3]);
-    volume.wait_for("the old node is out", |status| Volume::nodes_in(status, "offline") == [3]);
+    volume.wait_offline(&[3]);
     write_meanwhile(&volume);
     lab.run("gfrfs job cancel vol repair").fails(1, &["cannot be cancelled"]);
     volume.bring_back(&[3]);

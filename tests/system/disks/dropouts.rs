@@ -91,6 +91,7 @@ fn a_disk_that_hangs_beyond_a_killed_daemon_does_not_keep_the_others_from_mounti
 #[test]
 fn a_deleted_node_on_fuse_is_rebuilt() {
     let lab = Lab::new();
+    lab.disk("real", 128);
     let _share = lab.flaky_disk("real", "share");
     let nodes: Vec<String> = (1..=6).map(|number| format!("share/{number}")).collect();
     let volume = Volume::init(&lab, "", &nodes).and_mount("").filled(1);

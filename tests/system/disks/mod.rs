@@ -10,7 +10,9 @@ mod sectors;
 mod shares;
 mod slowness;
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::{BufReader, Read};
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use crate::support::{Disk, Filesystem, Lab, Volume, edit, noise};
@@ -47,10 +49,15 @@ fn spoil_sectors(lab: &Lab, disk: &Disk, sectors: &[(PathBuf, usize)]) {
         edit(path, |bytes| bytes[sector * 4096..][..16].copy_from_slice(mark));
     }
     disk.unmount();
-    edit(&lab.path(format!("{}.img", disk.name)), |image| {
-        let marked = image.chunks_mut(4096).filter(|at| marks.iter().any(|m| at.starts_with(m)));
-        marked.for_each(|sector| sector[0] ^= 1);
-    });
+    let image = lab.path(format!("{}.img", disk.name));
+    let image = File::options().read(true).write(true).open(image).unwrap();
+    let (mut reader, mut sector) = (BufReader::with_capacity(1 << 20, &image), [0; 4096]);
+    for at in (0..image.metadata().unwrap().len()).step_by(sector.len()) {
+        reader.read_exact(&mut sector).unwrap();
+        if marks.iter().any(|mark| sector.starts_with(mark)) {
+            image.write_all_at(&[sector[0] ^ 1], at).unwrap();
+        }
+    }
     disk.mount();
     for (path, _) in sectors {
         assert_eq!(fs::read(path).unwrap_err().raw_os_error(), Some(libc::EIO));

@@ -5,6 +5,7 @@ use crate::support::{Lab, Volume, wait_until};
 #[test]
 fn a_second_writer_on_a_share_fences_the_first_and_has_all_that_it_synced() {
     let lab = Lab::new();
+    lab.disk("share", 128);
     let _mounts = ["one", "two"].map(|name| lab.flaky_disk("share", name));
     lab.sh("gfrfs init vol one/{1..6}; gfrfs attach other two/{1..6}");
     let (first, second) = (Volume::at(&lab, "vol"), Volume::at(&lab, "other"));

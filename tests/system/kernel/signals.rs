@@ -60,6 +60,7 @@ fn a_program_can_be_killed_in_an_outage_and_its_change_is_never_made() {
 #[test]
 fn a_program_can_be_killed_while_its_change_is_being_made_durable() {
     let lab = Lab::new();
+    lab.disk("real", 128);
     let disk = lab.flaky_disk("real", "share");
     let nodes = Vec::from_iter((1..=6).map(|number| format!("share/{number}")));
     let volume = Volume::init(&lab, "", &nodes).and_mount("dirsync,deadline=600,patience=600");

@@ -35,6 +35,8 @@ fn mv_into_a_full_volume_fails_and_keeps_its_source() {
 fn fill_to_the_brim(volume: &Volume, add: impl Fn(u64) -> std::io::Result<()>) -> u64 {
     let (count, error) = (0..).find_map(|count| Some((count, add(count).err()?))).unwrap();
     assert_eq!(error.kind(), ErrorKind::StorageFull, "{error}");
+    // It may have a file open.
+    drop(add);
     volume.sh("sync mnt");
     assert_eq!(volume.status()["state"], "healthy");
     volume.remount();
@@ -61,10 +63,8 @@ fn small_files_fill_a_volume_to_the_brim_and_are_kept() {
 fn scattered_bytes_fill_a_volume_to_the_brim_and_are_kept() {
     let lab = Lab::new();
     let volume = tiny_volume(&lab);
-    lab.sh("touch mnt/file");
-    let count = fill_to_the_brim(&volume, |number| {
-        File::options().write(true).open(volume.path("file"))?.write_all_at(b"x", 2 * number)
-    });
+    let file = File::create(volume.path("file")).unwrap();
+    let count = fill_to_the_brim(&volume, move |number| file.write_all_at(b"x", 2 * number));
     assert!(count > 5000);
     let expected = b"x\0".repeat(count as usize);
     assert!(fs::read(volume.path("file")).unwrap() == expected[..expected.len() - 1]);
@@ -76,9 +76,9 @@ fn punching_holes_cannot_use_up_the_reserve() {
     let volume = tiny_volume(&lab);
     volume.fill_up("file");
     let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-    let count = fill_to_the_brim(&volume, |number| {
-        let file = File::options().write(true).open(volume.path("file"))?;
-        Ok(rustix::fs::fallocate(file, punch, 2 * number, 1)?)
+    let file = File::options().write(true).open(volume.path("file")).unwrap();
+    let count = fill_to_the_brim(&volume, move |number| {
+        Ok(rustix::fs::fallocate(&file, punch, 2 * number, 1)?)
     });
     let bytes = fs::read(volume.path("file")).unwrap();
     assert!(count > 0 && bytes.iter().step_by(2).take(count as usize).all(|&byte| byte == 0));

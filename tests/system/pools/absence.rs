@@ -17,7 +17,7 @@ fn a_reshape_waits_for_nodes_that_are_away() {
     let volume = Volume::mounted(&lab, "").filled(30);
     lab.sh("gfrfs set vol job_rate=100K; gfrfs reshape vol --point msr --no-wait; gfrfs job pause vol reshape");
     volume.take_away(&[1, 4]);
-    volume.wait_for("two are offline", |status| Volume::nodes_in(status, "offline") == [1, 4]);
+    volume.wait_offline(&[1, 4]);
     lab.sh("gfrfs set vol job_rate=none");
     lab.run("gfrfs repair vol").fails(1, &["waiting for a node"]);
     let status = volume.status();
@@ -47,7 +47,7 @@ fn a_full_volume_is_not_cleaned_at_the_cost_of_its_last_protection() {
     let full = (0..).find(|&number| write(number).is_err()).unwrap();
     volume.remount();
     swap([1, 4]);
-    volume.wait_for("two are offline", |status| Volume::nodes_in(status, "offline") == [1, 4]);
+    volume.wait_offline(&[1, 4]);
     (0..full).step_by(2).for_each(|n| std::fs::remove_file(volume.path(n.to_string())).unwrap());
     lab.run("head -c 5M /dev/urandom >mnt/more").fails(1, &["No space"]);
     volume.umount();
@@ -64,7 +64,7 @@ fn what_only_the_journals_hold_stays_there_at_an_unmount_without_some_nodes() {
     write_noise(volume.path("small"), 1, 100_000);
     lab.sh("sync mnt");
     volume.take_away(&[1, 4]);
-    volume.wait_for("two are offline", |status| Volume::nodes_in(status, "offline") == [1, 4]);
+    volume.wait_offline(&[1, 4]);
     lose_two_others(&volume, &[1, 4]);
     assert_noise(volume.path("small"), 1, 100_000);
 }

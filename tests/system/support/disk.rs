@@ -91,11 +91,6 @@ impl Disk<'_> {
         self.sh(r#"fsfreeze --unfreeze "$disk""#);
     }
 
-    /// A plain `umount`, which fails while anyone has a file open on it.
-    pub fn try_unmount(&self) -> Outcome {
-        self.run(r#"umount "$disk""#)
-    }
-
     /// Unmounts it as soon as everyone has let go of it.
     #[track_caller]
     pub fn unmount(&self) {

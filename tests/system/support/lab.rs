@@ -171,6 +171,8 @@ impl Lab {
 
     /// Shows the directory `real` at `name` through another process. Stopping that one hangs the
     /// disk, and killing it makes every call fail.
+    ///
+    /// It has no `fallocate`, so each node on it writes its reserve out. A small `real` keeps that short.
     pub fn flaky_disk(&self, real: &str, name: &str) -> Job {
         self.sh(&format!("mkdir -p {real} {name}"));
         let job = self.spawn(&format!("bindfs -f {real} {name}"));

@@ -48,10 +48,12 @@ pub fn prose(seed: u64, len: u64) -> Vec<u8> {
     const WORDS: [&str; 8] =
         ["disk ", "node ", "a ", "survives ", "the ", "stripe\n", "loss ", "of "];
     let mut random = fastrand::Rng::with_seed(seed);
-    std::iter::repeat_with(|| WORDS[random.usize(..8)].bytes())
-        .flatten()
-        .take(len as usize)
-        .collect()
+    let mut bytes = Vec::new();
+    while bytes.len() < len as usize {
+        bytes.extend_from_slice(WORDS[random.usize(..8)].as_bytes());
+    }
+    bytes.truncate(len as usize);
+    bytes
 }
 
 #[track_caller]

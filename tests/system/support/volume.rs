@@ -151,6 +151,13 @@ impl<'a> Volume<'a> {
         self.wait_for("the volume is healthy", |status| status["state"] == "healthy")
     }
 
+    /// Waits until just these nodes are offline.
+    #[track_caller]
+    pub fn wait_offline(&self, numbers: &[u64]) -> Value {
+        let what = format!("nodes {numbers:?} are offline");
+        self.wait_for(&what, |status| Volume::nodes_in(status, "offline") == numbers)
+    }
+
     /// The numbers of the nodes that `status` shows in `state`.
     pub fn nodes_in(status: &Value, state: &str) -> Vec<u64> {
         let nodes = status["nodes"].as_array().unwrap().iter();
