@@ -234,7 +234,9 @@ fn one_large_write_cannot_use_up_the_reserve_of_tiny_disks() {
     let lab = Lab::new();
     (1..=2).for_each(|number| drop(lab.disk(&format!("disk{number}"), 12)));
     let volume = volume(&lab, 2, Reached::Directly).and_mount("");
-    volume.sh("head -c 1M /dev/urandom >source; head -c 1M /dev/zero >mnt/file; sync mnt");
+    // Deleting the file is to free room, so it must not compress.
+    write_noise(lab.path("old"), 1, MIB);
+    volume.sh("head -c 1M /dev/urandom >source; cp old mnt/file; sync mnt");
     // Free space is worked out here, and not again before the large write.
     volume.sh("exec 3>>mnt/other; echo >&3
          for disk in disk1 disk2; do ! cat /dev/zero >$disk/theirs 2>/dev/null; done
@@ -244,7 +246,7 @@ fn one_large_write_cannot_use_up_the_reserve_of_tiny_disks() {
     assert!(written < MIB, "{written}");
     let check = format!(
         "grep -q 'No space' complaint
-         cmp mnt/file <(head -c {written} source; head -c {} /dev/zero)",
+         cmp mnt/file <(head -c {written} source; tail -c {} old)",
         MIB - written
     );
     volume.sh(&check);
