@@ -125,8 +125,10 @@ impl Lab {
             beside(env!("CARGO")),
         ];
         let inherited = std::env::var_os("PATH").unwrap_or_default();
-        let path = first.into_iter().chain(std::env::split_paths(&inherited));
-        let mut command = Command::new(program);
+        let path = Vec::from_iter(first.into_iter().chain(std::env::split_paths(&inherited)));
+        // Given a bare name and a new PATH, `Command` would fork, and copy the page tables of all tests.
+        let found = path.iter().map(|dir| dir.join(program)).find(|file| file.is_file());
+        let mut command = Command::new(found.unwrap_or(program.into()));
         command.current_dir(&self.dir).env("PATH", std::env::join_paths(path).unwrap());
         command.env("REPO", REPOSITORY).env("LC_ALL", "C.UTF-8").stdin(Stdio::null());
         command.envs(self.environment.lock().unwrap().clone());
