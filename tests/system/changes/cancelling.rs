@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 
 use super::{numbered, settled_places};
-use crate::support::{Lab, MIB, Volume, assert_noise, wait_until, write_noise};
+use crate::support::{Filesystem, Lab, MIB, Volume, assert_noise, wait_until, write_noise};
 
 /// With 8 MiB in small segments, and background work that takes minutes.
 fn slow(volume: Volume) -> Volume {
@@ -172,13 +172,17 @@ fn a_change_that_an_outage_refuses_does_not_begin_when_the_nodes_return() {
 #[test]
 fn a_command_that_fails_as_an_outage_begins_says_if_it_may_still_take_effect() {
     let lab = Lab::new();
-    let volume = Volume::init(&lab, "", &[]).and_mount("patience=1");
+    // A node that is only moved away would still take records, through its open journal.
+    let disk = lab.real_disk("disk", Filesystem::Ext4, 100);
+    let nodes = ["disk/1", "disk/2", "disk/3", "disk/4", "node5", "node6"].map(String::from);
+    let volume = Volume::init(&lab, "-n 6", &nodes).and_mount("patience=1");
     lab.sh("gfrfs snapshot create vol delete");
     for (command, check) in [("create", "test -e"), ("delete", "test ! -e")] {
-        volume.take_away(&[1, 2, 3, 4]);
+        disk.shut_down();
         let outcome = lab.run(&format!("gfrfs snapshot {command} vol {command}"));
         outcome.fails(1, &["too few nodes"]);
-        volume.bring_back(&[1, 2, 3, 4]);
+        disk.unmount();
+        disk.mount();
         volume.wait_healthy();
         // If a probe was first to notice the outage, the command changed nothing.
         let took_effect = lab.run(&format!("{check} mnt/.snapshots/{command} && echo yes"));
