@@ -132,7 +132,12 @@ fn fifty_snapshots_do_not_cost_fifty_trees() {
         volume.umount();
         let stored = lab.size_of("vol/node1");
         volume.mount();
-        (volume.memory("RssAnon"), stored)
+        // Now and then a daemon starts with 16 MiB more, which would hide the cost of a tree.
+        let memory = (0..3).map(|_| {
+            volume.remount();
+            volume.memory("RssAnon")
+        });
+        (memory.min().unwrap(), stored)
     };
     let none = cost();
     lab.sh("cd mnt; seq -f 'a-file-with-a-name-of-some-length-%g' 20000 | xargs touch");
