@@ -47,7 +47,6 @@ fn disks_that_take_their_time_to_wake_have_not_failed() {
 fn a_minute_of_silence_is_a_failure_and_takes_no_more_threads() {
     let lab = Lab::new();
     record_alerts(&lab);
-    lab.disk("real", 128);
     let disk = lab.flaky_disk("real", "disk1");
     let volume = volume(&lab, 6, Reached::Directly).and_mount("on_change=tell");
     // FUSE's control filesystem counts the calls that wait for this disk.
