@@ -123,7 +123,7 @@ pub enum Refusal {
         "the new layout does not fit: the disk of {location:?} needs room for {needs} bytes and has {has}"
     )]
     LayoutDoesNotFit { location: String, needs: u64, has: u64 },
-    #[error("cannot record where the new nodes are: {why}")]
+    #[error("cannot record where the nodes are: {why}")]
     SitesNotSaved { why: String },
 }
 

@@ -56,6 +56,9 @@ fn hint_for_refusal(refusal: &Refusal) -> Option<&'static str> {
         }
         Refusal::NoSuchSlot { .. } => "See `gfrfs key list`",
         Refusal::LastSlot { .. } => "Add another first, with `gfrfs key add`",
+        Refusal::SitesNotSaved { .. } => {
+            "Nothing was changed. Try again once volume.json can be written"
+        }
         Refusal::NoSuchNode { .. } => "See `gfrfs status`",
         Refusal::StillJoining { .. } => {
             "`gfrfs repair` waits for that change to end; replace the node then"

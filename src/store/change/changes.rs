@@ -188,12 +188,7 @@ impl Changes {
         let candidate = examine_place(self.cluster.io(), location)?;
         match self.classify(number, &candidate)? {
             Replacement::Same { index, in_use } => {
-                // Even in the same place: calls to a disk that was there before may never end.
-                if !in_use {
-                    relocate(&self.cluster, index, candidate.link);
-                }
-                self.cluster.save_sites();
-                Ok(())
+                Ok(relocate(&self.cluster, index, candidate.link, in_use)?)
             }
             Replacement::Predecessor => self.undo(Undo::Replacements(Some(number))).map(drop),
             Replacement::New { old, new } => {

@@ -18,7 +18,7 @@ use crate::node::{
 };
 use crate::store::error::{Problem, Refusal};
 use crate::store::io::{Calls, Enough, Io};
-use crate::store::setup::{RollbackAnchor, Settings, Setup};
+use crate::store::setup::{RollbackAnchor, Settings, Setup, Site};
 
 pub struct Cluster {
     setup: Setup,
@@ -401,20 +401,29 @@ impl Cluster {
         }
     }
 
-    pub(super) fn try_save_sites(&self) -> std::io::Result<()> {
+    /// Records the sites as they will be once the `planned` ones are taken. A command does this before it
+    /// changes anything, since the next open cannot find a node at a place that was never recorded.
+    pub(super) fn save_planned_sites(&self, planned: Vec<Site>) -> std::io::Result<()> {
         if self.writer.is_none() {
             return Ok(());
         }
         let members = self.members();
-        let sites = members.sites();
+        let mut sites = members.sites();
         let layout = members.last_layout().clone();
         drop(members);
+        for new in planned {
+            sites.retain(|site| site.id != new.id);
+            let displaced = sites.iter_mut().filter(|site| site.location == new.location);
+            displaced.for_each(|site| site.location = None);
+            sites.push(new);
+        }
+        sites.sort_by_key(|site| site.number);
         (self.setup.save)(&sites, &layout)
     }
 
     /// A failure is only logged: each node carries its identity, so the next open copes with an old list.
     pub fn save_sites(&self) {
-        if let Err(error) = self.try_save_sites() {
+        if let Err(error) = self.save_planned_sites(Vec::new()) {
             log::warn!("cannot record where the nodes are: {error}");
         }
     }

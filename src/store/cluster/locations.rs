@@ -6,9 +6,11 @@ use super::cluster::Cluster;
 use super::member_state::{Event, Symptom};
 use super::members::Members;
 use super::target::Target;
+use crate::format::NodeNumber;
 use crate::node::{Location, NodeId, Probe};
-use crate::store::error::Problem;
+use crate::store::error::{Problem, Refusal};
 use crate::store::io::Link;
+use crate::store::setup::Site;
 
 /// How a member was found when the store was opened.
 pub enum InitialState<'a> {
@@ -70,15 +72,42 @@ pub fn swap_locations(cluster: &Cluster, target: &Target, found: NodeId) -> Resu
     Ok(())
 }
 
-/// Expects a member at `link` from now on.
-pub fn relocate(cluster: &Cluster, index: usize, link: Arc<Link>) {
+/// Records where nodes are about to be, or refuses.
+pub(super) fn record_locations<'a>(
+    cluster: &Cluster,
+    nodes: impl IntoIterator<Item = (NodeNumber, NodeId, &'a Link)>,
+) -> Result<(), Refusal> {
+    let site = |(number, id, link): (_, _, &Link)| Site {
+        number,
+        id,
+        location: Some(link.location().clone()),
+    };
+    let saved = cluster.save_planned_sites(nodes.into_iter().map(site).collect());
+    saved.map_err(|error| Refusal::SitesNotSaved { why: error.to_string() })
+}
+
+/// Expects a member at `link` from now on. One that is `in_use` is there already.
+pub fn relocate(
+    cluster: &Cluster,
+    index: usize,
+    link: Arc<Link>,
+    in_use: bool,
+) -> Result<(), Refusal> {
+    let node = cluster.members().get(index).map(|member| (member.number(), member.id(), &*link));
+    record_locations(cluster, node)?;
+    if in_use {
+        return Ok(());
+    }
+    // Even in the same place: calls to a disk that was there before may never end.
     let old = cluster.update(|members| {
         let old = members.target(index).map(|target| target.link);
         vacate(members, link.location());
         members.get_mut(index)?.place(Some(link), Problem::Moved);
         old
     });
+    cluster.save_sites();
     cluster.io().release(&old, |node| node.let_go());
+    Ok(())
 }
 
 /// Takes `location` from the member that has it, since it belongs to one at most.

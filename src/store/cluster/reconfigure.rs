@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::cancel::Undo;
 use super::cluster::Cluster;
-use super::locations::vacate;
+use super::locations::{record_locations, vacate};
 use super::member::Member;
 use super::member_set::MemberSet;
 use super::members::Members;
@@ -27,7 +27,11 @@ pub fn begin_change(
     plan: Plan,
     newcomers: Vec<(MemberRecord, Arc<Link>)>,
 ) -> Result<(), Refusal> {
-    cluster.update(|members| {
+    if !newcomers.is_empty() {
+        let sites = newcomers.iter().map(|(record, link)| (record.number, record.id, &**link));
+        record_locations(cluster, sites)?;
+    }
+    let begun = cluster.update(|members| {
         if members.all().len() + newcomers.len() > MAX_MEMBERS {
             return Err(Refusal::TooManyMembers { most: MAX_MEMBERS });
         }
@@ -44,8 +48,9 @@ pub fn begin_change(
         }
         members.assign_roles();
         Ok(())
-    })?;
-    cluster.try_save_sites().map_err(|error| Refusal::SitesNotSaved { why: error.to_string() })
+    });
+    cluster.save_sites();
+    begun
 }
 
 fn add_member(members: &mut Members, record: MemberRecord, link: Arc<Link>) {

@@ -1,7 +1,7 @@
 //! A change is refused beforehand, or it ends as it was foretold.
 
 use super::settled_places;
-use crate::support::{Lab, MIB, Volume, write_noise};
+use crate::support::{Lab, MIB, Volume, each_node, write_noise};
 
 #[test]
 fn a_new_disk_needs_room_for_the_reserve_and_for_what_is_on_its_way_there() {
@@ -71,4 +71,34 @@ fn a_reshape_that_is_advised_ends_and_gains_what_was_said() {
     lab.sh("gfrfs reshape vol --survive 2");
     let size = volume.status()["size_bytes"].as_u64().unwrap();
     assert!(size > foretold - foretold / 50, "{size} of {foretold}");
+}
+
+#[test]
+fn no_node_gets_a_place_that_cannot_be_recorded_and_other_changes_go_on() {
+    for is_mounted in [true, false] {
+        let lab = Lab::new();
+        lab.disk("vol", 1);
+        let volume = Volume::on_disks(&lab, "", &[32; 6]).and_mount("").filled(2);
+        volume.umount();
+        lab.sh("mv disk2/gfr disk2/moved");
+        if is_mounted {
+            volume.mount();
+        }
+        lab.run("cat /dev/zero >vol/filler").fails(1, &["No space"]);
+        for command in ["add vol new", "replace vol 3 new", "replace vol 2 disk2/moved"] {
+            lab.run(&format!("gfrfs {command}")).fails(1, &["No space", "Nothing was changed"]);
+            let status = volume.status();
+            assert_eq!(each_node(&status, "number"), [1, 2, 3, 4, 5, 6], "{command}");
+            assert_eq!(Volume::nodes_in(&status, "offline"), [2], "{command}");
+            assert_eq!(status["changing"], false, "{command}");
+        }
+        lab.sh("mv disk2/moved disk2/gfr; gfrfs remove vol 6");
+        lab.sh("rm vol/filler; gfrfs add vol new");
+        if is_mounted {
+            volume.umount();
+        }
+        volume.mount();
+        assert_eq!(settled_places(&volume), ["disk1", "disk2", "disk3", "disk4", "disk5", "new"]);
+        volume.assert_files();
+    }
 }
