@@ -1,4 +1,5 @@
-//! The command line. Each command is a file of its name, in the folder of its subject.
+//! The command line. Each command is a file of its name, in the folder of its subject. `get` and `set`
+//! share `volume/settings.rs`.
 
 mod args;
 mod data;

@@ -204,3 +204,20 @@ fn replace_takes_the_copy_of_a_node_that_has_turned_read_only() {
     lab.sh("rm -r disk{1,3}/gfr; gfrfs mount -o ro vol mnt");
     volume.assert_files();
 }
+
+#[test]
+fn accepting_the_loss_of_one_node_does_not_remake_another_that_was_only_moved() {
+    let lab = Lab::new();
+    let volume =
+        Volume::on_disks(&lab, "--survive 1 --point msr", &[32; 5]).and_mount("").filled(4);
+    volume.umount();
+    lab.sh("rm -r disk2/gfr; mv disk3/gfr disk3/moved");
+    lab.disk("new", 32);
+    let replaced = lab.run("gfrfs replace vol 2 new/gfr --accept-loss");
+    assert!(replaced.succeeds().stderr.contains("bring offline nodes back"), "{}", replaced.stderr);
+    assert!(!lab.path("disk3/gfr").exists());
+    lab.sh("gfrfs replace vol 3 disk3/moved --accept-loss");
+    volume.mount();
+    volume.wait_healthy();
+    volume.assert_files();
+}

@@ -4,7 +4,7 @@ use std::io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 
 use super::credentials::offer_key;
 use super::socket::{self, Connection, Reply};
@@ -43,6 +43,10 @@ pub fn ask_with_progress(
             Err(error) if error.kind() == UnexpectedEof && request.only_reads() => {
                 return Ok(None);
             }
+            Err(error) if !begun && error.kind() == UnexpectedEof => bail!(
+                "the volume's daemon did not finish; see `gfrfs status`. If it is of an earlier release, \
+                 it may not know this command: mount the volume again"
+            ),
             Err(error) => {
                 return Err(error)
                     .context("the volume's daemon did not finish; see `gfrfs status`");

@@ -4,7 +4,7 @@ use jiff::tz::TimeZone;
 
 use super::diff::{Difference, diff};
 use super::limits::MAX_NAME;
-use super::schedule::{self, Keep};
+use super::retention::{self, Keep};
 use crate::fs::error::{Error, Result};
 use crate::fs::space::{Admission, ENTRY_COST};
 use crate::fs::state::{has_snapshot_numbers, versions};
@@ -32,7 +32,7 @@ fn rotation(tree: &Tree, keep: &Keep, now: i64, zone: &TimeZone) -> Rotation {
     let own = tree.snapshots().iter().filter(|(id, _)| tree.is_scheduled(**id));
     let (names, mut taken): (Vec<_>, Vec<_>) =
         own.map(|(_, snapshot)| (&snapshot.name, snapshot.created.seconds)).unzip();
-    let created = keep.is_due(&taken, now, zone).then(|| schedule::name(now));
+    let created = keep.is_due(&taken, now, zone).then(|| retention::name(now));
     taken.extend(created.is_some().then_some(now));
     let expired = keep.expired(&taken, now, zone).into_iter();
     Rotation {

@@ -284,6 +284,19 @@ impl Catalog {
         })
     }
 
+    /// Whether a segment of the member at `index` could be decoded only if the absent members returned.
+    pub fn needs_absent(&self, members: &Members, index: usize) -> bool {
+        let readable = members.readable();
+        let is_needed = |state: &ReplicaState| {
+            let at_hand = state.possible() & readable;
+            let absent = members.owners(state.set) - readable;
+            absent.contains(index)
+                && !members.decodes(state.set, at_hand)
+                && members.decodes(state.set, at_hand | absent)
+        };
+        self.count(|state| state.is_stored() && !state.is_pack() && is_needed(state)) > 0
+    }
+
     /// Records how much each writable node can hold, which is needed while it is away, and adapts the sizes
     /// of segments and journals to that.
     pub fn remember_rooms(&self) {

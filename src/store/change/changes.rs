@@ -10,7 +10,7 @@ use crate::node::{Contents, Location, NodeId};
 use crate::store::catalog::{Catalog, ReplicaState};
 use crate::store::cluster::{
     Cluster, Member, MemberSet, Members, Plan, Step, Undo, advance_change, begin_change,
-    cancel_change, relocate,
+    cancel_change, record_locations, relocate,
 };
 use crate::store::error::{Error, Problem, Refusal, Result};
 use crate::store::io::Io;
@@ -106,7 +106,7 @@ impl Changes {
         Ok(NodeId(self.cluster.io().runtime().random_id()))
     }
 
-    /// Writes the new nodes' identities, and begins the change.
+    /// Records where the new nodes are, and begins the change.
     fn begin(&self, plan: Plan, newcomers: Vec<(MemberRecord, Candidate)>) -> Result<()> {
         if self.cluster.members().all().len() + newcomers.len() > MAX_MEMBERS {
             return Err(Refusal::TooManyMembers { most: MAX_MEMBERS }.into());
@@ -117,6 +117,17 @@ impl Changes {
             return Err(Error::NoQuorum);
         }
         drop(members);
+        if !newcomers.is_empty() {
+            let places = newcomers.iter().map(|(it, at)| (it.number, it.id, &*at.link));
+            record_locations(&self.cluster, places)?;
+        }
+        let begun = self.take_in(plan, newcomers);
+        self.cluster.save_sites();
+        begun
+    }
+
+    /// Writes the new nodes' identities, and makes them members.
+    fn take_in(&self, plan: Plan, newcomers: Vec<(MemberRecord, Candidate)>) -> Result<()> {
         let mut calls = self.cluster.io().calls();
         for (record, Candidate { link, .. }) in &newcomers {
             let identity = self.cluster.identity(record.id);

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
-use super::checkpoint::{self, Versions};
+use super::description::{self, Versions};
 use super::member::Member;
 use super::member_set::MemberSet;
 use super::member_state::{Demotion, Event, Symptom};
@@ -20,6 +20,8 @@ use crate::store::error::{Problem, Refusal};
 use crate::store::io::{Calls, Enough, Io};
 use crate::store::setup::{RollbackAnchor, Settings, Setup, Site};
 
+const SAVE_AGAIN: Duration = Duration::from_secs(1);
+
 pub struct Cluster {
     setup: Setup,
     io: Io,
@@ -28,6 +30,8 @@ pub struct Cluster {
     members: RwLock<Members>,
     /// Since when writes have been impossible, if they are.
     outage: Mutex<Option<Duration>>,
+    /// When saving the sites last failed, unless it has succeeded since.
+    save_failed_at: Mutex<Option<Duration>>,
 }
 
 impl Cluster {
@@ -44,6 +48,7 @@ impl Cluster {
             writer,
             members: RwLock::new(members),
             outage: Mutex::new(Some(Duration::ZERO)),
+            save_failed_at: Mutex::default(),
         })
     }
 
@@ -356,7 +361,7 @@ impl Cluster {
     /// The description for a checkpoint, and the versions in it.
     pub fn describe(&self) -> (Description, Versions) {
         self.note_absences();
-        self.update(|members| checkpoint::describe(members, self.volume()))
+        self.update(|members| description::describe(members, self.volume()))
     }
 
     /// The stripe sets and their version, if that is not `known`.
@@ -376,7 +381,8 @@ impl Cluster {
 
     /// A checkpoint is settled, and `holders` have the journal that it starts.
     pub fn journal_started(&self, journal: ObjectId, holders: &[Target], version: u64) {
-        let changed = self.update(|members| checkpoint::settle(members, journal, holders, version));
+        let changed =
+            self.update(|members| description::settle(members, journal, holders, version));
         // Until now a crash could bring back the old members, whose votes a mount would need.
         if changed {
             self.save_sites();
@@ -421,10 +427,21 @@ impl Cluster {
         (self.setup.save)(&sites, &layout)
     }
 
-    /// A failure is only logged: each node carries its identity, so the next open copes with an old list.
+    /// A failure stops nothing: each node carries its identity, so the next open copes with an old list.
     pub fn save_sites(&self) {
-        if let Err(error) = self.save_planned_sites(Vec::new()) {
-            log::warn!("cannot record where the nodes are: {error}");
+        let saved = self.save_planned_sites(Vec::new());
+        let failed_at = saved.is_err().then(|| self.io.now());
+        let earlier = std::mem::replace(&mut *self.save_failed_at.lock(), failed_at);
+        if let (Err(error), None) = (saved, earlier) {
+            log::warn!("cannot record where the nodes are, and will try again: {error}");
+        }
+    }
+
+    /// Commands find nodes by the saved list, so it must not stay out of date.
+    pub fn retry_saving_sites(&self) {
+        let failed_at = *self.save_failed_at.lock();
+        if failed_at.is_some_and(|at| at + SAVE_AGAIN <= self.io.now()) {
+            self.save_sites();
         }
     }
 }

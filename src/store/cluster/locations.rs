@@ -73,7 +73,7 @@ pub fn swap_locations(cluster: &Cluster, target: &Target, found: NodeId) -> Resu
 }
 
 /// Records where nodes are about to be, or refuses.
-pub(super) fn record_locations<'a>(
+pub fn record_locations<'a>(
     cluster: &Cluster,
     nodes: impl IntoIterator<Item = (NodeNumber, NodeId, &'a Link)>,
 ) -> Result<(), Refusal> {

@@ -5,8 +5,8 @@
 //! `membership` for the steps by which nodes join and leave.
 
 mod cancel;
-mod checkpoint;
 mod cluster;
+mod description;
 mod disks;
 mod locations;
 mod member;
@@ -21,7 +21,7 @@ mod target;
 pub use cancel::Undo;
 pub use cluster::Cluster;
 pub use disks::disk_names;
-pub use locations::{InitialState, place_at_open, relocate, swap_locations};
+pub use locations::{InitialState, place_at_open, record_locations, relocate, swap_locations};
 pub use member::Member;
 pub use member_set::MemberSet;
 pub use member_state::Demotion;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::cancel::Undo;
 use super::cluster::Cluster;
-use super::locations::{record_locations, vacate};
+use super::locations::vacate;
 use super::member::Member;
 use super::member_set::MemberSet;
 use super::members::Members;
@@ -27,11 +27,7 @@ pub fn begin_change(
     plan: Plan,
     newcomers: Vec<(MemberRecord, Arc<Link>)>,
 ) -> Result<(), Refusal> {
-    if !newcomers.is_empty() {
-        let sites = newcomers.iter().map(|(record, link)| (record.number, record.id, &**link));
-        record_locations(cluster, sites)?;
-    }
-    let begun = cluster.update(|members| {
+    cluster.update(|members| {
         if members.all().len() + newcomers.len() > MAX_MEMBERS {
             return Err(Refusal::TooManyMembers { most: MAX_MEMBERS });
         }
@@ -48,9 +44,7 @@ pub fn begin_change(
         }
         members.assign_roles();
         Ok(())
-    });
-    cluster.save_sites();
-    begun
+    })
 }
 
 fn add_member(members: &mut Members, record: MemberRecord, link: Arc<Link>) {

@@ -109,7 +109,9 @@ impl Admission<'_> {
             return Err(Problem::Empty);
         }
         let dispensable = self.eager && self.catalog.undecodable(&members) == 0;
-        let decodes = members.decodes_all(members.readable());
+        // A new node fills a position, and may lack what only the absent ones can restore.
+        let decodes = members.decodes_all(members.readable())
+            && !self.catalog.needs_absent(&members, self.target.index);
         drop(members);
         if (self.cluster.outage().is_some() || !decodes) && !dispensable {
             Err(Problem::EmptyAndNeeded)

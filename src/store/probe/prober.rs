@@ -65,6 +65,7 @@ impl Prober {
             self.journal.want_checkpoint();
         }
         self.catalog.remember_rooms();
+        self.cluster.retry_saving_sites();
         let members = self.cluster.members();
         let whole = self.catalog.summary(&members).whole(&members);
         drop(members);

@@ -1,7 +1,7 @@
 //! A change is refused beforehand, or it ends as it was foretold.
 
 use super::settled_places;
-use crate::support::{Lab, MIB, Volume, each_node, write_noise};
+use crate::support::{Lab, MIB, Volume, each_node, wait_until, write_noise};
 
 #[test]
 fn a_new_disk_needs_room_for_the_reserve_and_for_what_is_on_its_way_there() {
@@ -92,8 +92,12 @@ fn no_node_gets_a_place_that_cannot_be_recorded_and_other_changes_go_on() {
             assert_eq!(Volume::nodes_in(&status, "offline"), [2], "{command}");
             assert_eq!(status["changing"], false, "{command}");
         }
-        lab.sh("mv disk2/moved disk2/gfr; gfrfs remove vol 6");
-        lab.sh("rm vol/filler; gfrfs add vol new");
+        assert!(!lab.path("new").exists());
+        lab.sh("mv disk2/moved disk2/gfr; gfrfs remove vol 6; rm vol/filler");
+        if is_mounted {
+            wait_until("node 6 is forgotten", || !lab.sh("cat vol/volume.json").contains("disk6"));
+        }
+        lab.sh("gfrfs add vol new");
         if is_mounted {
             volume.umount();
         }
