@@ -28,6 +28,7 @@ class Plan:
     files: int
     scale: float
     targets: Sequence[str]
+    filesystem: str
 
 
 def timed(work: Callable[[], object]) -> float:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import faults
+import hard_disks
 import healing
 import large
 import scale
@@ -28,6 +29,7 @@ def kernel(_: Plan) -> None:
 
 SECTIONS: dict[str, Callable[[Plan], None]] = {
     "workloads": workloads.run,
+    "hard-disks": hard_disks.run,
     "rebuild": faults.rebuild,
     "healing": healing.run,
     "degraded": faults.degraded,
@@ -70,6 +72,12 @@ def main() -> None:
         "--only", nargs="+", choices=workloads.TARGETS, default=workloads.TARGETS
     )
     parser.add_argument(
+        "--filesystem",
+        choices=("ext4", "xfs"),
+        default="ext4",
+        help="under the nodes on the model hard disks",
+    )
+    parser.add_argument(
         "--gfrfs", type=Path, default=REPOSITORY / "target/release/gfrfs"
     )
     args = parser.parse_args()
@@ -95,6 +103,7 @@ def main() -> None:
             args.files,
             args.scale,
             args.only,
+            args.filesystem,
         )
         for name in args.sections or SECTIONS:
             SECTIONS[name](plan)
