@@ -16,7 +16,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use self::data::{export, snapshot};
-use self::health::{clear, repair, scrub, status};
+use self::health::{clear, iostat, repair, scrub, status};
 use self::jobs::job;
 use self::pool::{add, node, remove, replace, reshape};
 use self::volume::{attach, init, key, mount, mount_helper, settings, umount};
@@ -47,6 +47,8 @@ enum Command {
     Attach(attach::Args),
     /// Show health, capacity, nodes, progress, and the command to run next
     Status(status::Args),
+    /// Show operations, bytes and latency for each node of a mounted volume
+    Iostat(iostat::Args),
     /// Rebuild what is missing, and wait until that is done
     Repair(repair::Args),
     /// Check every block, repair what can be repaired, and name the files that cannot
@@ -88,6 +90,7 @@ fn run(cli: Cli) -> anyhow::Result<ExitCode> {
         Command::Init(args) => init::run(args),
         Command::Attach(args) => attach::run(args),
         Command::Status(args) => return status::run(args),
+        Command::Iostat(args) => iostat::run(args),
         Command::Repair(args) => repair::run(args),
         Command::Scrub(args) => scrub::run(args),
         Command::Clear(args) => clear::run(args),

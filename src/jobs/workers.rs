@@ -151,7 +151,7 @@ impl Worker for Clean {
     }
 }
 
-/// Checks one object for a scrub that is under way.
+/// Checks the next objects for a scrub that is under way.
 pub struct Scrub;
 
 impl Scrub {

@@ -2,6 +2,7 @@
 //! memory costs more than coding it.
 
 use std::ops::{Deref, DerefMut};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -9,10 +10,21 @@ use parking_lot::Mutex;
 use super::pages::{GRAIN, Pages};
 
 pub const ALIGN: usize = 4096;
-const POOL_BYTES: usize = 64 << 20;
+/// A batch of segments is freed at once, and wanted again soon after.
+const POOL_BYTES: usize = 192 << 20;
+/// What the pool keeps once it is left alone.
+const IDLE_BYTES: usize = 64 << 20;
+const IDLE_AFTER: Duration = Duration::from_secs(2);
 
-/// Unused memory, the oldest first, each with the size that it is kept for.
-static POOL: Mutex<Vec<(usize, Pages)>> = Mutex::new(Vec::new());
+/// Unused memory, the oldest first.
+static POOL: Mutex<Vec<Spare>> = Mutex::new(Vec::new());
+
+struct Spare {
+    /// The size that it is kept for.
+    size: usize,
+    since: Instant,
+    pages: Pages,
+}
 
 /// Aligned memory that starts with arbitrary contents: fill all of it before it leaves the process.
 pub struct Buffer {
@@ -33,8 +45,8 @@ fn pooled_size(len: usize) -> usize {
 
 fn take(size: usize) -> Pages {
     let mut pool = POOL.lock();
-    if let Some(at) = pool.iter().rposition(|&(kept_for, _)| kept_for == size) {
-        return pool.remove(at).1;
+    if let Some(at) = pool.iter().rposition(|spare| spare.size == size) {
+        return pool.remove(at).pages;
     }
     drop(pool);
     let mut fresh = Pages::map(size).into_iter();
@@ -47,17 +59,8 @@ fn keep(size: usize, pages: Pages) {
     if pages.len() > POOL_BYTES {
         return;
     }
-    let mut pool = POOL.lock();
-    pool.push((size, pages));
-    let mut total: usize = pool.iter().map(|(_, pages)| pages.len()).sum();
-    let mut evicted = Vec::new();
-    while total > POOL_BYTES {
-        let (_, oldest) = pool.remove(0);
-        total -= oldest.len();
-        evicted.push(oldest);
-    }
-    // Unmapping is slow, so it happens outside the lock.
-    drop(pool);
+    POOL.lock().push(Spare { size, since: Instant::now(), pages });
+    Buffer::trim_pool();
 }
 
 impl Buffer {
@@ -70,6 +73,21 @@ impl Buffer {
             Memory::Pooled(take(pooled_size(len)))
         };
         Buffer { memory, len }
+    }
+
+    /// Gives back the memory that is not worth keeping for later buffers.
+    pub fn trim_pool() {
+        let mut pool = POOL.lock();
+        let mut total: usize = pool.iter().map(|spare| spare.pages.len()).sum();
+        let is_surplus = |spare: &&Spare| {
+            let before = total;
+            total -= spare.pages.len();
+            before > POOL_BYTES || before > IDLE_BYTES && spare.since.elapsed() > IDLE_AFTER
+        };
+        let count = pool.iter().take_while(is_surplus).count();
+        let _evicted: Vec<Spare> = pool.drain(..count).collect();
+        // Unmapping is slow, so it happens outside the lock.
+        drop(pool);
     }
 
     /// The parts end to end.

@@ -13,12 +13,11 @@ mod label;
 mod location;
 mod net;
 mod pages;
+mod progress;
 mod s3;
 mod sectors;
 mod transfer;
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -35,6 +34,7 @@ pub(crate) use label::IDENTITY;
 pub use label::Identity;
 pub use location::{Access, Location};
 pub use net::accept_connections;
+pub use progress::{Progress, SmallRead, SmallReads};
 pub use s3::{KeyOffer, key_offer};
 pub use sectors::{PartialRead, read_around};
 pub use transfer::{Combination, RebuildPlan, Share};
@@ -96,20 +96,6 @@ impl From<std::io::Error> for Error {
 impl From<rustix::io::Errno> for Error {
     fn from(errno: rustix::io::Errno) -> Self {
         std::io::Error::from(errno).into()
-    }
-}
-
-/// A counter that a long call raises as it moves bytes, which tells a slow node from a hung one.
-#[derive(Debug, Clone, Default)]
-pub struct Progress(Arc<AtomicU64>);
-
-impl Progress {
-    pub fn tick(&self) {
-        self.0.fetch_add(1, Ordering::Relaxed);
-    }
-
-    pub fn ticks(&self) -> u64 {
-        self.0.load(Ordering::Relaxed)
     }
 }
 
@@ -177,6 +163,9 @@ pub struct Disk {
     /// Whether the node's directory is known to take no writes.
     #[serde(default)]
     pub read_only: bool,
+    /// Whether the kernel takes it for a hard disk, as it does many virtual disks too.
+    #[serde(default)]
+    pub rotational: bool,
 }
 
 /// A part of the listing of a node's segments.

@@ -188,6 +188,7 @@ impl World {
             }),
             settings,
             runtime: self.clone(),
+            counters: Arc::default(),
             connect: Arc::new(move |location| {
                 Ok(Arc::new(Handle::new(&connecting, process, disk_at(location))))
             }),

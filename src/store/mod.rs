@@ -22,6 +22,7 @@ mod job_status;
 mod journal;
 mod key_slots;
 mod moves;
+mod node_io;
 mod open;
 mod overview;
 mod pacing;
@@ -41,9 +42,10 @@ pub use data::{Direct, ReadAhead, SegmentBuilder, Stripe};
 pub use error::Problem;
 pub use error::{Error, Refusal, Result};
 pub use health::{Health, NodeHealth, NodeState};
-pub use io::{Runtime, Task, Threads, parallel};
+pub use io::{Counts, LATENCY_BOUNDS, Runtime, Task, Threads, parallel};
 pub use job_status::Job;
 pub use journal::{Journal, News};
+pub use node_io::NodeIo;
 pub use open::{Opened, Opening, check_empty, check_policy, identify};
 pub use overview::Transfer;
 pub use pacing::Pacer;
@@ -115,6 +117,7 @@ impl Store {
             prober.clone(),
             repair.clone(),
             reader.auditor().clone(),
+            activity.clone(),
         );
         let changes = Changes::new(cluster, catalog, repair.clone());
         Arc::new(Store {
@@ -288,6 +291,10 @@ impl Store {
         let stuck = (members.readable() - repairable - members.leaving()).iter();
         let lacking = stuck.filter(|&index| summary.bytes(index).missing > 0).collect();
         members.among(lacking).map(|member| member.number()).collect()
+    }
+
+    pub fn node_io(&self) -> Vec<NodeIo> {
+        node_io::node_io(&self.core.cluster.members())
     }
 
     pub fn sites(&self) -> Vec<Site> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::io::{Connect, Io, Runtime};
+use super::io::{Connect, Io, IoCounters, Runtime};
 use crate::crypto::Keyring;
 use crate::format::{Lsn, NodeNumber};
 use crate::node::{Location, Name, NodeId, VolumeId};
@@ -107,6 +107,7 @@ pub struct Setup {
     pub settings: Settings,
     pub runtime: Arc<dyn Runtime>,
     pub connect: Arc<Connect>,
+    pub counters: Arc<IoCounters>,
     /// Durably keeps the sites for the next open. Called when they or the layout may have changed.
     pub save: Arc<Save>,
     /// The sites as they are kept now, for a reader that opens the volume anew.
@@ -116,6 +117,13 @@ pub struct Setup {
 impl Setup {
     pub(super) fn io(&self) -> Io {
         let Settings { deadline, patience, delay, .. } = self.settings;
-        Io::new(self.runtime.clone(), self.connect.clone(), deadline, patience, delay)
+        Io::new(
+            self.runtime.clone(),
+            self.connect.clone(),
+            self.counters.clone(),
+            deadline,
+            patience,
+            delay,
+        )
     }
 }

@@ -7,9 +7,14 @@ use serde::Serialize;
 
 /// Prints a line. A reader that has left, as `head` does, is no error.
 pub fn print(text: impl std::fmt::Display) -> Result<()> {
+    print_while_read(text).map(drop)
+}
+
+/// The same, and says whether the reader is still there.
+pub fn print_while_read(text: impl std::fmt::Display) -> Result<bool> {
     match writeln!(io::stdout(), "{text}") {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
+        written => Ok(written.is_ok()),
     }
 }
 

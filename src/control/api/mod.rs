@@ -3,6 +3,7 @@
 
 mod change;
 mod escape;
+mod io_stats;
 mod reports;
 mod request;
 mod settings;
@@ -11,6 +12,7 @@ mod status;
 
 pub use change::{Change, Domains, coding};
 pub use escape::{escape_name, escape_text, path_for_json, shell_word};
+pub use io_stats::{IoStats, NodeIo, Operations};
 pub use reports::{
     ChangeKind, Difference, Forecast, Job, JobKind, JobState, KeySlot, LastScrub, NodeState,
     RepairReport, Rotation, ScrubReport, Snapshot,

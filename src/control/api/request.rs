@@ -4,6 +4,7 @@ use anyhow::{Result, bail};
 use serde::{Deserialize, Serialize};
 
 use super::change::Change;
+use super::io_stats::IoStats;
 use super::reports::{
     Difference, Forecast, Job, JobKind, KeySlot, RepairReport, Rotation, ScrubReport, Snapshot,
 };
@@ -21,6 +22,7 @@ pub const NOT_MOUNTED: &str = "a job goes on by itself only while the volume is 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Request {
     Status,
+    IoStats,
     Repair,
     Scrub,
     Replace {
@@ -86,7 +88,7 @@ impl Request {
     pub fn only_reads(&self) -> bool {
         use Request::{ForecastReplace, Get, ListJobs, ListKeys, ListSnapshots, Status};
         matches!(self, Status | Get | ListJobs | ListKeys | ListSnapshots | ForecastReplace { .. })
-            || matches!(self, Request::DiffSnapshots { .. } | Request::ReadSlots)
+            || matches!(self, Request::DiffSnapshots { .. } | Request::ReadSlots | Request::IoStats)
             || matches!(self, Request::RotateSnapshots { dry_run: true, .. })
     }
 
@@ -120,6 +122,7 @@ impl Request {
 pub enum Answer {
     Done,
     Status(Box<Status>),
+    IoStats(Box<IoStats>),
     Repaired(Box<Repaired>),
     Scrubbed(ScrubReport),
     Forecast(Forecast),
@@ -166,6 +169,7 @@ macro_rules! from_answer {
 from_answer! {
     (): Answer::Done => (),
     Status: Answer::Status(status) => *status,
+    IoStats: Answer::IoStats(stats) => *stats,
     Repaired: Answer::Repaired(repaired) => *repaired,
     ScrubReport: Answer::Scrubbed(report) => report,
     Forecast: Answer::Forecast(forecast) => forecast,

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow, bail};
 
 use super::credentials::offer_key;
 use super::socket::{self, Connection, Reply};
-use crate::control::api::{Answer, FromAnswer, Request, Status};
+use crate::control::api::{Answer, FromAnswer, IoStats, Request, Status};
 use crate::control::volume::Volume;
 use crate::fuse::mounts;
 use crate::jobs::Report;
@@ -65,6 +65,16 @@ pub fn ask(dir: &Path, socket: &str, request: &Request) -> Result<Option<Answer>
 /// The status that the volume's writer gives, if there is one that answers.
 pub fn writer_status(dir: &Path) -> Option<Status> {
     Status::from_answer(ask(dir, socket::WRITER, &Request::Status).ok()??).ok()
+}
+
+/// The counts of the volume's writer, or else of a read-only mount.
+pub fn io_stats(dir: &Path) -> Result<Option<IoStats>> {
+    for name in [socket::WRITER.into()].into_iter().chain(socket::reader_names(dir)?) {
+        if let Some(answer) = ask(dir, &name, &Request::IoStats)? {
+            return IoStats::from_answer(answer).map(Some);
+        }
+    }
+    Ok(None)
 }
 
 /// Makes the kernel send the pages that programs have dirtied through `mmap`. The daemon waits for

@@ -18,6 +18,15 @@ pub fn bad_blocks(node: &NodeStatus, volume: &str) -> String {
     )
 }
 
+/// Warns of a node that stays `times` slower than its peers.
+pub fn slow_node(number: NodeNumber, location: &str, times: u32, volume: &str) -> String {
+    format!(
+        "node {number} ({location:?}) stays about {times} times slower than its peers, and holds the volume up. \
+         Its disk may be failing, or busy with other work; `gfrfs iostat {} 5` compares them",
+        shell_word(volume)
+    )
+}
+
 pub fn warnings(health: &Health, space: Space, volume: &str) -> Vec<String> {
     let mut warnings = Vec::new();
     if !health.unverified.is_empty() {

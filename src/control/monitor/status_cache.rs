@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::control::api::Status;
+use crate::control::api::{IoStats, Status};
 use crate::control::service::Executor;
 
 /// A status is made no more often than this.
@@ -19,6 +19,11 @@ pub struct StatusCache {
 impl StatusCache {
     pub fn new(executor: Arc<Executor>) -> StatusCache {
         StatusCache { executor, kept: Mutex::default() }
+    }
+
+    /// These are cheap, so they are always fresh.
+    pub fn io_stats(&self) -> IoStats {
+        self.executor.io_stats()
     }
 
     pub fn no_older_than(&self, age: Duration) -> Arc<Status> {

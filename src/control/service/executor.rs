@@ -8,11 +8,12 @@ use parking_lot::Mutex;
 
 use super::jobs::{JobRunner, list_jobs};
 use super::reader_status::ReaderStatus;
-use crate::control::api::{Answer, NOT_MOUNTED, Request, Setting, Status};
+use crate::control::api::{Answer, IoStats, NOT_MOUNTED, NodeIo, Request, Setting, Status};
 use crate::control::volume::Volume;
 use crate::fs::{Error, Fs};
 use crate::fuse::Kernel;
 use crate::jobs::{self, OpenVolume, Order, Report};
+use crate::store;
 
 fn convert<T, U: From<T>>(items: Vec<T>) -> Vec<U> {
     items.into_iter().map(U::from).collect()
@@ -51,6 +52,23 @@ impl Executor {
         }
     }
 
+    pub fn io_stats(&self) -> IoStats {
+        let fs = self.open.fs();
+        let node = |node: store::NodeIo| NodeIo {
+            number: node.number,
+            location: self.volume.resolve(&node.location).to_string(),
+            read: node.read.into(),
+            write: node.write.into(),
+            times_slower: node.slowness,
+        };
+        IoStats::new(
+            self.volume.dir.to_string_lossy().into_owned(),
+            fs.store().runtime().now().as_secs_f64(),
+            store::LATENCY_BOUNDS.map(|bound| bound.as_secs_f64()).into(),
+            fs.store().node_io().into_iter().map(node).collect(),
+        )
+    }
+
     fn set(&self, fs: &Fs, settings: &[Setting]) -> Result<()> {
         let _alone = self.changing.lock();
         let mut options = fs.store().options();
@@ -67,6 +85,7 @@ impl Executor {
         let runner = JobRunner { open: &self.open, changing: &self.changing, status };
         Ok(match request {
             Request::Status => Answer::Status(status().into()),
+            Request::IoStats => Answer::IoStats(self.io_stats().into()),
             Request::Repair
             | Request::Scrub
             | Request::Replace { .. }

@@ -130,9 +130,9 @@ impl ServerState {
         {
             kernel.await_mapped_pages(asker)?;
         }
-        // A reader must not answer from before what another command has just done. Only a status cannot wait for that.
+        // A reader must not answer from before what another command has just done. Only reports on the nodes cannot wait for that.
         if request.only_reads()
-            && !matches!(request, Request::Status)
+            && !matches!(request, Request::Status | Request::IoStats)
             && let Err(error) = self.executor.open.refresh()
         {
             log::warn!("this mount cannot catch up, so it answers from what it has: {error}");

@@ -142,6 +142,16 @@ impl Status {
             Some(format!("gfrfs attach {} NODE...", shell_word(&dir)))
         };
         let job = |kind| health.jobs.iter().find(|job| job.kind == kind).map(|&job| job.into());
+        let slow_nodes = fs.store().node_io().into_iter().filter_map(|node| {
+            let location = volume.resolve(&node.location).to_string();
+            Some(advice::slow_node(node.number, &location, node.slowness?, &dir))
+        });
+        let warnings = [
+            alarms.clone(),
+            read_only,
+            slow_nodes.collect(),
+            advice::warnings(&health, space, &dir),
+        ];
         Status {
             state,
             can_lose: health.can_lose,
@@ -187,7 +197,7 @@ impl Status {
             changing,
             problems,
             rebalance_cancelled: fs.store().mover().is_rebalance_cancelled(),
-            warnings: [alarms.clone(), read_only, advice::warnings(&health, space, &dir)].concat(),
+            warnings: warnings.concat(),
             alarms,
             next,
             volume: dir,

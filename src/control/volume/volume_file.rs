@@ -292,6 +292,7 @@ impl Volume {
             }),
             settings,
             runtime: Arc::new(Threads::default()),
+            counters: Arc::default(),
             connect: Arc::new(move |location| match connecting.resolve(location) {
                 Location::Directory(path) => Ok(Arc::new(Directory::for_owner(path, owner))),
                 remote => remote.connect(&access),

@@ -109,7 +109,8 @@ impl Committer {
     /// Returns once every operation so far is on every online node.
     pub fn sync(&self) -> Result<()> {
         let wanted = self.state.lock().operations();
-        self.patiently(|| self.commit_up_to(wanted))
+        let small_reads = self.store.cluster().io().small_reads();
+        small_reads.suspended(|| self.patiently(|| self.commit_up_to(wanted)))
     }
 
     /// One attempt at that.

@@ -22,6 +22,8 @@ use crate::store::{Cleanable, Store};
 const DROPS: usize = 512;
 /// How long one step goes on rewriting.
 const STEP: Duration = Duration::from_secs(2);
+/// The segments that are being read while one is coded.
+const READ_AHEAD: usize = 2;
 
 pub struct Cleaner {
     store: Arc<Store>,
@@ -280,6 +282,7 @@ impl Cleaner {
         let until = self.now() + STEP;
         let mut rewriter = Rewriter::new(&self.store, &self.committer);
         let mut freed = false;
+        let is_limited = pace == Pace::Throttled && self.store.options().job_rate.is_some();
         while let Some(usage) = pass.backlog.pop_front() {
             let job = self.job_for(&usage);
             let bytes = usage.segment.stored_len();
@@ -312,6 +315,8 @@ impl Cleaner {
                 }
             }
             let Some(segment) = self.store.catalog().segment(usage.segment.id) else { continue };
+            let upcoming = pass.backlog.iter().take(if is_limited { 0 } else { READ_AHEAD });
+            [&usage].into_iter().chain(upcoming).for_each(|usage| rewriter.prefetch(usage));
             match rewriter.read_live(&segment, &usage) {
                 Ok(live) => {
                     rewriter.add(segment, usage, &live, gains_room)?;

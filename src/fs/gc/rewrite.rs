@@ -3,15 +3,18 @@
 //! An old segment stays in the table until all its live data is in new ones that are on the nodes,
 //! and stays on the nodes until that change is durable. So every byte is whole at every moment. A new
 //! segment that too few nodes have taken replaces nothing.
+//!
+//! New segments are stored and committed in batches, since a hard disk syncs a batch as quickly as one.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::choice::least_margin;
 use super::usage::SegmentUsage;
 use crate::format::ObjectInfo;
 use crate::fs::commit::{Committer, Swap};
 use crate::fs::error::Error;
-use crate::store::{Pin, ReadAhead, SegmentBuilder, Store, Stripe};
+use crate::store::{Pin, ReadAhead, SegmentBuilder, Store, Stripe, parallel};
 use crate::tree::Span;
 
 /// Why rewriting cannot go on.
@@ -27,10 +30,21 @@ impl From<Error> for Stop {
     }
 }
 
-/// A new segment that is being filled, and the old ones that it completes.
+/// The most new segments that wait in memory.
+const BATCH: usize = 6;
+
+/// A new segment that has yet to be stored, and what then changes in the table.
+struct Coded {
+    stripe: Stripe,
+    sources: Vec<(ObjectInfo, bool)>,
+    swap: Swap,
+}
+
+/// The new segments that are being made, and the old ones that they complete.
 pub struct Rewriter<'a> {
-    store: &'a Store,
+    store: &'a Arc<Store>,
     committer: &'a Committer,
+    batch: Vec<Coded>,
     builder: Option<SegmentBuilder>,
     /// The segments with data in the builder, each with whether it is rewritten to gain room for a writer.
     sources: Vec<(ObjectInfo, bool)>,
@@ -44,11 +58,12 @@ pub struct Rewriter<'a> {
 }
 
 impl<'a> Rewriter<'a> {
-    pub fn new(store: &'a Store, committer: &'a Committer) -> Rewriter<'a> {
+    pub fn new(store: &'a Arc<Store>, committer: &'a Committer) -> Rewriter<'a> {
         let (sources, runs, emptied, carried) = Default::default();
         Rewriter {
             store,
             committer,
+            batch: Vec::new(),
             builder: None,
             sources,
             runs,
@@ -60,13 +75,19 @@ impl<'a> Rewriter<'a> {
 
     /// The bytes that have yet to take room on the nodes.
     pub fn waiting(&self) -> u64 {
-        self.builder.as_ref().map_or(0, SegmentBuilder::len) as u64
+        let coded = self.batch.iter().map(|coded| coded.stripe.object().info().len);
+        coded.sum::<u64>() + self.builder.as_ref().map_or(0, SegmentBuilder::len) as u64
+    }
+
+    /// Begins to read the live data of a segment.
+    pub fn prefetch(&self, usage: &SegmentUsage) {
+        let Some(segment) = self.store.catalog().segment(usage.segment.id) else { return };
+        for span in &usage.live {
+            self.store.reader().prefetch(&segment, span.offset..span.offset + span.len());
+        }
     }
 
     pub fn read_live(&self, segment: &Pin, usage: &SegmentUsage) -> Result<Vec<u8>, Error> {
-        for span in &usage.live {
-            self.store.reader().prefetch(segment, span.offset..span.offset + span.len());
-        }
         let mut bytes = vec![0; usage.live_bytes as usize];
         let mut at = 0;
         for span in &usage.live {
@@ -89,7 +110,10 @@ impl<'a> Rewriter<'a> {
             let mut addresses = span.addresses.clone();
             while !addresses.is_empty() {
                 if self.builder.as_ref().is_some_and(|builder| builder.room() == 0) {
-                    self.flush()?;
+                    self.seal();
+                    if self.is_batch_full() {
+                        self.commit_batch()?;
+                    }
                 }
                 let builder = self.builder.get_or_insert_with(|| self.store.writer().new_segment());
                 if self.sources.last() != Some(&(usage.segment, gains_room)) {
@@ -114,40 +138,79 @@ impl<'a> Rewriter<'a> {
         Ok(())
     }
 
-    /// Stores the new segment, and frees the old ones that it completes.
-    pub fn flush(&mut self) -> Result<(), Stop> {
-        let mut swap = Swap { old: std::mem::take(&mut self.emptied), ..Swap::default() };
-        if let Some(builder) = self.builder.take() {
-            let stripe = self.store.writer().seal(builder);
-            let segment = *stripe.object().info();
-            if let Err(stop) = self.store(&stripe) {
-                self.store.catalog().retire([stripe.object().clone()]);
-                return Err(stop);
-            }
-            let mut offset = 0;
-            for addresses in self.runs.drain(..) {
-                let span = Span { addresses, segment: segment.id, offset };
-                offset += span.len();
-                swap.spans.push(span);
-            }
-            swap.new.push(segment);
+    /// Whether one more segment would exceed what the nodes' reserves hold for cleaning.
+    fn is_batch_full(&self) -> bool {
+        let writer = self.store.writer();
+        self.batch.len() >= BATCH
+            || self.waiting() + writer.segment_capacity() > writer.most_unstored() / 2
+    }
+
+    /// Codes the segment that is being filled, and adds it to the batch.
+    fn seal(&mut self) {
+        let Some(builder) = self.builder.take() else { return };
+        let stripe = self.store.writer().seal(builder);
+        let segment = *stripe.object().info();
+        let old = std::mem::take(&mut self.emptied);
+        let mut swap = Swap { old, new: vec![segment], spans: Vec::new() };
+        let mut offset = 0;
+        for addresses in self.runs.drain(..) {
+            let span = Span { addresses, segment: segment.id, offset };
+            offset += span.len();
+            swap.spans.push(span);
         }
         let unfinished = swap.spans.split_off(std::mem::take(&mut self.complete_runs));
         if !swap.old.is_empty() {
             swap.spans.append(&mut self.carried);
         }
         self.carried.extend(unfinished);
-        Ok(self.committer.swap(swap)?)
+        self.batch.push(Coded { stripe, sources: std::mem::take(&mut self.sources), swap });
     }
 
-    fn store(&mut self, stripe: &Stripe) -> Result<(), Stop> {
-        self.store.writer().write(stripe).map_err(Error::from)?;
-        // Only now, since a node may have come back during the write, and been given the old ones.
+    /// Stores the new segments, and frees the old ones that they complete.
+    pub fn flush(&mut self) -> Result<(), Stop> {
+        self.seal();
+        self.commit_batch()?;
+        // These had nothing live.
+        Ok(self
+            .committer
+            .swap(Swap { old: std::mem::take(&mut self.emptied), ..Swap::default() })?)
+    }
+
+    /// After a failure, the segments before it still count. Later ones may complete what it began.
+    fn commit_batch(&mut self) -> Result<(), Stop> {
+        let stripes = Vec::from_iter(self.batch.iter().map(|coded| coded.stripe.clone()));
+        let store = self.store.clone();
+        let write = move |stripe| store.writer().write(&stripe);
+        let written = parallel(&**self.store.runtime(), BATCH, stripes, write);
+        let mut good = 0;
+        let outcome = self.batch.iter().zip(written).try_for_each(|(coded, written)| {
+            written.map_err(Error::from)?;
+            self.check_protection(coded).map(|()| good += 1)
+        });
+        let mut all = Swap::default();
+        for Coded { swap, .. } in self.batch.drain(..good) {
+            all.old.extend(swap.old);
+            all.new.extend(swap.new);
+            all.spans.extend(swap.spans);
+        }
+        self.committer.swap(all)?;
+        outcome
+    }
+
+    /// Only after the write, since a node may have come back during it, and been given the old ones.
+    fn check_protection(&self, coded: &Coded) -> Result<(), Stop> {
         let protection = self.store.protection();
-        let margin = protection.of_written(stripe.object());
-        let is_kept = |(old, gains_room): (ObjectInfo, bool)| {
-            margin >= least_margin(protection.of_old(&old), gains_room)
+        let margin = protection.of_written(coded.stripe.object());
+        let is_kept = |(old, gains_room): &(ObjectInfo, bool)| {
+            margin >= least_margin(protection.of_old(old), *gains_room)
         };
-        if self.sources.drain(..).all(is_kept) { Ok(()) } else { Err(Stop::Unprotected) }
+        if coded.sources.iter().all(is_kept) { Ok(()) } else { Err(Stop::Unprotected) }
+    }
+}
+
+impl Drop for Rewriter<'_> {
+    /// Gives up the segments that have not entered the table.
+    fn drop(&mut self) {
+        self.store.catalog().retire(self.batch.drain(..).map(|it| it.stripe.object().clone()));
     }
 }

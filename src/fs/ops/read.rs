@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::streams::{LONG_EXTENT, SLACK, Streams};
+use super::streams::{Ahead, LONG_EXTENT, SLACK, Streams};
 use super::write::regular_file;
 use crate::fs::error::{Error, Result};
 use crate::fs::log::Sealed;
 use crate::fs::state::{FsState, SharedState, View, stored};
-use crate::node::Buffer;
+use crate::node::{Buffer, SmallRead};
 use crate::store::{Direct, Pin, ReadAhead, Store, Task, parallel};
 use crate::tree::{Extent, Ino, Malformed};
 
@@ -57,6 +57,8 @@ pub struct Read {
     start: u64,
     out: Buffer,
     runs: Vec<Run>,
+    /// Holds bulk transfers back, unless this is part of a stream.
+    small: Option<SmallRead>,
 }
 
 impl Read {
@@ -81,7 +83,7 @@ impl Read {
     }
 
     pub fn finish(self) -> Result<Buffer> {
-        let Read { store, start, mut out, runs } = self;
+        let Read { store, start, mut out, runs, small: _small } = self;
         if runs.len() <= 4 {
             runs.iter().try_for_each(|run| run.read(&store, part(&mut out, start, &run.file)))?;
             return Ok(out);
@@ -150,9 +152,10 @@ impl Reader {
         Ok(())
     }
 
-    /// What to read ahead for `range` of a file. A decode takes a whole segment, so all that the
-    /// stream needs of such a one is read with it, and not a second time later.
-    fn runs_ahead(&self, state: &FsState, view: &View, range: &Range<u64>) -> Result<Vec<Run>> {
+    /// What to read ahead in a file. A decode takes a whole segment, so all that the stream needs of
+    /// such a one is read with it, and not a second time later.
+    fn runs_ahead(&self, state: &FsState, view: &View, ahead: &Ahead) -> Result<Vec<Run>> {
+        let range = &ahead.range;
         let mut runs = Vec::new();
         for extent in view.files.extents_in(view.ino, range)? {
             if extent.len < LONG_EXTENT {
@@ -163,7 +166,7 @@ impl Reader {
             let last = wanted.addresses().end - 1;
             if let (Source::Segment(segment), _, until) =
                 self.locate(state, last..extent.addresses().end)?
-                && self.store.reader().must_decode(&segment)
+                && (ahead.whole_segments || self.store.reader().must_decode(&segment))
                 && let Some(run) = runs.last_mut()
             {
                 run.file.end += until - last - 1;
@@ -180,7 +183,7 @@ impl Reader {
     /// The part of that which waits for no node.
     pub fn begin(&self, ino: Ino, offset: u64, len: usize) -> Result<Read> {
         let wanted = offset..offset.saturating_add(len as u64);
-        let budget = self.store.settings().cache_bytes as u64 / 4;
+        let budget = self.store.settings().cache_bytes as u64 * 5 / 2;
         let ahead = self.streams.lock().note(ino, &wanted, self.store.runtime().now(), budget);
 
         let state = self.state.lock();
@@ -215,7 +218,9 @@ impl Reader {
         }
         part(&mut out, range.start, &(at..range.end)).fill(0);
         runs.retain(|run| !matches!(run.source, Source::Open));
-        Ok(Read { store: self.store.clone(), start: range.start, out, runs })
+        let is_small = runs.iter().any(|run| run.read_ahead != ReadAhead::Stream);
+        let small = is_small.then(|| self.store.cluster().io().small_reads().begin());
+        Ok(Read { store: self.store.clone(), start: range.start, out, runs, small })
     }
 
     /// The first offset from `offset` on that is data, or that is a hole. The end counts as a hole.

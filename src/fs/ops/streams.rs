@@ -11,8 +11,20 @@ pub const LONG_EXTENT: u64 = 256 << 10;
 /// The kernel's own read-ahead arrives out of order by about this much.
 pub const SLACK: u64 = 4 << 20;
 const STREAMS: usize = 64;
+/// A stream shares the budget for this long after a read, which covers a wait for hard disks.
+const BUSY: Duration = Duration::from_secs(2);
 /// However many streams share the budget, each has its next chunk on the way.
 const LEAST_WINDOW: u64 = 2 << 20;
+/// About the most data in a segment. No stream reads further ahead, but for the rest of the last segment.
+const SEGMENT: u64 = 24 << 20;
+
+/// What to read ahead of a stream.
+#[derive(Default)]
+pub struct Ahead {
+    pub range: Range<u64>,
+    /// Whether to go on to the end of the last segment, so that each disk seeks to its file only once.
+    pub whole_segments: bool,
+}
 
 struct Stream {
     ino: Ino,
@@ -35,7 +47,7 @@ impl Streams {
         read: &Range<u64>,
         now: Duration,
         budget: u64,
-    ) -> Option<Range<u64>> {
+    ) -> Option<Ahead> {
         let len = read.end - read.start;
         let follows = |stream: &Stream| {
             stream.ino == ino
@@ -49,14 +61,14 @@ impl Streams {
         stream.last = now;
         let mut ahead = None;
         if stream.run > len && stream.run >= LONG_EXTENT {
-            let busy = |other: &&Stream| {
-                other.run >= SLACK && other.last + Duration::from_millis(500) > now
-            };
+            let busy = |other: &&Stream| other.run >= SLACK && other.last + BUSY > now;
             let share = budget / (1 + self.0.iter().filter(busy).count() as u64);
-            let window = (4 * stream.run).min(share.max(LEAST_WINDOW.min(budget)));
+            let whole_segments = share >= 2 * SEGMENT && stream.run >= SLACK;
+            let most = if whole_segments { SEGMENT } else { share / 4 };
+            let window = (4 * stream.run).min(most.max(LEAST_WINDOW.min(budget / 4)));
             let from = stream.fetched_to.max(read.end);
             stream.fetched_to = from.max(stream.next.saturating_add(window));
-            ahead = Some(from..stream.fetched_to);
+            ahead = Some(Ahead { range: from..stream.fetched_to, whole_segments });
         }
         self.0.truncate(STREAMS - 1);
         self.0.push_front(stream);

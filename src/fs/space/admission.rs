@@ -12,8 +12,8 @@ use crate::fs::log::Sealed;
 use crate::fs::state::{FsState, Locked, SharedState};
 use crate::store::{Cleanable, Space, Store};
 
-/// Segments that may be on their way to the nodes at once, beside the open one.
-const IN_FLIGHT: usize = 3;
+/// Segments that may be on their way to the nodes at once. A hard disk makes them durable together.
+const IN_FLIGHT: usize = 8;
 /// Free space is worked out again after this many bytes, since others may share the disks.
 const BUDGET: u64 = 32 << 20;
 /// What a new name or attribute is taken to cost, beside its own bytes.

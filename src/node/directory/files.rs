@@ -5,19 +5,20 @@ use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags};
+use rustix::fs::{AtFlags, FallocateFlags, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 
 use crate::node::buffer::ALIGN;
 use crate::node::pages::GRAIN;
 use crate::node::{Buffer, MAX_OBJECT, Progress, Result};
 
-/// The most that is moved between two signs of progress.
-const STEP: usize = 2 << 20;
+/// The most that is moved between two signs of progress. The kernel would split more, and may reorder it.
+const STEP: usize = 1 << 20;
 /// A file is written under its name, a number and this ending, then renamed.
 pub const UNFINISHED: &str = ".gfrfs-tmp";
 
@@ -170,10 +171,21 @@ pub fn read(file: &File, offset: u64, len: u64, progress: &Progress) -> io::Resu
     })
 }
 
+/// Gets the file one extent. Each direct write would otherwise take whatever gap fits it.
+fn preallocate(file: &File, len: u64) -> io::Result<()> {
+    match rustix::fs::fallocate(file, FallocateFlags::empty(), 0, len) {
+        Ok(()) | Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL | Errno::INTR) => Ok(()),
+        Err(errno) => Err(errno.into()),
+    }
+}
+
 /// Writes aligned parts around the page cache: the kernel already caches the files themselves.
 fn write_parts(file: &File, parts: &[Bytes], progress: &Progress) -> io::Result<()> {
     let aligned = parts.iter().all(|part| (part.as_ptr().addr() | part.len()) % ALIGN == 0);
     let mut direct = aligned && rustix::fs::fcntl_setfl(file, OFlags::DIRECT).is_ok();
+    if direct {
+        preallocate(file, parts.iter().map(|part| part.len() as u64).sum())?;
+    }
     let mut at = 0;
     for step in parts.iter().flat_map(|part| part.chunks(STEP)) {
         match file.write_all_at(step, at) {
@@ -188,59 +200,95 @@ fn write_parts(file: &File, parts: &[Bytes], progress: &Progress) -> io::Result<
         at += step.len() as u64;
         progress.tick();
     }
-    file.sync_data()
+    Ok(())
 }
 
 /// Stores a small file durably, all or nothing.
 pub fn replace(folder: &File, name: &str, bytes: Vec<u8>, owner: Option<Owner>) -> Result<()> {
-    TempFile::write(folder, name, &[bytes.into()], owner, &Progress::default())?.persist_in(folder)
+    let progress = Progress::default();
+    let folder = Arc::new(folder.try_clone()?);
+    let file = TempFile::write((&folder, &folder), name, &[bytes.into()], owner, &progress)?;
+    file.sync()?.persist()
 }
 
-/// A file that is written and synced under a temporary name. Dropping it deletes it.
-pub struct TempFile<'a> {
-    folder: &'a File,
-    name: &'a str,
+/// A file that is written under a temporary name. Dropping it deletes it.
+pub struct TempFile {
+    /// Open from when it is written until it is synced.
+    file: Option<File>,
+    len: u64,
+    folder: Arc<File>,
     temporary: String,
-    is_persisted: bool,
+    /// Where it is to go.
+    target: Arc<File>,
+    name: String,
+    is_renamed: bool,
 }
 
-impl<'a> TempFile<'a> {
+/// Only a file whose bytes are durable can get its name.
+pub struct SyncedFile(TempFile);
+
+impl TempFile {
+    /// Writes a file in `folder`, which is to become `name` in `target`.
     pub fn write(
-        folder: &'a File,
-        name: &'a str,
+        (folder, target): (&Arc<File>, &Arc<File>),
+        name: &str,
         parts: &[Bytes],
         owner: Option<Owner>,
         progress: &Progress,
-    ) -> Result<TempFile<'a>> {
+    ) -> Result<TempFile> {
         static COUNT: AtomicU64 = AtomicU64::new(0);
         // Two machines that share the folder may have equal process ids, but hardly equal clocks.
         let clock = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos();
         let count = COUNT.fetch_add(1, Ordering::Relaxed);
-        let temporary = format!("{name}.{clock:x}-{count}{UNFINISHED}");
-        WRITING.lock().insert(temporary.clone());
-        let temp_file = TempFile { folder, name, temporary, is_persisted: false };
+        let mut temp_file = TempFile {
+            file: None,
+            len: parts.iter().map(|part| part.len() as u64).sum(),
+            folder: folder.clone(),
+            target: target.clone(),
+            temporary: format!("{name}.{clock:x}-{count}{UNFINISHED}"),
+            name: name.into(),
+            is_renamed: false,
+        };
+        WRITING.lock().insert(temp_file.temporary.clone());
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
         let file = open_at(folder, &temp_file.temporary, flags)?;
         if let Some(owner) = owner {
             owner.inherit(&file, folder)?;
         }
         write_parts(&file, parts, progress)?;
-        progress.tick();
+        temp_file.file = Some(file);
         Ok(temp_file)
     }
 
-    /// Gives it its name in `folder`, durably, in place of any file of that name.
-    pub fn persist_in(mut self, folder: &File) -> Result<()> {
-        rustix::fs::renameat(self.folder, &self.temporary, folder, self.name)?;
-        self.is_persisted = true;
-        sync_folder(folder)
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+
+    pub fn sync(mut self) -> Result<SyncedFile> {
+        self.file.take().expect("a file is synced once").sync_data()?;
+        Ok(SyncedFile(self))
     }
 }
 
-impl Drop for TempFile<'_> {
+impl SyncedFile {
+    /// Gives it its name, in place of any file of that name. Returns the folder, which has yet to be synced.
+    pub fn rename(&mut self) -> Result<&File> {
+        let file = &mut self.0;
+        rustix::fs::renameat(&file.folder, &file.temporary, &file.target, &file.name)?;
+        file.is_renamed = true;
+        Ok(&file.target)
+    }
+
+    /// Gives it its name, durably.
+    pub fn persist(mut self) -> Result<()> {
+        sync_folder(self.rename()?)
+    }
+}
+
+impl Drop for TempFile {
     fn drop(&mut self) {
-        if !self.is_persisted
-            && let Err(error) = unlink(self.folder, &self.temporary)
+        if !self.is_renamed
+            && let Err(error) = unlink(&self.folder, &self.temporary)
         {
             log::debug!("cannot remove {}: {error}", self.temporary);
         }

@@ -3,11 +3,13 @@
 //! Reads go by path. Changes go through a descriptor of the locked directory, so they can never land
 //! in the empty mount point of a disk that has left, nor in whatever has taken the node's place.
 
+mod batch;
 mod files;
 mod flock;
 mod folder_watch;
 mod journal;
 mod labels;
+mod queue;
 mod reserve;
 mod segments;
 mod writer;
@@ -17,6 +19,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
@@ -34,6 +37,7 @@ pub use flock::Flock;
 use flock::file_id;
 use folder_watch::{Changes, FolderWatch, TOP};
 use labels::current_fence;
+use queue::{BULK, DiskQueue, Position};
 use writer::Writer;
 
 pub struct Directory {
@@ -43,7 +47,9 @@ pub struct Directory {
     lengths: journal::Lengths,
     watch: FolderWatch,
     reserve: reserve::Reserve,
-    /// These belong to the filesystem that the last probe found.
+    queue: DiskQueue,
+    /// These two belong to the filesystem that the last probe found.
+    is_rotational: AtomicBool,
     uncounted: Mutex<Option<Arc<UncountedWrites>>>,
 }
 
@@ -70,6 +76,8 @@ impl Directory {
             lock: Mutex::new(None),
             reserve: reserve::Reserve::default(),
             lengths: journal::Lengths::default(),
+            queue: DiskQueue::default(),
+            is_rotational: AtomicBool::new(false),
             uncounted: Mutex::new(None),
         }
     }
@@ -113,6 +121,7 @@ impl Directory {
             places.find(|disk| !matches!(disk, Err(Error::NotFound))).transpose()?.unzip();
         let disk = disk.map(|disk| Disk { reserved, ..disk });
         *self.uncounted.lock() = uncounted.flatten();
+        self.is_rotational.store(disk.as_ref().is_some_and(|it| it.rotational), Ordering::Relaxed);
         let fence =
             if ours { label::fence(&labels::read_path(&self.path.join(FENCE))?)? } else { None };
         let changes = ours.then(|| self.watch.poll()).transpose()?;
@@ -133,6 +142,11 @@ impl Directory {
             dir = inner;
         }
         Ok(dir)
+    }
+
+    /// Only a hard disk has one.
+    fn queue(&self) -> Option<&DiskQueue> {
+        self.is_rotational.load(Ordering::Relaxed).then_some(&self.queue)
     }
 
     fn note_write(&self, len: usize) {
@@ -174,6 +188,8 @@ impl Directory {
             let file = file.unwrap_or(Err(io::Error::from_raw_os_error(libc::ENOENT)))?;
             files::read(&file, offset, len, progress)
         };
+        let queue = self.queue().filter(|_| name.kind == Kind::Segment && len >= BULK);
+        let _transfer = queue.map(|queue| queue.begin(Position::In(name.id, offset), progress));
         // Direct reads save a copy, and make a scrub check the disk instead of the page cache.
         match read(libc::O_DIRECT) {
             Err(error) if error.kind() == ErrorKind::InvalidInput => read(0),
@@ -282,11 +298,13 @@ impl Node for Directory {
     }
 
     fn put(&self, name: Name, parts: &[Bytes], progress: &Progress) -> Result<()> {
-        let on_written = || self.note_write(parts.iter().map(Bytes::len).sum());
-        self.writer()?.put(name, parts, &self.watch, on_written, progress)
+        self.writer()?.put(name, parts, &self.watch, self.queue(), progress)?;
+        self.note_write(parts.iter().map(Bytes::len).sum());
+        Ok(())
     }
 
     fn append(&self, name: Name, offset: u64, data: Bytes, progress: &Progress) -> Result<()> {
+        let _transfer = self.queue().map(|queue| queue.begin(Position::Front, progress));
         self.writer()?.append(name, offset, &data, || self.note_write(data.len()), progress)
     }
 

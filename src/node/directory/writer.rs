@@ -4,7 +4,7 @@
 //! fence is still its writer's afterwards, and a new writer lists the journals after its promise.
 //! One of the two must see the other.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,9 +13,12 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use rustix::fs::OFlags;
 
-use super::files::{self, Owner, TempFile, UNFINISHED, open_at, sync_folder};
+use super::batch::Batcher;
+use super::files::{self, Owner, SyncedFile, TempFile, UNFINISHED, open_at, sync_folder};
+use super::flock::file_id;
 use super::folder_watch::{FolderWatch, TOP};
 use super::labels::{self, current_fence};
+use super::queue::{DiskQueue, Position};
 use super::{journal, segments};
 use crate::node::label::{self, FENCE, IDENTITY, Parsed};
 use crate::node::{Error, Kind, Name, Progress, Result, WriterId};
@@ -26,6 +29,7 @@ pub struct Writer {
     path: PathBuf,
     owner: Option<Owner>,
     folders: Mutex<SegmentFolders>,
+    batcher: Batcher,
 }
 
 /// What the writer has learned of `segments/` since its promise.
@@ -66,12 +70,14 @@ impl Writer {
         delete_unfinished(&dir, &path, progress)?;
         let make = |kind: Kind| files::make_folder(&dir, kind.folder().as_ref(), owner);
         let folders = Kind::ALL.into_iter().map(make).collect::<Result<Vec<_>>>()?;
-        let file = TempFile::write(&dir, FENCE, &[label::encode(id).into()], owner, progress)?;
+        let fence = [label::encode(id).into()];
+        let file = TempFile::write((&dir, &dir), FENCE, &fence, owner, progress)?.sync()?;
+        progress.tick();
         match current_fence(&dir)? {
             // The temporary file has shown that the disk takes writes. On a share, a needless rename
             // could land on top of a later writer's fence.
             Some(fence) if fence == id => sync_folder(&dir)?,
-            fence if id.passes(fence) => file.persist_in(&dir)?,
+            fence if id.passes(fence) => file.persist()?,
             _ => return Err(Error::Fenced),
         }
         // The last writer may have died between a rename and its sync, and what is listed from
@@ -80,7 +86,8 @@ impl Writer {
             progress.tick();
             sync_folder(folder)?;
         }
-        Ok(Writer { id, dir: dir.clone(), path, owner, folders: Mutex::default() })
+        let (folders, batcher) = Default::default();
+        Ok(Writer { id, dir: dir.clone(), path, owner, folders, batcher })
     }
 
     fn check_fence(&self) -> Result<()> {
@@ -128,22 +135,47 @@ impl Writer {
         Ok(subfolder)
     }
 
-    /// Calls `on_written` once the bytes take up room on the disk.
+    /// Syncs the files, checks the fence, renames them and syncs their folders. Each step is done for
+    /// all before the next, so that a filesystem with a journal commits twice in all.
+    fn persist(&self, files: Vec<TempFile>, progress: &Progress) -> Vec<Result<()>> {
+        let sync = |file: TempFile| file.sync().inspect(|_| progress.tick());
+        let mut files: Vec<_> = files.into_iter().map(sync).collect();
+        let fence = self.check_fence();
+        let rename = |file| SyncedFile::rename(fence.clone().and(file)?);
+        let folders: Vec<_> =
+            files.iter_mut().map(|file| rename(file.as_mut().map_err(|it| it.clone()))).collect();
+        let mut synced = BTreeMap::new();
+        let mut sync_once = |folder: &File| {
+            let id = file_id(&folder.metadata()?);
+            synced.entry(id).or_insert_with(|| sync_folder(folder)).clone()
+        };
+        folders.into_iter().map(|folder| sync_once(folder?)).collect()
+    }
+
+    /// With a `queue`, the file is written in its place there, and a segment is synced together with others.
     pub fn put(
         &self,
         name: Name,
         parts: &[Bytes],
         watch: &FolderWatch,
-        on_written: impl Fn(),
+        queue: Option<&DiskQueue>,
         progress: &Progress,
     ) -> Result<()> {
-        let folder = open_at(&self.dir, name.kind.folder(), OFlags::DIRECTORY)?;
+        let folder = Arc::new(open_at(&self.dir, name.kind.folder(), OFlags::DIRECTORY)?);
         let file_name = name.id.to_string();
-        let store_in = |target: &File| {
-            let file = TempFile::write(&folder, &file_name, parts, self.owner, progress)?;
-            on_written();
-            self.check_fence()?;
-            file.persist_in(target)
+        let store_in = |target: &Arc<File>| {
+            let write =
+                || TempFile::write((&folder, target), &file_name, parts, self.owner, progress);
+            let persist = |files| self.persist(files, progress);
+            match queue {
+                Some(queue) if name.kind == Kind::Segment => {
+                    self.batcher.store((queue, Position::In(name.id, 0)), write, persist, progress)
+                }
+                _ => {
+                    let _transfer = queue.map(|queue| queue.begin(Position::Front, progress));
+                    persist(vec![write()?]).remove(0)
+                }
+            }
         };
         match name.kind {
             Kind::Pack => store_in(&folder),
@@ -153,8 +185,8 @@ impl Writer {
                     return store_in(&folder);
                 }
                 let subfolder = segments::subfolder_of(name.id);
-                watch
-                    .own_change(&subfolder, || store_in(&self.open_subfolder(&folder, &subfolder)?))
+                let open = || self.open_subfolder(&folder, &subfolder).map(Arc::new);
+                watch.own_change(&subfolder, || store_in(&open()?))
             }),
         }
     }

@@ -5,7 +5,7 @@
 
 use std::io;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::{major, minor};
 
@@ -41,16 +41,26 @@ fn source_device(path: &Path) -> Option<u64> {
     source.metadata().ok().filter(|it| it.file_type().is_block_device()).map(|it| it.rdev())
 }
 
-/// The disks under the canonical `path`. A filesystem with no block device has none.
-pub fn of(path: &Path) -> io::Result<Vec<String>> {
-    let Some(boot) = BOOT_ID.as_ref().map(|id| checksum(0, id)) else { return Ok(Vec::new()) };
+/// The directory in sysfs of the block device under the canonical `path`. It need not exist.
+pub fn in_sysfs(path: &Path) -> io::Result<PathBuf> {
     let own = path.metadata()?.dev();
     let device = if major(own) == 0 { source_device(path).unwrap_or(own) } else { own };
-    let number = format!("{}:{}", major(device), minor(device));
-    let mut names = disks_under(&Path::new("/sys/dev/block").join(number), MAX_LAYERS);
+    Ok(format!("/sys/dev/block/{}:{}", major(device), minor(device)).into())
+}
+
+/// The disks under `device`. A filesystem with no block device has none.
+pub fn names(device: &Path) -> Vec<String> {
+    let Some(boot) = BOOT_ID.as_ref().map(|id| checksum(0, id)) else { return Vec::new() };
+    let mut names = disks_under(device, MAX_LAYERS);
     names.sort_unstable();
     names.dedup();
-    Ok(names.into_iter().map(|name| format!("{boot:016x}-{name}")).collect())
+    names.into_iter().map(|name| format!("{boot:016x}-{name}")).collect()
+}
+
+/// A partition has the queue of its disk, and a stacked device says so if any under it does.
+pub fn is_rotational(device: &Path) -> bool {
+    let queue = if device.join("partition").exists() { "../queue" } else { "queue" };
+    std::fs::read(device.join(queue).join("rotational")).is_ok_and(|flag| flag.starts_with(b"1"))
 }
 
 #[cfg(test)]

@@ -40,9 +40,11 @@ pub fn describe(path: &Path) -> Result<(Disk, Option<Arc<UncountedWrites>>)> {
     let measured = space::measure(&path, uncounted.as_deref())?;
     let id = format!("{:016x}-{id:016x}", *MACHINE);
     let read_only = mounts::is_read_only(&path)?;
-    let devices = devices::of(&path)?;
+    let device = devices::in_sysfs(&path)?;
+    let devices = devices::names(&device);
+    let rotational = devices::is_rotational(&device);
     let mount = mount.to_string_lossy().into_owned();
-    Ok((Disk { id, devices, mount, read_only, ..measured }, uncounted))
+    Ok((Disk { id, devices, mount, read_only, rotational, ..measured }, uncounted))
 }
 
 /// Where a directory would lie, whether or not it exists yet.

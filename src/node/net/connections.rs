@@ -1,7 +1,8 @@
 //! Calls that run on their caller's thread.
 //!
-//! Handing a small read to the shared runtime and back costs more than the disk does. So each of these
-//! connections has a runtime of its own, which runs only while a caller waits in it.
+//! Handing a small read to the shared runtime and back wakes two threads. So each of these connections
+//! has a runtime of its own, which runs only while a caller waits in it. `docs/reference/performance.md`
+//! has what that gains over reqwest's pool.
 
 use std::sync::LazyLock;
 use std::time::Instant;

@@ -120,6 +120,7 @@ impl Large {
         let nodes = self.nodes.clone();
         Setup {
             runtime: Arc::new(Threads::default()),
+            counters: Arc::default(),
             connect: Arc::new(move |location| Ok(nodes[disk_at(location)].clone())),
             ..World::new(1, self.nodes.len(), 0).process(settings).1
         }

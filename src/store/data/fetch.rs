@@ -103,7 +103,7 @@ impl Fetcher {
     }
 
     pub(super) fn reads(&self) -> Reads {
-        self.cluster.io().calls()
+        self.cluster.io().urgent_calls()
     }
 
     /// Reads `blocks` of a strip from its copies, without decoding.

@@ -10,6 +10,7 @@ use super::direct::Direct;
 use super::plain::{PlainReader, key_of};
 use super::recent::Recent;
 use super::stripe::Stripe;
+use crate::node::Buffer;
 use crate::store::catalog::{Catalog, Pin};
 use crate::store::cluster::Cluster;
 use crate::store::error::{Error, Result};
@@ -161,8 +162,9 @@ impl ObjectReader {
         info.stored_len() - all.saturating_sub(shares.sum::<usize>().max(1)) as u64
     }
 
-    /// Lets go of what was read ahead for streams that have ended.
+    /// Lets go of what was read ahead for streams that have ended, and of spare buffers.
     pub fn trim_cache(&self) {
         self.plain.trim_cache();
+        Buffer::trim_pool();
     }
 }

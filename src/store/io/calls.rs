@@ -7,8 +7,9 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use super::link::{Link, Stall};
+use super::metered::IoCounters;
 use super::runtime::{Runtime, Task};
-use crate::node::{self, Location, Node, Progress};
+use crate::node::{self, Location, Node, Progress, SmallReads};
 
 const LAST_WAIT: Duration = Duration::from_millis(500);
 const POLL: Duration = Duration::from_millis(50);
@@ -23,20 +24,24 @@ pub type Enough<'a> = &'a dyn Fn() -> bool;
 pub struct Io {
     runtime: Arc<dyn Runtime>,
     connect: Arc<Connect>,
+    counters: Arc<IoCounters>,
     deadline: Duration,
     patience: Duration,
     delay: Duration,
+    small_reads: Arc<SmallReads>,
 }
 
 impl Io {
     pub fn new(
         runtime: Arc<dyn Runtime>,
         connect: Arc<Connect>,
+        counters: Arc<IoCounters>,
         deadline: Duration,
         patience: Duration,
         delay: Duration,
     ) -> Io {
-        Io { runtime, connect, deadline, patience: patience.max(deadline), delay }
+        let patience = patience.max(deadline);
+        Io { runtime, connect, counters, deadline, patience, delay, small_reads: Arc::default() }
     }
 
     pub fn runtime(&self) -> &Arc<dyn Runtime> {
@@ -48,13 +53,32 @@ impl Io {
     }
 
     pub fn connect(&self, location: &Location) -> node::Result<Arc<Link>> {
-        Ok(Arc::new(Link::new(location.clone(), (self.connect)(location)?)))
+        let node = self.counters.attach(location, (self.connect)(location)?);
+        Ok(Arc::new(Link::new(location.clone(), node)))
     }
 
+    pub fn small_reads(&self) -> &Arc<SmallReads> {
+        &self.small_reads
+    }
+
+    /// Calls whose bulk transfers give way to users' small reads.
     pub fn calls<K, T>(&self) -> Calls<K, T> {
+        Calls { gives_way: true, ..self.urgent_calls() }
+    }
+
+    /// Calls that a user's read may be waiting for.
+    pub fn urgent_calls<K, T>(&self) -> Calls<K, T> {
         let (sender, answers) = mpsc::channel();
-        let needed_until = Duration::ZERO;
-        Calls { io: self.clone(), sender, answers, pending: Vec::new(), started: 0, needed_until }
+        let (pending, started, needed_until) = Default::default();
+        Calls {
+            io: self.clone(),
+            gives_way: false,
+            sender,
+            answers,
+            pending,
+            started,
+            needed_until,
+        }
     }
 
     /// Unlocks the nodes of a writer that is done. One with a call that hangs is asked too, without a
@@ -104,6 +128,7 @@ struct Call<K> {
 /// Calls in flight, each under a key of the caller's.
 pub struct Calls<K, T> {
     io: Io,
+    gives_way: bool,
     sender: mpsc::Sender<(usize, node::Result<T>)>,
     answers: mpsc::Receiver<(usize, node::Result<T>)>,
     pending: Vec<Call<K>>,
@@ -145,7 +170,11 @@ impl<K, T: Send + 'static> Calls<K, T> {
         call: impl FnOnce(&dyn Node, &Progress) -> node::Result<T> + Send + 'static,
     ) -> Task {
         let serial = self.started;
-        let progress = Progress::default();
+        let progress = if self.gives_way {
+            Progress::behind(self.io.small_reads.clone())
+        } else {
+            Progress::default()
+        };
         self.started += 1;
         self.pending.push(Call {
             serial,

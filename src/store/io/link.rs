@@ -3,13 +3,15 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
+use super::metered::Metered;
 use super::reserve::{Claim, Reserve};
+use super::stats::Stats;
 use crate::node::block::BLOCK;
 use crate::node::{self, Location, Node, Progress, WriterId};
 
 pub struct Link {
     location: Location,
-    node: Arc<dyn Node>,
+    node: Metered,
     running: AtomicUsize,
     stalled: AtomicUsize,
     /// Raised when one waiter gives up, so that the others need not wait as well.
@@ -20,7 +22,7 @@ pub struct Link {
 }
 
 impl Link {
-    pub(super) fn new(location: Location, node: Arc<dyn Node>) -> Link {
+    pub(super) fn new(location: Location, node: Metered) -> Link {
         let (running, stalled, give_ups, silent, written, reserve) = Default::default();
         Link { location, node, running, stalled, give_ups, silent, written, reserve }
     }
@@ -41,6 +43,10 @@ impl Link {
 
     pub fn add_written(&self, bytes: u64) {
         self.written.fetch_add(bytes, Ordering::Relaxed);
+    }
+
+    pub fn stats(&self) -> Stats {
+        self.node.stats()
     }
 
     pub fn reserve(&self) -> &Reserve {
@@ -103,7 +109,7 @@ impl Link {
         self.running.fetch_add(1, Ordering::Relaxed);
         let link = self.clone();
         move || {
-            let result = call(&*link.node);
+            let result = call(&link.node);
             link.running.fetch_sub(1, Ordering::Relaxed);
             if result.is_ok() {
                 link.silent.store(false, Ordering::Relaxed);

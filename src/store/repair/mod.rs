@@ -4,6 +4,7 @@
 //! restart. [`Repairer`] owns what is running and the progress so far. `rebuilder` makes one copy, and
 //! [`Scrubber`] has every copy checked.
 
+mod object_check;
 mod plan;
 mod progress;
 mod rebuilder;

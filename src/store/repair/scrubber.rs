@@ -6,17 +6,23 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::object_check::ObjectCheck;
 use super::repairer::Repairer;
-use crate::format::{JobKind, Log, Loss, NodeNumber, ScrubCounts, ScrubProgress};
-use crate::node::block::BLOCK;
+use crate::format::{JobKind, Log, NodeNumber, ScrubCounts, ScrubProgress};
 use crate::node::{self, Kind, Name, read_around};
 use crate::store::catalog::{Catalog, Pin, ReplicaState};
 use crate::store::cluster::{Cluster, Demotion, Member, Members};
-use crate::store::data::Auditor;
+use crate::store::data::{Activity, Auditor};
 use crate::store::error::Problem;
+use crate::store::io::parallel;
 use crate::store::journal::Journal;
 use crate::store::pacing::Pacer;
 use crate::store::probe::Prober;
+
+/// The disks idle at the end of each step. While users are busy, a step is one object.
+const OBJECTS_PER_STEP: usize = 32;
+/// With this many, each disk has its next file to read while the last is checked.
+const AT_ONCE: usize = 3;
 
 pub struct Scrubber {
     cluster: Arc<Cluster>,
@@ -24,8 +30,8 @@ pub struct Scrubber {
     journal: Arc<Journal>,
     pacer: Arc<Pacer>,
     prober: Arc<Prober>,
-    repair: Arc<Repairer>,
-    auditor: Arc<Auditor>,
+    activity: Arc<Activity>,
+    object_check: Arc<ObjectCheck>,
     /// Held for a whole step. It comes before all other locks.
     step_lock: Mutex<()>,
     /// How many scrubs this process has seen end, and the number and counts of the last that was not
@@ -54,9 +60,27 @@ impl Scrubber {
         prober: Arc<Prober>,
         repair: Arc<Repairer>,
         auditor: Arc<Auditor>,
+        activity: Arc<Activity>,
     ) -> Scrubber {
+        let object_check = Arc::new(ObjectCheck {
+            cluster: cluster.clone(),
+            catalog: catalog.clone(),
+            prober: prober.clone(),
+            repair,
+            auditor,
+        });
         let (step_lock, ended) = Default::default();
-        Scrubber { cluster, catalog, journal, pacer, prober, repair, auditor, step_lock, ended }
+        Scrubber {
+            cluster,
+            catalog,
+            journal,
+            pacer,
+            prober,
+            activity,
+            object_check,
+            step_lock,
+            ended,
+        }
     }
 
     pub fn progress(&self) -> Option<ScrubProgress> {
@@ -97,8 +121,8 @@ impl Scrubber {
         }
     }
 
-    /// Checks one object if the pace allows, and says whether it has. After the last, `conclude` is
-    /// given what was found, and the scrub ends unless that fails.
+    /// Checks the next objects as far as the pace allows, and says whether there were any. After the
+    /// last, `conclude` is given what was found, and the scrub ends unless that fails.
     pub fn step<E>(&self, conclude: impl FnOnce(&ScrubCounts) -> Result<(), E>) -> Result<bool, E> {
         let Some(_step) = self.step_lock.try_lock() else { return Ok(false) };
         let Some(mut progress) = self.progress() else { return Ok(false) };
@@ -106,22 +130,35 @@ impl Scrubber {
             self.catalog.name_after(Some(name))
         });
         let objects = names.filter(|name| Some(name.id) <= progress.newest);
-        let mut objects = objects.filter_map(|name| self.catalog.pin(name));
-        let Some(object) = objects.find(|object| self.catalog.replica_state(object).is_stored())
-        else {
+        let objects = objects.filter_map(|name| self.catalog.pin(name));
+        let objects = objects.filter(|object| self.catalog.replica_state(object).is_stored());
+        let most = if self.activity.is_busy() { 1 } else { OBJECTS_PER_STEP };
+        let mut objects: Vec<Pin> = objects.take(most).collect();
+        if objects.is_empty() {
             let found = self.sum_up(progress);
             conclude(&found)?;
             self.end(Some(found));
             return Ok(true);
-        };
-        let state = self.catalog.replica_state(&object);
-        let bytes = object.node_len() * copies(&state, &self.cluster.members()) as u64;
-        if !self.pacer.admit(Some(JobKind::Scrub), bytes) {
-            return Ok(false);
         }
-        self.check_object(&object, &mut progress.found);
+        let sizes = objects.iter().map(|object| {
+            let state = self.catalog.replica_state(object);
+            object.node_len() * copies(&state, &self.cluster.members()) as u64
+        });
+        let admitted = sizes.take_while(|&bytes| self.pacer.admit(Some(JobKind::Scrub), bytes));
+        let admitted: Vec<u64> = admitted.collect();
+        objects.truncate(admitted.len());
+        let Some(last) = objects.last() else { return Ok(false) };
+        progress.after = Some(last.name());
+        let check = self.object_check.clone();
+        let runtime = &**self.cluster.io().runtime();
+        for found in parallel(runtime, AT_ONCE, objects, move |object| check.check(&object)) {
+            progress.found.bytes_checked += found.bytes_checked;
+            progress.found.blocks_repaired += found.blocks_repaired;
+            progress.found.unchecked.extend(found.unchecked);
+            progress.found.faulty.extend(found.faulty);
+        }
+        let bytes = admitted.into_iter().sum();
         self.pacer.note_done(JobKind::Scrub, bytes);
-        progress.after = Some(object.name());
         progress.done = progress.done.saturating_add(bytes);
         progress.total = progress.total.max(progress.done);
         self.journal.jobs().set_scrub(progress);
@@ -166,71 +203,6 @@ impl Scrubber {
             *counts.entry(member.number()).or_default() += member.record().bad_blocks;
         }
         counts
-    }
-
-    fn check_object(&self, object: &Pin, found: &mut ScrubCounts) {
-        let members = self.cluster.members();
-        let before = self.catalog.replica_state(object);
-        let absent = members.owners(before.set) - members.readable() - members.leaving();
-        found.unchecked.extend(members.among(absent).map(Member::number));
-        let replicas = members
-            .replicas(before.set, (members.owners(before.set) | before.have) & members.readable());
-        drop(members);
-        let audit = self.auditor.check(object, replicas);
-        let mut faults = Vec::new();
-        for (replica, answer) in audit.copies {
-            let target = replica.target.clone();
-            let bad = *answer.as_ref().unwrap_or(&object.node_len().div_ceil(BLOCK as u64));
-            found.bytes_checked += if answer.is_ok() { object.node_len() } else { 0 };
-            match answer {
-                // It gave an error once, and has passed now.
-                Ok(0) if before.damaged.contains(target.index) && !audit.inconclusive => {
-                    self.catalog.note_copy(object, &replica, false);
-                    self.catalog.damage().set_lost(object, false);
-                }
-                Ok(0) => {}
-                // A repair may have counted it, and ended, since the check.
-                Ok(_) if before.damaged.contains(target.index) => {
-                    self.catalog.damage().finish_count(object, &target, || bad);
-                    self.catalog.damage().mark(object, &target, 0, &audit.fault);
-                }
-                Ok(_) => {
-                    self.catalog.damage().mark(object, &target, bad, &audit.fault);
-                    self.catalog.damage().finish_count(object, &target, || bad);
-                }
-                Err(node::Error::NotFound) if !before.possible().contains(target.index) => {}
-                Err(error) => {
-                    self.catalog.damage().read_failed(object, &target, error);
-                    self.prober.probe_the_vanishing();
-                }
-            }
-            if bad > 0 && self.cluster.members().current(&target).is_none() {
-                found.unchecked.insert(target.number);
-            } else if bad > 0 {
-                self.catalog.damage().end_vanishing(target.id);
-                found.faulty.insert(target.number);
-                faults.push((target.index, bad));
-            }
-        }
-        if !faults.is_empty() {
-            self.repair.repair_now(object);
-        }
-        let members = self.cluster.members();
-        let after = self.catalog.replica_state(object);
-        let intact = after.intact() & members.readable();
-        let safe = members.decodes(after.set, intact);
-        drop(members);
-        let repaired = faults.iter().filter(|&&(index, _)| intact.contains(index));
-        found.blocks_repaired += repaired.map(|(_, bad)| bad).sum::<u64>();
-        if !before.is_pack() {
-            let is_whole = safe && !audit.inconclusive;
-            let ranges = if is_whole { Vec::new() } else { self.auditor.unreadable(object) };
-            self.catalog.damage().note_loss(Loss {
-                segment: object.info().id,
-                ranges,
-                forged: safe,
-            });
-        }
     }
 
     fn check_journals(&self, found: &mut ScrubCounts) {

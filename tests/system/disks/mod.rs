@@ -1,5 +1,6 @@
 //! What real disks do: bad sectors, dropping out, hanging, sleeping, and being shared.
 
+mod batches;
 mod crowding;
 mod dropouts;
 mod filling;

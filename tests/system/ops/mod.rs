@@ -3,6 +3,7 @@
 mod fstab;
 mod fullness;
 mod hook;
+mod iostat;
 mod job_ends;
 mod metrics;
 mod package;

@@ -138,7 +138,11 @@ fn answer<B>(request: &Request<B>, cache: &StatusCache) -> Response<String> {
         }
         "/" => (StatusCode::OK, "text/html; charset=utf-8", PAGE.into()),
         "/view.json" => (StatusCode::OK, "application/json", view::of(&status()).to_string()),
-        "/metrics" => (StatusCode::OK, prometheus::CONTENT_TYPE, prometheus::text(&status())),
+        "/metrics" => (
+            StatusCode::OK,
+            prometheus::CONTENT_TYPE,
+            prometheus::text(&status(), &cache.io_stats()),
+        ),
         _ => (StatusCode::NOT_FOUND, TEXT, "there are only / and /metrics\n".into()),
     };
     let mut response = Response::new(body);

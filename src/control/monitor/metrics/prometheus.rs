@@ -1,6 +1,10 @@
 //! A status in Prometheus's text format. What is unknown is left out, never given as 0.
 
-use crate::control::api::{Job, JobState, NodeState, NodeStatus, SpaceLevel, Status, VolumeState};
+use crate::control::api::{
+    IoStats, Job, JobState, NodeIo, NodeState, NodeStatus, Operations, SpaceLevel, Status,
+    VolumeState,
+};
+use crate::format::NodeNumber;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -17,8 +21,8 @@ fn nodes(status: &Status) -> impl Iterator<Item = &NodeStatus> {
     status.nodes.chunk_by(|a, b| a.number == b.number).map(|same| &same[0])
 }
 
-fn node_labels(node: &NodeStatus) -> String {
-    [label("node", node.number), label("location", &node.location)].join(",")
+fn node_labels(number: NodeNumber, location: &str) -> String {
+    [label("node", number), label("location", location)].join(",")
 }
 
 struct Exposition<'a> {
@@ -27,13 +31,20 @@ struct Exposition<'a> {
 }
 
 impl Exposition<'_> {
-    fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = Sample>) {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+    fn header(&mut self, name: &str, help: &str, kind: &str) {
         self.text += &format!("# HELP gfrfs_{name} {help}\n# TYPE gfrfs_{name} {kind}\n");
+    }
+
+    fn sample(&mut self, name: &str, labels: &str, value: impl std::fmt::Display) {
         let volume = label("volume", &self.status.volume);
+        let comma = if labels.is_empty() { "" } else { "," };
+        self.text += &format!("gfrfs_{name}{{{volume}{comma}{labels}}} {value}\n");
+    }
+
+    fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = Sample>) {
+        self.header(name, help, if name.ends_with("_total") { "counter" } else { "gauge" });
         for (labels, value) in samples {
-            let comma = if labels.is_empty() { "" } else { "," };
-            self.text += &format!("gfrfs_{name}{{{volume}{comma}{labels}}} {value}\n");
+            self.sample(name, &labels, value);
         }
     }
 
@@ -43,7 +54,11 @@ impl Exposition<'_> {
 
     fn per_node(&mut self, name: &str, help: &str, value: fn(&NodeStatus) -> Option<u64>) {
         let nodes = nodes(self.status);
-        self.family(name, help, nodes.filter_map(|node| Some((node_labels(node), value(node)?))));
+        self.family(
+            name,
+            help,
+            nodes.filter_map(|node| Some((node_labels(node.number, &node.location), value(node)?))),
+        );
     }
 
     fn per_job(&mut self, name: &str, help: &str, value: fn(&Job) -> Option<u64>) {
@@ -147,7 +162,10 @@ impl Exposition<'_> {
         ];
         let states = nodes(self.status).flat_map(|node| {
             names.map(|(state, name)| {
-                ([node_labels(node), label("state", name)].join(","), (state == node.state).into())
+                (
+                    [node_labels(node.number, &node.location), label("state", name)].join(","),
+                    (state == node.state).into(),
+                )
             })
         });
         self.family("node_state", "1 for the node's state, 0 for the others.", states);
@@ -170,12 +188,48 @@ impl Exposition<'_> {
             |n| Some(n.bad_blocks),
         );
     }
+
+    fn node_io(&mut self, stats: &IoStats) {
+        let nodes = || stats.nodes.chunk_by(|a, b| a.number == b.number).map(|same| &same[0]);
+        let each = Vec::from_iter(nodes().flat_map(|node| {
+            let of_node = node_labels(node.number, &node.location);
+            [("read", &node.read), ("write", &node.write)]
+                .map(|(name, counts)| (format!("{of_node},{}", label("direction", name)), counts))
+        }));
+        let samples = |value: fn(&Operations) -> u64| {
+            each.iter().map(move |(labels, counts)| (labels.clone(), value(counts)))
+        };
+        self.family("node_io_operations_total", "Reads or writes.", samples(|it| it.operations));
+        self.family("node_io_bytes_total", "Bytes read or written.", samples(|it| it.bytes));
+        let name = "node_io_latency_seconds";
+        self.header(name, "How long reads or writes took.", "histogram");
+        for (labels, counts) in &each {
+            let bounds = stats.latency_bounds_seconds.iter().map(f64::to_string);
+            let mut so_far = 0;
+            for (bound, count) in bounds.chain(["+Inf".into()]).zip(&counts.latency_buckets) {
+                so_far += count;
+                let labels = format!("{labels},{}", label("le", bound));
+                self.sample(&format!("{name}_bucket"), &labels, so_far);
+            }
+            self.sample(&format!("{name}_sum"), labels, counts.latency_seconds);
+            self.sample(&format!("{name}_count"), labels, counts.operations);
+        }
+        let is_slow = |node: &NodeIo| {
+            (node_labels(node.number, &node.location), node.times_slower.is_some().into())
+        };
+        self.family(
+            "node_lagging",
+            "1 while it stays far slower than its peers.",
+            nodes().map(is_slow),
+        );
+    }
 }
 
-pub fn text(status: &Status) -> String {
+pub fn text(status: &Status, io_stats: &IoStats) -> String {
     let mut exposition = Exposition { status, text: String::new() };
     exposition.volume();
     exposition.work();
     exposition.nodes();
+    exposition.node_io(io_stats);
     exposition.text
 }
