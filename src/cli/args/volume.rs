@@ -77,7 +77,19 @@ pub fn find_nodes(volume: &Volume, text: &str) -> Result<Vec<NodeNumber>> {
 pub fn find_all_nodes(volume: &Volume, texts: &[String]) -> Result<Vec<NodeNumber>> {
     let mut numbers = BTreeSet::new();
     for text in texts {
-        numbers.extend(find_nodes(volume, text)?);
+        for number in find_nodes(volume, text)? {
+            // A command acts on the number, so the old node's place would stand for its replacement too.
+            if volume.has_several_places(number)
+                && !text.split(',').any(|part| part.parse() == Ok(number.0))
+            {
+                let why = format!(
+                    "{text:?} is one of several places of node {number}, which is or was being replaced. \
+                     See `gfrfs status`, and give the number if you mean the node wherever it is"
+                );
+                return Err(Usage(why).into());
+            }
+            numbers.insert(number);
+        }
     }
     Ok(numbers.into_iter().collect())
 }

@@ -213,6 +213,10 @@ impl Volume {
         self.find_by_location(text, |own, named| own == named)
     }
 
+    pub fn has_several_places(&self, number: NodeNumber) -> bool {
+        self.contents.nodes.iter().filter(|site| site.number == number).count() > 1
+    }
+
     fn find_by_location(&self, text: &str, fits: fn(&Path, &Path) -> bool) -> Option<NodeNumber> {
         let named = Location::parse(text).ok()?;
         let sites = self.contents.nodes.iter();

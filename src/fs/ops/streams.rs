@@ -63,8 +63,8 @@ impl Streams {
         if stream.run > len && stream.run >= LONG_EXTENT {
             let busy = |other: &&Stream| other.run >= SLACK && other.last + BUSY > now;
             let share = budget / (1 + self.0.iter().filter(busy).count() as u64);
-            let whole_segments = share >= 2 * SEGMENT && stream.run >= SLACK;
-            let most = if whole_segments { SEGMENT } else { share / 4 };
+            let whole_segments = share >= 2 * SEGMENT && stream.run >= SEGMENT / 2;
+            let most = if whole_segments { SEGMENT } else { SEGMENT.min(share / 4) };
             let window = (4 * stream.run).min(most.max(LEAST_WINDOW.min(budget / 4)));
             let from = stream.fetched_to.max(read.end);
             stream.fetched_to = from.max(stream.next.saturating_add(window));

@@ -4,7 +4,7 @@
 //! over the disk make up the next, so none starves. The queue only saves seeks: a call that sees it stand
 //! still goes ahead, so a hung call holds up no other for long.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
@@ -39,10 +39,11 @@ struct QueueState {
     sweep: BTreeSet<(Position, u64)>,
     next_sweep: BTreeSet<(Position, u64)>,
     arrivals: u64,
-    running: Option<Progress>,
+    /// By their numbers, with their ticks when they began. Only a standstill lets several run.
+    running: BTreeMap<u64, (Progress, u64)>,
     /// Where the last transfer to begin was.
     last: Option<Position>,
-    /// Rises for each transfer that begins, and while calls are giving way.
+    /// Rises for each transfer that ends, and while calls are giving way.
     steps: u64,
 }
 
@@ -54,19 +55,19 @@ impl QueueState {
     }
 
     fn is_next(&mut self, call: (Position, u64)) -> bool {
-        if self.running.is_none() && self.sweep.is_empty() {
+        if self.running.is_empty() && self.sweep.is_empty() {
             self.sweep = std::mem::take(&mut self.next_sweep);
         }
-        self.running.is_none() && self.sweep.first() == Some(&call)
+        self.running.is_empty() && self.sweep.first() == Some(&call)
     }
 
+    /// It changes whenever the queue moves.
     fn motion(&self) -> Motion {
-        (self.steps, self.running.as_ref().map(Progress::ticks))
+        (self.steps, self.running.values().map(|(progress, began)| progress.ticks() - began).sum())
     }
 }
 
-/// It changes whenever the queue moves.
-type Motion = (u64, Option<u64>);
+type Motion = (u64, u64);
 
 /// Passes the progress of the queue on to a call that waits.
 pub struct Wait<'a> {
@@ -95,19 +96,24 @@ impl<'a> Wait<'a> {
     }
 }
 
-/// The disk is one call's while this lives.
-pub struct Transfer<'a>(&'a DiskQueue);
+/// Other calls wait while this lives.
+pub struct Transfer<'a> {
+    queue: &'a DiskQueue,
+    number: u64,
+}
 
 impl Drop for Transfer<'_> {
     fn drop(&mut self) {
-        self.0.state.lock().running = None;
-        self.0.is_free.notify_all();
+        let mut state = self.queue.state.lock();
+        state.running.remove(&self.number);
+        state.steps += 1;
+        self.queue.is_free.notify_all();
     }
 }
 
 impl DiskQueue {
-    /// Waits for the disk. `None` if the queue stands still, and the caller goes ahead regardless.
-    pub fn begin(&self, position: Position, progress: &Progress) -> Option<Transfer<'_>> {
+    /// Waits for the disk, or until the queue stands still.
+    pub fn begin(&self, position: Position, progress: &Progress) -> Transfer<'_> {
         loop {
             let transfer = self.await_disk(position, progress);
             if position == Position::Front || !progress.must_give_way() {
@@ -122,25 +128,21 @@ impl DiskQueue {
         }
     }
 
-    fn await_disk(&self, position: Position, progress: &Progress) -> Option<Transfer<'_>> {
+    fn await_disk(&self, position: Position, progress: &Progress) -> Transfer<'_> {
         let mut wait = Wait::new(self, progress);
         let mut state = self.state.lock();
         state.arrivals += 1;
-        let call = (position, state.arrivals);
+        let number = state.arrivals;
+        let call = (position, number);
         state.add(call);
-        while !state.is_next(call) {
-            if !wait.note(state.motion()) {
-                state.sweep.remove(&call);
-                state.next_sweep.remove(&call);
-                return None;
-            }
+        while !state.is_next(call) && wait.note(state.motion()) {
             self.is_free.wait_for(&mut state, POLL);
         }
         state.sweep.remove(&call);
-        state.running = Some(progress.clone());
+        state.next_sweep.remove(&call);
+        state.running.insert(number, (progress.clone(), progress.ticks()));
         state.last = Some(position);
-        state.steps += 1;
-        Some(Transfer(self))
+        Transfer { queue: self, number }
     }
 }
 
@@ -178,14 +180,16 @@ mod tests {
     }
 
     #[test]
-    fn a_call_behind_a_hung_one_goes_ahead_and_shows_no_progress() {
+    fn a_call_behind_a_hung_one_goes_ahead_and_only_its_own_work_is_progress() {
         let queue = DiskQueue::default();
-        let hung = queue.begin(at(1), &Progress::default());
-        assert!(hung.is_some());
-        let progress = Progress::default();
-        assert!(queue.begin(at(2), &progress).is_none());
-        assert_eq!(progress.ticks(), 0);
-        drop(hung);
-        assert!(queue.begin(at(3), &progress).is_some());
+        let _hung = queue.begin(at(1), &Progress::default());
+        let (working, waiting) = (Progress::default(), Progress::default());
+        let mut wait = Wait::new(&queue, &waiting);
+        let _transfer = queue.begin(at(2), &working);
+        assert!(!wait.goes_on(&queue));
+        assert_eq!((working.ticks(), waiting.ticks()), (0, 0));
+        working.tick();
+        assert!(wait.goes_on(&queue));
+        assert_eq!(waiting.ticks(), 1);
     }
 }

@@ -7,7 +7,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::stats::Direction::{self, Read, Write};
+use super::stats::Operation::{self, Append, Put, Read};
 use super::stats::Stats;
 use crate::node::{
     Identity, Kind, Location, Name, Node, ObjectId, Page, Probe, Progress, RebuildPlan, Result,
@@ -47,15 +47,15 @@ impl Metered {
 
     fn count<T>(
         &self,
-        direction: Direction,
+        operation: Operation,
         call: impl FnOnce() -> Result<T>,
         bytes: impl FnOnce(&T) -> u64,
     ) -> Result<T> {
         let began = self.start.elapsed();
-        self.stats.lock().begin(began);
+        self.stats.lock().begin(operation, began);
         let result = call();
         let bytes = result.as_ref().map_or(0, bytes);
-        self.stats.lock().end(direction, bytes, began, self.start.elapsed());
+        self.stats.lock().end(operation, bytes, began, self.start.elapsed());
         result
     }
 }
@@ -84,12 +84,12 @@ impl Node for Metered {
 
     fn put(&self, name: Name, parts: &[Bytes], progress: &Progress) -> Result<()> {
         let len = parts.iter().map(|part| part.len() as u64).sum();
-        self.count(Write, || self.node.put(name, parts, progress), |()| len)
+        self.count(Put, || self.node.put(name, parts, progress), |()| len)
     }
 
     fn append(&self, name: Name, offset: u64, data: Bytes, progress: &Progress) -> Result<()> {
         let len = data.len() as u64;
-        self.count(Write, || self.node.append(name, offset, data, progress), |()| len)
+        self.count(Append, || self.node.append(name, offset, data, progress), |()| len)
     }
 
     fn pull(
@@ -99,7 +99,7 @@ impl Node for Metered {
         progress: &Progress,
     ) -> Result<Vec<u64>> {
         let len = plan.strip_len * plan.seeds.len() as u64;
-        self.count(Write, || self.node.pull(plan, helpers, progress), |_| len)
+        self.count(Put, || self.node.pull(plan, helpers, progress), |_| len)
     }
 
     fn probe(&self) -> Result<Probe> {

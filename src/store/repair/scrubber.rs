@@ -1,8 +1,9 @@
 //! Checking every block on every node, and repairing what is wrong. The journal keeps how far a scrub has
 //! come, so it goes on after a restart. A reader's scrub repairs nothing, and is not stored.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -19,8 +20,9 @@ use crate::store::journal::Journal;
 use crate::store::pacing::Pacer;
 use crate::store::probe::Prober;
 
-/// The disks idle at the end of each step. While users are busy, a step is one object.
-const OBJECTS_PER_STEP: usize = 32;
+/// The disks idle at the end of each step, and an unmount waits for it. While users are busy, it is one object.
+const STEP: Duration = Duration::from_secs(2);
+const OBJECTS_PER_STEP: usize = 64;
 /// With this many, each disk has its next file to read while the last is checked.
 const AT_ONCE: usize = 3;
 
@@ -47,6 +49,14 @@ pub enum ScrubStatus {
     Running { done: u64, total: u64 },
     Finished(ScrubCounts),
     Cancelled,
+}
+
+/// One object of a step.
+struct Checked {
+    position: usize,
+    name: Name,
+    bytes: u64,
+    found: ScrubCounts,
 }
 
 fn copies(state: &ReplicaState, members: &Members) -> usize {
@@ -132,37 +142,62 @@ impl Scrubber {
         let objects = names.filter(|name| Some(name.id) <= progress.newest);
         let objects = objects.filter_map(|name| self.catalog.pin(name));
         let objects = objects.filter(|object| self.catalog.replica_state(object).is_stored());
-        let most = if self.activity.is_busy() { 1 } else { OBJECTS_PER_STEP };
-        let mut objects: Vec<Pin> = objects.take(most).collect();
+        let objects: VecDeque<Pin> = objects.take(OBJECTS_PER_STEP).collect();
         if objects.is_empty() {
             let found = self.sum_up(progress);
             conclude(&found)?;
             self.end(Some(found));
             return Ok(true);
         }
-        let sizes = objects.iter().map(|object| {
-            let state = self.catalog.replica_state(object);
-            object.node_len() * copies(&state, &self.cluster.members()) as u64
-        });
-        let admitted = sizes.take_while(|&bytes| self.pacer.admit(Some(JobKind::Scrub), bytes));
-        let admitted: Vec<u64> = admitted.collect();
-        objects.truncate(admitted.len());
-        let Some(last) = objects.last() else { return Ok(false) };
-        progress.after = Some(last.name());
-        let check = self.object_check.clone();
-        let runtime = &**self.cluster.io().runtime();
-        for found in parallel(runtime, AT_ONCE, objects, move |object| check.check(&object)) {
+        let checked = self.check_some(objects);
+        let Some(last) = checked.iter().map(|it| it.position).max() else { return Ok(false) };
+        for Checked { position, name, bytes, found } in checked {
+            if position == last {
+                progress.after = Some(name);
+            }
+            self.pacer.note_done(JobKind::Scrub, bytes);
+            progress.done = progress.done.saturating_add(bytes);
             progress.found.bytes_checked += found.bytes_checked;
             progress.found.blocks_repaired += found.blocks_repaired;
             progress.found.unchecked.extend(found.unchecked);
             progress.found.faulty.extend(found.faulty);
         }
-        let bytes = admitted.into_iter().sum();
-        self.pacer.note_done(JobKind::Scrub, bytes);
-        progress.done = progress.done.saturating_add(bytes);
         progress.total = progress.total.max(progress.done);
         self.journal.jobs().set_scrub(progress);
         Ok(true)
+    }
+
+    /// Checks `objects` from the first on, until the pace, the time or a busy user ends the step.
+    fn check_some(&self, objects: VecDeque<Pin>) -> Vec<Checked> {
+        let check = self.object_check.clone();
+        let (pacer, activity) = (self.pacer.clone(), self.activity.clone());
+        let until = self.cluster.io().now() + STEP;
+        let queue = Mutex::new((0, objects));
+        let work = move |()| {
+            let take = || {
+                let (taken, objects) = &mut *queue.lock();
+                let object = objects.pop_front()?;
+                let state = check.catalog.replica_state(&object);
+                let bytes = object.node_len() * copies(&state, &check.cluster.members()) as u64;
+                let is_over =
+                    *taken > 0 && (activity.is_busy() || check.cluster.io().now() >= until);
+                if is_over || !pacer.admit(Some(JobKind::Scrub), bytes) {
+                    objects.clear();
+                    return None;
+                }
+                *taken += 1;
+                Some((*taken, object, bytes))
+            };
+            let checked = std::iter::from_fn(take).map(|(position, object, bytes)| Checked {
+                position,
+                name: object.name(),
+                bytes,
+                found: check.check(&object),
+            });
+            Vec::from_iter(checked)
+        };
+        let by_thread = parallel(&**self.cluster.io().runtime(), AT_ONCE, vec![(); AT_ONCE], work);
+        by_thread.into_iter().flatten().collect()
     }
 
     /// What it has found so far stays known, and is repaired.

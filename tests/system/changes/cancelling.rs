@@ -193,3 +193,13 @@ fn a_command_that_fails_as_an_outage_begins_says_if_it_may_still_take_effect() {
         );
     }
 }
+
+#[test]
+fn the_place_of_a_replaced_node_does_not_stand_for_its_replacement() {
+    let lab = Lab::new();
+    let volume = slow(Volume::mounted(&lab, ""));
+    lab.sh("gfrfs replace vol 3 new --no-wait");
+    lab.run("gfrfs remove vol vol/node3").fails(2, &["several places", "give the number"]);
+    lab.sh("gfrfs set vol job_rate=none");
+    assert_eq!(settled_places(&volume), ["node1", "node2", "new", "node4", "node5", "node6"]);
+}

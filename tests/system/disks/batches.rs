@@ -1,4 +1,4 @@
-//! On hard disks, segments are synced in batches. A commit must still name only what is durable.
+//! Work that is done in batches must still be durable when it is committed, and must hold nothing up.
 
 use std::time::Duration;
 
@@ -67,4 +67,23 @@ fn a_frozen_hard_disk_that_is_needed_is_still_read() {
     assert!(writer.is_running(), "{}", writer.wait());
     disks.iter().for_each(Disk::thaw);
     writer.wait().succeeds();
+}
+
+#[test]
+fn a_scrub_of_slow_disks_stops_soon_after_it_is_paused() {
+    let lab = Lab::new();
+    lab.disk("real", 256);
+    lab.sh("mkdir slow");
+    let _slow = lab.spawn("exec bindfs -f --multithreaded --read-rate=4M real slow");
+    wait_until("bindfs has mounted", || lab.is_mounted("slow"));
+    let nodes = Vec::from_iter((1..=6).map(|number| format!("slow/{number}")));
+    let volume = Volume::init(&lab, "", &nodes).and_mount("");
+    lab.sh("gfrfs set vol segment_size=1M");
+    write_noise(volume.path("file"), 1, 24 * MIB);
+    volume.remount();
+    lab.sh("gfrfs scrub vol --no-wait; gfrfs job pause vol scrub");
+    volume.umount();
+    let jobs = lab.run("gfrfs job list vol --json").succeeds().json();
+    assert_eq!(jobs[0]["state"], "paused", "{jobs}");
+    assert!(jobs[0]["done_bytes"].as_u64() < Some(26 * MIB), "{jobs}");
 }
