@@ -168,7 +168,7 @@ impl Soak<'_> {
             wait_until("the programs have ended", || threads.iter().all(|t| t.is_finished()));
         });
         match ending {
-            Ending::Unmount => session.volume.umount(),
+            Ending::Unmount => self.unmount(daemon),
             Ending::Kill => Volume::wait_gone(daemon),
             Ending::PowerCut => {
                 Volume::wait_gone(daemon);
@@ -177,6 +177,23 @@ impl Soak<'_> {
         }
         session.count(ending.name(), 1);
         self.nodes.iter_mut().for_each(Node::unplug_if_shut_down);
+    }
+
+    /// SQLite maps the index of its WAL, and never syncs it. A full volume cannot take those pages,
+    /// which `umount` must report.
+    fn unmount(&self, daemon: Pid) {
+        let volume = &self.session.volume;
+        let outcome = volume.run(r#"gfrfs umount "$MNT""#);
+        let log = volume.log();
+        let this_mount = log.rsplit("INFO mounted at").next().unwrap();
+        if let Some(loss) = this_mount.lines().find(|line| line.contains("through mmap are lost")) {
+            assert!(loss.contains("No space left"), "{loss}");
+            outcome.fails(1, &["it is unmounted", "through mmap are lost", "Everything else"]);
+            self.session.count("unmounts that report mapped pages", 1);
+        } else {
+            outcome.succeeds();
+        }
+        Volume::wait_gone(daemon);
     }
 
     /// Takes `status` at its word.
