@@ -28,7 +28,7 @@ from common import (
     verdict,
     write_big,
 )
-from workloads import Figures, source_tree
+from workloads import Figures, source_tree, together
 
 SLOWDOWN = 4
 DISK_MIB_PER_S = 180e6 / MIB
@@ -153,11 +153,6 @@ def detach(mountpoint: Path) -> None:
         shell("umount", "-l", mountpoint)
 
 
-def side_by_side(count: int, work: Callable[[int], object]) -> None:
-    with ThreadPoolExecutor(count) as threads:
-        list(threads.map(work, range(count)))
-
-
 def measure(target: Target, tree: Path) -> Figures:
     """Each row's rate, and under its name with "seeks" the seeks of all disks."""
     big, copy, mib = target.root / "big", target.root / "tree", MIB_WRITTEN
@@ -193,7 +188,7 @@ def measure(target: Target, tree: Path) -> Figures:
         settle(copy)
 
     def read_quarters() -> None:
-        side_by_side(4, lambda index: read(index * mib // 4, mib // 4))
+        together(lambda index: read(index * mib // 4, mib // 4), 4)
 
     row("write, MiB/s", mib, lambda: write_big(big, mib))
     target.cold()
@@ -202,7 +197,7 @@ def measure(target: Target, tree: Path) -> Figures:
     row("read, 4 streams, MiB/s", mib, read_quarters)
     target.cold()
     row("4 KiB reads/s", 100, lambda: peek(100))
-    row("4 KiB reads/s, 8 threads", 400, lambda: side_by_side(8, lambda _: peek(50)))
+    row("4 KiB reads/s, 8 threads", 400, lambda: together(lambda _: peek(50), 8))
     row("cp -a, files/s", FILES, copy_in)
     target.cold()
     row("diff -r, files/s", FILES, lambda: shell("diff", "-r", tree, copy))

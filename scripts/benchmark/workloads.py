@@ -76,10 +76,10 @@ def source_tree(root: Path, files: int) -> None:
         path.write_bytes(rng.randbytes(min(int(rng.lognormvariate(8.3, 1.2)), MIB)))
 
 
-def together(work: Callable[[int], object]) -> float:
+def together(work: Callable[[int], object], readers: int = READERS) -> float:
     """The seconds that all readers take, each on a thread of its own."""
-    with ThreadPoolExecutor(READERS) as threads:
-        return timed(lambda: list(threads.map(work, range(READERS))))
+    with ThreadPoolExecutor(readers) as threads:
+        return timed(lambda: list(threads.map(work, range(readers))))
 
 
 def measure(plan: Plan, root: Path, tree: Path, ours: Volume | None) -> Figures:
