@@ -22,9 +22,7 @@ pub enum Unfinished {
 pub fn begin_change<T>(fs: &Fs, begin: impl FnOnce(&Changes) -> store::Result<T>) -> Result<T> {
     let changes = fs.store().changes();
     let committer = fs.committer();
-    let commit = || {
-        committer.patiently(|| if changes.is_committed() { Ok(()) } else { committer.checkpoint() })
-    };
+    let commit = || committer.patiently(|| committer.checkpoint_if(|| !changes.is_committed()));
     // The operator may have moved a node just now.
     fs.store().prober().refresh_space();
     commit()?;

@@ -9,8 +9,8 @@ use crate::format::{ScrubCounts, ScrubRecord};
 use crate::fs::{Fs, Naming, Result};
 
 const SECOND: Duration = Duration::from_secs(1);
-/// Objects that are repaired at once: enough to keep several receivers' disks busy.
-const REBUILDS: usize = 8;
+/// Objects that are repaired at once. A hard disk syncs them together.
+const REBUILDS: usize = 16;
 
 /// The workers of a reader, or of a writer.
 pub fn all(latest: &Arc<CurrentFs>) -> Vec<Box<dyn Worker>> {
@@ -127,7 +127,7 @@ impl Worker for Checkpointer {
         let advanced = store.advance();
         let due = store.journal().checkpoint_is_due();
         let recorded = if due {
-            fs.committer().checkpoint()
+            fs.committer().checkpoint_if(|| store.journal().checkpoint_is_due())
         } else {
             store.journal().record_news().map_err(Into::into)
         };

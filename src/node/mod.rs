@@ -255,9 +255,9 @@ pub trait Node: Send + Sync {
 
     /// This node's share of a repair, with the bytes that left the node for it.
     fn share(&self, name: Name, share: &Share, progress: &Progress) -> Result<(Vec<Bytes>, u64)> {
-        let parts = share.read(self, name, progress)?;
+        let parts = share.read(|offset, len| self.read(name, offset, len, progress))?;
         let sent = if self.computes() { share.sent_len() } else { share.read_len() };
-        Ok((parts, sent))
+        Ok((share.combine(parts)?, sent))
     }
 
     /// Whether a combination is computed where the bytes are. A bucket has to send all its inputs.

@@ -99,22 +99,21 @@ impl Share {
         })
     }
 
-    /// Reads the share from the helper `node`, and combines it here.
-    pub(super) fn read(
-        &self,
-        node: &(impl Node + ?Sized),
-        name: Name,
-        progress: &Progress,
-    ) -> Result<Vec<Bytes>> {
+    /// The helper's ranges. `read` is given the offset and the length of each.
+    pub(super) fn read(&self, read: impl Fn(u64, u64) -> Result<Bytes>) -> Result<Vec<Bytes>> {
         if self.read_len() > MAX_OBJECT {
             return Err(malformed());
         }
         let read = |range: &Range<u64>| {
             let len = range.end.checked_sub(range.start).ok_or_else(malformed)?;
-            let part = node.read(name, range.start, len, progress)?;
+            let part = read(range.start, len)?;
             if part.len() as u64 == len { Ok(part) } else { Err(Error::Damaged) }
         };
-        let parts: Vec<Bytes> = self.ranges.iter().map(read).collect::<Result<_>>()?;
+        self.ranges.iter().map(read).collect()
+    }
+
+    /// What the helper sends, once it has read those `parts`.
+    pub(super) fn combine(&self, parts: Vec<Bytes>) -> Result<Vec<Bytes>> {
         match &self.mix {
             Some(mix) => mix.apply(&parts),
             None => Ok(parts),

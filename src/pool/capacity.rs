@@ -11,7 +11,7 @@ use super::domains::Domains;
 use super::policy::{Infeasible, Policy};
 use super::set::{bit, members, rate};
 use super::simplex::maximize;
-use crate::scheme::{Layout, MAX_NODES};
+use crate::scheme::{Layout, MAX_NODES, Point};
 
 /// Nodes count as equal while their free bytes differ by at most this share of their size.
 const EQUAL_WITHIN: f64 = 0.04;
@@ -34,6 +34,7 @@ pub(super) struct Model {
     layouts: Vec<Layout>,
     gains: Vec<f64>,
     domains: Domains,
+    is_fixed: bool,
 }
 
 /// Rounds down, but not for an error in the last digits.
@@ -51,7 +52,7 @@ impl Model {
         let layouts = policy.layouts(nodes, domains.widest(domains.all()))?;
         // Ties go to wider sets, which use no more raw bytes and spread a rebuild further.
         let gains = layouts.iter().map(|layout| rate(layout) - 1e-7).collect();
-        Ok(Model { layouts, gains, domains })
+        Ok(Model { layouts, gains, domains, is_fixed: policy.layout.is_some() })
     }
 
     pub(super) fn layouts(&self) -> &[Layout] {
@@ -60,6 +61,13 @@ impl Model {
 
     pub(super) fn domains(&self) -> &Domains {
         &self.domains
+    }
+
+    /// Whether the parity of `layout` goes round the nodes. At `msr` a node that holds only parity
+    /// serves no read, and in a set that spans the pool it would always be the same one.
+    pub(super) fn rotates(&self, layout: &Layout) -> bool {
+        let spans = layout.n() == self.domains.nodes();
+        !self.is_fixed && spans && layout.point() == Point::Msr && layout.k() > 1
     }
 
     /// The depth of each layout that together hold most. Those too wide to fit are left off.

@@ -61,6 +61,9 @@ pub(super) fn next_set(model: &Model, free: &[u64], away: u64, existing: &[Set])
     let single = model.single_stripe(free, spanning.map(|set| set.bytes as f64).sum());
     let layout = single.or(main_layout(model, &depths))?;
     let ideal = chooser.ideal(layout);
+    if model.rotates(layout) && sets::size(ideal.nodes) == layout.n() {
+        return Some(emptiest_rotation(layout, existing));
+    }
 
     let allowed = allowed_sets(model, existing);
     let same = allowed.iter().find(|(_, candidate)| *candidate == ideal).map(|&(index, _)| index);
@@ -74,6 +77,20 @@ pub(super) fn next_set(model: &Model, free: &[u64], away: u64, existing: &[Set])
             Choice::New { layout: layout.clone(), nodes }
         }
     })
+}
+
+/// Of the orders of all nodes that each have the parity on others, the one that holds least.
+fn emptiest_rotation(layout: &Layout, existing: &[Set]) -> Choice {
+    let n = layout.n();
+    let rotation = |offset: usize| {
+        let nodes = Vec::from_iter((0..n).map(|position| (position + offset) % n));
+        match existing.iter().rposition(|set| set.layout == layout && set.nodes == nodes) {
+            Some(index) => (existing[index].bytes, Choice::Existing(index)),
+            None => (0, Choice::New { layout: layout.clone(), nodes }),
+        }
+    };
+    let rotations = (0..n).step_by(n - layout.k()).map(rotation);
+    rotations.min_by_key(|&(bytes, _)| bytes).expect("a layout has nodes").1
 }
 
 /// The layout that is to hold most.

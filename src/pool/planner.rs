@@ -26,6 +26,11 @@ impl Planner {
         self.model.layouts()
     }
 
+    /// Whether sets of `layout` take segments in turn, so that every node serves reads.
+    pub fn rotates(&self, layout: &Layout) -> bool {
+        self.model.rotates(layout)
+    }
+
     /// The bytes of files that fit.
     pub fn capacity(&self, free: &[u64]) -> u64 {
         whole_bytes(self.model.files(&self.model.depths(&self.each_node(free))))

@@ -80,9 +80,9 @@ fn a_power_cut_or_an_outage_anywhere_in_a_batch_of_rewrites_loses_nothing() {
         Change::Put(name, _) if name.kind == Kind::Segment => Some(name.id),
         _ => None,
     };
-    let batches = changes.split(|change| matches!(change, Change::Append(..)));
-    let sizes = batches.map(|batch| BTreeSet::from_iter(batch.iter().filter_map(segment)).len());
-    assert_eq!(Vec::from_iter(sizes.filter(|&size| size > 0)), [3, 2]);
+    let commits = changes.split(|change| matches!(change, Change::Append(..)));
+    let sizes = commits.map(|puts| BTreeSet::from_iter(puts.iter().filter_map(segment)).len());
+    assert_eq!(Vec::from_iter(sizes.filter(|&size| size > 0)), [5], "two batches, one commit");
     for number in 0..changes.len() {
         clean_with(cut_power, number);
         clean_with(|bench| bench.away(&[1, 2, 3]), number);

@@ -80,6 +80,7 @@ pub fn tiny(rng: &mut Rng) -> Settings {
         journal_bytes: 2 << rng.u8(10..15),
         inline_bytes: [0, 500, 8000][rng.usize(..3)],
         cache_bytes: [0, 100 << 10, 1 << 20][rng.usize(..3)],
+        cache_stretch: 4,
         quick_listing: [0, 10_000][rng.usize(..2)],
         ..Settings::default()
     }

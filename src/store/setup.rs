@@ -40,12 +40,17 @@ pub struct Settings {
     /// The most file data that rides in one journal record.
     pub inline_bytes: usize,
     pub cache_bytes: usize,
+    /// How many times that the cache may hold for streams that decode, which need a segment each.
+    pub cache_stretch: usize,
     /// Up to this many segments, a node is listed whole whenever a decision could use that.
     pub quick_listing: usize,
 }
 
 impl Default for Settings {
     fn default() -> Self {
+        const CACHE: usize = 80 << 20;
+        let machine = rustix::system::sysinfo();
+        let memory = (machine.totalram as usize).saturating_mul(machine.mem_unit as usize);
         Settings {
             read_only: false,
             degraded: false,
@@ -57,7 +62,8 @@ impl Default for Settings {
             stripe_bytes: 26 << 20,
             journal_bytes: 16 << 20,
             inline_bytes: 256 << 10,
-            cache_bytes: 80 << 20,
+            cache_bytes: CACHE,
+            cache_stretch: (memory / 4 / CACHE).clamp(4, 10),
             quick_listing: 10_000,
         }
     }

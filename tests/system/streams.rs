@@ -8,16 +8,15 @@ use rustix::process::Signal;
 
 use crate::support::{Lab, MIB, Volume, noise, wait_until, write_noise};
 
-const STREAMS: u64 = 12;
 const LEN: u64 = 44 * MIB;
 
 /// The bytes that the daemon reads for each that it delivers to readers who go in step.
-fn amplification(volume: &Volume) -> f64 {
+fn amplification(volume: &Volume, streams: u64) -> f64 {
     let pid = volume.pid().as_raw_nonzero();
     let read = || volume.sh(&format!("awk '/^rchar/ {{ print $2 }}' /proc/{pid}/io"));
     let before: f64 = read().parse().unwrap();
     let mut files =
-        Vec::from_iter((0..STREAMS).map(|at| File::open(volume.path(at.to_string())).unwrap()));
+        Vec::from_iter((0..streams).map(|at| File::open(volume.path(at.to_string())).unwrap()));
     let mut part = vec![0; 128 << 10];
     for expected in noise(1, LEN).chunks(part.len()) {
         for file in &mut files {
@@ -25,22 +24,32 @@ fn amplification(volume: &Volume) -> f64 {
             assert!(part == expected);
         }
     }
-    (read().parse::<f64>().unwrap() - before) / (STREAMS * LEN) as f64
+    (read().parse::<f64>().unwrap() - before) / (streams * LEN) as f64
+}
+
+fn streams_read_the_nodes_about_once(args: &str, streams: u64) {
+    let lab = Lab::new();
+    let volume = Volume::mounted(&lab, args);
+    let bytes = noise(1, LEN);
+    for at in 0..streams {
+        std::fs::write(volume.path(at.to_string()), &bytes).unwrap();
+    }
+    volume.remount();
+    let healthy = amplification(&volume, streams);
+    volume.remount_without(&[1, 3]);
+    let degraded = amplification(&volume, streams);
+    println!("{healthy:.2} bytes read for each delivered, and {degraded:.2} with two nodes lost");
+    assert!((1.0..1.15).contains(&healthy) && degraded < 1.6, "{healthy} and {degraded}");
 }
 
 #[test]
 fn twelve_streams_read_the_nodes_about_once() {
-    let lab = Lab::new();
-    let volume = Volume::mounted(&lab, "");
-    let bytes = noise(1, LEN);
-    for at in 0..STREAMS {
-        std::fs::write(volume.path(at.to_string()), &bytes).unwrap();
-    }
-    volume.remount();
-    let healthy = amplification(&volume);
-    volume.remount_without(&[1, 3]);
-    let degraded = amplification(&volume);
-    assert!((1.0..1.15).contains(&healthy) && degraded < 1.6, "{healthy} and {degraded}");
+    streams_read_the_nodes_about_once("", 12);
+}
+
+#[test]
+fn thirty_two_streams_read_the_nodes_about_once_at_msr() {
+    streams_read_the_nodes_about_once("--point msr", 32);
 }
 
 #[test]

@@ -108,9 +108,13 @@ impl Committer {
 
     /// Returns once every operation so far is on every online node.
     pub fn sync(&self) -> Result<()> {
-        let wanted = self.state.lock().operations();
-        let small_reads = self.store.cluster().io().small_reads();
-        small_reads.suspended(|| self.patiently(|| self.commit_up_to(wanted)))
+        let state = self.state.lock();
+        let wanted = state.operations();
+        let is_bulk = state.log().unstored().count() > 1;
+        drop(state);
+        let commit = || self.patiently(|| self.commit_up_to(wanted));
+        // Users' reads go before a stream's last segments, but not before a small write.
+        if is_bulk { commit() } else { self.store.cluster().io().small_reads().suspended(commit) }
     }
 
     /// One attempt at that.
@@ -196,7 +200,15 @@ impl Committer {
     /// One attempt to commit everything so far as a checkpoint. The bulk is written from a frozen tree
     /// while operations and commits go on. Only what changed meanwhile holds commits up.
     pub fn checkpoint(&self) -> Result<()> {
+        self.checkpoint_if(|| true)
+    }
+
+    /// The same, if it `is_needed` once any other thread's checkpoint has ended.
+    pub fn checkpoint_if(&self, is_needed: impl FnOnce() -> bool) -> Result<()> {
         let mut packs = self.packs.lock();
+        if !is_needed() {
+            return Ok(());
+        }
         let mut state = self.state.lock();
         if state.log().open_len() > self.carried_limit() {
             state.seal();

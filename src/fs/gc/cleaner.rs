@@ -20,10 +20,10 @@ use crate::store::{Cleanable, Store};
 
 /// The most dead segments that leave the table while the state is locked once.
 const DROPS: usize = 512;
-/// How long one step goes on rewriting.
+/// How long one step goes on rewriting. It may take as long again to fill its last batch.
 const STEP: Duration = Duration::from_secs(2);
 /// The segments that are being read while one is coded.
-const READ_AHEAD: usize = 2;
+const READ_AHEAD: usize = 3;
 
 pub struct Cleaner {
     store: Arc<Store>,
@@ -297,7 +297,8 @@ impl Cleaner {
                 pass.margin = None;
                 continue;
             }
-            let is_late = freed && self.now() >= until;
+            let may_fill_batch = pace != Pace::Urgent && rewriter.batch_takes(usage.live_bytes);
+            let is_late = freed && self.now() >= if may_fill_batch { until + STEP } else { until };
             if is_late || pace == Pace::Throttled && !self.await_budget(job, bytes, until) {
                 pass.backlog.push_front(usage);
                 break;

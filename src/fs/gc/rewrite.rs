@@ -4,17 +4,18 @@
 //! and stays on the nodes until that change is durable. So every byte is whole at every moment. A new
 //! segment that too few nodes have taken replaces nothing.
 //!
-//! New segments are stored and committed in batches, since a hard disk syncs a batch as quickly as one.
+//! New segments are stored in batches, since a hard disk syncs a batch as quickly as one. The next batch
+//! is read and coded meanwhile, and one commit covers all that are stored.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 
 use super::choice::least_margin;
 use super::usage::SegmentUsage;
 use crate::format::ObjectInfo;
 use crate::fs::commit::{Committer, Swap};
 use crate::fs::error::Error;
-use crate::store::{Pin, ReadAhead, SegmentBuilder, Store, Stripe, parallel};
+use crate::store::{self, Pin, ReadAhead, SegmentBuilder, Store, Stripe, parallel};
 use crate::tree::Span;
 
 /// Why rewriting cannot go on.
@@ -30,12 +31,12 @@ impl From<Error> for Stop {
     }
 }
 
-/// The most new segments that wait in memory.
+/// The most new segments in a batch.
 const BATCH: usize = 6;
 
-/// A new segment that has yet to be stored, and what then changes in the table.
+/// A new segment, and what changes in the table once it is stored.
 struct Coded {
-    stripe: Stripe,
+    object: Pin,
     sources: Vec<(ObjectInfo, bool)>,
     swap: Swap,
 }
@@ -44,7 +45,11 @@ struct Coded {
 pub struct Rewriter<'a> {
     store: &'a Arc<Store>,
     committer: &'a Committer,
-    batch: Vec<Coded>,
+    /// In order: those that are stored, those that are being sent, and those of the next batch.
+    coded: Vec<Coded>,
+    stored: usize,
+    sending: Option<mpsc::Receiver<Vec<store::Result<()>>>>,
+    batch: Vec<Stripe>,
     builder: Option<SegmentBuilder>,
     /// The segments with data in the builder, each with whether it is rewritten to gain room for a writer.
     sources: Vec<(ObjectInfo, bool)>,
@@ -63,6 +68,9 @@ impl<'a> Rewriter<'a> {
         Rewriter {
             store,
             committer,
+            coded: Vec::new(),
+            stored: 0,
+            sending: None,
             batch: Vec::new(),
             builder: None,
             sources,
@@ -75,8 +83,18 @@ impl<'a> Rewriter<'a> {
 
     /// The bytes that have yet to take room on the nodes.
     pub fn waiting(&self) -> u64 {
-        let coded = self.batch.iter().map(|coded| coded.stripe.object().info().len);
+        let coded = self.coded[self.stored..].iter().map(|coded| coded.object.info().len);
         coded.sum::<u64>() + self.builder.as_ref().map_or(0, SegmentBuilder::len) as u64
+    }
+
+    /// Whether so many more bytes fit in the next batch. A batch is at most what the nodes' reserves
+    /// hold for cleaning.
+    pub fn batch_takes(&self, bytes: u64) -> bool {
+        let writer = self.store.writer();
+        let most = (BATCH as u64 * writer.segment_capacity()).min(writer.most_unstored() / 2);
+        let coded = self.batch.iter().map(|stripe| stripe.object().info().len).sum::<u64>();
+        let open = self.builder.as_ref().map_or(0, SegmentBuilder::len) as u64;
+        self.batch.len() < BATCH && coded + open + bytes <= most
     }
 
     /// Begins to read the live data of a segment.
@@ -111,8 +129,8 @@ impl<'a> Rewriter<'a> {
             while !addresses.is_empty() {
                 if self.builder.as_ref().is_some_and(|builder| builder.room() == 0) {
                     self.seal();
-                    if self.is_batch_full() {
-                        self.commit_batch()?;
+                    if !self.batch_takes(self.store.writer().segment_capacity()) {
+                        self.send_batch()?;
                     }
                 }
                 let builder = self.builder.get_or_insert_with(|| self.store.writer().new_segment());
@@ -138,13 +156,6 @@ impl<'a> Rewriter<'a> {
         Ok(())
     }
 
-    /// Whether one more segment would exceed what the nodes' reserves hold for cleaning.
-    fn is_batch_full(&self) -> bool {
-        let writer = self.store.writer();
-        self.batch.len() >= BATCH
-            || self.waiting() + writer.segment_capacity() > writer.most_unstored() / 2
-    }
-
     /// Codes the segment that is being filled, and adds it to the batch.
     fn seal(&mut self) {
         let Some(builder) = self.builder.take() else { return };
@@ -163,32 +174,70 @@ impl<'a> Rewriter<'a> {
             swap.spans.append(&mut self.carried);
         }
         self.carried.extend(unfinished);
-        self.batch.push(Coded { stripe, sources: std::mem::take(&mut self.sources), swap });
+        let sources = std::mem::take(&mut self.sources);
+        self.coded.push(Coded { object: stripe.object().clone(), sources, swap });
+        self.batch.push(stripe);
     }
 
     /// Stores the new segments, and frees the old ones that they complete.
     pub fn flush(&mut self) -> Result<(), Stop> {
         self.seal();
-        self.commit_batch()?;
+        self.send_batch()?;
+        self.await_batch()?;
+        self.commit_stored()?;
         // These had nothing live.
         Ok(self
             .committer
             .swap(Swap { old: std::mem::take(&mut self.emptied), ..Swap::default() })?)
     }
 
+    /// Begins to store the next batch, once the last is stored.
+    fn send_batch(&mut self) -> Result<(), Stop> {
+        self.await_batch()?;
+        // The reserve covers one batch, so the old segments must go first.
+        if self.store.space().is_short_of_reserve() {
+            self.commit_stored()?;
+        }
+        let (store, stripes) = (self.store.clone(), std::mem::take(&mut self.batch));
+        let (sender, results) = mpsc::channel();
+        self.sending = Some(results);
+        self.store.runtime().spawn(Box::new(move || {
+            let runtime = store.runtime().clone();
+            let write = move |stripe| store.writer().write(&stripe);
+            let written = parallel(&*runtime, BATCH, stripes, write);
+            sender.send(written).expect("the rewriter waits for its batch");
+        }));
+        Ok(())
+    }
+
+    /// The results of the batch that was being sent, if any was.
+    fn take_results(&mut self) -> Vec<store::Result<()>> {
+        let wait = |results: mpsc::Receiver<_>| results.recv().expect("a batch reports its end");
+        self.sending.take().map(wait).unwrap_or_default()
+    }
+
     /// After a failure, the segments before it still count. Later ones may complete what it began.
-    fn commit_batch(&mut self) -> Result<(), Stop> {
-        let stripes = Vec::from_iter(self.batch.iter().map(|coded| coded.stripe.clone()));
-        let store = self.store.clone();
-        let write = move |stripe| store.writer().write(&stripe);
-        let written = parallel(&**self.store.runtime(), BATCH, stripes, write);
+    fn await_batch(&mut self) -> Result<(), Stop> {
+        for written in self.take_results() {
+            let kept = written
+                .map_err(|error| Error::from(error).into())
+                .and_then(|()| self.check_protection(&self.coded[self.stored]));
+            if kept.is_err() {
+                return self.commit_stored().and(kept);
+            }
+            self.stored += 1;
+        }
+        Ok(())
+    }
+
+    fn commit_stored(&mut self) -> Result<(), Stop> {
         let mut good = 0;
-        let outcome = self.batch.iter().zip(written).try_for_each(|(coded, written)| {
-            written.map_err(Error::from)?;
-            self.check_protection(coded).map(|()| good += 1)
-        });
+        let outcome = self.coded[..self.stored]
+            .iter()
+            .try_for_each(|coded| self.check_protection(coded).map(|()| good += 1));
+        self.stored = 0;
         let mut all = Swap::default();
-        for Coded { swap, .. } in self.batch.drain(..good) {
+        for Coded { swap, .. } in self.coded.drain(..good) {
             all.old.extend(swap.old);
             all.new.extend(swap.new);
             all.spans.extend(swap.spans);
@@ -197,10 +246,10 @@ impl<'a> Rewriter<'a> {
         outcome
     }
 
-    /// Only after the write, since a node may have come back during it, and been given the old ones.
+    /// It counts only just before the commit, since a node may come back and be given the old ones.
     fn check_protection(&self, coded: &Coded) -> Result<(), Stop> {
         let protection = self.store.protection();
-        let margin = protection.of_written(coded.stripe.object());
+        let margin = protection.of_written(&coded.object);
         let is_kept = |(old, gains_room): &(ObjectInfo, bool)| {
             margin >= least_margin(protection.of_old(old), *gains_room)
         };
@@ -211,6 +260,9 @@ impl<'a> Rewriter<'a> {
 impl Drop for Rewriter<'_> {
     /// Gives up the segments that have not entered the table.
     fn drop(&mut self) {
-        self.store.catalog().retire(self.batch.drain(..).map(|it| it.stripe.object().clone()));
+        for error in self.take_results().into_iter().filter_map(Result::err) {
+            log::debug!("a segment that was given up could not be stored either: {error}");
+        }
+        self.store.catalog().retire(self.coded.drain(..).map(|coded| coded.object));
     }
 }

@@ -53,6 +53,11 @@ impl DataLog {
         self.open.as_ref().map_or(self.tail.bytes.len(), SegmentBuilder::len)
     }
 
+    /// What can be appended without a new segment.
+    pub fn room(&self) -> usize {
+        self.open.as_ref().map_or(0, SegmentBuilder::room)
+    }
+
     /// The next address to be handed out.
     pub fn end(&self) -> u64 {
         self.tail.base + self.open_len() as u64

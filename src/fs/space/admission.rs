@@ -13,7 +13,7 @@ use crate::fs::state::{FsState, Locked, SharedState};
 use crate::store::{Cleanable, Space, Store};
 
 /// Segments that may be on their way to the nodes at once. A hard disk makes them durable together.
-const IN_FLIGHT: usize = 8;
+const IN_FLIGHT: usize = 12;
 /// Free space is worked out again after this many bytes, since others may share the disks.
 const BUDGET: u64 = 32 << 20;
 /// What a new name or attribute is taken to cost, beside its own bytes.
@@ -165,6 +165,10 @@ impl Admission {
 
     /// The same, for a write of `len` bytes and `overhead` more. Also says how many to take now.
     pub fn begin_write(&self, len: usize, overhead: u64) -> Result<(Locked<'_>, usize)> {
+        let needs_segment = self.state.lock().log().room() < len;
+        if needs_segment && self.store.cluster().outage().is_none() {
+            self.store.writer().prepare_segment();
+        }
         let state = self.begin(len as u64 + overhead)?;
         let most = self.gate.lock().largest_write();
         Ok((state, len.min(most as usize)))

@@ -29,7 +29,7 @@ use super::disk::{self, UncountedWrites, open_directory};
 use super::label::{self, FENCE, IDENTITY};
 use super::{
     Contents, Disk, Error, Identity, Kind, Name, Node, ObjectId, Page, Probe, Progress, Result,
-    WriterId, block,
+    Share, WriterId, block,
 };
 pub use files::Owner;
 use files::{absent_as_none, sync_folder};
@@ -37,7 +37,7 @@ pub use flock::Flock;
 use flock::file_id;
 use folder_watch::{Changes, FolderWatch, TOP};
 use labels::current_fence;
-use queue::{BULK, DiskQueue, Position};
+use queue::{BULK, DiskQueue, Position, Transfer};
 use writer::Writer;
 
 pub struct Directory {
@@ -175,6 +175,18 @@ impl Directory {
         self.lengths.of(name.id, &file, writing)
     }
 
+    /// Waits for the disk, if a read of `len` bytes is a bulk transfer.
+    fn begin_read(
+        &self,
+        name: Name,
+        offset: u64,
+        len: u64,
+        progress: &Progress,
+    ) -> Option<Transfer<'_>> {
+        let queue = self.queue().filter(|_| name.kind == Kind::Segment && len >= BULK)?;
+        Some(queue.begin(Position::In(name.id, offset), progress))
+    }
+
     fn read_object(
         &self,
         name: Name,
@@ -188,8 +200,6 @@ impl Directory {
             let file = file.unwrap_or(Err(io::Error::from_raw_os_error(libc::ENOENT)))?;
             files::read(&file, offset, len, progress)
         };
-        let queue = self.queue().filter(|_| name.kind == Kind::Segment && len >= BULK);
-        let _transfer = queue.map(|queue| queue.begin(Position::In(name.id, offset), progress));
         // Direct reads save a copy, and make a scrub check the disk instead of the page cache.
         match read(libc::O_DIRECT) {
             Err(error) if error.kind() == ErrorKind::InvalidInput => read(0),
@@ -290,11 +300,20 @@ impl Node for Directory {
     }
 
     fn read(&self, name: Name, offset: u64, len: u64, progress: &Progress) -> Result<Bytes> {
+        let _transfer = self.begin_read(name, offset, len, progress);
         let mut bytes = self.read_object(name, offset, len, progress)?;
         if name.kind == Kind::Journal && bytes.last() == Some(&0) {
             bytes.truncate(self.journal_len(name)?.saturating_sub(offset) as usize);
         }
         Ok(bytes)
+    }
+
+    /// Its ranges are one transfer, so that the disk does not leave the file between them.
+    fn share(&self, name: Name, share: &Share, progress: &Progress) -> Result<(Vec<Bytes>, u64)> {
+        let transfer = self.begin_read(name, 0, share.read_len(), progress);
+        let parts = share.read(|offset, len| Ok(self.read_object(name, offset, len, progress)?))?;
+        drop(transfer);
+        Ok((share.combine(parts)?, share.sent_len()))
     }
 
     fn put(&self, name: Name, parts: &[Bytes], progress: &Progress) -> Result<()> {

@@ -55,12 +55,25 @@ fn up_to_eight_equal_nodes_are_one_stripe_until_one_is_full() {
         let promised = pool.capacity();
         while !pool.free.contains(&0) {
             let set = pool.write(promised / 500.0, 0).unwrap();
-            assert_eq!((&set.layout, &set.nodes), (&stripe, &(0..nodes).collect()));
+            assert_eq!(set.layout, stripe);
         }
-        assert_eq!(pool.sets.len(), 1);
+        let rotates = point == Point::Msr && stripe.k() > 1;
+        assert_eq!(pool.sets.len(), if rotates { nodes.div_ceil(nodes - stripe.k()) } else { 1 });
+        assert_eq!(pool.sets[0].nodes, Vec::from_iter(0..nodes));
         pool.fill(500);
         assert!((pool.stored() / promised - 1.0).abs() < 0.005, "{}", pool.name);
     }
+}
+
+#[test]
+fn at_msr_every_node_holds_as_much_parity() {
+    let mut pool = Pool::new(policy(2, Point::Msr), &[1; 6]);
+    pool.fill_to(0.5, 600);
+    let parity = |node| {
+        let sets = pool.sets.iter().filter(|set| set.nodes[4..].contains(&node));
+        sets.map(|set| set.bytes as f64).sum::<f64>() / pool.used(node) as f64
+    };
+    assert!((0..6).all(|node| (parity(node) - 1.0 / 3.0).abs() < 0.01));
 }
 
 #[test]

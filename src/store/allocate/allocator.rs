@@ -154,7 +154,7 @@ impl Allocator {
         let space = SpaceView::new(&members, &self.catalog);
         let pick = space.pick();
         let pool = members.pool().clone();
-        state.left = space.share();
+        let share = space.share();
         let known = match &pick {
             Some(Pick::New { layout, .. }) => members.sets().coder_for(layout),
             _ => None,
@@ -171,6 +171,7 @@ impl Allocator {
             None => {}
         }
         let members = self.cluster.members();
+        state.left = if pool.rotates(members.sets().filling()) { 1 } else { share.max(1) };
         state.chosen_at = self.cluster.io().now();
         state.chosen_for = (members.writable(), members.sets().version());
     }
@@ -189,6 +190,14 @@ impl Allocator {
         let is_worthwhile = is_due && !is_fit && members.is_quorum(members.voting());
         drop(members);
         if self.cluster.writer().is_some() && (always || is_worthwhile) {
+            self.choose(&mut state);
+        }
+    }
+
+    /// Chooses the set of the next segment, if that is due. [`Allocator::allocate`] then need not.
+    pub fn choose_ahead(&self) {
+        let mut state = self.state.lock();
+        if state.left == 0 && self.cluster.writer().is_some() {
             self.choose(&mut state);
         }
     }

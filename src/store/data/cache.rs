@@ -14,8 +14,6 @@ use parking_lot::Mutex;
 use super::piece::Piece;
 use crate::node::ObjectId;
 
-/// How many times its capacity the cache holds at most.
-const STRETCH: usize = 4;
 /// A stream that has not come for its chunk by then is taken to have ended.
 const AWAITED_FOR: Duration = Duration::from_secs(20);
 
@@ -35,6 +33,8 @@ pub struct Slot {
 
 pub struct Cache {
     capacity: usize,
+    /// How many times its capacity it holds at most.
+    stretch: usize,
     state: Mutex<CacheState>,
 }
 
@@ -92,7 +92,7 @@ impl CacheState {
     }
 
     /// The kernel's reads come a little out of order, so the latest of the spent always stay.
-    fn victim(&self, capacity: usize, now: Duration) -> Option<Key> {
+    fn victim(&self, capacity: usize, stretch: usize, now: Duration) -> Option<Key> {
         let bytes = self.awaited.bytes + self.spent.bytes;
         if bytes <= capacity {
             return None;
@@ -104,14 +104,14 @@ impl CacheState {
         if self.spent.bytes > capacity / 4 {
             oldest(&self.awaited).filter(has_expired).or(oldest(&self.spent))
         } else {
-            oldest(&self.awaited).filter(|key| bytes > STRETCH * capacity || has_expired(key))
+            oldest(&self.awaited).filter(|key| bytes > stretch * capacity || has_expired(key))
         }
     }
 }
 
 impl Cache {
-    pub fn new(capacity: usize) -> Cache {
-        Cache { capacity, state: Mutex::default() }
+    pub fn new(capacity: usize, stretch: usize) -> Cache {
+        Cache { capacity, stretch, state: Mutex::default() }
     }
 
     pub fn contains(&self, key: Key) -> bool {
@@ -154,7 +154,7 @@ impl Cache {
     pub fn trim(&self, now: Duration) {
         let mut evicted = Vec::new();
         let mut state = self.state.lock();
-        while let Some(victim) = state.victim(self.capacity, now) {
+        while let Some(victim) = state.victim(self.capacity, self.stretch, now) {
             evicted.push(state.remove(victim));
         }
         // Their memory is freed outside the lock.
@@ -196,7 +196,7 @@ mod tests {
 
     #[test]
     fn a_fast_stream_does_not_push_out_what_a_slow_one_awaits() {
-        let cache = Cache::new(8 * LEN);
+        let cache = Cache::new(8 * LEN, 4);
         cache.reserve(key(0), 0, Some(10), Duration::ZERO);
         cache.note_read(key(0), 9);
         for chunk in 1..50 {
@@ -210,7 +210,7 @@ mod tests {
 
     #[test]
     fn awaited_chunks_stretch_it_only_so_far() {
-        let cache = Cache::new(8 * LEN);
+        let cache = Cache::new(8 * LEN, 4);
         for chunk in 0..100 {
             cache.reserve(key(chunk), 0, Some(10), Duration::ZERO);
         }

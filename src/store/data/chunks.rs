@@ -1,7 +1,10 @@
 //! Reading a range of an object's stored bytes, through the cache where that pays.
 
+use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::cache::{Cache, Key, Slot};
 use super::fetch::{Fetcher, Meter};
@@ -13,6 +16,7 @@ use crate::store::catalog::{Object, Pin, cut};
 use crate::store::cluster::MemberSet;
 use crate::store::error::{Error, Result};
 use crate::store::io::Runtime;
+use crate::store::setup::Settings;
 
 /// How much more than was asked for is worth reading.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -60,6 +64,9 @@ fn gather(
     Ok(window)
 }
 
+/// The inputs of some decodes. They stay here whatever the cache lets go of, so none is read twice.
+type Inputs = Arc<Mutex<HashMap<Key, Arc<Slot>>>>;
+
 pub struct ChunkReader {
     fetcher: Fetcher,
     cache: Cache,
@@ -67,8 +74,9 @@ pub struct ChunkReader {
 }
 
 impl ChunkReader {
-    pub fn new(fetcher: Fetcher, cache_bytes: usize, runtime: Arc<dyn Runtime>) -> ChunkReader {
-        ChunkReader { fetcher, cache: Cache::new(cache_bytes), runtime }
+    pub fn new(fetcher: Fetcher, settings: &Settings, runtime: Arc<dyn Runtime>) -> ChunkReader {
+        let cache = Cache::new(settings.cache_bytes, settings.cache_stretch);
+        ChunkReader { fetcher, cache, runtime }
     }
 
     pub fn fetcher(&self) -> &Fetcher {
@@ -104,7 +112,8 @@ impl ChunkReader {
     ) -> Result<Window> {
         gather(object, range, |key, within, blocks| {
             if self.takes_whole(key, read_ahead) {
-                let piece = self.chunk(object, key, &self.reserve(object, key, None).0);
+                let (slot, _) = self.reserve(object, key, None);
+                let piece = self.chunk(object, key, &slot, Inputs::default());
                 self.cache.note_read(key, within.end);
                 (piece, key.chunk * CHUNK_BLOCKS)
             } else {
@@ -151,7 +160,7 @@ impl ChunkReader {
     }
 
     /// A decode takes its inputs from the cache too, so a stream reads no strip twice.
-    fn chunk(self: &Arc<Self>, object: &Pin, key: Key, slot: &Slot) -> Piece {
+    fn chunk(self: &Arc<Self>, object: &Pin, key: Key, slot: &Slot, inputs: Inputs) -> Piece {
         if slot.decoded.get().is_none() {
             let plain = self.plain_chunk(object, key, slot);
             if plain.bad.is_empty() {
@@ -163,7 +172,9 @@ impl ChunkReader {
             let pin = object.clone();
             let fetch = move |strip| {
                 let key = Key { strip, ..key };
-                reader.plain_chunk(&pin, key, &reader.reserve(&pin, key, None).0)
+                let reserve = || reader.reserve(&pin, key, None).0;
+                let slot = inputs.lock().entry(key).or_insert_with(reserve).clone();
+                reader.plain_chunk(&pin, key, &slot)
             };
             self.fetcher.gather(object, &[key.strip], &blocks_of(object, key), fetch).remove(0)
         };
@@ -181,10 +192,10 @@ impl ChunkReader {
             let (slot, is_new) = self.reserve(object, key, Some(within.end));
             is_new.then_some((key, slot))
         };
+        let inputs = Inputs::default();
         for (key, slot) in Vec::from_iter(chunks(object, range).filter_map(reserve)) {
-            let reader = self.clone();
-            let object = object.clone();
-            self.runtime.spawn(Box::new(move || drop(reader.chunk(&object, key, &slot))));
+            let (reader, object, inputs) = (self.clone(), object.clone(), inputs.clone());
+            self.runtime.spawn(Box::new(move || drop(reader.chunk(&object, key, &slot, inputs))));
         }
     }
 }

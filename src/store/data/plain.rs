@@ -141,11 +141,11 @@ impl FrameReader<'_> {
 
 impl PlainReader {
     pub fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>) -> PlainReader {
-        let cache_bytes = cluster.settings().cache_bytes;
+        let settings = cluster.settings();
         let fetcher = Fetcher::new(cluster.clone(), catalog.clone());
-        let reader =
-            Arc::new(ChunkReader::new(fetcher, cache_bytes, cluster.io().runtime().clone()));
-        PlainReader { cluster, catalog, reader, indexes: Indexes::new(cache_bytes / 4) }
+        let reader = Arc::new(ChunkReader::new(fetcher, settings, cluster.io().runtime().clone()));
+        let indexes = Indexes::new(settings.cache_bytes / 4);
+        PlainReader { cluster, catalog, reader, indexes }
     }
 
     /// `None` for an object without frames.

@@ -67,6 +67,11 @@ impl ObjectWriter {
         self.cluster.members().options().compress.is_some()
     }
 
+    /// Does the slow part of [`ObjectWriter::new_segment`], for a caller that will hold a lock then.
+    pub fn prepare_segment(&self) {
+        self.allocator.choose_ahead();
+    }
+
     /// An empty segment.
     pub fn new_segment(&self) -> SegmentBuilder {
         SegmentBuilder::new(self.allocator.allocate(), &self.cluster)

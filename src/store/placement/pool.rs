@@ -131,6 +131,11 @@ impl Pool {
         left.filter(|&left| left >= BLOCK as u64).fold(0, u64::saturating_add)
     }
 
+    /// Whether `set` takes one segment at a time, in turn with its rotations.
+    pub fn rotates(&self, set: &StripeSet) -> bool {
+        self.planner.rotates(set.layout())
+    }
+
     pub fn can_heal(&self, sizes: &[u64]) -> bool {
         self.planner.can_heal(sizes)
     }

@@ -51,14 +51,6 @@ pub enum ScrubStatus {
     Cancelled,
 }
 
-/// One object of a step.
-struct Checked {
-    position: usize,
-    name: Name,
-    bytes: u64,
-    found: ScrubCounts,
-}
-
 fn copies(state: &ReplicaState, members: &Members) -> usize {
     usize::from(state.is_stored()) * members.owners(state.set).len()
 }
@@ -149,12 +141,12 @@ impl Scrubber {
             self.end(Some(found));
             return Ok(true);
         }
-        let checked = self.check_some(objects);
-        let Some(last) = checked.iter().map(|it| it.position).max() else { return Ok(false) };
-        for Checked { position, name, bytes, found } in checked {
-            if position == last {
-                progress.after = Some(name);
-            }
+        let (checked, last) = self.check_some(objects);
+        if last.is_none() {
+            return Ok(false);
+        }
+        progress.after = last;
+        for (bytes, found) in checked {
             self.pacer.note_done(JobKind::Scrub, bytes);
             progress.done = progress.done.saturating_add(bytes);
             progress.found.bytes_checked += found.bytes_checked;
@@ -168,36 +160,33 @@ impl Scrubber {
     }
 
     /// Checks `objects` from the first on, until the pace, the time or a busy user ends the step.
-    fn check_some(&self, objects: VecDeque<Pin>) -> Vec<Checked> {
+    /// Returns the bytes and the counts of each, and the name of the last.
+    fn check_some(&self, objects: VecDeque<Pin>) -> (Vec<(u64, ScrubCounts)>, Option<Name>) {
         let check = self.object_check.clone();
         let (pacer, activity) = (self.pacer.clone(), self.activity.clone());
         let until = self.cluster.io().now() + STEP;
-        let queue = Mutex::new((0, objects));
+        let queue = Arc::new(Mutex::new((objects, None)));
+        let shared = queue.clone();
         let work = move |()| {
             let take = || {
-                let (taken, objects) = &mut *queue.lock();
+                let (objects, last) = &mut *shared.lock();
                 let object = objects.pop_front()?;
                 let state = check.catalog.replica_state(&object);
                 let bytes = object.node_len() * copies(&state, &check.cluster.members()) as u64;
                 let is_over =
-                    *taken > 0 && (activity.is_busy() || check.cluster.io().now() >= until);
+                    last.is_some() && (activity.is_busy() || check.cluster.io().now() >= until);
                 if is_over || !pacer.admit(Some(JobKind::Scrub), bytes) {
                     objects.clear();
                     return None;
                 }
-                *taken += 1;
-                Some((*taken, object, bytes))
+                *last = Some(object.name());
+                Some((object, bytes))
             };
-            let checked = std::iter::from_fn(take).map(|(position, object, bytes)| Checked {
-                position,
-                name: object.name(),
-                bytes,
-                found: check.check(&object),
-            });
-            Vec::from_iter(checked)
+            Vec::from_iter(std::iter::from_fn(take).map(|(it, bytes)| (bytes, check.check(&it))))
         };
         let by_thread = parallel(&**self.cluster.io().runtime(), AT_ONCE, vec![(); AT_ONCE], work);
-        by_thread.into_iter().flatten().collect()
+        let last = queue.lock().1;
+        (by_thread.into_iter().flatten().collect(), last)
     }
 
     /// What it has found so far stays known, and is repaired.
@@ -246,10 +235,13 @@ impl Scrubber {
         let targets = members.targets(members.select(Member::has_journal));
         drop(members);
         let name = Name { kind: Kind::Journal, id: log_end.journal };
+        let mut calls = self.cluster.io().calls();
         for target in targets {
-            let read = self.cluster.call(&target, move |node, progress| {
+            calls.start(target.clone(), &target.link, move |node, progress| {
                 read_around(node, name, 0, log_end.len, progress)
             });
+        }
+        for (target, read) in self.cluster.finish(calls) {
             let error = match read {
                 Ok(read) => {
                     found.bytes_checked += read.bytes.len() as u64;

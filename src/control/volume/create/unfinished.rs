@@ -183,6 +183,10 @@ impl Node for NewNode {
         self.node.delete(name)
     }
 
+    fn journal_records(&self) -> u64 {
+        self.node.journal_records()
+    }
+
     fn hold_reserve(&self, bytes: u64, progress: &Progress) -> Result<u64> {
         self.node.hold_reserve(bytes, progress)
     }
