@@ -29,6 +29,7 @@ class Plan:
     scale: float
     targets: Sequence[str]
     filesystem: str
+    disk_mib: int
 
 
 def timed(work: Callable[[], object]) -> float:

@@ -9,9 +9,9 @@ import os
 import random
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -32,7 +32,6 @@ from workloads import Figures, source_tree, together
 
 SLOWDOWN = 4
 DISK_MIB_PER_S = 180e6 / MIB
-MIB_WRITTEN = 384
 FILES = 2000
 POINTS = {"gfrfs": "mbr", "msr": "msr"}
 OVERHEAD = {"gfrfs": 24 / 11, "msr": 1.5}
@@ -46,14 +45,14 @@ GOALS: dict[str, dict[str, float]] = {
 }
 
 
-def model_disks(stack: ExitStack, top: Path, count: int) -> list[str]:
-    """Loop devices of 16 GiB. `top/model/stats` has their counters."""
+def model_disks(stack: ExitStack, top: Path, count: int, gib: int) -> list[str]:
+    """Loop devices. `top/model/stats` has their counters."""
     for name in ("store", "model"):
         (top / name).mkdir()
     flags = shell("pkg-config", "--cflags", "--libs", "fuse3").split()
     source = Path(__file__).with_name("hdd.c")
     shell("cc", "-O2", source, "-o", top / "hdd", *flags, "-lm")
-    shell(top / "hdd", top / "store", top / "model", str(count), "16", str(SLOWDOWN))
+    shell(top / "hdd", top / "store", top / "model", *map(str, (count, gib, SLOWDOWN)))
     stack.callback(shell, "umount", "-l", top / "model")
     devices = []
     for number in range(1, count + 1):
@@ -70,11 +69,13 @@ def model_disks(stack: ExitStack, top: Path, count: int) -> list[str]:
 class Target:
     """A filesystem on six disks, with a seventh to rebuild onto."""
 
-    def __init__(self, plan: Plan, name: str, top: Path, stack: ExitStack) -> None:
+    def __init__(
+        self, plan: Plan, name: str, top: Path, stack: ExitStack, gib: int
+    ) -> None:
         self.gfrfs, self.name, self.top = plan.gfrfs, name, top
         self.root = top / "mnt"
         self.root.mkdir()
-        self.devices = model_disks(stack, top, 7)
+        self.devices = model_disks(stack, top, 7, gib)
         self.disks = [top / f"disk{number}" for number in range(1, 8)]
         self.members = self.devices[:6]
         if name == "btrfs":
@@ -87,7 +88,14 @@ class Target:
                 shell("mount", "-o", "noatime", device, disk)
                 stack.callback(detach, disk)
             nodes = [disk / "node" for disk in self.disks[:6]]
-            shell(self.gfrfs, "init", top / "vol", "--point", POINTS[name], *nodes)
+            shell(
+                self.gfrfs,
+                "init",
+                top / "vol",
+                "--point",
+                POINTS.get(name, name),
+                *nodes,
+            )
         stack.callback(self.umount)
         self.mount()
 
@@ -109,9 +117,10 @@ class Target:
         self.mount()
         time.sleep(2)
 
-    def seeks(self) -> int:
+    def count(self, counter: str) -> int:
+        """The sum over all disks."""
         lines = shell("cat", self.top / "model/stats").splitlines()
-        return sum(json.loads(line)["seeks"] for line in lines)
+        return sum(json.loads(line)[counter] for line in lines)
 
     def scrub(self) -> None:
         if self.name == "btrfs":
@@ -124,7 +133,7 @@ class Target:
         if self.name == "btrfs":
             lost = self.members.pop(2)
             shell("wipefs", "-a", lost)
-            shell("btrfs", "device", "scan", "--forget")
+            shell("btrfs", "device", "scan", "--forget", lost)
         else:
             shell("umount", self.disks[2])
         self.mount()
@@ -153,16 +162,16 @@ def detach(mountpoint: Path) -> None:
         shell("umount", "-l", mountpoint)
 
 
-def measure(target: Target, tree: Path) -> Figures:
+def measure(target: Target, tree: Path, mib: int) -> Figures:
     """Each row's rate, and under its name with "seeks" the seeks of all disks."""
-    big, copy, mib = target.root / "big", target.root / "tree", MIB_WRITTEN
+    big, copy = target.root / "big", target.root / "tree"
     rng = random.Random(2)
     result: Figures = {}
 
     def row(name: str, amount: int, work: Callable[[], object]) -> None:
-        before = target.seeks()
+        before = target.count("seeks")
         result[name] = amount * SLOWDOWN / timed(work)
-        result[f"{name} seeks"] = target.seeks() - before
+        result[f"{name} seeks"] = target.count("seeks") - before
 
     def read(start: int, size: int) -> None:
         with open(big, "rb", buffering=0) as source:
@@ -218,12 +227,13 @@ def measure(target: Target, tree: Path) -> Figures:
     return result
 
 
-def measure_anew(plan: Plan, name: str, tree: Path) -> Figures:
+@contextmanager
+def new_target(plan: Plan, name: str, gib: int) -> Iterator[Target]:
     top = plan.scratch / "hard-disks"
     top.mkdir()
     with ExitStack() as stack:
         stack.callback(shell, "rm", "-rf", "--one-file-system", top)
-        return measure(Target(plan, name, top, stack), tree)
+        yield Target(plan, name, top, stack, gib)
 
 
 def ratio(figures: dict[str, Figures], name: str, row: str) -> str:
@@ -246,7 +256,8 @@ def run(plan: Plan) -> None:
         source_tree(Path(tree), FILES)
         for _ in range(plan.runs):
             for name in names:
-                runs[name].append(measure_anew(plan, name, Path(tree)))
+                with new_target(plan, name, 16) as target:
+                    runs[name].append(measure(target, Path(tree), plan.disk_mib))
     figures = {name: medians(done) for name, done in runs.items()}
     longest = max(figures.values(), key=len, default={})
     rows = [key for key in longest if not key.endswith(" seeks")]

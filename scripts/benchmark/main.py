@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import faults
+import filling
 import hard_disks
 import healing
 import large
@@ -30,6 +31,7 @@ def kernel(_: Plan) -> None:
 SECTIONS: dict[str, Callable[[Plan], None]] = {
     "workloads": workloads.run,
     "hard-disks": hard_disks.run,
+    "filling": filling.run,
     "rebuild": faults.rebuild,
     "healing": healing.run,
     "degraded": faults.degraded,
@@ -58,6 +60,9 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument(
         "--mib", type=int, default=1024, help="the size of a large file"
+    )
+    parser.add_argument(
+        "--disk-mib", type=int, default=384, help="the same on the model hard disks"
     )
     parser.add_argument(
         "--files", type=int, default=5000, help="in the tree that is copied"
@@ -104,6 +109,7 @@ def main() -> None:
             args.scale,
             args.only,
             args.filesystem,
+            args.disk_mib,
         )
         for name in args.sections or SECTIONS:
             SECTIONS[name](plan)

@@ -109,7 +109,7 @@ def speed(plan: Plan, key: Path) -> None:
     )
     goals = {
         "zstd, noise": [0.9, 0.9, 0.9],
-        "zstd, text": [0, 0, 0.7],
+        "zstd, text": [0, 0.8, 0.7],
         "encrypted": [0.8, 0.8, 0.8],
     }
 

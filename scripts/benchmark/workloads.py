@@ -45,9 +45,9 @@ READERS = 8
 # For each workload: the peer that is the yardstick, and the ratio to reach.
 GOALS = {
     "write, MiB/s": ("btrfs", 0.95),
-    "read, MiB/s": ("bindfs", 1.3),
-    "read, 8 streams, MiB/s": ("bindfs", 1.0),
-    "4 KiB reads/s": ("bindfs", 0.85),
+    "read, MiB/s": ("btrfs", 0.8),
+    "read, 8 streams, MiB/s": ("btrfs", 0.8),
+    "4 KiB reads/s": ("btrfs", 0.8),
     "4 KiB reads/s, 8 threads": ("bindfs", 0.9),
     "4 KiB appends/s": ("bindfs", 1.5),
     "4 KiB writes/s": ("bindfs", 1.5),
@@ -60,10 +60,10 @@ GOALS = {
 # The other kinds of volume: each with its yardstick, and the ratio to reach.
 OTHER_GOALS = {
     "write, MiB/s": ("msr", "btrfs", 1.2),
-    "read, MiB/s": ("HTTP", "gfrfs", 0.7),
-    "read, 8 streams, MiB/s": ("HTTP", "gfrfs", 0.7),
-    "4 KiB reads/s": ("HTTP", "gfrfs", 0.5),
-    "4 KiB reads/s, 8 threads": ("HTTP", "gfrfs", 0.5),
+    "read, MiB/s": ("HTTP", "gfrfs", 0.85),
+    "read, 8 streams, MiB/s": ("HTTP", "gfrfs", 0.85),
+    "4 KiB reads/s": ("HTTP", "gfrfs", 0.6),
+    "4 KiB reads/s, 8 threads": ("HTTP", "gfrfs", 0.6),
 }
 
 

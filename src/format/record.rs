@@ -20,7 +20,7 @@ use crate::node::ObjectId;
 use crate::node::block::checksum;
 
 /// The format that is written. Every earlier one is read.
-pub const FORMAT: u32 = 2;
+pub const FORMAT: u32 = 3;
 /// The optional features that this release understands.
 const FEATURES: [&str; 0] = [];
 /// The unit in which copies are compared when none is whole.

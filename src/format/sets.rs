@@ -89,6 +89,8 @@ pub enum Coding {
     Fixed { code: ByteBuf },
     /// Each set gets the width that leaves the most room.
     Pool { survive: usize, msr: bool },
+    /// The same, at `mbr` while there is room and at `msr` as the pool fills.
+    Auto { survive: usize },
 }
 
 impl Coding {

@@ -1,4 +1,4 @@
-//! What format 1 stored differently. It is only read: a writer's first record is in format 2.
+//! What format 1 stored differently. It is only read: a writer's first record is in the present format.
 
 use std::collections::BTreeMap;
 

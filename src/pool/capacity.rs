@@ -50,8 +50,9 @@ impl Model {
         }
         let domains = Domains::new(names, policy.per_domain());
         let layouts = policy.layouts(nodes, domains.widest(domains.all()))?;
-        // Ties go to wider sets, which use no more raw bytes and spread a rebuild further.
-        let gains = layouts.iter().map(|layout| rate(layout) - 1e-7).collect();
+        // Ties go to sets that can heal, and then to wider ones, which spread a rebuild further.
+        let handicap = |n| if domains.leaves_a_spare(n, domains.all()) { 1e-7 } else { 1e-6 };
+        let gains = layouts.iter().map(|layout| rate(layout) - handicap(layout.n())).collect();
         Ok(Model { layouts, gains, domains, is_fixed: policy.layout.is_some() })
     }
 
@@ -92,13 +93,16 @@ impl Model {
         depths.iter().zip(&self.layouts).map(|(depth, layout)| depth * rate(layout)).sum()
     }
 
-    /// The layout over all nodes, if there is one and they are equal, with `used` bytes on each
+    /// The layout over all nodes, if it is the best and they are equal, with `used` bytes on each
     /// in that layout. One set is simpler than many, and holds within 2% of the most.
     pub(super) fn single_stripe(&self, free: &[u64], used: f64) -> Option<&Layout> {
         let least = *free.iter().min()?;
         let most = *free.iter().max()?;
         let equal = least > 0 && (most - least) as f64 <= EQUAL_WITHIN * (most as f64 + used);
-        self.layouts.last().filter(|layout| equal && layout.n() == free.len())
+        let worth = |(layout, gain): &(&Layout, &f64)| *gain / layout.n() as f64;
+        let best =
+            self.layouts.iter().zip(&self.gains).max_by(|a, b| worth(a).total_cmp(&worth(b)));
+        best.map(|(layout, _)| layout).filter(|layout| equal && layout.n() == free.len())
     }
 
     /// The depth of each layout that filling the pool will reach.

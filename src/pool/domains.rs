@@ -61,8 +61,13 @@ impl Domains {
     }
 
     /// Whether each domain that is among `nodes` has more of them than a set can use.
-    pub(super) fn each_has_a_spare(&self, nodes: u64) -> bool {
+    fn each_has_a_spare(&self, nodes: u64) -> bool {
         self.domains.iter().all(|&(mask, count)| !(1..=count).contains(&sets::size(mask & nodes)))
+    }
+
+    /// Whether a set of `width` among `nodes` leaves out one that could take the place of any of its own.
+    pub(super) fn leaves_a_spare(&self, width: usize, nodes: u64) -> bool {
+        width < self.widest(nodes) || self.each_has_a_spare(nodes)
     }
 
     /// The nodes that may join `others` in a set of this layout.

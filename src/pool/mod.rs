@@ -5,6 +5,7 @@
 //! A set has at most `n - k` positions in one domain, and no answer given here breaks that.
 
 mod arrange;
+mod auto;
 mod capacity;
 mod choose;
 mod domains;
@@ -17,8 +18,9 @@ mod simplex;
 #[cfg(test)]
 mod tests;
 
+pub use auto::{Filling, HOT_PERCENT, NodeFill, is_young, ready};
 pub use choose::Choice;
 pub use domains::{can_lose_domains, domain_holding_majority};
 pub use planner::Planner;
 pub use policy::{Infeasible, Policy};
-pub use set::{Move, Set};
+pub use set::{Move, Set, repair_traffic};

@@ -6,19 +6,36 @@ use super::evacuate::{Evacuated, evacuate};
 use super::policy::{Infeasible, Policy};
 use super::rebalance::rebalance;
 use super::set::{Move, Set, bit};
-use crate::scheme::Layout;
+use crate::scheme::{Layout, Point};
 
 /// Decides for one policy and one list of nodes. Where `free` is too short, the rest are full.
+/// For an `auto` pool it answers for cold data, and has another for hot data.
 #[derive(Clone, Debug)]
 pub struct Planner {
     model: Model,
+    hot: Option<Box<Planner>>,
 }
 
 impl Planner {
     /// `domains` has an entry for each node. Nodes with the same `Some` are one domain, and `None`
     /// is a domain of its own.
     pub fn new(policy: &Policy, domains: &[Option<usize>]) -> Result<Planner, Infeasible> {
-        Ok(Planner { model: Model::new(policy, domains)? })
+        let first = Planner { model: Model::new(policy, domains)?, hot: None };
+        let Some(point) = policy.cold_point.filter(|_| policy.is_auto()) else { return Ok(first) };
+        let model = Model::new(&Policy::pool(policy.survive, point), domains)?;
+        // A mirror is the same at either point.
+        let gains = model.layouts().iter().any(|layout| layout.k() > 1);
+        Ok(if gains { Planner { model, hot: Some(first.into()) } } else { first })
+    }
+
+    /// The planner for hot data, if the pool has any.
+    pub fn hot(&self) -> Option<&Planner> {
+        self.hot.as_deref()
+    }
+
+    /// Whether data in `layout` is to be recoded once its room is needed.
+    pub fn is_hot(&self, layout: &Layout) -> bool {
+        self.hot.is_some() && layout.point() == Point::Mbr
     }
 
     /// The layouts that a new set may have, narrowest first.
@@ -74,11 +91,15 @@ impl Planner {
     /// Whether every set leaves out a node that could take the place of any of its own, so that
     /// the pool can heal with no new disk while it has room.
     pub fn can_heal(&self, sizes: &[u64]) -> bool {
+        let widest = self.plan(sizes).layouts.iter().map(|(layout, _)| layout.n()).max();
+        widest.is_some_and(|width| self.can_heal_width(width, sizes))
+    }
+
+    /// The same for the sets of one `width`.
+    pub fn can_heal_width(&self, width: usize, sizes: &[u64]) -> bool {
         let sizes = self.each_node(sizes);
-        let domains = self.model.domains();
         let nodes = (0..sizes.len()).filter(|&node| sizes[node] > 0).map(bit).sum();
-        let widest = self.model.plan(&sizes).layouts.iter().map(|(layout, _)| layout.n()).max();
-        widest.is_some_and(|n| n < domains.widest(nodes) || domains.each_has_a_spare(nodes))
+        self.model.domains().leaves_a_spare(width, nodes)
     }
 
     fn each_node(&self, free: &[u64]) -> Vec<u64> {

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::code::obstacle;
 use crate::scheme::{Layout, MAX_NODES, Point, Scheme};
 
-/// Up to this many nodes a set may span the pool. A larger pool leaves a node out of every set, to
+/// Up to this many nodes a set may span the pool, if that holds more. A larger pool leaves a node out of every set, to
 /// heal onto, and makes sets wider than this only where they would otherwise waste space.
 pub(super) const USUAL_WIDTH: usize = 8;
 
@@ -20,6 +20,9 @@ pub struct Policy {
     /// How many nodes may be lost, whichever they are.
     pub survive: usize,
     pub point: Point,
+    /// The point that data goes to as the pool fills, if it has another.
+    #[serde(default)]
+    pub cold_point: Option<Point>,
     /// The layout of every set, if it is fixed. It then overrides the other two.
     pub layout: Option<Layout>,
 }
@@ -44,7 +47,25 @@ pub enum Infeasible {
 
 impl Policy {
     pub fn fixed(layout: Layout) -> Policy {
-        Policy { survive: layout.n() - layout.k(), point: layout.point(), layout: Some(layout) }
+        let pool = Policy::pool(layout.n() - layout.k(), layout.point());
+        Policy { layout: Some(layout), ..pool }
+    }
+
+    pub fn pool(survive: usize, point: Point) -> Policy {
+        Policy { survive, point, cold_point: None, layout: None }
+    }
+
+    pub fn auto(survive: usize) -> Policy {
+        Policy { cold_point: Some(Point::Msr), ..Policy::pool(survive, Point::Mbr) }
+    }
+
+    pub fn is_auto(&self) -> bool {
+        self.cold_point.is_some() && self.layout.is_none()
+    }
+
+    /// Whether a change to this policy leaves data that was stored under `before` as it is.
+    pub fn keeps_data_of(&self, before: &Policy) -> bool {
+        self.is_auto() && !before.is_auto() && self.survive == before.survive
     }
 
     /// The most positions of a new set in one domain.

@@ -36,6 +36,15 @@ pub(super) fn stored(sets: &[Set]) -> f64 {
     sets.iter().map(|set| set.bytes as f64 * rate(set.layout)).sum()
 }
 
+/// The bytes that a rebuild reads for each byte lost, where each layout has so many bytes of files.
+pub fn repair_traffic<'a>(contents: impl Iterator<Item = (&'a Layout, u64)>) -> Option<f64> {
+    let (stored, sent) = contents.fold((0.0, 0.0), |(stored, sent), (layout, files)| {
+        let raw = files as f64 * layout.overhead();
+        (stored + raw, sent + raw * layout.repair_traffic())
+    });
+    (stored > 0.0).then(|| sent / stored)
+}
+
 /// The mask of one node, which is empty for a node that no mask can hold.
 pub(super) fn bit(node: usize) -> u64 {
     if node < MAX_NODES { 1 << node } else { 0 }

@@ -120,13 +120,16 @@ fn contents(name: &str) -> Vec<u8> {
 }
 
 pub fn put(fs: &Fs, name: &str) -> Result<()> {
+    write(fs, name).and_then(|()| fs.sync())
+}
+
+pub fn write(fs: &Fs, name: &str) -> Result<()> {
     let ino = fs
         .names()
         .make(Ino::ROOT, name.as_bytes(), &NewFile { mode: S_IFREG, ..NewFile::default() })?
         .ino;
     fs.names().forget(ino, 1)?;
-    fs.writer().write(ino, 0, &contents(name), WriteOptions::default()).map_err(|it| it.error)?;
-    fs.sync()
+    fs.writer().write(ino, 0, &contents(name), WriteOptions::default()).map_err(|it| it.error)
 }
 
 pub fn has(fs: &Fs, name: &str) -> bool {

@@ -153,7 +153,7 @@ impl Run<'_> {
     /// Sectors go bad on every node, and some nodes are emptied. What a scrub has found stays known
     /// across restarts, and once the damaged files are deleted, the volume heals.
     fn decay(&mut self, mount: &Mount) {
-        let survive = mount.fs.store().health(false).pool.survive;
+        let survive = mount.fs.store().health(false).pool.policy.survive;
         mount.fs.close().unwrap();
         let mut state = self.world.lock();
         let emptied = self.rng.usize(..=survive.min((state.sites.len() - 1) / 2));

@@ -168,7 +168,7 @@ impl Faults {
             }
         }
         if !changing {
-            self.spare = health.pool.survive;
+            self.spare = health.pool.policy.survive;
             self.nodes = health.nodes.len();
         }
     }

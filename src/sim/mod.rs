@@ -1,6 +1,7 @@
 //! A seeded simulation of the real `fs` and `store` on disks in memory, against a plain model.
 //! `docs/internals/simulation.md` says what it does and how to run it.
 
+mod auto;
 mod batches;
 mod bench;
 mod cheats;

@@ -41,7 +41,9 @@ impl Run<'_> {
         let store = mount.fs.store();
         let jobs = store.jobs();
         let is_full = store.space().now().free < 100_000;
-        let Some(gone) = self.take_away(mount, store.health(false).pool.survive) else { return };
+        let Some(gone) = self.take_away(mount, store.health(false).pool.policy.survive) else {
+            return;
+        };
         for job in jobs {
             *match job.kind {
                 JobKind::Repair => &mut self.counts.outages_in_a_repair,
@@ -66,7 +68,7 @@ impl Run<'_> {
         }
         // This leaves a segment open.
         (0..3).for_each(|_| mount.act());
-        let survive = store.health(false).pool.survive;
+        let survive = store.health(false).pool.policy.survive;
         let Some(gone) = self.take_away(mount, store.sites().len() / 2) else { return };
         store.health(true);
         mount.check_outcome(run_checkpointer(&mount.fs));

@@ -67,7 +67,8 @@ pub fn domains(
     numbers.zip(0..).map(|(number, index)| (number, format!("shelf {}", index / size))).collect()
 }
 
-/// Ten seeds with a layout over all nodes take turns with ten pools of unequal disks.
+/// Ten seeds with a layout over all nodes take turns with ten pools of unequal disks. Every other time,
+/// the small pools are `auto`.
 pub fn start(seed: u64) -> Start {
     let index = seed as usize % 10;
     let has_equal_disks = seed % 20 < 10;
@@ -83,8 +84,9 @@ pub fn start(seed: u64) -> Start {
         return of_layout(layout, nodes);
     };
     let domains = size.map(|size| domains((1..=nodes as u32).map(NodeNumber), size));
-    let policy =
-        PolicyRecord { coding: Coding::pool(survive, point), domains: domains.unwrap_or_default() };
+    let is_auto = seed % 40 >= 20 && nodes <= 6;
+    let coding = if is_auto { Coding::Auto { survive } } else { Coding::pool(survive, point) };
+    let policy = PolicyRecord { coding, domains: domains.unwrap_or_default() };
     Start { policy, nodes, survive, has_equal_disks }
 }
 

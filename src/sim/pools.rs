@@ -60,7 +60,7 @@ impl Run<'_> {
 
     fn remove(&mut self, mount: &Mount) {
         let numbers = staying(mount);
-        let survive = mount.fs.store().health(false).pool.survive;
+        let survive = mount.fs.store().health(false).pool.policy.survive;
         if self.faults.allow_for(survive, numbers.len() - 1) {
             let change =
                 Change { remove: Vec::from_iter(self.rng.choice(numbers)), ..Change::default() };
@@ -80,9 +80,13 @@ impl Run<'_> {
         let survive = self.rng.usize(1..3);
         let nodes = staying(mount).len();
         // Wider sets at msr have more strips than small disks can hold.
-        let point = if nodes <= 6 && self.rng.bool() { Point::Msr } else { Point::Mbr };
+        let coding = match self.rng.u8(..if nodes <= 6 { 3 } else { 1 }) {
+            0 => Coding::pool(survive, Point::Mbr),
+            1 => Coding::pool(survive, Point::Msr),
+            _ => Coding::Auto { survive },
+        };
         if !mount.fs.store().changes().is_under_way() && self.faults.allow_for(survive, nodes) {
-            let change = Change { coding: Some(Coding::pool(survive, point)), ..Change::default() };
+            let change = Change { coding: Some(coding), ..Change::default() };
             self.counts.reshapes += u64::from(self.begin_change(mount, &change, &[]));
         }
     }

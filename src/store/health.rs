@@ -49,6 +49,8 @@ pub struct NodeHealth {
     pub helpers: Vec<NodeNumber>,
     pub stored_bytes: u64,
     pub missing_bytes: u64,
+    /// What they would send for its segments.
+    pub rebuild_bytes: u64,
     pub failures: u64,
     pub bad_blocks: u64,
     /// Whether its filesystem is short of inodes, and not of blocks.
@@ -122,6 +124,14 @@ impl<'a> HealthInputs<'a> {
         (if staying.is_empty() { among(true) } else { staying }).into_iter().collect()
     }
 
+    fn rebuild_bytes(&self, number: NodeNumber) -> u64 {
+        let sets = self.summary.sets_in_use(self.members);
+        let sent = |set: &StripeSet| {
+            self.summary.contents(set.id()).node_bytes as f64 * set.layout().repair_traffic()
+        };
+        sets.filter(|set| set.numbers().contains(&number)).map(sent).sum::<f64>() as u64
+    }
+
     /// For each set in use, its whole owners and how many of them may fail.
     fn margins(&self) -> Vec<(Vec<NodeNumber>, usize)> {
         let margin = |set: &StripeSet| {
@@ -191,6 +201,7 @@ impl<'a> HealthInputs<'a> {
             helpers: self.helpers(number),
             stored_bytes: if member.is_readable() { bytes.stored } else { 0 },
             missing_bytes: bytes.missing,
+            rebuild_bytes: self.rebuild_bytes(number),
             failures: member.record().failures,
             bad_blocks: member.record().bad_blocks,
             lacks_inodes: probed.is_some_and(|disk| disk.lacks_inodes),

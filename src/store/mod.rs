@@ -37,7 +37,7 @@ use std::sync::Arc;
 
 pub use catalog::Pin;
 pub use change::{Change, Changes};
-pub use data::{Direct, ReadAhead, SegmentBuilder, Stripe};
+pub use data::{Direct, Protection, ReadAhead, SegmentBuilder, Stripe};
 #[cfg(test)]
 pub use error::Problem;
 pub use error::{Error, Refusal, Result};
@@ -49,14 +49,15 @@ pub use node_io::NodeIo;
 pub use open::{Opened, Opening, check_empty, check_policy, identify};
 pub use overview::Transfer;
 pub use pacing::Pacer;
-pub use placement::{Cleanable, Departure, Forecast, Space};
+pub use placement::{Cleanable, Departure, Forecast, Space, WriteClass};
 pub use repair::{ScrubId, ScrubStatus, Work};
 pub use setup::{Encryption, LocalDamageRecords, RollbackAnchor, Settings, Setup, Site};
+pub use space::Shortage;
 
 use self::allocate::Allocator;
 use self::catalog::Catalog;
 use self::cluster::{Cluster, MemberSet};
-use self::data::{Activity, ObjectReader, ObjectWriter, Protection, Recent};
+use self::data::{Activity, ObjectReader, ObjectWriter, Recent};
 use self::moves::Mover;
 use self::open::Core;
 use self::probe::Prober;
@@ -140,7 +141,7 @@ impl Store {
     /// has written a checkpoint.
     pub fn create(setup: &Setup, policy: PolicyRecord) -> Result<Arc<Store>> {
         let store = Store::wire(open::create(setup, policy)?, false);
-        store.allocator.review(true);
+        store.allocator.review(WriteClass::New, true);
         store.core.catalog.sets().remove_empty();
         Ok(store)
     }
@@ -246,7 +247,7 @@ impl Store {
         if advanced {
             self.mover.hurry();
         }
-        self.allocator.review(false);
+        WriteClass::ALL.into_iter().for_each(|class| self.allocator.review(class, false));
         let moved = self.mover.step(self.changes.accepts_loss());
         advanced || moved
     }

@@ -7,6 +7,7 @@ use super::catalog::{Catalog, Summary};
 use super::cluster::Members;
 use super::placement::{FuturePool, NodeRoom, Pool, StripeSet};
 use crate::format::NodeNumber;
+use crate::pool::Policy;
 use crate::scheme::{Layout, Point};
 
 /// All that goes from one node to another, in bytes on a node.
@@ -21,9 +22,7 @@ pub struct Transfer {
 #[derive(Debug, Clone)]
 pub struct Overview {
     /// The policy that the volume has, or is changing to.
-    pub survive: usize,
-    pub point: Point,
-    pub fixed: Option<Layout>,
+    pub policy: Policy,
     /// The layout that holds most, and the nodes of its largest set.
     pub layout: Layout,
     pub numbers: Vec<NodeNumber>,
@@ -32,8 +31,9 @@ pub struct Overview {
     pub transfers: Vec<Transfer>,
     /// The nodes that are written off, and have data that no other can take.
     pub stranded: BTreeSet<NodeNumber>,
-    /// Whether it can heal with no new disk while it has room.
+    /// Whether it can heal with no new disk while it has room: now, and once all data is cold.
     pub can_heal: bool,
+    pub can_heal_when_full: bool,
     /// A domain whose loss would leave no majority.
     pub majority_domain: Option<String>,
     /// The bytes on the nodes that no set can use.
@@ -107,15 +107,17 @@ fn stranded(members: &Members, summary: &Summary) -> BTreeSet<NodeNumber> {
 /// pass. That takes a while, so it is left out where there is nothing to gain.
 fn recoded_size(members: &Members, summary: &Summary, rooms: &[NodeRoom]) -> Option<u64> {
     let now = members.pool();
-    let then = now.unfixed(now.point()).ok()?;
+    let then =
+        if now.rules().is_auto() { now.clone() } else { now.unfixed(now.point()).ok()?.into() };
     let each = |bytes: fn(&NodeRoom) -> u64| rooms.iter().map(bytes).collect::<Vec<_>>();
     let best = then.holds(&each(|room| room.usable));
-    let size = summary.data + now.holds(&each(|room| room.free));
+    let hot = summary.capacity(members).hot;
+    let size = summary.data - hot + now.holds(&each(|room| room.free.saturating_add(room.hot)));
     if members.is_changing() || best <= size + size / 100 {
         return None;
     }
     let loads = members.sets().iter().map(|set| summary.load(set)).collect();
-    Some(FuturePool::of(then.into(), rooms).recode(loads, summary.data).ok()?.size_then)
+    Some(FuturePool::of(then, rooms).recode(loads, summary.data).ok()?.size_then)
 }
 
 pub fn overview(members: &Members, summary: &Summary, catalog: &Catalog) -> Overview {
@@ -124,20 +126,21 @@ pub fn overview(members: &Members, summary: &Summary, catalog: &Catalog) -> Over
     let rooms = summary.capacity(members).rooms(pool);
     let each = |bytes: fn(&NodeRoom) -> u64| rooms.iter().map(bytes).collect::<Vec<_>>();
     let holds = |other: Pool| other.holds(&each(|room| room.usable));
+    let sizes = each(|room| room.size);
     let layouts = layouts(members, summary);
     let main = main_set(members, summary, &layouts);
     Overview {
-        survive: last.survive(),
-        point: last.point(),
-        fixed: last.fixed_layout().cloned(),
+        policy: last.rules().clone(),
         layout: main.layout().clone(),
         numbers: main.numbers().to_vec(),
         layouts,
         transfers: transfers(members, summary, catalog),
         stranded: stranded(members, summary),
-        can_heal: pool.can_heal(&each(|room| room.size)),
+        can_heal: pool.can_heal(&sizes, pool.is_hot(members.sets().filling()))
+            && summary.sets_in_use(members).all(|set| pool.can_heal_set(set, &sizes)),
+        can_heal_when_full: pool.can_heal(&sizes, false),
         majority_domain: last.domain_holding_majority().map(Into::into),
-        unused: pool.leaves_unused(&each(|room| room.size)),
+        unused: pool.leaves_unused(&sizes),
         recoded_size: recoded_size(members, summary, &rooms),
         size_at_msr: pool.unfixed(Point::Msr).ok().map(holds),
     }

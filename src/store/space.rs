@@ -1,8 +1,16 @@
 //! How much room the nodes have, as of the last probes and less what has been written since.
 
+use crate::format::NodeNumber;
 use crate::store::catalog::{Catalog, Pin};
 use crate::store::cluster::{Cluster, Member};
 use crate::store::placement::{Cleanable, Space, StripeSet};
+
+/// The nodes whose hot data is to be recoded.
+pub struct Shortage {
+    pub numbers: Vec<NodeNumber>,
+    /// The bytes of files that are worth recoding before the next look.
+    pub bytes: u64,
+}
 
 pub struct FreeSpace<'a> {
     cluster: &'a Cluster,
@@ -27,18 +35,40 @@ impl<'a> FreeSpace<'a> {
 
     /// Adds what rewriting `segment` would do, of which so many bytes are `live`.
     pub fn add_cleanable(&self, cleanable: &mut Cleanable, segment: &Pin, live: u64) {
-        let numbers =
-            self.cluster.members().sets().of(segment.info()).map(StripeSet::final_numbers);
-        for number in numbers.unwrap_or_default() {
+        let members = self.cluster.members();
+        let set = members.sets().of(segment.info());
+        let is_hot = set.is_some_and(|set| members.pool().is_hot(set));
+        for number in set.map(StripeSet::final_numbers).unwrap_or_default() {
             *cleanable.freed.entry(number).or_default() += segment.node_len();
+            if is_hot {
+                *cleanable.hot_freed.entry(number).or_default() += segment.node_len();
+            }
         }
+        cleanable.hot += if is_hot { segment.info().stored_len() } else { 0 };
         cleanable.rewritten += live;
     }
 
-    /// What can be written once `cleanable` is cleaned. With nodes away, it is more exact than [`FreeSpace::now`].
-    pub fn free_after(&self, cleanable: &Cleanable) -> u64 {
+    /// What can be written once `cleanable` is cleaned, and with `recodes`, hot data is recoded. With nodes
+    /// away, it is more exact than [`FreeSpace::now`].
+    pub fn free_after(&self, cleanable: &Cleanable, recodes: bool) -> u64 {
         let members = self.cluster.members();
-        self.catalog.summary(&members).capacity(&members).free_after(members.pool(), cleanable)
+        let capacity = self.catalog.summary(&members).capacity(&members);
+        capacity.free_after(members.pool(), cleanable, recodes)
+    }
+
+    /// The nodes with hot data that are short of room, or have less than `least` bytes free. There are
+    /// none while a node is away, until it is written off.
+    pub fn shortage(&self, least: u64) -> Option<Shortage> {
+        let members = self.cluster.members();
+        let pool = Some(members.pool()).filter(|pool| pool.has_hot_data())?;
+        let rooms = self.catalog.summary(&members).capacity(&members).rooms(pool);
+        if rooms.iter().any(|room| room.is_awaited() && !room.written_off) {
+            return None;
+        }
+        let nodes = pool.numbers().iter().zip(&rooms);
+        let short = nodes.filter(|(_, room)| room.in_use && room.fill().is_short(least));
+        let bytes = short.clone().map(|(_, room)| room.usable / 16).max()?;
+        Some(Shortage { numbers: short.map(|(&number, _)| number).collect(), bytes })
     }
 
     /// Rises whenever a node turns out to have less room than it was thought to.

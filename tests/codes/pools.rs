@@ -56,15 +56,16 @@ fn every_vector_is_reached_within_a_second_and_adds_up() {
 }
 
 #[test]
-fn equal_disks_hold_nearly_what_one_stripe_does_and_up_to_eight_are_that_stripe() {
+fn equal_disks_hold_nearly_what_one_stripe_does_and_are_that_stripe_unless_they_can_heal() {
     for count in (2..=13).chain([20, 64]) {
         let pool = plan(&equal(count));
         for (at, point) in list(&pool["points"]).iter().zip(["mbr", "msr"]) {
             let stripe = plan(&format!("-n {count} --point {point}"));
             let whole = number(&stripe["usable_share"]) * number(&pool["total_bytes"]);
             assert!(number(&at["usable_bytes"]) >= 0.95 * whole, "{count} at {point}");
-            assert_eq!(at["can_heal"], count > 8, "{count} at {point}");
-            if count <= 8 {
+            let heals = count > 8 || point == "mbr" && [3, 8].contains(&count);
+            assert_eq!(at["can_heal"], heals, "{count} at {point}");
+            if !heals {
                 let layouts: Vec<_> = list(&at["layouts"]).iter().map(shape).collect();
                 assert_eq!(layouts, [shape(&stripe)]);
             }
@@ -85,7 +86,34 @@ fn both_points_stand_side_by_side_in_the_units_given() {
         assert!(text.contains(expected), "{expected} in {text}");
     }
     let text = words("--sizes 1T,1T,8T");
-    assert!(text.contains("3 8.00 TiB 2.00 TiB 6.00 TiB 1.00 TiB 7.00 TiB"), "{text}");
+    assert!(text.contains("3 8.00 TiB 2.00 TiB 6.00 TiB 2.00 TiB 6.00 TiB"), "{text}");
+}
+
+#[test]
+fn auto_holds_what_msr_does_and_stands_beside_raid_6_and_snapraid() {
+    let pool = plan(&format!("{MIXED} --point auto --fill 100,40%"));
+    let held = ["usable_bytes", "raid6_bytes", "snapraid_bytes"].map(|it| number(&pool[it]) / TB);
+    assert_eq!(held, [24.0, 16.0, 24.0]);
+    let [young, full] = list(&pool["auto"]["fills"]) else { panic!("{pool}") };
+    assert_eq!((number(&young["mbr_bytes"]), number(&young["msr_bytes"])), (9.6 * TB, 0.0));
+    assert_eq!(young["sent_per_byte_lost"], 1.0);
+    assert!(number(&full["msr_bytes"]) > 23.7 * TB && number(&full["sent_per_byte_lost"]) > 1.5);
+    let text = words(MIXED);
+    for expected in ["the default 24.00 TB", "raidz2 16.00 TB", "40% full 9.60 TB 0 B 1.00"] {
+        assert!(text.contains(expected), "{expected} in {text}");
+    }
+    assert_eq!(plan("--sizes 1T,1T,1T")["raid6_bytes"], Value::Null);
+}
+
+#[test]
+fn directories_stand_for_their_filesystem_and_divide_it() {
+    let dir = tempfile::tempdir().unwrap();
+    let disk = rustix::fs::statvfs(dir.path()).unwrap();
+    let path = dir.path().to_str().unwrap();
+    for arguments in [format!("{path} {path}"), format!("--sizes {path},{path}")] {
+        let half = number(&plan(&arguments)["nodes"][1]["size_bytes"]);
+        assert!((2.0 * half / (disk.f_blocks * disk.f_frsize) as f64 - 1.0).abs() < 0.1);
+    }
 }
 
 #[test]
@@ -119,7 +147,7 @@ fn a_shell_reads_the_domains_of_the_init_command_as_they_were_given() {
     let domains = ["--domain=-a b=1", "--domain=it's $HOME=2,3"];
     let output = command(&equal(6)).args(domains).arg("--json").output().unwrap();
     let pool: Value = serde_json::from_slice(&output.stdout).unwrap();
-    let script = format!("printf '%s|' {}", pool["points"][0]["init"].as_str().unwrap());
+    let script = format!("printf '%s|' {}", pool["auto"]["init"].as_str().unwrap());
     let read = Command::new("sh").args(["-c", &script]).output().unwrap().stdout;
     let expected = "gfrfs|init|VOLUME|--survive|2|--domain=-a b=1|--domain|it's $HOME=2,3|NODE...|";
     assert_eq!(String::from_utf8_lossy(&read), expected);
@@ -143,6 +171,9 @@ fn what_no_pool_can_do_gets_a_cause_and_status_two() {
         (four("--domain a=5"), "the nodes are 1 to 4"),
         (four("--domain a=1 --domain b=1"), "in both \"a\" and \"b\""),
         (four("--svg unwritten.svg --figure graph"), "--figure"),
+        (four("--fill 101"), "from 0 to 100"),
+        (four("-n 3 --point auto"), "a fixed layout has one point"),
+        ("/no/such /nor/this".into(), "not a directory"),
         ("--domain a=1".into(), "--sizes"),
         ("--survive 2".into(), "needs -n"),
         ("-n 6 --survive 2 --svg unwritten.svg".into(), "no figure"),

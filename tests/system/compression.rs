@@ -77,7 +77,7 @@ fn fill_with_prose(volume: &Volume, prefix: &str) -> u64 {
 #[test]
 fn a_volume_is_full_when_its_stored_bytes_fill_it_and_moving_them_does_not_make_them_grow() {
     let lab = Lab::new();
-    let volume = Volume::on_disks(&lab, "", &[32; 6]).and_mount("");
+    let volume = Volume::on_disks(&lab, "--point mbr", &[32; 6]).and_mount("");
     let room = free(&volume);
     let files = fill_with_prose(&volume, "first");
     volume.remount();

@@ -3,7 +3,6 @@
 use std::io::Write;
 
 use clap::ValueEnum;
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::usage::Usage;
 use crate::code::{Code, obstacle};
@@ -20,6 +19,22 @@ pub enum SchemeArg {
     Family,
     /// Any D nodes: a baseline that only `plan` takes
     Blind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub enum PointArg {
+    /// mbr while there is room, and msr as the pool fills (the default of a new pool)
+    Auto,
+    /// The quickest rebuilds (the default of a fixed layout)
+    Mbr,
+    /// The most room
+    Msr,
+}
+
+impl From<Point> for PointArg {
+    fn from(point: Point) -> PointArg {
+        if point == Point::Mbr { PointArg::Mbr } else { PointArg::Msr }
+    }
 }
 
 #[derive(clap::Args, Clone, Debug, Default)]
@@ -40,14 +55,25 @@ pub struct LayoutArgs {
     #[arg(long, help_heading = "Fixed layout (rarely needed)", value_delimiter = ',', value_name = "SIZES",
         value_parser = |size: &str| size.trim().parse::<usize>())]
     pub groups: Option<Vec<usize>>,
-    /// mbr for the quickest rebuilds (the default), msr for the most room
-    #[arg(long, ignore_case = true,
-        value_parser = PossibleValuesParser::new(["mbr", "msr"])
-            .map(|name| if name.eq_ignore_ascii_case("msr") { Point::Msr } else { Point::Mbr }))]
-    pub point: Option<Point>,
+    /// Quick rebuilds, the most room, or each in its time
+    #[arg(long, ignore_case = true)]
+    pub point: Option<PointArg>,
 }
 
 impl LayoutArgs {
+    /// The one point that they name, if they do.
+    pub fn one_point(&self) -> Option<Point> {
+        match self.point? {
+            PointArg::Auto => None,
+            PointArg::Mbr => Some(Point::Mbr),
+            PointArg::Msr => Some(Point::Msr),
+        }
+    }
+
+    pub fn is_auto(&self) -> bool {
+        self.point == Some(PointArg::Auto)
+    }
+
     pub fn is_empty(&self) -> bool {
         !self.fixes_the_layout() && self.point.is_none()
     }
@@ -116,7 +142,7 @@ impl LayoutArgs {
     fn for_nodes(&self, n: usize, base: Option<&Layout>) -> Result<Layout, LayoutError> {
         let usual = Layout::for_nodes(n)?;
         let scheme = self.scheme().or(base.map(Layout::scheme)).unwrap_or(usual.scheme());
-        let point = self.point.or(base.map(Layout::point)).unwrap_or(usual.point());
+        let point = self.one_point().or(base.map(Layout::point)).unwrap_or(usual.point());
         let kept = base.filter(|base| base.n() == n);
         let as_tolerant = base.map(|base| n.saturating_sub(base.n() - base.k()).max(1));
         let k = self.k.or(as_tolerant).unwrap_or(usual.k());

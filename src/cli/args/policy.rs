@@ -6,7 +6,7 @@ use crate::pool::{Infeasible, Policy};
 use crate::scheme::{Layout, MAX_NODES};
 
 /// The policy that the arguments ask for on so many `nodes`. What they leave out is as in `base`, which
-/// is that of a volume that is being reshaped, with its main layout.
+/// is that of a volume that is being reshaped, with its main layout. A new pool is `auto`.
 pub fn choose(
     nodes: usize,
     survive: Option<usize>,
@@ -15,13 +15,19 @@ pub fn choose(
 ) -> anyhow::Result<Policy> {
     let usual = Layout::for_nodes(nodes).map_err(|_| refusal(Infeasible::Nodes { nodes }))?;
     let (present, layout) = base.unzip();
-    let stays_fixed = survive.is_none() && present.is_some_and(|policy| policy.layout.is_some());
+    if args.is_auto() && args.fixes_the_layout() {
+        let hint = "a fixed layout has one point; give --point mbr or msr, or leave out -n, -k, -d, --scheme and --groups";
+        return Err(Usage(hint.into()).into());
+    }
+    let is_fixed = present.is_some_and(|policy| policy.layout.is_some());
+    let stays_fixed = is_fixed && survive.is_none() && !args.is_auto();
     if !args.fixes_the_layout() && !stays_fixed {
         // As a fixed layout does, it survives fewer losses where the nodes are too few for more.
         let kept = present.map(|policy| policy.survive.min(nodes - 1));
         let survive = survive.or(kept).unwrap_or(nodes - usual.k());
-        let point = args.point.or(present.map(|policy| policy.point)).unwrap_or(usual.point());
-        return Ok(Policy { survive, point, layout: None });
+        let kept = present.filter(|it| !it.is_auto() && !args.is_auto()).map(|it| it.point);
+        let point = args.one_point().or(kept);
+        return Ok(point.map_or(Policy::auto(survive), |point| Policy::pool(survive, point)));
     }
     let mut args = args.clone();
     let n = args.width().unwrap_or(nodes);

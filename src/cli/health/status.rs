@@ -11,8 +11,8 @@ use comfy_table::CellAlignment;
 
 use crate::cli::args::OpenArgs;
 use crate::cli::term::{
-    bytes, costs, count, job_progress, numbers, plain, plain_table, print, print_json, rebuilt,
-    time,
+    bytes, costs, count, healing, job_progress, numbers, plain, plain_table, print, print_json,
+    rebuilt, time,
 };
 use crate::control::api::{
     Job, JobKind, JobState, LastScrub, NodeState, NodeStatus, Progress, Status, VolumeState,
@@ -96,6 +96,19 @@ fn layouts(status: &Status) -> Option<String> {
         return Some(each.collect::<Vec<_>>().join("\n"));
     }
     Some(costs(&status.layout.as_ref()?.to_layout().ok()?))
+}
+
+/// How much is at each point, where the volume may have both.
+fn points(status: &Status) -> Option<String> {
+    let is_auto = status.policy.as_ref().is_some_and(|policy| policy.is_auto());
+    let each = status.points.iter().map(|at| format!("{} at {}", bytes(at.bytes), at.point));
+    is_auto.then(|| format!("auto: {}", each.collect::<Vec<_>>().join(", ")))
+}
+
+fn next_rebuild(status: &Status) -> Option<String> {
+    let most = status.nodes.iter().map(|node| node.rebuild_read_bytes).max()?;
+    let ratio = (100.0 * status.sent_per_byte_lost?).round() / 100.0;
+    Some(format!("a rebuild would read up to {}, or {ratio} GB for each GB lost", bytes(most)))
 }
 
 /// What has yet to arrive on each node, and from which nodes it goes.
@@ -234,6 +247,12 @@ pub fn text(status: &Status) -> String {
     }));
     rows.extend(moves(status).map(|moves| ("moving", moves)));
     rows.extend(layouts(status).map(|layouts| ("layout", layouts)));
+    rows.extend(points(status).map(|points| ("point", points)));
+    // A daemon of an earlier release does not tell these.
+    if !status.points.is_empty() {
+        let lines = next_rebuild(status).into_iter().chain([healing(status).into()]);
+        rows.push(("on a loss", lines.collect::<Vec<_>>().join("\n")));
+    }
     rows.extend(status.encrypted.then(|| ("encrypted", "yes".into())));
     rows.push(("mounted", mounted.unwrap_or("no".into())));
     // Only the nodes know these.

@@ -42,7 +42,7 @@ pub(super) fn report(args: &LayoutArgs, survive: usize, json: bool) -> anyhow::R
         let hint = format!("give --survive at most {}", n - 1);
         return Err(Usage(format!("{n} nodes cannot survive {survive} losses; {hint}")).into());
     }
-    let points = args.point.map_or(vec![Point::Mbr, Point::Msr], |point| vec![point]);
+    let points = args.one_point().map_or(vec![Point::Mbr, Point::Msr], |point| vec![point]);
     let scheme = args.scheme().unwrap_or(Scheme::FamilyPlus);
     let layouts = ranked(n, n - survive, scheme, &points, args.d);
     if layouts.is_empty() {

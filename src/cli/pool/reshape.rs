@@ -73,7 +73,8 @@ impl Args {
         let nodes = staying.len() + change.add.len();
         let mut args = self.layout.clone();
         // A fixed layout that leaves nodes out keeps its width, unless the nodes change.
-        if self.keeps_nodes() && self.survive.is_none() && args.groups.is_none() {
+        if self.keeps_nodes() && self.survive.is_none() && args.groups.is_none() && !args.is_auto()
+        {
             args.n = args.n.or(now.layout.as_ref().map(Layout::n));
         }
         policy::choose(nodes, self.survive, &args, Some((now, now.layout.as_ref().unwrap_or(main))))
@@ -81,6 +82,9 @@ impl Args {
 }
 
 fn describe(policy: &Policy) -> String {
+    if policy.is_auto() {
+        return "a pool whose point follows its free space (auto)".into();
+    }
     let pool = format!("a pool for {} ({})", purpose(policy.point), policy.point);
     policy.layout.as_ref().map_or(pool, Layout::to_string)
 }
@@ -122,9 +126,14 @@ fn announce_domains(status: &Status, change: &Change) -> Result<()> {
 }
 
 /// Says what `change` would do.
-fn announce(client: &Client, status: &Status, change: &Change) -> Result<Forecast> {
+fn announce(
+    client: &Client,
+    status: &Status,
+    change: &Change,
+    recodes_all: bool,
+) -> Result<Forecast> {
     let forecast: Forecast = run_request(client, "measuring", request(change, true))?;
-    if change.policy.is_some() {
+    if recodes_all {
         print(format!(
             "all {} of data is recoded. Each node holds up to {} now and needs room for up to {}, which it has",
             bytes(forecast.data),
@@ -159,6 +168,12 @@ pub fn run(args: Args) -> Result<()> {
     } else {
         now.clone()
     };
+    // It would take the policy for `mbr`, and recode everything.
+    if then.is_auto() && status.points.is_empty() {
+        bail!(
+            "the volume's daemon is of an earlier release, which has no --point auto; remount the volume first"
+        );
+    }
     let would_gain =
         args.survive.is_some() && then.layout.is_none() && status.reshape_gain_bytes.is_some();
     if !args.keeps_nodes() || then != now || would_gain {
@@ -191,8 +206,9 @@ pub fn run(args: Args) -> Result<()> {
         log::warn!("that is less protection: it survives {} now", count(now.survive, "node"));
     }
     announce_domains(&status, &change)?;
-    let forecast = announce(&client, &status, &change)?;
-    let recoded = if change.policy.is_some() { forecast.data } else { forecast.recoded };
+    let recodes_all = change.policy.is_some() && !(args.keeps_nodes() && then.keeps_data_of(&now));
+    let forecast = announce(&client, &status, &change, recodes_all)?;
+    let recoded = if recodes_all { forecast.data } else { forecast.recoded };
     if args.dry_run {
         return Ok(());
     }

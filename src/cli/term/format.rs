@@ -3,7 +3,7 @@
 use comfy_table::{Table, presets};
 use indicatif::HumanBytes;
 
-use crate::control::api::RepairReport;
+use crate::control::api::{RepairReport, Status};
 use crate::format::NodeNumber;
 use crate::scheme::{Layout, Point};
 
@@ -58,6 +58,19 @@ pub fn costs(layout: &Layout) -> String {
         layout.n(),
         figure(layout.repair_traffic())
     )
+}
+
+/// Whether a lost node is rebuilt with no new disk.
+pub fn healing(status: &Status) -> &'static str {
+    match (status.can_heal, status.can_heal_when_full) {
+        (true, true) => "it can heal by itself: a lost node is rebuilt in the others' free space",
+        (true, false) => {
+            "it can heal by itself while its data is at mbr. At msr data is spread over every node, so a lost one needs a new disk"
+        }
+        (false, _) => {
+            "it cannot heal by itself: data is spread over every node, so a lost one needs a new disk"
+        }
+    }
 }
 
 pub fn rebuilt(report: &RepairReport) -> String {

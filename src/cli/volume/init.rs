@@ -7,11 +7,11 @@ use anyhow::Result;
 use crate::cli::args::{
     DomainArg, IndexedDomains, LayoutArgs, SecretArgs, domains, domains_by_number, policy,
 };
-use crate::cli::term::{bytes, costs, count, print};
+use crate::cli::term::{bytes, costs, count, healing, print};
 use crate::control::api::Status;
 use crate::control::client::Client;
 use crate::control::volume::{NewVolume, Nodes, init, keyring};
-use crate::pool::{Planner, Policy};
+use crate::pool::{HOT_PERCENT, Planner, Policy};
 use crate::scheme::Point;
 
 #[derive(clap::Args)]
@@ -62,7 +62,13 @@ fn summary(dir: &Path, policy: &Policy, status: &Status) -> Result<String> {
     if let Some(main) = &status.layout {
         lines.push(costs(&main.to_layout()?));
     }
-    if let Some(at_msr) = status.size_at_msr_bytes.filter(|_| policy.point == Point::Mbr) {
+    if policy.is_auto() {
+        if policy.survive + 1 < status.nodes.len() {
+            lines.push(format!(
+                "once it is {HOT_PERCENT}% full, data goes to msr, which takes less room and reads more in a rebuild"
+            ));
+        }
+    } else if let Some(at_msr) = status.size_at_msr_bytes.filter(|_| policy.point == Point::Mbr) {
         lines.push(if at_msr > status.free_bytes + status.free_bytes / 100 {
             format!(
                 "with --point msr it would hold {}, and a rebuild would read more",
@@ -78,9 +84,7 @@ fn summary(dir: &Path, policy: &Policy, status: &Status) -> Result<String> {
             bytes(status.unused_bytes)
         ));
     }
-    if !status.can_heal {
-        lines.push("it cannot heal by itself: all data is spread over every node, so a lost one needs a new disk".into());
-    }
+    lines.push(healing(status).into());
     if status.encrypted {
         lines.push(
             "it is encrypted: keep a copy of the key elsewhere, since nothing else can open it"

@@ -20,7 +20,7 @@ pub struct Change {
     pub add: Vec<Location>,
     pub add_to: Option<String>,
     pub remove: Vec<NodeNumber>,
-    /// With a policy, everything is recoded.
+    /// With a policy, everything is recoded, unless the volume only becomes `auto`.
     pub policy: Option<Policy>,
     /// These replace the present domains.
     pub domains: Option<Domains>,
@@ -31,6 +31,7 @@ pub struct Change {
 pub fn coding(policy: &Policy) -> Result<Coding> {
     Ok(match &policy.layout {
         Some(layout) => Coding::fixed(&Code::build(layout)?),
+        None if policy.is_auto() => Coding::Auto { survive: policy.survive },
         None => Coding::pool(policy.survive, policy.point),
     })
 }

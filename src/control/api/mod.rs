@@ -20,4 +20,6 @@ pub use reports::{
 pub use request::{Answer, FromAnswer, NOT_MOUNTED, Repaired, Request};
 pub use settings::Setting;
 pub use space_level::SpaceLevel;
-pub use status::{LayoutShare, LayoutStatus, Move, NodeStatus, Progress, Status, VolumeState};
+pub use status::{
+    LayoutShare, LayoutStatus, Move, NodeStatus, PointShare, Progress, Status, VolumeState,
+};

@@ -55,6 +55,13 @@ pub struct LayoutShare {
     pub bytes: u64,
 }
 
+/// The bytes of files at one point.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct PointShare {
+    pub point: Point,
+    pub bytes: u64,
+}
+
 /// All that is moving from one node to another, in bytes on a node.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Move {
@@ -99,6 +106,9 @@ pub struct NodeStatus {
     pub helpers: Vec<NodeNumber>,
     pub stored_bytes: u64,
     pub missing_bytes: u64,
+    /// What its helpers would read to rebuild its file data.
+    #[serde(default)]
+    pub rebuild_read_bytes: u64,
     /// Why it is offline.
     pub problem: Option<String>,
     /// Whether it is behind only for being slow, which is no failure for the first minute.
@@ -151,10 +161,16 @@ pub struct Status {
     /// The layout that holds most data. Unknown only if neither a node nor `volume.json` tells.
     pub layout: Option<LayoutStatus>,
     pub layouts: Vec<LayoutShare>,
+    /// Both points, `mbr` first. It is empty where no node can be read.
+    pub points: Vec<PointShare>,
+    /// What a rebuild reads, as a mean over all that is stored, if anything is.
+    pub sent_per_byte_lost: Option<f64>,
     /// What the volume has, or is changing to.
     pub policy: Option<Policy>,
     /// Whether a lost node's data can be rebuilt on the others, while they have room.
     pub can_heal: bool,
+    /// The same for the layouts that it has when it is full.
+    pub can_heal_when_full: bool,
     pub nodes: Vec<NodeStatus>,
     pub mountpoint: Option<String>,
     pub pid: Option<u32>,

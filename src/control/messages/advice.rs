@@ -52,7 +52,7 @@ pub fn warnings(health: &Health, space: Space, volume: &str) -> Vec<String> {
     }
     let nodes = health.nodes.iter().filter(|node| !node.leaving).count();
     let present = health.nodes.iter().filter(|node| !node.leaving && node.state != Offline).count();
-    if 2 * health.pool.survive >= nodes {
+    if 2 * health.pool.policy.survive >= nodes {
         let lost = nodes.div_ceil(2);
         warnings.push(format!("with {lost} or more nodes lost, the data survives but mounting for writing needs -o degraded"));
     } else if health.can_lose > 0 && 2 * present.saturating_sub(health.can_lose) <= nodes {
@@ -69,7 +69,7 @@ pub fn warnings(health: &Health, space: Space, volume: &str) -> Vec<String> {
     if let Some(gain) = reshape_gain(health, space) {
         let gain = HumanBytes(gain);
         let volume = shell_word(volume);
-        let survive = health.pool.survive;
+        let survive = health.pool.policy.survive;
         warnings.push(format!(
             "a reshape would make room for {gain} more: `gfrfs reshape {volume} --survive {survive}` recodes everything"
         ));
@@ -85,8 +85,9 @@ pub fn reshape_gain(health: &Health, space: Space) -> Option<u64> {
         && space.headroom > 0
         && offline(health).next().is_none();
     // An operator who has fixed one layout across equal nodes has chosen that capacity.
-    let is_chosen = pool.fixed.as_ref().is_some_and(|layout| layout.n() == health.nodes.len())
-        && pool.unused <= space.total / 50;
+    let is_chosen =
+        pool.policy.layout.as_ref().is_some_and(|layout| layout.n() == health.nodes.len())
+            && pool.unused <= space.total / 50;
     let gain = pool.recoded_size?.saturating_sub(space.total);
     (is_settled && !is_chosen && gain > space.total / 50).then_some(gain)
 }

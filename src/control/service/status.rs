@@ -3,16 +3,16 @@
 use std::path::Path;
 
 use crate::control::api::{
-    Job, LayoutShare, LayoutStatus, Move, NodeState, NodeStatus, Progress, Status, VolumeState,
-    path_for_json, shell_word,
+    Job, LayoutShare, LayoutStatus, Move, NodeState, NodeStatus, PointShare, Progress, Status,
+    VolumeState, path_for_json, shell_word,
 };
 use crate::control::messages::{DataUsage, Fullness, advice};
 use crate::control::volume::Volume;
 use crate::format::{JobKind, NodeNumber};
 use crate::fs::Naming;
 use crate::jobs::OpenVolume;
-use crate::pool::Policy;
-use crate::scheme::Layout;
+use crate::pool::repair_traffic;
+use crate::scheme::{Layout, Point};
 use crate::store::NodeState::{Online, Rebuilding};
 use crate::store::{self, Health, NodeHealth, Work};
 
@@ -29,6 +29,7 @@ fn node_status(volume: &Volume, node: &NodeHealth) -> NodeStatus {
         helpers: node.helpers.clone(),
         stored_bytes: node.stored_bytes,
         missing_bytes: node.missing_bytes,
+        rebuild_read_bytes: node.rebuild_bytes,
         problem: node.problem.as_ref().map(ToString::to_string),
         slow: node.slow,
         credentials_refused: advice::is_denied(node),
@@ -108,6 +109,11 @@ impl Status {
         let writable = writer && fs.store().cluster().outage().is_none();
         let share =
             |(layout, bytes): &(Layout, u64)| LayoutShare { layout: layout.clone(), bytes: *bytes };
+        let contents = || pool.layouts.iter().map(|(layout, bytes)| (layout, *bytes));
+        let at_point = |point| {
+            let own = contents().filter(|(layout, _)| layout.point() == point);
+            PointShare { point, bytes: own.map(|(_, bytes)| bytes).sum() }
+        };
         let mut problems = advice::problems(&health, space, writer, writable, is_repairing);
         problems.extend(unwritable);
         let damaged = if probe { fs.damaged_files(Naming::Once) } else { Ok(Vec::new()) };
@@ -159,12 +165,11 @@ impl Status {
             can_lose_domains: health.can_lose_domains,
             layout: Some(LayoutStatus::new(&pool.layout, pool.numbers.clone())),
             layouts: pool.layouts.iter().map(share).collect(),
-            policy: Some(Policy {
-                survive: pool.survive,
-                point: pool.point,
-                layout: pool.fixed.clone(),
-            }),
+            points: [Point::Mbr, Point::Msr].map(at_point).into(),
+            sent_per_byte_lost: repair_traffic(contents()),
+            policy: Some(pool.policy.clone()),
             can_heal: pool.can_heal,
+            can_heal_when_full: pool.can_heal_when_full,
             nodes,
             mountpoint: mountpoint.map(|path| path.to_string_lossy().into_owned()),
             pid: mountpoint.map(|_| std::process::id()),
@@ -221,6 +226,7 @@ impl Status {
                 .collect(),
             stored_bytes: 0,
             missing_bytes: 0,
+            rebuild_read_bytes: 0,
             problem: None,
             slow: false,
             credentials_refused: false,

@@ -10,7 +10,7 @@ use super::payload::{Commit, Start, encode, take};
 use crate::format::ObjectInfo;
 use crate::fs::error::{Error, Result};
 use crate::fs::state::{Locked, SharedState};
-use crate::store::{self, News, Pin, Store};
+use crate::store::{self, News, Pin, Store, WriteClass};
 use crate::tree::{Span, Table};
 
 /// How long an operation waits for company when nobody calls fsync.
@@ -85,7 +85,7 @@ impl Committer {
 
     /// The length below which a segment is worth merging with others, where there is room for that.
     pub fn short_segment(&self) -> u64 {
-        self.store.writer().segment_capacity() / 4
+        self.store.writer().segment_capacity(WriteClass::New) / 4
     }
 
     /// Repeats `attempt` while too few nodes are online, up to the limit that writers wait.

@@ -1,5 +1,7 @@
 //! Which segments to drop, and which to rewrite. Pure.
 
+use crate::store::WriteClass;
+
 /// Short segments are merged when there are this many.
 const SHORT_SEGMENTS: usize = 16;
 
@@ -34,6 +36,9 @@ pub struct Candidate {
     pub short: bool,
     /// Whether its stripe set is on its way out.
     pub outdated: bool,
+    /// The class that it is rewritten in, and whether recoding it would help a node that is short of room.
+    pub class: WriteClass,
+    pub gives_room: bool,
     /// Whether it has blocks that no repair can recover.
     pub lost: bool,
     /// Whether its live data could not be read, and none of that has died since.
@@ -61,6 +66,8 @@ pub struct Choice {
     pub rewrite: Vec<usize>,
     /// Those of the rest that an urgent effort would take.
     pub reclaimable: Vec<usize>,
+    /// Those of the rest that can be recoded for room, the oldest first.
+    pub hot: Vec<usize>,
 }
 
 /// How the nodes stand.
@@ -96,14 +103,17 @@ pub fn choose(candidates: &[Candidate], effort: Effort, conditions: Conditions) 
             continue;
         } else if is_worth_rewriting(one) && is_safe(one, effort) {
             choice.rewrite.push(index);
-        } else if one.is_reclaimable() && is_safe(one, Effort::Urgent) {
-            choice.reclaimable.push(index);
+        } else {
+            choice.hot.extend((one.gives_room && is_safe(one, Effort::Usual)).then_some(index));
+            let is_reclaimable = one.is_reclaimable() && is_safe(one, Effort::Urgent);
+            choice.reclaimable.extend(is_reclaimable.then_some(index));
         }
     }
-    // The lost first, then the emptiest; among equals, in the order written, which keeps files in one run.
+    choice.hot.sort_unstable_by_key(|&index| candidates[index].address);
+    // The lost first, then in each class the emptiest; among equals, in the order written, which keeps files in one run.
     choice.rewrite.sort_unstable_by_key(|&index| {
-        let Candidate { len, live, address, lost, .. } = candidates[index];
-        (!lost, live * 4 / len, address)
+        let Candidate { len, live, address, lost, class, .. } = candidates[index];
+        (!lost, class, live * 4 / len, address)
     });
     choice
 }
@@ -124,7 +134,8 @@ mod tests {
     fn more_effort_takes_fuller_segments_and_the_rest_counts_as_reclaimable() {
         let segments = [95, 80, 40, 5, 0].map(alive);
         let chosen = |effort, complete| {
-            let Choice { drop, rewrite, reclaimable } = choose(&segments, effort, nodes(complete));
+            let Choice { drop, rewrite, reclaimable, .. } =
+                choose(&segments, effort, nodes(complete));
             assert_eq!(drop, [4]);
             (rewrite, reclaimable)
         };
@@ -165,6 +176,16 @@ mod tests {
         assert_eq!(rewritten(Effort::Utmost, 1), [3]);
         assert_eq!(rewritten(Effort::Urgent, 1), [0, 3]);
         assert_eq!(rewritten(Effort::Urgent, 0), [3]);
+    }
+
+    #[test]
+    fn hot_segments_are_recoded_oldest_first_and_never_at_a_cost_in_protection() {
+        let hot = |address, margin| Candidate { gives_room: true, address, margin, ..alive(100) };
+        let segments = [hot(5, 1), hot(2, 1), hot(1, 2), alive(100)];
+        for effort in [Effort::Usual, Effort::Urgent] {
+            let chosen = choose(&segments, effort, Conditions { complete: false, margin: 1 });
+            assert_eq!(chosen, Choice { hot: vec![1, 0], ..Choice::default() });
+        }
     }
 
     #[test]

@@ -1,29 +1,26 @@
 //! The cleaner: its passes, and when they are due. Its lock comes before the committer's.
 
-use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::choice::{Conditions, Effort, choose, least_margin};
+use super::choice::{Conditions, Effort, choose};
 use super::interval::{LEAST_INTERVAL, interval};
-use super::rewrite::{Rewriter, Stop};
+use super::pass::Pass;
+use super::rewrite::BATCH;
+use super::step::{Pace, STEP, Step};
 use super::usage::{MarkPhase, SegmentUsage};
 use super::weights::Weights;
-use crate::format::JobKind;
+use crate::format::{JobKind, ObjectInfo};
 use crate::fs::commit::{Committer, Swap};
-use crate::fs::error::{Error, Result};
+use crate::fs::error::Result;
 use crate::fs::state::SharedState;
-use crate::node::ObjectId;
-use crate::store::{Cleanable, Store};
+use crate::store::{Cleanable, Protection, Shortage, Store, WriteClass};
 
 /// The most dead segments that leave the table while the state is locked once.
 const DROPS: usize = 512;
-/// How long one step goes on rewriting. It may take as long again to fill its last batch.
-const STEP: Duration = Duration::from_secs(2);
-/// The segments that are being read while one is coded.
-const READ_AHEAD: usize = 3;
 
 pub struct Cleaner {
     store: Arc<Store>,
@@ -32,6 +29,7 @@ pub struct Cleaner {
     /// Held for the whole of a step.
     last: Mutex<Pass>,
     reclaimable: Mutex<Arc<Reclaimable>>,
+    is_blocked: AtomicBool,
 }
 
 /// What cleaning would do if space ran out.
@@ -41,55 +39,10 @@ pub struct Reclaimable {
     pub cleanable: Cleanable,
 }
 
-/// What the last walk has found, and how far the work on that has come.
-#[derive(Default)]
-struct Pass {
-    ended: Duration,
-    cost: Duration,
-    stored: u64,
-    /// The segments that are still to be rewritten, and whether the volume was protected when they were chosen.
-    backlog: VecDeque<SegmentUsage>,
-    protected: bool,
-    /// The losses that a new segment survived then. With more, the choice may be wider.
-    margin: Option<usize>,
-    /// Whether the walk found more than the backlog holds, and whether anything has been freed since.
-    found_more: bool,
-    has_freed: bool,
-    /// Whether an urgent pass has found nothing to gain, and nothing has died since.
-    exhausted: bool,
-    /// Segments whose live data could not be read, and how much that was. With less, it may work.
-    stuck: HashMap<ObjectId, u64>,
-    weights: Weights,
-    /// How many segments had lost blocks.
-    lost: usize,
-}
-
-impl Pass {
-    /// Forgets the backlog, and has the next step walk the tree again.
-    fn start_over(&mut self) {
-        self.backlog.clear();
-        (self.found_more, self.has_freed) = (true, true);
-    }
-
-    fn is_unfinished(&self) -> bool {
-        !self.backlog.is_empty() || self.found_more && self.has_freed
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Pace {
-    /// As jobs and the volume's rate allow.
-    Throttled,
-    /// A command is waiting.
-    Unthrottled,
-    /// A writer is waiting for the room.
-    Urgent,
-}
-
 impl Cleaner {
     pub fn new(store: Arc<Store>, state: Arc<SharedState>, committer: Arc<Committer>) -> Cleaner {
-        let (last, reclaimable) = Default::default();
-        Cleaner { store, state, committer, last, reclaimable }
+        let (last, reclaimable, is_blocked) = Default::default();
+        Cleaner { store, state, committer, last, reclaimable, is_blocked }
     }
 
     fn now(&self) -> Duration {
@@ -124,7 +77,9 @@ impl Cleaner {
     /// Takes a change of layout a step on, for a command that waits. Says whether it freed a segment.
     pub fn recode(&self) -> Result<bool> {
         let mut pass = self.last.lock();
-        if pass.backlog.is_empty() {
+        if self.recode_for_room(&mut pass, Pace::Throttled, 0)? {
+            Ok(true)
+        } else if pass.backlog.is_empty() {
             self.run(&mut pass, Effort::Usual, Pace::Throttled)
         } else {
             self.rewrite(&mut pass, Pace::Throttled)
@@ -168,7 +123,12 @@ impl Cleaner {
     }
 
     /// Walks the tree, and says all that bears on each segment.
-    fn mark(&self, pass: &mut Pass, recoding: bool) -> Result<MarkPhase> {
+    fn mark(
+        &self,
+        pass: &mut Pass,
+        recoding: bool,
+        shortage: Option<&Shortage>,
+    ) -> Result<MarkPhase> {
         let (tree, died) = self.state.lock().begin_scan();
         pass.exhausted &= died == 0 && !self.margin_has_changed(pass);
         // If it fails, it is tried again soon.
@@ -183,11 +143,17 @@ impl Cleaner {
         let lost = self.store.catalog().lost_segments();
         let stuck = std::mem::take(&mut pass.stuck);
         let table = marks.table().clone();
-        let protection = Some(self.store.protection()).filter(|it| !it.new_are_whole());
+        let protection =
+            Some(self.store.protection()).filter(|it| it.of_new() != Protection::WHOLE);
         for (info, segment) in table.segments().zip(&mut marks.segments) {
             let info = info?;
             segment.short = info.len < short;
-            segment.outdated = recoding && self.store.cluster().members().sets().is_outdated(&info);
+            let members = self.store.cluster().members();
+            let set = members.sets().of(&info);
+            segment.outdated = recoding && set.is_some_and(|set| set.is_outdated());
+            segment.class = set.map_or(WriteClass::New, |set| members.pool().class_of(set));
+            drop(members);
+            segment.gives_room = shortage.is_some_and(|shortage| self.lies_on(&info, shortage));
             segment.margin = protection.map_or(0, |it| it.of_old(&info));
             segment.lost = lost.binary_search(&info.id).is_ok();
             segment.stuck = stuck.get(&info.id) == Some(&segment.live);
@@ -224,15 +190,27 @@ impl Cleaner {
     }
 
     fn run(&self, pass: &mut Pass, effort: Effort, pace: Pace) -> Result<bool> {
+        self.run_for(pass, effort, pace, None)
+    }
+
+    /// Walks the tree, and takes a step on what that finds. With a `shortage`, it also lists the hot
+    /// segments on those nodes, and takes no step that would use up their room.
+    fn run_for(
+        &self,
+        pass: &mut Pass,
+        effort: Effort,
+        pace: Pace,
+        shortage: Option<&Shortage>,
+    ) -> Result<bool> {
         let recoding = effort != Effort::DropDead && self.store.cluster().members().is_recoding();
-        self.commit_the_log(effort, recoding)?;
+        self.commit_the_log(effort, recoding || shortage.is_some())?;
         if effort != Effort::DropDead {
             pass.lost = self.store.catalog().lost_objects();
         }
         pass.ended = self.now();
         // A reshape that is paused must not keep other cleaning waiting behind it.
         let is_held = pace == Pace::Throttled && self.store.pacer().is_paused(JobKind::Reshape);
-        let marks = self.mark(pass, recoding && !is_held)?;
+        let marks = self.mark(pass, recoding && !is_held, shortage)?;
         pass.protected = self.store.protection().is_intact();
         let margin = *pass.margin.insert(self.store.protection().of_new());
         let choice =
@@ -240,109 +218,84 @@ impl Cleaner {
         self.note_reclaimable(&marks, &choice.reclaimable);
         self.drop_segments(&marks, &choice.drop)?;
         pass.backlog = marks.usage_of(&choice.rewrite)?.into();
+        pass.hot = marks.usage_of(&choice.hot)?.into();
         pass.found_more = pass.backlog.len() < choice.rewrite.len();
         pass.has_freed = false;
         let dropped = !choice.drop.is_empty();
         drop((marks, choice));
-        let freed = self.rewrite(pass, pace)? || dropped;
+        let gains = pass.backlog.front().is_some_and(|usage| usage.is_reclaimable);
+        let freed = (gains || pass.hot.is_empty()) && self.rewrite(pass, pace)? || dropped;
         pass.exhausted |= effort == Effort::Urgent && !freed && pass.backlog.is_empty();
         Ok(freed)
     }
 
-    fn job_for(&self, usage: &SegmentUsage) -> Option<JobKind> {
-        self.store
-            .cluster()
-            .members()
-            .sets()
-            .is_outdated(&usage.segment)
-            .then_some(JobKind::Reshape)
-    }
-
     /// Works on the backlog for a bounded time, and says whether it has freed a segment.
     fn rewrite(&self, pass: &mut Pass, pace: Pace) -> Result<bool> {
-        let result = self.try_to_rewrite(pass, pace);
-        pass.ended = self.now();
-        match result {
-            Ok(freed) => {
-                pass.has_freed |= freed;
-                Ok(freed)
-            }
-            Err(stop) => {
-                // What was on its way is in no backlog any more.
-                pass.start_over();
-                match stop {
-                    Stop::Unprotected => Ok(false),
-                    Stop::Failed(error) => Err(error),
-                }
-            }
-        }
+        Step { store: &self.store, state: &self.state, committer: &self.committer, pace }.run(pass)
     }
 
-    fn try_to_rewrite(&self, pass: &mut Pass, pace: Pace) -> std::result::Result<bool, Stop> {
-        let until = self.now() + STEP;
-        let mut rewriter = Rewriter::new(&self.store, &self.committer);
-        let mut freed = false;
-        let is_limited = pace == Pace::Throttled && self.store.options().job_rate.is_some();
-        while let Some(usage) = pass.backlog.pop_front() {
-            let job = self.job_for(&usage);
-            let bytes = usage.segment.stored_len();
-            if pace == Pace::Throttled && job.is_some_and(|kind| self.store.pacer().is_paused(kind))
-            {
-                continue;
-            }
-            // A node may have gone since the choice was made.
-            let protection = self.store.protection();
-            let gains_room = pace == Pace::Urgent && usage.is_reclaimable;
-            if protection.of_new() < least_margin(protection.of_old(&usage.segment), gains_room) {
-                pass.margin = None;
-                continue;
-            }
-            let may_fill_batch = pace != Pace::Urgent && rewriter.batch_takes(usage.live_bytes);
-            let is_late = freed && self.now() >= if may_fill_batch { until + STEP } else { until };
-            if is_late || pace == Pace::Throttled && !self.await_budget(job, bytes, until) {
-                pass.backlog.push_front(usage);
-                break;
-            }
-            // Half a copy frees nothing, so none is begun without room for all of it.
-            let fits = |rewriter: &Rewriter| {
-                let waiting = self.state.lock().log().waiting() + rewriter.waiting();
-                waiting + usage.live_bytes <= self.store.space().now().headroom
-            };
-            if !fits(&rewriter) {
-                rewriter.flush()?;
-                if !fits(&rewriter) {
-                    pass.found_more = true;
-                    continue;
-                }
-            }
-            let Some(segment) = self.store.catalog().segment(usage.segment.id) else { continue };
-            let upcoming = pass.backlog.iter().take(if is_limited { 0 } else { READ_AHEAD });
-            [&usage].into_iter().chain(upcoming).for_each(|usage| rewriter.prefetch(usage));
-            match rewriter.read_live(&segment, &usage) {
-                Ok(live) => {
-                    rewriter.add(segment, usage, &live, gains_room)?;
-                    job.inspect(|&kind| self.store.pacer().note_done(kind, bytes));
-                    freed = true;
-                }
-                Err(Error::UNREADABLE) => {
-                    pass.stuck.insert(usage.segment.id, usage.live_bytes);
-                }
-                Err(error) => return Err(error.into()),
-            }
+    /// Whether `segment` lies on a node that is short of room.
+    fn lies_on(&self, segment: &ObjectInfo, shortage: &Shortage) -> bool {
+        let members = self.store.cluster().members();
+        members.sets().of(segment).is_some_and(|set| {
+            members.pool().is_hot(set)
+                && set.final_numbers().iter().any(|number| shortage.numbers.contains(number))
+        })
+    }
+
+    /// Recodes some hot data if a node is short of room, or has less than `least` bytes free. Says
+    /// whether that, or the cleaning that goes first, has freed anything.
+    fn recode_for_room(&self, pass: &mut Pass, pace: Pace, least: u64) -> Result<bool> {
+        let Some(shortage) = self.store.space().shortage(least) else {
+            self.is_blocked.store(false, Ordering::Relaxed);
+            return Ok(false);
+        };
+        let has_waited = self.now() - pass.ended >= LEAST_INTERVAL.max(20 * pass.cost);
+        let garbage = self.state.lock().garbage();
+        if !self.can_recode() && !has_waited && (pace == Pace::Throttled || garbage == 0) {
+            return Ok(false);
         }
-        rewriter.flush()?;
+        let helps = |usage: &SegmentUsage| self.lies_on(&usage.segment, &shortage);
+        let mut freed = self.store.prober().delete_unused();
+        if !freed && (garbage > shortage.bytes || !pass.hot.iter().any(helps)) {
+            freed = self.run_for(pass, Effort::Usual, pace, Some(&shortage))?;
+        }
+        if !freed {
+            let batch = BATCH as u64 * self.store.writer().segment_capacity(WriteClass::Cold);
+            let mut taken = pass.take_hot(shortage.bytes.max(batch), helps);
+            taken.iter_mut().for_each(|usage| usage.class = WriteClass::Cold);
+            // Their dead data is about to go, which the next walk takes off what is reclaimable.
+            let has_dead = taken.iter().any(|usage| usage.is_reclaimable);
+            self.state.lock().add_garbage(has_dead.into());
+            let backlog = std::mem::replace(&mut pass.backlog, taken);
+            let (found_more, has_freed) = (pass.found_more, pass.has_freed);
+            freed = self.rewrite(pass, pace)?;
+            (pass.found_more, pass.has_freed) = (found_more, has_freed);
+            let left = std::mem::replace(&mut pass.backlog, backlog);
+            self.is_blocked.store(!freed && left.is_empty(), Ordering::Relaxed);
+            left.into_iter().rev().for_each(|usage| pass.hot.push_front(usage));
+        }
+        if freed {
+            self.store.prober().verify_if_quick();
+            self.store.prober().delete_unused();
+            self.store.prober().refresh_space();
+        }
         Ok(freed)
     }
 
-    /// Waits within the step, so that short segments are merged even at a low rate.
-    fn await_budget(&self, job: Option<JobKind>, bytes: u64, until: Duration) -> bool {
-        while !self.store.pacer().admit(job, bytes) {
-            if self.now() >= until {
-                return false;
-            }
-            self.store.runtime().sleep(STEP / 40);
-        }
-        true
+    /// False while a node needs its hot data recoded, and none of that can be.
+    pub fn can_recode(&self) -> bool {
+        !self.is_blocked.load(Ordering::Relaxed)
+    }
+
+    /// Recodes for a writer that needs `least` bytes on each node, unless it `has_room` once the running
+    /// step is over. Says whether it may have room now.
+    pub fn recode_for_writer(&self, least: u64, has_room: impl Fn() -> bool) -> Result<bool> {
+        let mut pass = self.last.lock();
+        Ok(has_room()
+            || self
+                .committer
+                .patiently(|| self.recode_for_room(&mut pass, Pace::Unthrottled, least))?)
     }
 
     /// Whether nodes have come or gone since the last choice, so that another may differ.
@@ -357,8 +310,13 @@ impl Cleaner {
         else {
             return Ok(false);
         };
+        let is_cleaning = pass.backlog.front().is_some_and(|usage| usage.is_reclaimable);
+        if !is_cleaning && self.recode_for_room(&mut pass, Pace::Throttled, 0)? {
+            return Ok(true);
+        }
         let garbage = self.state.lock().garbage();
-        let much = garbage > (pass.stored / 8).max(2 * self.store.writer().segment_capacity());
+        let segment = self.store.writer().segment_capacity(WriteClass::New);
+        let much = garbage > (pass.stored / 8).max(2 * segment);
         // The choice is made again for a node that has gone meanwhile.
         let still_holds = !pass.protected || self.store.protection().is_intact();
         if !pass.backlog.is_empty() && still_holds && !much {

@@ -2,14 +2,16 @@
 //!
 //! Nothing counts references. `usage` walks a frozen tree, snapshots included, for the addresses in
 //! use; a dead address never comes back, so that stays true however long it takes. `choice` picks the
-//! segments to rewrite, `rewrite` copies their live data, `interval` says how long the next walk can wait,
-//! and [`Cleaner`] owns the work that is left.
+//! segments to rewrite, `step` paces the work, `rewrite` copies their live data, `interval` says how long
+//! the next walk can wait, and [`Cleaner`] owns the `pass`, which is the work that is left.
 
 mod choice;
 mod cleaner;
 mod interval;
+mod pass;
 mod rewrite;
 mod shares;
+mod step;
 mod usage;
 mod weights;
 

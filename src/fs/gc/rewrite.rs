@@ -15,7 +15,9 @@ use super::usage::SegmentUsage;
 use crate::format::ObjectInfo;
 use crate::fs::commit::{Committer, Swap};
 use crate::fs::error::Error;
-use crate::store::{self, Pin, ReadAhead, SegmentBuilder, Store, Stripe, parallel};
+use crate::store::{
+    self, Pin, ReadAhead, SegmentBuilder, Space, Store, Stripe, WriteClass, parallel,
+};
 use crate::tree::Span;
 
 /// Why rewriting cannot go on.
@@ -32,7 +34,7 @@ impl From<Error> for Stop {
 }
 
 /// The most new segments in a batch.
-const BATCH: usize = 6;
+pub const BATCH: usize = 6;
 
 /// A new segment, and what changes in the table once it is stored.
 struct Coded {
@@ -45,6 +47,7 @@ struct Coded {
 pub struct Rewriter<'a> {
     store: &'a Arc<Store>,
     committer: &'a Committer,
+    pub class: WriteClass,
     /// In order: those that are stored, those that are being sent, and those of the next batch.
     coded: Vec<Coded>,
     stored: usize,
@@ -63,11 +66,12 @@ pub struct Rewriter<'a> {
 }
 
 impl<'a> Rewriter<'a> {
-    pub fn new(store: &'a Arc<Store>, committer: &'a Committer) -> Rewriter<'a> {
+    pub fn new(store: &'a Arc<Store>, committer: &'a Committer, class: WriteClass) -> Rewriter<'a> {
         let (sources, runs, emptied, carried) = Default::default();
         Rewriter {
             store,
             committer,
+            class,
             coded: Vec::new(),
             stored: 0,
             sending: None,
@@ -91,7 +95,8 @@ impl<'a> Rewriter<'a> {
     /// hold for cleaning.
     pub fn batch_takes(&self, bytes: u64) -> bool {
         let writer = self.store.writer();
-        let most = (BATCH as u64 * writer.segment_capacity()).min(writer.most_unstored() / 2);
+        let most = (BATCH as u64 * writer.segment_capacity(self.class))
+            .min(writer.most_unstored(self.class) / 2);
         let coded = self.batch.iter().map(|stripe| stripe.object().info().len).sum::<u64>();
         let open = self.builder.as_ref().map_or(0, SegmentBuilder::len) as u64;
         self.batch.len() < BATCH && coded + open + bytes <= most
@@ -129,11 +134,12 @@ impl<'a> Rewriter<'a> {
             while !addresses.is_empty() {
                 if self.builder.as_ref().is_some_and(|builder| builder.room() == 0) {
                     self.seal();
-                    if !self.batch_takes(self.store.writer().segment_capacity()) {
+                    if !self.batch_takes(self.store.writer().segment_capacity(self.class)) {
                         self.send_batch()?;
                     }
                 }
-                let builder = self.builder.get_or_insert_with(|| self.store.writer().new_segment());
+                let builder =
+                    self.builder.get_or_insert_with(|| self.store.writer().new_segment(self.class));
                 if self.sources.last() != Some(&(usage.segment, gains_room)) {
                     self.sources.push((usage.segment, gains_room));
                 }
@@ -191,12 +197,21 @@ impl<'a> Rewriter<'a> {
             .swap(Swap { old: std::mem::take(&mut self.emptied), ..Swap::default() })?)
     }
 
+    /// Whether the second copies of its data would be missed, by writers or in `df`. The reserve
+    /// covers only one batch.
+    fn takes_much_room(&self) -> bool {
+        let bytes: u64 = self.coded.iter().map(|coded| coded.object.info().len).sum();
+        let Space { total, free, before_recoding, .. } = self.store.space().now();
+        bytes > (free.min(before_recoding) / 2).min(total / 100)
+            || self.store.space().is_short_of_reserve()
+    }
+
     /// Begins to store the next batch, once the last is stored.
     fn send_batch(&mut self) -> Result<(), Stop> {
         self.await_batch()?;
-        // The reserve covers one batch, so the old segments must go first.
-        if self.store.space().is_short_of_reserve() {
+        if self.stored > 0 && self.takes_much_room() {
             self.commit_stored()?;
+            self.store.prober().refresh_space();
         }
         let (store, stripes) = (self.store.clone(), std::mem::take(&mut self.batch));
         let (sender, results) = mpsc::channel();

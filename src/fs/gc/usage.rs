@@ -10,7 +10,7 @@ use super::interval::cost;
 use crate::format::ObjectInfo;
 use crate::fs::state::versions;
 use crate::node::ObjectId;
-use crate::store::Store;
+use crate::store::{Store, WriteClass};
 use crate::tree::{Files, Malformed, Span, Table, Tree};
 
 /// The most spans that are listed at once, unless one segment has more.
@@ -25,6 +25,7 @@ pub struct SegmentUsage {
     pub live_bytes: u64,
     /// As [`Candidate::is_reclaimable`].
     pub is_reclaimable: bool,
+    pub class: WriteClass,
 }
 
 impl SegmentUsage {
@@ -142,6 +143,7 @@ impl MarkPhase {
                 live: Vec::new(),
                 live_bytes: 0,
                 is_reclaimable,
+                class: self.segments[at].class,
             });
             spans += self.segments[at].spans as usize;
             if spans >= MOST_SPANS {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::sealed::Sealed;
 use super::tail::Tail;
-use crate::store::{SegmentBuilder, Store};
+use crate::store::{SegmentBuilder, Store, WriteClass};
 use crate::tree::Malformed;
 
 pub struct DataLog {
@@ -93,7 +93,8 @@ impl DataLog {
     pub fn append(&mut self, mut bytes: &[u8]) -> u64 {
         let address = self.end();
         while !bytes.is_empty() {
-            let builder = self.open.get_or_insert_with(|| self.store.writer().new_segment());
+            let builder =
+                self.open.get_or_insert_with(|| self.store.writer().new_segment(WriteClass::New));
             bytes = &bytes[builder.append(bytes)..];
             if builder.room() == 0 {
                 self.seal();

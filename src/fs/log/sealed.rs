@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::{Mutex, RwLock};
 
 use crate::format::ObjectInfo;
-use crate::store::{Pin, ReadAhead, Result, SegmentBuilder, Store, Stripe};
+use crate::store::{Pin, ReadAhead, Result, SegmentBuilder, Store, Stripe, WriteClass};
 
 /// The data, in this order.
 #[derive(Default)]
@@ -70,7 +70,7 @@ impl Parts {
             Some(Next::Uncoded(builder)) => store.writer().seal(builder),
             None if self.rest.is_empty() => return None,
             None => {
-                let mut builder = store.writer().new_segment();
+                let mut builder = store.writer().new_segment(WriteClass::New);
                 self.rest = self.rest.split_off(builder.append(&self.rest));
                 store.writer().seal(builder)
             }

@@ -10,7 +10,7 @@ use crate::fs::error::{Error, Result};
 use crate::fs::gc::Cleaner;
 use crate::fs::log::Sealed;
 use crate::fs::state::{FsState, Locked, SharedState};
-use crate::store::{Cleanable, Space, Store};
+use crate::store::{Cleanable, Space, Store, WriteClass};
 
 /// Segments that may be on their way to the nodes at once. A hard disk makes them durable together.
 const IN_FLIGHT: usize = 12;
@@ -94,8 +94,12 @@ impl Admission {
         // In this order a segment that lands meanwhile is counted twice, never not at all.
         let waiting = state.log().waiting();
         let space = self.store.space().after_checkpoint(dirty_pages);
+        // A writer that took a node's last room would leave recoding only narrower sets.
+        let most = if self.cleaner.can_recode() { space.before_recoding } else { u64::MAX };
+        let free = space.free.min(most);
         Space {
-            free: space.free.saturating_sub(waiting),
+            free: free.saturating_sub(waiting),
+            after_recoding: space.after_recoding.saturating_sub(waiting),
             headroom: space.headroom.saturating_sub(waiting),
             ..space
         }
@@ -112,7 +116,7 @@ impl Admission {
         if gate.basis != basis || gate.budget < wanted {
             let space = self.space_left(state, dirty_pages);
             gate.budget = space.free.min(wanted.max(BUDGET));
-            gate.most_waiting = self.store.writer().most_unstored();
+            gate.most_waiting = self.store.writer().most_unstored(WriteClass::New);
             gate.wants_checkpoint =
                 basis.dirty_pages > 0 && (1..dirty_pages).contains(&space.spare);
             gate.basis = basis;
@@ -165,9 +169,13 @@ impl Admission {
 
     /// The same, for a write of `len` bytes and `overhead` more. Also says how many to take now.
     pub fn begin_write(&self, len: usize, overhead: u64) -> Result<(Locked<'_>, usize)> {
-        let needs_segment = self.state.lock().log().room() < len;
+        let state = self.state.lock();
+        let needs_segment = state.log().room() < len;
+        let used = state.data_bytes().saturating_sub(state.garbage());
+        drop(state);
         if needs_segment && self.store.cluster().outage().is_none() {
-            self.store.writer().prepare_segment();
+            let dead = self.cleaner.reclaimable().dead;
+            self.store.writer().prepare_segment(used.saturating_sub(dead));
         }
         let state = self.begin(len as u64 + overhead)?;
         let most = self.gate.lock().largest_write();
@@ -213,7 +221,9 @@ impl Admission {
                 return Ok(state);
             } else {
                 drop((gate, state));
-                self.make_room(|space| space.free >= cost)?;
+                if !self.recode_for(cost)? {
+                    self.make_room(|space| space.free >= cost)?;
+                }
             }
         }
     }
@@ -223,6 +233,19 @@ impl Admission {
         self.committer.checkpoint_patiently()?;
         self.store.prober().delete_unused();
         Ok(())
+    }
+
+    /// Takes one step of recoding hot data, if that can make room for `cost` bytes. Says whether it has.
+    fn recode_for(&self, cost: u64) -> Result<bool> {
+        let left = || {
+            let state = self.state.lock();
+            (self.space_left(&state, state.dirty_pages()), state.log().waiting())
+        };
+        let (space, waiting) = left();
+        if space.before_recoding == u64::MAX || space.after_recoding < cost {
+            return Ok(false);
+        }
+        self.cleaner.recode_for_writer(2 * (waiting + cost), || left().0.free >= cost)
     }
 
     /// Takes one step toward space that `suffices`, and fails if there is none to take.
@@ -250,9 +273,10 @@ impl Admission {
         drop(state);
         let reclaimable = self.cleaner.reclaimable();
         let space = self.store.space().now();
-        let mut free = self.store.space().free_after(&Cleanable::default());
+        let recodes = self.cleaner.can_recode();
+        let mut free = self.store.space().free_after(&Cleanable::default(), recodes);
         if reclaimable.dead > 0 {
-            free = free.max(self.store.space().free_after(&reclaimable.cleanable));
+            free = free.max(self.store.space().free_after(&reclaimable.cleanable, recodes));
         }
         let free = free.saturating_sub(waiting).min(space.total);
         let used = data_bytes.saturating_sub(reclaimable.dead);

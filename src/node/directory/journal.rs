@@ -19,8 +19,6 @@ use crate::node::{Error, ObjectId, Result};
 
 /// The most zeros that follow the records. It is part of the format.
 const MAX_ZEROS: u64 = 256 << 10;
-/// The zeros that a new journal starts with on a hard disk, where growing a file takes two more seeks.
-pub static FIRST_ZEROS: [u8; 16 << 10] = [0; 16 << 10];
 /// For a longer record, writing its place twice would cost more than it saves.
 const SHORT_RECORD: u64 = 32 << 10;
 const SECTOR: u64 = 4096;

@@ -163,9 +163,6 @@ impl Writer {
     ) -> Result<()> {
         let folder = Arc::new(open_at(&self.dir, name.kind.folder(), OFlags::DIRECTORY)?);
         let file_name = name.id.to_string();
-        let is_padded = name.kind == Kind::Journal && queue.is_some();
-        let zeros = is_padded.then(|| Bytes::from_static(&journal::FIRST_ZEROS));
-        let parts = &Vec::from_iter(parts.iter().cloned().chain(zeros));
         let store_in = |target: &Arc<File>| {
             let write =
                 || TempFile::write((&folder, target), &file_name, parts, self.owner, progress);

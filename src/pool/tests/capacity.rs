@@ -31,7 +31,8 @@ fn a_pool_holds_nearly_what_one_stripe_over_all_nodes_does() {
         let pool = Pool::new(policy(nodes - stripe.k(), point), &vec![1; nodes]);
         let ratio = pool.capacity() / (rate(&stripe) * TB as f64);
         assert!(ratio > 0.9599, "{}: {ratio}", pool.name);
-        assert_eq!(pool.planner.can_heal(&pool.free), nodes > 8, "{}", pool.name);
+        let heals = nodes > 8 || point == Point::Mbr && [3, 8].contains(&nodes);
+        assert_eq!(pool.planner.can_heal(&pool.free), heals, "{}", pool.name);
         assert!(nodes <= 8 || pool.planner.layouts().iter().all(|layout| layout.n() < nodes));
     }
 }

@@ -15,7 +15,7 @@ fn a_domain_lies_in_one_family() {
         (policy(2, Point::Mbr), "abcabc"),
         (policy(2, Point::Mbr), ".ab.ba"),
         (policy(2, Point::Mbr), "abcabcabc"),
-        (policy(2, Point::Mbr), "abcddcba"),
+        (fixed(8, 6, 4), "abcddcba"),
         (fixed(9, 6, 6), "abcabcabc"),
     ] {
         let mut pool = Pool::in_domains(policy, &vec![8; names.len()], domains(names));

@@ -1,4 +1,4 @@
-use super::pool::{ALL, POINTS, Pool, TB, fixed, policy, single_stripe, vectors};
+use super::pool::{ALL, Pool, TB, fixed, policy, single_stripe, vectors};
 use crate::pool::set::mask_of;
 use crate::scheme::Point;
 
@@ -44,8 +44,19 @@ fn capacity_stays_true_and_sets_stay_few_through_a_pools_life() {
 }
 
 #[test]
-fn up_to_eight_equal_nodes_are_one_stripe_until_one_is_full() {
-    for (nodes, point) in (2..=8).flat_map(|nodes| POINTS.map(|point| (nodes, point))) {
+fn equal_nodes_leave_one_out_where_that_holds_as_much() {
+    for (nodes, survive, width) in [(3, 1, 2), (5, 1, 4), (8, 2, 7), (6, 2, 6), (7, 2, 7)] {
+        let pool = Pool::new(policy(survive, Point::Mbr), &vec![1; nodes]);
+        let widths =
+            Vec::from_iter(pool.planner.plan(&pool.free).layouts.iter().map(|it| it.0.n()));
+        assert_eq!(widths, [width], "{}", pool.name);
+    }
+}
+
+#[test]
+fn other_equal_nodes_up_to_eight_are_one_stripe_until_one_is_full() {
+    let at_mbr = [2, 4, 5, 6, 7].map(|nodes| (nodes, Point::Mbr));
+    for (nodes, point) in (2..=8).map(|nodes| (nodes, Point::Msr)).chain(at_mbr) {
         let stripe = single_stripe(nodes, point);
         let mut pool = Pool::new(policy(nodes - stripe.k(), point), &vec![1; nodes]);
         for (node, free) in pool.free.iter_mut().enumerate() {

@@ -11,12 +11,12 @@ pub const ALL: u64 = u64::MAX;
 pub const POINTS: [Point; 2] = [Point::Mbr, Point::Msr];
 
 pub fn policy(survive: usize, point: Point) -> Policy {
-    Policy { survive, point, layout: None }
+    Policy::pool(survive, point)
 }
 
 pub fn fixed(n: usize, k: usize, d: usize) -> Policy {
     let layout = Layout::new(n, k, d, Scheme::FamilyPlus, None, Point::Mbr).unwrap();
-    Policy { survive: n - k, point: Point::Mbr, layout: Some(layout) }
+    Policy::fixed(layout)
 }
 
 /// What `init` picks for one stripe over `n` nodes.

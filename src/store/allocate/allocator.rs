@@ -7,9 +7,10 @@ use parking_lot::Mutex;
 
 use crate::format::{NodeNumber, SetId};
 use crate::node::block::{BLOCK, PAYLOAD};
+use crate::pool::{self, NodeFill};
 use crate::store::catalog::{Catalog, SetPin, Summary};
 use crate::store::cluster::{Cluster, MemberSet, Members};
-use crate::store::placement::{Coder, NodeRoom, Pick, Pool, StripeSet};
+use crate::store::placement::{Coder, NodeRoom, Pick, Pool, StripeSet, WriteClass};
 
 /// Long strips are a multiple of this many blocks, which is also the unit of reading ahead.
 pub const CHUNK_BLOCKS: usize = 256;
@@ -24,9 +25,18 @@ pub struct Allocator {
 
 #[derive(Default)]
 struct AllocatorState {
+    /// By class of writes.
+    choices: [Choice; WriteClass::ALL.len()],
+    /// The bytes that files take, as the last writer of new data has told.
+    used: Option<u64>,
+}
+
+/// The last choice of a set for one class.
+#[derive(Default)]
+struct Choice {
     /// The bytes of files that the set gets before the next is chosen.
     left: u64,
-    /// When the last was chosen, with the writable members and the version of the sets then.
+    /// When it was made, with the writable members and the version of the sets then.
     chosen_at: Duration,
     chosen_for: (MemberSet, u64),
 }
@@ -45,29 +55,44 @@ pub struct Allocation {
 struct SpaceView<'a> {
     members: &'a Members,
     pool: &'a Pool,
+    class: WriteClass,
     summary: Summary,
     rooms: Vec<NodeRoom>,
 }
 
-fn free(room: &NodeRoom) -> u64 {
-    room.free.saturating_sub(room.promised)
+/// The set of `class`. One that has found none shares that of new data.
+fn filling(members: &Members, class: WriteClass) -> &StripeSet {
+    members.sets().filled_by(class).unwrap_or(members.sets().filling())
 }
 
 fn headroom(room: &NodeRoom) -> u64 {
     room.headroom.saturating_sub(room.promised)
 }
 
-/// While segments are recoded, the widths are chosen for the room that this will free.
-fn eventual(room: &NodeRoom, now: u64) -> u64 {
-    if now == 0 { 0 } else { now.saturating_add(room.outdated) }
-}
-
 impl<'a> SpaceView<'a> {
-    fn new(members: &'a Members, catalog: &Catalog) -> SpaceView<'a> {
+    fn new(members: &'a Members, catalog: &Catalog, class: WriteClass) -> SpaceView<'a> {
         let pool = &**members.pool();
         let summary = catalog.summary(members);
-        let rooms = summary.capacity(members).rooms(pool);
-        SpaceView { members, pool, summary, rooms }
+        let mut rooms = summary.capacity(members).rooms(pool);
+        // While recoding waits, hot data gives no room back.
+        if rooms.iter().any(NodeRoom::is_awaited) {
+            rooms.iter_mut().for_each(|room| room.hot = 0);
+        }
+        SpaceView { members, pool, class, summary, rooms }
+    }
+
+    /// Recoding may use half the reserve of a node with hot data, since it is about to free more.
+    fn free(&self, room: &NodeRoom) -> u64 {
+        let dip = if self.class == WriteClass::Cold { room.hot } else { 0 };
+        let most = room.headroom.saturating_sub(room.reserve / 2).max(room.free);
+        room.free.saturating_add(dip).min(most).saturating_sub(room.promised)
+    }
+
+    /// While segments are recoded, the widths are chosen for the room that this will free. A node
+    /// counts only if it has some room `now`.
+    fn eventual(room: &NodeRoom, bytes: u64, now: u64) -> u64 {
+        let freed = room.outdated + room.hot;
+        if now == 0 { 0 } else { bytes.saturating_add(freed).saturating_sub(room.promised).max(1) }
     }
 
     fn rooms_of(&self, numbers: &[NodeNumber]) -> impl Iterator<Item = &NodeRoom> {
@@ -75,7 +100,7 @@ impl<'a> SpaceView<'a> {
         all.filter(|(number, _)| numbers.contains(number)).map(|(_, room)| room)
     }
 
-    fn least(&self, set: &StripeSet, bytes: fn(&NodeRoom) -> u64) -> u64 {
+    fn least(&self, set: &StripeSet, bytes: impl Fn(&NodeRoom) -> u64) -> u64 {
         self.rooms_of(set.numbers()).map(bytes).min().unwrap_or(0)
     }
 
@@ -88,16 +113,24 @@ impl<'a> SpaceView<'a> {
         self.is_allowed(set) && self.rooms_of(set.numbers()).all(|room| room.in_use)
     }
 
-    /// The best set by the room for users, or else by that for cleaning. With no room at all, the
-    /// present one stays if it may.
-    fn pick(&self) -> Option<Pick> {
+    /// Whether new data is hot, where files take `used` bytes.
+    fn is_young(&self, used: Option<u64>) -> bool {
+        let promised = || self.pool.holds(&Vec::from_iter(self.rooms.iter().map(|it| it.usable)));
+        self.class == WriteClass::New
+            && self.pool.has_hot_data()
+            && pool::is_young(used.unwrap_or(self.summary.data), promised())
+    }
+
+    /// The best set by the room for hot data, or else by that for users, or else by that for cleaning.
+    /// With no room at all, the present one stays if it may.
+    fn pick(&self, used: Option<u64>) -> Option<Pick> {
         let sets = self.members.sets();
         let bytes = |set: &StripeSet| self.summary.contents(set.id()).node_bytes;
         let existing: Vec<_> = sets.iter().map(|set| (set, bytes(set))).collect();
         let absent = self.rooms.iter().enumerate().filter(|(_, room)| !room.in_use);
         let away = absent.map(|(index, _)| 1 << index).sum();
-        let by = |bytes: &dyn Fn(&NodeRoom) -> u64| {
-            self.pool.next_set(&Vec::from_iter(self.rooms.iter().map(bytes)), away, &existing)
+        let by = |hot, bytes: &dyn Fn(&NodeRoom) -> u64| {
+            self.pool.next_set(hot, &Vec::from_iter(self.rooms.iter().map(bytes)), away, &existing)
         };
         let can_be_written = |pick: &Pick| match pick {
             Pick::Existing(id) => self.members.can_fill(*id),
@@ -105,15 +138,24 @@ impl<'a> SpaceView<'a> {
                 self.rooms_of(numbers).filter(|room| room.in_use).count() >= layout.k()
             }
         };
-        let roomy = by(&|room| eventual(room, free(room)))
-            .filter(can_be_written)
-            .or_else(|| by(&|room| eventual(room, headroom(room))).filter(can_be_written));
-        let present = sets.filling();
-        if roomy.is_some() || self.is_allowed(present) && self.members.can_fill(present.id()) {
+        let is_young = self.is_young(used);
+        let for_hot = |room: &NodeRoom| {
+            let free = room.free.saturating_add(room.outdated).saturating_sub(room.promised);
+            let fill = NodeFill { free, ..room.fill() };
+            if self.free(room) == 0 { 0 } else { fill.room_for_hot() }
+        };
+        let for_users = |room: &NodeRoom| Self::eventual(room, room.free, self.free(room));
+        let for_cleaning = |room: &NodeRoom| Self::eventual(room, room.headroom, headroom(room));
+        let hot = is_young.then(|| by(true, &for_hot)).flatten();
+        let roomy = (hot.filter(can_be_written))
+            .or_else(|| by(false, &for_users).filter(can_be_written))
+            .or_else(|| by(false, &for_cleaning).filter(can_be_written));
+        let present = sets.filled_by(self.class).filter(|set| self.is_allowed(set));
+        if roomy.is_some() || present.is_some_and(|set| self.members.can_fill(set.id())) {
             return roomy;
         }
-        let any = by(&|room| room.total.max(1));
-        any.filter(|pick| can_be_written(pick) || !self.is_allowed(present))
+        let any = by(is_young, &|room| room.total.max(1));
+        any.filter(|pick| can_be_written(pick) || present.is_none())
     }
 
     /// The data that a set gets before the next is chosen. It is little at first, so that the first data is
@@ -142,17 +184,19 @@ impl Allocator {
         (self.strip_blocks(coder, members) * coder.code().data_strips() * PAYLOAD) as u64
     }
 
-    /// The data in a full segment of the set that is being filled.
-    pub fn segment_capacity(&self) -> u64 {
+    /// The data in a full segment of `class`, and the most of it that the nodes' reserves cover.
+    pub fn capacities(&self, class: WriteClass) -> (u64, u64) {
         let members = self.cluster.members();
-        self.full_capacity(members.sets().filling().coder(), &members)
+        let coder = filling(&members, class).coder();
+        let unstored = self.catalog.sizes().for_code(coder).unstored();
+        (self.full_capacity(coder, &members), coder.holds(unstored))
     }
 
-    /// Makes the best set the one that is being filled.
-    fn choose(&self, state: &mut AllocatorState) {
+    /// Makes the best set the one that `class` fills.
+    fn choose(&self, state: &mut AllocatorState, class: WriteClass) {
         let members = self.cluster.members();
-        let space = SpaceView::new(&members, &self.catalog);
-        let pick = space.pick();
+        let space = SpaceView::new(&members, &self.catalog, class);
+        let pick = space.pick(state.used);
         let pool = members.pool().clone();
         let share = space.share();
         let known = match &pick {
@@ -161,9 +205,9 @@ impl Allocator {
         };
         drop(members);
         match pick {
-            Some(Pick::Existing(id)) => self.catalog.sets().fill(id),
+            Some(Pick::Existing(id)) => self.catalog.sets().fill(class, id),
             Some(Pick::New { layout, numbers }) => match pool.coder(&layout, known) {
-                Ok(coder) => self.catalog.sets().fill_new(&pool, numbers, coder),
+                Ok(coder) => self.catalog.sets().fill_new(class, &pool, numbers, coder),
                 Err(refusal) => {
                     log::error!("new data stays in the stripe set that it was in: {refusal}")
                 }
@@ -171,63 +215,77 @@ impl Allocator {
             None => {}
         }
         let members = self.cluster.members();
-        state.left = if pool.rotates(members.sets().filling()) { 1 } else { share.max(1) };
-        state.chosen_at = self.cluster.io().now();
-        state.chosen_for = (members.writable(), members.sets().version());
+        state.choices[class as usize] = Choice {
+            left: if pool.rotates(filling(&members, class)) { 1 } else { share.max(1) },
+            chosen_at: self.cluster.io().now(),
+            chosen_for: (members.writable(), members.sets().version()),
+        };
     }
 
-    /// Leaves a set that has lost a node or is on its way out, without waiting for the next segment.
-    /// With `always`, it chooses anew in any case.
-    pub fn review(&self, always: bool) {
+    /// Has `class` leave a set that has lost a node or is on its way out, without waiting for its next
+    /// segment. With `always`, it chooses anew in any case.
+    pub fn review(&self, class: WriteClass, always: bool) {
         let mut state = self.state.lock();
         let members = self.cluster.members();
-        let is_due = state.chosen_for != (members.writable(), members.sets().version())
-            || state.chosen_at + REVIEW <= self.cluster.io().now();
-        let set = members.sets().filling();
-        let is_fit = set.is_open()
-            && members.pool().allows(set)
-            && members.writable().includes(members.owners(set.id()));
+        let Some(set) = members.sets().filled_by(class) else { return };
+        let last = &state.choices[class as usize];
+        let is_due = last.chosen_for != (members.writable(), members.sets().version())
+            || last.chosen_at + REVIEW <= self.cluster.io().now();
+        let is_allowed = set.is_open() && members.pool().allows(set);
+        let is_fit = is_allowed && members.writable().includes(members.owners(set.id()));
         let is_worthwhile = is_due && !is_fit && members.is_quorum(members.voting());
+        let is_needed = class == WriteClass::New || is_allowed && members.pool().has_hot_data();
         drop(members);
-        if self.cluster.writer().is_some() && (always || is_worthwhile) {
-            self.choose(&mut state);
+        if !is_needed {
+            self.catalog.sets().leave_cold();
+        } else if self.cluster.writer().is_some() && (always || is_worthwhile) {
+            self.choose(&mut state, class);
         }
     }
 
-    /// Chooses the set of the next segment, if that is due. [`Allocator::allocate`] then need not.
-    pub fn choose_ahead(&self) {
+    /// Chooses the set of the next new segment, if that is due, so that [`Allocator::allocate`] need not.
+    /// Files take `used` bytes.
+    pub fn choose_ahead(&self, used: u64) {
         let mut state = self.state.lock();
-        if state.left == 0 && self.cluster.writer().is_some() {
-            self.choose(&mut state);
+        state.used = Some(used);
+        if state.choices[WriteClass::New as usize].left == 0 && self.cluster.writer().is_some() {
+            self.choose(&mut state, WriteClass::New);
         }
     }
 
     /// Room for the next segment. The caller has made sure that the pool has room for what it puts there.
-    pub fn allocate(&self) -> Allocation {
+    pub fn allocate(&self, class: WriteClass) -> Allocation {
         let mut state = self.state.lock();
-        if let Some(allocation) = self.take(&mut state, false) {
+        if let Some(allocation) = self.take(&mut state, class, false) {
             return allocation;
         }
-        self.choose(&mut state);
-        self.take(&mut state, true).expect("a set that has just been chosen is taken as it is")
+        self.choose(&mut state, class);
+        self.take(&mut state, class, true).expect("a set that has just been chosen is taken")
     }
 
-    /// Room in the set that is being filled. `None` if it is time to choose another, unless `just_chosen`.
-    fn take(&self, state: &mut AllocatorState, just_chosen: bool) -> Option<Allocation> {
+    /// Room in the set that `class` fills. `None` if it is time to choose another, unless `just_chosen`.
+    fn take(
+        &self,
+        state: &mut AllocatorState,
+        class: WriteClass,
+        just_chosen: bool,
+    ) -> Option<Allocation> {
+        let left = &mut state.choices[class as usize].left;
         let members = self.cluster.members();
-        let space = SpaceView::new(&members, &self.catalog);
-        let set = members.sets().filling();
+        let space = SpaceView::new(&members, &self.catalog, class);
+        let set = filling(&members, class);
         let coder = set.coder().clone();
-        let free = space.least(set, free);
+        let free = space.least(set, |room| space.free(room));
         let full = self.full_capacity(&coder, &members);
-        if !just_chosen && (state.left == 0 || !space.is_fit(set) || coder.holds(free) < full) {
+        let is_spent = *left == 0 || members.sets().filled_by(class).is_none();
+        if !just_chosen && (is_spent || !space.is_fit(set) || coder.holds(free) < full) {
             return None;
         }
         // A short segment dips into the reserve, rather than be followed by ever shorter ones.
         let wanted = if free > 0 { coder.holds(free).max(full / 8) } else { full };
         let possible = coder.holds(space.least(set, headroom));
         let capacity = full.min(wanted).min(possible.max(PAYLOAD as u64));
-        state.left = state.left.saturating_sub(capacity);
+        *left = left.saturating_sub(capacity);
         Some(Allocation {
             set: set.id(),
             pin: self.catalog.sets().pin(&members, set.id(), coder.takes(capacity).max(1)),

@@ -14,7 +14,7 @@ use super::pins::SetPin;
 use super::replica_state::ReplicaState;
 use crate::format::{Move, NodeNumber, SetId};
 use crate::store::cluster::{Cluster, Members};
-use crate::store::placement::{Coder, Ending, Pool, StripeSet};
+use crate::store::placement::{Coder, Ending, Pool, Sets, StripeSet, WriteClass};
 
 pub struct SetEditor {
     cluster: Arc<Cluster>,
@@ -26,18 +26,28 @@ impl SetEditor {
         SetEditor { cluster, inventory }
     }
 
-    /// Sends new segments to `set`, unless it is no longer open.
-    pub fn fill(&self, set: SetId) {
-        self.cluster.edit(|members| members.edit_sets(|sets| sets.fill(set)));
+    /// Sends the segments of `class` to `set`, unless it is no longer open.
+    pub fn fill(&self, class: WriteClass, set: SetId) {
+        self.cluster.edit(|members| members.edit_sets(|sets| sets.fill(class, set)));
     }
 
-    /// Sends new segments to a new set, unless the `pool` that it was chosen from has changed since.
-    pub fn fill_new(&self, pool: &Arc<Pool>, numbers: Vec<NodeNumber>, coder: Arc<Coder>) {
+    pub fn leave_cold(&self) {
+        self.cluster.edit(|members| members.edit_sets(Sets::leave_cold));
+    }
+
+    /// Sends them to a new set, unless the `pool` that it was chosen from has changed since.
+    pub fn fill_new(
+        &self,
+        class: WriteClass,
+        pool: &Arc<Pool>,
+        numbers: Vec<NodeNumber>,
+        coder: Arc<Coder>,
+    ) {
         self.cluster.edit(|members| {
             if Arc::ptr_eq(members.pool(), pool) {
                 members.edit_sets(|sets| {
                     let id = sets.add(numbers, coder);
-                    sets.fill(id);
+                    sets.fill(class, id);
                 });
             }
         });
@@ -55,7 +65,7 @@ impl SetEditor {
         inventory.open_segments.retain(|_, promised| promised.load(Ordering::SeqCst) > 0);
         let mut used: BTreeSet<SetId> = inventory.index.groups().map(|(it, _)| it.set).collect();
         used.extend(inventory.open_segments.keys());
-        used.insert(members.sets().filling().id());
+        used.extend(members.sets().being_filled().map(StripeSet::id));
         members.sets().iter().map(StripeSet::id).filter(|id| !used.contains(id)).collect()
     }
 

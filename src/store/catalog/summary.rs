@@ -24,9 +24,10 @@ pub struct Bytes {
     beyond_repair: u64,
     /// The part of what it lacks that its check may yet find.
     unlisted: u64,
-    /// The segments among what it should hold, and the outdated ones among those.
+    /// The segments among what it should hold, and the outdated and the hot ones among those.
     pub segments: u64,
     outdated: u64,
+    hot: u64,
     promised: u64,
 }
 
@@ -84,6 +85,7 @@ impl Summary {
         let len = group.node_bytes;
         let owners = members.owners(state.set);
         let outdated = members.set(state.set).is_some_and(StripeSet::is_outdated);
+        let hot = members.set(state.set).is_some_and(|set| members.pool().is_hot(set));
         for member in members.holders(state.set).iter() {
             let bytes = &mut self.bytes[member];
             let lacks = !state.intact().contains(member);
@@ -96,6 +98,7 @@ impl Summary {
             bytes.unlisted += len_if((state.unlisted - state.have).contains(member));
             bytes.segments += len_if(!state.is_pack());
             bytes.outdated += len_if(outdated);
+            bytes.hot += len_if(hot);
         }
         if state.lost {
             self.lost += group.len();
@@ -205,13 +208,25 @@ impl Summary {
                 missing: if full.contains(index) { 0 } else { awaited },
                 segments: bytes.segments,
                 outdated: bytes.outdated,
+                hot: bytes.hot,
                 promised: bytes.promised,
             }
         });
-        let outdated = members.sets().iter().filter(|set| set.is_outdated());
-        let recoding = outdated.map(|set| self.contents(set.id()).data_bytes).sum();
+        let data_in = |is_meant: &dyn Fn(&StripeSet) -> bool| {
+            let sets = members.sets().iter().filter(|set| is_meant(set));
+            sets.map(|set| self.contents(set.id()).data_bytes).sum()
+        };
+        let recoding = data_in(&StripeSet::is_outdated);
+        let hot = data_in(&|set| members.pool().is_hot(set));
         let sizes = self.sizes.for_code(members.sets().filling().coder());
-        Capacity { nodes: nodes.collect(), sizes, metadata: self.metadata, recoding }
+        Capacity {
+            nodes: nodes.collect(),
+            sizes,
+            metadata: self.metadata,
+            data: self.data,
+            recoding,
+            hot,
+        }
     }
 
     pub fn load(&self, set: &StripeSet) -> Load {

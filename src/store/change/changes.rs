@@ -237,6 +237,9 @@ impl Changes {
         let is_news = change.coding.is_some()
             || pool.numbers() != members.last_pool().numbers()
             || pool.policy() != members.last_pool().policy();
+        let keeps_data = pool.rules().keeps_data_of(members.last_pool().rules())
+            && pool.numbers() == members.last_pool().numbers();
+        let recode = change.coding.is_some() && !keeps_data;
         let stays = members.select(|member| pool.contains(member.number())) - members.leaving();
         let voters = members.among(stays).map(Member::id).chain(ids.iter().copied()).collect();
         let goal = Goal {
@@ -244,7 +247,7 @@ impl Changes {
             pool: pool.clone(),
             stays,
             newcomers: added.iter().copied().zip(&candidates).collect(),
-            recoded: change.coding.is_none().then(|| unfit_sets(&members, &pool)),
+            recoded: (!recode).then(|| unfit_sets(&members, &pool)),
         };
         let summary = self.catalog.summary(&members);
         let prepared = goal.prepare((&members, &summary), self.cluster.settings())?;
@@ -255,8 +258,7 @@ impl Changes {
         if is_news && !dry_run {
             let last_number = NodeNumber(last_number + added.len() as u32);
             let records = ids.into_iter().zip(added).map(|(id, at)| MemberRecord::new(id, at));
-            let plan =
-                Plan::Reconfigure { pool, voters, last_number, recode: change.coding.is_some() };
+            let plan = Plan::Reconfigure { pool, voters, last_number, recode };
             self.begin(plan, records.zip(candidates).collect())?;
         }
         Ok(forecast)

@@ -13,7 +13,8 @@ pub struct Change {
     pub add: Vec<Location>,
     pub add_to: Option<String>,
     pub remove: Vec<NodeNumber>,
-    /// With a coding, every segment is recoded. Without, only those that cannot stay as they are.
+    /// With a coding, every segment is recoded, unless the volume only becomes `auto`. Otherwise, only
+    /// those are that cannot stay as they are.
     pub coding: Option<Coding>,
     /// In place of the present domains.
     pub domains: Option<BTreeMap<NodeNumber, String>>,

@@ -37,7 +37,7 @@ fn margin(members: &Members, set: SetId, holders: MemberSet) -> usize {
 
 impl Protection {
     /// The margin of a segment that is on every node of its set.
-    pub(super) const WHOLE: usize = usize::MAX;
+    pub const WHOLE: usize = usize::MAX;
 
     pub(super) fn new(cluster: Arc<Cluster>, catalog: Arc<Catalog>) -> Protection {
         Protection { cluster, catalog, absences: Mutex::default() }
@@ -77,13 +77,15 @@ impl Protection {
         margin(&members, state.set, state.intact())
     }
 
-    /// The losses that a segment would survive if it were written now.
+    /// The losses that a segment would survive if it were written now, in whichever class.
     pub fn of_new(&self) -> usize {
-        let filling = self.cluster.members().sets().filling().id();
-        self.of_new_in(filling)
+        let members = self.cluster.members();
+        let holders = members.writable() - members.full();
+        let margins = members.sets().being_filled().map(|set| margin(&members, set.id(), holders));
+        margins.min().unwrap_or(0)
     }
 
-    /// Whether it would be on every node of its set.
+    /// Whether a segment of new data would be on every node of its set.
     pub fn new_are_whole(&self) -> bool {
         self.cluster.members().writes_are_whole()
     }

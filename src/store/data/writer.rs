@@ -15,7 +15,7 @@ use crate::store::catalog::Catalog;
 use crate::store::cluster::{Cluster, Replica};
 use crate::store::error::{Error, Result};
 use crate::store::io::Claim;
-use crate::store::placement::StripeSet;
+use crate::store::placement::{StripeSet, WriteClass};
 use crate::store::space::FreeSpace;
 
 pub struct ObjectWriter {
@@ -50,16 +50,14 @@ impl ObjectWriter {
         ObjectId { writer, serial: self.next_serial.fetch_add(1, Ordering::Relaxed) }
     }
 
-    /// The data in a full new segment.
-    pub fn segment_capacity(&self) -> u64 {
-        self.allocator.segment_capacity()
+    /// The data in a full segment of `class`.
+    pub fn segment_capacity(&self, class: WriteClass) -> u64 {
+        self.allocator.capacities(class).0
     }
 
-    /// The most data that may wait in memory, if the nodes' reserves are to cover it.
-    pub fn most_unstored(&self) -> u64 {
-        let members = self.cluster.members();
-        let coder = members.sets().filling().coder();
-        coder.holds(self.catalog.sizes().for_code(coder).unstored())
+    /// The most data of `class` that may wait in memory, if the nodes' reserves are to cover it.
+    pub fn most_unstored(&self, class: WriteClass) -> u64 {
+        self.allocator.capacities(class).1
     }
 
     /// Whether new data may take less room than it is given.
@@ -68,13 +66,14 @@ impl ObjectWriter {
     }
 
     /// Does the slow part of [`ObjectWriter::new_segment`], for a caller that will hold a lock then.
-    pub fn prepare_segment(&self) {
-        self.allocator.choose_ahead();
+    /// Files take `used` bytes, which decides the point of an `auto` pool.
+    pub fn prepare_segment(&self, used: u64) {
+        self.allocator.choose_ahead(used);
     }
 
     /// An empty segment.
-    pub fn new_segment(&self) -> SegmentBuilder {
-        SegmentBuilder::new(self.allocator.allocate(), &self.cluster)
+    pub fn new_segment(&self, class: WriteClass) -> SegmentBuilder {
+        SegmentBuilder::new(self.allocator.allocate(class), &self.cluster)
     }
 
     /// Whether `builder` is in a stripe set whose segments are to be recoded.
@@ -88,20 +87,20 @@ impl ObjectWriter {
         if own == Protection::WHOLE {
             return false;
         }
-        self.allocator.review(false);
+        self.allocator.review(WriteClass::New, false);
         let members = self.cluster.members();
-        let is_stranded =
-            !members.can_fill(builder.set()) && members.can_fill(members.sets().filling().id());
+        let filling = members.sets().filling().id();
+        let is_stranded = !members.can_fill(builder.set()) && members.can_fill(filling);
         drop(members);
         let free = || FreeSpace::new(&self.cluster, &self.catalog).now().free;
-        is_stranded || self.protection.of_new() > own && free() >= builder.len() as u64
+        is_stranded || self.protection.of_new_in(filling) > own && free() >= builder.len() as u64
     }
 
     /// Whether another set may take the data of a stripe that too few nodes have stored.
     pub fn has_other_set_for(&self, stripe: &Stripe) -> bool {
         let own = stripe.object().info().set;
         let lacks_only_room = self.cluster.members().can_fill(own);
-        self.allocator.review(lacks_only_room);
+        self.allocator.review(WriteClass::New, lacks_only_room);
         let members = self.cluster.members();
         let filling = members.sets().filling().id();
         filling != own && members.can_fill(filling)

@@ -21,7 +21,7 @@ use crate::store::setup::Setup;
 fn describe(setup: &Setup, policy: PolicyRecord) -> Result<Description> {
     let pool = Pool::new(&policy, setup.sites.iter().map(|site| site.number).collect())?;
     let equal = vec![1 << 40; pool.numbers().len()];
-    let Some(Pick::New { layout, numbers }) = pool.next_set(&equal, 0, &[]) else {
+    let Some(Pick::New { layout, numbers }) = pool.next_set(true, &equal, 0, &[]) else {
         unreachable!("a pool that keeps its policy has a set for empty nodes");
     };
     let present =

@@ -123,8 +123,38 @@ impl Balance {
         let able = self.mask(|room| room.in_use);
         let mut sound = self.clone();
         sound.loads.retain(|load| !load.has_lost);
-        let (moves, _) = self.pool.planner().rebalance(&sound.sets(), &self.free(), able);
-        sound.decision(&moves, &[], false)
+        sound.decision(&sound.gainful_moves(able), &[], false)
+    }
+
+    fn is_hot(&self, load: &Load) -> bool {
+        self.pool.planner().is_hot(load.coder.code().layout())
+    }
+
+    /// Hot data moves only in a pool that has no other. Beside cold data it counts as room, since it
+    /// is placed anew when it is recoded.
+    fn gainful_moves(&self, able: u64) -> Vec<pool::Move> {
+        let planner = self.pool.planner();
+        let (mut sets, mut free) = (self.sets(), self.free());
+        if let Some(hot) = planner.hot().filter(|_| self.loads.iter().all(|it| self.is_hot(it))) {
+            return hot.rebalance(&sets, &free, able).0;
+        }
+        let mut eventual = free.clone();
+        for set in sets.iter_mut().filter(|set| planner.is_hot(set.layout)) {
+            let bytes = std::mem::take(&mut set.bytes);
+            let nodes = set.nodes.iter().filter(|&&node| node < free.len());
+            nodes.for_each(|&node| eventual[node] += bytes);
+        }
+        let (mut moves, _) = planner.rebalance(&sets, &eventual, able);
+        moves.retain(|one| {
+            let left = free[one.to].checked_sub(sets[one.set].bytes);
+            left.inspect(|&left| free[one.to] = left).is_some()
+        });
+        moves
+    }
+
+    /// The sets with hot data.
+    pub(super) fn hot_sets(&self) -> impl Iterator<Item = SetId> {
+        self.loads.iter().filter(|load| self.is_hot(load)).map(|load| load.id)
     }
 
     fn apply(&mut self, moves: &[pool::Move]) -> u64 {
@@ -178,7 +208,7 @@ impl Balance {
         let wasted = less_checksums(planner.capacity(&after.free())).saturating_sub(effect.room);
         if effect.recoded <= effect.room {
             for _ in 0..self.pool.numbers().len() {
-                let (moves, _) = planner.rebalance(&after.sets(), &after.free(), able);
+                let moves = after.gainful_moves(able);
                 if moves.is_empty() {
                     break;
                 }

@@ -6,8 +6,10 @@
 use std::collections::BTreeMap;
 
 use super::pool::Pool;
+use super::recoding::share;
 use super::usage::{DiskSpace, NodeUsage, Presence, Sizes, level};
 use crate::format::{NodeNumber, Room};
+use crate::pool::{self, NodeFill};
 use crate::store::setup::Settings;
 
 /// While nodes are away, more free space than this is an estimate in [`Space`], which is asked for often.
@@ -18,6 +20,10 @@ const EXACT_BELOW: u64 = 128 << 20;
 pub struct Space {
     pub total: u64,
     pub free: u64,
+    /// What can be written in the end, where hot data is recoded as far as the nodes allow.
+    pub after_recoding: u64,
+    /// What can be written before it is time to wait for that.
+    pub before_recoding: u64,
     /// What cleaning may use: all but the room for a checkpoint that writes every page.
     pub headroom: u64,
     /// The bytes of packs that fit on each node beside the journal.
@@ -41,7 +47,19 @@ pub struct NodeRoom {
     pub usable: u64,
     pub reserve: u64,
     pub outdated: u64,
+    pub hot: u64,
     pub promised: u64,
+}
+
+impl NodeRoom {
+    pub fn fill(&self) -> NodeFill {
+        NodeFill { usable: self.usable, free: self.free, hot: self.hot }
+    }
+
+    /// Whether it is away, and is still to get a part of new data.
+    pub fn is_awaited(&self) -> bool {
+        !self.in_use && self.total > 0
+    }
 }
 
 /// The members' usage at one moment.
@@ -50,8 +68,10 @@ pub struct Capacity<'a> {
     pub sizes: Sizes,
     /// The bytes of the last checkpoint's packs.
     pub metadata: u64,
-    /// The data that is waiting to be recoded.
+    /// All data, that which is waiting to be recoded, and that which is hot.
+    pub data: u64,
     pub recoding: u64,
+    pub hot: u64,
 }
 
 /// What cleaning would free on each node, and the data that it would write anew.
@@ -59,6 +79,9 @@ pub struct Capacity<'a> {
 pub struct Cleanable {
     pub freed: BTreeMap<NodeNumber, u64>,
     pub rewritten: u64,
+    /// The part of what is freed that is hot, and the data in that.
+    pub hot_freed: BTreeMap<NodeNumber, u64>,
+    pub hot: u64,
 }
 
 impl<'a> Capacity<'a> {
@@ -142,6 +165,7 @@ impl<'a> Capacity<'a> {
             usable: free.saturating_add(node.segments).saturating_sub(reserve),
             reserve,
             outdated: node.outdated,
+            hot: node.hot,
             promised: node.promised,
         })
     }
@@ -189,32 +213,59 @@ impl<'a> Capacity<'a> {
         self
     }
 
-    /// The files that fit in `rooms`. It is exact up to `enough`.
-    fn files(&self, pool: &Pool, rooms: &[NodeRoom], enough: u64) -> u64 {
+    /// The files that fit in `rooms`, where `hot` bytes of data are hot: now, and once those are
+    /// recoded. It is exact up to `enough`.
+    fn files(&self, pool: &Pool, rooms: &[NodeRoom], hot: u64, enough: u64) -> (u64, u64) {
         // Every node takes all metadata, so one without room for it stops them all.
         if !has_headroom(rooms) {
-            return 0;
+            return (0, 0);
         }
         let absent = rooms.iter().enumerate().filter(|(_, room)| !room.in_use && room.free > 0);
         let away = absent.map(|(index, _)| 1 << index).sum();
-        let each = |bytes: fn(&NodeRoom) -> u64| Vec::from_iter(rooms.iter().map(bytes));
-        let free = pool.holds_while_away(&each(|room| room.free), away, enough);
-        if self.recoding == 0 {
-            return free;
+        let mut now =
+            pool.holds_while_away(&Vec::from_iter(rooms.iter().map(|it| it.free)), away, enough);
+        let after = |freed: fn(&NodeRoom) -> u64, data: u64| {
+            let eventual = |room: &NodeRoom| room.free.saturating_add(freed(room)).min(room.usable);
+            pool.holds(&Vec::from_iter(rooms.iter().map(eventual))).saturating_sub(data)
+        };
+        if hot == 0 || rooms.iter().any(NodeRoom::is_awaited) {
+            // What is being recoded must still fit when that is over.
+            if self.recoding > 0 {
+                now = now.min(after(|room| room.outdated, self.recoding));
+            }
+            return (now, now - self.taken_by_hot_data(pool, rooms, now));
         }
-        // What is being recoded must still fit when that is over.
-        let eventual = each(|room| room.free.saturating_add(room.outdated).min(room.usable));
-        free.min(pool.holds(&eventual).saturating_sub(self.recoding))
+        let mut then = after(|room| room.hot, hot);
+        if self.recoding > 0 {
+            then = then.min(after(|room| room.hot + room.outdated, hot + self.recoding));
+        }
+        (now.min(then), then)
     }
 
-    /// What users can write once `cleanable` is cleaned.
-    pub fn free_after(&self, pool: &Pool, cleanable: &Cleanable) -> u64 {
+    /// The part of `free` that a young pool loses by writing hot data, while it cannot recode that.
+    fn taken_by_hot_data(&self, pool: &Pool, rooms: &[NodeRoom], free: u64) -> u64 {
+        let is_waiting = rooms.iter().any(NodeRoom::is_awaited);
+        let Some(hot) = pool.planner().hot().filter(|_| is_waiting) else { return 0 };
+        let each = |bytes: fn(&NodeRoom) -> u64| Vec::from_iter(rooms.iter().map(bytes));
+        let young = share(pool.holds(&each(|room| room.usable)), pool::HOT_PERCENT, 100);
+        let to_come =
+            young.saturating_sub(self.data).min(hot.capacity(&each(|it| it.fill().room_for_hot())));
+        let room = each(|room| room.free);
+        let at_mbr = hot.capacity(&room);
+        let lost = share(to_come, pool.planner().capacity(&room).saturating_sub(at_mbr), at_mbr);
+        lost.min(free)
+    }
+
+    /// What users can write once `cleanable` is cleaned, and with `recodes`, hot data is recoded.
+    pub fn free_after(&self, pool: &Pool, cleanable: &Cleanable, recodes: bool) -> u64 {
         let mut rooms = self.rooms(pool);
         for (number, room) in pool.numbers().iter().zip(&mut rooms) {
             let freed = cleanable.freed.get(number).copied().unwrap_or(0);
             room.free = room.free.saturating_add(freed).min(room.usable);
+            room.hot = room.hot.saturating_sub(*cleanable.hot_freed.get(number).unwrap_or(&0));
         }
-        self.files(pool, &rooms, u64::MAX).saturating_sub(cleanable.rewritten)
+        let hot = if recodes { self.hot.saturating_sub(cleanable.hot) } else { 0 };
+        self.files(pool, &rooms, hot, u64::MAX).1.saturating_sub(cleanable.rewritten)
     }
 
     /// The room for new segments.
@@ -230,9 +281,13 @@ impl<'a> Capacity<'a> {
         let spare = takers.filter_map(|node| self.share(node)).map(|share| share.free).min();
         let counted = pool.numbers().iter().zip(&rooms).filter(|(_, it)| it.total > 0 || it.in_use);
         let fullest = counted.min_by_key(|(_, room)| (room.free, room.headroom));
+        let (free, after_recoding) = self.files(pool, &rooms, self.hot, EXACT_BELOW);
+        let can_recode = !rooms.iter().any(NodeRoom::is_awaited);
         Space {
             total: holds(|room| room.total),
-            free: self.files(pool, &rooms, EXACT_BELOW),
+            free,
+            after_recoding,
+            before_recoding: pool::ready(rooms.iter().filter(|_| can_recode).map(NodeRoom::fill)),
             headroom: if has_headroom(&rooms) { holds(|room| room.headroom) } else { 0 },
             spare: spare.unwrap_or(0).saturating_sub(2 * self.sizes.journal),
             fullest: fullest.map(|(&number, _)| number),
@@ -268,6 +323,7 @@ mod tests {
             missing: 0,
             segments: 0,
             outdated: 0,
+            hot: 0,
             promised: 0,
         }
     }
@@ -281,9 +337,9 @@ mod tests {
         let code = Code::build(&Layout::for_nodes(2).unwrap()).unwrap();
         let numbers = nodes.iter().map(|node| node.number).collect();
         let pool = Pool::new(&Coding::fixed(&code).into(), numbers).unwrap();
-        let capacity =
-            Capacity { nodes: nodes.to_vec(), sizes: Sizes::default(), metadata: 0, recoding: 0 };
-        let free = capacity.free_after(&pool, &Cleanable::default());
+        let (sizes, metadata, data, recoding, hot) = Default::default();
+        let capacity = Capacity { nodes: nodes.to_vec(), sizes, metadata, data, recoding, hot };
+        let free = capacity.free_after(&pool, &Cleanable::default(), true);
         (free.div_ceil(GIB), capacity.space(&pool).fullest.unwrap().0)
     }
 

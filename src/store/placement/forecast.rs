@@ -147,6 +147,7 @@ impl<'a> FutureNodes<'a> {
             missing: if new.has_moved { 0 } else { holds },
             segments: new.segments,
             outdated: 0,
+            hot: 0,
             promised: 0,
         });
     }
@@ -264,17 +265,24 @@ impl FuturePool {
     }
 
     /// For a change that moves `loads` where it can, and recodes those in `outdated` and what is left.
+    /// Hot data is recoded too if the rest does not fit otherwise, and the size is what remains after that.
     pub fn rearrange(&self, loads: Vec<Load>, outdated: &[SetId], data: u64) -> Forecast {
-        let effect = Balance::new(self.pool.clone(), loads, self.rooms.clone()).simulate(outdated);
+        let balance = Balance::new(self.pool.clone(), loads, self.rooms.clone());
+        let least = balance.simulate(outdated);
+        let mut full = least;
+        if balance.hot_sets().any(|set| !outdated.contains(&set)) {
+            full = balance.simulate(&Vec::from_iter(balance.hot_sets().chain(outdated.to_vec())));
+        }
+        let work = if least.lacks == 0 && least.recoded <= least.room { least } else { full };
         Forecast {
             data,
             per_node_now: self.per_node_now,
             per_node_then: self.per_node_now,
-            moved: effect.moved,
-            recoded: effect.recoded,
-            size_then: effect.kept + effect.room,
-            stored: effect.kept + effect.recoded,
-            lacks: effect.lacks,
+            moved: work.moved,
+            recoded: work.recoded,
+            size_then: (full.kept + full.room).max(least.kept + least.room),
+            stored: work.kept + work.recoded,
+            lacks: work.lacks,
             ..Forecast::default()
         }
     }

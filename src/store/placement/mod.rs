@@ -22,5 +22,5 @@ pub use forecast::{Departure, Forecast, FutureNodes, FuturePool, Newcomer};
 pub use load::Load;
 pub use pool::{Pick, Pool};
 pub use set::{Ending, StripeSet};
-pub use sets::Sets;
+pub use sets::{Sets, WriteClass};
 pub use usage::{DiskSpace, NodeUsage, Presence, Sizes};

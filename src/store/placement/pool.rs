@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::coder::Coder;
 use super::set::StripeSet;
+use super::sets::WriteClass;
 use crate::code::Code;
 use crate::format::{Coding, NodeNumber, PolicyRecord, SetId};
 use crate::node::block::{BLOCK, PAYLOAD};
@@ -19,8 +20,7 @@ pub struct Pool {
     /// For each node, the first node of its domain.
     domains: Vec<Option<usize>>,
     fixed: Option<Arc<Coder>>,
-    survive: usize,
-    point: Point,
+    rules: pool::Policy,
     planner: Planner,
 }
 
@@ -45,27 +45,30 @@ impl Pool {
         let first_with = |name| numbers.iter().position(|at| policy.domains.get(at) == Some(name));
         let domains: Vec<_> =
             numbers.iter().map(|number| policy.domains.get(number).and_then(first_with)).collect();
-        let (fixed, survive, point) = match &policy.coding {
-            Coding::Fixed { code } => {
+        let (fixed, rules) = match policy.coding {
+            Coding::Fixed { ref code } => {
                 let coder = Coder::load(code)?;
-                let layout = coder.code().layout();
-                let survive = layout.n() - layout.k();
-                let point = layout.point();
-                (Some(coder), survive, point)
+                let rules = pool::Policy::fixed(coder.code().layout().clone());
+                (Some(coder), rules)
             }
-            Coding::Pool { survive, msr: false } => (None, *survive, Point::Mbr),
-            Coding::Pool { survive, msr: true } => (None, *survive, Point::Msr),
+            Coding::Pool { survive, msr } => {
+                (None, pool::Policy::pool(survive, if msr { Point::Msr } else { Point::Mbr }))
+            }
+            Coding::Auto { survive } => (None, pool::Policy::auto(survive)),
         };
-        let layout = fixed.as_ref().map(|coder| coder.code().layout().clone());
-        let planner = Planner::new(&pool::Policy { survive, point, layout }, &domains)?;
-        Ok(Pool { policy: policy.clone(), numbers, domains, fixed, survive, point, planner })
+        let planner = Planner::new(&rules, &domains)?;
+        Ok(Pool { policy: policy.clone(), numbers, domains, fixed, rules, planner })
     }
 
     /// The same nodes and promise, with widths of gfrfs's choice at `point`.
     pub fn unfixed(&self, point: Point) -> Result<Pool, Refusal> {
-        let policy =
-            PolicyRecord { coding: Coding::pool(self.survive, point), ..self.policy.clone() };
-        Pool::new(&policy, self.numbers.clone())
+        let coding = Coding::pool(self.survive(), point);
+        Pool::new(&PolicyRecord { coding, ..self.policy.clone() }, self.numbers.clone())
+    }
+
+    /// What its stored policy means.
+    pub fn rules(&self) -> &pool::Policy {
+        &self.rules
     }
 
     pub fn policy(&self) -> &PolicyRecord {
@@ -81,11 +84,11 @@ impl Pool {
     }
 
     pub fn survive(&self) -> usize {
-        self.survive
+        self.rules.survive
     }
 
     pub fn point(&self) -> Point {
-        self.point
+        self.rules.point
     }
 
     pub fn fixed_layout(&self) -> Option<&Layout> {
@@ -117,7 +120,7 @@ impl Pool {
     /// The same while nodes are `away`. It is exact up to `enough`, and an upper bound above.
     pub fn holds_while_away(&self, free: &[u64], away: u64, enough: u64) -> u64 {
         // With more away than it survives, it is nodes that writers lack, and not room.
-        if away == 0 || away.count_ones() as usize > self.survive {
+        if away == 0 || away.count_ones() as usize > self.survive() {
             return self.holds(free);
         }
         less_checksums(self.planner.capacity_while_away(free, away, enough))
@@ -136,8 +139,29 @@ impl Pool {
         self.planner.rotates(set.layout())
     }
 
-    pub fn can_heal(&self, sizes: &[u64]) -> bool {
-        self.planner.can_heal(sizes)
+    /// Whether the sets that it would make for hot data, or else for cold, can heal with no new disk.
+    pub fn can_heal(&self, sizes: &[u64], hot: bool) -> bool {
+        self.planner.hot().filter(|_| hot).unwrap_or(&self.planner).can_heal(sizes)
+    }
+
+    pub fn can_heal_set(&self, set: &StripeSet, sizes: &[u64]) -> bool {
+        self.planner.can_heal_width(set.layout().n(), sizes)
+    }
+
+    /// Whether its point follows the free space.
+    pub fn has_hot_data(&self) -> bool {
+        self.planner.hot().is_some()
+    }
+
+    /// Whether the data of `set` is recoded once its room is needed, and not before.
+    pub fn is_hot(&self, set: &StripeSet) -> bool {
+        self.planner.is_hot(set.layout()) && !set.is_outdated()
+    }
+
+    /// The class of a rewrite of data in `set`, which keeps cold data cold.
+    pub fn class_of(&self, set: &StripeSet) -> WriteClass {
+        let is_cold = self.has_hot_data() && !self.planner.is_hot(set.layout());
+        if is_cold { WriteClass::Cold } else { WriteClass::New }
     }
 
     /// Whether `set` would survive the loss of any one domain.
@@ -150,8 +174,9 @@ impl Pool {
 
     /// Whether the policy could have made `set`.
     pub fn allows(&self, set: &StripeSet) -> bool {
+        let mut planners = std::iter::once(&self.planner).chain(self.planner.hot());
         set.numbers().iter().all(|&number| self.contains(number))
-            && self.planner.layouts().contains(set.layout())
+            && planners.any(|planner| planner.layouts().contains(set.layout()))
             && self.spans_domains(set)
     }
 
@@ -160,9 +185,11 @@ impl Pool {
         self.domain(self.numbers[pool::domain_holding_majority(&self.domains)?])
     }
 
+    /// The set for hot data, if the pool has any and that is asked for, or else for cold data.
     /// `existing` has each set with its bytes on one node. `None` if no set has room.
     pub fn next_set(
         &self,
+        hot: bool,
         free: &[u64],
         away: u64,
         existing: &[(&StripeSet, u64)],
@@ -175,7 +202,8 @@ impl Pool {
             bytes,
         });
         let sets: Vec<_> = sets.collect();
-        Some(match self.planner.next_set(free, away, &sets)? {
+        let planner = self.planner.hot().filter(|_| hot).unwrap_or(&self.planner);
+        Some(match planner.next_set(free, away, &sets)? {
             Choice::Existing(index) => Pick::Existing(open[index].0.id()),
             Choice::New { layout, nodes } => {
                 Pick::New { layout, numbers: nodes.iter().map(|&at| self.numbers[at]).collect() }

@@ -14,10 +14,26 @@ use crate::node::ObjectId;
 use crate::scheme::Layout;
 use crate::store::error::Refusal;
 
+/// Each class of writes fills a set of its own.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum WriteClass {
+    /// At the point that the policy gives new data.
+    #[default]
+    New,
+    /// At the point of a full pool, however much room there is.
+    Cold,
+}
+
+impl WriteClass {
+    pub const ALL: [WriteClass; 2] = [WriteClass::New, WriteClass::Cold];
+}
+
 pub struct Sets {
     sets: BTreeMap<SetId, StripeSet>,
     parts: BTreeMap<Part, SetId>,
     filling: SetId,
+    /// The set of [`WriteClass::Cold`], once that has needed one. It is not stored.
+    cold: Option<SetId>,
     last_id: SetId,
     version: u64,
     settled: u64,
@@ -28,7 +44,8 @@ impl Sets {
     pub fn new(numbers: Vec<NodeNumber>, coder: Arc<Coder>) -> Sets {
         let id = SetId(1);
         let sets = BTreeMap::from([(id, StripeSet::new(id, numbers, coder))]);
-        Sets { sets, parts: BTreeMap::new(), filling: id, last_id: id, version: 1, settled: 0 }
+        let (parts, cold) = Default::default();
+        Sets { sets, parts, filling: id, cold, last_id: id, version: 1, settled: 0 }
     }
 
     /// Checks `record`, which comes from a disk. It counts as settled from this process's first checkpoint.
@@ -50,7 +67,7 @@ impl Sets {
         }
         let filling = record.filling;
         let last_id = record.last_id;
-        Ok(Sets { sets, parts, filling, last_id, version: 1, settled: 0 })
+        Ok(Sets { sets, parts, filling, cold: None, last_id, version: 1, settled: 0 })
     }
 
     pub fn record(&self) -> SetsRecord {
@@ -79,6 +96,19 @@ impl Sets {
     /// The set of new segments.
     pub fn filling(&self) -> &StripeSet {
         &self.sets[&self.filling]
+    }
+
+    /// The set that `class` is filling, if it has one.
+    pub fn filled_by(&self, class: WriteClass) -> Option<&StripeSet> {
+        match class {
+            WriteClass::New => Some(self.filling()),
+            WriteClass::Cold => self.get(self.cold?),
+        }
+    }
+
+    /// The sets of all classes.
+    pub fn being_filled(&self) -> impl Iterator<Item = &StripeSet> {
+        WriteClass::ALL.into_iter().filter_map(|class| self.filled_by(class))
     }
 
     /// The set that an object lies in now. A pack has none.
@@ -136,11 +166,19 @@ impl Sets {
         id
     }
 
-    /// Sends new segments to `id`, unless that is no longer open. No record is needed for this alone.
-    pub fn fill(&mut self, id: SetId) {
+    /// Sends the segments of `class` to `id`, unless that is no longer open. No record is needed for this alone.
+    pub fn fill(&mut self, class: WriteClass, id: SetId) {
         if self.get(id).is_some_and(StripeSet::is_open) {
-            self.filling = id;
+            match class {
+                WriteClass::New => self.filling = id,
+                WriteClass::Cold => self.cold = Some(id),
+            }
         }
+    }
+
+    /// Leaves cold data without a set, until it needs one again.
+    pub fn leave_cold(&mut self) {
+        self.cold = None;
     }
 
     /// Makes a set of its own of the segments of `id` that are below `below`.

@@ -37,9 +37,11 @@ pub struct NodeUsage<'a> {
     /// What it should hold, and how much of that it lacks.
     pub holds: u64,
     pub missing: u64,
-    /// The part of what it should hold that is segments, and of that, what is to be recoded.
+    /// The part of what it should hold that is segments, and of that, what is to be recoded now, and
+    /// once its room is needed.
     pub segments: u64,
     pub outdated: u64,
+    pub hot: u64,
     /// What segments that are being filled or sent may yet take.
     pub promised: u64,
 }

@@ -100,6 +100,9 @@ fn reshaping() {
     let mut procedure = Procedure::under(PAGE, "Reshaping");
     assert!(procedure.run_next(&lab)[0].stdout.contains("Nothing is recoded"));
     procedure.run_next(&lab);
-    assert_eq!(volume.status()["policy"], json!({"survive": 2, "point": "msr", "layout": null}));
+    assert_eq!(
+        volume.status()["policy"],
+        json!({"survive": 2, "point": "msr", "cold_point": null, "layout": null})
+    );
     assert_whole(&volume, &[1, 2, 3, 4, 5, 6], [5, 6]);
 }

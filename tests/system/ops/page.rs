@@ -107,7 +107,7 @@ fn still(page: String, view: String) -> String {
 #[test]
 fn a_move_shows_with_its_nodes_and_progress() {
     let lab = Lab::new();
-    let volume = Volume::on_disks(&lab, "", &[64; 6]).and_mount("");
+    let volume = Volume::on_disks(&lab, "--point mbr", &[64; 6]).and_mount("");
     write_noise(volume.path("file"), 1, 130 * MIB);
     volume.umount();
     let url = mount_with_metrics(&volume, "delay_ms=200");

@@ -88,8 +88,12 @@ fn an_open_segment_leaves_a_set_that_has_failed() {
 
 #[test]
 fn df_says_what_fits_while_the_largest_disk_is_away() {
+    ["--point mbr", "--point auto"].into_iter().for_each(fill_without_the_largest_disk);
+}
+
+fn fill_without_the_largest_disk(args: &str) {
     let lab = Lab::new();
-    let volume = Volume::on_disks(&lab, "", &[16, 16, 32, 32, 48, 64]);
+    let volume = Volume::on_disks(&lab, args, &[16, 16, 32, 32, 48, 64]);
     lab.sh("mv disk6/gfr disk6/away; touch disk6/gfr");
     let volume = volume.and_mount("");
     let promised = free(&volume);

@@ -46,7 +46,12 @@ fn fills_up(args: &str) {
 
 #[test]
 fn unequal_disks_hold_what_plan_says() {
-    fills_up("");
+    fills_up("--point mbr");
+}
+
+#[test]
+fn unequal_disks_hold_what_plan_says_at_auto() {
+    fills_up("--point auto");
 }
 
 #[test]
@@ -61,7 +66,7 @@ fn a_pool_follows_disks_that_grow_or_that_others_use() {
     lab.sh("head -c 100M /dev/urandom >mnt/early; sync mnt/early
             mount -o remount,size=256m disk1; mount -o remount,size=256m disk2; mount -o remount,size=256m disk3
             fallocate -l 48M disk6/others; gfrfs repair vol");
-    let size = planned(&lab, &[256, 256, 256, 128, 128, 80], "");
+    let size = planned(&lab, &[256, 256, 256, 128, 128, 80], "--point auto");
     let held = 100 + fill_as_promised(&volume, "late", size);
     // What was written before the change keeps its width.
     assert!(held * MIB >= size * 85 / 100, "{held} MiB fit, of {size} bytes");
@@ -69,15 +74,16 @@ fn a_pool_follows_disks_that_grow_or_that_others_use() {
 }
 
 #[test]
-fn equal_disks_get_one_layout_and_more_than_eight_can_heal() {
+fn equal_disks_get_one_layout_unless_they_can_heal_in_as_much_room() {
     let lab = Lab::new();
     for nodes in 2..=9 {
-        let made = lab.run(&format!("gfrfs init vol{nodes} n{nodes}-{{1..{nodes}}}"));
+        let made = lab.run(&format!("gfrfs init vol{nodes} --point mbr n{nodes}-{{1..{nodes}}}"));
         made.succeeds().prints("with --point msr");
         let status = Volume::at(&lab, &format!("vol{nodes}")).status();
-        assert_eq!(status["can_heal"], nodes > 8);
-        assert_eq!(made.stdout.contains("cannot heal"), nodes <= 8, "{made}");
-        if nodes <= 8 {
+        let heals = [3, 8, 9].contains(&nodes);
+        assert_eq!(status["can_heal"], heals);
+        made.prints(if heals { "it can heal by itself" } else { "cannot heal" });
+        if !heals {
             let plan = lab.run(&format!("gfrfs plan -n {nodes} --json")).json();
             assert!(
                 ["n", "k", "d"].iter().all(|field| status["layout"][field] == plan[field]),
@@ -85,6 +91,7 @@ fn equal_disks_get_one_layout_and_more_than_eight_can_heal() {
             );
         }
     }
+    lab.run("gfrfs init auto a{1..8}").succeeds().prints("heal by itself while its data is at mbr");
 }
 
 #[test]
@@ -114,10 +121,14 @@ fn what_the_nodes_cannot_keep_is_refused_before_anything_is_made() {
 
 #[test]
 fn df_does_not_count_dead_data_on_a_disk_that_is_away() {
+    ["--point mbr", "--point auto"].into_iter().for_each(refill_with_a_disk_away);
+}
+
+fn refill_with_a_disk_away(args: &str) {
     let lab = Lab::new();
     let sizes = [64, 64, 96, 96, 128, 128];
     let (volume, size) =
-        (Volume::on_disks(&lab, "", &sizes).and_mount(""), planned(&lab, &sizes, ""));
+        (Volume::on_disks(&lab, args, &sizes).and_mount(""), planned(&lab, &sizes, args));
     fs::create_dir(volume.path("small")).unwrap();
     let files = free(&volume) * 9 / 10 / 100_000;
     (0..files).for_each(|file| {
@@ -125,6 +136,6 @@ fn df_does_not_count_dead_data_on_a_disk_that_is_away() {
     });
     lab.sh("sync mnt; rm mnt/small/*[147]; gfrfs umount mnt; umount -l disk6");
     volume.mount();
-    volume.wait_for("the cleaner has looked", |_| free(&volume) > size / 20);
+    volume.wait_for("the cleaner has looked", |_| free(&volume) > size / 10);
     fill_as_promised(&volume, "more", size);
 }

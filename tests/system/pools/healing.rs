@@ -8,7 +8,7 @@ use crate::support::{Lab, MIB, write_noise};
 #[test]
 fn twelve_nodes_share_the_work_and_one_that_returns_is_used_again() {
     let lab = Lab::new();
-    let pool = Pool::new(&lab, "", &[48; 12], 50);
+    let pool = Pool::new(&lab, "--point mbr", &[48; 12], 50);
     let lost = pool.stored(5);
     lab.sh("gfrfs set vol spare_after=1s");
     pool.unplug(&[5]);

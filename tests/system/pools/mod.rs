@@ -1,6 +1,7 @@
 //! Pools of unequal disks: what they hold, growing and shrinking, healing, and domains.
 
 mod absence;
+mod auto;
 mod capacity;
 mod domains;
 mod growing;

@@ -84,7 +84,7 @@ fn a_proxy_that_limits_the_size_of_requests_is_named() {
         if large { Fate::Answer(413, "<html>") } else { Fate::Pass }
     });
     let places = ["a", "b", &proxy.url].map(String::from);
-    let volume = Volume::init(&lab, "--token-file token", &places).and_mount("");
+    let volume = Volume::init(&lab, "-n 3 --token-file token", &places).and_mount("");
     write_noise(volume.path("file"), 1, 8 * MIB);
     volume.sh("sync mnt/file");
     let log = volume.log();

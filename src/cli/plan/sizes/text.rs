@@ -1,5 +1,6 @@
 //! A pool in words and tables, for someone who knows disks and not codes.
 
+use super::auto::{Auto, Fill};
 use super::report::{Outcome, Pool};
 use super::units::Units;
 use crate::cli::plan::layouts::degraded;
@@ -40,6 +41,31 @@ fn summary(pool: &Pool, units: Units) -> String {
         row("Heals with no new disk", &|at| if at.can_heal { "yes" } else { "no" }.into()),
     ];
     format!("{title}\n\n{}", table(&Vec::from_iter(header.iter().map(String::as_str)), 1, rows))
+}
+
+/// The room of the pool that the arguments would make, beside that of other systems.
+fn comparison(pool: &Pool, units: Units) -> String {
+    let auto =
+        pool.auto.as_ref().map(|auto| ("gfrfs at auto, the default".into(), auto.usable_bytes));
+    let raid6 = pool.raid6_bytes.map(|bytes| ("RAID 6 or raidz2".into(), bytes));
+    let parity = count(pool.survive, "parity disk");
+    let snapraid = pool.snapraid_bytes.map(|bytes| (format!("SnapRAID with {parity}"), bytes));
+    let rows = [auto, raid6, snapraid].into_iter().flatten();
+    let rows = rows.map(|(name, bytes)| vec![name, units.show(bytes)]).collect();
+    table(&["On these disks", "Room for files"], 1, rows)
+}
+
+fn fills(auto: &Auto, units: Units) -> String {
+    let row = |fill: &Fill| {
+        vec![
+            format!("{}% full", fill.percent),
+            units.show(fill.mbr_bytes),
+            units.show(fill.msr_bytes),
+            fill.sent_per_byte_lost.map_or("-".into(), |sent| format!("{sent:.2}")),
+        ]
+    };
+    let header = ["At auto", "Files at mbr", "Files at msr", "Rebuild reads per GB lost"];
+    table(&header, 1, auto.fills.iter().map(row).collect())
 }
 
 fn disks(pool: &Pool, units: Units) -> String {
@@ -118,20 +144,23 @@ fn notes(pool: &Pool) -> String {
 }
 
 fn next_step(pool: &Pool) -> String {
-    let mut text = String::new();
-    for at in pool.points.iter().filter(|at| at.point == pool.point) {
-        text += &format!("To create it at {}, with the disks in this order:\n", at.point);
-        text += &format!("  {}\n", at.init);
-    }
-    for at in pool.points.iter().filter(|at| at.point != pool.point) {
-        text += &format!("Or at {}:\n  {}\n", at.point, at.init);
-    }
-    text
+    let auto = pool.auto.iter().map(|auto| (pool.is_auto, "auto".into(), &auto.init));
+    let is_chosen = |at: &Outcome| !pool.is_auto && at.point == pool.point;
+    let points = pool.points.iter().map(|at| (is_chosen(at), at.point.to_string(), &at.init));
+    let mut choices: Vec<(bool, String, &String)> = auto.chain(points).collect();
+    choices.sort_by_key(|&(is_chosen, ..)| !is_chosen);
+    let step = |(is_chosen, point, init)| match is_chosen {
+        true => format!("To create it at {point}, with the disks in this order:\n  {init}\n"),
+        false => format!("Or at {point}:\n  {init}\n"),
+    };
+    choices.into_iter().map(step).collect()
 }
 
 pub fn explain(pool: &Pool) -> String {
     let units = Units::of(pool);
-    let mut parts = vec![summary(pool, units), disks(pool, units)];
+    let mut parts = vec![summary(pool, units), comparison(pool, units)];
+    parts.extend(pool.auto.as_ref().map(|auto| fills(auto, units)));
+    parts.push(disks(pool, units));
     if pool.points.iter().all(|at| at.layouts.is_empty()) {
         parts.push(
             "Nothing fits, since too few of the disks have room. Give sizes such as 4T.".into(),

@@ -98,6 +98,8 @@ impl Exposition<'_> {
         self.one("writable", "1 if this mount can write now.", u64::from(status.writable));
         self.one("size_bytes", "Room for files.", status.size_bytes);
         self.one("used_bytes", "Files, snapshots, and data not cleaned yet.", status.used_bytes);
+        let points = status.points.iter().map(|at| (label("point", at.point), at.bytes));
+        self.family("point_bytes", "The data that is stored at each point.", points);
         self.one("live_bytes", "What files take.", status.live_bytes);
         self.one("snapshot_bytes", "What only snapshots hold.", status.snapshot_bytes);
         self.one("reclaimable_bytes", "Dead data, not cleaned yet.", status.reclaimable_bytes);
