@@ -26,8 +26,8 @@ use crate::control::messages::explain;
 
 /// Pools disks, machines and buckets into one directory that survives losing several of them.
 ///
-/// A lost node is rebuilt by moving one byte per byte lost. The default code pays for that by
-/// storing at least 2 bytes per byte: six equal disks hold 2.75 disks of files.
+/// While a pool has room, a lost node is rebuilt by moving one byte per byte lost. As it fills,
+/// it trades that for room: six equal disks hold four disks of files.
 #[derive(Parser)]
 #[command(name = "gfrfs", version, after_help = "Example: gfrfs mount --create vol mnt")]
 struct Cli {

@@ -3,7 +3,7 @@
 use crate::format::NodeNumber;
 use crate::store::catalog::{Catalog, Pin};
 use crate::store::cluster::{Cluster, Member};
-use crate::store::placement::{Cleanable, Space, StripeSet};
+use crate::store::placement::{Cleanable, NodeRoom, Space, StripeSet};
 
 /// The nodes whose hot data is to be recoded.
 pub struct Shortage {
@@ -62,7 +62,7 @@ impl<'a> FreeSpace<'a> {
         let members = self.cluster.members();
         let pool = Some(members.pool()).filter(|pool| pool.has_hot_data())?;
         let rooms = self.catalog.summary(&members).capacity(&members).rooms(pool);
-        if rooms.iter().any(|room| room.is_awaited() && !room.written_off) {
+        if rooms.iter().any(NodeRoom::delays_recoding) {
             return None;
         }
         let nodes = pool.numbers().iter().zip(&rooms);

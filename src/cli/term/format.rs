@@ -63,7 +63,9 @@ pub fn costs(layout: &Layout) -> String {
 /// Whether a lost node is rebuilt with no new disk.
 pub fn healing(status: &Status) -> &'static str {
     match (status.can_heal, status.can_heal_when_full) {
-        (true, true) => "it can heal by itself: a lost node is rebuilt in the others' free space",
+        (true, true) => {
+            "it can heal by itself: a lost node is rebuilt in the others' free space, if they have enough"
+        }
         (true, false) => {
             "it can heal by itself while its data is at mbr. At msr data is spread over every node, so a lost one needs a new disk"
         }

@@ -6,6 +6,7 @@ use indicatif::HumanBytes;
 
 use crate::control::api::{SpaceLevel, shell_word};
 use crate::fs::Shares;
+use crate::scheme::{Layout, Point};
 use crate::store::NodeState::Offline;
 use crate::store::{Health, NodeHealth, Space};
 
@@ -95,6 +96,27 @@ fn full_disk_warning(
         .then(|| format!("node {} takes no new data; {}", node.number, cause.text))
 }
 
+/// What keeps data at `mbr` from being recoded, if that would make room.
+fn recoding_hint(health: &Health, space: Space, usage: DataUsage) -> Option<String> {
+    let gain = health.pool.size_at_msr?.saturating_sub(space.total);
+    let is_at_mbr = |(layout, bytes): &(Layout, u64)| layout.point() == Point::Mbr && *bytes > 0;
+    let has_data_at_mbr = health.pool.layouts.iter().any(is_at_mbr);
+    if gain < space.total / 20 || health.reshape.is_some() || !has_data_at_mbr {
+        return None;
+    }
+    let away = health.nodes.iter().find(|it| it.state == Offline && !it.leaving && !it.spared);
+    match (away, health.pool.policy.is_auto()) {
+        (Some(NodeHealth { number, .. }), true) => {
+            Some(format!("recoding makes more room once node {number} is back or replaced"))
+        }
+        (None, false) => Some(format!(
+            "`gfrfs reshape {} --point auto` makes room, at the price of rebuilds that read more",
+            shell_word(usage.volume)
+        )),
+        _ => None,
+    }
+}
+
 /// The parts of the volume's own data that are worth naming, the largest first.
 fn data_causes(usage: DataUsage, total: u64) -> Vec<Cause> {
     let volume = shell_word(usage.volume);
@@ -145,7 +167,8 @@ impl Fullness {
             let text = "its metadata and its reserve leave no room on disks of this size".into();
             causes.push(Cause { name: "metadata", text });
         }
-        let texts: Vec<&str> = causes.iter().map(|cause| &*cause.text).collect();
+        let hint = recoding_hint(health, space, usage);
+        let texts = Vec::from_iter(causes.iter().map(|cause| &*cause.text).chain(hint.as_deref()));
         Fullness {
             level,
             warning: Some(format!("the volume is {how}; {}", texts.join("; "))),

@@ -86,7 +86,11 @@ impl Step<'_> {
             }
             let may_fill_batch = pace != Pace::Urgent && rewriter.batch_takes(usage.live_bytes);
             let is_late = freed && self.now() >= if may_fill_batch { until + STEP } else { until };
-            if is_late || pace == Pace::Throttled && !self.await_budget(job, bytes, until) {
+            let gives_way = freed && job.is_some() && self.starves_recoding(&rewriter, &usage);
+            if is_late
+                || gives_way
+                || pace == Pace::Throttled && !self.await_budget(job, bytes, until)
+            {
                 pass.backlog.push_front(usage);
                 break;
             }
@@ -115,6 +119,11 @@ impl Step<'_> {
         }
         rewriter.flush()?;
         Ok(freed)
+    }
+
+    /// Whether hot data has to be recoded first. A reshape that used up the reserve would leave it no room.
+    fn starves_recoding(&self, rewriter: &Rewriter, usage: &SegmentUsage) -> bool {
+        self.store.space().shortage(rewriter.waiting() + usage.live_bytes).is_some()
     }
 
     /// Half a copy frees nothing, so none is begun without room for all of it.

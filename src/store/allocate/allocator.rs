@@ -75,7 +75,7 @@ impl<'a> SpaceView<'a> {
         let summary = catalog.summary(members);
         let mut rooms = summary.capacity(members).rooms(pool);
         // While recoding waits, hot data gives no room back.
-        if rooms.iter().any(NodeRoom::is_awaited) {
+        if rooms.iter().any(NodeRoom::delays_recoding) {
             rooms.iter_mut().for_each(|room| room.hot = 0);
         }
         SpaceView { members, pool, class, summary, rooms }

@@ -5,8 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use super::pool::Pool;
-use super::recoding::share;
+use super::pool::{Pool, less_checksums, share};
 use super::usage::{DiskSpace, NodeUsage, Presence, Sizes, level};
 use crate::format::{NodeNumber, Room};
 use crate::pool::{self, NodeFill};
@@ -59,6 +58,11 @@ impl NodeRoom {
     /// Whether it is away, and is still to get a part of new data.
     pub fn is_awaited(&self) -> bool {
         !self.in_use && self.total > 0
+    }
+
+    /// Whether hot data waits for it. Once it is written off, healing may need the room that recoding frees.
+    pub fn delays_recoding(&self) -> bool {
+        self.is_awaited() && !self.written_off
     }
 }
 
@@ -233,7 +237,7 @@ impl<'a> Capacity<'a> {
             if self.recoding > 0 {
                 now = now.min(after(|room| room.outdated, self.recoding));
             }
-            return (now, now - self.taken_by_hot_data(pool, rooms, now));
+            return (now, now - self.taken_by_hot_data(pool, rooms, now, away, enough));
         }
         let mut then = after(|room| room.hot, hot);
         if self.recoding > 0 {
@@ -243,17 +247,22 @@ impl<'a> Capacity<'a> {
     }
 
     /// The part of `free` that a young pool loses by writing hot data, while it cannot recode that.
-    fn taken_by_hot_data(&self, pool: &Pool, rooms: &[NodeRoom], free: u64) -> u64 {
+    fn taken_by_hot_data(
+        &self,
+        pool: &Pool,
+        rooms: &[NodeRoom],
+        free: u64,
+        away: u64,
+        enough: u64,
+    ) -> u64 {
         let is_waiting = rooms.iter().any(NodeRoom::is_awaited);
         let Some(hot) = pool.planner().hot().filter(|_| is_waiting) else { return 0 };
         let each = |bytes: fn(&NodeRoom) -> u64| Vec::from_iter(rooms.iter().map(bytes));
         let young = share(pool.holds(&each(|room| room.usable)), pool::HOT_PERCENT, 100);
-        let to_come =
-            young.saturating_sub(self.data).min(hot.capacity(&each(|it| it.fill().room_for_hot())));
-        let room = each(|room| room.free);
-        let at_mbr = hot.capacity(&room);
-        let lost = share(to_come, pool.planner().capacity(&room).saturating_sub(at_mbr), at_mbr);
-        lost.min(free)
+        let fits = |bytes| less_checksums(hot.capacity_while_away(&each(bytes), away, enough));
+        let to_come = young.saturating_sub(self.data).min(fits(|it| it.fill().room_for_hot()));
+        let at_mbr = fits(|room| room.free);
+        share(to_come, free.saturating_sub(at_mbr), at_mbr).min(free)
     }
 
     /// What users can write once `cleanable` is cleaned, and with `recodes`, hot data is recoded.
@@ -282,7 +291,7 @@ impl<'a> Capacity<'a> {
         let counted = pool.numbers().iter().zip(&rooms).filter(|(_, it)| it.total > 0 || it.in_use);
         let fullest = counted.min_by_key(|(_, room)| (room.free, room.headroom));
         let (free, after_recoding) = self.files(pool, &rooms, self.hot, EXACT_BELOW);
-        let can_recode = !rooms.iter().any(NodeRoom::is_awaited);
+        let can_recode = !rooms.iter().any(NodeRoom::delays_recoding);
         Space {
             total: holds(|room| room.total),
             free,

@@ -30,9 +30,14 @@ pub enum Pick {
     New { layout: Layout, numbers: Vec<NodeNumber> },
 }
 
+/// `bytes` times `part` over `whole`.
+pub(super) fn share(bytes: u64, part: u64, whole: u64) -> u64 {
+    (u128::from(bytes) * u128::from(part) / u128::from(whole.max(1))).try_into().unwrap_or(u64::MAX)
+}
+
 /// What is left for files of bytes that also hold checksums.
 pub(super) fn less_checksums(bytes: u64) -> u64 {
-    (u128::from(bytes) * PAYLOAD as u128 / BLOCK as u128) as u64
+    share(bytes, PAYLOAD as u64, BLOCK as u64)
 }
 
 impl Pool {

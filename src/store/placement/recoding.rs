@@ -5,7 +5,7 @@
 
 use super::capacity::NodeRoom;
 use super::load::Load;
-use super::pool::{Pool, less_checksums};
+use super::pool::{Pool, less_checksums, share};
 use crate::pool::Choice;
 
 /// In bytes of files.
@@ -48,11 +48,6 @@ impl Nodes<'_> {
         }
         data
     }
-}
-
-/// `bytes` times `part` over `whole`.
-pub(super) fn share(bytes: u64, part: u64, whole: u64) -> u64 {
-    (u128::from(bytes) * u128::from(part) / u128::from(whole.max(1))).try_into().unwrap_or(u64::MAX)
 }
 
 /// Recodes `pieces`, which hold `data` bytes of files that are still in use, into `pool`.

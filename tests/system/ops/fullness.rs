@@ -28,11 +28,13 @@ fn each_level_is_told_once_and_snapshots_are_blamed_when_they_hold_the_room() {
         hear("space low\n");
         lab.sh("sync mnt; sleep 1; rm mnt/more; sync mnt; sleep 1");
     }
+    write_noise(volume.path("more"), 2, size * 4 / 100);
+    lab.sh("gfrfs snapshot create vol all");
     volume.fill_up("rest");
     hear("space low\nspace full\n");
     assert!(lab.sh("cat said").contains("full, so writes fail; files take"));
 
-    lab.sh("gfrfs snapshot create vol all; rm mnt/*");
+    lab.sh("rm mnt/*");
     let warning = wait_for_causes(&volume, json!(["snapshots"]));
     assert!(warning.contains("gfrfs snapshot list") && !warning.contains("node"), "{warning}");
     lab.sh("gfrfs snapshot delete vol all");

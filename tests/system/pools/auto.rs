@@ -142,9 +142,29 @@ fn disks_are_added_replaced_and_removed_while_data_is_at_both_points() {
 }
 
 #[test]
+fn a_removal_that_recodes_leaves_room_for_the_recoding_of_hot_data() {
+    let lab = Lab::new();
+    let pool = Pool::new(&lab, "", &[128; 8], 78);
+    lab.run("gfrfs remove vol 2").succeeds().prints("no longer needs");
+    pool.assert_survives(&[1, 3]);
+}
+
+#[test]
+fn a_full_pool_says_what_keeps_it_from_recoding() {
+    let lab = Lab::new();
+    let volume = Volume::on_disks(&lab, "--point mbr", &[48; 6]).and_mount("");
+    volume.fill_up("first");
+    lab.run("gfrfs status vol").prints("--point auto` makes room");
+    lab.sh("gfrfs reshape vol --point auto; gfrfs umount mnt; umount -l disk2");
+    volume.mount();
+    volume.fill_up("second");
+    lab.run("gfrfs status vol").prints("more room once node 2 is back or replaced");
+}
+
+#[test]
 fn a_pool_with_little_room_heals_by_recoding() {
     let lab = Lab::new();
-    let pool = Pool::new(&lab, "", &[64; 10], 75);
+    let pool = Pool::new(&lab, "", &[48; 10], 78);
     lab.sh("gfrfs set vol spare_after=1s");
     pool.unplug(&[4]);
     pool.volume.wait_for("it has healed", |status| super::node(status, 4)["spared"] == true);

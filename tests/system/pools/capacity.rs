@@ -136,6 +136,7 @@ fn refill_with_a_disk_away(args: &str) {
     });
     lab.sh("sync mnt; rm mnt/small/*[147]; gfrfs umount mnt; umount -l disk6");
     volume.mount();
-    volume.wait_for("the cleaner has looked", |_| free(&volume) > size / 10);
+    let used = |status: &serde_json::Value| status["size_bytes"].as_u64().unwrap() - free(&volume);
+    volume.wait_for("the cleaner has looked", |status| used(status) < files * 100_000 * 9 / 10);
     fill_as_promised(&volume, "more", size);
 }
