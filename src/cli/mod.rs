@@ -15,7 +15,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use self::data::{export, snapshot};
+use self::data::{dataset, export, snapshot};
 use self::health::{clear, iostat, repair, scrub, status};
 use self::jobs::job;
 use self::pool::{add, node, remove, replace, reshape};
@@ -63,6 +63,8 @@ enum Command {
     Replace(replace::Args),
     /// Copy files out without FUSE and without writing to any node
     Export(export::Args),
+    /// Make, list and delete datasets: directories with their own quota, settings and snapshots
+    Dataset(dataset::Args),
     /// Take snapshots by hand or on a schedule, compare, restore and delete them
     Snapshot(snapshot::Args),
     /// Change how many nodes may fail, or trade rebuild time for room, by recoding all data
@@ -96,6 +98,7 @@ fn run(cli: Cli) -> anyhow::Result<ExitCode> {
         Command::Clear(args) => clear::run(args),
         Command::Replace(args) => replace::run(args),
         Command::Export(args) => export::run(args),
+        Command::Dataset(args) => dataset::run(args),
         Command::Snapshot(args) => snapshot::run(args),
         Command::Reshape(args) => reshape::run(args),
         Command::Add(args) => add::run(args),

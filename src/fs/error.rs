@@ -1,5 +1,8 @@
 //! Why an operation failed.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
 use crate::{store, tree};
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -22,8 +25,12 @@ pub enum Error {
     Invalid,
     #[error("the operation is not permitted")]
     NotPermitted,
-    #[error("a link or a rename cannot cross into or out of a snapshot")]
-    CrossesSnapshot,
+    #[error("a link or a rename cannot cross the edge of a dataset or a snapshot")]
+    CrossesTrees,
+    #[error("it is a dataset")]
+    IsDataset,
+    #[error("it would exceed a quota")]
+    OverQuota,
     #[error("too many links")]
     TooManyLinks,
     #[error("the file would be too large")]
@@ -58,12 +65,52 @@ pub enum Error {
         "{name:?} cannot name a snapshot: use 1 to {longest} bytes, with no slash or control character"
     )]
     SnapshotName { name: String, longest: usize },
-    #[error("the volume has used up its 16,777,215 snapshot numbers")]
-    SnapshotsUsedUp,
+    #[error("the volume has as many datasets and snapshots as it can number")]
+    TooManyTrees,
+    #[error("{:?} {fault}", OsStr::from_bytes(path))]
+    Dataset { path: Vec<u8>, fault: DatasetFault },
     #[error(transparent)]
     Store(#[from] store::Error),
     #[error(transparent)]
     Malformed(#[from] tree::Malformed),
+}
+
+/// What is wrong with a path that is to be a dataset.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum DatasetFault {
+    #[error("is not a dataset")]
+    Missing,
+    #[error("is a dataset already")]
+    Exists,
+    #[error("exists already, and a clone needs a new name")]
+    Taken,
+    #[error("has `..` in it. Give the path from the volume's root")]
+    Leaves,
+    #[error("is a symbolic link. Give the path that it leads to, from the volume's root")]
+    Symlink,
+    #[error("is a file, not a directory")]
+    File,
+    #[error("has the name that a dataset keeps for its snapshots")]
+    Reserved,
+    #[error("is the volume's root")]
+    Root,
+    #[error("is read-only")]
+    ReadOnly,
+    #[error("has files, snapshots or datasets")]
+    NotEmpty,
+    #[error("has files with hard links outside it, which cannot cross the edge of a dataset:\n{}", listed(.0))]
+    HardLinks(Vec<Vec<u8>>),
+}
+
+fn listed(paths: &[Vec<u8>]) -> String {
+    let lines = paths.iter().map(|path| format!("  {:?}", OsStr::from_bytes(path)));
+    Vec::from_iter(lines).join("\n")
+}
+
+impl DatasetFault {
+    pub fn at(self, path: &[u8]) -> Error {
+        Error::Dataset { path: if path.is_empty() { b"." } else { path }.into(), fault: self }
+    }
 }
 
 impl Error {

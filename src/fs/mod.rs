@@ -17,21 +17,22 @@ mod state;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use error::{Error, Result};
+pub use error::{DatasetFault, Error, Result};
 #[cfg(test)]
 pub use gc::Effort;
 pub use gc::Shares;
 pub use ops::{
-    Allocate, Change, Changes, Difference, Keep, Listed, MAX_NAME, Naming, NewFile, Period, Read,
-    RenameRule, Rotation, SetTime, ShortWrite, SnapshotInfo, Whiteout, WriteOptions, XattrRule,
+    Allocate, Change, Changes, DatasetInfo, DatasetSetting, Difference, Keep, Listed, MAX_NAME,
+    Naming, NewFile, Period, Quota, Read, RenameRule, Rotation, SetTime, ShortWrite, SnapshotInfo,
+    Stale, Whiteout, WriteOptions, XattrRule,
 };
 pub use space::CancelToken;
-pub use state::{Attr, SNAPSHOTS, is_frozen};
+pub use state::{Attr, SNAPSHOTS, is_snapshots, is_top, snapshots_of};
 
 use self::commit::{Committer, Loaded, Packs, Recovered, recover};
 use self::gc::{Cleaner, UsageCounter};
 use self::log::{DataLog, Tail};
-use self::ops::{Attributes, DamagedFiles, Names, Reader, Snapshots, Writer};
+use self::ops::{Attributes, DamagedFiles, Datasets, Names, Reader, Snapshots, Writer};
 use self::space::Admission;
 use self::state::{FsState, SharedState};
 use crate::format::PolicyRecord;
@@ -277,7 +278,17 @@ impl Fs {
         Writer(&self.admission)
     }
 
+    pub fn datasets(&self) -> Datasets<'_> {
+        Datasets(&self.admission)
+    }
+
+    /// Those of the root dataset.
+    #[cfg(test)]
     pub fn snapshots(&self) -> Snapshots<'_> {
-        Snapshots(&self.admission)
+        self.snapshots_of(b"")
+    }
+
+    pub fn snapshots_of<'a>(&'a self, dataset: &'a [u8]) -> Snapshots<'a> {
+        Snapshots { admission: &self.admission, dataset }
     }
 }

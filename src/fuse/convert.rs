@@ -2,9 +2,9 @@
 
 use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, ReplyStatfs};
 
-use crate::fs::{Attr, Error, Fs, MAX_NAME};
+use crate::fs::{Attr, Error, Fs, MAX_NAME, Quota};
 use crate::store;
-use crate::tree::FileKind;
+use crate::tree::{FileKind, Ino};
 
 /// Every write is a round trip, so programs that heed `st_blksize` should make few.
 const PREFERRED_IO: u32 = 128 << 10;
@@ -26,7 +26,9 @@ pub fn errno(error: Error) -> Errno {
         Error::NameTooLong => Errno::ENAMETOOLONG,
         Error::Invalid => Errno::EINVAL,
         Error::NotPermitted => Errno::EPERM,
-        Error::CrossesSnapshot => Errno::EXDEV,
+        Error::CrossesTrees => Errno::EXDEV,
+        Error::IsDataset => Errno::EBUSY,
+        Error::OverQuota => Errno::EDQUOT,
         Error::TooManyLinks => Errno::EMLINK,
         Error::TooLarge => Errno::EFBIG,
         Error::NoXattr => Errno::ENODATA,
@@ -39,8 +41,8 @@ pub fn errno(error: Error) -> Errno {
         Error::Store(store::Error::Unreadable) => Errno::EIO,
         Error::NoSnapshot { .. } => Errno::ENOENT,
         Error::SnapshotExists { .. } => Errno::EEXIST,
-        Error::SnapshotName { .. } => Errno::EINVAL,
-        Error::SnapshotsUsedUp => Errno::ENOSPC,
+        Error::SnapshotName { .. } | Error::Dataset { .. } => Errno::EINVAL,
+        Error::TooManyTrees => Errno::ENOSPC,
         Error::Cancelled => Errno::EINTR,
         Error::Stopped
         | Error::Unrecorded
@@ -87,9 +89,13 @@ pub fn generation(attr: &Attr) -> Generation {
 }
 
 /// Every count fits in 32 bits, or an older program would get `EOVERFLOW` in place of them all.
-pub fn statfs(fs: &Fs, reply: ReplyStatfs) {
+pub fn statfs(fs: &Fs, ino: Ino, reply: ReplyStatfs) {
     const MOST: u64 = i32::MAX as u64;
-    let space = fs.admission().space();
+    let mut space = fs.admission().space();
+    if let Some(Quota { used, room, limit }) = fs.datasets().quota(ino) {
+        space.free = space.free.min(room);
+        space.total = used.saturating_add(space.free).min(limit);
+    }
     let block = space.total.div_ceil(MOST).next_power_of_two().clamp(4096, 1 << 30);
     let blocks = (space.total / block).min(MOST);
     let free = (space.free / block).min(blocks);

@@ -356,8 +356,8 @@ impl Filesystem for Dispatcher {
         self.handle(request).release_dir(handle, reply);
     }
 
-    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
-        statfs(&self.handle(request).fs(), reply);
+    fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
+        statfs(&self.handle(request).fs(), Ino(ino.0), reply);
     }
 
     fn setxattr(

@@ -24,7 +24,7 @@ use super::refused::{BLOCKED, RefusedWrites};
 use super::threads::Threads;
 use super::waiters::{Waiter, Waiters};
 use super::watchdog::header;
-use crate::fs::{Fs, Read};
+use crate::fs::{Fs, Read, Stale};
 use crate::jobs::OpenVolume;
 use crate::tree::Ino;
 
@@ -187,6 +187,11 @@ impl Kernel {
             ),
             _ => {}
         }
+    }
+
+    /// Makes the kernel forget what a change to datasets has made untrue.
+    pub fn forget(&self, stale: &Stale) -> io::Result<()> {
+        self.connection.get().map_or(Ok(()), |it| Invalidation::forget(it.descriptor, stale))
     }
 
     /// The bytes of mapped pages that could not be stored since the mount began.

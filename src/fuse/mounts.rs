@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -10,7 +11,9 @@ use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::options::Options;
-use crate::node::mount_table;
+use crate::fs::is_top;
+use crate::node::{self, mount_table};
+use crate::tree::Ino;
 
 /// What `findmnt` shows after `fuse.`.
 pub(super) const SUBTYPE: &str = "gfrfs";
@@ -22,6 +25,8 @@ pub struct Mount {
     pub mountpoint: PathBuf,
     /// The volume's directory.
     pub source: PathBuf,
+    /// The directory of the volume that it shows, which is `/` unless it is a bind mount.
+    pub root: PathBuf,
     /// As `major:minor`.
     pub device: String,
     pub read_only: bool,
@@ -34,6 +39,7 @@ fn seen_by(process: &str) -> io::Result<Vec<Mount>> {
     let mounts = ours.map(|it| Mount {
         mountpoint: it.point,
         source: it.source,
+        root: it.root,
         device: it.device,
         read_only: it.options.starts_with("ro"),
     });
@@ -74,7 +80,24 @@ pub fn at(path: &Path) -> io::Result<Option<Mount>> {
         .or_else(|| find(path.canonicalize().ok()?)))
 }
 
+/// The gfrfs mount that `path` is in, and the path from the volume's root.
+pub fn holding(path: &Path) -> io::Result<Option<(Mount, PathBuf)>> {
+    let Ok(path) = path.canonicalize() else { return Ok(None) };
+    let Some(mount) = node::mount_holding(&path).map(|it| at(&it.point)).transpose()?.flatten()
+    else {
+        return Ok(None);
+    };
+    let inside = path.strip_prefix(&mount.mountpoint).map(|inner| mount.root.join(inner));
+    Ok(inside.ok().map(|inside| (mount, inside)))
+}
+
 impl Mount {
+    /// Whether it is a bind mount of a dataset other than the root.
+    pub fn is_of_a_dataset(&self) -> bool {
+        let is_dataset = || self.mountpoint.metadata().is_ok_and(|it| is_top(Ino(it.ino())));
+        self.root != Path::new("/") && is_dataset()
+    }
+
     /// Fails every request that is waiting for the daemon, and all later ones.
     pub fn abort(&self) -> io::Result<()> {
         let minor = self.device.rsplit(':').next().unwrap_or_default();

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::fs::Fs;
+use crate::fs::{Fs, is_snapshots, is_top};
 use crate::tree::Ino;
 
 /// The next request comes at once, or not at all.
@@ -16,7 +16,7 @@ const MOST_EXPECTED: usize = 256;
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Next {
     /// To give a directory under `.snapshots` its path, the kernel looks for that name in a listing
-    /// of the root, which for once must have it.
+    /// of the dataset's top, which for once must have it.
     ListRoot,
     /// overlayfs opens the original of a file that it has copied up. A file that it finds in that way
     /// has no name, so Linux fails to revalidate it, and the copy gives `ESTALE` from then on. overlayfs
@@ -72,7 +72,7 @@ impl OpenByHandle {
 
     /// Notes a lookup, and says whether it is to be answered.
     pub fn admit_lookup(&self, thread: u32, dir: Ino, name: &[u8]) -> bool {
-        if dir == Ino::SNAPSHOTS && name == b".." {
+        if is_snapshots(dir) && name == b".." {
             self.expect(thread, Next::ListRoot);
         }
         name != b"." || !self.take(thread, Next::OpenOrigin(dir))
@@ -80,6 +80,6 @@ impl OpenByHandle {
 
     /// Notes that a directory is opened, and says whether that listing has `.snapshots`.
     pub fn shows_snapshots(&self, thread: u32, dir: Ino) -> bool {
-        dir == Ino::ROOT && self.take(thread, Next::ListRoot)
+        is_top(dir) && self.take(thread, Next::ListRoot)
     }
 }

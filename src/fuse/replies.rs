@@ -9,17 +9,19 @@ use fuser::{
 use super::convert::{errno, file_attr, generation, inode_errno};
 use super::kernel::Kernel;
 use super::mapped::has_holes;
-use crate::fs::{Attr, Error, Fs, Result, is_frozen};
+use crate::fs::{Attr, Error, Fs, Result, is_snapshots};
 use crate::tree::Ino;
 
 impl Kernel {
-    /// How long the kernel may trust what it is told of `ino` and of the names in it.
-    pub(super) fn ttl(&self, ino: Ino) -> Duration {
-        match ino {
-            Ino::SNAPSHOTS => Duration::ZERO,
+    /// How long the kernel may trust what it is told of `ino`, or of a name in it. `attr` is what it is told.
+    pub(super) fn ttl(&self, ino: Ino, attr: &Attr) -> Duration {
+        if is_snapshots(ino) {
+            Duration::ZERO
+        } else if self.read_only || attr.is_frozen && !is_snapshots(attr.ino) {
             // The writer can change these files, or delete their snapshot, and the kernel not know.
-            _ if self.read_only || is_frozen(ino) => Duration::from_secs(1),
-            _ => Duration::from_secs(365 * 86_400),
+            Duration::from_secs(1)
+        } else {
+            Duration::from_secs(365 * 86_400)
         }
     }
 
@@ -30,7 +32,7 @@ impl Kernel {
         if privileged || has_holes(attr) && self.mapped.has(attr.ino) {
             Duration::ZERO
         } else {
-            self.ttl(attr.ino)
+            self.ttl(attr.ino, attr)
         }
     }
 
@@ -53,7 +55,7 @@ impl Kernel {
         match result {
             Ok(attr) => reply.entry_with_ttls(
                 &self.attr_ttl(&attr),
-                &self.ttl(dir),
+                &self.ttl(dir, &attr),
                 &self.file_attr(&attr),
                 generation(&attr),
             ),
@@ -69,9 +71,9 @@ impl Kernel {
     }
 
     /// Fails if the directory has gone. One that the writer has removed may linger there, empty.
-    pub(super) fn check_directory(&self, fs: &Fs, dir: Ino) -> Result<()> {
-        let removed = fs.attributes().attr(dir)?.inode.links == 0;
-        if removed && self.read_only { Err(Error::NotFound) } else { Ok(()) }
+    pub(super) fn check_directory(&self, fs: &Fs, dir: Ino) -> Result<Attr> {
+        let attr = fs.attributes().attr(dir)?;
+        if attr.inode.links == 0 && self.read_only { Err(Error::NotFound) } else { Ok(attr) }
     }
 }
 

@@ -1,12 +1,13 @@
 //! The open filesystem. A reader's is replaced whenever the writer starts a new journal.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
 use crate::fs::{Fs, ReaderCache, Result};
 use crate::store::{Setup, Site};
+use crate::tree::Guid;
 
 /// A writer records the progress of a job several times within this.
 const LONGEST_SILENCE: Duration = Duration::from_secs(15);
@@ -17,6 +18,8 @@ pub struct CurrentFs {
     /// The sites that a reader was opened with, and what it hands on.
     last_open: Mutex<(Vec<Site>, ReaderCache)>,
     news_at: Mutex<Option<Duration>>,
+    /// The snapshot that a reader shows in place of the live files.
+    shown: OnceLock<Guid>,
 }
 
 impl CurrentFs {
@@ -24,11 +27,18 @@ impl CurrentFs {
         let mut cache = ReaderCache::default();
         let fs = RwLock::new(Fs::open_with(&setup, &mut cache)?);
         let last_open = Mutex::new((setup.sites.clone(), cache));
-        Ok(CurrentFs { fs, last_open, setup, news_at: Mutex::default() })
+        Ok(CurrentFs { fs, last_open, setup, news_at: Mutex::default(), shown: OnceLock::new() })
     }
 
     pub fn fs(&self) -> Arc<Fs> {
         self.fs.read().clone()
+    }
+
+    /// Has a reader that is not in use yet show only what the snapshot `name` holds of `dataset`.
+    pub fn show(&self, dataset: &[u8], name: &str) -> Result<()> {
+        let fs = self.fs();
+        let guid = fs.snapshots_of(dataset).guid(name)?;
+        fs.admission().lock().show(*self.shown.get_or_init(|| guid))
     }
 
     /// Brings a reader up to date.
@@ -60,6 +70,9 @@ impl CurrentFs {
             let sites = saved.unwrap_or_else(|| before.store().sites());
             let newer =
                 Fs::open_with(&Setup { sites: sites.clone(), ..self.setup.clone() }, cache)?;
+            if let Some(&guid) = self.shown.get() {
+                newer.admission().lock().show(guid)?;
+            }
             *known = sites;
             // Freeing the older one takes a while, and must not hold the lock.
             let older = std::mem::replace(&mut *self.fs.write(), newer);

@@ -33,6 +33,11 @@ impl OpenVolume {
         self.latest.fs()
     }
 
+    /// As [`CurrentFs::show`].
+    pub fn show(&self, dataset: &[u8], name: &str) -> Result<()> {
+        self.latest.show(dataset, name)
+    }
+
     pub fn start(&self) -> std::io::Result<()> {
         for worker in workers::all(&self.latest) {
             self.scheduler.start(worker, self.latest.clone())?;

@@ -25,7 +25,7 @@ use serde::{Deserialize, Serialize};
 
 pub use buffer::Buffer;
 pub use directory::{Directory, Flock, Owner};
-pub use disk::mount_table;
+pub use disk::{mount_holding, mount_table};
 #[cfg(any(test, fuzzing))]
 pub use http::fuzz;
 pub use http::{Server, ServerOptions};

@@ -71,7 +71,7 @@ impl Run<'_> {
         }
 
         for (name, _) in list(&fs, Ino::SNAPSHOTS).unwrap() {
-            fs.snapshots().delete(str::from_utf8(&name).unwrap()).unwrap();
+            fs.snapshots().delete(&[str::from_utf8(&name).unwrap().into()]).unwrap();
         }
         remove_all(&fs, Ino::ROOT);
         fs.store().prober().await_verified(std::time::Duration::from_secs(60));

@@ -135,7 +135,7 @@ impl Run<'_> {
             .model
             .snapshots
             .keys()
-            .for_each(|name| fs.snapshots().delete(name).unwrap());
+            .for_each(|name| fs.snapshots().delete(&[name.into()]).unwrap());
         remove_all(fs, Ino::ROOT);
         fs.cleaner().clean(Effort::Utmost).unwrap();
         fs.committer().checkpoint().unwrap();
@@ -197,7 +197,7 @@ impl Run<'_> {
             let names: Vec<&[u8]> = path.split(|&byte| byte == b'/').collect();
             match names[..] {
                 [b".snapshots", name, ..] => {
-                    drop(fs.snapshots().delete(str::from_utf8(name).unwrap()))
+                    drop(fs.snapshots().delete(&[str::from_utf8(name).unwrap().into()]))
                 }
                 [ref parents @ .., name] => {
                     let enter = |dir, name: &&[u8]| fs.names().lookup(dir, name).unwrap().ino;

@@ -7,6 +7,7 @@ mod bench;
 mod cheats;
 mod claims;
 mod crowding;
+mod datasets;
 mod disk;
 mod ending;
 mod faults;

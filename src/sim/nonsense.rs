@@ -23,7 +23,7 @@ use crate::fs::{Changes, Fs, NewFile, RenameRule, WriteOptions};
 use crate::node::block::{BLOCK, CHECKSUM, checksum};
 use crate::node::{Kind, Name};
 use crate::store::Settings;
-use crate::tree::{Entry, Extent, Ino, Inode, Span};
+use crate::tree::{Entry, Extent, Ino, Inode, Span, TreeId};
 
 /// A crashed volume with packs, commits, a snapshot, an orphan, and data in the journal.
 static SAMPLE: LazyLock<Vec<Image>> = LazyLock::new(|| {
@@ -82,7 +82,8 @@ fn exercise(fs: &Fs) -> usize {
     if !fs.is_read_only() {
         results.push(put(fs, "new").is_ok() && fs.snapshots().create("new").is_ok());
         results.push(
-            fs.cleaner().clean(Effort::Utmost).is_ok() && fs.snapshots().restore("kept").is_ok(),
+            fs.cleaner().clean(Effort::Utmost).is_ok()
+                && fs.snapshots().restore("kept", false).is_ok(),
         );
         results.push(fs.store().changes().change(&reshape(PAIR, &[], &[]), (0, 0), false).is_ok());
         results.push(repair(fs).is_ok() && fs.close().is_ok());
@@ -204,20 +205,21 @@ proptest! {
 }
 
 fn spoil(tree: &mut crate::tree::Tree, what: u8, ino: Ino, [a, b, c]: [u64; 3]) {
-    let inode = tree.files.inode(ino).ok().flatten().unwrap_or_default();
     let segment = tree.table.segments().next().unwrap().unwrap();
+    let files = tree.forest.edit(TreeId::ROOT).unwrap();
+    let inode = files.inode(ino).ok().flatten().unwrap_or_default();
     match what {
-        0 => tree.files.set_inode(ino, &Inode { size: a, allocated: b, links: c as u32, ..inode }),
-        1 => tree.files.set_inode(ino, &Inode { parent: Some(Ino(a)), mode: S_IFDIR, ..inode }),
-        2 => tree.files.add_entry(ino, Entry { name: b"b", ino: Ino(a), cookie: b }),
-        3 => tree.files.put_extent(ino, Extent { offset: a.min(!b), len: b, address: c }),
+        0 => files.set_inode(ino, &Inode { size: a, allocated: b, links: c as u32, ..inode }),
+        1 => files.set_inode(ino, &Inode { parent: Some(Ino(a)), mode: S_IFDIR, ..inode }),
+        2 => files.add_entry(ino, Entry { name: b"b", ino: Ino(a), cookie: b }),
+        3 => files.put_extent(ino, Extent { offset: a.min(!b), len: b, address: c }),
         4 => tree.table.add_span(&Span {
             addresses: a.min(b)..a.max(b),
             segment: segment.id,
             offset: c,
         }),
         5 => tree.table.add_segment(&ObjectInfo { len: a, strip_len: b, ..segment }),
-        6 => tree.files.set_orphan(ino, true),
-        _ => (tree.counters.inode, tree.counters.cookie, tree.counters.snapshot) = (a, b, c as u32),
+        6 => files.set_orphan(ino, true),
+        _ => (tree.counters.inode, tree.counters.cookie, tree.counters.tree) = (a, b, c as u32),
     }
 }

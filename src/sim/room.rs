@@ -80,7 +80,7 @@ fn changes_under_snapshots_cannot_use_up_the_reserve() {
         bench.0.lock().disks.iter_mut().for_each(|disk| disk.capacity = disk.used() + 80_000);
         fs.store().prober().refresh_space();
         assert_eq!(fs.attributes().change(file, &Changes::default()), Err(Error::NoSpace));
-        fs.snapshots().delete("kept").unwrap();
+        fs.snapshots().delete(&["kept".into()]).unwrap();
         remove_all(fs, Ino::ROOT);
         put(fs, "again").unwrap();
     });

@@ -218,7 +218,10 @@ impl Run<'_> {
             Model::read(&mount.fs).unwrap()
         });
         self.user.lock().resume(found);
-        assert_eq!(mount.fs.tree().files.orphans(), Ok(Vec::new()));
+        assert_eq!(
+            mount.fs.tree().forest.files(crate::tree::TreeId::ROOT).unwrap().orphans(),
+            Ok(Vec::new())
+        );
         Some(mount)
     }
 

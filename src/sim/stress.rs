@@ -154,7 +154,7 @@ fn onlooker(fs: &Fs, reader: &OpenVolume, stop: &AtomicBool) {
             Err(error) => assert!(matches!(error, Error::NotFound | Error::Store(_)), "{error}"),
         }
         sleep(Duration::from_millis(30));
-        fs.snapshots().delete("passing").unwrap();
+        fs.snapshots().delete(&["passing".into()]).unwrap();
     }
 }
 

@@ -315,11 +315,11 @@ impl User {
                 self.model.snapshots.insert(name, Arc::new(self.model.files.clone()));
             }
             Some(files) if self.rng.u8(..4) == 0 => {
-                fs.snapshots().restore(&name)?;
+                fs.snapshots().restore(&name, false)?;
                 (self.model.files, self.open) = ((**files).clone(), None);
             }
             Some(_) => {
-                fs.snapshots().delete(&name)?;
+                fs.snapshots().delete(std::slice::from_ref(&name))?;
                 self.model.snapshots.remove(&name);
             }
         }

@@ -55,8 +55,12 @@ pub fn frames(input: &[u8]) -> bool {
     let data = &bytes.repeat(len.div_ceil(bytes.len()))[..len];
     let mut stored = vec![0; len + frames::most_overhead(len) + FRAME];
     let mut sink = |at: usize, part: &[u8]| stored[at..][..part.len()].copy_from_slice(part);
-    let encoded =
-        frames::encode((&source(data), len), compress.then_some(1), key.as_ref(), &mut sink);
+    let encoded = frames::encode(
+        (&source(data), len),
+        &frames::Levels::all(compress.then_some(1)),
+        key.as_ref(),
+        &mut sink,
+    );
     let Some((stored_len, indexed)) = encoded else { return false };
     let stored = &mut stored[..stored_len];
     assert!(decode(len, stored, indexed, key.as_ref()).is_some_and(|read| read == data));

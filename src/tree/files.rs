@@ -5,8 +5,10 @@
 //! the files were written, which is the order of their data. The file that an entry names points back
 //! at it, unless the entry is of format 1.
 
-use super::log::{Logged, MOST_DELETES};
-use super::{Ino, Inode, Malformed, Result, SnapshotId, decode, encode};
+use super::catalog::TreeId;
+use super::log::{Logged, MOST_DELETES, Op};
+use super::map::Map;
+use super::{Ino, Inode, Malformed, Result, decode, encode};
 
 #[derive(Clone, Copy)]
 pub(super) enum Part {
@@ -22,11 +24,13 @@ pub(super) enum Part {
     Unlabelled = 7,
     /// The directory and cookie of one of the inode's names.
     Link = 8,
-    /// Under inode 0: the id of the last snapshot that a schedule has taken.
+    /// Under inode 0: the id of the last snapshot that a schedule has taken in format 2.
     Scheduled = 9,
 }
 
 pub const LABEL: &[u8] = b"security.selinux";
+
+const LONGEST_LOG: usize = 256 << 10;
 
 /// The length of the inode number and the part.
 pub(super) const PREFIX: usize = 9;
@@ -56,14 +60,70 @@ fn link_key(dir: Ino, entry: Entry) -> Vec<u8> {
     key(entry.ino, Part::Link, &encode(&(dir, entry.cookie)))
 }
 
-#[derive(Clone)]
-pub struct Files(pub(super) Logged);
+/// What the entry with this key and value adds to the usage.
+fn charge(key: &[u8], value: Option<&[u8]>) -> u64 {
+    let inode = value.filter(|_| split_key(key, Part::Inode).is_some()).map(Inode::decode);
+    // Whoever reads a malformed inode gets the error.
+    inode.and_then(Result::ok).map_or(0, |inode| inode.used())
+}
+
+/// The map, and the sum of [`Inode::used`] in it.
+#[derive(Clone, Default)]
+pub struct Files(pub(super) Logged, u64);
 
 impl Files {
-    pub(super) fn new() -> Files {
-        let mut files = Files(Logged::default());
-        files.0.put(&key(Ino(0), Part::Unlabelled, &[]), &[]);
-        files
+    pub(super) fn of(map: Map, used: u64) -> Files {
+        Files(Logged { map, ..Logged::default() }, used)
+    }
+
+    /// The files in `map`. Counting what they use reads only the pages that these do not share.
+    pub(super) fn counted(&self, map: Map) -> Files {
+        let count = |used: u64, (key, old, new)| {
+            used.wrapping_sub(charge(key, old)).wrapping_add(charge(key, new))
+        };
+        let used = self.0.map.diff(&map).fold(self.1, count);
+        Files::of(map, used)
+    }
+
+    /// Gives an empty tree its top directory.
+    pub fn begin(&mut self, root: &Inode) {
+        self.0.put(&key(Ino(0), Part::Unlabelled, &[]), &[]);
+        self.set_inode(Ino::ROOT, root);
+    }
+
+    /// The bytes that `du` would count.
+    pub fn used(&self) -> u64 {
+        self.1
+    }
+
+    /// Whether the two are one version. Equal ones that were made apart are not.
+    pub fn is_same(&self, other: &Files) -> bool {
+        std::sync::Arc::ptr_eq(&self.0.map.root, &other.0.map.root)
+    }
+
+    /// To be called before `key` is changed to what counts as `used` bytes.
+    fn recount(&mut self, key: &[u8], used: u64) {
+        if split_key(key, Part::Inode).is_some() {
+            self.1 = self.1.wrapping_sub(charge(key, self.0.map.get(key))).wrapping_add(used);
+        }
+    }
+
+    /// Repeats a stored put or delete.
+    pub(super) fn apply(&mut self, op: &Op) -> Result<()> {
+        match *op {
+            Op::Put(key, value) => self.recount(key, charge(key, Some(value))),
+            Op::Delete(key) => self.recount(key, 0),
+            _ => {}
+        }
+        self.0.apply(op)
+    }
+
+    /// Drops the log if it is long, so that only a checkpoint can store what has been done.
+    pub fn bound_log(&mut self) {
+        if self.0.log.len() > LONGEST_LOG {
+            self.0.log.clear();
+            self.0.has_unlogged = true;
+        }
     }
 
     pub fn inode(&self, ino: Ino) -> Result<Option<Inode>> {
@@ -71,7 +131,9 @@ impl Files {
     }
 
     pub fn set_inode(&mut self, ino: Ino, inode: &Inode) {
-        self.0.put(&key(ino, Part::Inode, &[]), &inode.encode());
+        let key = key(ino, Part::Inode, &[]);
+        self.recount(&key, inode.used());
+        self.0.put(&key, &inode.encode());
     }
 
     /// Removes an inode and all its parts.
@@ -80,6 +142,7 @@ impl Files {
             let [first, last] = [0, u64::MAX].map(|end| key(ino, Part::Extent, &end.to_be_bytes()));
             self.0.delete_range(&first, &last);
         }
+        self.recount(&key(ino, Part::Inode, &[]), 0);
         let prefix = ino.0.to_be_bytes();
         let keys: Vec<_> = self
             .0
@@ -92,6 +155,12 @@ impl Files {
         if self.0.map.get(&orphan).is_some() {
             self.0.delete(&orphan);
         }
+    }
+
+    /// About the bytes that an inode and all its parts take in pages.
+    pub fn weight(&self, ino: Ino) -> u64 {
+        let parts = self.0.map.within(ino.0.to_be_bytes(), size_of::<Ino>());
+        parts.map(|(rest, value)| (PREFIX + rest.len() + value.len()) as u64).sum()
     }
 
     pub fn set_orphan(&mut self, ino: Ino, orphan: bool) {
@@ -124,10 +193,16 @@ impl Files {
     }
 
     pub fn set_xattr(&mut self, ino: Ino, name: &[u8], value: &[u8]) {
-        if name == LABEL && self.is_unlabelled() {
-            self.0.delete(&key(Ino(0), Part::Unlabelled, &[]));
+        if name == LABEL {
+            self.note_label();
         }
         self.0.put(&key(ino, Part::Xattr, name), value);
+    }
+
+    pub fn note_label(&mut self) {
+        if self.is_unlabelled() {
+            self.0.delete(&key(Ino(0), Part::Unlabelled, &[]));
+        }
     }
 
     /// Whether it is sure that no file has a [`LABEL`].
@@ -197,12 +272,8 @@ impl Files {
         self.0.delete(&link_key(dir, entry));
     }
 
-    /// To be called just before a schedule takes the snapshot `id`, which then carries its own id.
-    pub(super) fn mark_scheduled(&mut self, id: SnapshotId) {
-        self.0.put(&key(Ino(0), Part::Scheduled, &[]), &encode(&id));
-    }
-
-    pub(super) fn is_scheduled(&self, id: SnapshotId) -> bool {
+    /// Whether a schedule has taken this snapshot of format 2, whose id is `id`.
+    pub(super) fn is_scheduled(&self, id: TreeId) -> bool {
         self.0.map.get(&key(Ino(0), Part::Scheduled, &[])) == Some(&encode(&id))
     }
 }

@@ -2,11 +2,16 @@
 
 use super::log::Logged;
 use super::map::Map;
-use super::{Changes, Files, Ino, Inode, Loader, Table, Tree};
+use super::{Changes, Files, Forest, Ino, Inode, Loader, Table, Tree, TreeId};
 
 /// Reads every kind of entry, and counts those that make sense.
 fn read(tree: &Tree) -> usize {
-    let files = &tree.files;
+    tree.forest.versions().map(|files| read_files(tree, files)).sum::<usize>()
+        + tree.forest.catalog().family(TreeId::ROOT).len()
+        - 1
+}
+
+fn read_files(tree: &Tree, files: &Files) -> usize {
     let mut count = tree.table.spans(0).flatten().count() + tree.table.segments().flatten().count();
     count += files.orphans().map_or(0, |orphans| orphans.len());
     count += Files::addresses([files]).map_or(0, |(ranges, _)| ranges.len());
@@ -20,10 +25,11 @@ fn read(tree: &Tree) -> usize {
 }
 
 fn change(mut tree: Tree) {
+    let files = tree.forest.edit(TreeId::ROOT).expect("the root is never removed");
     for ino in (1..12).map(Ino) {
-        if tree.files.punch(ino, 100..5000).is_ok() {
-            tree.files.remove_inode(ino);
-            assert_eq!(tree.files.inode(ino), Ok(None));
+        if files.punch(ino, 100..5000).is_ok() {
+            files.remove_inode(ino);
+            assert_eq!(files.inode(ino), Ok(None));
         }
     }
 }
@@ -36,7 +42,8 @@ pub fn packs(input: &[u8]) -> bool {
     for (id, _) in loader.add(input).unwrap_or_default().into_iter().take(4) {
         let Ok(root) = loader.link(id) else { continue };
         let logged = Logged { map: Map { root }, ..Logged::default() };
-        trees.push(Tree { files: Files(logged.clone()), table: Table(logged), ..empty.clone() });
+        let forest = Forest::new(Files::default().counted(logged.map.clone()));
+        trees.push(Tree { forest, table: Table(logged), ..empty.clone() });
     }
     let changes = Changes { files: input.into(), table: input.into(), counters: empty.counters };
     if empty.replay(&changes).is_ok() {

@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 use super::{Malformed, Result, decode, encode};
 
 /// An inode number. Only one that a crash has kept out of every commit is handed out again.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Ino(pub u64);
 
 impl Ino {
@@ -148,6 +150,11 @@ impl Inode {
             libc::S_IFBLK => FileKind::BlockDevice,
             _ => FileKind::File,
         }
+    }
+
+    /// What counts toward a quota: its data, in the blocks that `stat` reports.
+    pub fn used(&self) -> u64 {
+        self.allocated.div_ceil(512).saturating_mul(512)
     }
 
     pub fn is_dir(&self) -> bool {

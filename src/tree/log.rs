@@ -6,22 +6,31 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_bytes::Bytes;
 
+use super::catalog::TreeId;
 use super::leaf::MAX_KEY;
 use super::map::{Map, Page};
-use super::{Malformed, Result, SnapshotId, Time};
+use super::{Malformed, Result, Time};
 
 #[derive(Serialize, Deserialize)]
 pub enum Op<'a> {
     Put(#[serde(borrow)] &'a Bytes, &'a Bytes),
     Delete(&'a Bytes),
-    CreateSnapshot(SnapshotId, &'a str, Time),
-    DeleteSnapshot(SnapshotId),
-    RestoreSnapshot(SnapshotId),
+    /// Only formats 1 and 2 write this and `OldRestore`, which are about the root.
+    OldSnapshot(TreeId, &'a str, Time),
+    RemoveTree(TreeId),
+    OldRestore(TreeId),
+    /// The tree that later puts and deletes of this commit apply to. At first it is the root.
+    Select(TreeId),
+    /// With the tree that it is a copy of, and its record.
+    AddTree(TreeId, Option<TreeId>, &'a Bytes),
+    Describe(TreeId, &'a Bytes),
+    ReplaceTree(TreeId, TreeId),
 }
 
 /// The most keys that one change deletes one by one. More would hold up every other operation.
 pub const MOST_DELETES: usize = 1 << 14;
 
+const KEPT_LOG: usize = 1024;
 const BAD: Malformed = Malformed("journal operation");
 
 pub fn ops(mut log: &[u8]) -> impl Iterator<Item = Result<Op<'_>>> {
@@ -75,6 +84,16 @@ impl Logged {
     pub fn delete_range(&mut self, first: &[u8], last: &[u8]) {
         self.dirtied += self.map.remove_range(first, last, &mut self.discarded) as u64;
         self.has_unlogged = true;
+    }
+
+    /// Takes over all that `other` has noted.
+    pub fn absorb(&mut self, other: &mut Logged) {
+        self.log.append(&mut other.log);
+        // Each of many trees would otherwise keep its largest log.
+        other.log.shrink_to(KEPT_LOG);
+        self.has_unlogged |= std::mem::take(&mut other.has_unlogged);
+        self.discarded.append(&mut other.discarded);
+        self.dirtied += std::mem::take(&mut other.dirtied);
     }
 
     /// Repeats a stored operation.

@@ -1,28 +1,28 @@
-//! How much data each version of the files holds alone, in one walk however many there are.
+//! How much data each group of versions of the files holds alone, in one walk however many there are.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use super::extents::{Addresses, extents_of};
 use super::map::{Body, Page};
 use super::{Files, Result};
 
-/// Each leaf, with the place of the one version that has it, or else the number of versions.
-fn leaves<'a>(versions: &[&'a Files]) -> impl Iterator<Item = (&'a Page, usize)> + use<'a> {
-    let several = versions.len();
+/// Each leaf, with the place of the one group that has it, or else the number of groups.
+fn leaves<'a>(groups: &[Vec<&'a Files>]) -> impl Iterator<Item = (&'a Page, usize)> + use<'a> {
+    let several = groups.len();
     let mut holders: HashMap<*const Page, (&Page, usize)> = HashMap::new();
     let mut order = Vec::new();
-    for (at, files) in versions.iter().enumerate() {
-        let mut pending = vec![&files.0.map.root];
+    for (at, group) in groups.iter().enumerate() {
+        let mut pending = Vec::from_iter(group.iter().map(|files| &files.0.map.root));
         while let Some(page) = pending.pop() {
-            let (_, holder) = holders.entry(Arc::as_ptr(page)).or_insert_with(|| {
-                order.push(Arc::as_ptr(page));
-                (page, at)
-            });
-            if *holder == several {
-                continue;
-            } else if *holder != at {
-                *holder = several;
+            match holders.entry(Arc::as_ptr(page)) {
+                Entry::Occupied(known) if [at, several].contains(&known.get().1) => continue,
+                Entry::Occupied(mut known) => known.get_mut().1 = several,
+                Entry::Vacant(new) => {
+                    order.push(*new.key());
+                    new.insert((page, at));
+                }
             }
             if let Body::Branch(branch) = &page.body {
                 pending.extend(branch.children.iter().rev());
@@ -33,10 +33,10 @@ fn leaves<'a>(versions: &[&'a Files]) -> impl Iterator<Item = (&'a Page, usize)>
 }
 
 impl Files {
-    /// For each of `versions`, the bytes at addresses that no other refers to.
-    pub fn unique_bytes(versions: &[&Files]) -> Result<Vec<u64>> {
-        let mut held = Vec::from_iter((0..=versions.len()).map(|_| Addresses::default()));
-        for (page, holder) in leaves(versions) {
+    /// For each of `groups`, the bytes at addresses that no other refers to.
+    pub fn unique_bytes(groups: &[Vec<&Files>]) -> Result<Vec<u64>> {
+        let mut held = Vec::from_iter((0..=groups.len()).map(|_| Addresses::default()));
+        for (page, holder) in leaves(groups) {
             if let Body::Leaf(leaf) = &page.body {
                 for found in extents_of(leaf) {
                     held[holder].add(found?.1.addresses());
@@ -50,7 +50,7 @@ impl Files {
             }
         }
         edges.sort_unstable();
-        let mut unique = vec![0; versions.len() + 1];
+        let mut unique = vec![0; groups.len() + 1];
         let mut holders = Vec::new();
         let mut from = 0;
         for (address, begins, holder) in edges {
@@ -79,7 +79,7 @@ mod tests {
     proptest! {
         #[test]
         fn each_version_holds_alone_what_would_go_with_it(rounds in prop::collection::vec((0..600u64, any::<u64>()), 1..6)) {
-            let mut files = Files::new();
+            let mut files = Files::default();
             let mut versions = Vec::new();
             for (count, seed) in rounds {
                 let mut random = fastrand::Rng::with_seed(seed);
@@ -97,7 +97,8 @@ mod tests {
                 ranges.iter().map(|range| range.end - range.start).sum::<u64>()
             };
             let expected = (0..versions.len()).map(|at| without(usize::MAX) - without(at));
-            prop_assert_eq!(Files::unique_bytes(&versions).unwrap(), Vec::from_iter(expected));
+            let groups = Vec::from_iter(versions.iter().map(|&files| vec![files, files]));
+            prop_assert_eq!(Files::unique_bytes(&groups).unwrap(), Vec::from_iter(expected));
         }
     }
 }

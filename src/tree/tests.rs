@@ -2,10 +2,26 @@ use std::collections::BTreeMap;
 
 use proptest::prelude::*;
 
+use super::map::Map;
 use super::*;
 
 fn empty() -> Tree {
     Tree::new(&Inode::new(libc::S_IFDIR | 0o755, 0, 0, Time::default()))
+}
+
+fn files(tree: &Tree) -> &Files {
+    tree.forest.files(TreeId::ROOT).unwrap()
+}
+
+fn edit(tree: &mut Tree) -> &mut Files {
+    tree.forest.edit(TreeId::ROOT).unwrap()
+}
+
+fn snapshot(tree: &mut Tree) -> TreeId {
+    let id = TreeId(tree.forest.catalog().len() as u32);
+    let record = Record { kind: Kind::Member(Guid::default()), ..Record::default() };
+    tree.forest.add(id, Some(TreeId::ROOT), &record).unwrap();
+    id
 }
 
 fn pack(tree: &Tree) -> (Roots, Vec<u8>) {
@@ -21,7 +37,7 @@ fn pack(tree: &Tree) -> (Roots, Vec<u8>) {
 fn load(roots: &Roots, pack: &[u8]) -> Result<Tree> {
     let mut loader = Loader::default();
     loader.add(pack)?;
-    Tree::load(roots, &mut loader)
+    Tree::load(&StoredRoots::New(roots.clone()), &mut loader)
 }
 
 fn dump(map: &Map) -> BTreeMap<Vec<u8>, Vec<u8>> {
@@ -33,36 +49,33 @@ fn a_map_its_clones_its_log_and_its_pages_all_match_a_plain_model() {
     let mut rng = fastrand::Rng::with_seed(1);
     let mut tree = empty();
     let mut replayed = tree.clone();
-    let mut model = dump(&tree.files.0.map);
+    let mut model = dump(&files(&tree).0.map);
     let mut kept = Vec::new();
     for step in 0..120_000 {
         let key = rng.u16(..20_000).to_be_bytes();
         // It grows three levels deep, then shrinks to almost nothing.
         if rng.u8(..100) < if step < 40_000 { 85 } else { 1 } {
             let value = vec![step as u8; if rng.u16(..500) == 0 { 9000 } else { rng.usize(..90) }];
-            tree.files.0.put(&key, &value);
+            edit(&mut tree).0.put(&key, &value);
             model.insert(key.to_vec(), value);
         } else {
-            tree.files.0.delete(&key);
+            edit(&mut tree).0.delete(&key);
             model.remove(&key[..]);
         }
         let probe = rng.u16(..20_000).to_be_bytes();
         let next = model.range(probe.to_vec()..).next().map(|(key, value)| (&key[..], &value[..]));
-        assert_eq!(tree.files.0.map.from(&probe).next(), next);
-        assert_eq!(tree.files.0.map.get(&probe), model.get(&probe[..]).map(|value| &value[..]));
+        assert_eq!(files(&tree).0.map.from(&probe).next(), next);
+        assert_eq!(files(&tree).0.map.get(&probe), model.get(&probe[..]).map(|value| &value[..]));
         if step % 20_000 == 19_999 {
-            kept.push((
-                tree.create_snapshot(&step.to_string(), Time::default()).unwrap(),
-                model.clone(),
-            ));
+            kept.push((snapshot(&mut tree), model.clone()));
         }
     }
     replayed.replay(&tree.take_changes()).unwrap();
     let (roots, pack) = pack(&tree);
     for tree in [&tree, &replayed, &load(&roots, &pack).unwrap()] {
-        assert_eq!(dump(&tree.files.0.map), model);
+        assert_eq!(dump(&files(tree).0.map), model);
         for (id, model) in &kept {
-            assert_eq!(&dump(&tree.snapshots()[id].files.0.map), model);
+            assert_eq!(&dump(&tree.forest.files(*id).unwrap().0.map), model);
         }
     }
 }
@@ -88,13 +101,14 @@ fn a_map_stays_well_formed_whatever_range_is_removed() {
     const KEYS: u16 = 6000;
     let mut rng = fastrand::Rng::with_seed(3);
     let mut whole = empty();
-    (0..KEYS)
-        .for_each(|key| whole.files.0.put(&key.to_be_bytes(), &vec![0; rng.usize(1500..2500)]));
-    assert_eq!(whole.files.0.map.root.height(), 3);
-    let keys = |tree: &Tree| Vec::from_iter(tree.files.0.map.from(&[]).map(|it| it.0.to_vec()));
+    (0..KEYS).for_each(|key| {
+        edit(&mut whole).0.put(&key.to_be_bytes(), &vec![0; rng.usize(1500..2500)])
+    });
+    assert_eq!(files(&whole).0.map.root.height(), 3);
+    let keys = |tree: &Tree| Vec::from_iter(files(tree).0.map.from(&[]).map(|it| it.0.to_vec()));
     // Ranges that begin or end where a large subtree does leave the most to mend.
     let mut edges = [Vec::new(), Vec::new(), Vec::new()];
-    whole.files.0.map.root.walk(&mut |page| {
+    files(&whole).0.map.root.walk(&mut |page| {
         edges[page.height().min(2)].extend([false, true].map(|last| page.edge(last).unwrap()));
         true
     });
@@ -107,9 +121,9 @@ fn a_map_stays_well_formed_whatever_range_is_removed() {
                 None => rng.u16(..KEYS + 100).to_be_bytes().to_vec(),
             });
             ends.sort();
-            tree.files.0.delete_range(&ends[0], &ends[1]);
+            edit(&mut tree).0.delete_range(&ends[0], &ends[1]);
             model.retain(|key| *key < ends[0] || *key > ends[1]);
-            assert!(keys(&tree) == model && is_well_formed(&tree.files.0.map.root, true));
+            assert!(keys(&tree) == model && is_well_formed(&files(&tree).0.map.root, true));
         }
     }
     assert_eq!(keys(&whole).len(), usize::from(KEYS) + 2);
@@ -120,13 +134,13 @@ fn deleting_many_extents_logs_and_copies_no_more_than_deleting_few() {
     let ino = Ino(5);
     let mut whole = empty();
     for at in 0..200_000 {
-        whole.files.put_extent(ino, Extent { offset: 3 * at, len: 2, address: 5 * at });
+        edit(&mut whole).put_extent(ino, Extent { offset: 3 * at, len: 2, address: 5 * at });
     }
     let (mut removed, mut punched) = (whole.clone(), whole.clone());
-    removed.files.remove_inode(ino);
-    assert_eq!(punched.files.punch(ino, 4..599_998), Ok(399_996));
+    edit(&mut removed).remove_inode(ino);
+    assert_eq!(edit(&mut punched).punch(ino, 4..599_998), Ok(399_996));
     for (mut tree, left) in [(removed, 0), (punched, 3)] {
-        assert_eq!(tree.files.extents(ino, 0).count(), left);
+        assert_eq!(files(&tree).extents(ino, 0).count(), left);
         assert!(tree.needs_checkpoint() && tree.pending() < 100 && tree.dirtied() < 64 << 10);
         assert!(!tree.take_discarded().is_empty());
     }
@@ -135,21 +149,22 @@ fn deleting_many_extents_logs_and_copies_no_more_than_deleting_few() {
 #[test]
 fn a_change_renumbers_only_the_pages_above_it() {
     let mut tree = empty();
-    (3..50_000).for_each(|ino| tree.files.set_inode(Ino(ino), &Inode::default()));
+    (3..50_000).for_each(|ino| edit(&mut tree).set_inode(Ino(ino), &Inode::default()));
     let mut next = 1;
     tree.number_pages(&mut next);
     let all = next;
-    tree.create_snapshot("before", Time::default()).unwrap();
-    tree.files.set_inode(Ino(777), &Inode { size: 1, ..Inode::default() });
+    snapshot(&mut tree);
+    edit(&mut tree).set_inode(Ino(777), &Inode { size: 1, ..Inode::default() });
     tree.number_pages(&mut next);
     assert!(all > 300);
-    assert_eq!(next - all, 3);
+    // The fourth has the record of the snapshot.
+    assert_eq!(next - all, 4);
 }
 
 #[test]
 fn extents_match_a_map_of_every_byte() {
     let mut rng = fastrand::Rng::with_seed(2);
-    let mut files = empty().files;
+    let mut files = Files::default();
     let ino = Ino(5);
     let mut model = [None; 400];
     let mut address = 0;
@@ -200,12 +215,13 @@ fn times_before_1970_survive() {
 /// Reads all that a tree offers. Damage may give errors, but never a panic or a hang.
 fn exercise(mut tree: Tree) -> usize {
     let mut errors =
-        usize::from(Files::addresses([&tree.files]).is_err() | tree.files.orphans().is_err());
+        usize::from(Files::addresses([files(&tree)]).is_err() | files(&tree).orphans().is_err());
     for ino in (0..40).map(Ino) {
-        errors += tree.files.entries(ino, 0).filter(Result::is_err).count();
-        errors +=
-            usize::from(tree.files.inode(ino).is_err() | tree.files.punch(ino, 5..50).is_err());
-        tree.files.remove_inode(ino);
+        errors += files(&tree).entries(ino, 0).filter(Result::is_err).count();
+        errors += usize::from(
+            files(&tree).inode(ino).is_err() | edit(&mut tree).punch(ino, 5..50).is_err(),
+        );
+        edit(&mut tree).remove_inode(ino);
     }
     errors
         + tree.table.spans(0).filter(Result::is_err).count()
@@ -216,14 +232,16 @@ fn sample() -> Tree {
     let mut tree = empty();
     for number in 3..200 {
         let ino = Ino(number);
-        tree.files.set_inode(ino, &Inode::default());
-        tree.files.add_entry(
+        edit(&mut tree).set_inode(ino, &Inode::default());
+        edit(&mut tree).add_entry(
             Ino::ROOT,
             Entry { name: number.to_string().as_bytes(), ino, cookie: number },
         );
-        tree.files.write_extent(ino, Extent { offset: 0, len: 99, address: number * 99 }).unwrap();
+        edit(&mut tree)
+            .write_extent(ino, Extent { offset: 0, len: 99, address: number * 99 })
+            .unwrap();
     }
-    tree.create_snapshot("kept", Time::default()).unwrap();
+    snapshot(&mut tree);
     tree
 }
 

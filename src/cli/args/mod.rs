@@ -1,5 +1,6 @@
 //! Arguments that several commands take, and how their values are read.
 
+mod dataset;
 pub mod domains;
 mod layout;
 pub mod policy;
@@ -7,6 +8,7 @@ mod usage;
 mod values;
 mod volume;
 
+pub use dataset::{DatasetArgs, Target};
 pub use domains::{DomainArg, IndexedDomains, domain_name, domains_by_number};
 pub use layout::{LayoutArgs, SchemeArg};
 pub use usage::Usage;

@@ -40,7 +40,12 @@ pub struct OpenArgs {
 
 impl VolumeArgs {
     pub fn client(&self) -> Result<Client> {
-        self.opening.client(&self.volume)
+        self.client_of(&self.volume)
+    }
+
+    /// The same, with the volume's directory found otherwise.
+    pub(super) fn client_of(&self, dir: &Path) -> Result<Client> {
+        self.opening.client(dir)
     }
 }
 

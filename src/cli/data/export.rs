@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
-use crate::cli::args::VolumeArgs;
+use crate::cli::args::DatasetArgs;
 use crate::cli::term::{bytes, count, nodes, plain, print, with_progress};
 use crate::control::transfer::export;
 
@@ -14,18 +14,19 @@ use crate::control::transfer::export;
     changes.\n\nExample: gfrfs export /srv/vol /backup photos")]
 pub struct Args {
     #[command(flatten)]
-    volume: VolumeArgs,
+    volume: DatasetArgs,
     /// The directory to copy into. Nothing in it is overwritten
     dest: PathBuf,
-    /// Paths from the volume's root, such as photos/2026 or .snapshots/NAME [default: everything]
+    /// Paths from the top of the volume or the dataset, such as photos/2026 or .snapshots/NAME [default: everything]
     #[arg(value_name = "PATH")]
     paths: Vec<PathBuf>,
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let client = args.volume.client()?;
-    let done =
-        with_progress("exporting", |report| export(&client, &args.dest, &args.paths, report))?;
+    let target = args.volume.target()?;
+    let done = with_progress("exporting", |report| {
+        export(&target.client, target.path(), &args.dest, &args.paths, report)
+    })?;
     print(format!("saved {}, {}", count(done.files as usize, "file"), bytes(done.bytes)))?;
     done.failures.iter().try_for_each(|(path, why)| print(format!("  {path}: {}", plain(why))))?;
     if !done.forked.is_empty() {

@@ -1,4 +1,5 @@
 //! Commands that work on the files in a volume.
 
+pub mod dataset;
 pub mod export;
 pub mod snapshot;

@@ -3,11 +3,11 @@
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::cli::args::VolumeArgs;
+use crate::cli::args::DatasetArgs;
 use crate::cli::jobs::run_request;
 use crate::cli::term::{bytes, plain_table, print, print_json, time};
 use crate::control::api::{
-    ChangeKind, Difference, FromAnswer, Request, Rotation, Snapshot, escape_text,
+    ChangeKind, Difference, Freed, FromAnswer, Request, Restored, Rotation, Snapshot, escape_text,
 };
 use crate::fs::{Keep, Period};
 
@@ -20,15 +20,34 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 enum Action {
-    /// Keep the files as they are now, read-only under MOUNTPOINT/.snapshots/NAME
+    /// Keep the files as they are now, read-only in .snapshots/NAME at the top of the volume or dataset
     #[command(after_help = "Example: gfrfs snapshot create /srv/vol before-upgrade")]
-    Create(Named),
-    /// Delete a snapshot, and free the space that only it holds
+    Create {
+        #[command(flatten)]
+        volume: DatasetArgs,
+        /// The snapshot's name
+        name: String,
+    },
+    /// Delete snapshots, and free the space that only they hold
     #[command(after_help = "Example: gfrfs snapshot delete /srv/vol before-upgrade")]
-    Delete(Named),
-    /// Put all files back as a snapshot has them. Needs the volume unmounted; keeps every snapshot
+    Delete {
+        #[command(flatten)]
+        reported: Reported,
+        /// Their names
+        #[arg(value_name = "NAME", required = true)]
+        names: Vec<String>,
+        /// Say what deleting them together would free, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Put all files back as a snapshot has them. Keeps every snapshot, and names a new one with the state before
     #[command(after_help = "Example: gfrfs snapshot restore /srv/vol before-upgrade")]
-    Restore(Named),
+    Restore {
+        #[command(flatten)]
+        reported: Reported,
+        /// The snapshot's name
+        name: String,
+    },
     /// List the snapshots, with their time and the space that only they hold
     #[command(after_help = "Example: gfrfs snapshot list /srv/vol")]
     List(Reported),
@@ -42,14 +61,14 @@ enum Action {
         /// The later one [default: the files as they are now]
         new: Option<String>,
     },
-    /// Take a snapshot if one is due, and thin out those that this command took. Run it every hour
+    /// Take a snapshot if one is due, and thin out those that this command took. Run it once in its shortest period
     #[command(
         after_help = "Example: gfrfs snapshot auto /srv/vol --keep hourly=24,daily=7,weekly=4,monthly=12"
     )]
     Auto {
         #[command(flatten)]
         reported: Reported,
-        /// For how many hours, days, weeks, months or years to keep the last snapshot of each
+        /// For how many periods to keep the last snapshot of each: minutely, frequent (15 minutes), hourly, daily, weekly, monthly, yearly
         #[arg(long, value_name = "PERIOD=COUNT,...", value_parser = keep)]
         keep: Keep,
         /// Say what would be taken and deleted, and change nothing
@@ -59,17 +78,9 @@ enum Action {
 }
 
 #[derive(clap::Args)]
-struct Named {
-    #[command(flatten)]
-    volume: VolumeArgs,
-    /// The snapshot's name
-    name: String,
-}
-
-#[derive(clap::Args)]
 struct Reported {
     #[command(flatten)]
-    volume: VolumeArgs,
+    volume: DatasetArgs,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -82,7 +93,7 @@ fn keep(text: &str) -> Result<Keep, String> {
         let period = Period::ALL.into_iter().find(|it| it.name().eq_ignore_ascii_case(name.trim()));
         let Some((period, count)) = period.zip(count.trim().parse().ok()) else {
             return Err(format!(
-                "{part:?} is not hourly, daily, weekly, monthly or yearly with a count, as in daily=7"
+                "{part:?} is not minutely, frequent, hourly, daily, weekly, monthly or yearly with a count, as in daily=7"
             ));
         };
         let earlier = keep.0.insert(period, count);
@@ -132,10 +143,19 @@ fn print_rotation(Rotation { created, deleted }: &Rotation, dry_run: bool) -> Re
     deleted.iter().try_for_each(|name| print(format_args!("{delete} {}", escape_text(name))))
 }
 
-impl Named {
-    fn run(self, request: fn(String) -> Request) -> Result<()> {
-        run_request(&self.volume.client()?, "snapshot", request(self.name))
+fn print_restored(Restored { kept, set_aside }: Restored) -> Result<()> {
+    for path in set_aside {
+        log::warn!(
+            "a dataset stays where the snapshot has other files, so those are at {}",
+            escape_text(&path)
+        );
     }
+    kept.map_or(Ok(()), |name| print(format_args!("the state before is in the snapshot {name}")))
+}
+
+fn run_in<T: FromAnswer>(volume: &DatasetArgs, request: Request) -> Result<T> {
+    let target = volume.target()?;
+    run_request(&target.client, "snapshot", target.request(request))
 }
 
 impl Reported {
@@ -145,16 +165,23 @@ impl Reported {
         request: Request,
         print_text: impl Fn(T) -> Result<()>,
     ) -> Result<()> {
-        let answer = run_request(&self.volume.client()?, "snapshot", request)?;
+        let answer = run_in(&self.volume, request)?;
         if self.json { print_json(&answer) } else { print_text(answer) }
     }
 }
 
 pub fn run(args: Args) -> Result<()> {
     match args.action {
-        Action::Create(named) => named.run(Request::CreateSnapshot),
-        Action::Delete(named) => named.run(Request::DeleteSnapshot),
-        Action::Restore(named) => named.run(Request::RestoreSnapshot),
+        Action::Create { volume, name } => run_in(&volume, Request::CreateSnapshot(name)),
+        Action::Delete { reported, names, dry_run: true } => {
+            let print = |it: Freed| print(format_args!("would free {}", bytes(it.freed_bytes)));
+            reported.run(Request::ForecastDelete(names), print)
+        }
+        Action::Delete { reported, names, dry_run: false } => match &names[..] {
+            [name] => run_in(&reported.volume, Request::DeleteSnapshot(name.clone())),
+            _ => run_in(&reported.volume, Request::DeleteSnapshots(names)),
+        },
+        Action::Restore { reported, name } => reported.run(Request::Restore(name), print_restored),
         Action::List(reported) => reported.run(Request::ListSnapshots, print_list),
         Action::Diff { reported, old, new } => {
             let print = |found: Vec<Difference>| found.iter().try_for_each(print_difference);

@@ -191,7 +191,16 @@ pub fn start(args: Args, options: Options) -> Result<ExitCode> {
     let dir = volume.dir.clone();
     // The daemon must not keep busy the filesystem that it was started from.
     std::env::set_current_dir("/")?;
-    let daemon = Daemon::start(volume, &mountpoint, options.settings, &options.kernel, monitoring)?;
+    let dataset = options.dataset.as_deref().unwrap_or_default();
+    let snapshot = options.snapshot.as_deref().map(|name| (dataset, name));
+    let daemon = Daemon::start(
+        volume,
+        &mountpoint,
+        options.settings,
+        &options.kernel,
+        snapshot,
+        monitoring,
+    )?;
     if let Some(Err(error)) = ready.map(|ready| leave_terminal(&dir, ready)) {
         log::warn!("cannot leave the terminal: {error}");
     }

@@ -14,6 +14,10 @@ The usual mount options (ro, allow_other, noexec, nofail, _netdev, x-*, ...), an
 
 degraded: write without a majority of the nodes. Only if the others are gone for good
 
+snapshot=NAME: with ro, show only this snapshot, with the inode numbers of the live files
+
+dataset=PATH: the dataset whose snapshot that is [default: the root]
+
 takeover: take a volume on S3 over from a writer that did not exit cleanly
 
 key_file=FILE: the key of an encrypted volume [default: $GFRFS_KEY_FILE, or ask]
@@ -33,6 +37,8 @@ pub struct Options {
     pub kernel: fuse::Options,
     pub settings: Settings,
     pub takeover: bool,
+    pub snapshot: Option<String>,
+    pub dataset: Option<String>,
     pub key_file: Option<PathBuf>,
     pub metrics: Option<SocketAddr>,
     pub on_change: Option<PathBuf>,
@@ -64,6 +70,13 @@ impl Options {
             }
         }
         options.settings.read_only = options.kernel.is_read_only();
+        if options.snapshot.is_some() && !options.settings.read_only {
+            return Err(Usage("a snapshot is mounted read-only: give -o ro,snapshot=NAME".into()));
+        } else if options.dataset.is_some() && options.snapshot.is_none() {
+            return Err(Usage(
+                "dataset= goes with snapshot=. For the live files, use `mount --bind`".into(),
+            ));
+        }
         Ok(options)
     }
 
@@ -76,6 +89,8 @@ impl Options {
                 return Err("give the path of a file".into());
             }
             ("key_file" | "key-file" | "keyfile", value) => self.key_file = Some(value.into()),
+            ("snapshot", value) => self.snapshot = Some(value.into()),
+            ("dataset", value) => self.dataset = Some(value.into()),
             ("deadline", value) => self.settings.deadline = seconds(value)?,
             ("patience", value) => self.settings.patience = seconds(value)?,
             // Only for the benchmark, so the help leaves it out.

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use crate::cli::args::{VolumeArgs, duration, size};
+use crate::cli::args::{DatasetArgs, duration, size};
 use crate::cli::jobs::run_request;
-use crate::cli::term::{print, print_json};
-use crate::control::api::{Request, Setting};
+use crate::cli::term::{bytes, print, print_json};
+use crate::control::api::{Dataset, Request, Setting};
+use crate::fs::DatasetSetting;
 
 const HELP: &str = "\
 Settings:
@@ -18,13 +19,19 @@ Settings:
   spare_after   How long a node may be away before its data is rebuilt into free space on the
                 others, such as 30m or 2d; or never [default: 1h]
 
+Settings of a dataset:
+  compress      As above, or inherit [default: inherit]
+  quota         The most that it and the datasets below may hold, such as 500G; or none [default: none]
+  readonly      on, off or inherit [default: inherit, and off for the root]
+  snapshots     off keeps it out of the snapshots of the datasets above [default: on]
+
 Example: gfrfs set /srv/vol spare_after=12h";
 
 #[derive(clap::Args)]
 #[command(after_help = HELP)]
 pub struct SetArgs {
     #[command(flatten)]
-    volume: VolumeArgs,
+    volume: DatasetArgs,
     /// What to set
     #[arg(value_name = "KEY=VALUE", required = true, value_parser = parse)]
     settings: Vec<Setting>,
@@ -34,7 +41,7 @@ pub struct SetArgs {
 #[command(after_help = "Example: gfrfs get /srv/vol")]
 pub struct GetArgs {
     #[command(flatten)]
-    volume: VolumeArgs,
+    volume: DatasetArgs,
     /// Print one JSON object, with values as `gfrfs set` takes them
     #[arg(long)]
     json: bool,
@@ -53,7 +60,33 @@ fn compression(value: &str) -> Option<Option<u8>> {
     }
 }
 
-fn parse(text: &str) -> Result<Setting, String> {
+fn switch(value: &str) -> Option<bool> {
+    match value {
+        "on" | "yes" | "true" => Some(true),
+        "off" | "no" | "false" => Some(false),
+        _ => None,
+    }
+}
+
+fn parse_for_dataset(key: &str, value: &str) -> Result<DatasetSetting, String> {
+    match (key, value) {
+        ("quota", "none") => Ok(DatasetSetting::Quota(None)),
+        ("quota", _) => (size(value).ok().filter(|&quota| quota > 0))
+            .map(|quota| DatasetSetting::Quota(Some(quota)))
+            .ok_or("quota takes a size above 0, such as 500G, or none".into()),
+        ("compress", "inherit") => Ok(DatasetSetting::InheritCompress),
+        ("readonly", "inherit") => Ok(DatasetSetting::ReadOnly(None)),
+        ("readonly", _) => switch(value)
+            .map(|is_on| DatasetSetting::ReadOnly(Some(is_on)))
+            .ok_or("readonly takes on, off or inherit".into()),
+        ("snapshots", _) => {
+            switch(value).map(DatasetSetting::Snapshots).ok_or("snapshots takes on or off".into())
+        }
+        _ => Err(format!("there is no setting {key:?}; `gfrfs set --help` lists them")),
+    }
+}
+
+pub fn parse(text: &str) -> Result<Setting, String> {
     let (key, value) =
         text.split_once('=').ok_or("give a key and a value, such as spare_after=1h")?;
     let value = value.trim().to_ascii_lowercase();
@@ -62,9 +95,9 @@ fn parse(text: &str) -> Result<Setting, String> {
         "spare_after" => duration(&value)
             .map(|time| Setting::SpareAfter(Some(time)))
             .ok_or("spare_after takes a time, such as 30m or 2d, or never".into()),
-        "compress" => compression(&value)
-            .map(Setting::Compress)
-            .ok_or("compress takes none, zstd, or zstd-1 to zstd-19".into()),
+        "compress" if value != "inherit" => compression(&value).map(Setting::Compress).ok_or(
+            "compress takes none, zstd, or zstd-1 to zstd-19; for a dataset, also inherit".into(),
+        ),
         "job_rate" if value == "none" => Ok(Setting::JobRate(None)),
         "job_rate" => (size(value.trim_end_matches("/s")).ok().filter(|&rate| rate > 0))
             .map(|rate| Setting::JobRate(Some(rate)))
@@ -73,7 +106,7 @@ fn parse(text: &str) -> Result<Setting, String> {
         "segment_size" => (size(&value).ok().filter(|&size| size >= 64 << 10))
             .map(|size| Setting::SegmentSize(Some(size)))
             .ok_or("segment_size takes a size from 64K up, or auto".into()),
-        _ => Err(format!("there is no setting {key:?}; `gfrfs set --help` lists them")),
+        key => parse_for_dataset(key, &value).map(Setting::Dataset),
     }
 }
 
@@ -104,15 +137,50 @@ fn show(setting: Setting) -> (&'static str, String) {
         Setting::Compress(None) => ("compress", "none".into()),
         Setting::Compress(Some(0)) => ("compress", "zstd".into()),
         Setting::Compress(Some(level)) => ("compress", format!("zstd-{level}")),
+        Setting::Dataset(setting) => show_for_dataset(setting),
+    }
+}
+
+fn show_for_dataset(setting: DatasetSetting) -> (&'static str, String) {
+    let switch = |is_on| if is_on { "on" } else { "off" };
+    match setting {
+        DatasetSetting::Quota(quota) => ("quota", quota.map_or("none".into(), exact_size)),
+        DatasetSetting::Compress(level) => show(Setting::Compress(level)),
+        DatasetSetting::InheritCompress => ("compress", "inherit".into()),
+        DatasetSetting::ReadOnly(is_on) => ("readonly", is_on.map_or("inherit", switch).into()),
+        DatasetSetting::Snapshots(is_on) => ("snapshots", switch(is_on).into()),
+    }
+}
+
+pub fn warn_if_over_quota(Dataset { path, used_bytes, quota_bytes, .. }: &Dataset) {
+    if let Some(quota) = quota_bytes.filter(|quota| quota < used_bytes) {
+        log::warn!(
+            "{path:?} uses {}, which is above its quota of {}. Its files stay, and none can grow until enough are deleted",
+            bytes(*used_bytes),
+            bytes(quota)
+        );
     }
 }
 
 pub fn set(args: SetArgs) -> Result<()> {
-    run_request(&args.volume.client()?, "storing", Request::Set(args.settings))
+    let target = args.volume.target()?;
+    let is_quota = |it: &Setting| matches!(it, Setting::Dataset(DatasetSetting::Quota(Some(_))));
+    let has_quota = args.settings.iter().any(is_quota);
+    run_request::<()>(&target.client, "storing", target.request(Request::Set(args.settings)))?;
+    if has_quota {
+        warn_if_over_quota(&run_request(
+            &target.client,
+            "reading",
+            target.request(Request::DescribeDataset),
+        )?);
+    }
+    Ok(())
 }
 
 pub fn get(args: GetArgs) -> Result<()> {
-    let settings: Vec<Setting> = run_request(&args.volume.client()?, "reading", Request::Get)?;
+    let target = args.volume.target()?;
+    let settings: Vec<Setting> =
+        run_request(&target.client, "reading", target.request(Request::Get))?;
     let settings: BTreeMap<_, _> = settings.into_iter().map(show).collect();
     if args.json {
         return print_json(&settings);

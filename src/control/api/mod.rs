@@ -2,6 +2,7 @@
 //! releases rely on these names. None of these types is stored on the nodes.
 
 mod change;
+mod datasets;
 mod escape;
 mod io_stats;
 mod reports;
@@ -11,6 +12,7 @@ mod space_level;
 mod status;
 
 pub use change::{Change, Domains, coding};
+pub use datasets::{Dataset, Freed, Restored};
 pub use escape::{escape_name, escape_text, path_for_json, shell_word};
 pub use io_stats::{IoStats, NodeIo, Operations};
 pub use reports::{

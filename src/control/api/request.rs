@@ -4,6 +4,7 @@ use anyhow::{Result, bail};
 use serde::{Deserialize, Serialize};
 
 use super::change::Change;
+use super::datasets::{Dataset, Freed, Restored};
 use super::io_stats::IoStats;
 use super::reports::{
     Difference, Forecast, Job, JobKind, KeySlot, RepairReport, Rotation, ScrubReport, Snapshot,
@@ -61,6 +62,10 @@ pub enum Request {
     WrapMasterKey(SlotKey),
     CreateSnapshot(String),
     DeleteSnapshot(String),
+    DeleteSnapshots(Vec<String>),
+    ForecastDelete(Vec<String>),
+    Restore(String),
+    /// A [`Request::Restore`] from an earlier release, which expects no report.
     RestoreSnapshot(String),
     ListSnapshots,
     /// `now` is in seconds since 1970.
@@ -76,6 +81,18 @@ pub enum Request {
         old: String,
         new: Option<String>,
     },
+    /// A request about snapshots, settings or a dataset, for the dataset at this path in place of the root.
+    InDataset(Vec<u8>, Box<Request>),
+    ListDatasets,
+    DescribeDataset,
+    CreateDataset {
+        /// A dataset, and the snapshot of it to clone.
+        from: Option<(Vec<u8>, String)>,
+        settings: Vec<Setting>,
+    },
+    DeleteDataset {
+        recursive: bool,
+    },
     /// A key for the buckets, in case they refuse the daemon's own.
     OfferKey(KeyOffer),
     /// Puts all that the kernel has handed over on the nodes.
@@ -90,16 +107,25 @@ impl Request {
         matches!(self, Status | Get | ListJobs | ListKeys | ListSnapshots | ForecastReplace { .. })
             || matches!(self, Request::DiffSnapshots { .. } | Request::ReadSlots | Request::IoStats)
             || matches!(self, Request::RotateSnapshots { dry_run: true, .. })
+            || matches!(
+                self,
+                Request::ListDatasets | Request::DescribeDataset | Request::ForecastDelete(_)
+            )
+            || matches!(self, Request::InDataset(_, request) if request.only_reads())
     }
 
     /// Whether it is about the files as they are now, which includes pages that programs have mapped.
     pub fn needs_mapped_pages(&self) -> bool {
-        matches!(
-            self,
+        match self {
+            Request::InDataset(_, request) => request.needs_mapped_pages(),
+            Request::Set(settings) => settings.iter().any(|it| matches!(it, Setting::Dataset(_))),
             Request::CreateSnapshot(_)
-                | Request::RotateSnapshots { dry_run: false, .. }
-                | Request::DiffSnapshots { new: None, .. }
-        )
+            | Request::Restore(_)
+            | Request::CreateDataset { from: None, .. }
+            | Request::RotateSnapshots { dry_run: false, .. }
+            | Request::DiffSnapshots { new: None, .. } => true,
+            _ => false,
+        }
     }
 
     /// Whether it would use the daemon's own rights: to write in locations that it names, or to have the key.
@@ -137,6 +163,10 @@ pub enum Answer {
     Snapshots(Vec<Snapshot>),
     Rotated(Rotation),
     Differences(Vec<Difference>),
+    Freed(Freed),
+    Restored(Restored),
+    Dataset(Dataset),
+    Datasets(Vec<Dataset>),
 }
 
 /// How a repair or a change of membership has ended.
@@ -182,4 +212,8 @@ from_answer! {
     Vec<Snapshot>: Answer::Snapshots(snapshots) => snapshots,
     Rotation: Answer::Rotated(rotation) => rotation,
     Vec<Difference>: Answer::Differences(differences) => differences,
+    Freed: Answer::Freed(freed) => freed,
+    Restored: Answer::Restored(restored) => restored,
+    Dataset: Answer::Dataset(dataset) => dataset,
+    Vec<Dataset>: Answer::Datasets(datasets) => datasets,
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::format::Options;
+use crate::fs::DatasetSetting;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Setting {
@@ -16,6 +17,7 @@ pub enum Setting {
     JobRate(Option<u64>),
     /// `None` leaves it to gfrfs.
     SegmentSize(Option<u64>),
+    Dataset(DatasetSetting),
 }
 
 impl Setting {
@@ -28,12 +30,14 @@ impl Setting {
         ]
     }
 
-    pub fn apply(self, options: &mut Options) {
+    /// Changes `options`, or adds to the changes of the `root` dataset.
+    pub fn apply(self, options: &mut Options, root: &mut Vec<DatasetSetting>) {
         match self {
             Setting::SpareAfter(time) => options.spare_after = time,
             Setting::Compress(level) => options.compress = level,
             Setting::JobRate(rate) => options.job_rate = rate,
             Setting::SegmentSize(size) => options.segment_size = size,
+            Setting::Dataset(setting) => root.push(setting),
         }
     }
 }

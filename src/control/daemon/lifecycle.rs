@@ -142,12 +142,14 @@ fn check_mapped_pages(lost: u64) -> Result<()> {
 }
 
 impl Daemon {
-    /// Returns once the mount works. `mountpoint` comes from [`check_mountpoint`].
+    /// Returns once the mount works. `mountpoint` comes from [`check_mountpoint`]. A reader may show
+    /// only a `snapshot`, given by its dataset and its name.
     pub fn start(
         volume: Volume,
         mountpoint: &Path,
         settings: Settings,
         options: &fuse::Options,
+        snapshot: Option<(&str, &str)>,
         monitoring: Monitoring,
     ) -> Result<Daemon> {
         let lock = (!settings.read_only).then(|| wait_for_lock(&volume.dir)).transpose()?;
@@ -156,6 +158,9 @@ impl Daemon {
         prepare(&volume, mountpoint)?;
         let (sender, events) = mpsc::channel();
         let open = OpenVolume::open(volume.setup(settings))?;
+        if let Some((dataset, name)) = snapshot {
+            open.show(dataset.as_bytes(), name)?;
+        }
         let executor = Executor::new(volume, open);
         let mut daemon = Daemon { executor, server: None, events, metrics: None, hook: None, lock };
         let served = daemon.serve(mountpoint, options, sender);

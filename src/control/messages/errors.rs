@@ -1,6 +1,6 @@
 //! What to do about an error. The layers below give the facts; commands and flags are named here.
 
-use crate::fs;
+use crate::fs::{self, DatasetFault};
 use crate::jobs::{Refused, Unfinished};
 use crate::pool::Infeasible;
 use crate::store::{self, Refusal};
@@ -84,6 +84,20 @@ fn hint_for_refusal(refusal: &Refusal) -> Option<&'static str> {
     })
 }
 
+fn hint_for_dataset(fault: &DatasetFault) -> Option<&'static str> {
+    Some(match fault {
+        DatasetFault::Missing => {
+            "`gfrfs dataset list` shows them, and `gfrfs dataset create` makes one"
+        }
+        DatasetFault::ReadOnly => "Set readonly=off on its dataset first",
+        DatasetFault::NotEmpty => "--recursive deletes those too",
+        DatasetFault::HardLinks(_) => {
+            "Replace each with a copy, or remove its other names; nothing was changed"
+        }
+        _ => return None,
+    })
+}
+
 fn hint(error: &(dyn std::error::Error + 'static)) -> Option<&'static str> {
     match error.downcast_ref() {
         Some(Refused::NoJob) => return Some("See `gfrfs job list`"),
@@ -105,6 +119,8 @@ fn hint(error: &(dyn std::error::Error + 'static)) -> Option<&'static str> {
         }
         Some(fs::Error::NoSnapshot { .. }) => return Some("`gfrfs snapshot list` shows them"),
         Some(fs::Error::SnapshotExists { .. }) => return Some("Delete it, or choose another name"),
+        Some(fs::Error::Dataset { fault, .. }) => return hint_for_dataset(fault),
+        Some(fs::Error::OverQuota) => return Some("`gfrfs dataset list` shows the quotas"),
         Some(fs::Error::Store(below)) => below,
         _ => error.downcast_ref()?,
     };

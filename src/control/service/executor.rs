@@ -3,26 +3,17 @@
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
-use jiff::tz::TimeZone;
 use parking_lot::Mutex;
 
+use super::datasets::{DatasetRunner, convert};
 use super::jobs::{JobRunner, list_jobs};
 use super::reader_status::ReaderStatus;
-use crate::control::api::{Answer, IoStats, NOT_MOUNTED, NodeIo, Request, Setting, Status};
+use crate::control::api::{Answer, IoStats, NOT_MOUNTED, NodeIo, Request, Status};
 use crate::control::volume::Volume;
 use crate::fs::{Error, Fs};
 use crate::fuse::Kernel;
 use crate::jobs::{self, OpenVolume, Order, Report};
 use crate::store;
-
-fn convert<T, U: From<T>>(items: Vec<T>) -> Vec<U> {
-    items.into_iter().map(U::from).collect()
-}
-
-fn time_zone(name: Option<String>) -> TimeZone {
-    let named = name.and_then(|name| TimeZone::get(&name).or_else(|_| TimeZone::posix(&name)).ok());
-    named.unwrap_or_else(TimeZone::system)
-}
 
 /// An open volume, and its mount if it has one.
 pub struct Executor {
@@ -69,18 +60,14 @@ impl Executor {
         )
     }
 
-    fn set(&self, fs: &Fs, settings: &[Setting]) -> Result<()> {
-        let _alone = self.changing.lock();
-        let mut options = fs.store().options();
-        for setting in settings {
-            setting.apply(&mut options);
-        }
-        Ok(jobs::set_options(fs, options)?)
+    fn run_in_dataset(&self, fs: &Fs, path: Option<&[u8]>, request: Request) -> Result<Answer> {
+        let _alone = matches!(request, Request::Set(_)).then(|| self.changing.lock());
+        let kernel = self.kernel.lock().clone();
+        DatasetRunner { fs, kernel: kernel.as_deref(), path }.run(request)
     }
 
     pub fn execute(&self, request: Request, report: Report) -> Result<Answer> {
         let fs = &*self.open.fs();
-        let synced = || fs.sync().map_err(Error::in_doubt).map(|()| Answer::Done);
         let status = &|| self.status(true);
         let runner = JobRunner { open: &self.open, changing: &self.changing, status };
         Ok(match request {
@@ -112,11 +99,6 @@ impl Executor {
                 fs.committer().checkpoint_patiently().map_err(Error::in_doubt)?;
                 Answer::Done
             }
-            Request::Get => Answer::Settings(Setting::all(&fs.store().options())),
-            Request::Set(settings) => {
-                self.set(fs, &settings)?;
-                Answer::Done
-            }
             Request::AddKey(key) => {
                 let _alone = self.changing.lock();
                 Answer::KeyAdded(jobs::add_key(fs, &key)?)
@@ -133,34 +115,22 @@ impl Executor {
                 fs.store().prober().retry_denied();
                 Answer::Done
             }
-            Request::ListSnapshots => Answer::Snapshots(convert(fs.snapshots().list()?)),
-            Request::DiffSnapshots { old, new } => {
-                Answer::Differences(convert(fs.snapshots().diff(&old, new.as_deref())?))
-            }
-            Request::RotateSnapshots { keep, now, zone, dry_run: true } => {
-                Answer::Rotated(fs.snapshots().forecast(&keep, now, &time_zone(zone)).into())
-            }
-            Request::RotateSnapshots { keep, now, zone, dry_run: false } => {
-                let rotation = fs.snapshots().rotate(&keep, now, &time_zone(zone))?;
-                synced()?;
-                Answer::Rotated(rotation.into())
-            }
-            Request::CreateSnapshot(name) => {
-                fs.snapshots().create(&name).and_then(|()| synced())?
-            }
-            Request::DeleteSnapshot(name) => {
-                fs.snapshots().delete(&name).and_then(|()| synced())?
-            }
-            Request::RestoreSnapshot(name) => {
-                if let Some(kernel) = &*self.kernel.lock() {
-                    bail!(
-                        "the volume is mounted at {:?}; a snapshot is restored only after `gfrfs umount`",
-                        kernel.mountpoint()
-                    );
-                }
-                fs.snapshots().restore(&name)?;
-                synced()?
-            }
+            Request::InDataset(path, request) => self.run_in_dataset(fs, Some(&path), *request)?,
+            Request::Get
+            | Request::Set(_)
+            | Request::ListDatasets
+            | Request::DescribeDataset
+            | Request::CreateDataset { .. }
+            | Request::DeleteDataset { .. }
+            | Request::ListSnapshots
+            | Request::DiffSnapshots { .. }
+            | Request::RotateSnapshots { .. }
+            | Request::CreateSnapshot(_)
+            | Request::DeleteSnapshot(_)
+            | Request::DeleteSnapshots(_)
+            | Request::ForecastDelete(_)
+            | Request::Restore(_)
+            | Request::RestoreSnapshot(_) => self.run_in_dataset(fs, None, request)?,
             Request::Flush => fs.sync().map(|()| Answer::Done)?,
             Request::AwaitExit => bail!("only a mount can be waited for"),
         })

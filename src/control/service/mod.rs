@@ -1,5 +1,6 @@
 //! Carrying out requests on an open volume. A mount's daemon and a command do that in the same way.
 
+mod datasets;
 mod executor;
 mod jobs;
 mod reader_status;

@@ -130,7 +130,7 @@ impl Status {
         let usage = DataUsage {
             volume: &dir,
             shares: shares.unwrap_or_default(),
-            has_snapshots: !fs.tree().snapshots().is_empty(),
+            has_snapshots: fs.admission().lock().forest().catalog().has_snapshots(),
             writer,
             location: &|node| location(volume, node),
         };

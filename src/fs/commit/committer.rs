@@ -235,12 +235,9 @@ impl Committer {
         let mut cut = self.cut(&mut progress, state, true)?;
         frozen.table = cut.table.clone();
         let (roots, _) = packs.catch_up(&frozen)?;
-        let start = Start {
-            roots,
-            next_page: packs.next_page(),
-            tail: std::mem::take(&mut cut.commit.tail),
-        };
-        self.store.journal().checkpoint(&encode(&start), &packs.objects())?;
+        let start =
+            Start { next_page: packs.next_page(), tail: std::mem::take(&mut cut.commit.tail) };
+        self.store.journal().checkpoint(&encode(&(roots, start)), &packs.objects())?;
         self.settle(&mut progress, &cut);
         progress.checkpointed = progress.durable;
         self.state.lock().note_checkpoint(dirtied);

@@ -3,12 +3,11 @@
 use serde::{Deserialize, Serialize};
 
 use crate::fs::log::Tail;
-use crate::tree::{Changes, Malformed, Roots};
+use crate::tree::{Changes, Malformed};
 
-/// What the payload of a checkpoint starts with. Commits may follow it.
+/// What follows the roots in the payload of a checkpoint. Commits may follow it.
 #[derive(Serialize, Deserialize)]
 pub struct Start {
-    pub roots: Roots,
     pub next_page: u64,
     pub tail: Tail,
 }

@@ -9,7 +9,7 @@ use crate::fs::error::Result;
 use crate::fs::log::Tail;
 use crate::node::{Buffer, ObjectId, WriterId};
 use crate::store::{Pin, ReadAhead, Store, parallel};
-use crate::tree::{Loader, PageId, Tree};
+use crate::tree::{Loader, PageId, StoredRoots, Tree};
 
 /// Packs that are read side by side before their pages are taken in.
 const AT_ONCE: usize = 64;
@@ -58,6 +58,8 @@ pub fn recover(
     mut journal: &[u8],
     loaded: &mut Loaded,
 ) -> Result<Recovered> {
+    let roots;
+    (roots, journal) = StoredRoots::take(journal)?;
     let start: Start = take(&mut journal)?;
     let next_page = Loader::default().check_next(start.next_page)?;
     let wanted = objects.iter().map(|pack| pack.info().id).collect();
@@ -83,7 +85,7 @@ pub fn recover(
         }
     }
     loaded.keep_only(&wanted, &Vec::from_iter(objects.iter().map(|pack| pack.info().id)));
-    let mut tree = Tree::load(&start.roots, &mut loaded.loader)?;
+    let mut tree = Tree::load(&roots, &mut loaded.loader)?;
     if !store.settings().read_only {
         *loaded = Loaded::default();
     }

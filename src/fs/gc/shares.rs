@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::interval::cost;
 use super::usage::stored_bytes;
 use crate::fs::error::Result;
-use crate::fs::state::{SharedState, versions};
+use crate::fs::state::SharedState;
 use crate::store::Runtime;
 use crate::tree::{Files, Tree};
 
@@ -46,13 +46,13 @@ pub struct UsageCounter {
 
 /// The stored bytes of the files, those of files and snapshots, and what finding out has cost.
 fn walk(tree: &Tree) -> Result<(u64, u64, Duration)> {
-    let (addresses, pages) = Files::addresses([&tree.files])?;
+    let (addresses, pages) = Files::addresses(tree.forest.live_versions())?;
     let files = stored_bytes(&tree.table, &addresses)?;
     let segments = tree.table.segments().count();
-    if tree.snapshots().is_empty() {
+    if !tree.forest.catalog().has_snapshots() {
         return Ok((files, files, cost(pages, segments)));
     }
-    let (addresses, all_pages) = Files::addresses(versions(tree))?;
+    let (addresses, all_pages) = Files::addresses(tree.forest.versions())?;
     Ok((files, stored_bytes(&tree.table, &addresses)?, cost(pages + all_pages, 2 * segments)))
 }
 

@@ -8,7 +8,6 @@ use std::time::Duration;
 use super::choice::Candidate;
 use super::interval::cost;
 use crate::format::ObjectInfo;
-use crate::fs::state::versions;
 use crate::node::ObjectId;
 use crate::store::{Store, WriteClass};
 use crate::tree::{Files, Malformed, Span, Table, Tree};
@@ -42,7 +41,7 @@ fn total(addresses: &[Range<u64>]) -> u64 {
 
 /// The bytes that files and snapshots hold.
 pub fn live_bytes(tree: &Tree) -> Result<u64, Malformed> {
-    Ok(total(&Files::addresses(versions(tree))?.0))
+    Ok(total(&Files::addresses(tree.forest.versions())?.0))
 }
 
 /// The stored bytes that `addresses` account for, if each segment compresses evenly. What is in no
@@ -79,7 +78,7 @@ fn live_parts<'a>(span: &'a Span, live: &'a [Range<u64>]) -> impl Iterator<Item 
 
 impl MarkPhase {
     pub fn run(tree: Tree) -> Result<MarkPhase, Malformed> {
-        let (addresses, pages) = Files::addresses(versions(&tree))?;
+        let (addresses, pages) = Files::addresses(tree.forest.versions())?;
         let table = tree.table.clone();
         drop(tree);
         let mut ids = Vec::new();

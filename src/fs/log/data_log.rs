@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::sealed::Sealed;
 use super::tail::Tail;
 use crate::store::{SegmentBuilder, Store, WriteClass};
-use crate::tree::Malformed;
+use crate::tree::{Compression, Malformed};
 
 pub struct DataLog {
     store: Arc<Store>,
@@ -36,7 +36,7 @@ impl DataLog {
     pub fn resume(&mut self) {
         let bytes = std::mem::take(&mut self.tail.bytes);
         self.journaled = bytes.len();
-        self.append(&bytes);
+        self.append(&bytes, None);
     }
 
     /// Takes in the tail of a record that another process has written.
@@ -89,12 +89,13 @@ impl DataLog {
         self.open_len() as u64 + lens.sum::<u64>()
     }
 
-    /// Returns the address of the first byte.
-    pub fn append(&mut self, mut bytes: &[u8]) -> u64 {
+    /// Returns the address of the first byte. `compression` is the dataset's, if it has one of its own.
+    pub fn append(&mut self, mut bytes: &[u8], compression: Option<Compression>) -> u64 {
         let address = self.end();
         while !bytes.is_empty() {
             let builder =
                 self.open.get_or_insert_with(|| self.store.writer().new_segment(WriteClass::New));
+            builder.compress_as(compression);
             bytes = &bytes[builder.append(bytes)..];
             if builder.room() == 0 {
                 self.seal();

@@ -5,8 +5,8 @@ use super::limits::{MAX_FILE_SIZE, MAX_NAME};
 use super::write::{CAPABILITY, Hole, unprivileged_mode};
 use crate::fs::error::{Error, Result};
 use crate::fs::space::{Admission, ENTRY_COST};
-use crate::fs::state::{Attr, View, attr};
-use crate::tree::{ACCESS_ACL, Acl, DEFAULT_ACL, FileKind, Flags, Ino, Inode, LABEL, Time};
+use crate::fs::state::{Attr, Edit, View, attr};
+use crate::tree::{ACCESS_ACL, Acl, DEFAULT_ACL, FileKind, Flags, Ino, Inode, LABEL, Time, TreeId};
 
 const MAX_XATTR: usize = 64 << 10;
 /// All of a file's names must fit in one `listxattr`.
@@ -70,12 +70,17 @@ pub struct Attributes<'a>(pub(in crate::fs) &'a Admission);
 
 impl Attributes<'_> {
     pub fn attr(&self, ino: Ino) -> Result<Attr> {
-        attr(self.0.lock().tree(), ino)
+        attr(self.0.lock().forest(), ino)
+    }
+
+    /// Fails if the file is in a snapshot, or in a dataset that is read-only.
+    pub fn check_changeable(&self, ino: Ino) -> Result<()> {
+        self.0.lock().changeable(ino).map(drop)
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
         let state = self.0.lock();
-        let view = View::of(state.tree(), ino)?;
+        let view = View::of(state.forest(), ino)?;
         view.files.target(view.ino).map(<[u8]>::to_vec).ok_or(Error::Invalid)
     }
 
@@ -84,7 +89,8 @@ impl Attributes<'_> {
             changes.size.map(|size| Hole::prepare(self.0, ino, size..u64::MAX)).transpose()?;
         let mut state = self.0.begin(0)?;
         let now = state.now();
-        let mut inode = state.inode(ino)?;
+        let (mut edit, ino) = Edit::of(&mut state, ino)?;
+        let mut inode = edit.inode(ino)?;
         refuse(
             &inode,
             if changes.is_like_an_append() { Flags::IMMUTABLE } else { Flags::PROTECTED },
@@ -95,7 +101,7 @@ impl Attributes<'_> {
         if let Some((size, hole)) = changes.size.zip(hole.as_ref()) {
             match inode.kind() {
                 FileKind::File if size > MAX_FILE_SIZE => return Err(Error::TooLarge),
-                FileKind::File => hole.punch(&mut state, &mut inode)?,
+                FileKind::File => hole.punch(&mut edit, &mut inode)?,
                 FileKind::Directory => return Err(Error::IsDirectory),
                 _ => return Err(Error::Invalid),
             }
@@ -104,13 +110,13 @@ impl Attributes<'_> {
         }
         let changes_owner = changes.uid.or(changes.gid).is_some();
         if (changes.drop_privileges || changes_owner || changes.size.is_some()) && !inode.is_dir() {
-            state.files_mut().remove_xattr(ino, CAPABILITY);
+            edit.files_mut().remove_xattr(ino, CAPABILITY);
         }
         if let Some(mode) = changes.mode {
             inode.mode = inode.mode & libc::S_IFMT | mode & !libc::S_IFMT;
-            if let Some(mut acl) = state.files().xattr(ino, ACCESS_ACL).and_then(Acl::parse) {
+            if let Some(mut acl) = edit.files().xattr(ino, ACCESS_ACL).and_then(Acl::parse) {
                 acl.set_mode(mode);
-                state.files_mut().set_xattr(ino, ACCESS_ACL, acl.bytes());
+                edit.files_mut().set_xattr(ino, ACCESS_ACL, acl.bytes());
             }
         }
         inode.uid = changes.uid.unwrap_or(inode.uid);
@@ -122,8 +128,8 @@ impl Attributes<'_> {
         inode.atime = changes.atime.map_or(inode.atime, time);
         inode.mtime = changes.mtime.map_or(inode.mtime, time);
         inode.ctime = now;
-        state.files_mut().set_inode(ino, &inode);
-        Ok(Attr::new(ino, inode))
+        edit.files_mut().set_inode(ino, &inode);
+        edit.attr(ino, inode)
     }
 
     pub fn set_flags(&self, ino: Ino, flags: Flags) -> Result<()> {
@@ -132,17 +138,21 @@ impl Attributes<'_> {
         }
         // Whoever must make room on a full volume may have to clear a flag first.
         let mut state = self.0.begin(0)?;
-        let inode = Inode { flags, ctime: state.now(), ..state.inode(ino)? };
-        state.files_mut().set_inode(ino, &inode);
+        let (mut edit, ino) = Edit::of(&mut state, ino)?;
+        let inode = Inode { flags, ctime: edit.state.now(), ..edit.inode(ino)? };
+        edit.files_mut().set_inode(ino, &inode);
         Ok(())
     }
 
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_xattr_name(name)?;
         let state = self.0.lock();
-        let view = View::of(state.tree(), ino)?;
+        let view = View::of(state.forest(), ino)?;
         // Unlike "no such attribute", this answer keeps `ls -l` from asking again for every file.
-        if name == LABEL && view.files.is_unlabelled() && state.files().is_unlabelled() {
+        if name == LABEL
+            && view.files.is_unlabelled()
+            && state.forest().files(TreeId::ROOT)?.is_unlabelled()
+        {
             return Err(Error::Unsupported);
         }
         view.files.xattr(view.ino, name).map(<[u8]>::to_vec).ok_or(Error::NoXattr)
@@ -150,7 +160,7 @@ impl Attributes<'_> {
 
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
         let state = self.0.lock();
-        let view = View::of(state.tree(), ino)?;
+        let view = View::of(state.forest(), ino)?;
         Ok(view.files.xattrs(view.ino).map(|(name, _)| name.to_vec()).collect())
     }
 
@@ -169,9 +179,10 @@ impl Attributes<'_> {
         }
         let mut state = self.0.begin(ENTRY_COST + 4 * value.len() as u64)?;
         let now = state.now();
-        let mut inode = state.inode(ino)?;
+        let (mut edit, ino) = Edit::of(&mut state, ino)?;
+        let mut inode = edit.inode(ino)?;
         refuse(&inode, Flags::PROTECTED)?;
-        let files = state.files_mut();
+        let files = edit.files_mut();
         match (rule, files.xattr(ino, name)) {
             (XattrRule::Create, Some(_)) => return Err(Error::Exists),
             (XattrRule::Replace, None) => return Err(Error::NoXattr),
@@ -200,6 +211,10 @@ impl Attributes<'_> {
         }
         inode.ctime = now;
         files.set_inode(ino, &inode);
+        if name == LABEL {
+            // Programs take the answer for one file as that for its whole device.
+            Edit::of_dataset(&mut state, TreeId::ROOT)?.files_mut().note_label();
+        }
         Ok(())
     }
 
@@ -207,7 +222,8 @@ impl Attributes<'_> {
         check_xattr_name(name)?;
         let mut state = self.0.begin(0)?;
         let now = state.now();
-        let inode = state.inode(ino)?;
+        let (mut edit, ino) = Edit::of(&mut state, ino)?;
+        let inode = edit.inode(ino)?;
         // The kernel asks for this before an append, and goes on after no other error. The append
         // itself then removes the attribute.
         if name == CAPABILITY && inode.flags.has_any(Flags::APPEND_ONLY) {
@@ -215,8 +231,8 @@ impl Attributes<'_> {
             return Err(Error::Unsupported);
         }
         refuse(&inode, Flags::PROTECTED)?;
-        if state.files_mut().remove_xattr(ino, name) {
-            state.files_mut().set_inode(ino, &Inode { ctime: now, ..inode });
+        if edit.files_mut().remove_xattr(ino, name) {
+            edit.files_mut().set_inode(ino, &Inode { ctime: now, ..inode });
         } else if name != ACCESS_ACL && name != DEFAULT_ACL {
             return Err(Error::NoXattr);
         }

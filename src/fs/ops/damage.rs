@@ -8,16 +8,16 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 
-use super::paths::Paths;
+use super::paths::{Paths, join, of_trees};
 use crate::format::Loss;
 use crate::fs::error::Result;
-use crate::fs::state::{SNAPSHOTS, versions};
-use crate::tree::{Changed, Files, Ino, SnapshotId, Tree};
+use crate::fs::state::SNAPSHOTS;
+use crate::tree::{Changed, Files, Forest, Ino, Tree, TreeId};
 
 /// Which names of a damaged file are given.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Naming {
-    /// Its name in the live tree, or else in the newest snapshot that has it damaged.
+    /// Its name in each dataset, or else in the newest snapshot that has it damaged.
     Once,
     Every,
 }
@@ -29,8 +29,8 @@ struct Known {
     addresses: Vec<Range<u64>>,
     /// The files that had any of those in some version.
     files: BTreeSet<Ino>,
-    /// The live tree when that was last so, and the id of the next snapshot then.
-    seen: Option<(Files, u32)>,
+    /// The trees when that was last so.
+    seen: Option<Forest>,
     paths: Paths,
 }
 
@@ -67,7 +67,7 @@ impl Known {
         let addresses = addresses(tree, &losses)?;
         let mut files = BTreeSet::new();
         if !addresses.is_empty() {
-            Files::each_extent(versions(tree), |ino, extent| {
+            Files::each_extent(tree.forest.versions(), |ino, extent| {
                 files.extend(overlaps(&addresses, extent.addresses()).then_some(ino));
             })?;
         }
@@ -81,9 +81,14 @@ impl Known {
 
     /// A copy shares its data, and so its damage.
     fn add_copies(&mut self, tree: &Tree) -> Result<()> {
-        let Some((seen, next_snapshot)) = &self.seen else { return Ok(()) };
-        let new = tree.snapshots().range(SnapshotId(*next_snapshot)..).map(|(_, it)| &it.files);
-        for changed in new.chain([&tree.files]).flat_map(|files| seen.changes(files)) {
+        let Some(seen) = &self.seen else { return Ok(()) };
+        let empty = Files::default();
+        // Any tree that was seen will do to compare with, and its own or its dataset's shares most.
+        let changes = tree.forest.trees().flat_map(|(id, files)| {
+            let dataset = || seen.files(tree.forest.record(id)?.dataset.id);
+            seen.files(id).or_else(|_| dataset()).unwrap_or(&empty).changes(files)
+        });
+        for changed in changes {
             if let Changed::Extent(ino, Some(extent)) = changed?
                 && overlaps(&self.addresses, extent.addresses())
             {
@@ -105,22 +110,31 @@ impl DamagedFiles {
             *known = Known::new(tree, losses)?;
         }
         known.add_copies(tree)?;
-        known.seen = Some((tree.files.clone(), tree.counters.snapshot));
-        let snapshots = tree.snapshots().values().rev().map(|snapshot| {
-            (&snapshot.files, [SNAPSHOTS, b"/", snapshot.name.as_bytes(), b"/"].concat())
-        });
+        known.seen = Some(tree.forest.clone());
+        let (forest, catalog) = (&tree.forest, tree.forest.catalog());
+        let datasets = of_trees(forest, &catalog.family(TreeId::ROOT))?;
+        let mut tops = vec![(TreeId::ROOT, Vec::new())];
+        for (&dataset, path) in &datasets {
+            let path = |name: &str| join(&join(path, SNAPSHOTS), name.as_bytes());
+            tops.extend(catalog.snapshots(dataset).rev().map(|(id, it)| (id, path(&it.name))));
+        }
         let mut left = known.files.clone();
         let mut paths = Vec::new();
-        for (files, prefix) in [(&tree.files, Vec::new())].into_iter().chain(snapshots) {
-            let damaged: BTreeSet<Ino> =
-                left.iter().copied().filter(|&ino| known.is_damaged(files, ino)).collect();
-            known.paths.find_links(files, damaged.clone())?;
-            for ino in damaged {
-                for link in known.paths.links_of(files, ino)? {
-                    paths.push([prefix.clone(), known.paths.path(files, link)?].concat());
-                    if naming == Naming::Once {
-                        left.remove(&ino);
-                        break;
+        for (top, prefix) in tops {
+            // A clone's file has the number of its origin's, and is named too.
+            let wanted = left.clone();
+            for (id, path) in of_trees(forest, &catalog.family(top))? {
+                let (files, prefix) = (forest.files(id)?, join(&prefix, &path));
+                let damaged: BTreeSet<Ino> =
+                    wanted.iter().copied().filter(|&ino| known.is_damaged(files, ino)).collect();
+                known.paths.find_links(files, damaged.clone())?;
+                for ino in damaged {
+                    for link in known.paths.links_of(files, ino)? {
+                        paths.push(join(&prefix, &known.paths.path(files, link)?));
+                        if naming == Naming::Once {
+                            left.remove(&ino);
+                            break;
+                        }
                     }
                 }
             }

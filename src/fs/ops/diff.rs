@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::paths::{Link, Paths};
+use super::paths::{Link, Paths, join, of_trees};
 use crate::fs::error::{Error, Result};
 use crate::fs::state::stored;
-use crate::tree::{Changed, Files, Ino, Inode};
+use crate::tree::{Changed, Files, Forest, Guid, Ino, Inode, TreeId};
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Change {
@@ -69,8 +69,37 @@ fn changed_inodes(old: &Files, new: &Files) -> Result<(BTreeMap<Ino, Moves>, BTr
     Ok((moves, modified))
 }
 
-/// In order of path. What lies under a renamed directory is not listed for that.
-pub fn diff(old: &Files, new: &Files) -> Result<Vec<Difference>> {
+/// A tree and those that its snapshots take, each with its path, by the dataset that it is of.
+fn included(forest: &Forest, top: TreeId) -> Result<BTreeMap<Guid, (Vec<u8>, &Files)>> {
+    let paths = of_trees(forest, &forest.catalog().included(top))?;
+    let describe = |(id, path)| Ok((forest.record(id)?.dataset.guid, (path, forest.files(id)?)));
+    paths.into_iter().map(describe).collect()
+}
+
+/// From the tree `old` to `new`, with the datasets below, in order of path.
+pub fn diff(forest: &Forest, old: TreeId, new: TreeId) -> Result<Vec<Difference>> {
+    let (old, new) = (included(forest, old)?, included(forest, new)?);
+    let mut found = BTreeSet::new();
+    for (guid, (path, files)) in new.iter().chain(old.iter().filter(|it| !new.contains_key(it.0))) {
+        let mut empty = Files::default();
+        empty.begin(&stored(files, Ino::ROOT)?);
+        let [before, after] =
+            [&old, &new].map(|all| all.get(guid).map_or((path, &empty), |it| (&it.0, it.1)));
+        for Difference { path, change } in diff_files(before.1, after.1)? {
+            let change = match change {
+                Change::Renamed { from } => Change::Renamed { from: join(before.0, &from) },
+                other => other,
+            };
+            let top = if change == Change::Removed { before.0 } else { after.0 };
+            let path = if path == b"." && !top.is_empty() { top.clone() } else { join(top, &path) };
+            found.insert(Difference { path, change });
+        }
+    }
+    Ok(Vec::from_iter(found))
+}
+
+/// Within one tree. What lies under a renamed directory is not listed for that.
+fn diff_files(old: &Files, new: &Files) -> Result<Vec<Difference>> {
     let (moves, modified) = changed_inodes(old, new)?;
     let mut paths = Paths::default();
     paths.find_links(old, moves.values().flat_map(|it| &it.lost).map(|link| link.0).collect())?;

@@ -7,6 +7,7 @@
 
 mod attributes;
 mod damage;
+mod datasets;
 mod diff;
 mod flags;
 mod limits;
@@ -20,6 +21,7 @@ mod write;
 
 pub use attributes::{Attributes, Changes, SetTime, XattrRule};
 pub use damage::{DamagedFiles, Naming};
+pub use datasets::{DatasetInfo, DatasetSetting, Datasets, Quota, Stale};
 pub use diff::{Change, Difference};
 pub use limits::MAX_NAME;
 pub use names::{Listed, Names, NewFile, RenameRule, Whiteout};

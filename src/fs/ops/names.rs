@@ -6,9 +6,10 @@ use super::flags::refuse;
 use super::limits::MAX_NAME;
 use crate::fs::error::{Error, Result};
 use crate::fs::space::{Admission, ENTRY_COST};
-use crate::fs::state::{Attr, FsState, SNAPSHOTS, View, attr, handle, is_frozen};
+use crate::fs::state::{Attr, Edit, SNAPSHOTS, View, attr};
 use crate::tree::{
-    ACCESS_ACL, Acl, DEFAULT_ACL, Entry, FileKind, Flags, Ino, Inode, Malformed, Time, Tree,
+    ACCESS_ACL, Acl, DEFAULT_ACL, Entry, FileKind, Flags, Forest, Ino, Inode, Malformed, Time,
+    TreeId,
 };
 
 const MAX_TARGET: usize = 4095;
@@ -48,7 +49,7 @@ pub struct Listed<'a> {
     pub attr: Attr,
 }
 
-fn check_name(name: &[u8]) -> Result<()> {
+pub(super) fn check_name(name: &[u8]) -> Result<()> {
     if name.len() > MAX_NAME {
         Err(Error::NameTooLong)
     } else if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
@@ -59,9 +60,9 @@ fn check_name(name: &[u8]) -> Result<()> {
 }
 
 /// A directory that can take changes, and its entry of that name.
-fn find<'a>(state: &FsState, dir: Ino, name: &'a [u8]) -> Result<(Inode, Option<Entry<'a>>)> {
+fn find<'a>(edit: &Edit, dir: Ino, name: &'a [u8]) -> Result<(Inode, Option<Entry<'a>>)> {
     check_name(name)?;
-    let inode = state.inode(dir)?;
+    let inode = edit.inode(dir)?;
     if !inode.is_dir() {
         Err(Error::NotDirectory)
     } else if inode.links == 0 {
@@ -70,55 +71,36 @@ fn find<'a>(state: &FsState, dir: Ino, name: &'a [u8]) -> Result<(Inode, Option<
         Err(Error::ReadOnly)
     } else {
         refuse(&inode, Flags::IMMUTABLE)?;
-        Ok((inode, state.files().entry(dir, name)?))
+        Ok((inode, edit.files().entry(dir, name)?))
     }
 }
 
 /// The same, for a name that is about to go, or to lead elsewhere.
-fn find_to_change<'a>(state: &FsState, dir: Ino, name: &'a [u8]) -> Result<Option<Entry<'a>>> {
-    let (inode, entry) = find(state, dir, name)?;
+fn find_to_change<'a>(edit: &Edit, dir: Ino, name: &'a [u8]) -> Result<Option<Entry<'a>>> {
+    let (inode, entry) = find(edit, dir, name)?;
     if let Some(entry) = entry {
         refuse(&inode, Flags::PROTECTED)?;
-        refuse(&state.inode(entry.ino)?, Flags::PROTECTED)?;
+        refuse(&edit.inode(entry.ino)?, Flags::PROTECTED)?;
     }
     Ok(entry)
 }
 
-fn add_entry(state: &mut FsState, dir: Ino, name: &[u8], ino: Ino) {
-    let cookie = state.tree().counters.cookie;
-    state.tree_mut().counters.cookie += 1;
-    state.files_mut().add_entry(dir, Entry { name, ino, cookie });
-}
-
-/// Notes that a directory's entries changed, and that it gained or lost subdirectories.
-fn touch_dir(state: &mut FsState, dir: Ino, subdirectories: i32, now: Time) -> Result<()> {
-    let mut inode = state.inode(dir)?;
-    inode.links = inode.links.saturating_add_signed(subdirectories);
-    inode.touch(now);
-    state.files_mut().set_inode(dir, &inode);
-    Ok(())
-}
-
 /// Makes an inode in `parent`, with what it inherits from there.
-fn make_inode(
-    state: &mut FsState,
+pub(super) fn make_inode(
+    edit: &mut Edit,
     dir: Ino,
     parent: &Inode,
     file: &NewFile,
     now: Time,
-) -> Result<Attr> {
-    let ino = Ino(state.tree().counters.inode);
-    if is_frozen(ino) {
-        return Err(Error::NoSpace);
-    }
-    state.tree_mut().counters.inode += 1;
+) -> Result<(Ino, Inode)> {
+    let ino = edit.new_ino()?;
     let mut inode = Inode { device: file.device, ..Inode::new(file.mode, file.uid, file.gid, now) };
     if parent.mode & libc::S_ISGID != 0 {
         inode.gid = parent.gid;
         inode.mode |= if inode.is_dir() { libc::S_ISGID } else { 0 };
     }
     inode.parent = inode.is_dir().then_some(dir);
-    let files = state.files_mut();
+    let files = edit.files_mut();
     if inode.kind() == FileKind::Symlink {
         inode.size = file.target.len() as u64;
         files.set_target(ino, file.target);
@@ -135,24 +117,25 @@ fn make_inode(
         inode.mode &= !(file.umask & 0o777);
     }
     files.set_inode(ino, &inode);
-    Ok(Attr::new(ino, inode))
+    Ok((ino, inode))
 }
 
 /// Whether an entry for `victim` may go, to make way for a directory or for something else.
-fn check_removal(state: &FsState, ino: Ino, victim: &Inode, directory: bool) -> Result<()> {
+fn check_removal(edit: &Edit, ino: Ino, victim: &Inode, directory: bool) -> Result<()> {
     match (directory, victim.is_dir()) {
         (true, false) => Err(Error::NotDirectory),
         (false, true) => Err(Error::IsDirectory),
-        (true, true) if state.files().entries(ino, 0).next().is_some() => Err(Error::NotEmpty),
+        (true, true) if edit.is_stub(ino) => Err(Error::IsDataset),
+        (true, true) if edit.files().entries(ino, 0).next().is_some() => Err(Error::NotEmpty),
         _ => Ok(()),
     }
 }
 
-fn is_within(state: &FsState, mut dir: Ino, ancestor: Ino) -> Result<bool> {
+fn is_within(edit: &Edit, mut dir: Ino, ancestor: Ino) -> Result<bool> {
     let mut seen = HashSet::new();
     while !seen.contains(&dir) {
         seen.insert(dir);
-        match state.inode(dir)?.parent {
+        match edit.inode(dir)?.parent {
             _ if dir == ancestor => return Ok(true),
             Some(parent) => dir = parent,
             None => return Ok(false),
@@ -162,17 +145,20 @@ fn is_within(state: &FsState, mut dir: Ino, ancestor: Ino) -> Result<bool> {
 }
 
 /// Notes that an inode now has its name in `dir`.
-fn rehome(state: &mut FsState, ino: Ino, mut inode: Inode, dir: Ino, now: Time) {
+fn rehome(edit: &mut Edit, ino: Ino, mut inode: Inode, dir: Ino, now: Time) {
     inode.parent = inode.parent.and(Some(dir));
     inode.ctime = now;
-    state.files_mut().set_inode(ino, &inode);
+    edit.files_mut().set_inode(ino, &inode);
 }
 
-fn list_snapshots(tree: &Tree, after: u64, mut take: impl FnMut(Listed) -> bool) -> Result<()> {
-    let cookies =
-        tree.snapshots().iter().map(|(&id, snapshot)| (2 + u64::from(id.0), id, snapshot));
-    for (cookie, id, snapshot) in cookies.filter(|&(cookie, ..)| cookie > after) {
-        let attr = attr(tree, handle(id, Ino::ROOT))?;
+fn list_snapshots(
+    forest: &Forest,
+    dataset: TreeId,
+    after: u64,
+    mut take: impl FnMut(Listed) -> bool,
+) -> Result<()> {
+    for (id, snapshot) in forest.catalog().snapshots(dataset).filter(|(_, it)| it.cookie > after) {
+        let (cookie, attr) = (snapshot.cookie, View::top(forest, id)?.attr()?);
         let taken = take(Listed { name: snapshot.name.as_bytes(), cookie, attr });
         if !taken {
             break;
@@ -192,22 +178,15 @@ impl Names<'_> {
     /// [`Names::lookup`], where `.` is any file by its number and `..` its parent, as file handles need.
     pub fn resolve(&self, dir: Ino, name: &[u8]) -> Result<Attr> {
         let mut state = self.0.lock();
-        let ino = match dir {
-            _ if name == b"." => dir,
-            _ if name == b".." => attr(state.tree(), dir)?.inode.parent.unwrap_or(Ino::ROOT),
+        let forest = state.forest();
+        let attr = match name {
+            b"." => attr(forest, dir)?,
+            b".." => attr(forest, attr(forest, dir)?.inode.parent.unwrap_or(Ino::ROOT))?,
             _ if name.len() > MAX_NAME => return Err(Error::NameTooLong),
-            Ino::ROOT if name == SNAPSHOTS => Ino::SNAPSHOTS,
-            Ino::SNAPSHOTS => {
-                handle(state.tree().find_snapshot(name).ok_or(Error::NotFound)?, Ino::ROOT)
-            }
-            _ => {
-                let view = View::of(state.tree(), dir)?;
-                view.handle(view.files.entry(view.ino, name)?.ok_or(Error::NotFound)?.ino)
-            }
+            _ => View::of(forest, dir)?.lookup(name)?.attr()?,
         };
-        let attr = attr(state.tree(), ino)?;
         // Only the writer's own programs can have a file open that has no name.
-        if attr.inode.links == 0 && (self.0.is_read_only() || is_frozen(ino)) {
+        if attr.inode.links == 0 && (self.0.is_read_only() || attr.is_frozen) {
             return Err(Error::NotFound);
         }
         Ok(if self.0.is_read_only() { attr } else { state.hand_out(attr) })
@@ -220,8 +199,8 @@ impl Names<'_> {
     /// `None` for a file that has several. One that does not link back to its name is not found.
     pub fn only_name(&self, ino: Ino) -> Result<Option<Vec<u8>>> {
         let state = self.0.lock();
-        let view = View::of(state.tree(), ino)?;
-        let inode = view.attr(view.ino)?.inode;
+        let view = View::of(state.forest(), ino)?;
+        let inode = view.attr()?.inode;
         if inode.links > 1 && !inode.is_dir() {
             return Ok(None);
         }
@@ -249,7 +228,7 @@ impl Names<'_> {
         mut take: impl FnMut(Listed) -> bool,
     ) -> Result<()> {
         let state = &mut *self.0.lock();
-        let own = attr(state.tree(), dir)?;
+        let own = attr(state.forest(), dir)?;
         if !own.inode.is_dir() {
             return Err(Error::NotDirectory);
         }
@@ -257,26 +236,28 @@ impl Names<'_> {
         let parent = own
             .inode
             .parent
-            .and_then(|parent| attr(state.tree(), parent).ok())
+            .and_then(|parent| attr(state.forest(), parent).ok())
             .unwrap_or(own.clone());
         for (cookie, name, attr) in [(1, &b"."[..], own), (2, b"..", parent)] {
             if cookie > after && !take(Listed { name, cookie, attr }) {
                 return Ok(());
             }
         }
-        if dir == Ino::SNAPSHOTS {
-            return list_snapshots(state.tree(), after, take);
+        let view = View::of(state.forest(), dir)?;
+        if view.ino == Ino::SNAPSHOTS {
+            return list_snapshots(state.forest(), view.tree, after, take);
         }
-        let view = View::of(state.tree(), dir)?;
         let mut taken = Vec::new();
         for entry in view.files.entries(view.ino, after) {
             let Entry { name, ino, cookie } = entry?;
-            if !take(Listed { name, cookie, attr: view.attr(ino)? }) {
+            let attr = view.follow(ino)?.attr()?;
+            let ino = attr.ino;
+            if !take(Listed { name, cookie, attr }) {
                 break;
             }
             taken.push(ino);
         }
-        if refer && !is_frozen(dir) && !self.0.is_read_only() {
+        if refer && !view.is_frozen() && !self.0.is_read_only() {
             for ino in taken {
                 state.refer(ino);
             }
@@ -291,10 +272,12 @@ impl Names<'_> {
         }
         let mut state = self.0.begin(ENTRY_COST + file.target.len() as u64)?;
         let now = state.now();
-        let (parent, None) = find(&state, dir, name)? else { return Err(Error::Exists) };
-        let attr = make_inode(&mut state, dir, &parent, file, now)?;
-        add_entry(&mut state, dir, name, attr.ino);
-        touch_dir(&mut state, dir, attr.inode.is_dir().into(), now)?;
+        let (mut edit, dir) = Edit::of(&mut state, dir)?;
+        let (parent, None) = find(&edit, dir, name)? else { return Err(Error::Exists) };
+        let (ino, inode) = make_inode(&mut edit, dir, &parent, file, now)?;
+        edit.add_entry(dir, name, ino);
+        edit.touch_dir(dir, inode.is_dir().into(), now)?;
+        let attr = edit.attr(ino, inode)?;
         Ok(state.hand_out(attr))
     }
 
@@ -302,47 +285,54 @@ impl Names<'_> {
     pub fn make_unnamed(&self, dir: Ino, file: &NewFile) -> Result<Attr> {
         let mut state = self.0.begin(ENTRY_COST)?;
         let now = state.now();
-        let parent = state.inode(dir)?;
+        let (mut edit, dir) = Edit::of(&mut state, dir)?;
+        let parent = edit.inode(dir)?;
         refuse(&parent, Flags::IMMUTABLE)?;
-        let attr = make_inode(&mut state, dir, &parent, file, now)?;
-        state.refer(attr.ino);
-        state.unname(attr.ino, attr.inode.clone(), now);
+        let (ino, inode) = make_inode(&mut edit, dir, &parent, file, now)?;
+        let attr = edit.attr(ino, inode.clone())?;
+        edit.state.refer(attr.ino);
+        edit.unname(ino, inode, now)?;
         Ok(attr)
     }
 
     pub fn link(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Attr> {
         let mut state = self.0.begin(ENTRY_COST)?;
         let now = state.now();
-        let (_, None) = find(&state, dir, name)? else { return Err(Error::Exists) };
-        if is_frozen(ino) {
-            return Err(Error::CrossesSnapshot);
+        let (mut edit, dir) = Edit::of(&mut state, dir)?;
+        let (_, None) = find(&edit, dir, name)? else { return Err(Error::Exists) };
+        let source = View::of(edit.state.forest(), ino)?;
+        if source.is_frozen() || source.tree != edit.dataset() {
+            return Err(Error::CrossesTrees);
         }
-        let mut inode = state.inode(ino)?;
+        let ino = source.ino;
+        let mut inode = edit.inode(ino)?;
         if inode.is_dir() {
             return Err(Error::NotPermitted);
         }
         refuse(&inode, Flags::PROTECTED)?;
         inode.links = inode.links.checked_add(1).ok_or(Error::TooManyLinks)?;
         if inode.links == 1 {
-            state.files_mut().set_orphan(ino, false);
+            edit.files_mut().set_orphan(ino, false);
         }
         inode.ctime = now;
-        state.files_mut().set_inode(ino, &inode);
-        add_entry(&mut state, dir, name, ino);
-        touch_dir(&mut state, dir, 0, now)?;
-        Ok(state.hand_out(Attr::new(ino, inode)))
+        edit.files_mut().set_inode(ino, &inode);
+        edit.add_entry(dir, name, ino);
+        edit.touch_dir(dir, 0, now)?;
+        let attr = edit.attr(ino, inode)?;
+        Ok(state.hand_out(attr))
     }
 
     /// Removes a name: of an empty directory, or of anything else.
     pub fn remove(&self, dir: Ino, name: &[u8], directory: bool) -> Result<()> {
         let mut state = self.0.begin(0)?;
         let now = state.now();
-        let entry = find_to_change(&state, dir, name)?.ok_or(Error::NotFound)?;
-        let victim = state.inode(entry.ino)?;
-        check_removal(&state, entry.ino, &victim, directory)?;
-        state.files_mut().remove_entry(dir, entry);
-        state.unname(entry.ino, victim, now);
-        touch_dir(&mut state, dir, -i32::from(directory), now)
+        let (mut edit, dir) = Edit::of(&mut state, dir)?;
+        let entry = find_to_change(&edit, dir, name)?.ok_or(Error::NotFound)?;
+        let victim = edit.inode(entry.ino)?;
+        check_removal(&edit, entry.ino, &victim, directory)?;
+        edit.files_mut().remove_entry(dir, entry);
+        edit.unname(entry.ino, victim, now)?;
+        edit.touch_dir(dir, -i32::from(directory), now)
     }
 
     pub fn rename(
@@ -355,15 +345,26 @@ impl Names<'_> {
         let grows = to.1.len() > from.1.len() || whiteout.is_some();
         let mut state = if grows { self.0.begin_on_reserve()? } else { self.0.begin(0)? };
         let now = state.now();
-        let source = find_to_change(&state, from.0, from.1)?.ok_or(Error::NotFound)?;
-        let target = find_to_change(&state, to.0, to.1)?;
-        let moved = state.inode(source.ino)?;
+        let (mut edit, from_dir) = Edit::of(&mut state, from.0)?;
+        let (dataset, to_dir) = edit.state.changeable(to.0)?;
+        let (from, to) = ((from_dir, from.1), (to_dir, to.1));
+        let source = find_to_change(&edit, from.0, from.1)?.ok_or(Error::NotFound)?;
+        if dataset != edit.dataset() {
+            // After EXDEV, `mv` would copy a whole dataset and then empty it.
+            return Err(if edit.is_stub(source.ino) {
+                Error::IsDataset
+            } else {
+                Error::CrossesTrees
+            });
+        }
+        let target = find_to_change(&edit, to.0, to.1)?;
+        let moved = edit.inode(source.ino)?;
         match (rule, target) {
             (RenameRule::NoReplace, Some(_)) => return Err(Error::Exists),
             (RenameRule::Exchange, _) if whiteout.is_some() => return Err(Error::Invalid),
             (RenameRule::Exchange, None) => return Err(Error::NotFound),
             (_, Some(target)) if target.ino == source.ino => return Ok(()),
-            _ if moved.is_dir() && is_within(&state, to.0, source.ino)? => {
+            _ if moved.is_dir() && is_within(&edit, to.0, source.ino)? => {
                 return Err(Error::Invalid);
             }
             _ => {}
@@ -371,33 +372,33 @@ impl Names<'_> {
         let mut left = i32::from(moved.is_dir());
         let mut arrived = i32::from(moved.is_dir());
         if let Some(target) = target {
-            let other = state.inode(target.ino)?;
+            let other = edit.inode(target.ino)?;
             arrived -= i32::from(other.is_dir());
             if rule == RenameRule::Exchange {
-                if other.is_dir() && is_within(&state, from.0, target.ino)? {
+                if other.is_dir() && is_within(&edit, from.0, target.ino)? {
                     return Err(Error::Invalid);
                 }
                 left = arrived;
-                state.files_mut().redirect_entry(from.0, source, target.ino);
-                rehome(&mut state, target.ino, other, from.0, now);
+                edit.files_mut().redirect_entry(from.0, source, target.ino);
+                rehome(&mut edit, target.ino, other, from.0, now);
             } else {
-                check_removal(&state, target.ino, &other, moved.is_dir())?;
-                state.files_mut().remove_entry(from.0, source);
-                state.unname(target.ino, other, now);
+                check_removal(&edit, target.ino, &other, moved.is_dir())?;
+                edit.files_mut().remove_entry(from.0, source);
+                edit.unname(target.ino, other, now)?;
             }
-            state.files_mut().redirect_entry(to.0, target, source.ino);
+            edit.files_mut().redirect_entry(to.0, target, source.ino);
         } else {
-            state.files_mut().remove_entry(from.0, source);
-            add_entry(&mut state, to.0, to.1, source.ino);
+            edit.files_mut().remove_entry(from.0, source);
+            edit.add_entry(to.0, to.1, source.ino);
         }
-        rehome(&mut state, source.ino, moved, to.0, now);
+        rehome(&mut edit, source.ino, moved, to.0, now);
         if let Some(Whiteout { uid, gid }) = whiteout {
             let file = NewFile { mode: libc::S_IFCHR, uid, gid, ..NewFile::default() };
-            let parent = state.inode(from.0)?;
-            let made = make_inode(&mut state, from.0, &parent, &file, now)?;
-            add_entry(&mut state, from.0, from.1, made.ino);
+            let parent = edit.inode(from.0)?;
+            let (made, _) = make_inode(&mut edit, from.0, &parent, &file, now)?;
+            edit.add_entry(from.0, from.1, made);
         }
-        touch_dir(&mut state, to.0, arrived, now)?;
-        touch_dir(&mut state, from.0, -left, now)
+        edit.touch_dir(to.0, arrived, now)?;
+        edit.touch_dir(from.0, -left, now)
     }
 }

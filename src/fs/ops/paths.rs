@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::fs::error::Result;
 use crate::fs::state::stored;
-use crate::tree::{Files, Ino, Malformed};
+use crate::tree::{Files, Forest, Ino, Malformed, TreeId};
 
 /// A directory, and a name in it.
 pub type Link = (Ino, Vec<u8>);
@@ -100,4 +100,32 @@ impl Paths {
         names.reverse();
         Ok(names.join(&b'/'))
     }
+}
+
+/// `name` in the directory at `dir`, which is empty for the top.
+pub fn join(dir: &[u8], name: &[u8]) -> Vec<u8> {
+    if dir.is_empty() || name.is_empty() { [dir, name].concat() } else { [dir, name].join(&b'/') }
+}
+
+/// The path of each of `dirs`, from the top of their tree.
+pub fn of_directories(files: &Files, dirs: &[Ino]) -> Result<Vec<Vec<u8>>> {
+    let mut paths = Paths::default();
+    paths.find_links(files, dirs.iter().copied().collect())?;
+    let path =
+        |&dir| paths.path(files, paths.links_of(files, dir)?.pop().ok_or(Malformed("directory"))?);
+    dirs.iter().map(path).collect()
+}
+
+/// The path of each tree of a `family` from the first, in which each comes after its parent.
+pub fn of_trees(forest: &Forest, family: &[TreeId]) -> Result<BTreeMap<TreeId, Vec<u8>>> {
+    let mut paths = BTreeMap::from_iter(family.first().map(|&top| (top, Vec::new())));
+    let members = BTreeSet::from_iter(family.iter().skip(1));
+    for parent in family {
+        let children = forest.catalog().children(*parent).filter(|it| members.contains(&it.1));
+        let (stubs, ids): (Vec<Ino>, Vec<TreeId>) = children.map(|it| (it.0, it.1)).unzip();
+        let above = paths.get(parent).cloned().unwrap_or_default();
+        let found = of_directories(forest.files(*parent)?, &stubs)?;
+        paths.extend(ids.into_iter().zip(found.iter().map(|path| join(&above, path))));
+    }
+    Ok(paths)
 }

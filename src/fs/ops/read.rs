@@ -187,7 +187,7 @@ impl Reader {
         let ahead = self.streams.lock().note(ino, &wanted, self.store.runtime().now(), budget);
 
         let state = self.state.lock();
-        let view = View::of(state.tree(), ino)?;
+        let view = View::of(state.forest(), ino)?;
         let inode = regular_file(stored(view.files, view.ino)?)?;
         let range = offset.min(inode.size)..wanted.end.min(inode.size);
         let mut runs = Vec::new();
@@ -226,7 +226,7 @@ impl Reader {
     /// The first offset from `offset` on that is data, or that is a hole. The end counts as a hole.
     pub fn seek(&self, ino: Ino, mut offset: u64, hole: bool) -> Result<u64> {
         let state = self.state.lock();
-        let view = View::of(state.tree(), ino)?;
+        let view = View::of(state.forest(), ino)?;
         let size = stored(view.files, view.ino)?.size;
         if offset >= size {
             return Err(Error::PastEnd);

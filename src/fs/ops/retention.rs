@@ -9,6 +9,9 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Period {
+    Minutely,
+    /// A quarter of an hour.
+    Frequent,
     Hourly,
     Daily,
     Weekly,
@@ -24,17 +27,31 @@ fn moment(seconds: i64) -> Timestamp {
     Timestamp::from_second(seconds).unwrap_or_default()
 }
 
+/// In UTC.
+pub fn stamp(seconds: i64) -> String {
+    moment(seconds).strftime("%Y.%m.%d-%H.%M.%S").to_string()
+}
+
 /// As Samba's Previous Versions expect it.
 pub fn name(seconds: i64) -> String {
-    moment(seconds).strftime("@GMT-%Y.%m.%d-%H.%M.%S").to_string()
+    format!("@GMT-{}", stamp(seconds))
 }
 
 impl Period {
-    pub const ALL: [Self; 5] =
-        [Self::Hourly, Self::Daily, Self::Weekly, Self::Monthly, Self::Yearly];
+    pub const ALL: [Self; 7] = [
+        Self::Minutely,
+        Self::Frequent,
+        Self::Hourly,
+        Self::Daily,
+        Self::Weekly,
+        Self::Monthly,
+        Self::Yearly,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
+            Self::Minutely => "minutely",
+            Self::Frequent => "frequent",
             Self::Hourly => "hourly",
             Self::Daily => "daily",
             Self::Weekly => "weekly",
@@ -46,6 +63,9 @@ impl Period {
     /// The same for all times in one such period. An hour that a change of clocks repeats is another.
     fn of(self, seconds: i64, zone: &TimeZone) -> String {
         let pattern = match self {
+            // Every zone is a whole number of these from UTC.
+            Self::Minutely => return seconds.div_euclid(60).to_string(),
+            Self::Frequent => return seconds.div_euclid(15 * 60).to_string(),
             Self::Hourly => "%F %H %z",
             Self::Daily => "%F",
             Self::Weekly => "%G %V",
@@ -129,6 +149,16 @@ mod tests {
             "2026.04.16-09",
         ];
         assert_eq!(run(&keep, &TimeZone::UTC, times), expected);
+    }
+
+    #[test]
+    fn periods_can_be_shorter_than_an_hour() {
+        let keep = Keep([(Period::Minutely, 2), (Period::Frequent, 3)].into());
+        let taken = Vec::from_iter((0..50).map(|minute| minute * 60));
+        let expired = keep.expired(&taken, 50 * 60, &TimeZone::UTC);
+        assert_eq!(Vec::from_iter((0..50).filter(|at| !expired.contains(at))), [29, 44, 48, 49]);
+        assert!(!keep.is_due(&taken, 49 * 60 + 59, &TimeZone::UTC));
+        assert!(keep.is_due(&taken, 50 * 60, &TimeZone::UTC));
     }
 
     #[test]

@@ -1,14 +1,17 @@
 //! Snapshots. Like any operation, each change here is durable after the next commit.
 
+use std::collections::BTreeSet;
+
 use jiff::tz::TimeZone;
 
+use super::datasets::{Restored, TREE_COST, find, find_version, freeze, restore};
 use super::diff::{Difference, diff};
 use super::limits::MAX_NAME;
 use super::retention::{self, Keep};
-use crate::fs::error::{Error, Result};
+use crate::fs::error::{DatasetFault, Error, Result};
 use crate::fs::space::{Admission, ENTRY_COST};
-use crate::fs::state::{has_snapshot_numbers, versions};
-use crate::tree::{Files, Snapshot, SnapshotId, Time, Tree};
+use crate::fs::state::FsState;
+use crate::tree::{Files, Forest, Guid, Snapshot, Time, TreeId};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct SnapshotInfo {
@@ -28,8 +31,8 @@ pub struct Rotation {
     pub deleted: Vec<String>,
 }
 
-fn rotation(tree: &Tree, keep: &Keep, now: i64, zone: &TimeZone) -> Rotation {
-    let own = tree.snapshots().iter().filter(|(id, _)| tree.is_scheduled(**id));
+fn rotation(forest: &Forest, dataset: TreeId, keep: &Keep, now: i64, zone: &TimeZone) -> Rotation {
+    let own = forest.catalog().snapshots(dataset).filter(|(_, it)| it.is_scheduled);
     let (names, mut taken): (Vec<_>, Vec<_>) =
         own.map(|(_, snapshot)| (&snapshot.name, snapshot.created.seconds)).unzip();
     let created = keep.is_due(&taken, now, zone).then(|| retention::name(now));
@@ -41,24 +44,72 @@ fn rotation(tree: &Tree, keep: &Keep, now: i64, zone: &TimeZone) -> Rotation {
     }
 }
 
-fn check_new(tree: &Tree, name: &str) -> Result<()> {
-    if named(tree, name).is_ok() {
-        Err(Error::SnapshotExists { name: name.into() })
-    } else if has_snapshot_numbers(tree) {
-        Ok(())
-    } else {
-        Err(Error::SnapshotsUsedUp)
+fn named(forest: &Forest, dataset: TreeId, name: &str) -> Result<TreeId> {
+    let found = forest.catalog().find_snapshot(dataset, name.as_bytes());
+    found.ok_or_else(|| Error::NoSnapshot { name: name.into() })
+}
+
+fn take(
+    state: &mut FsState,
+    dataset: TreeId,
+    name: &str,
+    created: Time,
+    is_scheduled: bool,
+) -> Result<()> {
+    if named(state.forest(), dataset, name).is_ok() {
+        return Err(Error::SnapshotExists { name: name.into() });
     }
+    // Cookies 1 and 2 are the positions after `.` and `..`.
+    let last = state.forest().catalog().snapshots(dataset).next_back().map_or(2, |it| it.1.cookie);
+    let cookie = last.saturating_add(1);
+    freeze(state, dataset, Snapshot { name: name.into(), created, cookie, is_scheduled })
 }
 
-fn named(tree: &Tree, name: &str) -> Result<SnapshotId> {
-    tree.find_snapshot(name.as_bytes()).ok_or_else(|| Error::NoSnapshot { name: name.into() })
+/// All trees of the snapshots `names`.
+fn trees(forest: &Forest, dataset: TreeId, names: &[String]) -> Result<BTreeSet<TreeId>> {
+    let tops = names.iter().map(|name| named(forest, dataset, name)).collect::<Result<Vec<_>>>()?;
+    Ok(tops.into_iter().flat_map(|top| forest.catalog().family(top)).collect())
 }
 
-pub struct Snapshots<'a>(pub(in crate::fs) &'a Admission);
+fn delete(state: &mut FsState, dataset: TreeId, names: &[String]) -> Result<()> {
+    for id in trees(state.forest(), dataset, names)? {
+        state.tree_mut().forest.remove(id)?;
+    }
+    names.iter().for_each(|_| state.add_unknown_garbage());
+    Ok(())
+}
+
+/// For each of `groups`, the bytes that no tree outside it holds.
+fn unique_bytes(forest: &Forest, groups: &[BTreeSet<TreeId>]) -> Result<Vec<u64>> {
+    let grouped = BTreeSet::from_iter(groups.iter().flatten());
+    let rest = forest.trees().filter(|(id, _)| !grouped.contains(id)).map(|(_, files)| files);
+    let files =
+        |group: &BTreeSet<TreeId>| group.iter().filter_map(|&id| forest.files(id).ok()).collect();
+    Ok(Files::unique_bytes(&Vec::from_iter(groups.iter().map(files).chain([rest.collect()])))?)
+}
+
+/// Those of one dataset.
+pub struct Snapshots<'a> {
+    pub(in crate::fs) admission: &'a Admission,
+    pub(in crate::fs) dataset: &'a [u8],
+}
 
 impl Snapshots<'_> {
-    /// Keeps the tree as it is now.
+    /// The trees as they are now, and the dataset.
+    fn frozen(&self) -> Result<(Forest, TreeId)> {
+        let forest = self.admission.lock().tree().forest.clone();
+        find(&forest, self.dataset).map(|dataset| (forest, dataset))
+    }
+
+    /// The room that one more takes.
+    fn cost(&self) -> Result<u64> {
+        let state = self.admission.lock();
+        let below =
+            state.forest().catalog().included(find(state.forest(), self.dataset)?).len() - 1;
+        Ok(ENTRY_COST + below as u64 * TREE_COST)
+    }
+
+    /// Keeps the dataset as it is now, with those below it.
     pub fn create(&self, name: &str) -> Result<()> {
         if name.len() > MAX_NAME
             || matches!(name, "" | "." | "..")
@@ -66,73 +117,97 @@ impl Snapshots<'_> {
         {
             return Err(Error::SnapshotName { name: name.into(), longest: MAX_NAME });
         }
-        let mut state = self.0.begin(ENTRY_COST)?;
-        check_new(state.tree(), name)?;
-        let now = state.now();
-        state.tree_mut().create_snapshot(name, now)?;
-        Ok(())
+        let mut state = self.admission.begin(self.cost()?)?;
+        let (dataset, now) = (find(state.forest(), self.dataset)?, state.now());
+        take(&mut state, dataset, name, now, false)
     }
 
     /// What [`Snapshots::rotate`] would do.
-    pub fn forecast(&self, keep: &Keep, now: i64, zone: &TimeZone) -> Rotation {
-        let tree = self.0.lock().tree().clone();
-        rotation(&tree, keep, now, zone)
+    pub fn forecast(&self, keep: &Keep, now: i64, zone: &TimeZone) -> Result<Rotation> {
+        self.frozen().map(|(forest, dataset)| rotation(&forest, dataset, keep, now, zone))
     }
 
     /// Takes a snapshot if one is due at `now`, and deletes those of its own that `keep` lets go.
     pub fn rotate(&self, keep: &Keep, now: i64, zone: &TimeZone) -> Result<Rotation> {
         // On a full volume, it is the deletes that make room.
-        let forecast = self.forecast(keep, now, zone);
+        let forecast = self.forecast(keep, now, zone)?;
         let adds = forecast.created.is_some() && forecast.deleted.is_empty();
-        let mut state = self.0.begin_regardless(if adds { ENTRY_COST } else { 0 })?;
-        let rotation = rotation(state.tree(), keep, now, zone);
+        let mut state = self.admission.begin_regardless(if adds { self.cost()? } else { 0 })?;
+        let dataset = find(state.forest(), self.dataset)?;
+        let rotation = rotation(state.forest(), dataset, keep, now, zone);
         if let Some(name) = &rotation.created {
-            check_new(state.tree(), name)?;
             let created = Time { seconds: now, nanos: state.now().nanos };
-            state.tree_mut().create_scheduled_snapshot(name, created)?;
+            take(&mut state, dataset, name, created, true)?;
         }
-        for name in &rotation.deleted {
-            let id = named(state.tree(), name)?;
-            state.tree_mut().delete_snapshot(id)?;
-            state.add_unknown_garbage();
-        }
-        Ok(rotation)
+        delete(&mut state, dataset, &rotation.deleted).map(|()| rotation)
     }
 
     /// What has changed from the snapshot `old` to `new`, or to the live files.
     pub fn diff(&self, old: &str, new: Option<&str>) -> Result<Vec<Difference>> {
-        let tree = self.0.lock().tree().clone();
-        let files = |name| named(&tree, name).map(|id| &tree.snapshots()[&id].files);
-        diff(files(old)?, new.map_or(Ok(&tree.files), files)?)
+        let (forest, dataset) = self.frozen()?;
+        let version = |name| find_version(&forest, dataset, name);
+        diff(&forest, version(old)?, new.map_or(Ok(dataset), version)?)
     }
 
-    pub fn delete(&self, name: &str) -> Result<()> {
-        let mut state = self.0.begin_regardless(0)?;
-        let id = named(state.tree(), name)?;
-        state.tree_mut().delete_snapshot(id)?;
-        state.add_unknown_garbage();
-        Ok(())
+    /// Deletes all of them, or none.
+    pub fn delete(&self, names: &[String]) -> Result<()> {
+        let mut state = self.admission.begin_regardless(0)?;
+        let dataset = find(state.forest(), self.dataset)?;
+        delete(&mut state, dataset, names)
     }
 
-    /// Makes the live tree that of a snapshot. No kernel may have it cached.
-    pub fn restore(&self, name: &str) -> Result<()> {
-        let mut state = self.0.begin_regardless(0)?;
-        let id = named(state.tree(), name)?;
-        state.tree_mut().restore_snapshot(id)?;
-        state.add_unknown_garbage();
-        state.forget_all()
+    /// The bytes of file data that deleting all of them would free.
+    pub fn held_by(&self, names: &[String]) -> Result<u64> {
+        let (forest, dataset) = self.frozen()?;
+        Ok(unique_bytes(&forest, &[trees(&forest, dataset, names)?])?[0])
+    }
+
+    /// That of the tree which the snapshot `name` has of the dataset.
+    pub fn guid(&self, name: &str) -> Result<Guid> {
+        let (forest, dataset) = self.frozen()?;
+        Ok(forest.record(find_version(&forest, dataset, name)?)?.guid())
+    }
+
+    /// Gives the dataset the files of a snapshot. The state before is kept as another, unless the volume
+    /// is not mounted and has no datasets.
+    pub fn restore(&self, name: &str, is_mounted: bool) -> Result<Restored> {
+        let mut state = self.admission.begin_regardless(0)?;
+        let (forest, catalog, now) = (state.forest(), state.forest().catalog(), state.now());
+        let dataset = find(forest, self.dataset)?;
+        let source = find_version(forest, dataset, name)?;
+        if catalog.is_read_only(dataset) {
+            return Err(DatasetFault::ReadOnly.at(self.dataset));
+        }
+        state.check_tree_ids(catalog.family(dataset).len() + catalog.family(source).len())?;
+        let stem = format!("before-restore-{}", retention::stamp(now.seconds));
+        let mut names =
+            [stem.clone()].into_iter().chain((2..).map(|count| format!("{stem}-{count}")));
+        let keeps = is_mounted || catalog.datasets().len() > 1;
+        let kept = names.find(|name| named(forest, dataset, name).is_err()).filter(|_| keeps);
+        if let Some(name) = &kept {
+            take(&mut state, dataset, name, now, false)?;
+        }
+        let restore = restore(&mut state, dataset, source, is_mounted)?;
+        if !is_mounted {
+            state.forget_all()?;
+        }
+        let after = state.forest().clone();
+        drop(state);
+        restore.finish(&after, kept)
     }
 
     /// Oldest first.
     pub fn list(&self) -> Result<Vec<SnapshotInfo>> {
-        let tree = self.0.lock().tree().clone();
-        let unique = Files::unique_bytes(&Vec::from_iter(versions(&tree)))?;
-        let describe = |((&id, snapshot), unique_bytes): ((_, &Snapshot), u64)| SnapshotInfo {
+        let (forest, dataset) = self.frozen()?;
+        let all = || forest.catalog().snapshots(dataset);
+        let family = |(top, _)| BTreeSet::from_iter(forest.catalog().family(top));
+        let unique = unique_bytes(&forest, &Vec::from_iter(all().map(family)))?;
+        let describe = |((_, snapshot), unique_bytes): ((_, &Snapshot), u64)| SnapshotInfo {
             name: snapshot.name.clone(),
             created: snapshot.created.seconds,
             unique_bytes,
-            scheduled: tree.is_scheduled(id),
+            scheduled: snapshot.is_scheduled,
         };
-        Ok(tree.snapshots().iter().zip(unique).map(describe).collect())
+        Ok(all().zip(unique).map(describe).collect())
     }
 }

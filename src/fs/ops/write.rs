@@ -7,7 +7,7 @@ use super::flags::{check_write, refuse};
 use super::limits::MAX_FILE_SIZE;
 use crate::fs::error::{Error, Result};
 use crate::fs::space::Admission;
-use crate::fs::state::{FsState, View, stored};
+use crate::fs::state::{Edit, FsState, View, stored};
 use crate::tree::{ByteCount, Extent, FileKind, Flags, Ino, Inode};
 
 /// What an extent is taken to cost in metadata.
@@ -59,13 +59,13 @@ impl WriteOptions {
         Ok(())
     }
 
-    fn apply(self, state: &mut FsState, ino: Ino, inode: &mut Inode) {
+    fn apply(self, edit: &mut Edit, ino: Ino, inode: &mut Inode) {
         // As on ext4, a file loses its capabilities whoever changes it, unless through a mapping.
         if !self.mapped {
-            state.files_mut().remove_xattr(ino, CAPABILITY);
+            edit.files_mut().remove_xattr(ino, CAPABILITY);
         }
         if self.times {
-            inode.touch(state.now());
+            inode.touch(edit.state.now());
         }
     }
 }
@@ -80,6 +80,7 @@ pub fn regular_file(inode: Inode) -> Result<Inode> {
 
 /// A range of a file that is about to become a hole.
 pub struct Hole {
+    /// The stored number.
     ino: Ino,
     range: Range<u64>,
     byte_count: Option<ByteCount>,
@@ -89,7 +90,8 @@ impl Hole {
     /// Does the part that takes as long as the range has extents, with the state unlocked.
     pub fn prepare(admission: &Admission, ino: Ino, range: Range<u64>) -> Result<Hole> {
         let state = admission.lock();
-        let frozen = state.files().is_fragmented(ino, &range).then(|| state.files().clone());
+        let View { files, ino, .. } = View::of(state.forest(), ino)?;
+        let frozen = files.is_fragmented(ino, &range).then(|| files.clone());
         drop(state);
         let byte_count =
             frozen.map(|frozen| ByteCount::new(frozen, ino, range.clone())).transpose()?;
@@ -97,13 +99,13 @@ impl Hole {
     }
 
     /// The hole should outlive the lock, since it may be the last to hold the pages of those extents.
-    pub fn punch(&self, state: &mut FsState, inode: &mut Inode) -> Result<()> {
+    pub fn punch(&self, edit: &mut Edit, inode: &mut Inode) -> Result<()> {
         let freed = match &self.byte_count {
-            Some(byte_count) => state.files_mut().punch_counted(byte_count)?,
-            None => state.files_mut().punch(self.ino, self.range.clone())?,
+            Some(byte_count) => edit.files_mut().punch_counted(byte_count)?,
+            None => edit.files_mut().punch(self.ino, self.range.clone())?,
         };
         inode.allocated = inode.allocated.saturating_sub(freed);
-        state.add_garbage(freed);
+        edit.state.add_garbage(freed);
         Ok(())
     }
 }
@@ -114,7 +116,7 @@ fn end_of(offset: u64, len: u64) -> Result<u64> {
 
 /// The start of `range` of a file, as far as `most` extents and the file go, and those extents.
 fn source(state: &FsState, ino: Ino, range: Range<u64>, most: usize) -> Result<(u64, Vec<Extent>)> {
-    let view = View::of(state.tree(), ino)?;
+    let view = View::of(state.forest(), ino)?;
     let mut end = range.end.min(regular_file(stored(view.files, view.ino)?)?.size);
     let mut extents = Vec::new();
     let mut at = range.start;
@@ -141,20 +143,22 @@ fn write(
 ) -> Result<()> {
     let len = bytes.len() as u64;
     let end = end_of(offset, len)?;
-    let before = regular_file(state.inode(ino)?)?;
+    let (mut edit, ino) = Edit::of(state, ino)?;
+    let before = regular_file(edit.inode(ino)?)?;
     if len == 0 {
         return Ok(());
     }
     let mut inode = before.clone();
     stamp.permit(&mut inode, offset)?;
-    let address = state.append(bytes);
-    let replaced = state.files_mut().write_extent(ino, Extent { offset, len, address })?;
-    state.add_garbage(replaced);
+    edit.check_quota(ino, &inode, offset..end, len)?;
+    let address = edit.append(bytes);
+    let replaced = edit.files_mut().write_extent(ino, Extent { offset, len, address })?;
+    edit.state.add_garbage(replaced);
     inode.allocated = inode.allocated.saturating_add(len).saturating_sub(replaced);
     inode.size = inode.size.max(end);
-    stamp.apply(state, ino, &mut inode);
+    stamp.apply(&mut edit, ino, &mut inode);
     if inode != before {
-        state.files_mut().set_inode(ino, &inode);
+        edit.files_mut().set_inode(ino, &inode);
     }
     Ok(())
 }
@@ -219,29 +223,33 @@ impl Writer<'_> {
         len: u64,
         stamp: WriteOptions,
     ) -> Result<u64> {
-        let last = self.0.lock().files().extents(to.0, to.1).nth(MOST_EXTENTS).transpose()?;
+        let state = self.0.lock();
+        let target = View::of(state.forest(), to.0)?;
+        let last = target.files.extents(target.ino, to.1).nth(MOST_EXTENTS).transpose()?;
+        drop(state);
         let len = last.map_or(len, |extent| len.min(extent.end() - to.1));
         let range = from.1..from.1.saturating_add(len);
         let most = source(&self.0.lock(), from.0, range.clone(), MOST_EXTENTS)?.1.len() + 1;
         // The source is looked at again, since an address that has died meanwhile must stay dead.
         let mut state = self.0.begin(most as u64 * EXTENT_COST)?;
         let (len, extents) = source(&state, from.0, range, most)?;
-        let (ino, offset) = to;
-        let mut inode = regular_file(state.inode(ino)?)?;
+        let ((mut edit, ino), offset) = (Edit::of(&mut state, to.0)?, to.1);
+        let mut inode = regular_file(edit.inode(ino)?)?;
         let end = end_of(offset, len)?;
         stamp.permit(&mut inode, offset)?;
         if len == 0 {
             return Ok(0);
         }
-        Hole { ino, range: offset..end, byte_count: None }.punch(&mut state, &mut inode)?;
+        edit.check_quota(ino, &inode, offset..end, extents.iter().map(|it| it.len).sum())?;
+        Hole { ino, range: offset..end, byte_count: None }.punch(&mut edit, &mut inode)?;
         for extent in extents {
             let shared = Extent { offset: offset + (extent.offset - from.1), ..extent };
-            state.files_mut().write_extent(ino, shared)?;
+            edit.files_mut().write_extent(ino, shared)?;
             inode.allocated = inode.allocated.saturating_add(extent.len);
         }
         inode.size = inode.size.max(end);
-        stamp.apply(&mut state, ino, &mut inode);
-        state.files_mut().set_inode(ino, &inode);
+        stamp.apply(&mut edit, ino, &mut inode);
+        edit.files_mut().set_inode(ino, &inode);
         Ok(len)
     }
 
@@ -259,18 +267,21 @@ impl Writer<'_> {
         let free = self.0.space().free;
         let hole = how.zero.then(|| Hole::prepare(self.0, ino, offset..end)).transpose()?;
         let mut state = self.0.begin_on_reserve()?;
-        let mut inode = regular_file(state.inode(ino)?)?;
+        let (mut edit, ino) = Edit::of(&mut state, ino)?;
+        let mut inode = regular_file(edit.inode(ino)?)?;
         stamp.permit(&mut inode, if how.zero { offset } else { u64::MAX })?;
         if let Some(hole) = &hole {
-            hole.punch(&mut state, &mut inode)?;
+            hole.punch(&mut edit, &mut inode)?;
         } else if len.saturating_sub(inode.allocated) > free {
             return Err(Error::NoSpace);
+        } else {
+            edit.check_quota(ino, &inode, offset..end, len)?;
         }
         if !how.keep_size {
             inode.size = inode.size.max(end);
         }
-        stamp.apply(&mut state, ino, &mut inode);
-        state.files_mut().set_inode(ino, &inode);
+        stamp.apply(&mut edit, ino, &mut inode);
+        edit.files_mut().set_inode(ino, &inode);
         Ok(())
     }
 }

@@ -136,9 +136,9 @@ impl Admission {
         self.space_left(state, state.dirty_pages()).headroom == 0
     }
 
-    /// Any change to what a snapshot holds copies pages, so enough of them would use up any reserve.
+    /// Any change to what a snapshot or a clone holds copies pages, so enough of them would use up any reserve.
     fn snapshots_starve(&self, state: &FsState) -> bool {
-        !state.tree().snapshots().is_empty() && self.reserve_is_low(state)
+        state.forest().catalog().has_shared_pages() && self.reserve_is_low(state)
     }
 
     /// Whether an operation that costs `bytes` would have to wait.

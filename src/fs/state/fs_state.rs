@@ -4,16 +4,20 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::view::{Attr, is_frozen, stored};
+use super::view::{Attr, View, handle, numbers_of, stored};
 use crate::format::ObjectInfo;
 use crate::fs::error::{Error, Result};
 use crate::fs::log::{DataLog, Sealed, Tail};
 use crate::store::Runtime;
-use crate::tree::{Changes, Files, Ino, Inode, SegmentDiff, Span, Table, Time, Tree};
+use crate::tree::{
+    Changes, Compression, Forest, Guid, Ino, Inode, SegmentDiff, Span, Table, Time, Tree, TreeId,
+};
 
 pub struct FsState {
     runtime: Arc<dyn Runtime>,
     tree: Tree,
+    /// A snapshot that a reader shows in place of the live files.
+    shown: Option<(Guid, Forest)>,
     log: DataLog,
     /// How often each inode has been handed to the caller and not forgotten. While that is above
     /// zero it may be open, so it outlives its last name.
@@ -43,6 +47,7 @@ impl FsState {
             tabled,
             counted: tree.pending(),
             tree,
+            shown: None,
             log,
             references: BTreeMap::new(),
             operations: 0,
@@ -68,20 +73,40 @@ impl FsState {
         &mut self.tree
     }
 
-    pub fn files(&self) -> &Files {
-        &self.tree.files
+    /// The files that users see.
+    pub fn forest(&self) -> &Forest {
+        self.shown.as_ref().map_or(&self.tree.forest, |(_, forest)| forest)
     }
 
-    pub fn files_mut(&mut self) -> &mut Files {
-        &mut self.tree.files
+    /// Has a reader show only the frozen tree `guid`, for as long as that is there.
+    pub fn show(&mut self, guid: Guid) -> Result<()> {
+        let top = self.tree.forest.catalog().records().find(|(_, it)| it.guid() == guid);
+        self.shown = Some((guid, self.tree.forest.thawed(top.map(|(id, _)| id))?));
+        Ok(())
     }
 
-    /// An inode of the live tree, to change it.
-    pub fn inode(&self, ino: Ino) -> Result<Inode> {
-        if is_frozen(ino) {
-            return Err(Error::ReadOnly);
+    pub fn new_guid(&self) -> Guid {
+        Guid(self.runtime.random_id().to_be_bytes())
+    }
+
+    /// Fails unless [`FsState::new_tree_id`] can be called so often.
+    pub fn check_tree_ids(&self, count: usize) -> Result<()> {
+        let catalog = self.forest().catalog();
+        let taken = catalog.len() + catalog.datasets().len() + count;
+        if taken < TreeId::COUNT as usize / 2 { Ok(()) } else { Err(Error::TooManyTrees) }
+    }
+
+    /// They are handed out in turn, so one comes again only long after the kernel has forgotten it.
+    pub fn new_tree_id(&mut self) -> TreeId {
+        loop {
+            let id = TreeId(self.tree.counters.tree % TreeId::COUNT);
+            self.tree.counters.tree = id.0 + 1;
+            let catalog = self.tree.forest.catalog();
+            let is_known = self.referred(id).next().is_some();
+            if catalog.get(id).is_none() && catalog.in_slot(id).is_none() && !is_known {
+                return id;
+            }
         }
-        stored(&self.tree.files, ino)
     }
 
     // The data log.
@@ -91,8 +116,8 @@ impl FsState {
     }
 
     /// Returns the address of the first byte.
-    pub fn append(&mut self, bytes: &[u8]) -> u64 {
-        self.log.append(bytes)
+    pub fn append(&mut self, bytes: &[u8], compression: Option<Compression>) -> u64 {
+        self.log.append(bytes, compression)
     }
 
     /// Closes the open segment, so that the next commit puts it in the table.
@@ -116,52 +141,78 @@ impl FsState {
 
     /// Counts a reference to a file that the caller is about to get.
     pub fn hand_out(&mut self, attr: Attr) -> Attr {
-        self.refer(attr.ino);
+        if !attr.is_frozen {
+            self.refer(attr.ino);
+        }
         attr
     }
 
+    /// The same, for a live file.
     pub fn refer(&mut self, ino: Ino) {
-        if !is_frozen(ino) {
-            *self.references.entry(ino).or_default() += 1;
-        }
+        *self.references.entry(ino).or_default() += 1;
+    }
+
+    /// The files in `slot` that the caller may still know.
+    pub fn referred(&self, slot: TreeId) -> impl Iterator<Item = Ino> {
+        self.references.range(numbers_of(slot)).map(|(&ino, _)| ino)
     }
 
     pub fn forget(&mut self, ino: Ino, count: u64) -> Result<()> {
         let Some(references) = self.references.get_mut(&ino) else { return Ok(()) };
         *references = references.saturating_sub(count);
-        if *references == 0 {
-            self.references.remove(&ino);
-            if let Some(inode) = self.tree.files.inode(ino)?.filter(|inode| inode.links == 0) {
-                self.destroy(ino, &inode);
-            }
+        if *references > 0 {
+            return Ok(());
         }
-        Ok(())
+        self.references.remove(&ino);
+        // Its dataset may have been restored or deleted.
+        let Ok(View { tree, files, ino, .. }) = View::of(&self.tree.forest, ino) else {
+            return Ok(());
+        };
+        match files.inode(ino)?.filter(|inode| inode.links == 0) {
+            Some(inode) => self.destroy(tree, ino, &inode),
+            None => Ok(()),
+        }
     }
 
-    /// Notes that an inode has lost a name.
-    pub fn unname(&mut self, ino: Ino, mut inode: Inode, now: Time) {
+    /// Notes that an inode of `dataset` has lost a name.
+    pub(super) fn unname(
+        &mut self,
+        dataset: TreeId,
+        ino: Ino,
+        mut inode: Inode,
+        now: Time,
+    ) -> Result<()> {
         inode.links = if inode.is_dir() { 0 } else { inode.links.saturating_sub(1) };
         inode.ctime = now;
-        if inode.links == 0 && !self.references.contains_key(&ino) {
-            return self.destroy(ino, &inode);
+        let handle = handle(dataset, self.tree.forest.record(dataset)?, ino);
+        if inode.links == 0 && !self.references.contains_key(&handle) {
+            return self.destroy(dataset, ino, &inode);
         }
-        self.tree.files.set_inode(ino, &inode);
+        let files = self.tree.forest.edit(dataset)?;
+        files.set_inode(ino, &inode);
         if inode.links == 0 {
-            self.tree.files.set_orphan(ino, true);
-        }
-    }
-
-    fn destroy(&mut self, ino: Ino, inode: &Inode) {
-        self.add_garbage(inode.allocated);
-        self.tree.files.remove_inode(ino);
-    }
-
-    /// Removes the files that were open without a name, when nothing can have them open.
-    pub fn drop_orphans(&mut self) -> Result<()> {
-        for ino in self.tree.files.orphans()? {
-            self.destroy(ino, &self.inode(ino)?);
+            files.set_orphan(ino, true);
         }
         Ok(())
+    }
+
+    fn destroy(&mut self, dataset: TreeId, ino: Ino, inode: &Inode) -> Result<()> {
+        self.add_garbage(inode.allocated);
+        self.tree.forest.edit(dataset)?.remove_inode(ino);
+        Ok(())
+    }
+
+    /// Removes the files of `dataset` that were open without a name, when nothing can have them open.
+    pub fn drop_orphans_of(&mut self, dataset: TreeId) -> Result<()> {
+        for ino in self.tree.forest.files(dataset)?.orphans()? {
+            self.destroy(dataset, ino, &stored(self.tree.forest.files(dataset)?, ino)?)?;
+        }
+        Ok(())
+    }
+
+    pub fn drop_orphans(&mut self) -> Result<()> {
+        let datasets = Vec::from_iter(self.tree.forest.catalog().datasets());
+        datasets.into_iter().try_for_each(|dataset| self.drop_orphans_of(dataset))
     }
 
     pub fn forget_all(&mut self) -> Result<()> {
@@ -179,6 +230,7 @@ impl FsState {
 
     /// Ends one holder's turn, and returns the segments that it has sealed.
     pub(super) fn finish(&mut self) -> Vec<Arc<Sealed>> {
+        self.tree.forest.gather();
         if self.tree.pending() != self.counted {
             self.count_operation();
         }
@@ -245,6 +297,9 @@ impl FsState {
     pub fn follow(&mut self, changes: &Changes, tail: Tail) -> Result<()> {
         self.cuts += 1;
         self.tree.replay(changes)?;
+        if let Some((guid, _)) = self.shown {
+            self.show(guid)?;
+        }
         Ok(self.log.follow(tail)?)
     }
 

@@ -3,12 +3,12 @@
 //! [`FsState`] owns them, under the one lock of [`SharedState`]. No node is called while that is held. A
 //! commit cuts between two holders of the lock, so a crash goes back to such a moment.
 
+mod edit;
 mod fs_state;
 mod lock;
 mod view;
 
+pub use edit::Edit;
 pub use fs_state::FsState;
 pub use lock::{Locked, SharedState};
-pub use view::{
-    Attr, SNAPSHOTS, View, attr, handle, has_snapshot_numbers, is_frozen, stored, versions,
-};
+pub use view::{Attr, SNAPSHOTS, View, attr, is_snapshots, is_top, snapshots_of, stored};

@@ -1,110 +1,177 @@
-//! Files as users see them, in the live tree or in a snapshot. Pure.
+//! Files as users see them, in a dataset or in a snapshot. Pure.
 //!
-//! The kernel knows a file by its number, so a snapshot's files carry the snapshot's id in the top
-//! bits of theirs.
+//! The kernel knows a file by its number, so the top bits of that say which tree it is in.
+
+use std::ops::RangeInclusive;
 
 use twox_hash::XxHash3_64;
 
 use crate::fs::error::{Error, Result};
-use crate::tree::{Files, Ino, Inode, SnapshotId, Time, Tree};
+use crate::tree::{Files, Forest, Guid, Ino, Inode, Record, Time, TreeId};
 
 pub const SNAPSHOTS: &[u8] = b".snapshots";
-const INODE_BITS: u32 = 40;
+pub(super) const INODE_BITS: u32 = 40;
 
-/// Under `.snapshots`, `ino` is not the stored number.
-#[derive(Debug, Clone, PartialEq, Eq)]
+/// Outside the root dataset, `ino` is not the stored number.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Attr {
     pub ino: Ino,
     pub inode: Inode,
-    /// Tells it from a file that had its number before a crash, or in a copy of the volume.
+    /// Tells it from a file that had its number before a crash, in a copy of the volume, or in an earlier tree.
     pub generation: u32,
+    /// Whether it is a `.snapshots`, or lies under one.
+    pub is_frozen: bool,
 }
 
-impl Attr {
-    /// Of the live tree.
-    pub fn new(ino: Ino, inode: Inode) -> Attr {
-        // The kernel makes the root by itself, with generation 0.
-        let born = inode.born.filter(|_| ino != Ino::ROOT);
-        Attr { ino, generation: born.map_or(0, |born| generation(0, born)), inode }
+/// Never 0, which stands for a file of the root dataset that has no birth time.
+fn generation(tree: Guid, born: Option<Time>) -> u32 {
+    let seed = if tree == Guid::default() { 0 } else { XxHash3_64::oneshot(&tree.0) };
+    if seed == 0 && born.is_none() {
+        return 0;
     }
-}
-
-/// Never 0, which stands for a file without a birth time.
-fn generation(seed: u32, Time { seconds, nanos }: Time) -> u32 {
+    let Time { seconds, nanos } = born.unwrap_or_default();
     let bytes = [seconds, nanos.into()].map(i64::to_le_bytes);
-    (XxHash3_64::oneshot_with_seed(seed.into(), bytes.as_flattened()) as u32).max(1)
+    (XxHash3_64::oneshot_with_seed(seed, bytes.as_flattened()) as u32).max(1)
 }
 
-/// Whether the file is `.snapshots` or lies under it.
-pub fn is_frozen(ino: Ino) -> bool {
-    ino == Ino::SNAPSHOTS || ino.0 >> INODE_BITS != 0
+fn number(slot: TreeId, ino: Ino) -> Ino {
+    Ino(u64::from(slot.0) << INODE_BITS | ino.0)
 }
 
-/// Whether another snapshot's id would fit in an inode number.
-pub fn has_snapshot_numbers(tree: &Tree) -> bool {
-    tree.counters.snapshot >> (u64::BITS - INODE_BITS) == 0
+fn split(ino: Ino) -> (TreeId, Ino) {
+    (TreeId((ino.0 >> INODE_BITS) as u32), Ino(ino.0 & ((1 << INODE_BITS) - 1)))
 }
 
-/// The number under which users see a snapshot's file.
-pub fn handle(snapshot: SnapshotId, ino: Ino) -> Ino {
-    Ino(u64::from(snapshot.0) << INODE_BITS | ino.0)
+pub(super) fn numbers_of(slot: TreeId) -> RangeInclusive<Ino> {
+    number(slot, Ino(0))..=number(slot, Ino((1 << INODE_BITS) - 1))
+}
+
+/// Whether it is the top directory of a dataset or a snapshot.
+pub fn is_top(ino: Ino) -> bool {
+    split(ino).1 == Ino::ROOT
+}
+
+/// Whether it is a dataset's `.snapshots`.
+pub fn is_snapshots(ino: Ino) -> bool {
+    split(ino).1 == Ino::SNAPSHOTS
+}
+
+/// The `.snapshots` of the dataset whose top directory is `top`.
+pub fn snapshots_of(top: Ino) -> Ino {
+    number(split(top).0, Ino::SNAPSHOTS)
+}
+
+/// The number under which users see a file of `tree`.
+pub fn handle(tree: TreeId, record: &Record, ino: Ino) -> Ino {
+    number(if record.is_live() && ino >= Ino::FIRST { record.dataset.slot } else { tree }, ino)
 }
 
 pub fn stored(files: &Files, ino: Ino) -> Result<Inode> {
     files.inode(ino)?.ok_or(Error::NotFound)
 }
 
-/// Every snapshot, the oldest first, and then the live tree.
-pub fn versions(tree: &Tree) -> impl Iterator<Item = &Files> {
-    tree.snapshots().values().map(|snapshot| &snapshot.files).chain([&tree.files])
-}
-
 /// A file by its stored number, with the tree that it is in.
+#[derive(Clone, Copy)]
 pub struct View<'a> {
+    forest: &'a Forest,
+    pub tree: TreeId,
+    pub record: &'a Record,
     pub files: &'a Files,
     pub ino: Ino,
-    /// With when it was taken.
-    snapshot: Option<(SnapshotId, Time)>,
 }
 
 impl<'a> View<'a> {
-    pub fn of(tree: &'a Tree, ino: Ino) -> Result<View<'a>> {
-        let id = SnapshotId((ino.0 >> INODE_BITS) as u32);
-        let ino = Ino(ino.0 & ((1 << INODE_BITS) - 1));
-        if id.0 == 0 {
-            return Ok(View { files: &tree.files, ino, snapshot: None });
-        }
-        let snapshot = tree.snapshots().get(&id).ok_or(Error::NotFound)?;
-        Ok(View { files: &snapshot.files, ino, snapshot: Some((id, snapshot.created)) })
+    pub fn of(forest: &'a Forest, number: Ino) -> Result<View<'a>> {
+        let (slot, ino) = split(number);
+        let view = View::top(forest, forest.catalog().in_slot(slot).unwrap_or(slot))?;
+        // A number from before a restore leads nowhere, and neither does that of a stub.
+        let is_current = view.handle(ino) == number && view.child_at(ino).is_none();
+        let exists = view.record.is_live() || ino != Ino::SNAPSHOTS;
+        if is_current && exists { Ok(View { ino, ..view }) } else { Err(Error::NotFound) }
+    }
+
+    /// The top directory of `tree`.
+    pub fn top(forest: &'a Forest, tree: TreeId) -> Result<View<'a>> {
+        let record = forest.catalog().get(tree).ok_or(Error::NotFound)?;
+        Ok(View { forest, tree, record, files: forest.files(tree)?, ino: Ino::ROOT })
     }
 
     /// The number under which users see another file of the same tree.
     pub fn handle(&self, ino: Ino) -> Ino {
-        self.snapshot.map_or(ino, |(id, _)| handle(id, ino))
+        handle(self.tree, self.record, ino)
     }
 
-    pub fn attr(&self, ino: Ino) -> Result<Attr> {
-        let mut inode = stored(self.files, ino)?;
-        let above_root = self.snapshot.filter(|_| ino == Ino::ROOT).map(|_| Ino::SNAPSHOTS);
-        inode.parent = inode.parent.map(|parent| self.handle(parent)).or(above_root);
-        let mut attr = Attr::new(self.handle(ino), inode);
-        if let Some((_, created)) = self.snapshot {
-            attr.generation = generation(attr.generation, created);
+    pub fn is_frozen(&self) -> bool {
+        !self.record.is_live() || self.ino == Ino::SNAPSHOTS
+    }
+
+    fn child_at(&self, ino: Ino) -> Option<TreeId> {
+        self.forest.catalog().child_at(self.tree, ino)
+    }
+
+    /// What an entry of this tree leads to, if it names `ino`.
+    pub fn follow(&self, ino: Ino) -> Result<View<'a>> {
+        self.child_at(ino).map_or(Ok(View { ino, ..*self }), |child| View::top(self.forest, child))
+    }
+
+    /// What `name` leads to in this directory.
+    pub fn lookup(&self, name: &[u8]) -> Result<View<'a>> {
+        match self.ino {
+            Ino::ROOT if name == SNAPSHOTS && self.record.is_live() => {
+                Ok(View { ino: Ino::SNAPSHOTS, ..*self })
+            }
+            Ino::SNAPSHOTS => {
+                let found = self.forest.catalog().find_snapshot(self.tree, name);
+                View::top(self.forest, found.ok_or(Error::NotFound)?)
+            }
+            dir => self.follow(self.files.entry(dir, name)?.ok_or(Error::NotFound)?.ino),
         }
-        Ok(attr)
+    }
+
+    /// The directory that the top of this tree is in.
+    fn above(&self) -> Result<Option<Ino>> {
+        let Some(anchor) = self.record.parent else {
+            return Ok(self
+                .record
+                .snapshot()
+                .map(|_| number(self.record.dataset.id, Ino::SNAPSHOTS)));
+        };
+        let parent = View::top(self.forest, anchor.tree)?;
+        Ok(stored(parent.files, anchor.stub)?.parent.map(|dir| parent.handle(dir)))
+    }
+
+    /// Each snapshot's own top says who may look inside it.
+    fn snapshots_inode(&self) -> Result<Inode> {
+        let (catalog, top) = (self.forest.catalog(), stored(self.files, Ino::ROOT)?);
+        let newest = catalog.snapshots(self.tree).next_back().map_or(top.atime, |it| it.1.created);
+        let links = 2 + catalog.snapshot_count(self.tree) as u32;
+        let inode = Inode::new(libc::S_IFDIR | 0o555, top.uid, top.gid, newest);
+        Ok(Inode { links, parent: Some(Ino::ROOT), born: top.born, ..inode })
+    }
+
+    pub fn attr(&self) -> Result<Attr> {
+        let is_snapshots = self.ino == Ino::SNAPSHOTS;
+        self.attr_of(if is_snapshots {
+            self.snapshots_inode()?
+        } else {
+            stored(self.files, self.ino)?
+        })
+    }
+
+    /// The same, where it is known to be stored as `inode`.
+    pub fn attr_of(&self, mut inode: Inode) -> Result<Attr> {
+        inode.parent = match self.ino {
+            Ino::ROOT => self.above()?,
+            _ => inode.parent.map(|parent| self.handle(parent)),
+        };
+        let ino = self.handle(self.ino);
+        // The kernel makes the root by itself, with generation 0.
+        let generation =
+            if ino == Ino::ROOT { 0 } else { generation(self.record.guid(), inode.born) };
+        Ok(Attr { ino, inode, generation, is_frozen: self.is_frozen() })
     }
 }
 
-pub fn attr(tree: &Tree, ino: Ino) -> Result<Attr> {
-    if ino != Ino::SNAPSHOTS {
-        let view = View::of(tree, ino)?;
-        return view.attr(view.ino);
-    }
-    // Each snapshot's own root says who may look inside it.
-    let root = stored(&tree.files, Ino::ROOT)?;
-    let newest =
-        tree.snapshots().values().next_back().map_or(root.atime, |snapshot| snapshot.created);
-    let links = 2 + tree.snapshots().len() as u32;
-    let inode = Inode::new(libc::S_IFDIR | 0o555, root.uid, root.gid, newest);
-    Ok(Attr::new(ino, Inode { links, parent: Some(Ino::ROOT), born: root.born, ..inode }))
+pub fn attr(forest: &Forest, ino: Ino) -> Result<Attr> {
+    View::of(forest, ino)?.attr()
 }

@@ -7,7 +7,7 @@ use fuser::{
     FileHandle, FopenFlags, INodeNo, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyOpen,
 };
 
-use crate::fs::{Listed, Result, SNAPSHOTS};
+use crate::fs::{Listed, Result, SNAPSHOTS, is_snapshots, snapshots_of};
 use crate::fuse::convert::{file_attr, generation, inode_errno};
 use crate::fuse::handler::Handler;
 use crate::tree::Ino;
@@ -15,7 +15,7 @@ use crate::tree::Ino;
 impl Handler<'_> {
     pub fn open_dir(&self, dir: Ino, reply: ReplyOpen) {
         match self.check_directory(&self.fs(), dir) {
-            Ok(()) => reply.opened(self.open_listing(dir, self.request.pid()), FopenFlags::empty()),
+            Ok(_) => reply.opened(self.open_listing(dir, self.request.pid()), FopenFlags::empty()),
             Err(error) => reply.error(inode_errno(error)),
         }
     }
@@ -43,7 +43,7 @@ impl Handler<'_> {
         mut reply: ReplyDirectoryPlus,
     ) {
         let add = |Listed { name, cookie, attr }: Listed| {
-            let ttl = self.ttl(dir).min(self.attr_ttl(&attr));
+            let ttl = self.ttl(dir, &attr).min(self.attr_ttl(&attr));
             let (ino, name) = (INodeNo(attr.ino.0), OsStr::from_bytes(name));
             reply.add(ino, cookie, name, &ttl, &self.file_attr(&attr), generation(&attr))
         };
@@ -72,11 +72,15 @@ impl Handler<'_> {
             shows_snapshots = listing.shows_snapshots && after == 0;
         }
         if shows_snapshots {
-            add(Listed { name: SNAPSHOTS, cookie: 1, attr: fs.attributes().attr(Ino::SNAPSHOTS)? });
+            add(Listed {
+                name: SNAPSHOTS,
+                cookie: 1,
+                attr: fs.attributes().attr(snapshots_of(dir))?,
+            });
         }
         fs.names().list(dir, after, counts_lookups, |entry| {
-            (entry.cookie < below || dir == Ino::SNAPSHOTS) && !add(entry)
+            (entry.cookie < below || is_snapshots(dir)) && !add(entry)
         })?;
-        if self.read_only { self.check_directory(&fs, dir) } else { Ok(()) }
+        if self.read_only { self.check_directory(&fs, dir).map(drop) } else { Ok(()) }
     }
 }

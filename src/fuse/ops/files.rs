@@ -6,7 +6,7 @@ use fuser::{
     Errno, FileHandle, FopenFlags, ReplyData, ReplyEmpty, ReplyLseek, ReplyOpen, ReplyWrite,
 };
 
-use crate::fs::{Allocate, Attr, Error, Result, is_frozen};
+use crate::fs::{Allocate, Attr, Error, Fs, Result};
 use crate::fuse::caller::{clears_set_id, write_options};
 use crate::fuse::convert::inode_errno;
 use crate::fuse::handler::Handler;
@@ -24,17 +24,13 @@ const MAPPABLE: u64 = 1;
 const SYNCHRONOUS: u64 = 2;
 
 /// Fails if the file may not be opened with the `flags` of open(2).
-fn check_open(Attr { ino, inode, .. }: &Attr, flags: i32) -> Result<()> {
+fn check_open(fs: &Fs, Attr { ino, inode, .. }: &Attr, flags: i32) -> Result<()> {
     let forbidding = if flags & libc::O_APPEND == 0 { Flags::PROTECTED } else { Flags::IMMUTABLE };
     if flags & libc::O_ACCMODE == libc::O_RDONLY {
-        Ok(())
-    } else if is_frozen(*ino) {
-        Err(Error::ReadOnly)
-    } else if inode.flags.has_any(forbidding) {
-        Err(Error::NotPermitted)
-    } else {
-        Ok(())
+        return Ok(());
     }
+    fs.attributes().check_changeable(*ino)?;
+    if inode.flags.has_any(forbidding) { Err(Error::NotPermitted) } else { Ok(()) }
 }
 
 impl Kernel {
@@ -65,8 +61,11 @@ impl Kernel {
 
 impl Handler<'_> {
     pub fn open(&self, ino: Ino, flags: i32, reply: ReplyOpen) {
-        let attr = self.fs().attributes().attr(ino);
-        match attr.and_then(|attr| check_open(&attr, flags).map(|()| self.note_open(&attr, flags)))
+        let fs = self.fs();
+        match fs
+            .attributes()
+            .attr(ino)
+            .and_then(|attr| check_open(&fs, &attr, flags).map(|()| self.note_open(&attr, flags)))
         {
             Ok((handle, caching)) => reply.opened(handle, caching),
             Err(error) => reply.error(inode_errno(error)),

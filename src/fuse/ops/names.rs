@@ -6,7 +6,7 @@ use crate::fs::{Attr, Error, Fs, NewFile, RenameRule, Whiteout};
 use crate::fuse::convert::inode_errno;
 use crate::fuse::handler::Handler;
 use crate::fuse::replies::empty;
-use crate::tree::{Ino, Inode};
+use crate::tree::Ino;
 
 impl Handler<'_> {
     pub fn lookup(&self, dir: Ino, name: &[u8], reply: ReplyEntry) {
@@ -17,7 +17,9 @@ impl Handler<'_> {
         match fs.names().resolve(dir, name) {
             Err(Error::NotFound) => match self.check_directory(&fs, dir) {
                 // Inode 0 lets the kernel remember that there is no such name.
-                Ok(()) => self.reply_entry(dir, Ok(Attr::new(Ino(0), Inode::default())), reply),
+                Ok(Attr { is_frozen, .. }) => {
+                    self.reply_entry(dir, Ok(Attr { is_frozen, ..Attr::default() }), reply)
+                }
                 Err(error) => reply.error(inode_errno(error)),
             },
             found => self.reply_entry(dir, found, reply),

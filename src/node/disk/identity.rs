@@ -138,6 +138,7 @@ mod tests {
 
     fn share(kind: &str, source: &str) -> Option<u64> {
         let mount = Mount {
+            root: "/".into(),
             point: "/mnt".into(),
             kind: kind.into(),
             source: source.into(),

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
 use super::{Disk, Result};
-pub use mounts::mount_table;
+pub use mounts::{holding as mount_holding, mount_table};
 pub use space::UncountedWrites;
 
 const BTRFS: u32 = 0x9123_683e;

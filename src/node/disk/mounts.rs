@@ -10,6 +10,8 @@ use rustix::io::Errno;
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Mount {
+    /// The directory of its filesystem that it shows.
+    pub root: PathBuf,
     pub point: PathBuf,
     /// Such as `nfs4` or `fuse.sshfs`.
     pub kind: String,
@@ -40,6 +42,7 @@ fn parse(line: &[u8]) -> Option<Mount> {
     let [kind, source, options, ..] = fields[dash + 1..] else { return None };
     let text = |field| String::from_utf8_lossy(field).into_owned();
     Some(Mount {
+        root: unescape(fields[3]),
         point: unescape(fields[4]),
         kind: text(kind),
         source: unescape(source),
@@ -135,6 +138,7 @@ mod tests {
     fn mountinfo_is_read_with_its_escapes_and_any_bytes() {
         let line = b"61 29 0:52 / /mnt/a\\040b rw shared:7 - fuse.gfrfs /v\\134,\xff ro,user_id=0";
         let mount = Mount {
+            root: "/".into(),
             point: "/mnt/a b".into(),
             kind: "fuse.gfrfs".into(),
             source: OsString::from_vec(b"/v\\,\xff".into()).into(),

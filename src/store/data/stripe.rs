@@ -11,7 +11,7 @@ use crate::node::{Buffer, ObjectId};
 use crate::store::allocate::Allocation;
 use crate::store::catalog::{Catalog, Object, Pin, SetPin};
 use crate::store::cluster::Cluster;
-use crate::store::frames::{self, Frames, Invalid, Shape, Source};
+use crate::store::frames::{self, Frames, Invalid, Levels, Shape, Source};
 use crate::store::placement::Coder;
 
 /// From this many blocks on, a strip is padded to whole blocks. That costs under 2%, and lets the
@@ -26,7 +26,9 @@ pub struct SegmentBuilder {
     buffer: Buffer,
     len: usize,
     capacity: usize,
+    /// The volume's level, and that of each stretch.
     level: Option<u8>,
+    levels: Levels,
 }
 
 impl SegmentBuilder {
@@ -37,12 +39,26 @@ impl SegmentBuilder {
         }
         let buffer = Buffer::new(coder.code().strips() * strip_blocks * BLOCK);
         let level = cluster.members().options().compress;
-        SegmentBuilder { set, coder, pin, buffer, len: 0, capacity, level }
+        SegmentBuilder {
+            set,
+            coder,
+            pin,
+            buffer,
+            len: 0,
+            capacity,
+            level,
+            levels: Levels::all(level),
+        }
     }
 
     /// For data that was compressed, and must not grow by being moved.
     pub fn keep_compressed(&mut self) {
-        self.level.get_or_insert(0);
+        self.levels = Levels::all(Some(self.level.unwrap_or(0)));
+    }
+
+    /// Has what is appended from now on compressed at the level `own`, or else at the volume's.
+    pub fn compress_as(&mut self, own: Option<Option<u8>>) {
+        self.levels.set(self.len, own.unwrap_or(self.level));
     }
 
     pub fn len(&self) -> usize {
@@ -71,7 +87,7 @@ impl SegmentBuilder {
 
     /// Codes the data, of which there must be some. A short segment gets short strips.
     pub(super) fn finish(self, id: ObjectId, cluster: &Cluster, catalog: &Catalog) -> Stripe {
-        let SegmentBuilder { set, coder, pin, mut buffer, len: plain_len, level, .. } = self;
+        let SegmentBuilder { set, coder, pin, mut buffer, len: plain_len, levels, .. } = self;
         let room =
             buffer.len().max(block::stored_len(plain_len + frames::most_overhead(plain_len)));
         let mut framed = None;
@@ -79,7 +95,7 @@ impl SegmentBuilder {
         let mut sink = |at, bytes: &[u8]| {
             block::scatter(framed.get_or_insert_with(|| Buffer::new(room)), at, bytes)
         };
-        let framing = frame((&source, plain_len), level, id, cluster, &mut sink);
+        let framing = frame((&source, plain_len), &levels, id, cluster, &mut sink);
         if let Some(framed) = framed.filter(|_| framing.is_some()) {
             buffer = framed;
         }
@@ -116,14 +132,14 @@ impl SegmentBuilder {
 /// Gives `sink` the frames of `data`, unless that is best stored as it is.
 fn frame(
     data: (Source, usize),
-    level: Option<u8>,
+    levels: &Levels,
     id: ObjectId,
     cluster: &Cluster,
     sink: &mut dyn FnMut(usize, &[u8]),
 ) -> Option<Framing> {
     let sealing = cluster.key_to_seal();
     let key = sealing.map(|(master, salt)| frames::object_key(master, &salt, id));
-    let (stored_len, indexed) = frames::encode(data, level, key.as_ref(), sink)?;
+    let (stored_len, indexed) = frames::encode(data, levels, key.as_ref(), sink)?;
     Some(Framing { stored_len: stored_len as u64, indexed, salt: sealing.map(|(_, salt)| salt) })
 }
 
@@ -183,7 +199,7 @@ impl Stripe {
         let mut framed = vec![0; len + frames::most_overhead(len)];
         let source = |at: usize, out: &mut [u8]| out.copy_from_slice(&data[at..][..out.len()]);
         let mut sink = |at: usize, bytes: &[u8]| framed[at..][..bytes.len()].copy_from_slice(bytes);
-        let framing = frame((&source, len), level, id, cluster, &mut sink);
+        let framing = frame((&source, len), &Levels::all(level), id, cluster, &mut sink);
         let stored = framing.map_or(&data[..], |framing| &framed[..framing.stored_len as usize]);
         let mut strip_lens = (stored.len()..).map(block::stored_len);
         let strip_len =

@@ -15,5 +15,5 @@ mod shape;
 mod tests;
 
 pub use decode::{Frames, Invalid};
-pub use encode::encode;
+pub use encode::{Levels, encode};
 pub use shape::{FRAME, Shape, Source, most_overhead, object_key};

@@ -34,8 +34,12 @@ fn info(len: usize, stored_len: usize, indexed: bool, encrypted: bool) -> Object
 fn store(data: &[u8], level: Option<u8>, encrypted: bool) -> Option<(Vec<u8>, Shape)> {
     let mut stored = vec![0; data.len() + most_overhead(data.len())];
     let mut sink = |at: usize, bytes: &[u8]| stored[at..][..bytes.len()].copy_from_slice(bytes);
-    let (len, indexed) =
-        encode((&source(data), data.len()), level, key(encrypted).as_ref(), &mut sink)?;
+    let (len, indexed) = encode(
+        (&source(data), data.len()),
+        &Levels::all(level),
+        key(encrypted).as_ref(),
+        &mut sink,
+    )?;
     stored.truncate(len);
     Some((stored, Shape::of(&info(data.len(), len, indexed, encrypted)).unwrap()))
 }

@@ -223,8 +223,14 @@ fn sync(root: &Entry) -> Result<()> {
     root.sync_if_fuse()
 }
 
-/// Saves all that can be saved of `paths`, or of the whole volume, under `dest`.
-pub fn export(client: &Client, dest: &Path, paths: &[PathBuf], report: Report) -> Result<Exported> {
+/// Saves all that can be saved of `paths`, or of the whole `dataset`, under `dest`.
+pub fn export(
+    client: &Client,
+    dataset: &[u8],
+    dest: &Path,
+    paths: &[PathBuf],
+    report: Report,
+) -> Result<Exported> {
     let Client { volume, settings } = client;
     let place = real_path(dest)?;
     for node in real_node_paths(volume.node_paths())? {
@@ -237,7 +243,8 @@ pub fn export(client: &Client, dest: &Path, paths: &[PathBuf], report: Report) -
         log::warn!("what the mount has not put on the nodes yet is left out: {error:#}");
     }
     client.borrow_key()?;
-    let source = Source::open(volume.setup(Settings { read_only: true, ..settings.clone() }))?;
+    let source =
+        Source::open(volume.setup(Settings { read_only: true, ..settings.clone() }), dataset)?;
     let is_new = !place.exists();
     let root = std::fs::create_dir_all(&place)
         .and_then(|()| File::open(&place))
@@ -251,7 +258,7 @@ pub fn export(client: &Client, dest: &Path, paths: &[PathBuf], report: Report) -
         resume_log.add(Mark::Begun, &root.path).with_context(unusable)?;
         made.insert(root.path.clone());
     }
-    let total = if paths.is_empty() { source.fs.live_bytes()? } else { 0 };
+    let total = if paths.is_empty() && dataset.is_empty() { source.fs.live_bytes()? } else { 0 };
     let saver = Saver::new(source, resume_log, root.dir.clone(), total, report);
     let everything = [PathBuf::new()];
     Exporter { saver, root, visited: HashSet::new(), made }

@@ -16,18 +16,21 @@ use crate::tree::Ino;
 
 pub struct Source {
     pub fs: Fs,
+    /// The top of the dataset that paths start from.
+    top: Ino,
     setup: Setup,
     /// Opened once a read has failed.
     current: Option<Arc<OpenVolume>>,
 }
 
 impl Source {
-    pub fn open(setup: Setup) -> Result<Source> {
-        Ok(Source { fs: Fs::open(&setup)?, setup, current: None })
+    pub fn open(setup: Setup, dataset: &[u8]) -> Result<Source> {
+        let fs = Fs::open(&setup)?;
+        Ok(Source { top: fs.datasets().top(dataset)?, fs, setup, current: None })
     }
 
     pub fn find(&self, names: &[&[u8]]) -> crate::fs::Result<Attr> {
-        names.iter().try_fold(self.fs.attributes().attr(Ino::ROOT)?, |dir, name| {
+        names.iter().try_fold(self.fs.attributes().attr(self.top)?, |dir, name| {
             self.fs.names().lookup(dir.ino, name)
         })
     }

@@ -1,0 +1,18 @@
+//! Datasets: directories with a tree of their own. Like any operation, each change here is durable after
+//! the next commit.
+
+mod convert;
+mod copy;
+mod manage;
+mod place;
+mod restore;
+mod settings;
+mod stale;
+
+pub(super) use copy::{TREE_COST, freeze};
+pub use manage::{DatasetInfo, Datasets, Quota};
+pub(super) use place::{find, find_version};
+pub use restore::Restored;
+pub(super) use restore::restore;
+pub use settings::DatasetSetting;
+pub use stale::Stale;

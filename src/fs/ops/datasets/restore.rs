@@ -1,0 +1,205 @@
+//! Giving a dataset the files of a snapshot.
+//!
+//! The datasets below go back with it, if the snapshot holds them and they are neither read-only nor
+//! out of snapshots. The others stay as they are, at the paths that they have.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::copy;
+use super::stale::Stale;
+use crate::fs::error::Result;
+use crate::fs::ops::limits::MAX_NAME;
+use crate::fs::ops::paths::{join, of_directories};
+use crate::fs::state::{Edit, FsState, View, stored};
+use crate::tree::{Anchor, Files, Forest, Ino, Inode, Malformed, Record, TreeId};
+
+#[derive(Debug, Default)]
+pub struct Restored {
+    /// The snapshot that keeps the state before.
+    pub kept: Option<String>,
+    /// The new paths, from the restored dataset, of what the snapshot has in the place of a dataset that stays.
+    pub set_aside: Vec<Vec<u8>>,
+    pub stale: Stale,
+}
+
+/// Renames an entry of `dir` to a name that is free, and returns that.
+fn set_aside(edit: &mut Edit, dir: Ino, name: &[u8]) -> Result<Vec<u8>> {
+    let entry = edit.files().entry(dir, name)?.ok_or(Malformed("directory"))?;
+    let mut count = 1;
+    loop {
+        let suffix = if count == 1 { ".restored".into() } else { format!(".restored{count}") };
+        let free = [&name[..name.len().min(MAX_NAME - suffix.len())], suffix.as_bytes()].concat();
+        if edit.files().entry(dir, &free)?.is_none() {
+            edit.files_mut().remove_entry(dir, entry);
+            edit.add_entry(dir, &free, entry.ino);
+            return Ok(free);
+        }
+        count += 1;
+    }
+}
+
+/// Makes sure of an empty directory at `path`, and returns it. What is missing is made as it is in
+/// `before`, and what is in the way is added to `aside`.
+fn make_stub(
+    edit: &mut Edit,
+    before: &Files,
+    path: &[u8],
+    aside: &mut Vec<Vec<u8>>,
+) -> Result<Ino> {
+    let names = Vec::from_iter(path.split(|&byte| byte == b'/'));
+    let (mut dir, mut model) = (Ino::ROOT, Ino::ROOT);
+    for (at, name) in names.iter().enumerate() {
+        model = before.entry(model, name)?.ok_or(Malformed("directory"))?.ino;
+        if let Some(ino) = edit.files().entry(dir, name)?.map(|entry| entry.ino) {
+            let may_stay = at + 1 < names.len() || edit.files().entries(ino, 0).next().is_none();
+            if edit.inode(ino)?.is_dir() && !edit.is_stub(ino) && may_stay {
+                dir = ino;
+                continue;
+            }
+            aside.push(join(&names[..at].join(&b'/'), &set_aside(edit, dir, name)?));
+        }
+        let (ino, now) = (edit.new_ino()?, edit.state.now());
+        let inode = Inode { links: 2, parent: Some(dir), ..stored(before, model)? };
+        edit.files_mut().set_inode(ino, &inode);
+        before.xattrs(model).for_each(|(name, value)| edit.files_mut().set_xattr(ino, name, value));
+        edit.add_entry(dir, name, ino);
+        edit.touch_dir(dir, 1, now)?;
+        dir = ino;
+    }
+    Ok(dir)
+}
+
+fn hang(state: &mut FsState, id: TreeId, parent: Option<Anchor>) -> Result<()> {
+    let record = Record { parent, ..state.forest().record(id)?.clone() };
+    Ok(state.tree_mut().forest.describe(id, &record)?)
+}
+
+/// One dataset, the frozen tree that it goes back to, and its path from the first.
+type Step = (TreeId, TreeId, Vec<u8>);
+
+/// A restore that is under way, or is done and has yet to tell what the kernel must forget.
+pub struct Restore {
+    before: Forest,
+    /// The datasets that have got other files.
+    changed: Vec<TreeId>,
+    /// The files in those that the kernel may know.
+    known: BTreeSet<Ino>,
+    aside: Vec<Vec<u8>>,
+}
+
+impl Restore {
+    fn replace_files(
+        &mut self,
+        state: &mut FsState,
+        id: TreeId,
+        source: TreeId,
+        is_mounted: bool,
+    ) -> Result<()> {
+        if self.before.files(id)?.is_same(self.before.files(source)?) {
+            return Ok(());
+        }
+        state.tree_mut().forest.replace(id, source)?;
+        if is_mounted {
+            let mut record = state.forest().record(id)?.clone();
+            self.known.extend(state.referred(record.dataset.slot));
+            self.changed.push(id);
+            record.dataset.slot = state.new_tree_id();
+            state.tree_mut().forest.describe(id, &record)?;
+        }
+        state.drop_orphans_of(id)
+    }
+
+    /// Restores one dataset, and returns those below it that go back too.
+    fn step(
+        &mut self,
+        state: &mut FsState,
+        (id, source, top): Step,
+        is_mounted: bool,
+    ) -> Result<Vec<Step>> {
+        let (stubs, children): (Vec<Ino>, Vec<TreeId>) =
+            self.before.catalog().children(id).map(|it| (it.0, it.1)).unzip();
+        let paths = of_directories(self.before.files(id)?, &stubs)?;
+        self.replace_files(state, id, source, is_mounted)?;
+        children.iter().try_for_each(|&child| hang(state, child, None))?;
+        let catalog = self.before.catalog();
+        let mut staying = BTreeMap::new();
+        for (child, path) in children.into_iter().zip(paths) {
+            staying.insert(self.before.record(child)?.dataset.guid, (child, path));
+        }
+        let mut next = Vec::new();
+        for (stub, member, record) in catalog.children(source) {
+            let (anchor, guid) = (Anchor { tree: id, stub }, record.dataset.guid);
+            let Some(&(child, ref path)) = staying.get(&guid) else {
+                copy::clone(state, member, anchor, true)?;
+                continue;
+            };
+            if !self.before.record(child)?.dataset.settings.is_excluded
+                && !catalog.is_read_only(child)
+            {
+                hang(state, child, Some(anchor))?;
+                next.push((child, member, join(&top, path)));
+                staying.remove(&guid);
+            }
+        }
+        for (child, path) in staying.into_values() {
+            let mut aside = Vec::new();
+            let stub = make_stub(
+                &mut Edit::of_dataset(state, id)?,
+                self.before.files(id)?,
+                &path,
+                &mut aside,
+            )?;
+            hang(state, child, Some(Anchor { tree: id, stub }))?;
+            self.aside.extend(aside.iter().map(|path| join(&top, path)));
+        }
+        Ok(next)
+    }
+
+    /// The kernel forgets all below a name with it, so those in each top directory are enough.
+    pub fn finish(self, after: &Forest, kept: Option<String>) -> Result<Restored> {
+        let mut stale = Stale::default();
+        for &id in &self.changed {
+            let (old, new) = (View::top(&self.before, id)?, View::top(after, id)?);
+            let top = old.handle(Ino::ROOT);
+            let number = |dir: &View, ino| dir.follow(ino).map(|it| it.handle(it.ino));
+            for entry in old.files.entries(Ino::ROOT, 0) {
+                let entry = entry?;
+                let was = number(&old, entry.ino)?;
+                if self.known.contains(&was) || was != old.handle(entry.ino) {
+                    let now =
+                        new.files.entry(Ino::ROOT, entry.name)?.map(|it| number(&new, it.ino));
+                    stale
+                        .names
+                        .extend((now.transpose()? != Some(was)).then(|| (top, entry.name.into())));
+                }
+            }
+            // The kernel also remembers that a name is absent.
+            for entry in new.files.entries(Ino::ROOT, 0) {
+                let name = entry?.name;
+                stale.names.extend(
+                    old.files.entry(Ino::ROOT, name)?.is_none().then(|| (top, name.into())),
+                );
+            }
+            stale.inodes.push(top);
+        }
+        stale.inodes.extend(self.known);
+        Ok(Restored { kept, set_aside: self.aside, stale })
+    }
+}
+
+/// Gives `dataset` the files of the frozen tree `source`. If the volume `is_mounted`, they get new numbers.
+pub fn restore(
+    state: &mut FsState,
+    dataset: TreeId,
+    source: TreeId,
+    is_mounted: bool,
+) -> Result<Restore> {
+    let (changed, known, aside) = Default::default();
+    let mut restore = Restore { before: state.forest().clone(), changed, known, aside };
+    let mut steps = vec![(dataset, source, Vec::new())];
+    while let Some(step) = steps.pop() {
+        steps.extend(restore.step(state, step, is_mounted)?);
+    }
+    state.add_unknown_garbage();
+    Ok(restore)
+}
