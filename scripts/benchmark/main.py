@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+import datasets
 import faults
 import filling
 import hard_disks
@@ -38,6 +39,7 @@ SECTIONS: dict[str, Callable[[Plan], None]] = {
     "transforms": transforms.run,
     "space": scale.space,
     "scale": scale.scale,
+    "datasets": datasets.run,
     "large": large.run,
     "kernel": kernel,
 }

@@ -8,6 +8,7 @@ mod conformance;
 mod copies;
 mod crashes;
 mod damage;
+mod datasets;
 mod disks;
 mod dying;
 mod encryption;

@@ -50,6 +50,21 @@ fn a_handle_opens_its_file_after_a_remount_until_that_is_gone() {
 }
 
 #[test]
+fn a_handle_in_a_dataset_lasts_until_a_restore_and_that_of_its_top_beyond() {
+    let lab = Lab::new();
+    install_tool(&lab);
+    let volume = Volume::mounted(&lab, "");
+    lab.sh("gfrfs dataset create vol a/set; cd mnt/a/set; mkdir dir; echo old >file; gfrfs snapshot create . kept; echo new >file");
+    let handles = ["file", "dir", ".snapshots/kept/dir", "."]
+        .map(|path| lab.sh(&format!("./handle save mnt/a/set/{path}")));
+    let opened = || handles.clone().map(|handle| lab.sh(&format!("./handle open {handle}")));
+    volume.remount();
+    assert_eq!(opened(), ["new", "mnt/a/set/dir", "mnt/a/set/.snapshots/kept/dir", "mnt/a/set"]);
+    lab.sh("gfrfs snapshot restore mnt/a/set kept");
+    assert_eq!(opened(), [STALE, STALE, "mnt/a/set/.snapshots/kept/dir", "mnt/a/set"]);
+}
+
+#[test]
 fn a_handle_never_opens_a_later_file_of_the_same_number() {
     let lab = Lab::new();
     install_tool(&lab);

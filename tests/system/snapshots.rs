@@ -80,18 +80,19 @@ fn a_snapshot_keeps_its_permissions() {
 }
 
 #[test]
-fn restore_needs_the_volume_unmounted_and_keeps_every_snapshot() {
+fn an_unmounted_restore_keeps_every_snapshot_and_inode_number_and_adds_none() {
     let lab = Lab::new();
     let volume = Volume::mounted(&lab, "").filled(2);
     lab.sh("gfrfs snapshot create vol old; rm -r mnt/files/deep; echo x >mnt/files/large
         echo new >mnt/new; gfrfs snapshot create vol new");
     let used = lab.sh("stat -c %i mnt/new");
-    lab.run("gfrfs snapshot restore vol old").fails(1, &["gfrfs umount"]);
+    let number = lab.sh("stat -c %i mnt/files/large");
     volume.umount();
     lab.sh("gfrfs snapshot restore vol old");
     volume.mount();
     volume.assert_files();
     assert_eq!(lab.sh("ls mnt; cat mnt/.snapshots/new/new"), "files\nnew");
+    assert_eq!(lab.sh("stat -c %i mnt/files/large; ls mnt/.snapshots"), number + "\nnew\nold");
     assert_ne!(lab.sh("touch mnt/newer; stat -c %i mnt/newer"), used);
 }
 

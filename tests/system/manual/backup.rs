@@ -18,11 +18,12 @@ const TESTED: [&str; 7] = [
 /// What the backup program says on its second run, when one of four files has changed.
 fn second_run(lab: &Lab, heading: &str, prepare: &str) -> Outcome {
     lab.set_env("HOME", "/srv");
-    mounted_pool(lab)
-        .sh(&format!("mkdir /backup; {prepare}; for n in 1 2 3 4; do echo $n >/mnt/pool/$n; done"));
+    mounted_pool(lab).sh(&format!(
+        "mkdir /backup /mnt/backup; {prepare}; for n in 1 2 3 4; do echo $n >/mnt/pool/$n; done"
+    ));
     Procedure::under(PAGE, heading).run_next(lab);
     lab.sh("echo changed >/mnt/pool/4");
-    Procedure::under(PAGE, heading).run_next(lab).remove(1)
+    Procedure::under(PAGE, heading).run_next(lab).remove(2)
 }
 
 /// Loses the whole pool, and restores the backup into a new one.
@@ -55,7 +56,8 @@ fn borg_reads_only_what_has_changed_and_restores_it() {
     second_run(&lab, TESTED[1], "borg init -e none /backup/borg");
     let commands = Procedure::under(PAGE, TESTED[1]).next_block();
     // It never trusts the newest file.
-    let listed = lab.sh(&format!("{}; {} --list 2>&1", commands[0], commands[1]));
+    let listed = lab.sh(&format!("{} --list 2>&1", commands[..3].join("; ")));
+    lab.sh("gfrfs umount /mnt/backup");
     assert_eq!(listed.lines().filter(|line| line.starts_with("U ")).count(), 3, "{listed}");
     restore(&lab, TESTED[4]);
     assert_second_run_restored(&lab);

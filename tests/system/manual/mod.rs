@@ -3,6 +3,7 @@
 mod backup;
 mod capacity;
 mod databases;
+mod datasets;
 mod links;
 mod machine;
 mod page;

@@ -6,7 +6,7 @@ use rustix::process::Signal;
 
 use super::machine::{self, mounted_pool};
 use super::page::{Procedure, headings, run};
-use crate::support::{Job, Lab, MIB, assert_noise, wait_until, write_noise};
+use crate::support::{Job, Lab, MIB, Outcome, assert_noise, wait_until, write_noise};
 
 const SETUP: &str = "docs/guide/setup.md";
 const SHARING: &str = "docs/guide/sharing.md";
@@ -82,6 +82,42 @@ fn from_empty_disks_to_previous_versions_in_samba() {
     assert_eq!(lab.sh("ls /mnt/pool/alice; stat -c %U /mnt/pool/alice/copy"), "copy\nalice");
 }
 
+/// Serves the next block of `procedure`, which is the share of the dataset `path`, and returns a client.
+fn share_with_alice<'a>(
+    lab: &'a Lab,
+    mut procedure: Procedure,
+    path: &'a str,
+) -> (Job, impl Fn(&str) -> Outcome) {
+    // A quota shows only if it is below what the pool has free.
+    lab.sh(&format!("gfrfs set /mnt/pool/{path} quota=64M"));
+    fs::write("/etc/samba/smb.conf", procedure.next_block().join("\n") + "\n").unwrap();
+    lab.sh(r"printf 'pw\npw\n' | smbpasswd -s -a alice");
+    let samba = lab.spawn("exec setsid smbd --foreground --no-process-group");
+    let share = path.rsplit('/').next().unwrap();
+    let client = move |commands: &str| {
+        lab.run(&format!("smbclient //127.0.0.1/{share} -U alice%pw -c '{commands}'"))
+    };
+    wait_until("Samba answers", || client("ls").code == Some(0));
+    (samba, client)
+}
+
+#[test]
+fn a_home_has_its_own_previous_versions_and_size() {
+    let lab = server();
+    mounted_pool(&lab)
+        .sh("useradd alice; echo old >old; echo new >new; head -c 65M /dev/zero >large");
+    let mut procedure = Procedure::under(super::datasets::PAGE, "A home for each user");
+    procedure.run_next(&lab)[3].prints("home/alice").prints("500.00 GiB");
+    let (_samba, client) = share_with_alice(&lab, procedure, "home/alice");
+    let name = "@GMT-2026.03.02-09.00.00";
+    client("put old report; ls").succeeds().prints("65536 blocks of size 1024");
+    lab.sh(&format!("gfrfs snapshot create /mnt/pool/home/alice {name}"));
+    client("put new report; allinfo report").succeeds().prints(name);
+    client(&format!("get {name}/report then")).succeeds();
+    assert_eq!(lab.sh("cat then"), "old");
+    client("put large").fails(1, &["NT_STATUS_DISK_FULL"]);
+}
+
 /// There is no Mac here, so this makes the kinds of request that one would.
 #[test]
 fn a_time_machine_share_keeps_streams_and_limits_its_size() {
@@ -90,15 +126,7 @@ fn a_time_machine_share_keeps_streams_and_limits_its_size() {
     let mut procedure = Procedure::under(SHARING, "Time Machine");
     lab.sh("useradd alice");
     procedure.run_next(&lab);
-    // The limit must be below what the pool has free.
-    let share = procedure.next_block().join("\n").replace("= 1T", "= 64M");
-    fs::write("/etc/samba/smb.conf", share + "\n").unwrap();
-    lab.sh(r"printf 'pw\npw\n' | smbpasswd -s -a alice");
-    let _samba = lab.spawn("exec setsid smbd --foreground --no-process-group");
-    let client = |commands: &str| {
-        lab.run(&format!("smbclient //127.0.0.1/timemachine -U alice%pw -c '{commands}'"))
-    };
-    wait_until("Samba answers", || client("ls").code == Some(0));
+    let (_samba, client) = share_with_alice(&lab, procedure, "timemachine");
 
     write_noise(lab.path("band"), 1, MIB);
     write_noise(lab.path("tag"), 2, 1000);
@@ -126,6 +154,7 @@ fn an_nfs_client_keeps_its_file_while_the_server_restarts() {
     lab.sh(
         "echo 'NFSV4 { Graceless = true; }' >>/etc/ganesha/ganesha.conf; mkdir -m 777 /mnt/pool/a",
     );
+    lab.sh("gfrfs dataset create /mnt/pool a");
     let _ports = lab.spawn("exec rpcbind -f");
     wait_until("rpcbind answers", || lab.run("rpcinfo -p 127.0.0.1").code == Some(0));
     let ganesha = start_ganesha(&lab);

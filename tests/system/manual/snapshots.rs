@@ -38,6 +38,8 @@ fn from_top_to_bottom() {
     whole.run_next(&lab);
     assert_eq!(lab.sh("ls /mnt/pool; cat /mnt/pool/report.txt"), "photos\nreport.txt\ngood");
     schedule.run_next(&lab)[0].prints("took @GMT-");
-    room.run_next(&lab)[0].prints("used by");
-    assert_eq!(lab.sh("ls /mnt/pool/.snapshots | cut -c -5"), "@GMT-");
+    let outcomes = room.run_next(&lab);
+    outcomes[0].prints("used by");
+    outcomes[1].prints("would free");
+    assert_eq!(lab.sh("ls /mnt/pool/.snapshots | cut -c -5"), "@GMT-\nbefor");
 }
