@@ -11,6 +11,8 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub enum Error {
     #[error("no such file or directory")]
     NotFound,
+    #[error("the file is gone, with its dataset or by a restore")]
+    Stale,
     #[error("it exists already")]
     Exists,
     #[error("not a directory")]
@@ -122,6 +124,11 @@ impl Error {
     /// For a failure to commit any other change, which may be left in memory or on some of the nodes.
     pub fn in_doubt(self) -> Error {
         if self.may_pass() { Error::InDoubt } else { self }
+    }
+
+    /// For a failure to find a file by its number. The caller may find the path again by name.
+    pub(super) fn into_stale(self) -> Error {
+        if self == Error::NotFound { Error::Stale } else { self }
     }
 
     fn may_pass(&self) -> bool {

@@ -19,6 +19,7 @@ pub fn inode_errno(error: Error) -> Errno {
 pub fn errno(error: Error) -> Errno {
     match error {
         Error::NotFound => Errno::ENOENT,
+        Error::Stale => Errno::ESTALE,
         Error::Exists => Errno::EEXIST,
         Error::NotDirectory => Errno::ENOTDIR,
         Error::IsDirectory => Errno::EISDIR,

@@ -1,8 +1,9 @@
 //! The gfrfs mounts that this process can see, and unmounting them.
 
+use std::ffi::OsStr;
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -11,9 +12,8 @@ use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::options::Options;
-use crate::fs::is_top;
+use crate::fs::SNAPSHOTS;
 use crate::node::{self, mount_table};
-use crate::tree::Ino;
 
 /// What `findmnt` shows after `fuse.`.
 pub(super) const SUBTYPE: &str = "gfrfs";
@@ -82,6 +82,9 @@ pub fn at(path: &Path) -> io::Result<Option<Mount>> {
 
 /// The gfrfs mount that `path` is in, and the path from the volume's root.
 pub fn holding(path: &Path) -> io::Result<Option<(Mount, PathBuf)>> {
+    if let Some(mount) = at(path)? {
+        return Ok(Some((mount.clone(), mount.root)));
+    }
     let Ok(path) = path.canonicalize() else { return Ok(None) };
     let Some(mount) = node::mount_holding(&path).map(|it| at(&it.point)).transpose()?.flatten()
     else {
@@ -92,10 +95,16 @@ pub fn holding(path: &Path) -> io::Result<Option<(Mount, PathBuf)>> {
 }
 
 impl Mount {
-    /// Whether it is a bind mount of a dataset other than the root.
-    pub fn is_of_a_dataset(&self) -> bool {
-        let is_dataset = || self.mountpoint.metadata().is_ok_and(|it| is_top(Ino(it.ino())));
-        self.root != Path::new("/") && is_dataset()
+    /// Whether it shows one snapshot by itself, which has no `.snapshots`.
+    pub fn is_of_a_snapshot(&self) -> bool {
+        let snapshots = || self.mountpoint.join(OsStr::from_bytes(SNAPSHOTS)).metadata();
+        self.read_only
+            && self.is_whole()
+            && snapshots().is_err_and(|it| it.kind() == io::ErrorKind::NotFound)
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.root == Path::new("/")
     }
 
     /// Fails every request that is waiting for the daemon, and all later ones.

@@ -78,9 +78,21 @@ pub struct Record {
     pub dataset: Dataset,
     pub parent: Option<Anchor>,
     pub kind: Kind,
+    /// The directories that have kept an earlier slot through a restore, because datasets hang below them.
+    pub pinned: BTreeMap<Ino, TreeId>,
 }
 
 impl Record {
+    /// All that the files of a dataset carry in their numbers.
+    pub fn slots(&self) -> BTreeSet<TreeId> {
+        self.pinned.values().copied().chain([self.dataset.slot]).collect()
+    }
+
+    /// That of one file.
+    pub fn slot_of(&self, ino: Ino) -> TreeId {
+        self.pinned.get(&ino).copied().unwrap_or(self.dataset.slot)
+    }
+
     pub fn is_live(&self) -> bool {
         self.kind == Kind::Live
     }
@@ -123,7 +135,7 @@ impl Catalog {
         self.children.extend(record.parent.map(|anchor| (anchor, id)));
         if record.is_live() {
             self.datasets.insert(id);
-            self.slots.insert(record.dataset.slot, id);
+            self.slots.extend(record.slots().into_iter().map(|slot| (slot, id)));
         } else if let Some(snapshot) = record.snapshot() {
             self.snapshots.entry(record.dataset.id).or_default().insert(snapshot.cookie, id);
         }
@@ -138,7 +150,9 @@ impl Catalog {
         }
         if record.is_live() {
             self.datasets.remove(&id);
-            self.slots.remove(&record.dataset.slot);
+            for slot in record.slots() {
+                self.slots.remove(&slot);
+            }
         } else if let Some(snapshot) = record.snapshot()
             && let Some(all) = self.snapshots.get_mut(&record.dataset.id)
         {
@@ -161,6 +175,11 @@ impl Catalog {
 
     pub fn datasets(&self) -> impl ExactSizeIterator<Item = TreeId> {
         self.datasets.iter().copied()
+    }
+
+    /// The most ids that are in use, for trees or as slots.
+    pub fn ids_in_use(&self) -> usize {
+        self.records.len() + self.slots.len()
     }
 
     pub fn has_snapshots(&self) -> bool {

@@ -27,6 +27,7 @@ pub struct Forest {
     selected: TreeId,
     /// What each dataset uses with those below it. `None` until it is summed anew.
     totals: Option<BTreeMap<TreeId, u64>>,
+    is_thawed: bool,
 }
 
 impl Forest {
@@ -41,9 +42,9 @@ impl Forest {
 
     fn of(trees: BTreeMap<TreeId, Files>, map: Map, catalog: Catalog) -> Forest {
         let stored = Logged { map, ..Logged::default() };
-        let (edited, selected, totals) = Default::default();
+        let (edited, selected, totals, is_thawed) = Default::default();
         let mut forest =
-            Forest { trees, catalog: catalog.into(), stored, edited, selected, totals };
+            Forest { trees, catalog: catalog.into(), stored, edited, selected, totals, is_thawed };
         forest.gather();
         forest
     }
@@ -61,6 +62,11 @@ impl Forest {
 
     pub fn catalog(&self) -> &Catalog {
         &self.catalog
+    }
+
+    /// Whether it comes from [`Forest::thawed`].
+    pub fn is_thawed(&self) -> bool {
+        self.is_thawed
     }
 
     pub fn files(&self, id: TreeId) -> Result<&Files> {
@@ -274,21 +280,24 @@ impl Forest {
         };
         let (mut trees, mut catalog) = (BTreeMap::new(), Catalog::default());
         for id in top.map(|top| self.catalog.family(top)).unwrap_or_default() {
-            let Record { dataset, parent, .. } = self.record(id)?;
+            let Record { dataset, parent, pinned, .. } = self.record(id)?;
             let parent = parent.filter(|_| Some(id) != top);
             let parent =
                 parent.map(|it| Ok(Anchor { tree: number(it.tree)?, ..it })).transpose()?;
             let dataset = Dataset { id: number(id)?, settings: Default::default(), ..*dataset };
             trees.insert(dataset.id, self.files(id)?.clone());
-            catalog.insert(dataset.id, Record { dataset, parent, kind: Kind::Live });
+            catalog.insert(
+                dataset.id,
+                Record { dataset, parent, kind: Kind::Live, pinned: pinned.clone() },
+            );
         }
-        Ok(Forest::of(trees, Map::default(), catalog))
+        Ok(Forest { is_thawed: true, ..Forest::of(trees, Map::default(), catalog) })
     }
 }
 
 fn checked(id: TreeId, bytes: &[u8]) -> Result<Record> {
     let record: Record = decode(bytes, "record of a tree")?;
-    let fits = [id, record.dataset.id, record.dataset.slot].iter().all(|id| id.0 < TreeId::COUNT);
+    let fits = [id, record.dataset.id].iter().chain(&record.slots()).all(|id| id.0 < TreeId::COUNT);
     let is_sound = if record.is_live() { record.dataset.id == id } else { id != TreeId::ROOT };
     if fits && is_sound { Ok(record) } else { Err(UNKNOWN) }
 }

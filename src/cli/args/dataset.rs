@@ -2,15 +2,18 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::volume::VolumeArgs;
 use crate::control::api::Request;
 use crate::control::client::Client;
 use crate::control::volume::Volume;
+use crate::fs::is_top;
 use crate::fuse::mounts;
+use crate::tree::Ino;
 
 #[derive(clap::Args)]
 pub struct DatasetArgs {
@@ -25,6 +28,8 @@ pub struct DatasetArgs {
 pub struct Target {
     pub client: Client,
     pub dataset: Option<PathBuf>,
+    /// Whether the whole volume was named by a bind mount of one of its directories.
+    pub is_vague: bool,
 }
 
 impl DatasetArgs {
@@ -33,16 +38,35 @@ impl DatasetArgs {
     }
 }
 
+/// Whether `path`, which is in a volume, is known to be other than a dataset's top.
+fn is_plain(path: &Path) -> bool {
+    path.metadata().is_ok_and(|it| !is_top(Ino(it.ino())))
+}
+
 impl Target {
     /// Without a `dataset`, the volume may be given by the directory of one.
     pub fn find(args: &VolumeArgs, dataset: Option<&Path>) -> Result<Target> {
-        let may_be_inside = dataset.is_none() && !Volume::is_named_by(&args.volume)?;
-        let inside = if may_be_inside { mounts::holding(&args.volume)? } else { None };
-        Ok(match inside {
-            Some((mount, path)) => {
-                Target { client: args.client_of(&mount.source)?, dataset: Some(path) }
-            }
-            None => Target { client: args.client()?, dataset: dataset.map(Into::into) },
+        let (given, named) = (&args.volume, dataset.map(Into::into));
+        let Some((mount, inside)) = mounts::holding(given)? else {
+            return Ok(Target { client: args.client()?, dataset: named, is_vague: false });
+        };
+        ensure!(
+            !mount.is_of_a_snapshot(),
+            "{given:?} is in a mounted snapshot. Give the volume's directory, {:?}",
+            mount.source
+        );
+        let is_mount = mounts::at(given)?.is_some();
+        // A volume may lie within another, and any bind mount has always stood for its whole volume.
+        let means_volume =
+            is_mount && mount.is_whole() || is_plain(given) && (is_mount || Volume::exists(given));
+        if means_volume || dataset.is_some() {
+            let is_vague = is_mount && !mount.is_whole() && dataset.is_none();
+            return Ok(Target { client: args.client()?, dataset: named, is_vague });
+        }
+        Ok(Target {
+            client: args.client_of(&mount.source)?,
+            dataset: Some(inside),
+            is_vague: false,
         })
     }
 

@@ -2,16 +2,17 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::builder::{OsStringValueParser, TypedValueParser};
 
-use crate::cli::args::{Target, VolumeArgs};
+use crate::cli::args::{Target, Usage, VolumeArgs};
 use crate::cli::jobs::run_request;
 use crate::cli::term::{bytes, plain_table, print, print_json};
 use crate::cli::volume::settings;
 use crate::control::api::{Dataset, Request, Setting, escape_text};
+use crate::fuse::mounts;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example: gfrfs dataset create /mnt/pool home/alice quota=500G")]
@@ -78,6 +79,18 @@ fn origin(text: OsString) -> Result<Origin, &'static str> {
     split.ok_or("give a dataset and a snapshot, such as apps/wiki@monday")
 }
 
+/// Refuses two slips that would otherwise make a dataset.
+fn check_new_path(volume: &Path, path: &Path) -> Result<()> {
+    if path.to_str().is_some_and(|text| settings::parse(text).is_ok()) {
+        bail!(Usage(format!("{path:?} is a setting; give the dataset's path before it")));
+    }
+    let mut mounted = mounts::of_volume(volume)?.into_iter().filter(|it| it.is_whole());
+    if let Some(inside) = mounted.find_map(|it| path.strip_prefix(it.mountpoint).ok()) {
+        bail!(Usage(format!("a dataset's path starts at the volume's root: give {inside:?}")));
+    }
+    Ok(())
+}
+
 fn print_list(datasets: &[Dataset]) -> Result<()> {
     let rows = datasets.iter().map(|it| {
         let quota = it.quota_bytes.map_or("none".into(), bytes);
@@ -90,6 +103,7 @@ pub fn run(args: Args) -> Result<()> {
     match args.action {
         Action::Create { named, from, settings } => {
             let target = Target::find(&named.volume, Some(&named.path))?;
+            check_new_path(&target.client.volume.dir, &named.path)?;
             let request = target.request(Request::CreateDataset { from, settings });
             settings::warn_if_over_quota(&run_request(&target.client, "creating", request)?);
             Ok(())

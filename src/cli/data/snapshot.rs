@@ -1,6 +1,6 @@
 //! `gfrfs snapshot`.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use serde::Serialize;
 
 use crate::cli::args::DatasetArgs;
@@ -40,8 +40,10 @@ enum Action {
         #[arg(long)]
         dry_run: bool,
     },
-    /// Put all files back as a snapshot has them. Keeps every snapshot, and names a new one with the state before
-    #[command(after_help = "Example: gfrfs snapshot restore /srv/vol before-upgrade")]
+    /// Put all files back as a snapshot has them. Keeps every snapshot
+    #[command(
+        after_help = "It names a new snapshot with the state before. On a volume that is not mounted and has no datasets, that state is NOT kept.\n\nExample: gfrfs snapshot restore /srv/vol before-upgrade"
+    )]
     Restore {
         #[command(flatten)]
         reported: Reported,
@@ -150,11 +152,21 @@ fn print_restored(Restored { kept, set_aside }: Restored) -> Result<()> {
             escape_text(&path)
         );
     }
+    if kept.is_none() {
+        log::info!(
+            "the state before is not kept, since the volume is not mounted and has no datasets"
+        );
+    }
     kept.map_or(Ok(()), |name| print(format_args!("the state before is in the snapshot {name}")))
 }
 
 fn run_in<T: FromAnswer>(volume: &DatasetArgs, request: Request) -> Result<T> {
     let target = volume.target()?;
+    ensure!(
+        !(target.is_vague && matches!(request, Request::Restore(_))),
+        "that is a bind mount of a directory that is not a dataset. To restore the whole volume, give {:?}",
+        target.client.volume.dir
+    );
     run_request(&target.client, "snapshot", target.request(request))
 }
 

@@ -136,7 +136,7 @@ fn check_mapped_pages(lost: u64) -> Result<()> {
     ensure!(
         lost == 0,
         "it is unmounted, but up to {lost} bytes that programs changed through mmap are lost, since the \
-         volume could not take them at the time. Everything else is on the nodes; the daemon's log has the cause"
+         volume could not take them at the time, or their dataset was made or restored. Everything else is on the nodes; the daemon's log has the cause"
     );
     Ok(())
 }

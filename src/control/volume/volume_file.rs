@@ -158,11 +158,6 @@ impl Volume {
         Volume::load(&mounts::at(path)?.map_or(path.to_owned(), |mount| mount.source))
     }
 
-    /// Whether `path` is a volume's directory, or a mount of a whole volume.
-    pub fn is_named_by(path: &Path) -> Result<bool> {
-        Ok(mounts::at(path)?.map_or_else(|| Volume::exists(path), |mount| !mount.is_of_a_dataset()))
-    }
-
     pub fn load(dir: &Path) -> Result<Volume> {
         let file = dir.join(FILE);
         let bytes = std::fs::read(&file).map_err(|error| match error.kind() {

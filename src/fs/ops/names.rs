@@ -62,7 +62,7 @@ pub(super) fn check_name(name: &[u8]) -> Result<()> {
 /// A directory that can take changes, and its entry of that name.
 fn find<'a>(edit: &Edit, dir: Ino, name: &'a [u8]) -> Result<(Inode, Option<Entry<'a>>)> {
     check_name(name)?;
-    let inode = edit.inode(dir)?;
+    let inode = edit.inode(dir).map_err(Error::into_stale)?;
     if !inode.is_dir() {
         Err(Error::NotDirectory)
     } else if inode.links == 0 {

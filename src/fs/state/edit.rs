@@ -17,7 +17,7 @@ const THERE: &str = "a dataset outlives its edit";
 impl FsState {
     /// The dataset and the stored number of a file that users may change.
     pub fn changeable(&self, ino: Ino) -> Result<(TreeId, Ino)> {
-        let view = View::of(self.forest(), ino)?;
+        let view = View::of(self.forest(), ino).map_err(Error::into_stale)?;
         if view.is_frozen() || self.forest().catalog().is_read_only(view.tree) {
             return Err(Error::ReadOnly);
         }

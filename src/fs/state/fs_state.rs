@@ -91,8 +91,7 @@ impl FsState {
 
     /// Fails unless [`FsState::new_tree_id`] can be called so often.
     pub fn check_tree_ids(&self, count: usize) -> Result<()> {
-        let catalog = self.forest().catalog();
-        let taken = catalog.len() + catalog.datasets().len() + count;
+        let taken = self.forest().catalog().ids_in_use() + count;
         if taken < TreeId::COUNT as usize / 2 { Ok(()) } else { Err(Error::TooManyTrees) }
     }
 

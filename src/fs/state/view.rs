@@ -63,7 +63,7 @@ pub fn snapshots_of(top: Ino) -> Ino {
 
 /// The number under which users see a file of `tree`.
 pub fn handle(tree: TreeId, record: &Record, ino: Ino) -> Ino {
-    number(if record.is_live() && ino >= Ino::FIRST { record.dataset.slot } else { tree }, ino)
+    number(if record.is_live() && ino >= Ino::FIRST { record.slot_of(ino) } else { tree }, ino)
 }
 
 pub fn stored(files: &Files, ino: Ino) -> Result<Inode> {
@@ -86,7 +86,7 @@ impl<'a> View<'a> {
         let view = View::top(forest, forest.catalog().in_slot(slot).unwrap_or(slot))?;
         // A number from before a restore leads nowhere, and neither does that of a stub.
         let is_current = view.handle(ino) == number && view.child_at(ino).is_none();
-        let exists = view.record.is_live() || ino != Ino::SNAPSHOTS;
+        let exists = view.has_snapshots() || ino != Ino::SNAPSHOTS;
         if is_current && exists { Ok(View { ino, ..view }) } else { Err(Error::NotFound) }
     }
 
@@ -105,6 +105,10 @@ impl<'a> View<'a> {
         !self.record.is_live() || self.ino == Ino::SNAPSHOTS
     }
 
+    fn has_snapshots(&self) -> bool {
+        self.record.is_live() && !self.forest.is_thawed()
+    }
+
     fn child_at(&self, ino: Ino) -> Option<TreeId> {
         self.forest.catalog().child_at(self.tree, ino)
     }
@@ -117,7 +121,7 @@ impl<'a> View<'a> {
     /// What `name` leads to in this directory.
     pub fn lookup(&self, name: &[u8]) -> Result<View<'a>> {
         match self.ino {
-            Ino::ROOT if name == SNAPSHOTS && self.record.is_live() => {
+            Ino::ROOT if name == SNAPSHOTS && self.has_snapshots() => {
                 Ok(View { ino: Ino::SNAPSHOTS, ..*self })
             }
             Ino::SNAPSHOTS => {

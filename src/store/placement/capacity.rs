@@ -274,7 +274,10 @@ impl<'a> Capacity<'a> {
             room.hot = room.hot.saturating_sub(*cleanable.hot_freed.get(number).unwrap_or(&0));
         }
         let hot = if recodes { self.hot.saturating_sub(cleanable.hot) } else { 0 };
-        self.files(pool, &rooms, hot, u64::MAX).1.saturating_sub(cleanable.rewritten)
+        // With a node away, cleaning ends in so little room that it leaves some dead data behind.
+        let left =
+            if rooms.iter().any(NodeRoom::is_awaited) { cleanable.rewritten / 16 } else { 0 };
+        self.files(pool, &rooms, hot, u64::MAX).1.saturating_sub(cleanable.rewritten + left)
     }
 
     /// The room for new segments.

@@ -64,6 +64,8 @@ fn wrong_paths_and_settings_are_refused_with_the_reason() {
         ("dataset create vol new job_rate=1M", 1, "only quota"),
         ("dataset create vol new quota=0", 2, "above 0"),
         ("dataset create vol new --from set@none", 1, "no snapshot"),
+        ("dataset create vol quota=1G", 2, "is a setting"),
+        ("dataset create vol $PWD/mnt/new", 2, "give \"new\""),
         ("dataset delete vol set", 1, "--recursive"),
         ("dataset delete vol . --recursive", 1, "root"),
         ("snapshot create mnt/dir name", 1, "not a dataset"),
@@ -113,7 +115,7 @@ fn a_clone_takes_no_room_and_outlives_its_origin() {
     lab.sh("echo other >mnt/files/large; gfrfs dataset delete vol files --recursive");
     volume.fill_up("clone/filler");
     lab.sh("rm mnt/clone/filler; touch -r files mnt/clone");
-    volume.remount_without(&[1, 2]);
+    lab.sh("gfrfs umount mnt; umount -l disk1 disk2; gfrfs mount -o ro vol mnt");
     assert_same_tree(lab.path("files"), volume.path("clone"));
 }
 

@@ -83,3 +83,36 @@ fn a_mounted_snapshot_has_the_live_numbers_and_ends_with_it() {
     lab.sh("gfrfs snapshot delete vol all; gfrfs snapshot create vol all");
     wait_until("it is gone", || lab.run("cat shown/file").stderr.contains("Stale file handle"));
 }
+
+#[test]
+fn a_restore_keeps_what_is_mounted_in_the_datasets_below() {
+    let lab = Lab::new();
+    Volume::mounted(&lab, "");
+    lab.sh("gfrfs dataset create vol var/old snapshots=off; echo old >mnt/var/file; gfrfs snapshot create vol old
+        gfrfs dataset create vol later/dir/new; mkdir mnt/{var/old,later/dir/new}/place");
+    ["mnt/var/old/place", "mnt/later/dir/new/place"]
+        .into_iter()
+        .for_each(|at| drop(lab.disk(at, 1)));
+    for _ in 0..2 {
+        let found = lab.sh("cd mnt/var/old; echo new | tee ../{file,added} >/dev/null; gfrfs snapshot restore ../.. old >&2
+            cat ../file; test ! -e ../added; mountpoint -q place; mountpoint -q ../../later/dir/new/place");
+        assert_eq!(found, "old");
+    }
+    lab.sh("umount mnt/{var/old,later/dir/new}/place");
+}
+
+#[test]
+fn no_other_mount_is_taken_for_the_whole_volume() {
+    let lab = Lab::new();
+    Volume::mounted(&lab, "");
+    lab.sh("gfrfs dataset create vol a; mkdir mnt/{a/plain,b} top plain stale shown; echo {} >mnt/a/volume.json
+        mount --bind mnt/a top; mount --bind mnt/a/plain plain; mount --bind mnt/b stale; gfrfs dataset create vol b
+        gfrfs snapshot create plain old; gfrfs mount -o ro,snapshot=old,dataset=a vol shown; touch mnt/{.,a}/new");
+    for (place, words) in
+        [("plain", "bind mount"), ("stale", "not a dataset"), ("shown", "mounted snapshot")]
+    {
+        lab.run(&format!("gfrfs snapshot restore {place} old")).fails(1, &[words]);
+    }
+    let left = "gfrfs snapshot restore top old >&2; gfrfs snapshot create mnt/a own; umount top plain stale; find mnt -name new";
+    assert_eq!(lab.sh(left), "mnt/new");
+}

@@ -121,7 +121,7 @@ fn what_the_nodes_cannot_keep_is_refused_before_anything_is_made() {
 
 #[test]
 fn df_does_not_count_dead_data_on_a_disk_that_is_away() {
-    ["--point mbr", "--point auto"].into_iter().for_each(refill_with_a_disk_away);
+    ["--point mbr", "--point msr", "--point auto"].into_iter().for_each(refill_with_a_disk_away);
 }
 
 fn refill_with_a_disk_away(args: &str) {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::fs::error::{DatasetFault, Result};
 use crate::fs::ops::paths::{Paths, join};
 use crate::fs::state::{Edit, FsState, SNAPSHOTS, stored};
-use crate::tree::{Anchor, Dataset, Entry, Files, Ino, Inode, Kind, Malformed, Record, TreeId};
+use crate::tree::{Anchor, Dataset, Entry, Files, Ino, Inode, Malformed, Record, TreeId};
 
 /// All that is in a directory, itself included.
 pub struct Contents {
@@ -102,7 +102,7 @@ pub fn convert(
     let record = Record {
         dataset: Dataset { id, guid, slot: id, ..Dataset::default() },
         parent: Some(Anchor { tree: dataset, stub }),
-        kind: Kind::Live,
+        ..Record::default()
     };
     forest.add(id, None, &record)?;
     if let Err(error) = contents.copy(&files, forest.edit(id)?) {

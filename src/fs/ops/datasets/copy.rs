@@ -52,7 +52,7 @@ pub fn clone(state: &mut FsState, source: TreeId, anchor: Anchor, revives: bool)
         let was = record.dataset.guid;
         let guid = if revives && !living.contains(&was) { was } else { new };
         let dataset = Dataset { id, guid, slot: id, origin: Some(record.guid()), ..record.dataset };
-        Record { dataset, parent: record.parent.or(Some(anchor)), kind: Kind::Live }
+        Record { dataset, parent: record.parent.or(Some(anchor)), ..Record::default() }
     };
     let copies = copy(state, &family, describe)?;
     copies.values().try_for_each(|&id| state.drop_orphans_of(id))?;

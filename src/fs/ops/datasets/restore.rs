@@ -9,15 +9,15 @@ use super::copy;
 use super::stale::Stale;
 use crate::fs::error::Result;
 use crate::fs::ops::limits::MAX_NAME;
-use crate::fs::ops::paths::{join, of_directories};
-use crate::fs::state::{Edit, FsState, View, stored};
+use crate::fs::ops::paths::{join, of_directories, of_trees};
+use crate::fs::state::{Edit, FsState, View, is_top, stored};
 use crate::tree::{Anchor, Files, Forest, Ino, Inode, Malformed, Record, TreeId};
 
 #[derive(Debug, Default)]
 pub struct Restored {
     /// The snapshot that keeps the state before.
     pub kept: Option<String>,
-    /// The new paths, from the restored dataset, of what the snapshot has in the place of a dataset that stays.
+    /// The new paths, from the volume's root, of what the snapshot has in the place of a dataset that stays.
     pub set_aside: Vec<Vec<u8>>,
     pub stale: Stale,
 }
@@ -58,7 +58,8 @@ fn make_stub(
             }
             aside.push(join(&names[..at].join(&b'/'), &set_aside(edit, dir, name)?));
         }
-        let (ino, now) = (edit.new_ino()?, edit.state.now());
+        let is_free = edit.files().inode(model)?.is_none();
+        let (ino, now) = (if is_free { model } else { edit.new_ino()? }, edit.state.now());
         let inode = Inode { links: 2, parent: Some(dir), ..stored(before, model)? };
         edit.files_mut().set_inode(ino, &inode);
         before.xattrs(model).for_each(|(name, value)| edit.files_mut().set_xattr(ino, name, value));
@@ -74,8 +75,8 @@ fn hang(state: &mut FsState, id: TreeId, parent: Option<Anchor>) -> Result<()> {
     Ok(state.tree_mut().forest.describe(id, &record)?)
 }
 
-/// One dataset, the frozen tree that it goes back to, and its path from the first.
-type Step = (TreeId, TreeId, Vec<u8>);
+/// One dataset, and the frozen tree that it goes back to.
+type Step = (TreeId, TreeId);
 
 /// A restore that is under way, or is done and has yet to tell what the kernel must forget.
 pub struct Restore {
@@ -84,52 +85,65 @@ pub struct Restore {
     changed: Vec<TreeId>,
     /// The files in those that the kernel may know.
     known: BTreeSet<Ino>,
-    aside: Vec<Vec<u8>>,
+    /// Each with the dataset that it is in.
+    aside: Vec<(TreeId, Vec<u8>)>,
+}
+
+/// The directories that are above any of `paths` in both versions. If the kernel forgot one of them, it
+/// would unmount all that is mounted below.
+fn above_in_both(old: &Files, new: &Files, paths: &[Vec<u8>]) -> Result<BTreeSet<Ino>> {
+    let mut found = BTreeSet::new();
+    for path in paths {
+        let mut dir = Ino::ROOT;
+        for name in path.split(|&byte| byte == b'/') {
+            found.extend((dir != Ino::ROOT).then_some(dir));
+            let ino = |files: &Files| files.entry(dir, name).map(|it| it.map(|entry| entry.ino));
+            let Some((was, _)) = ino(old)?.zip(ino(new)?).filter(|(was, is)| was == is) else {
+                break;
+            };
+            dir = was;
+        }
+    }
+    Ok(found)
 }
 
 impl Restore {
-    fn replace_files(
-        &mut self,
-        state: &mut FsState,
-        id: TreeId,
-        source: TreeId,
-        is_mounted: bool,
-    ) -> Result<()> {
-        if self.before.files(id)?.is_same(self.before.files(source)?) {
-            return Ok(());
-        }
-        state.tree_mut().forest.replace(id, source)?;
-        if is_mounted {
-            let mut record = state.forest().record(id)?.clone();
-            self.known.extend(state.referred(record.dataset.slot));
-            self.changed.push(id);
-            record.dataset.slot = state.new_tree_id();
-            state.tree_mut().forest.describe(id, &record)?;
-        }
-        state.drop_orphans_of(id)
+    /// Gives the files of a dataset new numbers, but for the directories above the datasets at `paths`.
+    fn renumber(&mut self, state: &mut FsState, id: TreeId, paths: &[Vec<u8>]) -> Result<()> {
+        let mut record = state.forest().record(id)?.clone();
+        self.known.extend(record.slots().into_iter().flat_map(|slot| state.referred(slot)));
+        self.changed.push(id);
+        let above = above_in_both(self.before.files(id)?, state.forest().files(id)?, paths)?;
+        record.pinned = above.into_iter().map(|dir| (dir, record.slot_of(dir))).collect();
+        record.dataset.slot = state.new_tree_id();
+        Ok(state.tree_mut().forest.describe(id, &record)?)
     }
 
     /// Restores one dataset, and returns those below it that go back too.
     fn step(
         &mut self,
         state: &mut FsState,
-        (id, source, top): Step,
+        (id, source): Step,
         is_mounted: bool,
     ) -> Result<Vec<Step>> {
         let (stubs, children): (Vec<Ino>, Vec<TreeId>) =
             self.before.catalog().children(id).map(|it| (it.0, it.1)).unzip();
         let paths = of_directories(self.before.files(id)?, &stubs)?;
-        self.replace_files(state, id, source, is_mounted)?;
+        let differs = !self.before.files(id)?.is_same(self.before.files(source)?);
+        if differs {
+            state.tree_mut().forest.replace(id, source)?;
+            state.drop_orphans_of(id)?;
+        }
         children.iter().try_for_each(|&child| hang(state, child, None))?;
         let catalog = self.before.catalog();
         let mut staying = BTreeMap::new();
-        for (child, path) in children.into_iter().zip(paths) {
+        for (child, path) in children.into_iter().zip(&paths) {
             staying.insert(self.before.record(child)?.dataset.guid, (child, path));
         }
         let mut next = Vec::new();
         for (stub, member, record) in catalog.children(source) {
             let (anchor, guid) = (Anchor { tree: id, stub }, record.dataset.guid);
-            let Some(&(child, ref path)) = staying.get(&guid) else {
+            let Some(&(child, _)) = staying.get(&guid) else {
                 copy::clone(state, member, anchor, true)?;
                 continue;
             };
@@ -137,7 +151,7 @@ impl Restore {
                 && !catalog.is_read_only(child)
             {
                 hang(state, child, Some(anchor))?;
-                next.push((child, member, join(&top, path)));
+                next.push((child, member));
                 staying.remove(&guid);
             }
         }
@@ -146,44 +160,57 @@ impl Restore {
             let stub = make_stub(
                 &mut Edit::of_dataset(state, id)?,
                 self.before.files(id)?,
-                &path,
+                path,
                 &mut aside,
             )?;
             hang(state, child, Some(Anchor { tree: id, stub }))?;
-            self.aside.extend(aside.iter().map(|path| join(&top, path)));
+            self.aside.extend(aside.into_iter().map(|path| (id, path)));
+        }
+        if differs && is_mounted {
+            self.renumber(state, id, &paths)?;
         }
         Ok(next)
     }
 
-    /// The kernel forgets all below a name with it, so those in each top directory are enough.
+    /// The names in a directory that keeps its number which the kernel may have wrong.
+    fn stale_names(&self, old: &View, new: &View, dir: Ino) -> Result<Vec<Vec<u8>>> {
+        let number = |tree: &View, ino| tree.follow(ino).map(|it| it.handle(it.ino));
+        let mut names = Vec::new();
+        for entry in old.files.entries(dir, 0) {
+            let entry = entry?;
+            let was = number(old, entry.ino)?;
+            if self.known.contains(&was) || is_top(was) {
+                let now = new.files.entry(dir, entry.name)?.map(|it| number(new, it.ino));
+                names.extend((now.transpose()? != Some(was)).then(|| entry.name.into()));
+            }
+        }
+        // The kernel also remembers that a name is absent.
+        for entry in new.files.entries(dir, 0) {
+            let name = entry?.name;
+            names.extend(old.files.entry(dir, name)?.is_none().then(|| name.into()));
+        }
+        Ok(names)
+    }
+
+    /// The kernel forgets all that is below a name with it.
     pub fn finish(self, after: &Forest, kept: Option<String>) -> Result<Restored> {
         let mut stale = Stale::default();
         for &id in &self.changed {
             let (old, new) = (View::top(&self.before, id)?, View::top(after, id)?);
-            let top = old.handle(Ino::ROOT);
-            let number = |dir: &View, ino| dir.follow(ino).map(|it| it.handle(it.ino));
-            for entry in old.files.entries(Ino::ROOT, 0) {
-                let entry = entry?;
-                let was = number(&old, entry.ino)?;
-                if self.known.contains(&was) || was != old.handle(entry.ino) {
-                    let now =
-                        new.files.entry(Ino::ROOT, entry.name)?.map(|it| number(&new, it.ino));
-                    stale
-                        .names
-                        .extend((now.transpose()? != Some(was)).then(|| (top, entry.name.into())));
-                }
+            for &dir in new.record.pinned.keys().chain([&Ino::ROOT]) {
+                let names = self.stale_names(&old, &new, dir)?;
+                stale.names.extend(names.into_iter().map(|name| (new.handle(dir), name)));
             }
-            // The kernel also remembers that a name is absent.
-            for entry in new.files.entries(Ino::ROOT, 0) {
-                let name = entry?.name;
-                stale.names.extend(
-                    old.files.entry(Ino::ROOT, name)?.is_none().then(|| (top, name.into())),
-                );
-            }
-            stale.inodes.push(top);
+            stale.inodes.push(new.handle(Ino::ROOT));
         }
         stale.inodes.extend(self.known);
-        Ok(Restored { kept, set_aside: self.aside, stale })
+        let mut set_aside = Vec::new();
+        for (id, path) in self.aside {
+            let mut line = Vec::from_iter(after.catalog().lineage(id).map(|(id, _)| id));
+            line.reverse();
+            set_aside.extend(of_trees(after, &line)?.get(&id).map(|top| join(top, &path)));
+        }
+        Ok(Restored { kept, set_aside, stale })
     }
 }
 
@@ -196,7 +223,7 @@ pub fn restore(
 ) -> Result<Restore> {
     let (changed, known, aside) = Default::default();
     let mut restore = Restore { before: state.forest().clone(), changed, known, aside };
-    let mut steps = vec![(dataset, source, Vec::new())];
+    let mut steps = vec![(dataset, source)];
     while let Some(step) = steps.pop() {
         steps.extend(restore.step(state, step, is_mounted)?);
     }
