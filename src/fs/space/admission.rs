@@ -137,8 +137,11 @@ impl Admission {
     }
 
     /// Any change to what a snapshot or a clone holds copies pages, so enough of them would use up any reserve.
-    fn snapshots_starve(&self, state: &FsState) -> bool {
-        state.forest().catalog().has_shared_pages() && self.reserve_is_low(state)
+    /// While there is a budget, the reserve is whole.
+    fn snapshots_starve(&self, gate: &Gate, state: &FsState) -> bool {
+        gate.budget == 0
+            && state.forest().catalog().has_shared_pages()
+            && self.reserve_is_low(state)
     }
 
     /// Whether an operation that costs `bytes` would have to wait.
@@ -151,7 +154,7 @@ impl Admission {
             || bytes > gate.largest_write()
             || Admission::awaited(gate, &state, bytes).is_some()
             || self.has_backlog(&state)
-            || self.snapshots_starve(&state)
+            || self.snapshots_starve(gate, &state)
     }
 
     /// Locks the state for an operation that needs `cost` bytes of room. One that costs nothing,
@@ -159,7 +162,7 @@ impl Admission {
     pub fn begin(&self, cost: u64) -> Result<Locked<'_>> {
         loop {
             let state = self.begin_regardless(cost)?;
-            if cost > 0 || !self.snapshots_starve(&state) {
+            if cost > 0 || !self.snapshots_starve(&self.gate.lock(), &state) {
                 return Ok(state);
             }
             drop(state);
