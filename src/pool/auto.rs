@@ -12,8 +12,8 @@ use super::planner::Planner;
 use super::set::{bit, mask_of, rate};
 use crate::scheme::Layout;
 
-/// New data is hot until files take this many percent of what the pool holds. With more, filling the
-/// pool would take over twice as long as at `msr`.
+/// New data is hot until files take this many percent of what the pool holds. Filling the pool then
+/// takes about twice as long as at `msr`.
 pub const HOT_PERCENT: u64 = 42;
 /// A node with hot data keeps one part in so many free, which is how far recoding stays ahead of writers.
 const LEAD: u64 = 32;
