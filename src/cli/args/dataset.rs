@@ -63,6 +63,11 @@ impl Target {
             let is_vague = is_mount && !mount.is_whole() && dataset.is_none();
             return Ok(Target { client: args.client()?, dataset: named, is_vague });
         }
+        ensure!(
+            !is_plain(given),
+            "{given:?} is not a dataset. Give the directory of one, or that of the volume, {:?}",
+            mount.source
+        );
         Ok(Target {
             client: args.client_of(&mount.source)?,
             dataset: Some(inside),
