@@ -323,18 +323,35 @@ impl User {
         self.model.take_snapshot(&dataset, &restored.kept.unwrap());
         let (old, (new, numbers)) = (&self.model, Model::read(fs)?);
         let has = |path: &str, runs| new.files.get(path) == Some(runs);
+        // A dataset that was set aside goes back to the path that the snapshot has it at.
+        let paths = BTreeMap::from_iter(numbers.iter().map(|(path, ino)| (ino, path)));
+        let moved = |path: &str| {
+            let top = old.dataset_of(path);
+            format!("{}{}", paths[&self.numbers[top]], &path[top.len()..])
+        };
+        for (path, settings) in &old.datasets {
+            assert_eq!(new.datasets.get(&moved(path)), Some(settings));
+            let goes_back = path.len() > dataset.len()
+                && path.starts_with(&dataset)
+                && !old.leaves_out(&dataset, &format!("{path}x"));
+            assert!(
+                path == "/"
+                    || goes_back
+                    || moved(path) == moved(split(path).0) + split(path).1
+                    || *path == moved(path),
+                "{path} has moved"
+            );
+        }
         for (path, runs) in &old.files {
             let stays =
                 !path.starts_with(&dataset) || !is_live(path) || old.leaves_out(&dataset, path);
-            assert!(
-                !stays
-                    || has(path, runs)
-                        && numbers[path]
-                            == self.numbers.get(path).copied().unwrap_or(numbers[path]),
-                "{path} is disturbed"
-            );
+            let is_same = |path: String, was: Option<&Ino>| {
+                has(&path, runs) && was.is_none_or(|was| numbers[&path] == *was)
+            };
+            assert!(!stays || is_same(moved(path), self.numbers.get(path)), "{path} is disturbed");
         }
-        assert!(old.datasets.iter().all(|(path, it)| new.datasets.get(path) == Some(it)));
+        let below = old.files.iter().filter(|it| old.dataset_of(it.0) != dataset || !is_live(it.0));
+        let kept = BTreeMap::from_iter(below.map(|(path, runs)| (moved(path), runs)));
         for (path, runs) in old.under(&top) {
             let whole = format!("{dataset}{path}");
             let is_aside = !restored.set_aside.is_empty()
@@ -348,8 +365,7 @@ impl User {
             new.under(&dataset).filter(|it| !is_dir(it.0) && !it.0.contains(".restored"))
         {
             let whole = format!("{dataset}{path}");
-            let is_kept = (old.dataset_of(&whole) != dataset || !is_live(&whole))
-                && old.files.get(&whole) == Some(runs);
+            let is_kept = kept.get(&whole) == Some(&runs);
             assert!(
                 path.is_empty() || is_kept || old.files.get(&format!("{top}{path}")) == Some(runs),
                 "{whole} is left over"
