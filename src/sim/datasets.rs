@@ -11,10 +11,10 @@ use super::run::ROOMY;
 use super::steps::run_checkpointer;
 use crate::fs::{
     Changes, DatasetFault, DatasetSetting, Effort, Error, Fs, NewFile, RenameRule, Result,
-    WriteOptions, snapshots_of,
+    WriteOptions, is_top, snapshots_of,
 };
 use crate::store::Runtime;
-use crate::tree::{DatasetSettings, Ino};
+use crate::tree::{DatasetSettings, Ino, TreeId};
 
 const MOST_FILES: usize = 150;
 
@@ -316,9 +316,27 @@ impl User {
         Ok(())
     }
 
+    /// The paths in the snapshot `top` of the datasets that have left snapshots since, wherever they are now.
+    fn excluded_since(&self, fs: &Fs, top: &str) -> Vec<String> {
+        let forest = fs.tree().forest;
+        let live = forest.catalog().datasets().map(|id| forest.record(id).unwrap().dataset);
+        let excluded = Vec::from_iter(live.filter(|it| it.settings.is_excluded).map(|it| it.guid));
+        let is_excluded = |ino: Ino| {
+            let tree = TreeId((ino.0 >> 40) as u32);
+            is_top(ino) && excluded.contains(&forest.record(tree).unwrap().dataset.guid)
+        };
+        let inside =
+            self.numbers.iter().filter_map(|(path, &ino)| Some((path.strip_prefix(top)?, ino)));
+        inside
+            .filter(|&(path, ino)| !path.is_empty() && is_excluded(ino))
+            .map(|it| it.0.into())
+            .collect()
+    }
+
     /// Nothing outside changes, nothing inside is lost, and all of the snapshot comes back.
     fn restore(&mut self, fs: &Fs) -> Result<()> {
         let Some((top, dataset, name)) = self.snapshot() else { return Ok(()) };
+        let skipped = self.excluded_since(fs, &top);
         let restored = fs.snapshots_of(dataset.as_bytes()).restore(&name, true)?;
         self.model.take_snapshot(&dataset, &restored.kept.unwrap());
         let (old, (new, numbers)) = (&self.model, Model::read(fs)?);
@@ -357,7 +375,7 @@ impl User {
             let is_aside = !restored.set_aside.is_empty()
                 && new.files.iter().any(|it| it.0.contains(".restored") && it.1 == runs);
             assert!(
-                has(&whole, runs) || is_aside || old.leaves_out(&dataset, &whole),
+                has(&whole, runs) || is_aside || skipped.iter().any(|it| path.starts_with(it)),
                 "{whole} is not restored"
             );
         }
