@@ -77,8 +77,7 @@ fn stripes_over_all_nodes_are_recoded_and_what_does_not_fit_is_refused() {
 fn a_move_goes_on_after_a_crash_and_survives_as_many_losses_meanwhile() {
     let lab = Lab::new();
     let pool = Pool::new(&lab, "", &[64; 6], 80);
-    pool.volume.umount();
-    pool.volume.try_mount("delay_ms=100").succeeds();
+    lab.sh("gfrfs set vol job_rate=1M");
     lab.disk("disk7", 64);
     let adding = lab.spawn("gfrfs add vol disk7/gfr");
     let status = pool.volume.wait_for("data is moving", |status| {
@@ -95,6 +94,7 @@ fn a_move_goes_on_after_a_crash_and_survives_as_many_losses_meanwhile() {
         pool.volume.umount();
         pool.plug_in(&lost);
     }
+    lab.sh("gfrfs job pause vol rebalance; gfrfs set vol job_rate=none");
     lab.run("gfrfs add vol disk7/gfr").succeeds().prints("moved");
     assert!(pool.stored(7) > 16 * MIB);
     pool.volume.mount();
