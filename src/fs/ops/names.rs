@@ -144,6 +144,16 @@ fn is_within(edit: &Edit, mut dir: Ino, ancestor: Ino) -> Result<bool> {
     Err(Malformed("directory's parent").into())
 }
 
+/// Whether a dataset hangs at `ino`, or anywhere below it.
+fn holds_dataset(edit: &Edit, ino: Ino) -> Result<bool> {
+    for (stub, ..) in edit.state.forest().catalog().children(edit.dataset()) {
+        if is_within(edit, stub, ino)? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
 /// Notes that an inode now has its name in `dir`.
 fn rehome(edit: &mut Edit, ino: Ino, mut inode: Inode, dir: Ino, now: Time) {
     inode.parent = inode.parent.and(Some(dir));
@@ -351,11 +361,8 @@ impl Names<'_> {
         let source = find_to_change(&edit, from.0, from.1)?.ok_or(Error::NotFound)?;
         if dataset != edit.dataset() {
             // After EXDEV, `mv` would copy a whole dataset and then empty it.
-            return Err(if edit.is_stub(source.ino) {
-                Error::IsDataset
-            } else {
-                Error::CrossesTrees
-            });
+            let has_dataset = holds_dataset(&edit, source.ino)?;
+            return Err(if has_dataset { Error::IsDataset } else { Error::CrossesTrees });
         }
         let target = find_to_change(&edit, to.0, to.1)?;
         let moved = edit.inode(source.ino)?;

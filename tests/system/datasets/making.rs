@@ -46,6 +46,7 @@ fn mv_crosses_its_edge_and_links_do_not() {
     lab.run("rmdir mnt/a").fails(1, &["busy"]);
     lab.run("mv mnt/b mnt/a/").fails(1, &["busy"]);
     lab.sh("mkdir mnt/dir; mv mnt/b mnt/dir/c; gfrfs export mnt/dir/c out files");
+    lab.run("mv mnt/dir mnt/a/").fails(1, &["busy"]);
     assert_same_tree(lab.path("files"), lab.path("out/files"));
     assert_usage(&lab, "dir/c");
 }

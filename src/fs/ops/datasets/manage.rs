@@ -11,7 +11,7 @@ use crate::fs::ops::names::{NewFile, make_inode};
 use crate::fs::ops::paths::of_trees;
 use crate::fs::space::{Admission, ENTRY_COST};
 use crate::fs::state::{Edit, FsState, View, stored};
-use crate::tree::{Anchor, DatasetSettings, Flags, Forest, Ino, Malformed, Record, TreeId};
+use crate::tree::{Anchor, DatasetSettings, Flags, Forest, Ino, Malformed, TreeId};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct DatasetInfo {
@@ -175,7 +175,7 @@ impl Datasets<'_> {
         let (parent, contents) = convertible(state.forest(), &names)?.ok_or(Error::NotFound)?;
         let name = names[names.len() - 1];
         let mut stale = made.map_or_else(|| Stale::name(&parent, name), |it| it.stale);
-        let known = state.referred(parent.record.dataset.slot);
+        let known = parent.record.slots().into_iter().flat_map(|slot| state.referred(slot));
         let moved = |&ino: &Ino| View::of(state.forest(), ino).is_ok_and(|it| contents.has(it.ino));
         stale.inodes.extend(known.filter(moved));
         let place = (parent.tree, parent.ino, name);
@@ -227,10 +227,9 @@ impl Datasets<'_> {
         let mut stale = Stale::name(&parent, name);
         let mut trees = Vec::new();
         for dataset in catalog.family(id) {
-            let Record { dataset: it, .. } = forest.record(dataset)?;
-            stale.inodes.extend(
-                state.referred(it.slot).chain([View::top(forest, dataset)?.handle(Ino::ROOT)]),
-            );
+            let slots = forest.record(dataset)?.slots();
+            stale.inodes.extend(slots.into_iter().flat_map(|slot| state.referred(slot)));
+            stale.inodes.push(View::top(forest, dataset)?.handle(Ino::ROOT));
             trees.extend(catalog.snapshots(dataset).flat_map(|(top, _)| catalog.family(top)));
             trees.push(dataset);
         }
