@@ -9,7 +9,7 @@ use petgraph::graphmap::DiGraphMap;
 /// Each imports only from those before it.
 const LAYERS: &str = "scheme code pool crypto node format tree store fs jobs fuse control cli";
 const STORE: &str = "frames io placement cluster catalog journal pacing probe allocate space data repair moves open change";
-const FS: &str = "log state commit gc space ops";
+const FS: &str = "log state cache commit gc space ops";
 
 const CONTROL: &str = "api messages volume ipc service monitor daemon client transfer";
 const CLI: &str = "term args jobs health pool volume data plan generate";

@@ -18,7 +18,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use self::data::{dataset, export, snapshot};
 use self::health::{clear, iostat, repair, scrub, status};
 use self::jobs::job;
-use self::pool::{add, node, remove, replace, reshape};
+use self::pool::{add, flush, node, remove, replace, reshape};
 use self::volume::{attach, init, key, mount, mount_helper, settings, umount};
 use crate::cli::args::Usage;
 use crate::cli::term::logging;
@@ -61,6 +61,8 @@ enum Command {
     Remove(remove::Args),
     /// Put a new node in a lost or working one's place, and wait for the rebuild
     Replace(replace::Args),
+    /// Move what only the fast nodes hold to the bulk nodes, and wait
+    Flush(flush::Args),
     /// Copy files out without FUSE and without writing to any node
     Export(export::Args),
     /// Make, list and delete datasets: directories with their own quota, settings and snapshots
@@ -97,6 +99,7 @@ fn run(cli: Cli) -> anyhow::Result<ExitCode> {
         Command::Scrub(args) => scrub::run(args),
         Command::Clear(args) => clear::run(args),
         Command::Replace(args) => replace::run(args),
+        Command::Flush(args) => flush::run(args),
         Command::Export(args) => export::run(args),
         Command::Dataset(args) => dataset::run(args),
         Command::Snapshot(args) => snapshot::run(args),

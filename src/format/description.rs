@@ -35,9 +35,15 @@ pub struct Description {
     pub keys: Option<Keys>,
     pub last_repair: Option<RepairRecord>,
     pub last_scrub: Option<ScrubRecord>,
+    /// The time of the recovery point, counted from 1970. Only a volume with fast nodes has one.
+    pub flushed: Option<Duration>,
 }
 
 impl Description {
+    pub fn is_fast(&self, id: NodeId) -> bool {
+        self.members.iter().any(|member| member.id == id && member.tier == Tier::Fast)
+    }
+
     pub fn wrapped_keys(&self) -> Vec<Wrapped> {
         let slots = self.keys.iter().flat_map(|keys| &keys.slots);
         slots.take(MAX_SLOTS).map(|slot| slot.wrapped).collect()
@@ -55,6 +61,8 @@ pub struct Options {
     pub job_rate: Option<u64>,
     /// The data in a full segment. `None` leaves that to the layout and the nodes' size.
     pub segment_size: Option<u64>,
+    /// The longest that a change stays on the fast nodes alone. `None` is for as long as they have room.
+    pub flush_after: Option<Duration>,
 }
 
 impl Default for Options {
@@ -64,7 +72,23 @@ impl Default for Options {
             compress: Some(0),
             job_rate: None,
             segment_size: None,
+            flush_after: Some(Duration::from_secs(86_400)),
         }
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Tier {
+    #[default]
+    Bulk,
+    /// It takes new data and commits, and has no vote.
+    Fast,
+}
+
+impl Tier {
+    pub fn is_bulk(&self) -> bool {
+        *self == Tier::Bulk
     }
 }
 
@@ -82,12 +106,13 @@ pub struct MemberRecord {
     pub room: Option<Room>,
     /// When a writer first had to do without it, counted from 1970.
     pub away_since: Option<Duration>,
+    pub tier: Tier,
 }
 
 impl MemberRecord {
-    pub fn new(id: NodeId, number: NodeNumber) -> MemberRecord {
+    pub fn new(id: NodeId, number: NodeNumber, tier: Tier) -> MemberRecord {
         let (location, home, failures, bad_blocks, room, away_since) = Default::default();
-        MemberRecord { id, number, location, home, failures, bad_blocks, room, away_since }
+        MemberRecord { id, number, location, home, failures, bad_blocks, room, away_since, tier }
     }
 
     pub fn is_at_home(&self, disk: &Disk) -> bool {
@@ -103,10 +128,10 @@ pub struct Room {
     pub usable: u64,
 }
 
-/// The nodes whose majority counts, and how new segments are laid over them.
+/// The nodes, and how new segments are laid over them. The bulk nodes among them are the voters.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Configuration {
-    pub voters: Vec<NodeId>,
+    pub nodes: Vec<NodeId>,
     pub policy: PolicyRecord,
 }
 

@@ -2,13 +2,22 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::node::WriterId;
+use crate::node::{NodeId, ObjectId, WriterId};
 
 /// A record's place in history. Sequence numbers run on across journals and writers.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Lsn {
     pub writer: WriterId,
     pub sequence: u64,
+}
+
+/// The fast nodes that alone take the records after `since`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CommitSet {
+    pub nodes: Vec<NodeId>,
+    /// The record that names it on the bulk nodes, and the journal that this is in.
+    pub since: Lsn,
+    pub journal: ObjectId,
 }
 
 /// One line of history: where each writer began, and where it ends for now.

@@ -15,6 +15,7 @@ pub enum JobKind {
     Rebalance,
     Reshape,
     Scrub,
+    Flush,
 }
 
 /// What is left of the first three kinds follows from the stripe sets and the nodes.
@@ -23,7 +24,7 @@ pub struct JobsRecord {
     pub paused: BTreeSet<JobKind>,
     /// Whether the operator has cancelled a rebalance, and has asked for no move since.
     pub rebalance_cancelled: bool,
-    /// The bytes that the running repair and the running rebalance have written.
+    /// The bytes that the running repair, rebalance and flush have written.
     pub copied: BTreeMap<JobKind, u64>,
     pub scrub: Option<ScrubProgress>,
 }

@@ -16,13 +16,14 @@ mod sets;
 #[cfg(test)]
 mod tests;
 mod v1;
+mod v2;
 
 pub use copies::{DamageRecord, HighWaterMark, Loss};
 pub use description::{
     Checkpoint, Configuration, Description, MAX_MEMBERS, MemberRecord, MembershipRecord, Options,
-    RepairRecord, Room, ScrubRecord,
+    RepairRecord, Room, ScrubRecord, Tier,
 };
-pub use history::{History, Lsn};
+pub use history::{CommitSet, History, Lsn};
 pub use jobs::{JobKind, JobsRecord, ScrubCounts, ScrubProgress};
 pub use keys::{Keys, MAX_SLOTS, Slot};
 pub use numbers::{NodeNumber, SetId};

@@ -21,4 +21,10 @@ pub struct SetId(pub u32);
 impl SetId {
     /// No code: every member holds the whole object.
     pub const MIRROR: SetId = SetId(0);
+    /// The same for the fast nodes alone. It is never stored: such a pack names [`SetId::MIRROR`] too.
+    pub const FAST_MIRROR: SetId = SetId(u32::MAX);
+
+    pub fn is_mirror(self) -> bool {
+        self == SetId::MIRROR || self == SetId::FAST_MIRROR
+    }
 }

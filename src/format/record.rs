@@ -11,10 +11,10 @@ use serde::{Deserialize, Serialize};
 
 use super::copies::{DamageRecord, HighWaterMark, Loss};
 use super::description::Checkpoint;
-use super::history::{History, Lsn};
+use super::history::{CommitSet, History, Lsn};
 use super::jobs::JobsRecord;
 use super::sets::SetsRecord;
-use super::{envelope, v1};
+use super::{envelope, v1, v2};
 use crate::crypto::{MasterKey, Salt};
 use crate::node::ObjectId;
 use crate::node::block::checksum;
@@ -44,6 +44,8 @@ pub struct Body<'a> {
     pub sets: Option<SetsRecord>,
     pub high_water_marks: Option<Vec<HighWaterMark>>,
     pub jobs: Option<JobsRecord>,
+    /// It stands to the end of the journal.
+    pub commit_set: Option<CommitSet>,
     /// Empty in a record that holds no commit.
     #[serde(with = "serde_bytes")]
     pub payload: &'a [u8],
@@ -56,6 +58,7 @@ impl<'a> Body<'a> {
                 let v1::Body { settled, payload } = postcard::from_bytes(bytes).ok()?;
                 Some(Body { settled, payload, ..Body::default() })
             }
+            2 => postcard::from_bytes::<v2::Body>(bytes).ok().map(Into::into),
             _ => postcard::from_bytes(bytes).ok(),
         }
     }
@@ -198,6 +201,7 @@ pub struct Records {
     pub sets: Option<SetsRecord>,
     pub high_water_marks: Option<Vec<HighWaterMark>>,
     pub jobs: Option<JobsRecord>,
+    pub commit_set: Option<CommitSet>,
     /// What the last one calls settled.
     pub settled: Option<Lsn>,
     /// Whether the last one holds a commit, which no record calls settled then.
@@ -216,6 +220,7 @@ impl Records {
         self.sets = body.sets.or(self.sets.take());
         self.high_water_marks = body.high_water_marks.or(self.high_water_marks.take());
         self.jobs = body.jobs.or(self.jobs.take());
+        self.commit_set = body.commit_set.or(self.commit_set.take());
         if !body.payload.is_empty() {
             self.payloads.push(bytes.slice_ref(body.payload));
         }
@@ -309,6 +314,8 @@ impl Log {
         }
         let decoded = match format {
             1 => postcard::take_from_bytes::<v1::Checkpoint>(rest)
+                .map(|(old, rest)| (old.into(), rest)),
+            2 => postcard::take_from_bytes::<v2::Checkpoint>(rest)
                 .map(|(old, rest)| (old.into(), rest)),
             _ => postcard::take_from_bytes(rest),
         };

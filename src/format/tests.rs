@@ -14,10 +14,8 @@ fn journal() -> (Vec<u8>, Vec<usize>) {
 }
 
 fn sealed_journal(key: Option<&MasterKey>) -> (Vec<u8>, Vec<usize>) {
-    let present = Configuration {
-        voters: Vec::new(),
-        policy: Coding::Pool { survive: 1, msr: false }.into(),
-    };
+    let present =
+        Configuration { nodes: Vec::new(), policy: Coding::Pool { survive: 1, msr: false }.into() };
     let membership = MembershipRecord {
         present,
         next: None,
@@ -34,6 +32,7 @@ fn sealed_journal(key: Option<&MasterKey>) -> (Vec<u8>, Vec<usize>) {
         membership,
         last_repair: None,
         last_scrub: None,
+        flushed: None,
     };
     let checkpoint = Checkpoint {
         description,

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde_bytes::ByteBuf;
 
-use super::description::{self, Options};
+use super::description::{self, Options, Tier};
 use super::history::Lsn;
 use super::numbers::{NodeNumber, SetId};
 use super::object;
@@ -103,7 +103,7 @@ pub struct Body<'a> {
 
 impl From<Member> for description::MemberRecord {
     fn from(Member { id, number, location, home, failures, bad_blocks }: Member) -> Self {
-        Self { location, home, failures, bad_blocks, ..Self::new(id, number) }
+        Self { location, home, failures, bad_blocks, ..Self::new(id, number, Tier::Bulk) }
     }
 }
 
@@ -120,7 +120,7 @@ fn membership(old: MembershipRecord, sets: &[SetRecord]) -> description::Members
     let configuration = |Configuration { set, voters }| {
         let code = sets.iter().find(|one| one.id == set).map(|one| one.code.clone());
         let policy = Coding::Fixed { code: code.unwrap_or_default() }.into();
-        description::Configuration { voters, policy }
+        description::Configuration { nodes: voters, policy }
     };
     description::MembershipRecord {
         present: configuration(old.present),
@@ -175,6 +175,7 @@ impl From<Checkpoint> for description::Checkpoint {
             keys: None,
             last_repair: old.last_repair.map(Into::into),
             last_scrub: old.last_scrub.map(Into::into),
+            flushed: None,
         };
         Self {
             description,

@@ -59,6 +59,8 @@ pub enum Error {
     InDoubt,
     #[error("no node at hand has the latest checkpoint intact")]
     NoCheckpoint,
+    #[error("the flush cannot finish: {0}")]
+    FlushHeld(Held),
     #[error("there is no snapshot {name:?}")]
     NoSnapshot { name: String },
     #[error("the snapshot {name:?} exists already")]
@@ -75,6 +77,17 @@ pub enum Error {
     Store(#[from] store::Error),
     #[error(transparent)]
     Malformed(#[from] tree::Malformed),
+}
+
+/// What keeps data on the fast nodes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum Held {
+    #[error("too few bulk nodes are in use to protect the data as well as the fast nodes do")]
+    Unprotected,
+    #[error("some data on the fast nodes cannot be read")]
+    Unreadable,
+    #[error("the bulk nodes are full")]
+    NoRoom,
 }
 
 /// What is wrong with a path that is to be a dataset.

@@ -1,11 +1,12 @@
 //! The filesystem's operations, with no knowledge of FUSE.
 //!
 //! Each folder is a part whose state one type owns, and imports only from those before it: `log`,
-//! `state`, `commit`, `gc`, `space`, `ops`. [`Fs`] wires them together, and to the store. It starts no
+//! `state`, `cache`, `commit`, `gc`, `space`, `ops`. [`Fs`] wires them together, and to the store. It starts no
 //! loop: `jobs` drives it.
 //!
 //! Locks are taken in this order: the cleaner, the committer, the state, and then the store's.
 
+mod cache;
 mod commit;
 mod error;
 mod gc;
@@ -17,7 +18,7 @@ mod state;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use error::{DatasetFault, Error, Result};
+pub use error::{DatasetFault, Error, Held, Result};
 #[cfg(test)]
 pub use gc::Effort;
 pub use gc::Shares;
@@ -29,14 +30,15 @@ pub use ops::{
 pub use space::CancelToken;
 pub use state::{Attr, SNAPSHOTS, is_snapshots, is_top, snapshots_of};
 
+use self::cache::ReadCache;
 use self::commit::{Committer, Loaded, Packs, Recovered, recover};
-use self::gc::{Cleaner, UsageCounter};
+use self::gc::{Cleaner, Flusher, UsageCounter};
 use self::log::{DataLog, Tail};
 use self::ops::{Attributes, DamagedFiles, Datasets, Names, Reader, Snapshots, Writer};
 use self::space::Admission;
 use self::state::{FsState, SharedState};
 use crate::format::PolicyRecord;
-use crate::store::{self, Opened, Opening, Setup, Store};
+use crate::store::{self, NewJournal, Opened, Opening, Reach, Refusal, Setup, Store};
 use crate::tree::{Inode, Time, Tree};
 
 /// An open can lose a race with a live writer, which is over in a moment.
@@ -56,6 +58,7 @@ pub struct Fs {
     store: Arc<Store>,
     committer: Arc<Committer>,
     cleaner: Arc<Cleaner>,
+    cache: Arc<ReadCache>,
     admission: Admission,
     usage: UsageCounter,
     reader: Reader,
@@ -70,12 +73,28 @@ impl Fs {
             DataLog::new(store.clone(), tail),
         )));
         let committer = Arc::new(Committer::new(store.clone(), state.clone(), packs));
-        let cleaner = Arc::new(Cleaner::new(store.clone(), state.clone(), committer.clone()));
-        let admission =
-            Admission::new(store.clone(), state.clone(), committer.clone(), cleaner.clone());
+        let cache = Arc::new(ReadCache::new(store.clone(), state.clone()));
+        let cleaner =
+            Arc::new(Cleaner::new(store.clone(), state.clone(), committer.clone(), cache.clone()));
+        let admission = Admission::new(
+            store.clone(),
+            state.clone(),
+            committer.clone(),
+            cleaner.clone(),
+            cache.clone(),
+        );
         let usage = UsageCounter::new(store.runtime().clone(), state.clone());
-        let reader = Reader::new(store.clone(), state);
-        Fs { store, committer, cleaner, admission, usage, reader, damaged: DamagedFiles::default() }
+        let reader = Reader::new(store.clone(), state, cache.clone());
+        Fs {
+            store,
+            committer,
+            cleaner,
+            cache,
+            admission,
+            usage,
+            reader,
+            damaged: DamagedFiles::default(),
+        }
     }
 
     /// Makes a volume on empty sites, with a root directory that belongs to `uid` and `gid`.
@@ -101,9 +120,17 @@ impl Fs {
     }
 
     fn open_after(setup: &Setup, cache: &mut ReaderCache) -> Result<Fs> {
-        let mut attempt = || {
-            let (store, opened) = Store::open(setup)?;
-            Fs::load(store.clone(), opened, cache).inspect_err(|_| store.release())
+        let mut open = |recovers| {
+            let (store, opened) = Store::open(setup, recovers)?;
+            Fs::load(store.clone(), opened, recovers, cache).inspect_err(|_| store.release())
+        };
+        let is_accepted = |error: &store::Error| {
+            setup.settings.accept_fast_loss
+                && matches!(error.refusal(), Some(Refusal::FastNodesGone { .. }))
+        };
+        let mut attempt = || match open(false) {
+            Err(Error::Store(error)) if is_accepted(&error) => open(true),
+            result => result,
         };
         let mut result = attempt();
         for _ in 1..ATTEMPTS {
@@ -132,35 +159,60 @@ impl Fs {
         })
     }
 
-    fn load(store: Arc<Store>, opened: Opened, cache: &mut ReaderCache) -> Result<Fs> {
+    /// With `recovers`, the store has no fast nodes, and the volume goes back to its recovery point.
+    fn load(
+        store: Arc<Store>,
+        opened: Opened,
+        recovers: bool,
+        cache: &mut ReaderCache,
+    ) -> Result<Fs> {
         let Opened { packs: objects, payloads, mut opening, writer, .. } = opened;
         let journal = payloads.concat();
         drop(payloads);
         let mut loaded = std::mem::take(&mut cache.loaded).of_writer(writer);
         let older = cache.fs.as_deref().filter(|_| !loaded.is_empty());
-        let Recovered { tree, tail, packs, replayed } =
+        let Recovered { mut tree, mut tail, packs, replayed } =
             recover(&store, objects.clone(), &journal, &mut loaded)?;
+        let flushed = tree.recovery.as_ref().map(|point| point.time);
+        if recovers {
+            tree.recover(|segment| store.cluster().members().sets().of(segment).is_none())?;
+            tail = Tail { base: tail.base + tail.bytes.len() as u64, ..Tail::default() };
+        }
         let tabled = Fs::adopt(&mut opening, &tree, older)?;
         store.start(opening)?;
         cache.loaded = loaded;
+        let can_restate = !recovers && packs.are_on_all_members();
         let fs = Fs::wire(store, (tree, tabled), tail, packs);
-        if !fs.is_read_only() {
+        if fs.is_read_only() {
+            return Ok(fs);
+        } else if can_restate {
             // The new journal says what the old one did. That needs no new pack, so it fits on
             // nodes that a crash has filled with orphans, which can go only once it is settled.
-            fs.store.journal().checkpoint(&journal, &objects)?;
+            let new = NewJournal { payload: &journal, packs: &objects, flushed, reach: Reach::All };
+            fs.store.journal().checkpoint(new)?;
             if replayed {
                 fs.store.journal().want_checkpoint();
             }
-            fs.update_rollback_anchor();
             // Nothing is accepted before the nodes hold their reserves.
             fs.store.prober().refresh_space();
             fs.admission.lock().resume()?;
+            fs.store.journal().begin_commit_set()?;
+        } else {
+            fs.admission.lock().resume()?;
+            fs.committer.checkpoint()?;
+            fs.store.prober().refresh_space();
+        }
+        fs.update_rollback_anchor();
+        if recovers {
+            ::log::warn!(
+                "the fast nodes are expelled, and the volume is back at its recovery point"
+            );
         }
         Ok(fs)
     }
 
     /// Puts everything in coded segments, once no file can be open.
-    pub fn flush(&self) -> Result<()> {
+    pub fn drain(&self) -> Result<()> {
         let mut state = self.admission.close();
         state.drop_orphans()?;
         // While nodes are away, data that the journal holds already is safer there.
@@ -171,13 +223,13 @@ impl Fs {
         self.sync()
     }
 
-    /// Flushes, writes a checkpoint, and lets go of the nodes. After an error nothing is given up.
+    /// Drains, writes a checkpoint, and lets go of the nodes. After an error nothing is given up.
     pub fn close(&self) -> Result<()> {
         if self.is_read_only() {
             return Ok(());
         }
         self.store.journal().save_damage();
-        self.flush()?;
+        self.drain()?;
         if let Err(error) = self.clean_up() {
             ::log::warn!("everything is on the nodes, but cleaning up failed: {error}");
         }
@@ -212,9 +264,9 @@ impl Fs {
         Ok(())
     }
 
-    /// Returns once every operation so far is on every online node.
+    /// Returns once every operation so far is on every online node that takes commits.
     pub fn sync(&self) -> Result<()> {
-        self.committer.sync()
+        self.admission.sync()
     }
 
     pub fn is_read_only(&self) -> bool {
@@ -256,6 +308,14 @@ impl Fs {
 
     pub fn cleaner(&self) -> &Cleaner {
         &self.cleaner
+    }
+
+    pub fn flusher(&self) -> Flusher<'_> {
+        Flusher(&self.cleaner)
+    }
+
+    pub fn cache(&self) -> &ReadCache {
+        &self.cache
     }
 
     pub fn admission(&self) -> &Admission {

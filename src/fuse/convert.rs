@@ -49,6 +49,7 @@ pub fn errno(error: Error) -> Errno {
         | Error::Unrecorded
         | Error::InDoubt
         | Error::NoCheckpoint
+        | Error::FlushHeld(_)
         | Error::Store(_)
         | Error::Malformed(_) => {
             log::error!("an operation failed: {error}");

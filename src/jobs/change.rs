@@ -1,7 +1,7 @@
 //! Beginning a change of membership, and saying why one has not ended.
 
 use crate::fs::{Error, Fs, Result};
-use crate::store::{self, Change, Changes, Forecast, Refusal};
+use crate::store::{self, Cause, Change, Changes, Forecast, Refusal};
 
 /// What holds a change up.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -23,6 +23,7 @@ pub fn begin_change<T>(fs: &Fs, begin: impl FnOnce(&Changes) -> store::Result<T>
     let changes = fs.store().changes();
     let committer = fs.committer();
     let commit = || committer.patiently(|| committer.checkpoint_if(|| !changes.is_committed()));
+    fs.store().wakes().note(Cause::Change);
     // The operator may have moved a node just now.
     fs.store().prober().refresh_space();
     commit()?;
@@ -34,12 +35,17 @@ pub fn begin_change<T>(fs: &Fs, begin: impl FnOnce(&Changes) -> store::Result<T>
 /// Says what `change` would do, and unless `dry_run`, begins it. Dead data is cleaned away before the
 /// change is refused for want of room.
 pub fn change(fs: &Fs, change: &Change, dry_run: bool) -> Result<Forecast> {
+    let mut has_flushed = false;
     loop {
         let amounts = (fs.cleaner().live_stored_bytes()?, fs.admission().waiting_bytes());
         let result = begin_change(fs, |changes| changes.change(change, amounts, dry_run));
         let lacks_room = matches!(&result, Err(Error::Store(store::Error::Refused(refusal)))
             if matches!(**refusal, Refusal::DoesNotFit { .. }));
-        let freed = lacks_room && fs.cleaner().reclaim()?;
+        let mut flush = || {
+            let may_flush = !std::mem::replace(&mut has_flushed, true);
+            Ok::<_, Error>(may_flush && fs.flusher().catch_up(Cause::FlushRoom)?)
+        };
+        let freed = lacks_room && (flush()? || fs.cleaner().reclaim()?);
         if !freed {
             return result;
         }

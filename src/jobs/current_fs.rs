@@ -52,7 +52,8 @@ impl CurrentFs {
     }
 
     fn catch_up(&self, may_have_news: impl FnOnce(&Fs) -> bool) -> Result<()> {
-        if !self.setup.settings.read_only {
+        // No commit follows a recovery point.
+        if !self.setup.settings.read_only || self.setup.settings.accept_fast_loss {
             return Ok(());
         }
         let (known, cache) = &mut *self.last_open.lock();

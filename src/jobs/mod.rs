@@ -6,6 +6,7 @@
 
 mod change;
 mod current_fs;
+mod flush;
 mod open_volume;
 mod repair;
 mod scheduler;
@@ -16,6 +17,7 @@ mod worker;
 mod workers;
 
 pub use change::{Unfinished, begin_change, change, unfinished_change};
+pub use flush::{begin_flush, flush};
 pub use open_volume::OpenVolume;
 pub use repair::{KINDS, begin_repair, repair};
 pub use scrub::{Scrubbed, begin_scrub, scrub};
@@ -25,5 +27,5 @@ pub use worker::Report;
 #[cfg(test)]
 pub use {
     worker::{Next, Worker},
-    workers::{Checkpointer, Clean, Commit, Probe, Rebuild, RollbackAnchor, Scrub},
+    workers::{Cache, Checkpointer, Clean, Commit, Probe, Rebuild, RollbackAnchor, Scrub},
 };

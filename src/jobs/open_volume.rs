@@ -93,7 +93,7 @@ impl OpenVolume {
     pub fn close(&self) -> Result<()> {
         let fs = self.fs();
         if !fs.is_read_only() {
-            fs.flush()?;
+            fs.drain()?;
         }
         self.scheduler.stop();
         fs.store().journal().anchor().await_last_commit();

@@ -6,6 +6,7 @@ use super::worker::{Report, Worker};
 use super::workers::{Checkpointer, Rebuild};
 use crate::format::{JobKind, RepairRecord};
 use crate::fs::{Error, Fs, Result};
+use crate::store::Cause;
 
 /// How long a command that does not wait looks on, so that its job is under way when it returns.
 const LAUNCH: Duration = Duration::from_secs(10);
@@ -47,6 +48,7 @@ fn drive(fs: &Fs, resumed: &[JobKind], report: Report) -> Result<RepairRecord> {
     let changes = store.changes();
     let claim = store.repair().claim();
     resumed.iter().for_each(|&kind| store.pacer().set_paused(kind, false));
+    store.wakes().keep_awake(Cause::Repair);
     store.prober().probe_all();
     store.mover().hurry();
     let is_changing = || changes.is_under_way() || store.mover().is_moving();
@@ -60,6 +62,8 @@ fn drive(fs: &Fs, resumed: &[JobKind], report: Report) -> Result<RepairRecord> {
             tell(fs, report)?;
         }
         let mut moved = committer.patiently(|| Checkpointer.step(fs))?.is_busy();
+        // Its copies keep fast nodes from leaving.
+        fs.cache().trim();
         // Repairs on other threads may find more of them meanwhile.
         let known = std::mem::replace(&mut lost, store.catalog().lost_segments());
         if lost != known {

@@ -6,7 +6,7 @@ use super::worker::{Report, Worker};
 use super::workers::{Checkpointer, Scrub};
 use crate::format::ScrubCounts;
 use crate::fs::{Error, Fs, Naming, Result};
-use crate::store::{ScrubId, ScrubStatus};
+use crate::store::{Cause, ScrubId, ScrubStatus};
 
 const POLL: Duration = Duration::from_millis(20);
 
@@ -22,6 +22,7 @@ pub fn begin_scrub(fs: &Fs) -> Result<ScrubId> {
     if can_write() {
         fs.sync()?;
     }
+    fs.store().wakes().note(Cause::Scrub);
     let ticket = fs.store().scrubber().begin();
     if can_write() {
         fs.committer().record_jobs()?;

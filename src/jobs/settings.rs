@@ -3,12 +3,15 @@
 use crate::crypto::SlotKey;
 use crate::format::{NodeNumber, Options};
 use crate::fs::{Error, Fs, Result};
-use crate::store;
+use crate::store::{self, Cause};
 
 /// Commits a change that has been made in memory. Left there, a later checkpoint would commit it.
 /// The failed one may have reached some nodes, so after a crash the change can still be there.
 fn checkpoint_or_undo(fs: &Fs, undo: impl FnOnce()) -> Result<()> {
-    fs.committer().checkpoint_patiently().inspect_err(|_| undo()).map_err(Error::in_doubt)
+    let committer = fs.committer();
+    fs.store().wakes().note(Cause::Setting);
+    let committed = committer.patiently(|| committer.checkpoint_on_all(Cause::Setting, None));
+    committed.inspect_err(|_| undo()).map_err(Error::in_doubt)
 }
 
 pub fn set_options(fs: &Fs, options: Options) -> Result<()> {
@@ -34,6 +37,7 @@ pub fn add_key(fs: &Fs, key: &SlotKey) -> Result<u32> {
 
 /// Deletes every journal that has the slot. Returns the nodes that may still keep one.
 pub fn remove_key(fs: &Fs, number: u32) -> Result<Vec<NodeNumber>> {
+    fs.store().wakes().note(Cause::Setting);
     fs.store().prober().probe_all();
     change_slots(fs, || fs.store().slots().remove(number))?;
     Ok(fs.store().slots().erase_old_copies())

@@ -38,6 +38,7 @@ fn cancel_job(fs: &Fs, kind: JobKind) -> Result<(), Refused> {
             store.advance();
         }
         JobKind::Scrub => store.scrubber().cancel(),
+        JobKind::Flush => fs.flusher().cancel(),
     }
     Ok(())
 }

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use super::current_fs::CurrentFs;
 use super::worker::{Next, Worker};
-use crate::format::{ScrubCounts, ScrubRecord};
+use crate::format::{JobKind, ScrubCounts, ScrubRecord};
 use crate::fs::{Fs, Naming, Result};
+use crate::store::Cause;
 
 const SECOND: Duration = Duration::from_secs(1);
 /// Objects that are repaired at once. A hard disk syncs them together.
@@ -25,6 +26,7 @@ pub fn all(latest: &Arc<CurrentFs>) -> Vec<Box<dyn Worker>> {
         Box::new(Checkpointer) as _,
         Box::new(Clean) as _,
         Box::new(Scrub) as _,
+        Box::new(Cache) as _,
     ]);
     workers.extend((0..REBUILDS).map(|index| Box::new(Rebuild { first: index == 0 }) as _));
     workers
@@ -133,12 +135,13 @@ impl Worker for Checkpointer {
         };
         store.journal().save_damage();
         recorded?;
+        store.journal().begin_commit_set()?;
         let deleted = store.prober().delete_unused();
         Ok(Next::after(advanced || due || deleted))
     }
 }
 
-/// Frees dead data, and recodes.
+/// Flushes, frees dead data, and recodes.
 pub struct Clean;
 
 impl Worker for Clean {
@@ -147,7 +150,20 @@ impl Worker for Clean {
     }
 
     fn step(&self, fs: &Fs) -> Result<Next> {
-        Ok(Next::after(fs.cleaner().clean_if_due()?))
+        Ok(Next::after(fs.flusher().flush_if_due()? || fs.cleaner().clean_if_due()?))
+    }
+}
+
+/// Fills and trims the read cache.
+pub struct Cache;
+
+impl Worker for Cache {
+    fn name(&self) -> &'static str {
+        "cache"
+    }
+
+    fn step(&self, fs: &Fs) -> Result<Next> {
+        Ok(Next::after(fs.cache().step()?))
     }
 }
 
@@ -157,7 +173,11 @@ pub struct Scrub;
 impl Scrub {
     /// In an outage too, which a command that waits would rather hear of.
     pub fn check(fs: &Fs) -> Result<bool> {
-        fs.store().scrubber().step(|found: &ScrubCounts| {
+        let store = fs.store();
+        if store.scrubber().progress().is_some() && !store.pacer().is_paused(JobKind::Scrub) {
+            store.wakes().note(Cause::Scrub);
+        }
+        store.scrubber().step(|found: &ScrubCounts| {
             fs.store().journal().jobs().note_scrub(ScrubRecord {
                 finished: fs.now().seconds.max(0) as u64,
                 bytes_checked: found.bytes_checked,

@@ -201,7 +201,7 @@ fn a_scrub_finds_what_a_rebuild_has_copied_from_the_cheat() {
 fn a_move_or_a_replacement_takes_no_forgery_along() {
     each_case(|bench, earlier, cheat, rng| {
         let fs = open(bench);
-        fs.flush().unwrap();
+        fs.drain().unwrap();
         forge_blocks(&mut bench.0.lock().disks[cheat].image, &earlier[cheat], Kind::Segment, rng);
         let changes = fs.store().changes();
         let number = NodeNumber(cheat as u32 + 1);

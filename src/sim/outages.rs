@@ -50,6 +50,7 @@ impl Run<'_> {
                 JobKind::Rebalance => &mut self.counts.outages_in_a_rebalance,
                 JobKind::Reshape => &mut self.counts.outages_in_a_reshape,
                 JobKind::Scrub => &mut self.counts.outages_in_a_scrub,
+                JobKind::Flush => continue,
             } += 1;
         }
         self.counts.outages_on_a_full_volume += u64::from(is_full);

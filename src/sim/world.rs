@@ -13,7 +13,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::disk::{Change, Disk};
 use super::handle::Handle;
 use crate::crypto::{Cost, Keyring, Secret};
-use crate::format::{Lsn, NodeNumber};
+use crate::format::{Lsn, NodeNumber, Tier};
 use crate::node::{Location, Name, NodeId, VolumeId};
 use crate::store::{
     Encryption, LocalDamageRecords, RollbackAnchor, Runtime, Settings, Setup, Site,
@@ -145,6 +145,7 @@ impl World {
             number: NodeNumber(disk as u32 + 1),
             id: NodeId(disk as u128),
             location: Some(location(disk)),
+            tier: Tier::Bulk,
         };
         let state = WorldState {
             rng: Rng::with_seed(seed),

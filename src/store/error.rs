@@ -1,6 +1,7 @@
 //! What the store can fail with. The texts give the facts; what to do about them is for callers to say.
 
 use std::fmt;
+use std::time::Duration;
 
 use crate::format::NodeNumber;
 use crate::node::{self, Location, ObjectId};
@@ -19,6 +20,12 @@ pub enum Error {
     Unreadable,
     #[error("another writer changed the nodes while they were being read")]
     Changed,
+}
+
+impl Error {
+    pub fn refusal(&self) -> Option<&Refusal> {
+        if let Error::Refused(refusal) = self { Some(refusal) } else { None }
+    }
 }
 
 impl From<Refusal> for Error {
@@ -76,6 +83,26 @@ pub enum Refusal {
         Lines(.behind)
     )]
     RolledBack { ahead: Vec<NodeLabel>, behind: Vec<NodeLabel> },
+    #[error(
+        "what was written since the last flush is only on the fast nodes, and too few of them are usable. \
+         The bulk nodes hold the volume as it was at {}, its recovery point{}",
+        timestamp(*.flushed),
+        Lines(.absent)
+    )]
+    FastNodesGone { flushed: Duration, absent: Vec<Absentee> },
+    #[error(
+        "no fast node takes writes, so an earlier writer cannot be fenced off them:{}",
+        Lines(.absent)
+    )]
+    FastNodesUnfenced { absent: Vec<Absentee> },
+    #[error(
+        "a volume has two or more fast nodes, or none: with one, its loss would lose all that was written since the last flush"
+    )]
+    OneFastNode,
+    #[error(
+        "the fast nodes {other:?} and {location:?} are on one disk: its loss would lose all that was written since the last flush"
+    )]
+    FastNodesShareDisk { location: String, other: String },
     #[error("the volume is encrypted, and its key is missing: {why}")]
     NoKey { why: String },
     #[error("the key is wrong: it opens none of the volume's slots")]
@@ -136,6 +163,7 @@ impl Refusal {
             Refusal::NotMade { absent }
             | Refusal::NoMajority { absent, .. }
             | Refusal::RottenJournal { absent, .. }
+            | Refusal::FastNodesGone { absent, .. }
             | Refusal::Undecodable { absent, .. } => absent.iter().any(|it| it.problem.is_denial()),
             _ => false,
         }
@@ -257,6 +285,12 @@ pub struct NodeLabel {
 pub struct Absentee {
     pub node: NodeLabel,
     pub problem: Problem,
+}
+
+/// A time that is counted from 1970.
+fn timestamp(time: Duration) -> jiff::Timestamp {
+    let seconds = time.as_secs().try_into().unwrap_or(i64::MAX);
+    jiff::Timestamp::from_second(seconds).unwrap_or(jiff::Timestamp::MAX)
 }
 
 /// Each item on an indented line of its own.

@@ -101,8 +101,8 @@ pub fn journal(input: &[u8]) -> bool {
     let is_consistent = log.history().contains(log.settled());
     let packs = log.checkpoint.packs.iter().filter(|&&pack| Object::new(pack, None).is_ok());
     let has_packs = packs.count() > 0;
-    let Ok(sets) = Sets::load(&log.checkpoint.description.sets) else { return false };
-    assert!(Sets::load(&sets.record()).is_ok());
+    let Ok(sets) = Sets::load(&log.checkpoint.description.sets, &[]) else { return false };
+    assert!(Sets::load(&sets.record(), &[]).is_ok());
     is_consistent || has_packs
 }
 

@@ -13,7 +13,7 @@ use super::pacing::Pacer;
 use super::placement::{Capacity, DiskSpace, NodeUsage, StripeSet};
 use super::repair::{Repairer, Work};
 use super::shared_disks;
-use crate::format::{NodeNumber, RepairRecord, ScrubRecord};
+use crate::format::{NodeNumber, RepairRecord, ScrubRecord, Tier};
 use crate::node::Location;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -27,6 +27,7 @@ pub enum NodeState {
 #[derive(Debug, Clone)]
 pub struct NodeHealth {
     pub number: NodeNumber,
+    pub tier: Tier,
     pub location: Option<Location>,
     /// Where the last writer found it, which may have been on another machine.
     pub last_location: String,
@@ -67,6 +68,25 @@ pub struct NodeHealth {
     pub shares_disk_with: Vec<NodeNumber>,
 }
 
+#[derive(Debug, Clone, Copy)]
+pub struct FastHealth {
+    /// How many of them may fail, beside as many bulk nodes as those survive.
+    pub can_lose: usize,
+    pub can_lose_bulk: usize,
+    /// The time of the recovery point, counted from 1970.
+    pub flushed: Option<Duration>,
+    /// Whether those that are away have commits or data that no other node has.
+    pub are_needed: bool,
+}
+
+/// What a reader goes without.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Missing {
+    /// Commits that the journal's damage hides, and those on fast nodes that are gone.
+    pub rotten: bool,
+    pub on_fast_nodes: bool,
+}
+
 #[derive(Debug, Clone)]
 pub struct Health {
     pub pool: Overview,
@@ -74,6 +94,8 @@ pub struct Health {
     pub can_lose: usize,
     /// `None` without domains.
     pub can_lose_domains: Option<usize>,
+    /// `None` without fast nodes.
+    pub fast: Option<FastHealth>,
     pub has_majority: bool,
     /// Segments that the nodes at hand cannot decode.
     pub undecodable: usize,
@@ -97,6 +119,12 @@ pub struct Health {
     pub unverified: Vec<NodeNumber>,
     pub last_repair: Option<RepairRecord>,
     pub last_scrub: Option<ScrubRecord>,
+}
+
+impl Health {
+    pub fn needs_fast_nodes(&self) -> bool {
+        self.fast.is_some_and(|fast| fast.are_needed)
+    }
 }
 
 struct HealthInputs<'a> {
@@ -132,14 +160,25 @@ impl<'a> HealthInputs<'a> {
         sets.filter(|set| set.numbers().contains(&number)).map(sent).sum::<f64>() as u64
     }
 
-    /// For each set in use, its whole owners and how many of them may fail.
-    fn margins(&self) -> Vec<(Vec<NodeNumber>, usize)> {
+    /// For each set of `tier` that is in use, its whole owners and how many of them may fail.
+    fn margins(&self, tier: Tier) -> Vec<(Vec<NodeNumber>, usize)> {
         let margin = |set: &StripeSet| {
             let good = self.members.among(self.whole & self.members.owners(set.id()));
             let good: BTreeSet<NodeNumber> = good.map(Member::number).collect();
             (good.into_iter().collect(), self.members.can_lose(set, self.whole))
         };
-        self.summary.sets_in_use(self.members).map(margin).collect()
+        let sets = self.summary.sets_in_use(self.members);
+        let mut margins =
+            Vec::from_iter(sets.filter(|set| set.is_fast() != tier.is_bulk()).map(margin));
+        // The next write may go there, whether or not they hold anything now.
+        let is_used = self.members.commit_set().is_some() || self.members.takes_fast_data();
+        if let Some(pool) = self.members.pool().fast().filter(|_| is_used && tier == Tier::Fast) {
+            let is_whole = |&&at: &&NodeNumber| self.members.numbered(at).overlaps(self.whole);
+            let good = Vec::from_iter(pool.numbers().iter().filter(is_whole).copied());
+            let spare = pool.survive().saturating_sub(pool.numbers().len() - good.len());
+            margins.push((good, spare));
+        }
+        margins
     }
 
     fn shares_disk_with(&self, usage: &NodeUsage<'a>) -> Vec<NodeNumber> {
@@ -179,6 +218,7 @@ impl<'a> HealthInputs<'a> {
             |disk: DiskSpace| DiskSpace { free: disk.free.saturating_sub(reserved), ..disk };
         NodeHealth {
             number,
+            tier: member.tier(),
             location: member.link().map(|link| link.location().clone()),
             last_location: member.record().location.clone(),
             state,
@@ -193,6 +233,7 @@ impl<'a> HealthInputs<'a> {
             },
             leaving: usage.leaving,
             spared: member.is_written_off()
+                && !member.is_fast()
                 && self
                     .summary
                     .sets_in_use(self.members)
@@ -232,7 +273,7 @@ pub fn health(
     core: &Core,
     (repair, pacer): (&Repairer, &Pacer),
     silent: MemberSet,
-    journal_rotten: bool,
+    missing: Missing,
 ) -> Health {
     core.cluster.note_absences();
     repair.observe(|copying, rebuild_sent| {
@@ -249,11 +290,14 @@ pub fn health(
         let mut nodes: Vec<_> =
             nodes.map(|((index, member), usage)| inputs.describe(index, member, usage)).collect();
         nodes.sort_by_key(|node| (node.number, node.leaving));
-        let margins = inputs.margins();
-        let can_lose = margins.iter().map(|&(_, spare)| spare).min().unwrap_or(0);
+        let margins = [Tier::Bulk, Tier::Fast].map(|tier| inputs.margins(tier));
+        let [bulk, fast] = margins.each_ref().map(|it| it.iter().map(|&(_, spare)| spare).min());
+        let can_lose = bulk.unwrap_or(0).min(fast.unwrap_or(usize::MAX));
+        let margins = margins.concat();
         let can_lose_domains = can_lose_domains(&nodes, &margins);
         let by_disk = shared_disks::can_lose(members, summary, whole, &inputs.disks);
-        let most = if journal_rotten { 0 } else { by_disk.unwrap_or(usize::MAX) };
+        let lacks_commits = missing.rotten || missing.on_fast_nodes;
+        let most = if lacks_commits { 0 } else { by_disk.unwrap_or(usize::MAX) };
         let unverified = core.catalog.checker().checking(members, Reason::Opened);
         let moving = summary.is_moving(members);
         let only_moves =
@@ -263,10 +307,16 @@ pub fn health(
             nodes,
             can_lose: can_lose.min(most),
             can_lose_domains: can_lose_domains.map(|count| count.min(most)),
+            fast: (!members.fast().is_empty()).then(|| FastHealth {
+                can_lose: fast.unwrap_or((members.fast() & members.in_use()).len()),
+                can_lose_bulk: bulk.unwrap_or(0),
+                flushed: members.flushed(),
+                are_needed: missing.on_fast_nodes || core.catalog.lacks_fast_nodes(members),
+            }),
             has_majority: members.is_majority(members.readable() - silent),
             undecodable: core.catalog.undecodable(members),
             lost: summary.lost,
-            journal_rotten,
+            journal_rotten: missing.rotten,
             stored_data: summary.data,
             plain_data: summary.plain,
             rebuild: copying.filter(|_| !only_moves),

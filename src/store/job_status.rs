@@ -8,7 +8,7 @@ use super::pacing::Pacer;
 use super::repair::Repairer;
 use crate::format::{JobKind, JobsRecord};
 
-/// In bytes on the nodes; a reshape, in bytes of data.
+/// In bytes on the nodes; a reshape or a flush, in bytes of data.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Job {
     pub kind: JobKind,
@@ -47,11 +47,13 @@ pub fn jobs(
             .left(kind, members)
             .map(|(left, unknown)| (done, done.max(unknown).saturating_add(left)))
     };
+    let flushed = record.copied.get(&JobKind::Flush).filter(|_| !members.fast().is_empty());
     let amounts = [
         (JobKind::Repair, copying(JobKind::Repair)),
         (JobKind::Rebalance, copying(JobKind::Rebalance)),
         (JobKind::Reshape, recoding(members, summary)),
         (JobKind::Scrub, record.scrub.as_ref().map(|scrub| (scrub.done, scrub.total))),
+        (JobKind::Flush, flushed.map(|&done| (done, done.saturating_add(summary.unflushed)))),
     ];
     let job = |(kind, amounts): (JobKind, Option<(u64, u64)>)| {
         let (done, total) = amounts?;

@@ -1,6 +1,6 @@
 //! Adding and removing key slots. Each change lasts from the next checkpoint on.
 
-use super::cluster::{Cluster, Member};
+use super::cluster::{Cluster, Member, Target};
 use super::error::{Refusal, Result};
 use crate::crypto::{SlotKey, Wrapped};
 use crate::format::{Keys, MAX_SLOTS, NodeNumber};
@@ -48,11 +48,12 @@ impl Slots<'_> {
     /// Deletes all journals before the present one. Returns the nodes on which that cannot be done now.
     pub fn erase_old_copies(&self) -> Vec<NodeNumber> {
         let members = self.0.members();
-        let targets = members.targets(members.voting());
-        let present = members.settled_journal();
+        let with_journal = |target: Target| Some((members.journal_for(target.index)?, target));
+        let targets = members.targets(members.voting()).into_iter().filter_map(with_journal);
+        let targets = Vec::from_iter(targets);
         drop(members);
         let mut calls = self.0.io().calls();
-        for (target, present) in targets.into_iter().zip(present.iter().copied().cycle()) {
+        for (present, target) in targets {
             calls.start(target.clone(), &target.link, move |node, progress| {
                 let mut old =
                     node.list(Kind::Journal, progress)?.into_iter().filter(|&(id, _)| id < present);

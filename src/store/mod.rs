@@ -32,11 +32,15 @@ mod repair;
 mod setup;
 mod shared_disks;
 mod space;
+mod wakes;
 
 use std::sync::Arc;
 
 pub use catalog::Pin;
 pub use change::{Change, Changes};
+#[cfg(test)]
+pub use cluster::Bug;
+pub use cluster::Reach;
 pub use data::{Direct, Protection, ReadAhead, SegmentBuilder, Stripe};
 #[cfg(test)]
 pub use error::Problem;
@@ -44,26 +48,29 @@ pub use error::{Error, Refusal, Result};
 pub use health::{Health, NodeHealth, NodeState};
 pub use io::{Counts, LATENCY_BOUNDS, Runtime, Task, Threads, parallel};
 pub use job_status::Job;
-pub use journal::{Journal, News};
+pub use journal::{Journal, NewJournal, News};
 pub use node_io::NodeIo;
-pub use open::{Opened, Opening, check_empty, check_policy, identify};
+pub use open::{Opened, Opening, check_policy, check_sites, identify};
 pub use overview::Transfer;
 pub use pacing::Pacer;
-pub use placement::{Cleanable, Departure, Forecast, Space, WriteClass};
+pub use placement::{Cleanable, Departure, FastSpace, Forecast, Space, WriteClass};
 pub use repair::{ScrubId, ScrubStatus, Work};
 pub use setup::{Encryption, LocalDamageRecords, RollbackAnchor, Settings, Setup, Site};
 pub use space::Shortage;
+pub use wakes::{Cause, Wake};
 
 use self::allocate::Allocator;
 use self::catalog::Catalog;
 use self::cluster::{Cluster, MemberSet};
 use self::data::{Activity, ObjectReader, ObjectWriter, Recent};
+use self::health::Missing;
 use self::moves::Mover;
 use self::open::Core;
 use self::probe::Prober;
 use self::repair::{Repairer, Scrubber};
 use self::space::FreeSpace;
-use crate::format::{NodeNumber, Options, PolicyRecord};
+use self::wakes::Wakes;
+use crate::format::{NodeNumber, ObjectInfo, Options, PolicyRecord};
 use crate::node::ObjectId;
 use crate::scheme::Layout;
 
@@ -79,11 +86,12 @@ pub struct Store {
     scrubber: Scrubber,
     mover: Mover,
     changes: Changes,
-    rotten: bool,
+    wakes: Wakes,
+    missing: Missing,
 }
 
 impl Store {
-    fn wire(core: Core, rotten: bool) -> Arc<Store> {
+    fn wire(core: Core, missing: Missing) -> Arc<Store> {
         let Core { cluster, catalog, journal } = core.clone();
         let prober = Arc::new(Prober::new(cluster.clone(), catalog.clone(), journal.clone()));
         let allocator = Arc::new(Allocator::new(cluster.clone(), catalog.clone()));
@@ -120,6 +128,7 @@ impl Store {
             reader.auditor().clone(),
             activity.clone(),
         );
+        let wakes = Wakes::new(cluster.clone(), prober.clone());
         let changes = Changes::new(cluster, catalog, repair.clone());
         Arc::new(Store {
             core,
@@ -133,23 +142,26 @@ impl Store {
             scrubber,
             mover,
             changes,
-            rotten,
+            wakes,
+            missing,
         })
     }
 
     /// Makes the sites, which must be empty, the nodes of a new volume. It exists once the caller
     /// has written a checkpoint.
     pub fn create(setup: &Setup, policy: PolicyRecord) -> Result<Arc<Store>> {
-        let store = Store::wire(open::create(setup, policy)?, false);
+        let store = Store::wire(open::create(setup, policy)?, Missing::default());
         store.allocator.review(WriteClass::New, true);
         store.core.catalog.sets().remove_empty();
         Ok(store)
     }
 
     /// Finds the nodes and reads the journal. Packs can be read from the store that this returns.
-    pub fn open(setup: &Setup) -> Result<(Arc<Store>, Opened)> {
-        let (core, opened) = open::open(setup)?;
-        Ok((Store::wire(core, opened.rotten), opened))
+    /// With `recovers`, it opens the bulk nodes alone.
+    pub fn open(setup: &Setup, recovers: bool) -> Result<(Arc<Store>, Opened)> {
+        let (core, opened) = open::open(setup, recovers)?;
+        let missing = Missing { rotten: opened.rotten, on_fast_nodes: opened.lacks_commits };
+        Ok((Store::wire(core, missing), opened))
     }
 
     /// Gives a reader the segments of its predecessor, less the `removed` ones, and says whether it could.
@@ -221,6 +233,19 @@ impl Store {
         &self.scrubber
     }
 
+    pub fn wakes(&self) -> &Wakes {
+        &self.wakes
+    }
+
+    pub fn has_fast_nodes(&self) -> bool {
+        !self.core.cluster.members().fast().is_empty()
+    }
+
+    /// Whether a segment is on the fast nodes.
+    pub fn is_fast(&self, segment: &ObjectInfo) -> bool {
+        self.core.cluster.members().sets().is_fast(segment)
+    }
+
     pub fn pacer(&self) -> &Arc<Pacer> {
         &self.pacer
     }
@@ -267,7 +292,7 @@ impl Store {
     /// With `probe`, every node is asked first, so that a loss of a moment ago shows.
     pub fn health(&self, probe: bool) -> Health {
         let silent = if probe { self.prober.probe_those_in_use() } else { MemberSet::EMPTY };
-        let look = || health::health(&self.core, (&self.repair, &self.pacer), silent, self.rotten);
+        let look = || health::health(&self.core, (&self.repair, &self.pacer), silent, self.missing);
         let health = look();
         // Files that have just vanished may have gone with their disk, which only a probe shows.
         if health.nodes.iter().any(|node| node.is_vanishing) {

@@ -44,9 +44,13 @@ pub struct Overview {
     pub size_at_msr: Option<u64>,
 }
 
+fn bulk_sets<'a>(members: &'a Members, summary: &Summary) -> impl Iterator<Item = &'a StripeSet> {
+    summary.sets_in_use(members).filter(|set| !set.is_fast())
+}
+
 fn layouts(members: &Members, summary: &Summary) -> Vec<(Layout, u64)> {
     let mut layouts: Vec<(Layout, u64)> = Vec::new();
-    for set in summary.sets_in_use(members) {
+    for set in bulk_sets(members, summary) {
         let bytes = summary.contents(set.id()).data_bytes;
         match layouts.iter_mut().find(|(layout, _)| layout == set.layout()) {
             Some((_, sum)) => *sum += bytes,
@@ -72,7 +76,7 @@ fn main_set<'a>(
             Reverse(summary.contents(set.id()).data_bytes),
         )
     };
-    summary.sets_in_use(members).min_by_key(rank).unwrap_or(members.sets().filling())
+    bulk_sets(members, summary).min_by_key(rank).unwrap_or(members.sets().filling())
 }
 
 fn transfers(members: &Members, summary: &Summary, catalog: &Catalog) -> Vec<Transfer> {
@@ -112,11 +116,12 @@ fn recoded_size(members: &Members, summary: &Summary, rooms: &[NodeRoom]) -> Opt
     let each = |bytes: fn(&NodeRoom) -> u64| rooms.iter().map(bytes).collect::<Vec<_>>();
     let best = then.holds(&each(|room| room.usable));
     let hot = summary.capacity(members).hot;
-    let size = summary.data - hot + now.holds(&each(|room| room.free.saturating_add(room.hot)));
+    let cold = summary.data - summary.unflushed - hot;
+    let size = cold + now.holds(&each(|room| room.free.saturating_add(room.hot)));
     if members.is_changing() || best <= size + size / 100 {
         return None;
     }
-    let loads = members.sets().iter().map(|set| summary.load(set)).collect();
+    let loads = summary.loads(members);
     Some(FuturePool::of(then, rooms).recode(loads, summary.data).ok()?.size_then)
 }
 
@@ -137,7 +142,7 @@ pub fn overview(members: &Members, summary: &Summary, catalog: &Catalog) -> Over
         transfers: transfers(members, summary, catalog),
         stranded: stranded(members, summary),
         can_heal: pool.can_heal(&sizes, pool.is_hot(members.sets().filling()))
-            && summary.sets_in_use(members).all(|set| pool.can_heal_set(set, &sizes)),
+            && bulk_sets(members, summary).all(|set| pool.can_heal_set(set, &sizes)),
         can_heal_when_full: pool.can_heal(&sizes, false),
         majority_domain: last.domain_holding_majority().map(Into::into),
         unused: pool.leaves_unused(&sizes),

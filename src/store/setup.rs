@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::io::{Connect, Io, IoCounters, Runtime};
 use crate::crypto::Keyring;
-use crate::format::{Lsn, NodeNumber};
+use crate::format::{Lsn, NodeNumber, Tier};
 use crate::node::{Location, Name, NodeId, VolumeId};
 
 /// Where this machine expects a node. Only a hint: a node is known by the id that it carries.
@@ -16,6 +16,8 @@ pub struct Site {
     pub number: NodeNumber,
     pub id: NodeId,
     pub location: Option<Location>,
+    #[serde(default, skip_serializing_if = "Tier::is_bulk")]
+    pub tier: Tier,
 }
 
 #[derive(Debug, Clone)]
@@ -25,6 +27,8 @@ pub struct Settings {
     pub degraded: bool,
     /// Lets a writer in although absent nodes hold data that the rest cannot decode.
     pub accept_loss: bool,
+    /// Opens the recovery point, and expels the fast nodes, if they are needed and gone.
+    pub accept_fast_loss: bool,
     /// Looks for nodes at the given sites alone, also where the journal knows of a later member.
     pub given_sites_only: bool,
     /// How long a node call may go without progress while the other nodes can do without it.
@@ -55,6 +59,7 @@ impl Default for Settings {
             read_only: false,
             degraded: false,
             accept_loss: false,
+            accept_fast_loss: false,
             given_sites_only: false,
             deadline: Duration::from_secs(5),
             patience: Duration::from_secs(30),
@@ -105,7 +110,7 @@ pub type Save = dyn Fn(&[Site], &crate::scheme::Layout) -> std::io::Result<()> +
 pub struct Setup {
     pub volume: VolumeId,
     pub sites: Vec<Site>,
-    /// How many nodes it takes to decode, as far as this machine knows.
+    /// How many bulk nodes it takes to decode, as far as this machine knows.
     pub needed: usize,
     pub local_damage: Arc<dyn LocalDamageRecords>,
     /// This machine says whether the volume is encrypted, so that no node can say that it is not.

@@ -3,7 +3,7 @@
 use crate::format::NodeNumber;
 use crate::store::catalog::{Catalog, Pin};
 use crate::store::cluster::{Cluster, Member};
-use crate::store::placement::{Cleanable, NodeRoom, Space, StripeSet};
+use crate::store::placement::{Cleanable, FastSpace, NodeRoom, Space, StripeSet};
 
 /// The nodes whose hot data is to be recoded.
 pub struct Shortage {
@@ -31,6 +31,13 @@ impl<'a> FreeSpace<'a> {
         let members = self.cluster.members();
         let capacity = self.catalog.summary(&members).capacity(&members).with_more_metadata(pages);
         capacity.space(members.pool())
+    }
+
+    /// `None` without fast nodes.
+    pub fn fast(&self) -> Option<FastSpace> {
+        let members = self.cluster.members();
+        let pool = members.pool().fast()?;
+        Some(self.catalog.summary(&members).capacity(&members).fast_space(pool))
     }
 
     /// Adds what rewriting `segment` would do, of which so many bytes are `live`.
@@ -77,11 +84,11 @@ impl<'a> FreeSpace<'a> {
         members.iter().filter_map(|(_, member)| Some(member.link()?.reserve().shortages())).sum()
     }
 
-    /// Whether some node's reserve has been used, and is not whole again.
+    /// Whether some bulk node's reserve has been used, and is not whole again.
     pub fn is_short_of_reserve(&self) -> bool {
         let members = self.cluster.members();
         members
-            .among(members.writable())
+            .among(members.writable() - members.fast())
             .filter_map(Member::link)
             .any(|link| link.reserve().is_short())
     }

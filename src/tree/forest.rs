@@ -94,6 +94,17 @@ impl Forest {
         &self.stored.map
     }
 
+    /// All that it has pages in.
+    pub(super) fn maps(&self) -> impl Iterator<Item = &Map> {
+        self.versions().map(|files| &files.0.map).chain([self.records_map()])
+    }
+
+    /// Whether the two are one version. Equal ones that were made apart are not.
+    pub fn is_same(&self, other: &Forest) -> bool {
+        self.trees.len() == other.trees.len()
+            && self.maps().zip(other.maps()).all(|(own, its)| Arc::ptr_eq(&own.root, &its.root))
+    }
+
     /// The files of a tree, to change them.
     pub fn edit(&mut self, id: TreeId) -> Result<&mut Files> {
         if self.edited.is_none_or(|(edited, _)| edited != id) {

@@ -22,6 +22,7 @@ mod sharing;
 mod table;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -40,6 +41,8 @@ pub use roots::{Counters, Roots, StoredRoots};
 pub use table::{SegmentDiff, Span, Table};
 
 use log::Logged;
+
+use crate::format::ObjectInfo;
 
 /// Stored metadata passed its checksums and still makes no sense.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -61,6 +64,15 @@ pub struct Tree {
     pub forest: Forest,
     pub table: Table,
     pub counters: Counters,
+    /// Only a checkpoint changes it.
+    pub recovery: Option<Arc<RecoveryPoint>>,
+}
+
+/// All trees as they were at the last flush. The bulk nodes alone hold their data.
+pub struct RecoveryPoint {
+    pub forest: Forest,
+    /// Since 1970.
+    pub time: Duration,
 }
 
 /// What a commit keeps: the operations since the last one.
@@ -80,7 +92,12 @@ impl Tree {
         let counters = Counters { inode: Ino::FIRST.0, cookie: 3, tree: 1 };
         let mut files = Files::default();
         files.begin(root);
-        Tree { forest: Forest::new(files.clone()), table: Table(Logged::default()), counters }
+        Tree {
+            forest: Forest::new(files),
+            table: Table(Logged::default()),
+            counters,
+            recovery: None,
+        }
     }
 
     fn logs(&self) -> impl Iterator<Item = &Logged> {
@@ -123,10 +140,20 @@ impl Tree {
         Ok(())
     }
 
+    /// The present trees, and those of the recovery point.
+    pub fn forests(&self) -> impl Iterator<Item = &Forest> {
+        std::iter::once(&self.forest).chain(self.recovery.as_ref().map(|point| &point.forest))
+    }
+
+    /// Goes back to the recovery point, and forgets the segments that are `gone`.
+    pub fn recover(&mut self, gone: impl Fn(&ObjectInfo) -> bool) -> Result<()> {
+        self.forest = self.recovery.take().ok_or(Malformed("recovery point"))?.forest.clone();
+        self.table.remove_segments(gone)
+    }
+
     /// Visits parents before their children, and the children only where `visit` returns true.
     pub fn walk<'a>(&'a self, mut visit: impl FnMut(&'a Page) -> bool) {
-        let files = self.forest.versions().map(|files| &files.0.map);
-        for map in files.chain([self.forest.records_map(), &self.table.0.map]) {
+        for map in self.forests().flat_map(Forest::maps).chain([&self.table.0.map]) {
             map.root.walk(&mut visit);
         }
     }
@@ -134,12 +161,11 @@ impl Tree {
     /// Gives an id, counting from `next`, to each page that has changed since it last had one.
     pub fn number_pages(&self, next: &mut u64) -> Roots {
         self.walk(|page| page.number(next));
-        Roots::new(&self.forest, &self.table.0.map, self.counters)
+        Roots::of(self)
     }
 
     pub fn load(roots: &StoredRoots, loader: &mut Loader) -> Result<Tree> {
-        let (forest, map, counters) = roots.load(loader)?;
-        Ok(Tree { forest, table: Table(Logged { map, ..Logged::default() }), counters })
+        roots.load(loader)
     }
 }
 

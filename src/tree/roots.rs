@@ -1,13 +1,15 @@
 //! What a checkpoint keeps of the trees beside their pages.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::catalog::TreeId;
 use super::forest::Forest;
+use super::log::Logged;
 use super::map::Map;
-use super::{Files, Loader, Malformed, PageId, Result, Time};
+use super::{Files, Loader, Malformed, PageId, RecoveryPoint, Result, Table, Time, Tree};
 
 /// The next value of everything that is handed out. Restoring a snapshot leaves them alone.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,11 +33,17 @@ impl Counters {
 pub struct Roots {
     /// Zero, where [`OldRoots`] start with the id of a page.
     marker: u8,
-    records: PageId,
+    forest: ForestRoots,
     table: PageId,
+    counters: Counters,
+    recovery: Option<(ForestRoots, Duration)>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+struct ForestRoots {
+    records: PageId,
     /// Each with the bytes that its files use.
     trees: Vec<(TreeId, PageId, u64)>,
-    counters: Counters,
 }
 
 /// As formats 1 and 2 have them.
@@ -53,12 +61,35 @@ pub enum StoredRoots {
     Old(OldRoots),
 }
 
+fn load_map(loader: &mut Loader, root: PageId) -> Result<Map> {
+    loader.link(root).map(|root| Map { root })
+}
+
+impl ForestRoots {
+    fn of(forest: &Forest) -> ForestRoots {
+        let trees = forest.trees().map(|(id, files)| (id, files.0.map.root.id(), files.used()));
+        ForestRoots { records: forest.records_map().root.id(), trees: trees.collect() }
+    }
+
+    fn load(&self, loader: &mut Loader) -> Result<Forest> {
+        let mut trees = BTreeMap::new();
+        for &(id, root, used) in &self.trees {
+            trees.insert(id, Files::of(load_map(loader, root)?, used));
+        }
+        Forest::load(trees, load_map(loader, self.records)?)
+    }
+}
+
 impl Roots {
     /// All pages must have been numbered.
-    pub(super) fn new(forest: &Forest, table: &Map, counters: Counters) -> Roots {
-        let trees = forest.trees().map(|(id, files)| (id, files.0.map.root.id(), files.used()));
-        let records = forest.records_map().root.id();
-        Roots { marker: 0, records, table: table.root.id(), trees: trees.collect(), counters }
+    pub(super) fn of(tree: &Tree) -> Roots {
+        Roots {
+            marker: 0,
+            forest: ForestRoots::of(&tree.forest),
+            table: tree.table.0.map.root.id(),
+            counters: tree.counters,
+            recovery: tree.recovery.as_ref().map(|it| (ForestRoots::of(&it.forest), it.time)),
+        }
     }
 }
 
@@ -72,27 +103,27 @@ impl StoredRoots {
         taken.map_err(|_| Malformed("journal record"))
     }
 
-    /// The trees, the table and the counters.
-    pub(super) fn load(&self, loader: &mut Loader) -> Result<(Forest, Map, Counters)> {
-        let mut map = |root| loader.link(root).map(|root| Map { root });
-        match self {
+    pub(super) fn load(&self, loader: &mut Loader) -> Result<Tree> {
+        let mut recovery = None;
+        let (forest, table, counters) = match self {
             StoredRoots::New(roots) => {
-                let mut trees = BTreeMap::new();
-                for &(id, root, used) in &roots.trees {
-                    trees.insert(id, Files::of(map(root)?, used));
+                if let Some((frozen, time)) = &roots.recovery {
+                    recovery =
+                        Some(RecoveryPoint { forest: frozen.load(loader)?, time: *time }.into());
                 }
-                let forest = Forest::load(trees, map(roots.records)?)?;
-                Ok((forest, map(roots.table)?, roots.counters.checked()?))
+                (roots.forest.load(loader)?, roots.table, roots.counters)
             }
             StoredRoots::Old(roots) => {
-                let mut last = Files::default().counted(map(roots.files)?);
+                let mut last = Files::default().counted(load_map(loader, roots.files)?);
                 let mut forest = Forest::new(last.clone());
                 for (id, name, created, root) in roots.snapshots.iter().rev() {
-                    last = last.counted(map(*root)?);
+                    last = last.counted(load_map(loader, *root)?);
                     forest.add_old_snapshot(*id, name, *created, last.clone())?;
                 }
-                Ok((forest, map(roots.table)?, roots.counters.checked()?))
+                (forest, roots.table, roots.counters)
             }
-        }
+        };
+        let table = Table(Logged { map: load_map(loader, table)?, ..Logged::default() });
+        Ok(Tree { forest, table, counters: counters.checked()?, recovery })
     }
 }

@@ -3,6 +3,7 @@
 //! The table is outside all snapshots, so moving data rewrites only the table. An address is never
 //! reused, so once no extent refers to it, none ever will.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use super::files::number;
@@ -116,6 +117,20 @@ impl Table {
 
     pub fn remove_segment(&mut self, id: ObjectId) {
         self.0.delete(&segment_key(id));
+    }
+
+    /// Removes those that are `gone`, with their spans.
+    pub(super) fn remove_segments(&mut self, gone: impl Fn(&ObjectInfo) -> bool) -> Result<()> {
+        let before = self.clone();
+        let mut ids = BTreeSet::new();
+        for segment in before.segments() {
+            ids.extend(Some(segment?).filter(&gone).map(|segment| segment.id));
+        }
+        for span in before.spans(0) {
+            Some(span?).filter(|it| ids.contains(&it.segment)).inspect(|it| self.remove_span(it));
+        }
+        ids.into_iter().for_each(|id| self.remove_segment(id));
+        Ok(())
     }
 
     /// The operations that no commit has taken yet.

@@ -51,6 +51,8 @@ fn fullness(node: &NodeStatus) -> String {
 fn nodes(status: &Status) -> String {
     let has_domains = status.nodes.iter().any(|node| node.domain.is_some());
     let mut header = vec!["node", "state", "stored", "full", "failures", "bad blocks", "helpers"];
+    let has_fast = status.nodes.iter().any(|node| !node.tier.is_bulk());
+    header.extend(has_fast.then_some("tier"));
     header.extend(has_domains.then_some("domain"));
     header.push("location");
     let rows = status.nodes.iter().map(|node| {
@@ -69,6 +71,7 @@ fn nodes(status: &Status) -> String {
             node.bad_blocks.to_string(),
             helpers(node),
         ];
+        row.extend(has_fast.then(|| if node.tier.is_bulk() { "bulk" } else { "fast" }.into()));
         row.extend(has_domains.then(|| node.domain.as_deref().map_or("-".into(), escape_text)));
         row.push(escape_text(&node.location));
         row
@@ -127,6 +130,11 @@ fn headline(status: &Status) -> String {
         _ if status.state == VolumeState::Unreadable => {
             "some files need data that the nodes at hand lack".into()
         }
+        _ if status.can_lose_fast.is_some() => format!(
+            "{} and {} may fail",
+            count(status.can_lose_bulk.unwrap_or(0), "more bulk node"),
+            count(status.can_lose_fast.unwrap_or(0), "fast node")
+        ),
         0 => "no more nodes may fail".into(),
         1 => "1 more node may fail".into(),
         more => format!("any {} may fail", count(more, "more node")),
@@ -188,6 +196,20 @@ fn space(status: &Status) -> String {
     )
 }
 
+fn flushed(status: &Status) -> Option<String> {
+    let (point, unflushed) = (time(status.flushed? as i64), bytes(status.unflushed_bytes?));
+    Some(format!("{point}; {unflushed} of file data is on the fast nodes alone"))
+}
+
+fn bulk_nodes(status: &Status) -> Option<String> {
+    let state = if status.bulk_resting { "resting" } else { "in use" };
+    let woken = status
+        .woken
+        .iter()
+        .map(|it| format!("; last woken at {} for {}", time(it.time as i64), it.reason));
+    status.flushed.and(status.pid).map(|_| format!("{state}{}", String::from_iter(woken)))
+}
+
 fn used_by(status: &Status) -> Option<String> {
     Some(format!(
         "{} files, {} only in snapshots, {} deleted and not cleaned yet",
@@ -218,6 +240,12 @@ fn advice(status: &Status, command: &str) -> String {
         Some("replace") => "if the node is gone for good; one that returns is taken in by itself",
         Some("remove") => "if the node is gone for good; one that returns is used again",
         Some("export") => "to save what is left, if the nodes are gone for good",
+        Some("umount") if status.needs_fast_nodes => {
+            "and mount it with --accept-loss, if the fast nodes are gone for good"
+        }
+        Some("mount") => {
+            "if the fast nodes are gone for good. It gives up all that is later than the last flush"
+        }
         Some("umount") => "and mount it again once the later writer has ended",
         Some("job") if command.starts_with("gfrfs job cancel") => {
             "to keep the old node, if its replacement is gone for good"
@@ -253,6 +281,8 @@ pub fn text(status: &Status) -> String {
         let lines = next_rebuild(status).into_iter().chain([healing(status).into()]);
         rows.push(("on a loss", lines.collect::<Vec<_>>().join("\n")));
     }
+    rows.extend(flushed(status).map(|flushed| ("flushed", flushed)));
+    rows.extend(bulk_nodes(status).map(|state| ("bulk nodes", state)));
     rows.extend(status.encrypted.then(|| ("encrypted", "yes".into())));
     rows.push(("mounted", mounted.unwrap_or("no".into())));
     // Only the nodes know these.

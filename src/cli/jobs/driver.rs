@@ -34,7 +34,9 @@ fn interrupt_message(client: &Client, kind: JobKind, request: &Request) -> Strin
     let order = |order| format!("`gfrfs job {order}{degraded} {volume} {name}`");
     let list = format!("`gfrfs job list {volume}` shows it");
     let ways = match request {
-        Request::Scrub => format!("{} stops it, and {} holds it", order("cancel"), order("pause")),
+        Request::Scrub | Request::FlushFastNodes => {
+            format!("{} stops it, and {} holds it", order("cancel"), order("pause"))
+        }
         Request::Replace { .. } => format!(
             "{} holds it. While the old node works, {} goes back to that",
             order("pause"),
@@ -71,6 +73,7 @@ impl WaitArgs {
             JobKind::Rebalance => "moving",
             JobKind::Reshape => "recoding",
             JobKind::Scrub => "scrubbing",
+            JobKind::Flush => "flushing",
         };
         let message = interrupt_message(client, kind, &request);
         let mut signals = Signals::new([SIGINT]).context("cannot handle signals")?;

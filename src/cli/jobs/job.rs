@@ -99,7 +99,7 @@ pub fn run(args: Args) -> Result<()> {
         Command::Cancel(job) => (job, Order::Cancel, "is cancelled"),
     };
     let client = volume.client()?;
-    let may_undo = order == Order::Cancel && kind != JobKind::Scrub;
+    let may_undo = order == Order::Cancel && !matches!(kind, JobKind::Scrub | JobKind::Flush);
     let before = may_undo.then(|| client.status()).transpose()?;
     run_request::<Vec<Job>>(&client, "asking", Request::Steer(kind, order))?;
     print(format!("the {} {outcome}", kind.name()))?;

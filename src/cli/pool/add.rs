@@ -6,6 +6,7 @@ use super::change::MoveArgs;
 use crate::cli::args::{VolumeArgs, domain_name, domains};
 use crate::control::api::{Change, NodeStatus, Status, shell_word};
 use crate::control::client::Client;
+use crate::format::Tier;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example: gfrfs add /srv/vol /mnt/disk7/vol")]
@@ -15,6 +16,9 @@ pub struct Args {
     /// Empty directories, http(s):// URLs or s3://bucket/prefix, of any size
     #[arg(value_name = "NODE", required = true)]
     nodes: Vec<String>,
+    /// They are SSDs that take the writes, so that the other disks can sleep. A volume has two or more
+    #[arg(long)]
+    fast: bool,
     /// The machine or enclosure that they are in
     #[arg(long, value_name = "NAME", value_parser = domain_name)]
     domain: Option<String>,
@@ -55,14 +59,21 @@ pub fn run(args: Args) -> Result<()> {
         bail!("that is the place of node {number} already. `gfrfs replace` puts a new disk there");
     } else {
         let add = client.locations(&args.nodes, None)?;
+        let tier = if args.fast { Tier::Fast } else { Tier::Bulk };
+        // It would take them for bulk nodes.
+        if args.fast && before.version.is_none() {
+            bail!(
+                "the volume's daemon is of an earlier release, which has no fast nodes; remount the volume first"
+            );
+        }
         domains::check_for_new_nodes(&before, args.domain.as_deref())?;
-        if add.len() >= before.nodes.iter().filter(|node| !node.leaving).count() {
+        if !args.fast && add.len() >= before.nodes_of(Tier::Bulk).count() {
             log::warn!(
                 "the old nodes will be no majority: if all new ones fail, writing needs -o degraded, \
                  also before any data has moved"
             );
         }
-        let change = Change { add, add_to: args.domain, ..Change::default() };
+        let change = Change { add, tier, add_to: args.domain, ..Change::default() };
         args.moving.carry_out(&client, &before, change)?;
     }
     Ok(())

@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde_json::json;
 
 use crate::cli::jobs::{WaitArgs, conclude, run_request};
-use crate::cli::term::{bytes, nodes, print_json, say};
+use crate::cli::term::{bytes, fast_nodes, nodes, print_json, say};
 use crate::control::api::{Change, Forecast, JobKind, Repaired, Request, Status, escape_text};
 use crate::control::client::Client;
 
@@ -138,6 +138,9 @@ impl MoveArgs {
         let size = bytes(after.size_bytes);
         let free = bytes(after.free_bytes);
         say(self.json, format!("the volume holds {size} of files, of which {free} is free"))?;
+        if before.can_lose_fast != after.can_lose_fast {
+            fast_nodes(&after).into_iter().try_for_each(|line| say(self.json, line))?;
+        }
         say_released(before, &after, forecast, self.json)?;
         for warning in after.warnings.iter().filter(|warning| !before.warnings.contains(warning)) {
             log::warn!("{warning}");

@@ -2,6 +2,7 @@
 
 pub mod add;
 mod change;
+pub mod flush;
 pub mod node;
 pub mod remove;
 pub mod replace;

@@ -13,6 +13,7 @@ use crate::cli::jobs::{WaitArgs, conclude, run_request};
 use crate::cli::term::{bytes, count, nodes, print, purpose};
 use crate::control::api::{Change, Forecast, JobKind, Repaired, Request, Status};
 use crate::control::client::Client;
+use crate::format::Tier;
 use crate::pool::Policy;
 use crate::scheme::Layout;
 
@@ -66,10 +67,8 @@ impl Args {
         now: &Policy,
         main: &Layout,
     ) -> Result<Policy> {
-        let staying = status.nodes.iter().map(|node| (node.number, node.leaving));
-        let staying: BTreeSet<_> = staying
-            .filter(|(number, leaving)| !leaving && !change.remove.contains(number))
-            .collect();
+        let staying = status.nodes_of(Tier::Bulk).map(|node| node.number);
+        let staying = BTreeSet::from_iter(staying.filter(|it| !change.remove.contains(it)));
         let nodes = staying.len() + change.add.len();
         let mut args = self.layout.clone();
         // A fixed layout that leaves nodes out keeps its width, unless the nodes change.

@@ -4,7 +4,7 @@ use comfy_table::{Table, presets};
 use indicatif::HumanBytes;
 
 use crate::control::api::{RepairReport, Status};
-use crate::format::NodeNumber;
+use crate::format::{NodeNumber, Tier};
 use crate::scheme::{Layout, Point};
 
 const MOST_LISTED: usize = 12;
@@ -58,6 +58,17 @@ pub fn costs(layout: &Layout) -> String {
         layout.n(),
         figure(layout.repair_traffic())
     )
+}
+
+/// What the fast nodes survive, if there are any.
+pub fn fast_nodes(status: &Status) -> Option<String> {
+    let fast = Vec::from_iter(status.nodes_of(Tier::Fast).map(|node| node.number));
+    Some(format!(
+        "{} are fast, and take the writes. Until a flush, new data survives the loss of {} of them; losing more \
+         takes the volume back to its last flush",
+        nodes(&fast),
+        status.can_lose_fast?
+    ))
 }
 
 /// Whether a lost node is rebuilt with no new disk.

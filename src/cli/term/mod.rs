@@ -6,7 +6,7 @@ mod output;
 mod progress;
 
 pub use format::{
-    bytes, costs, count, healing, nodes, numbers, plain_table, purpose, rebuilt, time,
+    bytes, costs, count, fast_nodes, healing, nodes, numbers, plain_table, purpose, rebuilt, time,
 };
 pub use output::{plain, print, print_json, print_while_read, say};
 pub use progress::{job_progress, with_progress};

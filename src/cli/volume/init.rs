@@ -7,10 +7,11 @@ use anyhow::Result;
 use crate::cli::args::{
     DomainArg, IndexedDomains, LayoutArgs, SecretArgs, domains, domains_by_number, policy,
 };
-use crate::cli::term::{bytes, costs, count, healing, print};
+use crate::cli::term::{bytes, costs, count, fast_nodes, healing, print};
 use crate::control::api::Status;
 use crate::control::client::Client;
 use crate::control::volume::{NewVolume, Nodes, init, keyring};
+use crate::format::Tier;
 use crate::pool::{HOT_PERCENT, Planner, Policy};
 use crate::scheme::Point;
 
@@ -27,6 +28,9 @@ pub struct Args {
     /// Nodes that can fail together, such as those of one machine, by their positions in the list, from 1
     #[arg(long, value_name = "NAME=1,2")]
     domain: Vec<DomainArg>,
+    /// An SSD that takes the writes, so that the other disks can sleep. Give two or more, each with this flag
+    #[arg(long, value_name = "NODE")]
+    fast: Vec<String>,
     /// Encrypt all that goes to the nodes. A lost key is lost data
     #[arg(long)]
     encrypt: bool,
@@ -43,7 +47,9 @@ pub struct Args {
 }
 
 fn summary(dir: &Path, policy: &Policy, status: &Status) -> Result<String> {
-    let nodes = count(status.nodes.len(), "node");
+    let bulk = status.nodes_of(Tier::Bulk).count();
+    let kind = if status.can_lose_bulk.is_some() { "bulk node" } else { "node" };
+    let nodes = count(bulk, kind);
     let what = match &policy.layout {
         Some(layout) => format!("{nodes}, with each stripe on {} of them", layout.n()),
         None => format!("a pool of {nodes}"),
@@ -51,9 +57,10 @@ fn summary(dir: &Path, policy: &Policy, status: &Status) -> Result<String> {
     let or_domain = if status.can_lose_domains > Some(0) { " or one whole domain" } else { "" };
     let mut lines = vec![format!(
         "made {dir:?}: {what}, which survives the loss of any {}{or_domain}, with room for {} of files",
-        count(status.can_lose, "node"),
+        count(status.can_lose_bulk.unwrap_or(status.can_lose), kind),
         bytes(status.free_bytes)
     )];
+    lines.extend(fast_nodes(status));
     if status.can_lose_domains.is_some() {
         let unnamed = status.nodes.iter().any(|node| node.domain.is_none());
         let rest = if unnamed { ", and each node that is in none of these" } else { "" };
@@ -63,7 +70,7 @@ fn summary(dir: &Path, policy: &Policy, status: &Status) -> Result<String> {
         lines.push(costs(&main.to_layout()?));
     }
     if policy.is_auto() {
-        if policy.survive + 1 < status.nodes.len() {
+        if policy.survive + 1 < bulk {
             lines.push(format!(
                 "once it is {HOT_PERCENT}% full, data goes to msr, which takes less room and reads more in a rebuild"
             ));
@@ -110,9 +117,12 @@ pub fn run(args: Args) -> Result<()> {
     };
     let policy = policy::choose(count, args.survive, &args.layout, None)?;
     let domains = domains_by_number(&args.domain)?;
-    Planner::new(&policy, &IndexedDomains::of(&domains, count)?.of_node)
+    Planner::new(&policy, &IndexedDomains::of(&domains, count + args.fast.len())?.of_node[..count])
         .map_err(policy::refusal)?;
     let secrets = args.secrets.into();
     let keyring = args.encrypt.then(|| keyring(args.key_file, true));
-    print(create(&args.volume, NewVolume { nodes, policy, domains, secrets, keyring })?)
+    print(create(
+        &args.volume,
+        NewVolume { nodes, fast: &args.fast, policy, domains, secrets, keyring },
+    )?)
 }

@@ -35,6 +35,9 @@ pub struct Args {
     key_file: Option<PathBuf>,
     #[command(flatten)]
     layout: LayoutArgs,
+    /// If the fast nodes are gone for good, go back to the last flush, and give up all that is later
+    #[arg(long)]
+    accept_loss: bool,
     /// Stay in the foreground
     #[arg(short, long)]
     foreground: bool,
@@ -49,8 +52,19 @@ pub struct Args {
 impl Args {
     /// As the mount helper has them.
     pub fn plain(volume: PathBuf, mountpoint: PathBuf) -> Args {
-        let (create, encrypt, key_file, layout, foreground, options) = Default::default();
-        Args { create, encrypt, key_file, layout, foreground, options, volume, mountpoint }
+        let (create, encrypt, key_file, layout, accept_loss, foreground, options) =
+            Default::default();
+        Args {
+            create,
+            encrypt,
+            key_file,
+            layout,
+            accept_loss,
+            foreground,
+            options,
+            volume,
+            mountpoint,
+        }
     }
 }
 
@@ -139,7 +153,7 @@ fn open_or_create(args: &Args, mountpoint: &Path, keyring: Arc<Keyring>) -> Resu
         let secrets = Default::default();
         let keyring = args.encrypt.then(|| keyring.clone());
         let new_volume =
-            NewVolume { nodes: Nodes::Inside(nodes), policy, domains, secrets, keyring };
+            NewVolume { nodes: Nodes::Inside(nodes), fast: &[], policy, domains, secrets, keyring };
         log::info!("{}", super::init::create(&args.volume, new_volume)?);
     }
     let mut volume = Volume::load(&args.volume)?;
@@ -161,7 +175,8 @@ fn open_or_create(args: &Args, mountpoint: &Path, keyring: Arc<Keyring>) -> Resu
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let options = Options::parse(&args.options, false)?;
+    let mut options = Options::parse(&args.options, false)?;
+    options.settings.accept_fast_loss = args.accept_loss;
     start(args, options)
 }
 

@@ -14,6 +14,7 @@ use crate::fs::DatasetSetting;
 const HELP: &str = "\
 Settings:
   compress      How new data is compressed: none, zstd, or zstd-1 to zstd-19 [default: zstd]
+  flush_after   The longest that a change stays on the fast nodes alone, such as 6h; or never [default: 24h]
   job_rate      Bytes a second for all background work, such as 50M; or none [default: none]
   segment_size  The most data in a new segment, from 64K up; or auto [default: auto]
   spare_after   How long a node may be away before its data is rebuilt into free space on the
@@ -26,6 +27,9 @@ Settings of a dataset:
   snapshots     off keeps it out of the snapshots of the datasets above [default: on]
 
 Example: gfrfs set /srv/vol spare_after=12h";
+
+/// It is shown as the help writes it.
+const DAY: Duration = Duration::from_secs(86_400);
 
 #[derive(clap::Args)]
 #[command(after_help = HELP)]
@@ -95,6 +99,10 @@ pub fn parse(text: &str) -> Result<Setting, String> {
         "spare_after" => duration(&value)
             .map(|time| Setting::SpareAfter(Some(time)))
             .ok_or("spare_after takes a time, such as 30m or 2d, or never".into()),
+        "flush_after" if value == "never" => Ok(Setting::FlushAfter(None)),
+        "flush_after" => (duration(&value).filter(|time| time.as_secs() > 0))
+            .map(|time| Setting::FlushAfter(Some(time)))
+            .ok_or("flush_after takes a time from 1s up, such as 6h or 7d, or never".into()),
         "compress" if value != "inherit" => compression(&value).map(Setting::Compress).ok_or(
             "compress takes none, zstd, or zstd-1 to zstd-19; for a dataset, also inherit".into(),
         ),
@@ -132,6 +140,8 @@ fn exact_size(size: u64) -> String {
 fn show(setting: Setting) -> (&'static str, String) {
     match setting {
         Setting::SpareAfter(time) => ("spare_after", time.map_or("never".into(), exact_time)),
+        Setting::FlushAfter(time) if time == Some(DAY) => ("flush_after", "24h".into()),
+        Setting::FlushAfter(time) => ("flush_after", time.map_or("never".into(), exact_time)),
         Setting::JobRate(rate) => ("job_rate", rate.map_or("none".into(), exact_size)),
         Setting::SegmentSize(size) => ("segment_size", size.map_or("auto".into(), exact_size)),
         Setting::Compress(None) => ("compress", "none".into()),

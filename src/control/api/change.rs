@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::code::Code;
-use crate::format::{Coding, NodeNumber};
+use crate::format::{Coding, NodeNumber, Tier};
 use crate::node::Location;
 use crate::pool::Policy;
 use crate::store;
@@ -16,8 +16,10 @@ pub type Domains = BTreeMap<NodeNumber, String>;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Change {
-    /// New nodes, and the domain that they are in.
+    /// New nodes, their tier, and the domain that they are in.
     pub add: Vec<Location>,
+    #[serde(default)]
+    pub tier: Tier,
     pub add_to: Option<String>,
     pub remove: Vec<NodeNumber>,
     /// With a policy, everything is recoded, unless the volume only becomes `auto`.
@@ -38,8 +40,8 @@ pub fn coding(policy: &Policy) -> Result<Coding> {
 
 impl Change {
     pub fn for_store(self) -> Result<store::Change> {
-        let Change { add, add_to, remove, policy, domains, accept_loss: _ } = self;
+        let Change { add, tier, add_to, remove, policy, domains, accept_loss: _ } = self;
         let coding = policy.as_ref().map(coding).transpose()?;
-        Ok(store::Change { add, add_to, remove, coding, domains })
+        Ok(store::Change { add, tier, add_to, remove, coding, domains })
     }
 }

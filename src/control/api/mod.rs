@@ -16,8 +16,8 @@ pub use datasets::{Dataset, Freed, Restored};
 pub use escape::{escape_name, escape_text, path_for_json, shell_word};
 pub use io_stats::{IoStats, NodeIo, Operations};
 pub use reports::{
-    ChangeKind, Difference, Forecast, Job, JobKind, JobState, KeySlot, LastScrub, NodeState,
-    RepairReport, Rotation, ScrubReport, Snapshot,
+    ChangeKind, Difference, Flushed, Forecast, Job, JobKind, JobState, KeySlot, LastScrub,
+    NodeState, RepairReport, Rotation, ScrubReport, Snapshot,
 };
 pub use request::{Answer, FromAnswer, NOT_MOUNTED, Repaired, Request};
 pub use settings::Setting;

@@ -106,10 +106,12 @@ pub enum JobKind {
     Rebalance,
     Reshape,
     Scrub,
+    Flush,
 }
 
 impl JobKind {
-    pub const ALL: [Self; 4] = [Self::Repair, Self::Rebalance, Self::Reshape, Self::Scrub];
+    pub const ALL: [Self; 5] =
+        [Self::Repair, Self::Rebalance, Self::Reshape, Self::Scrub, Self::Flush];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -117,6 +119,7 @@ impl JobKind {
             Self::Rebalance => "rebalance",
             Self::Reshape => "reshape",
             Self::Scrub => "scrub",
+            Self::Flush => "flush",
         }
     }
 }
@@ -128,6 +131,7 @@ impl From<JobKind> for crate::format::JobKind {
             JobKind::Rebalance => Self::Rebalance,
             JobKind::Reshape => Self::Reshape,
             JobKind::Scrub => Self::Scrub,
+            JobKind::Flush => Self::Flush,
         }
     }
 }
@@ -157,6 +161,7 @@ impl From<store::Job> for Job {
                 crate::format::JobKind::Rebalance => JobKind::Rebalance,
                 crate::format::JobKind::Reshape => JobKind::Reshape,
                 crate::format::JobKind::Scrub => JobKind::Scrub,
+                crate::format::JobKind::Flush => JobKind::Flush,
             },
             state: if job.paused { JobState::Paused } else { JobState::Running },
             done_bytes: job.done,
@@ -164,6 +169,13 @@ impl From<store::Job> for Job {
             seconds_left: job.time_left.map(|time| time.as_secs_f64().ceil() as u64),
         }
     }
+}
+
+/// What only the fast nodes held before a flush, and the time of the recovery point after it.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Flushed {
+    pub bytes: u64,
+    pub time: Option<u64>,
 }
 
 /// What a change of nodes would do. See [`store::Forecast`].

@@ -7,7 +7,8 @@ use super::change::Change;
 use super::datasets::{Dataset, Freed, Restored};
 use super::io_stats::IoStats;
 use super::reports::{
-    Difference, Forecast, Job, JobKind, KeySlot, RepairReport, Rotation, ScrubReport, Snapshot,
+    Difference, Flushed, Forecast, Job, JobKind, KeySlot, RepairReport, Rotation, ScrubReport,
+    Snapshot,
 };
 use super::settings::Setting;
 use super::status::Status;
@@ -26,6 +27,7 @@ pub enum Request {
     IoStats,
     Repair,
     Scrub,
+    FlushFastNodes,
     Replace {
         number: NodeNumber,
         location: Location,
@@ -46,7 +48,7 @@ pub enum Request {
         change: Change,
         dry_run: bool,
     },
-    /// Starts a repair, scrub, replacement or change, and does not wait for it.
+    /// Starts a repair, scrub, flush, replacement or change, and does not wait for it.
     Begin(Box<Request>),
     ClearBadBlocks(Vec<NodeNumber>),
     ListJobs,
@@ -120,6 +122,7 @@ impl Request {
             Request::InDataset(_, request) => request.needs_mapped_pages(),
             Request::Set(settings) => settings.iter().any(|it| matches!(it, Setting::Dataset(_))),
             Request::CreateSnapshot(_)
+            | Request::FlushFastNodes
             | Request::Restore(_)
             | Request::CreateDataset { from: None, .. }
             | Request::RotateSnapshots { dry_run: false, .. }
@@ -151,6 +154,7 @@ pub enum Answer {
     IoStats(Box<IoStats>),
     Repaired(Box<Repaired>),
     Scrubbed(ScrubReport),
+    Flushed(Flushed),
     Forecast(Forecast),
     Jobs(Vec<Job>),
     Settings(Vec<Setting>),
@@ -202,6 +206,7 @@ from_answer! {
     IoStats: Answer::IoStats(stats) => *stats,
     Repaired: Answer::Repaired(repaired) => *repaired,
     ScrubReport: Answer::Scrubbed(report) => report,
+    Flushed: Answer::Flushed(flushed) => flushed,
     Forecast: Answer::Forecast(forecast) => forecast,
     Vec<Job>: Answer::Jobs(jobs) => jobs,
     Vec<Setting>: Answer::Settings(settings) => settings,

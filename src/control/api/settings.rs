@@ -17,6 +17,8 @@ pub enum Setting {
     JobRate(Option<u64>),
     /// `None` leaves it to gfrfs.
     SegmentSize(Option<u64>),
+    /// `None` is never.
+    FlushAfter(Option<Duration>),
     Dataset(DatasetSetting),
 }
 
@@ -27,6 +29,7 @@ impl Setting {
             Setting::Compress(options.compress),
             Setting::JobRate(options.job_rate),
             Setting::SegmentSize(options.segment_size),
+            Setting::FlushAfter(options.flush_after),
         ]
     }
 
@@ -37,6 +40,7 @@ impl Setting {
             Setting::Compress(level) => options.compress = level,
             Setting::JobRate(rate) => options.job_rate = rate,
             Setting::SegmentSize(size) => options.segment_size = size,
+            Setting::FlushAfter(time) => options.flush_after = time,
             Setting::Dataset(setting) => root.push(setting),
         }
     }

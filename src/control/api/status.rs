@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::reports::{Job, LastScrub, NodeState, RepairReport};
 use super::space_level::SpaceLevel;
-use crate::format::NodeNumber;
+use crate::format::{NodeNumber, Tier};
 use crate::pool::Policy;
 use crate::scheme::{Layout, Point, Scheme};
 use crate::store;
@@ -102,6 +102,8 @@ impl LayoutStatus {
 pub struct NodeStatus {
     pub number: NodeNumber,
     pub location: String,
+    #[serde(default)]
+    pub tier: Tier,
     pub state: NodeState,
     pub helpers: Vec<NodeNumber>,
     pub stored_bytes: u64,
@@ -139,6 +141,23 @@ impl NodeStatus {
     }
 }
 
+/// What has last woken the bulk nodes.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Woken {
+    /// Seconds since 1970.
+    pub time: u64,
+    /// One word, and the same for people.
+    pub cause: String,
+    pub reason: String,
+}
+
+impl From<store::Wake> for Woken {
+    fn from(wake: store::Wake) -> Woken {
+        let cause = wake.cause.words().0.into();
+        Woken { time: wake.time.as_secs(), cause, reason: wake.to_string() }
+    }
+}
+
 /// How far a job has come.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Progress {
@@ -158,6 +177,17 @@ pub struct Status {
     pub can_lose_verified: bool,
     /// `None` without domains.
     pub can_lose_domains: Option<usize>,
+    /// How many nodes of each tier may fail, both at once. These and the next are `None` without fast nodes.
+    pub can_lose_bulk: Option<usize>,
+    pub can_lose_fast: Option<usize>,
+    /// What only fast nodes hold, and the time of the recovery point in seconds since 1970.
+    pub unflushed_bytes: Option<u64>,
+    pub flushed: Option<u64>,
+    /// Whether a mount is leaving the bulk nodes alone.
+    pub bulk_resting: bool,
+    pub woken: Option<Woken>,
+    /// Whether fast nodes that are away have what no other node has.
+    pub needs_fast_nodes: bool,
     /// The layout that holds most data. Unknown only if neither a node nor `volume.json` tells.
     pub layout: Option<LayoutStatus>,
     pub layouts: Vec<LayoutShare>,
@@ -174,6 +204,8 @@ pub struct Status {
     pub nodes: Vec<NodeStatus>,
     pub mountpoint: Option<String>,
     pub pid: Option<u32>,
+    /// The release of the process that has answered. One before 0.3.0 does not tell.
+    pub version: Option<String>,
     pub last_repair: Option<RepairReport>,
     pub last_scrub: Option<LastScrub>,
     /// The volume's directory.
@@ -227,6 +259,11 @@ fn yes() -> bool {
 }
 
 impl Status {
+    /// Those that are to stay, of one tier.
+    pub fn nodes_of(&self, tier: Tier) -> impl Iterator<Item = &NodeStatus> {
+        self.nodes.iter().filter(move |node| node.tier == tier && !node.leaving)
+    }
+
     /// Whether all data is as safe as the policy asks, although nodes may be missing.
     pub fn is_protected(&self) -> bool {
         self.state != VolumeState::Unreadable

@@ -2,8 +2,10 @@
 
 use indicatif::HumanBytes;
 
+use super::errors::hint_for_flush;
 use crate::control::api::{Job, NodeStatus, shell_word};
 use crate::format::{JobKind, NodeNumber};
+use crate::fs::Held;
 use crate::store::NodeState::{Offline, Rebuilding};
 use crate::store::{Health, NodeHealth, Space};
 
@@ -16,6 +18,11 @@ pub fn bad_blocks(node: &NodeStatus, volume: &str) -> String {
          If it is, run `gfrfs replace {volume} {number} NEW_NODE`; if it is sound, `gfrfs clear {volume} {number}` ends this warning",
         if *bad_blocks == 1 { "" } else { "s" }
     )
+}
+
+/// Warns of a flush that has been held up.
+pub fn held_flush(held: Held) -> String {
+    format!("the last flush could not finish: {held}. {}", hint_for_flush(held))
 }
 
 /// Warns of a node that stays `times` slower than its peers.
@@ -50,12 +57,13 @@ pub fn warnings(health: &Health, space: Space, volume: &str) -> Vec<String> {
             others.join(", ")
         ));
     }
-    let nodes = health.nodes.iter().filter(|node| !node.leaving).count();
-    let present = health.nodes.iter().filter(|node| !node.leaving && node.state != Offline).count();
+    let voters = || health.nodes.iter().filter(|node| !node.leaving && node.tier.is_bulk());
+    let (nodes, present) = (voters().count(), voters().filter(|it| it.state != Offline).count());
+    let can_lose = health.fast.map_or(health.can_lose, |fast| fast.can_lose_bulk);
     if 2 * health.pool.policy.survive >= nodes {
         let lost = nodes.div_ceil(2);
         warnings.push(format!("with {lost} or more nodes lost, the data survives but mounting for writing needs -o degraded"));
-    } else if health.can_lose > 0 && 2 * present.saturating_sub(health.can_lose) <= nodes {
+    } else if can_lose > 0 && 2 * present.saturating_sub(can_lose) <= nodes {
         let lost = present.saturating_sub(nodes / 2);
         warnings.push(format!(
             "with {lost} more lost, the data survives but writing stops, since absent nodes count toward a majority until they are removed"
@@ -85,9 +93,9 @@ pub fn reshape_gain(health: &Health, space: Space) -> Option<u64> {
         && space.headroom > 0
         && offline(health).next().is_none();
     // An operator who has fixed one layout across equal nodes has chosen that capacity.
-    let is_chosen =
-        pool.policy.layout.as_ref().is_some_and(|layout| layout.n() == health.nodes.len())
-            && pool.unused <= space.total / 50;
+    let bulk = health.nodes.iter().filter(|node| node.tier.is_bulk()).count();
+    let is_chosen = pool.policy.layout.as_ref().is_some_and(|layout| layout.n() == bulk)
+        && pool.unused <= space.total / 50;
     let gain = pool.recoded_size?.saturating_sub(space.total);
     (is_settled && !is_chosen && gain > space.total / 50).then_some(gain)
 }
@@ -144,6 +152,10 @@ pub fn problems(
     }));
     let damaged = damaged_files(health);
     let others = [
+        (
+            health.needs_fast_nodes(),
+            "what was written since the last flush is only on the fast nodes, and too few of them are usable; bring one back".into(),
+        ),
         (
             health.journal_rotten,
             "the journal is damaged on every node at hand, and hides later commits; bring offline nodes back".into(),
@@ -241,6 +253,10 @@ pub fn next(
         Some("gfrfs attach OTHER_VOLUME FORKED_NODE...".into())
     } else if offline().any(|node| node.slow) && offline().all(|node| node.slow || node.leaving) {
         None
+    } else if health.needs_fast_nodes() && writer {
+        Some(format!("gfrfs umount {volume}"))
+    } else if health.needs_fast_nodes() && health.has_majority {
+        Some(format!("gfrfs mount --accept-loss {volume} MOUNTPOINT"))
     } else if health.undecodable > 0 && offline().next().is_some() || health.journal_rotten {
         Some(format!("gfrfs export {volume} DEST"))
     } else if let Some(NodeHealth { number, spared, .. }) = gone.min_by_key(|node| node.spared) {

@@ -1,6 +1,6 @@
 //! What to do about an error. The layers below give the facts; commands and flags are named here.
 
-use crate::fs::{self, DatasetFault};
+use crate::fs::{self, DatasetFault, Held};
 use crate::jobs::{Refused, Unfinished};
 use crate::pool::Infeasible;
 use crate::store::{self, Refusal};
@@ -43,6 +43,18 @@ fn hint_for_refusal(refusal: &Refusal) -> Option<&'static str> {
             "If the first come from a copy, take them out. If the others were rolled back, bring back their later \
              contents, or read what survives with -o ro; `gfrfs replace --accept-loss` gives up the rest"
         }
+        Refusal::FastNodesGone { .. } => {
+            "Bring one back. If they are gone for good, `gfrfs mount --accept-loss` goes on from the recovery point, \
+             and gives up all that is later. With -o ro too, it only shows that point"
+        }
+        Refusal::FastNodesUnfenced { .. } => {
+            "Make one of them writable. If no other machine has the volume mounted, -o degraded (--degraded on other \
+             commands) goes on without that, and loses nothing"
+        }
+        Refusal::OneFastNode => {
+            "Give two or more, or remove all of them together; nothing was changed"
+        }
+        Refusal::FastNodesShareDisk { .. } => "Give each a disk of its own; nothing was changed",
         Refusal::NoKey { .. } => {
             "Give it with --key-file, -o key_file= or GFRFS_KEY_FILE; nothing was changed"
         }
@@ -98,6 +110,16 @@ fn hint_for_dataset(fault: &DatasetFault) -> Option<&'static str> {
     })
 }
 
+pub fn hint_for_flush(held: Held) -> &'static str {
+    match held {
+        Held::Unprotected => "Bring bulk nodes back or replace them; `gfrfs status` names them",
+        Held::Unreadable => {
+            "Bring back any fast node that is away. Otherwise `gfrfs scrub` names the files: delete them, and flush again"
+        }
+        Held::NoRoom => "Free some room on their disks, or add one",
+    }
+}
+
 fn hint(error: &(dyn std::error::Error + 'static)) -> Option<&'static str> {
     match error.downcast_ref() {
         Some(Refused::NoJob) => return Some("See `gfrfs job list`"),
@@ -117,6 +139,7 @@ fn hint(error: &(dyn std::error::Error + 'static)) -> Option<&'static str> {
                 "See `gfrfs status`, and once the volume is writable, check whether it did",
             );
         }
+        Some(&fs::Error::FlushHeld(held)) => return Some(hint_for_flush(held)),
         Some(fs::Error::NoSnapshot { .. }) => return Some("`gfrfs snapshot list` shows them"),
         Some(fs::Error::SnapshotExists { .. }) => return Some("Delete it, or choose another name"),
         Some(fs::Error::Dataset { fault, .. }) => return hint_for_dataset(fault),

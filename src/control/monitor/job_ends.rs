@@ -106,7 +106,7 @@ impl Running {
             JobKind::Repair => has_leavers || any_target(NodeState::Rebuilding),
             JobKind::Rebalance => now.changing || !last && at < self.listed_at + BETWEEN_ROUNDS,
             JobKind::Reshape => has_leavers,
-            JobKind::Scrub => false,
+            JobKind::Scrub | JobKind::Flush => false,
         };
         let limit = if now.problems.is_empty() { STALL } else { STALL_WITH_A_CAUSE };
         let is_cancelled =
@@ -161,7 +161,9 @@ impl JobEnds {
                 ends.push(JobEnd { kind: JobKind::Scrub, outcome });
             }
         }
-        now.jobs.iter().for_each(|job| self.begin(job.kind, None, at));
+        // Flushes are routine. One that is held up shows among the alarms.
+        let jobs = now.jobs.iter().filter(|job| job.kind != JobKind::Flush);
+        jobs.for_each(|job| self.begin(job.kind, None, at));
         self.running.retain_mut(|job| {
             job.follow(now, at);
             let Some(outcome) = job.outcome(now, at, last) else { return true };

@@ -75,6 +75,7 @@ impl Executor {
             Request::IoStats => Answer::IoStats(self.io_stats().into()),
             Request::Repair
             | Request::Scrub
+            | Request::FlushFastNodes
             | Request::Replace { .. }
             | Request::Reshape { .. }
             | Request::Change { .. } => runner.run(fs, request, Some(report))?,

@@ -1,9 +1,11 @@
-//! The requests that run a job: repair, scrub, and changes of membership.
+//! The requests that run a job: repair, scrub, flush, and changes of membership.
 
 use anyhow::{Result, bail, ensure};
 use parking_lot::Mutex;
 
-use crate::control::api::{Answer, Change, Repaired, Request, ScrubReport, Status, path_for_json};
+use crate::control::api::{
+    Answer, Change, Flushed, Repaired, Request, ScrubReport, Status, path_for_json,
+};
 use crate::control::messages::explain_unfinished;
 use crate::format::JobKind;
 use crate::fs::{self, Fs};
@@ -15,6 +17,14 @@ const SCRUB_BESIDE_A_WRITER: &str = "a writer has changed the volume during this
 pub fn list_jobs(fs: &Fs) -> Answer {
     fs.store().prober().verify_if_quick();
     Answer::Jobs(fs.store().jobs().into_iter().map(Into::into).collect())
+}
+
+fn flush(fs: &Fs, report: Option<Report>) -> fs::Result<Answer> {
+    let Some(report) = report else { return jobs::begin_flush(fs).map(|()| list_jobs(fs)) };
+    let bytes = fs.flusher().unflushed();
+    jobs::flush(fs, report)?;
+    let time = fs.store().cluster().members().flushed().map(|time| time.as_secs());
+    Ok(Answer::Flushed(Flushed { bytes, time }))
 }
 
 /// What a job needs of the process that runs it.
@@ -31,6 +41,7 @@ impl JobRunner<'_> {
         match request {
             Request::Repair => Ok(self.repair(fs, &jobs::KINDS, report)?),
             Request::Scrub => self.scrub(fs, report),
+            Request::FlushFastNodes => Ok(flush(fs, report)?),
             Request::Replace { number, location, accept_loss } => {
                 // The rebuild's first bytes move before `repair` is there to claim them.
                 let _claim = fs.store().repair().claim();

@@ -25,6 +25,7 @@ fn node_status(volume: &Volume, node: &NodeHealth) -> NodeStatus {
     NodeStatus {
         number: node.number,
         location: location(volume, node),
+        tier: node.tier,
         state: node.state.into(),
         helpers: node.helpers.clone(),
         stored_bytes: node.stored_bytes,
@@ -70,7 +71,7 @@ fn state(health: &Health, writer: bool, is_repairing: bool, has_unwritable: bool
         && health.nodes.iter().any(is_rebuilt)
         && (health.rebuild.is_some() || health.lost == 0);
     let heals = writer && health.rebuild.is_some() && !health.pool.transfers.is_empty();
-    if health.undecodable > 0 || health.journal_rotten {
+    if health.undecodable > 0 || health.journal_rotten || health.needs_fast_nodes() {
         VolumeState::Unreadable
     } else if rebuilds || heals {
         VolumeState::Rebuilding
@@ -106,7 +107,7 @@ impl Status {
         let state = state(&health, writer, is_repairing, !unwritable.is_empty());
         let pool = &health.pool;
         let dir = volume.dir.to_string_lossy().into_owned();
-        let writable = writer && fs.store().cluster().outage().is_none();
+        let writable = writer && !fs.admission().lacks_nodes(1);
         let share =
             |(layout, bytes): &(Layout, u64)| LayoutShare { layout: layout.clone(), bytes: *bytes };
         let contents = || pool.layouts.iter().map(|(layout, bytes)| (layout, *bytes));
@@ -139,6 +140,7 @@ impl Status {
         let suspects = nodes.iter().filter(|node| node.is_suspect());
         let mut alarms = Vec::from_iter(fullness.warning);
         alarms.extend(suspects.map(|node| advice::bad_blocks(node, &dir)));
+        alarms.extend(fs.flusher().held().map(advice::held_flush));
         let unlisted =
             if writer { Vec::new() } else { unlisted_members(volume, fs.store().sites()) };
         problems.extend(advice::unlisted_members(&health, &unlisted));
@@ -163,6 +165,13 @@ impl Status {
             can_lose: health.can_lose,
             can_lose_verified: health.unverified.is_empty(),
             can_lose_domains: health.can_lose_domains,
+            can_lose_bulk: health.fast.map(|fast| fast.can_lose_bulk),
+            can_lose_fast: health.fast.map(|fast| fast.can_lose),
+            unflushed_bytes: health.fast.map(|_| fs.flusher().unflushed()),
+            flushed: health.fast.and_then(|fast| Some(fast.flushed?.as_secs())),
+            bulk_resting: mountpoint.is_some() && fs.store().wakes().are_resting(),
+            woken: fs.store().wakes().last().map(Into::into),
+            needs_fast_nodes: health.needs_fast_nodes(),
             layout: Some(LayoutStatus::new(&pool.layout, pool.numbers.clone())),
             layouts: pool.layouts.iter().map(share).collect(),
             points: [Point::Mbr, Point::Msr].map(at_point).into(),
@@ -173,6 +182,7 @@ impl Status {
             nodes,
             mountpoint: mountpoint.map(|path| path.to_string_lossy().into_owned()),
             pid: mountpoint.map(|_| std::process::id()),
+            version: Some(env!("CARGO_PKG_VERSION").into()),
             last_repair: health.last_repair.clone().map(Into::into),
             last_scrub: health.last_scrub.clone().map(Into::into),
             writable,
@@ -214,10 +224,12 @@ impl Status {
         let layout = volume.layout();
         let sites = &volume.contents.nodes;
         let numbers: Vec<NodeNumber> = sites.iter().map(|site| site.number).collect();
-        let spanning = layout.filter(|layout| layout.n() == sites.len());
+        let has_fast = sites.iter().any(|site| !site.tier.is_bulk());
+        let spanning = layout.filter(|layout| layout.n() == sites.len() && !has_fast);
         let node = |(position, site): (usize, &store::Site)| NodeStatus {
             number: site.number,
             location: site.location.iter().map(|it| volume.resolve(it).to_string()).collect(),
+            tier: site.tier,
             state: NodeState::Offline,
             helpers: spanning
                 .iter()
@@ -247,6 +259,7 @@ impl Status {
             encrypted: volume.is_encrypted(),
             problems: vec![why],
             next: Some(format!("gfrfs attach {} NODE...", shell_word(&dir))),
+            version: Some(env!("CARGO_PKG_VERSION").into()),
             volume: dir,
             ..Status::default()
         }

@@ -284,7 +284,8 @@ impl Volume {
         let saving = parking_lot::Mutex::new(self.clone());
         let dir = self.dir.clone();
         let owner = self.owner();
-        let numbers: BTreeSet<_> = self.contents.nodes.iter().map(|site| site.number).collect();
+        let bulk = self.contents.nodes.iter().filter(|site| site.tier.is_bulk());
+        let numbers: BTreeSet<_> = bulk.map(|site| site.number).collect();
         Setup {
             volume: self.contents.volume,
             sites: self.contents.nodes.clone(),

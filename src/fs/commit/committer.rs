@@ -10,8 +10,8 @@ use super::payload::{Commit, Start, encode, take};
 use crate::format::ObjectInfo;
 use crate::fs::error::{Error, Result};
 use crate::fs::state::{Locked, SharedState};
-use crate::store::{self, News, Pin, Store, WriteClass};
-use crate::tree::{Span, Table};
+use crate::store::{self, Cause, NewJournal, News, Pin, Reach, Store, WriteClass};
+use crate::tree::{RecoveryPoint, Span, Table, Tree};
 
 /// How long an operation waits for company when nobody calls fsync.
 const COMMIT_AFTER: Duration = Duration::from_secs(2);
@@ -37,8 +37,10 @@ struct Progress {
     checkpointed: u64,
     /// Whether a cut's changes are in no record, so that only a checkpoint can go on.
     gap: bool,
-    /// Segments that have left the table, and can go once that is durable.
+    /// Segments that have left the table, and can go once that is durable. For those on bulk nodes, it
+    /// must be durable there.
     dropped: Vec<Pin>,
+    dropped_from_bulk: Vec<Pin>,
     /// When the last commit was settled, until it is confirmed.
     settled_at: Option<Duration>,
 }
@@ -69,7 +71,7 @@ impl Committer {
         self.store.runtime().now()
     }
 
-    fn inline_limit(&self) -> usize {
+    pub fn inline_limit(&self) -> usize {
         self.store.settings().inline_bytes.min(self.store.journal().limit() as usize / 4)
     }
 
@@ -83,9 +85,11 @@ impl Committer {
         }
     }
 
-    /// The length below which a segment is worth merging with others, where there is room for that.
-    pub fn short_segment(&self) -> u64 {
-        self.store.writer().segment_capacity(WriteClass::New) / 4
+    /// The length below which a segment is worth merging with others, where there is room for that: on
+    /// bulk nodes, and on fast ones.
+    pub fn short_segments(&self) -> [u64; 2] {
+        [WriteClass::New, WriteClass::Fast]
+            .map(|class| self.store.writer().segment_capacity(class) / 4)
     }
 
     /// Repeats `attempt` while too few nodes are online, up to the limit that writers wait.
@@ -143,8 +147,8 @@ impl Committer {
             return if hopeless { Err(Error::NO_QUORUM) } else { self.checkpoint() };
         };
         let cut = self.cut(&mut progress, state, false)?;
-        self.store.journal().commit(&encode(&cut.commit))?;
-        self.settle(&mut progress, &cut);
+        let reach = self.store.journal().commit(&encode(&cut.commit))?;
+        self.settle(&mut progress, &cut, reach);
         Ok(())
     }
 
@@ -160,19 +164,24 @@ impl Committer {
             let segments = sealed.send()?;
             stored.push((sealed, segments));
         }
-        let short = self.short_segment();
+        let [short, _] = self.short_segments();
         let mut state = self.state.lock();
         changes.table.extend(state.enter(&stored, short));
         Ok(Cut { commit: Commit { changes, tail }, table: state.tree().table.clone(), operations })
     }
 
     /// Notes that `cut` is durable.
-    fn settle(&self, progress: &mut Progress, cut: &Cut) {
+    fn settle(&self, progress: &mut Progress, cut: &Cut, reach: Reach) {
         assert!(progress.durable <= cut.operations, "commits follow each other");
         progress.durable = cut.operations;
         progress.gap = false;
         progress.settled_at = Some(self.now());
         self.store.catalog().retire(progress.dropped.drain(..));
+        #[cfg(test)]
+        let reach = if store::Bug::BulkIsDeletedEarly.is_planted() { Reach::All } else { reach };
+        if reach == Reach::All {
+            self.store.catalog().retire(progress.dropped_from_bulk.drain(..));
+        }
     }
 
     /// Commits what has waited long enough, or confirms the last commit once all is quiet.
@@ -209,13 +218,47 @@ impl Committer {
         if !is_needed() {
             return Ok(());
         }
+        let obstacle = self.store.journal().obstacle_to_commit_set();
+        obstacle.inspect(|&obstacle| self.store.wakes().note(obstacle.into()));
+        let reach =
+            if obstacle.is_some() { Reach::All } else { self.store.cluster().members().reach() };
+        self.write_checkpoint(&mut packs, reach, None)
+    }
+
+    /// One attempt at a checkpoint that goes to the bulk nodes too. It makes any `point` the recovery point.
+    pub fn checkpoint_on_all(&self, cause: Cause, point: Option<Arc<RecoveryPoint>>) -> Result<()> {
+        self.store.wakes().keep_awake(cause);
+        self.write_checkpoint(&mut self.packs.lock(), Reach::All, point)
+    }
+
+    /// The recovery point that a checkpoint keeps. The first is the volume as it is, all on bulk nodes.
+    fn recovery_point(&self, state: &mut Locked) -> Option<Arc<RecoveryPoint>> {
+        if !self.store.has_fast_nodes() {
+            return None;
+        } else if state.tree().recovery.is_none() {
+            state.seal();
+            let (forest, time) = (state.tree().forest.clone(), self.store.cluster().wall_clock());
+            state.tree_mut().recovery = Some(RecoveryPoint { forest, time }.into());
+        }
+        state.tree().recovery.clone()
+    }
+
+    fn write_checkpoint(
+        &self,
+        packs: &mut Packs,
+        reach: Reach,
+        point: Option<Arc<RecoveryPoint>>,
+    ) -> Result<()> {
         let mut state = self.state.lock();
+        let recovery = self.recovery_point(&mut state).map(|kept| point.unwrap_or(kept));
+        let freeze = |state: &Locked| Tree { recovery: recovery.clone(), ..state.tree().clone() };
         if state.log().open_len() > self.carried_limit() {
             state.seal();
         }
-        let frozen = state.tree().clone();
+        let frozen = freeze(&state);
         let sealed = Vec::from_iter(state.log().sealed().cloned());
         drop(state);
+        packs.begin(reach);
         let mut written = packs.repack(&frozen)?;
         drop(frozen);
         for sealed in sealed {
@@ -223,25 +266,32 @@ impl Committer {
         }
         for _ in 0..3 {
             if written > LAST_ROUND {
-                let frozen = self.state.lock().tree().clone();
+                let frozen = freeze(&self.state.lock());
                 written = packs.catch_up(&frozen)?.1;
             }
         }
 
         let mut progress = self.progress.lock();
         let state = self.state.lock();
-        let mut frozen = state.tree().clone();
+        let mut frozen = freeze(&state);
         let dirtied = state.tree().dirtied();
         let mut cut = self.cut(&mut progress, state, true)?;
         frozen.table = cut.table.clone();
         let (roots, _) = packs.catch_up(&frozen)?;
         let start =
             Start { next_page: packs.next_page(), tail: std::mem::take(&mut cut.commit.tail) };
-        self.store.journal().checkpoint(&encode(&(roots, start)), &packs.objects())?;
-        self.settle(&mut progress, &cut);
+        let (payload, flushed) = (&encode(&(roots, start)), recovery.as_ref().map(|it| it.time));
+        let journal = self.store.journal();
+        journal.checkpoint(NewJournal { payload, packs: &packs.objects(), flushed, reach })?;
+        self.settle(&mut progress, &cut, reach);
         progress.checkpointed = progress.durable;
-        self.state.lock().note_checkpoint(dirtied);
+        let former = self.state.lock().note_checkpoint(dirtied, recovery);
         packs.retire_dropped();
+        // The checkpoint stands even if this fails. The journal then asks for another.
+        if let Err(error) = journal.begin_commit_set() {
+            log::debug!("the fast nodes cannot take the commits yet: {error}");
+        }
+        drop((progress, former));
         Ok(())
     }
 
@@ -276,7 +326,9 @@ impl Committer {
         let mut state = self.state.lock();
         for (segment, spans) in old {
             state.remove_segment(segment.info(), &spans);
-            progress.dropped.push(segment);
+            let is_fast = self.store.is_fast(segment.info());
+            if is_fast { &mut progress.dropped } else { &mut progress.dropped_from_bulk }
+                .push(segment);
         }
         for segment in &new {
             state.add_segment(segment);
@@ -286,6 +338,9 @@ impl Committer {
         }
         drop((state, progress));
         self.commit()?;
+        if !self.progress.lock().dropped_from_bulk.is_empty() && self.store.has_fast_nodes() {
+            self.checkpoint_on_all(Cause::Cleaning, None)?;
+        }
         self.store.prober().delete_unused();
         Ok(())
     }

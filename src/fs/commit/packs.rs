@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use crate::node::ObjectId;
-use crate::store::{Pin, Result, Store};
+use crate::store::{Pin, Reach, Result, Store};
 use crate::tree::{Page, PageId, Roots, Tree};
 
 /// An `fsync` during a checkpoint queues on each disk behind one pack.
@@ -21,6 +21,8 @@ struct Pack {
     object: Pin,
     /// Of all its pages, the dead ones too.
     weight: usize,
+    /// The members that it was written to.
+    reach: Reach,
 }
 
 impl Pack {
@@ -40,7 +42,9 @@ pub struct Packs {
     packs: Vec<Pack>,
     homes: HashMap<PageId, ObjectId>,
     /// Packs that the last checkpoint may still need.
-    dropped: Vec<Pin>,
+    dropped: Vec<Pack>,
+    /// That of the checkpoint which is being made.
+    reach: Reach,
     /// What checkpoints may write before every page is looked at again.
     until_walk: usize,
 }
@@ -63,7 +67,7 @@ fn pages(tree: &Tree, known: impl Fn(PageId) -> bool) -> Vec<&Page> {
 impl Packs {
     pub fn new(store: Arc<Store>, next_page: u64) -> Packs {
         let (packs, homes, dropped) = Default::default();
-        Packs { store, next_page, packs, homes, dropped, until_walk: 0 }
+        Packs { store, next_page, packs, homes, dropped, reach: Reach::All, until_walk: 0 }
     }
 
     pub(super) fn next_page(&self) -> u64 {
@@ -76,12 +80,41 @@ impl Packs {
 
     pub(super) fn add(&mut self, object: Pin, pages: &[(PageId, usize)]) {
         self.homes.extend(pages.iter().map(|&(page, _)| (page, object.info().id)));
-        self.packs.push(Pack { object, weight: pages.iter().map(|(_, weight)| weight).sum() });
+        let reach = self.store.catalog().reach_of(&object);
+        self.packs.push(Pack {
+            object,
+            weight: pages.iter().map(|(_, weight)| weight).sum(),
+            reach,
+        });
+    }
+
+    pub fn are_on_all_members(&self) -> bool {
+        self.packs.iter().all(|pack| pack.reach == Reach::All)
+    }
+
+    /// Begins a checkpoint, whose first step is [`Packs::repack`]. For one on all members, that writes the
+    /// pages anew which only fast nodes have. They come from memory, since those nodes may be gone.
+    pub(super) fn begin(&mut self, reach: Reach) {
+        self.reach = reach;
+        if reach == Reach::All && !self.are_on_all_members() {
+            self.dropped.extend(self.packs.extract_if(.., |pack| pack.reach != Reach::All));
+            let kept: HashSet<ObjectId> = self.packs.iter().map(Pack::id).collect();
+            self.homes.retain(|_, home| kept.contains(home));
+            self.until_walk = 0;
+        }
+    }
+
+    /// The bulk nodes' own journal needs their packs, until they get another.
+    fn may_drop(&self, pack: &Pack) -> bool {
+        self.reach == Reach::All || pack.reach != Reach::All
     }
 
     /// To be called once a checkpoint of the present packs is durable.
     pub(super) fn retire_dropped(&mut self) {
-        self.store.catalog().retire(self.dropped.drain(..));
+        let (unused, needed): (Vec<_>, _) =
+            std::mem::take(&mut self.dropped).into_iter().partition(|pack| self.may_drop(pack));
+        self.dropped = needed;
+        self.store.catalog().retire(unused.into_iter().map(|pack| pack.object));
     }
 
     /// Writes `pages` as new packs: all of them, or none. Returns their weight.
@@ -93,7 +126,7 @@ impl Packs {
             page.encode(&mut bytes);
             listed.push((page.id(), page.weight()));
             if bytes.len() >= PACK_BYTES || index + 1 == pages.len() {
-                let stripe = self.store.writer().pack(std::mem::take(&mut bytes));
+                let stripe = self.store.writer().pack(std::mem::take(&mut bytes), self.reach);
                 written.push((stripe.object().clone(), std::mem::take(&mut listed)));
                 if let Err(error) = self.store.writer().write(&stripe) {
                     self.store.catalog().retire(written.into_iter().map(|(object, _)| object));
@@ -130,12 +163,13 @@ impl Packs {
         let changed = all - live.values().sum::<usize>();
         let mut spare =
             self.store.space().now().spare.saturating_sub(changed as u64).min(MOST_MOVED);
-        let merge = self.packs.iter().filter(|pack| pack.is_short()).count() > SHORT_PACKS;
+        let packs = || self.packs.iter().filter(|pack| self.may_drop(pack));
+        let merge = packs().filter(|pack| pack.is_short()).count() > SHORT_PACKS;
         // Dead pages count toward the reserve, so a volume that is short of room keeps few.
         let sparse_percent = if self.store.space().now().free == 0 { 90 } else { 66 };
         let mut going = HashSet::new();
         let mut waiting = false;
-        for pack in &self.packs {
+        for pack in packs() {
             let live = live.get(&pack.id()).copied().unwrap_or(0);
             let worthwhile = 100 * live < sparse_percent * pack.weight || merge && pack.is_short();
             if worthwhile && live as u64 <= spare {
@@ -175,7 +209,7 @@ impl Packs {
         let written = self.write(&pages)?;
         self.homes.retain(|page, _| live.contains(page));
         let gone = self.packs.extract_if(.., |pack| going.contains(&pack.id()));
-        self.dropped.extend(gone.map(|pack| pack.object));
+        self.dropped.extend(gone);
         self.until_walk = if waiting { 0 } else { self.weight() / 4 };
         Ok(written)
     }

@@ -36,6 +36,9 @@ pub struct Candidate {
     pub short: bool,
     /// Whether its stripe set is on its way out.
     pub outdated: bool,
+    /// Whether a flush is waiting for it, and whether it lies on bulk nodes that are to be left alone.
+    pub is_flushed: bool,
+    pub is_resting: bool,
     /// The class that it is rewritten in, and whether recoding it would help a node that is short of room.
     pub class: WriteClass,
     pub gives_room: bool,
@@ -84,12 +87,13 @@ pub fn choose(candidates: &[Candidate], effort: Effort, conditions: Conditions) 
     let is_safe = |one: &Candidate, effort| {
         margin >= least_margin(one.margin, effort == Effort::Urgent && one.is_reclaimable())
     };
-    let short = candidates.iter().filter(|one| one.short && one.live > 0 && !one.stuck);
+    let short =
+        candidates.iter().filter(|one| one.short && one.live > 0 && !one.stuck && !one.is_resting);
     let merge = short.count() >= SHORT_SEGMENTS;
     let is_worth_rewriting = |one: &Candidate| match effort {
         Effort::DropDead => false,
         // No repair can make a lost one whole, but its lost blocks may hold nothing that is wanted.
-        _ if one.lost || one.outdated => true,
+        _ if one.lost || one.outdated || one.is_flushed => true,
         Effort::Usual if complete => one.is_under(50) || merge && one.short,
         // Whatever is rewritten now, a node that is away has to be given on its return.
         Effort::Usual => one.is_under(10),
@@ -97,7 +101,9 @@ pub fn choose(candidates: &[Candidate], effort: Effort, conditions: Conditions) 
     };
     let mut choice = Choice::default();
     for (index, one) in candidates.iter().enumerate() {
-        if one.live == 0 {
+        if one.is_resting {
+            choice.reclaimable.extend(one.is_reclaimable().then_some(index));
+        } else if one.live == 0 {
             choice.drop.push(index);
         } else if one.stuck {
             continue;
@@ -112,8 +118,8 @@ pub fn choose(candidates: &[Candidate], effort: Effort, conditions: Conditions) 
     choice.hot.sort_unstable_by_key(|&index| candidates[index].address);
     // The lost first, then in each class the emptiest; among equals, in the order written, which keeps files in one run.
     choice.rewrite.sort_unstable_by_key(|&index| {
-        let Candidate { len, live, address, lost, class, .. } = candidates[index];
-        (!lost, class, live * 4 / len, address)
+        let Candidate { len, live, address, lost, class, is_flushed, .. } = candidates[index];
+        (!lost, class, if is_flushed { 0 } else { live * 4 / len }, address)
     });
     choice
 }

@@ -1,5 +1,6 @@
 //! The cleaner: its passes, and when they are due. Its lock comes before the committer's.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -7,6 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::choice::{Conditions, Effort, choose};
+use super::flush::Flusher;
 use super::interval::{LEAST_INTERVAL, interval};
 use super::pass::Pass;
 use super::rewrite::BATCH;
@@ -14,22 +16,35 @@ use super::step::{Pace, STEP, Step};
 use super::usage::{MarkPhase, SegmentUsage};
 use super::weights::Weights;
 use crate::format::{JobKind, ObjectInfo};
+use crate::fs::cache::ReadCache;
 use crate::fs::commit::{Committer, Swap};
-use crate::fs::error::Result;
+use crate::fs::error::{Held, Result};
 use crate::fs::state::SharedState;
-use crate::store::{Cleanable, Protection, Shortage, Store, WriteClass};
+use crate::store::{Cause, Cleanable, Protection, Shortage, Store, WriteClass};
 
 /// The most dead segments that leave the table while the state is locked once.
 const DROPS: usize = 512;
 
 pub struct Cleaner {
-    store: Arc<Store>,
-    state: Arc<SharedState>,
-    committer: Arc<Committer>,
+    pub(super) store: Arc<Store>,
+    pub(super) state: Arc<SharedState>,
+    pub(super) committer: Arc<Committer>,
+    cache: Arc<ReadCache>,
     /// Held for the whole of a step.
-    last: Mutex<Pass>,
+    pub(super) last: Mutex<Pass>,
     reclaimable: Mutex<Arc<Reclaimable>>,
     is_blocked: AtomicBool,
+    pub(super) held_flush: Mutex<Option<Held>>,
+}
+
+/// What one walk looks for.
+#[derive(Clone, Copy)]
+struct Scope<'a> {
+    /// Whether it may wake the bulk nodes. Otherwise it cleans the fast ones alone.
+    reaches_bulk: bool,
+    recodes: bool,
+    flushes: bool,
+    shortage: Option<&'a Shortage>,
 }
 
 /// What cleaning would do if space ran out.
@@ -40,9 +55,14 @@ pub struct Reclaimable {
 }
 
 impl Cleaner {
-    pub fn new(store: Arc<Store>, state: Arc<SharedState>, committer: Arc<Committer>) -> Cleaner {
-        let (last, reclaimable, is_blocked) = Default::default();
-        Cleaner { store, state, committer, last, reclaimable, is_blocked }
+    pub fn new(
+        store: Arc<Store>,
+        state: Arc<SharedState>,
+        committer: Arc<Committer>,
+        cache: Arc<ReadCache>,
+    ) -> Cleaner {
+        let (last, reclaimable, is_blocked, held_flush) = Default::default();
+        Cleaner { store, state, committer, cache, last, reclaimable, is_blocked, held_flush }
     }
 
     fn now(&self) -> Duration {
@@ -115,7 +135,7 @@ impl Cleaner {
     /// The stored bytes that files and snapshots hold. What is in no segment yet counts in full.
     pub fn live_stored_bytes(&self) -> Result<u64> {
         let tree = self.state.lock().tree().clone();
-        let mut marks = MarkPhase::run(tree)?;
+        let mut marks = MarkPhase::run(tree, None)?;
         let sum = |marks: &MarkPhase| marks.segments.iter().map(|it| it.live).sum::<u64>();
         let waiting = marks.live_bytes().saturating_sub(sum(&marks));
         Weights::default().weigh(&mut marks, &self.store)?;
@@ -123,20 +143,19 @@ impl Cleaner {
     }
 
     /// Walks the tree, and says all that bears on each segment.
-    fn mark(
-        &self,
-        pass: &mut Pass,
-        recoding: bool,
-        shortage: Option<&Shortage>,
-    ) -> Result<MarkPhase> {
-        let (tree, died) = self.state.lock().begin_scan();
+    fn mark(&self, pass: &mut Pass, scope: Scope) -> Result<MarkPhase> {
+        let (mut tree, died) = self.state.lock().begin_scan();
         pass.exhausted &= died == 0 && !self.margin_has_changed(pass);
         // If it fails, it is tried again soon.
         pass.start_over();
-        let mut marks = MarkPhase::run(tree)?;
+        // The recovery point has no data on fast nodes, and what only it holds is a flush away from being free.
+        tree.recovery.take_if(|_| !scope.reaches_bulk);
+        let frozen = pass.flush.frozen();
+        let mut marks = MarkPhase::run(tree, frozen.map(|frozen| &frozen.point.forest))?;
+        let flushed_to = frozen.filter(|_| scope.flushes).map_or(0, |frozen| frozen.end);
         pass.cost = marks.cost;
         pass.stored = marks.segments.iter().map(|segment| segment.len).sum();
-        let short = self.committer.short_segment();
+        let [short, short_if_fast] = self.committer.short_segments();
         // A full volume makes short segments of its own.
         let is_roomy = self.store.space().now().free > 16 * short;
         let short = if is_roomy { short } else { short / 4 };
@@ -147,18 +166,25 @@ impl Cleaner {
             Some(self.store.protection()).filter(|it| it.of_new() != Protection::WHOLE);
         for (info, segment) in table.segments().zip(&mut marks.segments) {
             let info = info?;
-            segment.short = info.len < short;
             let members = self.store.cluster().members();
             let set = members.sets().of(&info);
-            segment.outdated = recoding && set.is_some_and(|set| set.is_outdated());
-            segment.class = set.map_or(WriteClass::New, |set| members.pool().class_of(set));
+            let is_fast = set.is_some_and(|set| set.is_fast());
+            segment.short = info.len < if is_fast { short_if_fast } else { short };
+            segment.outdated = scope.recodes && set.is_some_and(|set| set.is_outdated());
+            segment.is_flushed = is_fast && segment.live > 0 && segment.address < flushed_to;
+            segment.is_resting = !is_fast && !scope.reaches_bulk;
+            let stays = set.filter(|_| !segment.is_flushed);
+            segment.class = stays.map_or(WriteClass::New, |set| members.pool().class_of(set));
             drop(members);
-            segment.gives_room = shortage.is_some_and(|shortage| self.lies_on(&info, shortage));
+            segment.gives_room =
+                scope.shortage.is_some_and(|shortage| self.lies_on(&info, shortage));
             segment.margin = protection.map_or(0, |it| it.of_old(&info));
             segment.lost = lost.binary_search(&info.id).is_ok();
             segment.stuck = stuck.get(&info.id) == Some(&segment.live);
             pass.stuck.extend(segment.stuck.then_some((info.id, segment.live)));
         }
+        let left = marks.segments.iter().filter(|segment| segment.is_flushed).count();
+        pass.flush.left = if scope.flushes { left } else { usize::MAX };
         pass.weights.weigh(&mut marks, &self.store)?;
         Ok(marks)
     }
@@ -166,7 +192,10 @@ impl Cleaner {
     fn note_reclaimable(&self, marks: &MarkPhase, places: &[usize]) {
         let mut reclaimable = Reclaimable::default();
         for &at in places {
-            let Some(segment) = self.store.catalog().segment(marks.ids[at]) else { continue };
+            let segment = self.store.catalog().segment(marks.ids[at]);
+            let Some(segment) = segment.filter(|it| !self.store.is_fast(it.info())) else {
+                continue;
+            };
             let live = marks.segments[at].live;
             reclaimable.dead += marks.segments[at].len - live;
             self.store.space().add_cleanable(&mut reclaimable.cleanable, &segment, live);
@@ -189,7 +218,7 @@ impl Cleaner {
         Ok(())
     }
 
-    fn run(&self, pass: &mut Pass, effort: Effort, pace: Pace) -> Result<bool> {
+    pub(super) fn run(&self, pass: &mut Pass, effort: Effort, pace: Pace) -> Result<bool> {
         self.run_for(pass, effort, pace, None)
     }
 
@@ -208,9 +237,19 @@ impl Cleaner {
             pass.lost = self.store.catalog().lost_objects();
         }
         pass.ended = self.now();
-        // A reshape that is paused must not keep other cleaning waiting behind it.
-        let is_held = pace == Pace::Throttled && self.store.pacer().is_paused(JobKind::Reshape);
-        let marks = self.mark(pass, recoding && !is_held, shortage)?;
+        // A job that is paused must not keep other cleaning waiting behind it.
+        let goes_on = |kind| pace != Pace::Throttled || !self.store.pacer().is_paused(kind);
+        let needs_bulk = matches!(effort, Effort::Utmost | Effort::Urgent)
+            || shortage.is_some()
+            || pass.flush.is_tidying()
+            || pass.lost > 0;
+        let scope = Scope {
+            reaches_bulk: needs_bulk || self.store.cluster().members().commit_set().is_none(),
+            recodes: recoding && goes_on(JobKind::Reshape),
+            flushes: goes_on(JobKind::Flush),
+            shortage,
+        };
+        let marks = self.mark(pass, scope)?;
         pass.protected = self.store.protection().is_intact();
         let margin = *pass.margin.insert(self.store.protection().of_new());
         let choice =
@@ -230,8 +269,18 @@ impl Cleaner {
     }
 
     /// Works on the backlog for a bounded time, and says whether it has freed a segment.
-    fn rewrite(&self, pass: &mut Pass, pace: Pace) -> Result<bool> {
-        Step { store: &self.store, state: &self.state, committer: &self.committer, pace }.run(pass)
+    pub(super) fn rewrite(&self, pass: &mut Pass, pace: Pace) -> Result<bool> {
+        let mut backlog = std::mem::take(&mut pass.backlog);
+        let outcome = self.step(pace).run(pass, &mut backlog)?;
+        pass.backlog = backlog;
+        pass.has_freed |= outcome.has_freed;
+        pass.found_more |= outcome.has_skipped;
+        Ok(outcome.has_freed)
+    }
+
+    fn step(&self, pace: Pace) -> Step<'_> {
+        let Cleaner { store, state, committer, cache, .. } = self;
+        Step { store, state, committer, cache, pace }
     }
 
     /// Whether `segment` lies on a node that is short of room.
@@ -245,7 +294,7 @@ impl Cleaner {
 
     /// Recodes some hot data if a node is short of room, or has less than `least` bytes free. Says
     /// whether that, or the cleaning that goes first, has freed anything.
-    fn recode_for_room(&self, pass: &mut Pass, pace: Pace, least: u64) -> Result<bool> {
+    pub(super) fn recode_for_room(&self, pass: &mut Pass, pace: Pace, least: u64) -> Result<bool> {
         let Some(shortage) = self.store.space().shortage(least) else {
             self.is_blocked.store(false, Ordering::Relaxed);
             return Ok(false);
@@ -267,13 +316,9 @@ impl Cleaner {
             // Their dead data is about to go, which the next walk takes off what is reclaimable.
             let has_dead = taken.iter().any(|usage| usage.is_reclaimable);
             self.state.lock().add_garbage(has_dead.into());
-            let backlog = std::mem::replace(&mut pass.backlog, taken);
-            let (found_more, has_freed) = (pass.found_more, pass.has_freed);
-            freed = self.rewrite(pass, pace)?;
-            (pass.found_more, pass.has_freed) = (found_more, has_freed);
-            let left = std::mem::replace(&mut pass.backlog, backlog);
-            self.is_blocked.store(!freed && left.is_empty(), Ordering::Relaxed);
-            left.into_iter().rev().for_each(|usage| pass.hot.push_front(usage));
+            freed = self.step(pace).run(pass, &mut taken)?.has_freed;
+            self.is_blocked.store(!freed && taken.is_empty(), Ordering::Relaxed);
+            taken.into_iter().rev().for_each(|usage| pass.hot.push_front(usage));
         }
         if freed {
             self.store.prober().verify_if_quick();
@@ -349,6 +394,7 @@ impl Cleaner {
         if self.store.catalog().lost_objects() == 0 || self.store.cluster().outage().is_some() {
             return Ok(false);
         }
+        Flusher(self).catch_up(Cause::Repair)?;
         let mut pass = self.last.lock();
         pass.stuck.clear();
         let mut freed = self.run(&mut pass, Effort::Usual, Pace::Throttled)?;
@@ -358,12 +404,12 @@ impl Cleaner {
                 .segment(usage.segment.id)
                 .is_some_and(|it| self.store.catalog().is_lost(&it))
         };
-        let (lost, rest) = std::mem::take(&mut pass.backlog).into_iter().partition(is_lost);
-        pass.backlog = lost;
-        while !pass.backlog.is_empty() {
-            freed |= self.rewrite(&mut pass, Pace::Unthrottled)?;
-        }
+        let (mut lost, rest): (VecDeque<_>, _) =
+            std::mem::take(&mut pass.backlog).into_iter().partition(is_lost);
         pass.backlog = rest;
+        while !lost.is_empty() {
+            freed |= self.step(Pace::Unthrottled).run(&mut pass, &mut lost)?.has_freed;
+        }
         Ok(freed)
     }
 
@@ -389,6 +435,9 @@ impl Cleaner {
             let went_on = is_fresh && self.rewrite(&mut pass, pace)?;
             Ok(went_on || self.run(&mut pass, effort, pace)?)
         };
+        if worthwhile {
+            self.store.wakes().keep_awake(Cause::Cleaning);
+        }
         let freed = worthwhile && self.committer.patiently(&mut attempt)?;
         self.store.prober().verify_if_quick();
         let deleted = self.store.prober().delete_unused();

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
+use super::flush_state::FlushState;
 use super::usage::SegmentUsage;
 use super::weights::Weights;
 use crate::node::ObjectId;
@@ -29,6 +30,7 @@ pub struct Pass {
     pub weights: Weights,
     /// How many segments had lost blocks.
     pub lost: usize,
+    pub flush: FlushState,
 }
 
 impl Pass {

@@ -13,10 +13,11 @@ use std::sync::{Arc, mpsc};
 use super::choice::least_margin;
 use super::usage::SegmentUsage;
 use crate::format::ObjectInfo;
+use crate::fs::cache::ReadCache;
 use crate::fs::commit::{Committer, Swap};
 use crate::fs::error::Error;
 use crate::store::{
-    self, Pin, ReadAhead, SegmentBuilder, Space, Store, Stripe, WriteClass, parallel,
+    self, Cause, Pin, ReadAhead, SegmentBuilder, Space, Store, Stripe, WriteClass, parallel,
 };
 use crate::tree::Span;
 
@@ -47,6 +48,7 @@ struct Coded {
 pub struct Rewriter<'a> {
     store: &'a Arc<Store>,
     committer: &'a Committer,
+    cache: &'a ReadCache,
     pub class: WriteClass,
     /// In order: those that are stored, those that are being sent, and those of the next batch.
     coded: Vec<Coded>,
@@ -66,11 +68,17 @@ pub struct Rewriter<'a> {
 }
 
 impl<'a> Rewriter<'a> {
-    pub fn new(store: &'a Arc<Store>, committer: &'a Committer, class: WriteClass) -> Rewriter<'a> {
+    pub fn new(
+        store: &'a Arc<Store>,
+        committer: &'a Committer,
+        cache: &'a ReadCache,
+        class: WriteClass,
+    ) -> Rewriter<'a> {
         let (sources, runs, emptied, carried) = Default::default();
         Rewriter {
             store,
             committer,
+            cache,
             class,
             coded: Vec::new(),
             stored: 0,
@@ -213,6 +221,9 @@ impl<'a> Rewriter<'a> {
             self.commit_stored()?;
             self.store.prober().refresh_space();
         }
+        if self.batch.iter().any(|stripe| !self.store.is_fast(stripe.object().info())) {
+            self.store.wakes().keep_awake(Cause::Cleaning);
+        }
         let (store, stripes) = (self.store.clone(), std::mem::take(&mut self.batch));
         let (sender, results) = mpsc::channel();
         self.sending = Some(results);
@@ -257,7 +268,11 @@ impl<'a> Rewriter<'a> {
             all.new.extend(swap.new);
             all.spans.extend(swap.spans);
         }
+        let leaves_fast =
+            |(old, _): &&(Pin, _)| self.class != WriteClass::Fast && self.store.is_fast(old.info());
+        let flushed = Vec::from_iter(all.old.iter().filter(leaves_fast).cloned());
         self.committer.swap(all)?;
+        flushed.into_iter().for_each(|(segment, spans)| self.cache.keep_flushed(segment, &spans));
         outcome
     }
 

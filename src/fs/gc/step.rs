@@ -1,5 +1,6 @@
 //! One step of rewriting: as much of the backlog as the time, the pace, the room and the nodes allow.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use super::pass::Pass;
 use super::rewrite::{Rewriter, Stop};
 use super::usage::SegmentUsage;
 use crate::format::JobKind;
+use crate::fs::cache::ReadCache;
 use crate::fs::commit::Committer;
 use crate::fs::error::{Error, Result};
 use crate::fs::state::SharedState;
@@ -32,7 +34,15 @@ pub struct Step<'a> {
     pub store: &'a Arc<Store>,
     pub state: &'a SharedState,
     pub committer: &'a Committer,
+    pub cache: &'a ReadCache,
     pub pace: Pace,
+}
+
+#[derive(Default)]
+pub struct Outcome {
+    pub has_freed: bool,
+    /// Whether a segment was passed over for lack of room.
+    pub has_skipped: bool,
 }
 
 impl Step<'_> {
@@ -42,36 +52,39 @@ impl Step<'_> {
 
     fn job_for(&self, usage: &SegmentUsage) -> Option<JobKind> {
         let is_outdated = self.store.cluster().members().sets().is_outdated(&usage.segment);
-        is_outdated.then_some(JobKind::Reshape)
-    }
-
-    /// Says whether it has freed a segment.
-    pub fn run(&self, pass: &mut Pass) -> Result<bool> {
-        let result = self.rewrite(pass);
-        pass.ended = self.now();
-        match result {
-            Ok(freed) => {
-                pass.has_freed |= freed;
-                Ok(freed)
-            }
-            Err(stop) => {
-                // What was on its way is in no backlog any more.
-                pass.start_over();
-                match stop {
-                    Stop::Unprotected => Ok(false),
-                    Stop::Failed(error) => Err(error),
-                }
-            }
+        if usage.is_flushed {
+            Some(JobKind::Flush)
+        } else {
+            is_outdated.then_some(JobKind::Reshape)
         }
     }
 
-    fn rewrite(&self, pass: &mut Pass) -> std::result::Result<bool, Stop> {
+    /// Takes segments off the front of `queue`.
+    pub fn run(&self, pass: &mut Pass, queue: &mut VecDeque<SegmentUsage>) -> Result<Outcome> {
+        let result = self.rewrite(pass, queue);
+        pass.ended = self.now();
+        result.or_else(|stop| {
+            // What was on its way is in no queue any more.
+            queue.clear();
+            pass.start_over();
+            match stop {
+                Stop::Unprotected => Ok(Outcome::default()),
+                Stop::Failed(error) => Err(error),
+            }
+        })
+    }
+
+    fn rewrite(
+        &self,
+        pass: &mut Pass,
+        queue: &mut VecDeque<SegmentUsage>,
+    ) -> std::result::Result<Outcome, Stop> {
         let Step { store, pace, .. } = *self;
         let until = self.now() + STEP;
-        let mut rewriter = Rewriter::new(store, self.committer, WriteClass::New);
-        let mut freed = false;
+        let mut rewriter = Rewriter::new(store, self.committer, self.cache, WriteClass::New);
+        let (mut freed, mut has_skipped, mut flushed) = (false, false, 0);
         let is_limited = pace == Pace::Throttled && store.options().job_rate.is_some();
-        while let Some(usage) = pass.backlog.pop_front() {
+        while let Some(usage) = queue.pop_front() {
             let job = self.job_for(&usage);
             let bytes = usage.segment.stored_len();
             if pace == Pace::Throttled && job.is_some_and(|kind| store.pacer().is_paused(kind)) {
@@ -91,22 +104,23 @@ impl Step<'_> {
                 || gives_way
                 || pace == Pace::Throttled && !self.await_budget(job, bytes, until)
             {
-                pass.backlog.push_front(usage);
+                queue.push_front(usage);
                 break;
             }
             if usage.class != rewriter.class || !self.fits(&rewriter, &usage) {
                 rewriter.flush()?;
-                rewriter = Rewriter::new(store, self.committer, usage.class);
-            }
-            if !self.fits(&rewriter, &usage) {
-                pass.found_more = true;
-                continue;
+                rewriter = Rewriter::new(store, self.committer, self.cache, usage.class);
+                if !self.fits(&rewriter, &usage) {
+                    has_skipped = true;
+                    continue;
+                }
             }
             let Some(segment) = store.catalog().segment(usage.segment.id) else { continue };
-            let upcoming = pass.backlog.iter().take(if is_limited { 0 } else { READ_AHEAD });
+            let upcoming = queue.iter().take(if is_limited { 0 } else { READ_AHEAD });
             [&usage].into_iter().chain(upcoming).for_each(|usage| rewriter.prefetch(usage));
             match rewriter.read_live(&segment, &usage) {
                 Ok(live) => {
+                    flushed += if usage.is_flushed { bytes } else { 0 };
                     rewriter.add(segment, usage, &live, gains_room)?;
                     job.inspect(|&kind| store.pacer().note_done(kind, bytes));
                     freed = true;
@@ -118,7 +132,11 @@ impl Step<'_> {
             }
         }
         rewriter.flush()?;
-        Ok(freed)
+        if flushed > 0 {
+            pass.flush.moved += flushed;
+            store.journal().jobs().add_copied(JobKind::Flush, flushed);
+        }
+        Ok(Outcome { has_freed: freed, has_skipped })
     }
 
     /// Whether hot data has to be recoded first. A reshape that used up the reserve would leave it no room.

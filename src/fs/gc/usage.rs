@@ -10,7 +10,7 @@ use super::interval::cost;
 use crate::format::ObjectInfo;
 use crate::node::ObjectId;
 use crate::store::{Store, WriteClass};
-use crate::tree::{Files, Malformed, Span, Table, Tree};
+use crate::tree::{Files, Forest, Malformed, Span, Table, Tree};
 
 /// The most spans that are listed at once, unless one segment has more.
 const MOST_SPANS: usize = 1 << 18;
@@ -25,6 +25,7 @@ pub struct SegmentUsage {
     /// As [`Candidate::is_reclaimable`].
     pub is_reclaimable: bool,
     pub class: WriteClass,
+    pub is_flushed: bool,
 }
 
 impl SegmentUsage {
@@ -77,8 +78,10 @@ fn live_parts<'a>(span: &'a Span, live: &'a [Range<u64>]) -> impl Iterator<Item 
 }
 
 impl MarkPhase {
-    pub fn run(tree: Tree) -> Result<MarkPhase, Malformed> {
-        let (addresses, pages) = Files::addresses(tree.forest.versions())?;
+    /// What is `frozen` for a flush is alive too.
+    pub fn run(tree: Tree, frozen: Option<&Forest>) -> Result<MarkPhase, Malformed> {
+        let (addresses, pages) =
+            Files::addresses(tree.forests().chain(frozen).flat_map(Forest::versions))?;
         let table = tree.table.clone();
         drop(tree);
         let mut ids = Vec::new();
@@ -143,6 +146,7 @@ impl MarkPhase {
                 live_bytes: 0,
                 is_reclaimable,
                 class: self.segments[at].class,
+                is_flushed: self.segments[at].is_flushed,
             });
             spans += self.segments[at].spans as usize;
             if spans >= MOST_SPANS {

@@ -28,7 +28,8 @@ impl Weights {
             if let Some(&(_, weight)) = known.get(&info.id).filter(|(live, _)| *live == plain) {
                 segment.live = weight;
                 self.0.insert(info.id, (plain, weight));
-            } else if info.is_compressed() && (1..info.len).contains(&plain) {
+            } else if !segment.is_resting && info.is_compressed() && (1..info.len).contains(&plain)
+            {
                 unknown.push(at);
             }
         }

@@ -2,7 +2,9 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
+use super::burst::{Burst, WINDOW};
 use super::sealed::Sealed;
 use super::tail::Tail;
 use crate::store::{SegmentBuilder, Store, WriteClass};
@@ -13,6 +15,8 @@ pub struct DataLog {
     /// The open segment's first address. Its bytes are here too, for a reader, which has no builder.
     tail: Tail,
     open: Option<SegmentBuilder>,
+    opened_at: Duration,
+    burst: Burst,
     /// How much of the open segment the journal holds.
     journaled: usize,
     sealed: VecDeque<Arc<Sealed>>,
@@ -23,6 +27,8 @@ pub struct DataLog {
 impl DataLog {
     pub fn new(store: Arc<Store>, tail: Tail) -> DataLog {
         DataLog {
+            opened_at: Duration::ZERO,
+            burst: Burst::at(store.runtime().now(), tail.base),
             store,
             tail,
             open: None,
@@ -68,6 +74,17 @@ impl DataLog {
         self.open.as_ref().is_some_and(|builder| self.store.writer().will_be_outdated(builder))
     }
 
+    /// Whether a long stream is going straight to the bulk nodes.
+    pub fn is_spilling(&self) -> bool {
+        let burst = self.burst.len(self.store.runtime().now(), self.end());
+        self.store.writer().class_for(burst) != WriteClass::Fast
+    }
+
+    /// Whether a commit would have to store a segment first, where `limit` bytes ride in a record.
+    pub fn is_ahead_of_commits(&self, limit: usize) -> bool {
+        self.unstored().next().is_some() || self.open_len().saturating_sub(self.journaled) > limit
+    }
+
     /// All its bytes, on the nodes or not.
     pub fn len(&self) -> u64 {
         self.end() - self.sealed.front().map_or(self.tail.base, |sealed| sealed.addresses().start)
@@ -93,8 +110,12 @@ impl DataLog {
     pub fn append(&mut self, mut bytes: &[u8], compression: Option<Compression>) -> u64 {
         let address = self.end();
         while !bytes.is_empty() {
-            let builder =
-                self.open.get_or_insert_with(|| self.store.writer().new_segment(WriteClass::New));
+            let builder = self.open.get_or_insert_with(|| {
+                self.opened_at = self.store.runtime().now();
+                self.burst.note(self.opened_at, self.tail.base);
+                let burst = self.burst.len(self.opened_at, self.tail.base);
+                self.store.writer().new_segment(self.store.writer().class_for(burst))
+            });
             builder.compress_as(compression);
             bytes = &bytes[builder.append(bytes)..];
             if builder.room() == 0 {
@@ -107,7 +128,10 @@ impl DataLog {
     /// Closes the open segment, if there is one.
     pub fn seal(&mut self) {
         let Some(builder) = self.open.take() else { return };
-        let sealed = Arc::new(Sealed::new(self.store.clone(), self.tail.base, builder));
+        let is_streamed =
+            builder.room() == 0 && self.store.runtime().now() < self.opened_at + WINDOW;
+        let sealed =
+            Arc::new(Sealed::new(self.store.clone(), self.tail.base, builder, is_streamed));
         self.tail.base = sealed.addresses().end;
         self.journaled = 0;
         self.sealed.push_back(sealed.clone());

@@ -3,6 +3,7 @@
 //! [`DataLog`] owns the open segment, and the sealed ones on their way to the nodes. Addresses are handed
 //! out in order and never again, so these hold the highest ones, end to end.
 
+mod burst;
 mod data_log;
 mod sealed;
 mod tail;

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::{Mutex, RwLock};
 
 use crate::format::ObjectInfo;
-use crate::store::{Pin, ReadAhead, Result, SegmentBuilder, Store, Stripe, WriteClass};
+use crate::store::{Cause, Pin, ReadAhead, Result, SegmentBuilder, Store, Stripe, WriteClass};
 
 /// The data, in this order.
 #[derive(Default)]
@@ -19,6 +19,8 @@ struct Parts {
     next: Option<Next>,
     /// What has left a set, and has not been given another yet.
     rest: Vec<u8>,
+    /// Whether it may stay on its way to the bulk nodes, as a segment may that a stream has filled.
+    is_for_bulk: bool,
 }
 
 enum Next {
@@ -48,9 +50,14 @@ impl Parts {
     fn reconsider(&mut self, store: &Store) -> Result<()> {
         let Some(next) = &self.next else { return Ok(()) };
         let moves = match next {
-            Next::Uncoded(builder) => store.writer().has_better_set_than(builder),
+            Next::Uncoded(builder) => {
+                store.writer().has_better_set_than(builder)
+                    || !self.is_for_bulk && store.writer().can_move_to_fast(builder)
+            }
             Next::Coded(stripe) => store.writer().has_other_set_for(stripe),
         };
+        // Fast nodes that have refused it once get no second try.
+        self.is_for_bulk |= matches!(next, Next::Coded(_));
         if moves {
             let mut bytes = vec![0; next.len()];
             next.read(store, 0, &mut bytes)?;
@@ -70,7 +77,8 @@ impl Parts {
             Some(Next::Uncoded(builder)) => store.writer().seal(builder),
             None if self.rest.is_empty() => return None,
             None => {
-                let mut builder = store.writer().new_segment(WriteClass::New);
+                let class = if self.is_for_bulk { WriteClass::New } else { WriteClass::Fast };
+                let mut builder = store.writer().new_segment(class);
                 self.rest = self.rest.split_off(builder.append(&self.rest));
                 store.writer().seal(builder)
             }
@@ -89,11 +97,20 @@ pub struct Sealed {
 }
 
 impl Sealed {
-    pub(super) fn new(store: Arc<Store>, base: u64, builder: SegmentBuilder) -> Sealed {
+    pub(super) fn new(
+        store: Arc<Store>,
+        base: u64,
+        builder: SegmentBuilder,
+        is_for_bulk: bool,
+    ) -> Sealed {
         Sealed {
             store,
             addresses: base..base + builder.len() as u64,
-            parts: RwLock::new(Parts { next: Some(Next::Uncoded(builder)), ..Parts::default() }),
+            parts: RwLock::new(Parts {
+                next: Some(Next::Uncoded(builder)),
+                is_for_bulk,
+                ..Parts::default()
+            }),
             sending: Mutex::default(),
             stored: AtomicBool::new(false),
         }
@@ -119,6 +136,9 @@ impl Sealed {
                 return Ok(parts.stored.iter().map(|segment| *segment.info()).collect());
             };
             drop(parts);
+            if !self.store.is_fast(stripe.object().info()) {
+                self.store.wakes().note(Cause::Spill);
+            }
             self.store.writer().write(&stripe)?;
             let mut parts = self.parts.write();
             parts.next = None;

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::fs::error::Result;
-use crate::fs::state::stored;
+use crate::fs::state::{SNAPSHOTS, View, stored};
 use crate::tree::{Files, Forest, Ino, Malformed, TreeId};
 
 /// A directory, and a name in it.
@@ -105,6 +105,27 @@ impl Paths {
 /// `name` in the directory at `dir`, which is empty for the top.
 pub fn join(dir: &[u8], name: &[u8]) -> Vec<u8> {
     if dir.is_empty() || name.is_empty() { [dir, name].concat() } else { [dir, name].join(&b'/') }
+}
+
+/// One path from the volume's root of the file that users see as `number`.
+pub fn of_file(forest: &Forest, number: Ino) -> Result<Vec<u8>> {
+    let View { mut tree, mut ino, .. } = View::of(forest, number)?;
+    let mut path = Vec::new();
+    for _ in 0..forest.catalog().len() {
+        let record = forest.record(tree)?;
+        if ino != Ino::ROOT {
+            path = join(&of_directories(forest.files(tree)?, &[ino])?.concat(), &path);
+        }
+        (tree, ino) = match (record.parent, record.snapshot()) {
+            (_, Some(snapshot)) => {
+                path = join(&join(SNAPSHOTS, snapshot.name.as_bytes()), &path);
+                (record.dataset.id, Ino::ROOT)
+            }
+            (Some(anchor), None) => (anchor.tree, anchor.stub),
+            (None, None) => break,
+        };
+    }
+    Ok(path)
 }
 
 /// The path of each of `dirs`, from the top of their tree.

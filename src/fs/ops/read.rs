@@ -5,19 +5,33 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::paths;
 use super::streams::{Ahead, LONG_EXTENT, SLACK, Streams};
 use super::write::regular_file;
+use crate::fs::cache::{ReadCache, Use};
 use crate::fs::error::{Error, Result};
 use crate::fs::log::Sealed;
 use crate::fs::state::{FsState, SharedState, View, stored};
 use crate::node::{Buffer, SmallRead};
-use crate::store::{Direct, Pin, ReadAhead, Store, Task, parallel};
+use crate::store::{Cause, Direct, Pin, ReadAhead, Store, Task, parallel};
 use crate::tree::{Extent, Ino, Malformed};
 
 enum Source {
     Open,
     Sealed(Arc<Sealed>),
     Segment(Pin),
+    /// A segment of the read cache, and the original with the offset there.
+    Copy(Pin, Box<(Pin, u64)>),
+}
+
+impl Source {
+    /// The one on the nodes that is read first.
+    fn segment(&self) -> Option<&Pin> {
+        match self {
+            Source::Segment(segment) | Source::Copy(segment, _) => Some(segment),
+            Source::Open | Source::Sealed(_) => None,
+        }
+    }
 }
 
 /// A run of a file's bytes, at `offset` in one source. In the open segment, that is the address.
@@ -26,6 +40,8 @@ struct Run {
     source: Source,
     offset: u64,
     read_ahead: ReadAhead,
+    /// Whether it wakes bulk nodes that have fast ones in front.
+    is_miss: bool,
 }
 
 impl Run {
@@ -40,6 +56,14 @@ impl Run {
             Source::Sealed(sealed) => Ok(sealed.read(self.offset, out, self.read_ahead)?),
             Source::Segment(segment) => {
                 Ok(store.reader().read_patiently(segment, self.offset, out, self.read_ahead)?)
+            }
+            Source::Copy(copy, original) => {
+                // The store has noted why a copy fails, and the cache then drops it.
+                if store.reader().read(copy, self.offset, out, self.read_ahead).is_err() {
+                    store.wakes().note(Cause::Read);
+                    store.reader().read_patiently(&original.0, original.1, out, self.read_ahead)?;
+                }
+                Ok(())
             }
         }
     }
@@ -69,10 +93,8 @@ impl Read {
 
     /// The one call that gets the rest, if there is such a one, for the caller to make.
     pub fn direct(&self) -> Option<(Direct, Task)> {
-        let [run @ Run { source: Source::Segment(segment), .. }] = &self.runs[..] else {
-            return None;
-        };
-        self.store.reader().direct(segment, run.offset, run.len(), run.read_ahead)
+        let [run] = &self.runs[..] else { return None };
+        self.store.reader().direct(run.source.segment()?, run.offset, run.len(), run.read_ahead)
     }
 
     /// The bytes, once that call has been made, or else the read as it was.
@@ -105,12 +127,13 @@ impl Read {
 pub struct Reader {
     store: Arc<Store>,
     state: Arc<SharedState>,
+    cache: Arc<ReadCache>,
     streams: Mutex<Streams>,
 }
 
 impl Reader {
-    pub fn new(store: Arc<Store>, state: Arc<SharedState>) -> Reader {
-        Reader { store, state, streams: Mutex::default() }
+    pub fn new(store: Arc<Store>, state: Arc<SharedState>, cache: Arc<ReadCache>) -> Reader {
+        Reader { store, state, cache, streams: Mutex::default() }
     }
 
     /// Where the data at the first of `addresses` is: its source, its offset there, and the address
@@ -134,19 +157,40 @@ impl Reader {
         Ok((Source::Segment(segment), span.offset, span.addresses.end))
     }
 
+    /// The same, where the read cache comes before the bulk nodes. It also says whether that has missed.
+    fn locate_nearest(
+        &self,
+        state: &FsState,
+        addresses: Range<u64>,
+        read: Option<Use>,
+    ) -> Result<((Source, u64, u64), bool)> {
+        let found = self.locate(state, addresses.clone())?;
+        let (Source::Segment(segment), offset, until) = &found else { return Ok((found, false)) };
+        if state.tree().recovery.is_none() || self.store.is_fast(segment.info()) {
+            return Ok((found, false));
+        }
+        let Some((copy, at, end)) = self.cache.find(addresses.start, read) else {
+            read.inspect(|&read| self.cache.note_miss(addresses.start..*until, read));
+            return Ok((found, true));
+        };
+        Ok(((Source::Copy(copy, (segment.clone(), *offset).into()), at, end.min(*until)), false))
+    }
+
+    /// A read that is only ahead has no `Use`.
     fn resolve(
         &self,
         state: &FsState,
         extent: Extent,
-        read_ahead: ReadAhead,
+        (read_ahead, read): (ReadAhead, Option<Use>),
         runs: &mut Vec<Run>,
     ) -> Result<()> {
         let Range { start: mut address, end } = extent.addresses();
         while address < end {
-            let (source, offset, until) = self.locate(state, address..end)?;
+            let ((source, offset, until), is_miss) =
+                self.locate_nearest(state, address..end, read)?;
             let start = extent.offset + (address - extent.address);
             let len = until.min(end) - address;
-            runs.push(Run { file: start..start + len, source, offset, read_ahead });
+            runs.push(Run { file: start..start + len, source, offset, read_ahead, is_miss });
             address += len;
         }
         Ok(())
@@ -162,17 +206,28 @@ impl Reader {
                 continue;
             }
             let wanted = extent.clip(range);
-            self.resolve(state, wanted, ReadAhead::Stream, &mut runs)?;
+            self.resolve(state, wanted, (ReadAhead::Stream, None), &mut runs)?;
             let last = wanted.addresses().end - 1;
             if let (Source::Segment(segment), _, until) =
                 self.locate(state, last..extent.addresses().end)?
                 && (ahead.whole_segments || self.store.reader().must_decode(&segment))
-                && let Some(run) = runs.last_mut()
+                && let Some(run @ Run { source: Source::Segment(_), .. }) = runs.last_mut()
             {
                 run.file.end += until - last - 1;
             }
         }
+        for extent in view.files.extents_in(view.ino, &ahead.far)? {
+            self.cache.fetch_ahead(extent.clip(&ahead.far).addresses());
+        }
         Ok(runs)
+    }
+
+    /// The path of a file, for the log.
+    fn path(&self, ino: Ino) -> Option<Vec<u8>> {
+        let forest = self.state.lock().forest().clone();
+        paths::of_file(&forest, ino)
+            .inspect_err(|error| log::debug!("{ino:?} has no path: {error}"))
+            .ok()
     }
 
     /// Up to `len` bytes from `offset`; fewer only where the file ends.
@@ -184,20 +239,22 @@ impl Reader {
     pub fn begin(&self, ino: Ino, offset: u64, len: usize) -> Result<Read> {
         let wanted = offset..offset.saturating_add(len as u64);
         let budget = self.store.settings().cache_bytes as u64 * 5 / 2;
-        let ahead = self.streams.lock().note(ino, &wanted, self.store.runtime().now(), budget);
+        let (now, farthest) = (self.store.runtime().now(), self.cache.farthest());
+        let ahead = self.streams.lock().note(ino, &wanted, now, (budget, farthest));
 
         let state = self.state.lock();
         let view = View::of(state.forest(), ino)?;
         let inode = regular_file(stored(view.files, view.ino)?)?;
         let range = offset.min(inode.size)..wanted.end.min(inode.size);
         let mut runs = Vec::new();
+        let read = Use { file_size: inode.size, is_stream: ahead.is_some() };
         for extent in view.files.extents_in(view.ino, &range)? {
             let read_ahead = match &ahead {
                 Some(_) if extent.len >= LONG_EXTENT => ReadAhead::Stream,
                 None if inode.size > SLACK => ReadAhead::Exact,
                 _ => ReadAhead::Nearby,
             };
-            self.resolve(&state, extent.clip(&range), read_ahead, &mut runs)?;
+            self.resolve(&state, extent.clip(&range), (read_ahead, Some(read)), &mut runs)?;
         }
         let later = self.runs_ahead(&state, &view, &ahead.unwrap_or_default())?;
         let mut out = Buffer::new((range.end - range.start) as usize);
@@ -206,8 +263,11 @@ impl Reader {
         }
         drop(state);
 
+        if runs.iter().chain(&later).any(|run| run.is_miss) {
+            self.store.wakes().note_for(Cause::Read, || self.path(ino));
+        }
         for run in later {
-            if let Source::Segment(segment) = &run.source {
+            if let Some(segment) = run.source.segment() {
                 self.store.reader().prefetch(segment, run.offset..run.offset + run.len());
             }
         }

@@ -18,12 +18,21 @@ const LEAST_WINDOW: u64 = 2 << 20;
 /// About the most data in a segment. No stream reads further ahead, but for the rest of the last segment.
 const SEGMENT: u64 = 24 << 20;
 
+/// A stream is slow if it has read fewer bytes each second than this, and has run for this long.
+const SLOW_RATE: u64 = 12 << 20;
+const SLOW_AFTER: Duration = Duration::from_secs(2);
+/// The seconds of a slow stream that are fetched in one burst, and that are left when the next begins.
+const BURST_SECONDS: u64 = 300;
+const LEAD_SECONDS: u64 = 30;
+
 /// What to read ahead of a stream.
 #[derive(Default)]
 pub struct Ahead {
     pub range: Range<u64>,
     /// Whether to go on to the end of the last segment, so that each disk seeks to its file only once.
     pub whole_segments: bool,
+    /// What to copy to the fast nodes, so that the bulk nodes can sleep while a slow stream goes on.
+    pub far: Range<u64>,
 }
 
 struct Stream {
@@ -32,7 +41,25 @@ struct Stream {
     /// Bytes read in sequence so far.
     run: u64,
     fetched_to: u64,
+    cached_to: u64,
     last: Duration,
+    /// When it became a stream, which is after any wait for the disks to spin up.
+    since: Option<Duration>,
+}
+
+impl Stream {
+    /// What to fetch far ahead now, which is at most `farthest` bytes.
+    fn far_ahead(&mut self, now: Duration, farthest: u64) -> Range<u64> {
+        let elapsed = now.saturating_sub(*self.since.get_or_insert(now));
+        let rate = (self.run as f64 / elapsed.max(SLOW_AFTER).as_secs_f64()) as u64;
+        let burst = rate.saturating_mul(BURST_SECONDS).max(8 * SEGMENT).min(farthest);
+        let lead = rate.saturating_mul(LEAD_SECONDS).saturating_add(2 * SEGMENT).min(burst / 2);
+        let from = self.cached_to.max(self.next);
+        if elapsed >= SLOW_AFTER && rate < SLOW_RATE && from - self.next < lead {
+            self.cached_to = self.next.saturating_add(burst);
+        }
+        from..self.cached_to.max(from)
+    }
 }
 
 /// The files that were read last, the latest first.
@@ -41,12 +68,13 @@ pub struct Streams(VecDeque<Stream>);
 
 impl Streams {
     /// Notes a read. If it is part of a stream, returns what to read ahead, which may be nothing.
+    /// All streams share `budget` bytes of memory, and each may have `farthest` on the fast nodes.
     pub fn note(
         &mut self,
         ino: Ino,
         read: &Range<u64>,
         now: Duration,
-        budget: u64,
+        (budget, farthest): (u64, u64),
     ) -> Option<Ahead> {
         let len = read.end - read.start;
         let follows = |stream: &Stream| {
@@ -55,7 +83,15 @@ impl Streams {
                     || len >= 64 << 10 && stream.next.abs_diff(read.start) <= SLACK)
         };
         let known = self.0.iter().position(follows).and_then(|at| self.0.remove(at));
-        let mut stream = known.unwrap_or(Stream { ino, next: 0, run: 0, fetched_to: 0, last: now });
+        let mut stream = known.unwrap_or(Stream {
+            ino,
+            next: 0,
+            run: 0,
+            fetched_to: 0,
+            cached_to: 0,
+            last: now,
+            since: None,
+        });
         stream.next = stream.next.max(read.end);
         stream.run += len;
         stream.last = now;
@@ -68,7 +104,8 @@ impl Streams {
             let window = (4 * stream.run).min(most.max(LEAST_WINDOW.min(budget / 4)));
             let from = stream.fetched_to.max(read.end);
             stream.fetched_to = from.max(stream.next.saturating_add(window));
-            ahead = Some(Ahead { range: from..stream.fetched_to, whole_segments });
+            let far = stream.far_ahead(now, farthest);
+            ahead = Some(Ahead { range: from..stream.fetched_to, whole_segments, far });
         }
         self.0.truncate(STREAMS - 1);
         self.0.push_front(stream);

@@ -1,21 +1,26 @@
 //! Letting operations in.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::cancel;
+use super::sync_share::{SyncShare, Synced};
+use crate::fs::cache::ReadCache;
 use crate::fs::commit::Committer;
 use crate::fs::error::{Error, Result};
-use crate::fs::gc::Cleaner;
+use crate::fs::gc::{Cleaner, Flusher};
 use crate::fs::log::Sealed;
 use crate::fs::state::{FsState, Locked, SharedState};
-use crate::store::{Cleanable, Space, Store, WriteClass};
+use crate::store::{Cause, Cleanable, Space, Store, WriteClass};
 
 /// Segments that may be on their way to the nodes at once. A hard disk makes them durable together.
 const IN_FLIGHT: usize = 12;
 /// Free space is worked out again after this many bytes, since others may share the disks.
 const BUDGET: u64 = 32 << 20;
+/// How often a write that is held back looks again.
+const POLL: Duration = Duration::from_millis(2);
 /// What a new name or attribute is taken to cost, beside its own bytes.
 pub const ENTRY_COST: u64 = 1024;
 
@@ -24,13 +29,15 @@ pub struct Admission {
     state: Arc<SharedState>,
     committer: Arc<Committer>,
     cleaner: Arc<Cleaner>,
+    cache: Arc<ReadCache>,
     /// Taken only under the state's lock.
     gate: Mutex<Gate>,
+    sync_share: Mutex<SyncShare>,
 }
 
 #[derive(Default)]
 struct Gate {
-    /// Whether the last flush has begun, after which nothing more is accepted.
+    /// Whether the volume is being closed, after which nothing more is accepted.
     closed: bool,
     /// Bytes that can be accepted before free space is worked out again.
     budget: u64,
@@ -65,8 +72,10 @@ impl Admission {
         state: Arc<SharedState>,
         committer: Arc<Committer>,
         cleaner: Arc<Cleaner>,
+        cache: Arc<ReadCache>,
     ) -> Admission {
-        Admission { store, state, committer, cleaner, gate: Mutex::default() }
+        let (gate, sync_share) = Default::default();
+        Admission { store, state, committer, cleaner, cache, gate, sync_share }
     }
 
     pub fn is_read_only(&self) -> bool {
@@ -83,6 +92,33 @@ impl Admission {
         let state = self.state.lock();
         self.gate.lock().closed = true;
         state
+    }
+
+    /// Returns once every operation so far is durable. With fast nodes, a stream gives way to it.
+    pub fn sync(&self) -> Result<()> {
+        if !self.store.has_fast_nodes() {
+            return self.committer.sync();
+        }
+        let (began, limit) = (self.store.runtime().now(), self.committer.inline_limit());
+        let state = self.state.lock();
+        let (was_behind, end) = (state.log().is_ahead_of_commits(limit), state.log().end());
+        drop(state);
+        self.sync_share.lock().begin(began);
+        let result = self.committer.sync();
+        let (written, ended) = (self.state.lock().log().end() - end, self.store.runtime().now());
+        self.sync_share.lock().end(Synced { began, ended, was_behind, written });
+        result
+    }
+
+    fn is_held_back(&self, len: u64) -> bool {
+        self.sync_share.lock().holds_back(len, self.store.runtime().now())
+    }
+
+    /// Whether too few nodes are online for an operation that costs `bytes`. While data that is not
+    /// flushed is out of reach, all that is added would be lost with it.
+    pub fn lacks_nodes(&self, bytes: u64) -> bool {
+        self.store.cluster().outage().is_some()
+            || bytes > 0 && self.store.catalog().lacks_fast_nodes(&self.store.cluster().members())
     }
 
     fn has_backlog(&self, state: &FsState) -> bool {
@@ -136,11 +172,11 @@ impl Admission {
         self.space_left(state, state.dirty_pages()).headroom == 0
     }
 
-    /// Any change to what a snapshot or a clone holds copies pages, so enough of them would use up any reserve.
-    /// While there is a budget, the reserve is whole.
+    /// Any change to what a snapshot, a clone or the recovery point holds copies pages, so enough of them
+    /// would use up any reserve. While there is a budget, the reserve is whole.
     fn snapshots_starve(&self, gate: &Gate, state: &FsState) -> bool {
         gate.budget == 0
-            && state.forest().catalog().has_shared_pages()
+            && (state.forest().catalog().has_shared_pages() || state.tree().recovery.is_some())
             && self.reserve_is_low(state)
     }
 
@@ -148,7 +184,8 @@ impl Admission {
     pub fn would_wait(&self, bytes: u64) -> bool {
         let state = self.state.lock();
         let gate = &mut *self.gate.lock();
-        self.store.cluster().outage().is_some()
+        self.lacks_nodes(bytes)
+            || self.is_held_back(bytes)
             || self.budget(gate, &state, bytes) < bytes
             || gate.wants_checkpoint
             || bytes > gate.largest_write()
@@ -160,18 +197,22 @@ impl Admission {
     /// Locks the state for an operation that needs `cost` bytes of room. One that costs nothing,
     /// such as a delete, lives on the reserve, and works on a full volume.
     pub fn begin(&self, cost: u64) -> Result<Locked<'_>> {
+        let mut has_flushed = false;
         loop {
             let state = self.begin_regardless(cost)?;
             if cost > 0 || !self.snapshots_starve(&self.gate.lock(), &state) {
                 return Ok(state);
             }
             drop(state);
-            self.make_room(|space| space.headroom > 0)?;
+            self.make_room(|space| space.headroom > 0, &mut has_flushed)?;
         }
     }
 
     /// The same, for a write of `len` bytes and `overhead` more. Also says how many to take now.
     pub fn begin_write(&self, len: usize, overhead: u64) -> Result<(Locked<'_>, usize)> {
+        while self.is_held_back(len as u64) {
+            self.store.runtime().sleep(POLL);
+        }
         let state = self.state.lock();
         let needs_segment = state.log().room() < len;
         let used = state.data_bytes().saturating_sub(state.garbage());
@@ -179,6 +220,7 @@ impl Admission {
         if needs_segment && self.store.cluster().outage().is_none() {
             let dead = self.cleaner.reclaimable().dead;
             self.store.writer().prepare_segment(used.saturating_sub(dead));
+            self.cache.give_way();
         }
         let state = self.begin(len as u64 + overhead)?;
         let most = self.gate.lock().largest_write();
@@ -197,9 +239,10 @@ impl Admission {
         if self.is_read_only() {
             return Err(Error::ReadOnly);
         }
+        let mut has_flushed = false;
         loop {
             self.committer.patiently(|| {
-                self.store.cluster().outage().map_or(Ok(()), |_| Err(Error::NO_QUORUM))
+                if self.lacks_nodes(cost) { Err(Error::NO_QUORUM) } else { Ok(()) }
             })?;
             let state = self.state.lock();
             let mut gate = self.gate.lock();
@@ -225,7 +268,7 @@ impl Admission {
             } else {
                 drop((gate, state));
                 if !self.recode_for(cost)? {
-                    self.make_room(|space| space.free >= cost)?;
+                    self.make_room(|space| space.free >= cost, &mut has_flushed)?;
                 }
             }
         }
@@ -251,9 +294,13 @@ impl Admission {
         self.cleaner.recode_for_writer(2 * (waiting + cost), || left().0.free >= cost)
     }
 
-    /// Takes one step toward space that `suffices`, and fails if there is none to take.
-    fn make_room(&self, suffices: impl Fn(Space) -> bool) -> Result<()> {
-        if self.cleaner.reclaim_for_writer()? {
+    /// Takes one step toward space that `suffices`, and fails if there is none to take. An operation
+    /// flushes only once, or other writers could keep it at that for ever.
+    fn make_room(&self, suffices: impl Fn(Space) -> bool, has_flushed: &mut bool) -> Result<()> {
+        let may_flush = !std::mem::replace(has_flushed, true);
+        if may_flush && Flusher(&self.cleaner).catch_up(Cause::FlushRoom)?
+            || self.cleaner.reclaim_for_writer()?
+        {
             return Ok(());
         }
         let state = self.state.lock();

@@ -5,6 +5,7 @@
 
 mod admission;
 mod cancel;
+mod sync_share;
 
 pub use admission::{Admission, ENTRY_COST};
 pub use cancel::CancelToken;

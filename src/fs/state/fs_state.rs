@@ -10,7 +10,8 @@ use crate::fs::error::{Error, Result};
 use crate::fs::log::{DataLog, Sealed, Tail};
 use crate::store::Runtime;
 use crate::tree::{
-    Changes, Compression, Forest, Guid, Ino, Inode, SegmentDiff, Span, Table, Time, Tree, TreeId,
+    Changes, Compression, Forest, Guid, Ino, Inode, RecoveryPoint, SegmentDiff, Span, Table, Time,
+    Tree, TreeId,
 };
 
 pub struct FsState {
@@ -255,9 +256,18 @@ impl FsState {
         self.tree.dirtied() - self.checkpointed
     }
 
-    /// A checkpoint has stored the tree as it was at this count of [`Tree::dirtied`].
-    pub fn note_checkpoint(&mut self, dirtied: u64) {
+    /// A checkpoint has stored the tree as it was at this count of [`Tree::dirtied`], with this `recovery`
+    /// point. Returns the one before, for the caller to free.
+    pub fn note_checkpoint(
+        &mut self,
+        dirtied: u64,
+        recovery: Option<Arc<RecoveryPoint>>,
+    ) -> Option<Arc<RecoveryPoint>> {
         self.checkpointed = dirtied;
+        if recovery.is_none() && self.tree.recovery.is_some() {
+            self.add_unknown_garbage();
+        }
+        std::mem::replace(&mut self.tree.recovery, recovery)
     }
 
     /// Takes what no commit has yet. The arguments are those of [`DataLog::cut`].

@@ -44,6 +44,7 @@ struct Choice {
 /// Room for one segment.
 pub struct Allocation {
     pub set: SetId,
+    pub is_fast: bool,
     pub coder: Arc<Coder>,
     pub pin: SetPin,
     pub strip_blocks: usize,
@@ -71,7 +72,7 @@ fn headroom(room: &NodeRoom) -> u64 {
 
 impl<'a> SpaceView<'a> {
     fn new(members: &'a Members, catalog: &Catalog, class: WriteClass) -> SpaceView<'a> {
-        let pool = &**members.pool();
+        let pool = members.pool().for_class(class);
         let summary = catalog.summary(members);
         let mut rooms = summary.capacity(members).rooms(pool);
         // While recoding waits, hot data gives no room back.
@@ -171,30 +172,35 @@ impl Allocator {
         Allocator { cluster, catalog, state: Mutex::default() }
     }
 
-    fn strip_blocks(&self, coder: &Coder, members: &Members) -> usize {
+    fn strip_blocks(&self, set: &StripeSet, members: &Members) -> usize {
+        let (coder, sizes) = (set.coder(), self.catalog.sizes());
         let in_memory = self.cluster.settings().stripe_bytes / (coder.code().strips() * BLOCK);
-        let on_a_node = self.catalog.sizes().segment as usize / (coder.slots() * BLOCK);
+        let most = if set.is_fast() { sizes.fast_segment } else { sizes.segment };
+        let on_a_node = most as usize / (coder.slots() * BLOCK);
         let row = (coder.code().data_strips() * PAYLOAD) as u64;
         let wished = members.options().segment_size.map_or(u64::MAX, |size| size.div_ceil(row));
         let blocks = (in_memory.min(on_a_node) as u64).min(wished).max(1) as usize;
         if blocks > CHUNK_BLOCKS { blocks - blocks % CHUNK_BLOCKS } else { blocks }
     }
 
-    fn full_capacity(&self, coder: &Coder, members: &Members) -> u64 {
-        (self.strip_blocks(coder, members) * coder.code().data_strips() * PAYLOAD) as u64
+    fn full_capacity(&self, set: &StripeSet, members: &Members) -> u64 {
+        (self.strip_blocks(set, members) * set.code().data_strips() * PAYLOAD) as u64
     }
 
     /// The data in a full segment of `class`, and the most of it that the nodes' reserves cover.
     pub fn capacities(&self, class: WriteClass) -> (u64, u64) {
         let members = self.cluster.members();
-        let coder = filling(&members, class).coder();
-        let unstored = self.catalog.sizes().for_code(coder).unstored();
-        (self.full_capacity(coder, &members), coder.holds(unstored))
+        let set = filling(&members, class);
+        let unstored = self.catalog.sizes().for_code(set.coder()).unstored();
+        (self.full_capacity(set, &members), set.coder().holds(unstored))
     }
 
     /// Makes the best set the one that `class` fills.
     fn choose(&self, state: &mut AllocatorState, class: WriteClass) {
         let members = self.cluster.members();
+        if class == WriteClass::Fast && !members.takes_fast_data() {
+            return;
+        }
         let space = SpaceView::new(&members, &self.catalog, class);
         let pick = space.pick(state.used);
         let pool = members.pool().clone();
@@ -206,17 +212,23 @@ impl Allocator {
         drop(members);
         match pick {
             Some(Pick::Existing(id)) => self.catalog.sets().fill(class, id),
-            Some(Pick::New { layout, numbers }) => match pool.coder(&layout, known) {
-                Ok(coder) => self.catalog.sets().fill_new(class, &pool, numbers, coder),
-                Err(refusal) => {
-                    log::error!("new data stays in the stripe set that it was in: {refusal}")
+            Some(Pick::New { layout, numbers }) => {
+                match pool.for_class(class).coder(&layout, known) {
+                    Ok(coder) => self.catalog.sets().fill_new(class, &pool, numbers, coder),
+                    Err(refusal) => {
+                        log::error!("new data stays in the stripe set that it was in: {refusal}")
+                    }
                 }
-            },
+            }
             None => {}
         }
         let members = self.cluster.members();
         state.choices[class as usize] = Choice {
-            left: if pool.rotates(filling(&members, class)) { 1 } else { share.max(1) },
+            left: if pool.for_class(class).rotates(filling(&members, class)) {
+                1
+            } else {
+                share.max(1)
+            },
             chosen_at: self.cluster.io().now(),
             chosen_for: (members.writable(), members.sets().version()),
         };
@@ -231,13 +243,17 @@ impl Allocator {
         let last = &state.choices[class as usize];
         let is_due = last.chosen_for != (members.writable(), members.sets().version())
             || last.chosen_at + REVIEW <= self.cluster.io().now();
-        let is_allowed = set.is_open() && members.pool().allows(set);
+        let is_allowed = set.is_open() && members.pool().for_class(class).allows(set);
         let is_fit = is_allowed && members.writable().includes(members.owners(set.id()));
         let is_worthwhile = is_due && !is_fit && members.is_quorum(members.voting());
-        let is_needed = class == WriteClass::New || is_allowed && members.pool().has_hot_data();
+        let is_needed = match class {
+            WriteClass::New => true,
+            WriteClass::Cold => is_allowed && members.pool().has_hot_data(),
+            WriteClass::Fast => is_allowed && members.takes_fast_data(),
+        };
         drop(members);
         if !is_needed {
-            self.catalog.sets().leave_cold();
+            self.catalog.sets().leave(class);
         } else if self.cluster.writer().is_some() && (always || is_worthwhile) {
             self.choose(&mut state, class);
         }
@@ -260,25 +276,30 @@ impl Allocator {
             return allocation;
         }
         self.choose(&mut state, class);
-        self.take(&mut state, class, true).expect("a set that has just been chosen is taken")
+        let taken = self.take(&mut state, class, class != WriteClass::Fast);
+        drop(state);
+        taken.unwrap_or_else(|| self.allocate(WriteClass::New))
     }
 
-    /// Room in the set that `class` fills. `None` if it is time to choose another, unless `just_chosen`.
+    /// Room in the set that `class` fills. `None` if it is time to choose another, unless it is `needed`.
     fn take(
         &self,
         state: &mut AllocatorState,
         class: WriteClass,
-        just_chosen: bool,
+        needed: bool,
     ) -> Option<Allocation> {
         let left = &mut state.choices[class as usize].left;
         let members = self.cluster.members();
+        if class == WriteClass::Fast && !members.takes_fast_data() {
+            return None;
+        }
         let space = SpaceView::new(&members, &self.catalog, class);
         let set = filling(&members, class);
         let coder = set.coder().clone();
         let free = space.least(set, |room| space.free(room));
-        let full = self.full_capacity(&coder, &members);
+        let full = self.full_capacity(set, &members);
         let is_spent = *left == 0 || members.sets().filled_by(class).is_none();
-        if !just_chosen && (is_spent || !space.is_fit(set) || coder.holds(free) < full) {
+        if !needed && (is_spent || !space.is_fit(set) || coder.holds(free) < full) {
             return None;
         }
         // A short segment dips into the reserve, rather than be followed by ever shorter ones.
@@ -288,6 +309,7 @@ impl Allocator {
         *left = left.saturating_sub(capacity);
         Some(Allocation {
             set: set.id(),
+            is_fast: set.is_fast(),
             pin: self.catalog.sets().pin(&members, set.id(), coder.takes(capacity).max(1)),
             strip_blocks: (capacity as usize).div_ceil(coder.code().data_strips() * PAYLOAD),
             capacity: capacity as usize,

@@ -17,7 +17,7 @@ use super::replica_state::{Lifecycle, ReplicaState};
 use super::running_checks::Reason;
 use super::set_editor::SetEditor;
 use super::summary::Summary;
-use crate::format::{HighWaterMark, JobKind, ObjectInfo, Records, SetId};
+use crate::format::{HighWaterMark, JobKind, ObjectInfo, Records, SetId, Tier};
 use crate::node::{Kind, Name, ObjectId};
 use crate::store::cluster::{Cluster, MemberSet, Members, Replica};
 use crate::store::error::Refusal;
@@ -73,12 +73,17 @@ impl Catalog {
     }
 
     /// Adds a stored object. Its owners among `presumed` are assumed to have a copy until they are checked.
-    pub fn adopt(&self, info: ObjectInfo, presumed: MemberSet) -> Result<Name, Refusal> {
+    /// If it is a pack, it is in the set `mirror`.
+    pub fn adopt(
+        &self,
+        info: ObjectInfo,
+        presumed: MemberSet,
+        mirror: SetId,
+    ) -> Result<Name, Refusal> {
         let members = self.cluster.members();
         let set = members.sets().of(&info);
         let object = Object::new(info, set.map(|set| set.coder().clone()))?;
-        let mut state =
-            ReplicaState::new(Lifecycle::Stored, set.map_or(SetId::MIRROR, StripeSet::id));
+        let mut state = ReplicaState::new(Lifecycle::Stored, set.map_or(mirror, StripeSet::id));
         let mut inventory = self.inventory.write();
         state.have = members.owners(state.set) & presumed;
         state.damaged = inventory.known_damage(object.name(), state.have, &members);
@@ -92,7 +97,7 @@ impl Catalog {
             self.inventory.write().index.remove(Name { kind: Kind::Segment, id });
         }
         let all = self.cluster.members().all();
-        added.iter().try_for_each(|&info| self.adopt(info, all).map(drop))
+        added.iter().try_for_each(|&info| self.adopt(info, all, SetId::MIRROR).map(drop))
     }
 
     /// Gives a reader that has reopened the volume the segments of its `older` catalog, and what that knew
@@ -129,11 +134,12 @@ impl Catalog {
         true
     }
 
-    /// Adds a new object before any node has it, so that it is never taken for unused.
-    pub fn add_new(&self, object: Object) -> Pin {
+    /// Adds a new object before any node has it, so that it is never taken for unused. If it is a pack, it
+    /// is in the set `mirror`.
+    pub fn add_new(&self, object: Object, mirror: SetId) -> Pin {
         let members = self.cluster.members();
-        let set = members.sets().of(object.info()).map_or(SetId::MIRROR, StripeSet::id);
-        assert_eq!(set == SetId::MIRROR, object.coder().is_none(), "an open segment pins its set");
+        let set = members.sets().of(object.info()).map_or(mirror, StripeSet::id);
+        assert_eq!(set.is_mirror(), object.coder().is_none(), "an open segment pins its set");
         let mut inventory = self.inventory.write();
         assert!(inventory.index.replica_state(object.name()).is_none(), "no id is used twice");
         inventory.index.insert(&object, ReplicaState::new(Lifecycle::Writing, set));
@@ -155,7 +161,7 @@ impl Catalog {
                 state.verified | state.intact() & owners & members.must_verify(state.set);
             enough = members.decodes(state.set, state.intact() & owners);
             if enough {
-                state.lifecycle = Lifecycle::Stored;
+                state.lifecycle = if state.cached { Lifecycle::Retired } else { Lifecycle::Stored };
             }
         });
         enough
@@ -169,6 +175,11 @@ impl Catalog {
                 .index
                 .update(object.name(), |state| state.lifecycle = Lifecycle::Retired);
         }
+    }
+
+    /// Has a segment that no commit needs stay as a copy for reads, or go.
+    pub fn set_cached(&self, segment: &Pin, cached: bool) {
+        self.inventory.write().index.update(segment.name(), |state| state.cached = cached);
     }
 
     pub fn pin(&self, name: Name) -> Option<Pin> {
@@ -239,7 +250,7 @@ impl Catalog {
     pub fn awaits_deletes(&self, members: &Members) -> bool {
         let inventory = self.inventory.read();
         members.among(members.writable()).any(|member| inventory.orphans.has_any(member))
-            || inventory.index.groups().any(|(state, _)| state.is_retired())
+            || inventory.index.groups().any(|(state, _)| state.is_unused())
     }
 
     pub fn sizes(&self) -> Sizes {
@@ -247,10 +258,10 @@ impl Catalog {
     }
 
     /// The least and the most that a node holds back.
-    pub fn reserve_bounds(&self, members: &Members) -> (u64, u64) {
+    pub fn reserve_bounds(&self, members: &Members, tier: Tier) -> (u64, u64) {
         let inventory = self.inventory.read();
         let sizes = inventory.sizes.for_code(members.sets().filling().coder());
-        (sizes.least_reserve(inventory.metadata), sizes.held_reserve(inventory.metadata))
+        (sizes.least_reserve(inventory.metadata), sizes.held_reserve(tier, inventory.metadata))
     }
 
     pub fn summary(&self, members: &Members) -> Summary {
@@ -282,6 +293,20 @@ impl Catalog {
                 && !state.is_pack()
                 && !members.decodes(state.set, state.possible() & readable)
         })
+    }
+
+    /// Whether data that is not flushed needs fast nodes that are away.
+    pub fn lacks_fast_nodes(&self, members: &Members) -> bool {
+        let is_needed = |state: &ReplicaState| {
+            let at_hand = members.readable();
+            state.is_stored()
+                && state.is_fast(members)
+                && !at_hand.includes(members.owners(state.set))
+                && !members.decodes(state.set, state.possible() & at_hand)
+        };
+        !members.fast().is_empty()
+            && !members.readable().includes(members.fast())
+            && self.count(is_needed) > 0
     }
 
     /// Whether a segment of the member at `index` could be decoded only if the absent members returned.

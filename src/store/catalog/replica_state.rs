@@ -28,12 +28,14 @@ pub struct ReplicaState {
     pub unlisted: MemberSet,
     /// The last repair could not recover all of it.
     pub lost: bool,
+    /// It stays as a copy for reads once it is retired. No repair looks after it then.
+    pub cached: bool,
 }
 
 impl ReplicaState {
     pub fn new(lifecycle: Lifecycle, set: SetId) -> ReplicaState {
-        let (have, damaged, verified, unlisted, lost) = Default::default();
-        ReplicaState { lifecycle, set, have, damaged, verified, unlisted, lost }
+        let (have, damaged, verified, unlisted, lost, cached) = Default::default();
+        ReplicaState { lifecycle, set, have, damaged, verified, unlisted, lost, cached }
     }
 
     pub fn intact(&self) -> MemberSet {
@@ -53,8 +55,18 @@ impl ReplicaState {
         self.lifecycle == Lifecycle::Retired
     }
 
+    /// Whether it is deleted once no pin holds it.
+    pub fn is_unused(&self) -> bool {
+        self.is_retired() && !self.cached
+    }
+
     pub fn is_pack(&self) -> bool {
-        self.set == SetId::MIRROR
+        self.set.is_mirror()
+    }
+
+    /// Whether it is a segment on the fast nodes.
+    pub fn is_fast(&self, members: &Members) -> bool {
+        members.set(self.set).is_some_and(|set| set.is_fast())
     }
 
     /// The owners that have no intact copy.

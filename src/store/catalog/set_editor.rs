@@ -14,7 +14,7 @@ use super::pins::SetPin;
 use super::replica_state::ReplicaState;
 use crate::format::{Move, NodeNumber, SetId};
 use crate::store::cluster::{Cluster, Members};
-use crate::store::placement::{Coder, Ending, Pool, Sets, StripeSet, WriteClass};
+use crate::store::placement::{Coder, Ending, Pool, StripeSet, WriteClass};
 
 pub struct SetEditor {
     cluster: Arc<Cluster>,
@@ -31,8 +31,8 @@ impl SetEditor {
         self.cluster.edit(|members| members.edit_sets(|sets| sets.fill(class, set)));
     }
 
-    pub fn leave_cold(&self) {
-        self.cluster.edit(|members| members.edit_sets(Sets::leave_cold));
+    pub fn leave(&self, class: WriteClass) {
+        self.cluster.edit(|members| members.edit_sets(|sets| sets.leave(class)));
     }
 
     /// Sends them to a new set, unless the `pool` that it was chosen from has changed since.
@@ -46,7 +46,7 @@ impl SetEditor {
         self.cluster.edit(|members| {
             if Arc::ptr_eq(members.pool(), pool) {
                 members.edit_sets(|sets| {
-                    let id = sets.add(numbers, coder);
+                    let id = sets.add(numbers, coder, class.tier());
                     sets.fill(class, id);
                 });
             }

@@ -29,6 +29,8 @@ pub struct Bytes {
     outdated: u64,
     hot: u64,
     promised: u64,
+    /// Its copies for the read cache, which it need not hold.
+    cached: u64,
 }
 
 /// One set's stored segments.
@@ -51,6 +53,9 @@ pub struct Summary {
     /// The data in segments, as it is stored and before compression.
     pub data: u64,
     pub plain: u64,
+    /// The part of that on fast nodes, and the packs that only they have.
+    pub unflushed: u64,
+    unflushed_packs: u64,
     /// The members that have come back, and count for nothing until they are checked.
     unchecked: MemberSet,
     metadata: u64,
@@ -66,14 +71,27 @@ impl Summary {
     ) -> Summary {
         let slots = members.all().iter().last().map_or(0, |last| last + 1);
         let bytes = vec![Bytes::default(); slots];
-        let sets = BTreeMap::new();
-        let mut summary =
-            Summary { bytes, sets, lost: 0, data: 0, plain: 0, unchecked, metadata, sizes };
+        let (sets, lost, data, plain, unflushed, unflushed_packs) = Default::default();
+        let mut summary = Summary {
+            bytes,
+            sets,
+            lost,
+            data,
+            plain,
+            unflushed,
+            unflushed_packs,
+            unchecked,
+            metadata,
+            sizes,
+        };
         for (state, group) in index.groups() {
             match state.lifecycle {
                 Lifecycle::Stored => summary.add(state, group, members),
                 Lifecycle::Writing => {
                     summary.promise(members.holders(state.set) - state.have, group.node_bytes);
+                }
+                Lifecycle::Retired if state.cached => {
+                    state.have.iter().for_each(|at| summary.bytes[at].cached += group.node_bytes);
                 }
                 Lifecycle::Retired => {}
             }
@@ -102,6 +120,11 @@ impl Summary {
         }
         if state.lost {
             self.lost += group.len();
+        }
+        if state.set == SetId::FAST_MIRROR {
+            self.unflushed_packs += len;
+        } else if state.is_fast(members) {
+            self.unflushed += group.data_bytes;
         }
         if !state.is_pack() {
             self.data += group.data_bytes;
@@ -192,9 +215,11 @@ impl Summary {
             let free = |disk: &Disk| {
                 members.reserved_on(disk).saturating_add(if is_short { 0 } else { disk.free })
             };
-            let awaited = bytes.missing + bytes.incoming - bytes.unlisted;
+            let packs = if member.is_fast() { 0 } else { self.unflushed_packs };
+            let awaited = bytes.missing + bytes.incoming - bytes.unlisted + packs;
             NodeUsage {
                 number: member.number(),
+                tier: member.tier(),
                 presence,
                 leaving: leaving.contains(index),
                 written_off: member.is_written_off(),
@@ -204,16 +229,16 @@ impl Summary {
                     .map(|(disk, _)| DiskSpace { total: disk.total, free: free(disk) }),
                 written_since: member.disk().map_or(0, |(_, then)| written.saturating_sub(*then)),
                 remembered: member.record().room,
-                holds: bytes.holds,
+                holds: bytes.holds + bytes.cached + packs,
                 missing: if full.contains(index) { 0 } else { awaited },
-                segments: bytes.segments,
+                segments: bytes.segments + bytes.cached,
                 outdated: bytes.outdated,
                 hot: bytes.hot,
                 promised: bytes.promised,
             }
         });
         let data_in = |is_meant: &dyn Fn(&StripeSet) -> bool| {
-            let sets = members.sets().iter().filter(|set| is_meant(set));
+            let sets = members.sets().bulk().filter(|set| is_meant(set));
             sets.map(|set| self.contents(set.id()).data_bytes).sum()
         };
         let recoding = data_in(&StripeSet::is_outdated);
@@ -226,10 +251,16 @@ impl Summary {
             data: self.data,
             recoding,
             hot,
+            unflushed: self.unflushed,
         }
     }
 
-    pub fn load(&self, set: &StripeSet) -> Load {
+    /// Those of all sets of bulk nodes.
+    pub fn loads(&self, members: &Members) -> Vec<Load> {
+        members.sets().bulk().map(|set| self.load(set)).collect()
+    }
+
+    fn load(&self, set: &StripeSet) -> Load {
         let Contents { count, node_bytes, has_lost, .. } = self.contents(set.id());
         let id = set.id();
         let coder = set.coder().clone();
@@ -244,7 +275,7 @@ impl Summary {
         let matters = |set: &&StripeSet| {
             self.sets.contains_key(&set.id()) || set.numbers().iter().any(|&at| !pool.contains(at))
         };
-        let sets = members.sets().iter().filter(|set| !set.is_outdated()).filter(matters);
+        let sets = members.sets().bulk().filter(|set| !set.is_outdated()).filter(matters);
         let loads = sets.map(|set| self.load(set));
         Balance::new(pool.clone(), loads.collect(), self.capacity(members).rooms(pool))
     }

@@ -36,6 +36,7 @@ pub fn delete_unused(cluster: &Cluster, catalog: &Catalog) -> bool {
             }
             for name in names {
                 node.delete(name)?;
+                link.note_change();
                 link.reserve().take_freed_room(node, progress)?;
                 progress.tick();
             }
@@ -70,7 +71,7 @@ fn take_orphans(inventory: &mut Inventory, target: &Target, members: &Members) -
 /// Takes out retired objects that no pin holds, and says what each writable node is to delete.
 fn take_deletions(inventory: &mut Inventory, members: &Members) -> Vec<Deletion> {
     let unpinned =
-        inventory.index.names(ReplicaState::is_retired).filter(|&name| !inventory.pins.holds(name));
+        inventory.index.names(ReplicaState::is_unused).filter(|&name| !inventory.pins.holds(name));
     let dropped: Vec<Name> = unpinned.take(BATCH).collect();
     let dropped: Vec<(Name, ReplicaState)> = dropped
         .into_iter()
@@ -83,7 +84,8 @@ fn take_deletions(inventory: &mut Inventory, members: &Members) -> Vec<Deletion>
         let mut names: Vec<Name> = files.flatten().collect();
         // Also on a node without the journal, since its orphans may be what leaves no room for that.
         names.extend(take_orphans(inventory, &target, members));
-        let journal = members.settled_journal().filter(|_| members.voting().contains(target.index));
+        let journal =
+            members.journal_for(target.index).filter(|_| members.voting().contains(target.index));
         let journals_before =
             journal.filter(|journal| inventory.swept.get(&target.id) != Some(journal));
         inventory.swept.extend(journals_before.map(|journal| (target.id, journal)));

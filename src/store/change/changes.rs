@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use super::goal::{Goal, unfit_sets};
 use super::request::Change;
-use crate::format::{JobKind, MAX_MEMBERS, MemberRecord, NodeNumber};
+use crate::format::{JobKind, MAX_MEMBERS, MemberRecord, NodeNumber, Tier};
 use crate::node::{Contents, Location, NodeId};
 use crate::store::catalog::{Catalog, ReplicaState};
 use crate::store::cluster::{
@@ -15,7 +15,7 @@ use crate::store::cluster::{
 use crate::store::error::{Error, Problem, Refusal, Result};
 use crate::store::io::Io;
 use crate::store::moves::Handover;
-use crate::store::open::{Candidate, examine};
+use crate::store::open::{Candidate, examine_places};
 use crate::store::placement::{Forecast, StripeSet};
 use crate::store::repair::Repairer;
 
@@ -42,22 +42,8 @@ enum Replacement {
     New {
         old: NodeId,
         new: NodeId,
+        tier: Tier,
     },
-}
-
-/// What is at `locations`. A directory whose parent is yet to be made lies on the disk above it.
-fn examine_places(io: &Io, locations: &[Location]) -> Result<Vec<Candidate>> {
-    let mut candidates = examine(io, locations)?;
-    for (candidate, location) in candidates.iter_mut().zip(locations) {
-        let mut above = location.path().into_iter().flat_map(|path| path.ancestors().skip(2));
-        while candidate.probe.disk.is_none()
-            && let Some(dir) = above.next()
-        {
-            let found = examine(io, &[Location::Directory(dir.into())])?;
-            candidate.probe.disk = found.into_iter().find_map(|it| it.probe.disk);
-        }
-    }
-    Ok(candidates)
 }
 
 fn examine_place(io: &Io, location: &Location) -> Result<Candidate> {
@@ -118,7 +104,7 @@ impl Changes {
         }
         drop(members);
         if !newcomers.is_empty() {
-            let places = newcomers.iter().map(|(it, at)| (it.number, it.id, &*at.link));
+            let places = newcomers.iter().map(|(it, at)| (it, &*at.link));
             record_locations(&self.cluster, places)?;
         }
         let begun = self.take_in(plan, newcomers);
@@ -164,10 +150,10 @@ impl Changes {
         } else if in_use && member.has_journal() && members.joining().contains(index) {
             return Err(Refusal::StillJoining { number }.into());
         }
-        let old = member.id();
+        let (old, tier) = (member.id(), member.tier());
         drop(predecessors);
         drop(members);
-        Ok(Replacement::New { old, new: self.name_newcomer(candidate)? })
+        Ok(Replacement::New { old, new: self.name_newcomer(candidate)?, tier })
     }
 
     /// What it would do to `data` bytes of files to have node `number` at `candidate`.
@@ -202,9 +188,9 @@ impl Changes {
                 Ok(relocate(&self.cluster, index, candidate.link, in_use)?)
             }
             Replacement::Predecessor => self.undo(Undo::Replacements(Some(number))).map(drop),
-            Replacement::New { old, new } => {
+            Replacement::New { old, new, tier } => {
                 self.forecast_replacement(number, &candidate, 0)?;
-                let newcomer = (MemberRecord::new(new, number), candidate);
+                let newcomer = (MemberRecord::new(new, number, tier), candidate);
                 self.begin(Plan::Replace { old, new }, vec![newcomer])
             }
         }
@@ -235,13 +221,13 @@ impl Changes {
         let added: Vec<NodeNumber> = (last_number + 1..).take(ids.len()).map(NodeNumber).collect();
         let pool = Arc::new(change.apply(members.last_pool(), &added)?);
         let is_news = change.coding.is_some()
-            || pool.numbers() != members.last_pool().numbers()
+            || !pool.has_nodes_of(members.last_pool())
             || pool.policy() != members.last_pool().policy();
         let keeps_data = pool.rules().keeps_data_of(members.last_pool().rules())
             && pool.numbers() == members.last_pool().numbers();
         let recode = change.coding.is_some() && !keeps_data;
-        let stays = members.select(|member| pool.contains(member.number())) - members.leaving();
-        let voters = members.among(stays).map(Member::id).chain(ids.iter().copied()).collect();
+        let stays = members.select(|member| pool.has_node(member.number())) - members.leaving();
+        let nodes = members.among(stays).map(Member::id).chain(ids.iter().copied()).collect();
         let goal = Goal {
             volume: self.cluster.volume(),
             pool: pool.clone(),
@@ -251,14 +237,17 @@ impl Changes {
         };
         let summary = self.catalog.summary(&members);
         let prepared = goal.prepare((&members, &summary), self.cluster.settings())?;
+        let removes_bulk =
+            change.remove.iter().any(|&at| !members.numbered(at).overlaps(members.fast()));
         drop(members);
 
-        let only_adds = change.remove.is_empty() && change.domains.is_none();
+        let only_adds = !removes_bulk && change.domains.is_none();
         let forecast = prepared.forecast(amounts, is_news && !only_adds)?;
         if is_news && !dry_run {
             let last_number = NodeNumber(last_number + added.len() as u32);
-            let records = ids.into_iter().zip(added).map(|(id, at)| MemberRecord::new(id, at));
-            let plan = Plan::Reconfigure { pool, voters, last_number, recode };
+            let record = |(id, number)| MemberRecord::new(id, number, change.tier);
+            let records = ids.into_iter().zip(added).map(record);
+            let plan = Plan::Reconfigure { pool, nodes, last_number, recode };
             self.begin(plan, records.zip(candidates).collect())?;
         }
         Ok(forecast)
@@ -274,7 +263,7 @@ impl Changes {
             JobKind::Repair => Undo::Replacements(None),
             JobKind::Rebalance if members.changes_numbers() => Undo::Layout,
             JobKind::Reshape if members.changes_policy() || is_recoding => Undo::Layout,
-            JobKind::Rebalance | JobKind::Reshape | JobKind::Scrub => return Ok(false),
+            _ => return Ok(false),
         };
         drop(members);
         self.undo(undo)
@@ -286,8 +275,8 @@ impl Changes {
         }
         let members = self.cluster.members();
         let Some(back) = members.rollback_for(undo) else { return Ok(false) };
-        let voting = members.voting();
-        if !members.is_quorum(voting) && 2 * (back.voters & voting).len() < back.voters.len() {
+        let (voting, voters) = (members.voting(), back.nodes - members.fast());
+        if !members.is_quorum(voting) && 2 * (voters & voting).len() < voters.len() {
             return Err(Error::NoQuorum);
         }
         let recoded = members.sets().iter().filter(|set| back.outdates(set)).map(StripeSet::id);
@@ -295,7 +284,7 @@ impl Changes {
         let goal = Goal {
             volume: self.cluster.volume(),
             pool: back.pool,
-            stays: back.voters,
+            stays: back.nodes,
             newcomers: Vec::new(),
             recoded,
         };
@@ -380,7 +369,7 @@ impl Changes {
         });
         let can_stay = |set: &StripeSet| {
             let mut nodes = set.numbers().iter().copied().chain(set.moves().map(|one| one.to));
-            !set.is_outdated() && nodes.all(|number| members.last_pool().contains(number))
+            !set.is_outdated() && nodes.all(|number| members.last_pool().has_node(number))
         };
         let is_known = self.catalog.checker().all_are_checked(members);
         is_known

@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::format::{NodeNumber, SetId};
+use crate::format::{NodeNumber, SetId, Tier};
 use crate::node::{Contents, VolumeId};
 use crate::store::catalog::Summary;
 use crate::store::cluster::{Member, MemberSet, Members, disk_names};
 use crate::store::error::Refusal;
-use crate::store::open::Candidate;
+use crate::store::open::{Candidate, check_apart};
 use crate::store::placement::{
     Departure, DiskSpace, Forecast, FutureNodes, FuturePool, Load, Newcomer, Pool, StripeSet,
 };
@@ -38,6 +38,9 @@ pub struct PreparedGoal {
     shared_disks: Vec<(String, Vec<NodeNumber>)>,
     departures: Vec<Departure>,
     arrivals: usize,
+    /// What is on the fast nodes, and whether any of them leaves.
+    unflushed: u64,
+    flushes: bool,
 }
 
 impl Goal<'_> {
@@ -81,23 +84,37 @@ impl Goal<'_> {
         }
     }
 
-    /// Refuses a new node that is too small.
+    fn tier(&self, number: NodeNumber) -> Tier {
+        if self.pool.fast_numbers().contains(&number) { Tier::Fast } else { Tier::Bulk }
+    }
+
+    fn check_fast_nodes(&self, members: &Members) -> Result<(), Refusal> {
+        let new = self.newcomers.iter().filter(|&&(number, _)| self.tier(number) == Tier::Fast);
+        let others = members.among(self.stays & members.fast());
+        check_apart(new.map(|it| it.1), others.map(|it| (it.location(), it.disk_names())).collect())
+    }
+
+    /// Refuses a new node that is too small, or a fast one on the disk of another.
     pub fn prepare(
         self,
         (members, summary): (&Members, &Summary),
         settings: &Settings,
     ) -> Result<PreparedGoal, Refusal> {
+        self.check_fast_nodes(members)?;
+        let flushes = members.pool().fast_numbers().iter().any(|&at| !self.pool.has_node(at));
         let shared_disks = self.shared_disks(members);
         let leaving = members.among(members.all() - self.stays);
         let departures: Vec<_> = leaving.map(|member| self.departure(member, members)).collect();
         let arrivals = self.newcomers.len();
         let fates = members.iter().map(|(at, it)| (it.location(), self.stays.contains(at)));
-        let mut nodes = FutureNodes::new(self.pool, summary.capacity(members), fates.collect());
-        for (number, Candidate { link, probe, bare }) in self.newcomers {
+        let mut nodes =
+            FutureNodes::new(self.pool.clone(), summary.capacity(members), fates.collect());
+        for &(number, Candidate { link, probe, bare }) in &self.newcomers {
             let Some(disk) = &probe.disk else { continue };
             let held = members.numbered(number).iter().map(|at| summary.bytes(at).segments);
             nodes.add_newcomer(Newcomer {
                 number,
+                tier: self.tier(number),
                 location: link.location().to_string(),
                 filesystem: &disk.id,
                 disk: DiskSpace { total: disk.total, free: disk.free },
@@ -105,7 +122,7 @@ impl Goal<'_> {
                 has_moved: matches!(probe.contents, Contents::Named(_)) && !bare,
             });
         }
-        let loads = members.sets().iter().map(|set| summary.load(set)).collect();
+        let loads = summary.loads(members);
         let future = nodes.finish(settings)?;
         Ok(PreparedGoal {
             future,
@@ -114,6 +131,8 @@ impl Goal<'_> {
             shared_disks,
             departures,
             arrivals,
+            unflushed: summary.unflushed,
+            flushes,
         })
     }
 }
@@ -127,16 +146,26 @@ impl PreparedGoal {
         (data, waiting): (u64, u64),
         may_shrink: bool,
     ) -> Result<Forecast, Refusal> {
-        let PreparedGoal { future, loads, recoded, shared_disks, departures, arrivals } = self;
+        let PreparedGoal {
+            future,
+            loads,
+            recoded,
+            shared_disks,
+            departures,
+            arrivals,
+            unflushed,
+            flushes,
+        } = self;
         let forecast = match &recoded {
             Some(recoded) => future.rearrange(loads, recoded, data),
             None => future.recode(loads, data)?,
         };
         let must_fit = may_shrink || future.has_smaller_node && forecast.recoded > 0;
-        // What is waiting is a part of `data`, and of no set.
+        // What is waiting is a part of `data`, and of no set of bulk nodes.
         if must_fit && recoded.is_some() {
-            forecast.check_fit(waiting)?;
+            forecast.check_fit(waiting + unflushed)?;
         }
-        Ok(Forecast { shared_disks, departures, arrivals, ..forecast })
+        let recoded = forecast.recoded + if flushes && recoded.is_some() { unflushed } else { 0 };
+        Ok(Forecast { recoded, shared_disks, departures, arrivals, ..forecast })
     }
 }

@@ -19,11 +19,11 @@ pub enum Undo {
     Layout,
 }
 
-/// The pool and the voters that cancelling a change goes back to.
+/// The pool and the nodes that cancelling a change goes back to.
 pub struct Rollback {
     undo: Undo,
     pub pool: Arc<Pool>,
-    pub voters: MemberSet,
+    pub nodes: MemberSet,
 }
 
 /// Whether `set` is less protected than `pool` promises.
@@ -53,7 +53,7 @@ impl Members {
 
     /// Whether the change adds or removes a node, beside replacing any.
     pub fn changes_numbers(&self) -> bool {
-        self.present_pool.numbers() != self.last_pool.numbers()
+        !self.present_pool.has_nodes_of(&self.last_pool)
     }
 
     pub fn changes_policy(&self) -> bool {
@@ -62,37 +62,37 @@ impl Members {
 
     /// `None` if there is nothing to undo. A working node is not given up for one that is offline.
     pub fn rollback_for(&self, undo: Undo) -> Option<Rollback> {
-        let mut voters = self.all() - self.leaving();
+        let mut nodes = self.all() - self.leaving();
         let pool = match undo {
             Undo::Replacements(only) => {
-                let before = voters;
+                let before = nodes;
                 for (old, new) in self.replacements() {
                     let is_meant = only.is_none_or(|number| self.numbered(number).contains(old));
                     if is_meant && (self.readable().contains(old) || !self.in_use().contains(new)) {
-                        voters.set(old, true);
-                        voters.set(new, false);
+                        nodes.set(old, true);
+                        nodes.set(new, false);
                     }
                 }
-                (voters != before).then_some(&self.last_pool)?
+                (nodes != before).then_some(&self.last_pool)?
             }
             Undo::Layout => {
-                let removed = self.select(|member| !self.last_pool.contains(member.number()));
-                let added = self.select(|member| !self.present_pool.contains(member.number()));
-                voters = (voters - added) | (removed & self.present());
+                let removed = self.select(|member| !self.last_pool.has_node(member.number()));
+                let added = self.select(|member| !self.present_pool.has_node(member.number()));
+                nodes = (nodes - added) | (removed & self.present());
                 (self.changes_numbers() || self.changes_policy()).then_some(&self.present_pool)?
             }
         };
-        Some(Rollback { undo, pool: pool.clone(), voters })
+        Some(Rollback { undo, pool: pool.clone(), nodes })
     }
 
     /// Cancels a part of the change, and says whether there was any. A checkpoint is then due.
     pub(super) fn cancel(&mut self, undo: Undo) -> bool {
         let Some(back) = self.rollback_for(undo) else { return false };
         // In the present order, so that a change that is wholly undone leads to an equal configuration.
-        let present = &self.membership.present().voters;
-        let mut voters: Vec<_> = self.among(back.voters).map(Member::id).collect();
-        voters.sort_by_key(|id| present.iter().position(|old| old == id).unwrap_or(usize::MAX));
-        let next = Configuration { voters, policy: back.pool.policy().clone() };
+        let present = &self.membership.present().nodes;
+        let mut nodes: Vec<_> = self.among(back.nodes).map(Member::id).collect();
+        nodes.sort_by_key(|id| present.iter().position(|old| old == id).unwrap_or(usize::MAX));
+        let next = Configuration { nodes, policy: back.pool.policy().clone() };
         match undo {
             Undo::Replacements(_) => self.membership.amend(next),
             Undo::Layout => self.membership.go_back(next),

@@ -5,14 +5,14 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
-use super::description::{self, Versions};
+use super::description::{self, Started, Versions};
 use super::member::Member;
 use super::member_set::MemberSet;
 use super::member_state::{Demotion, Event, Symptom};
 use super::members::{Members, Waiver};
 use super::target::Target;
 use crate::crypto::{MasterKey, Salt};
-use crate::format::{Description, Keys, NodeNumber, Options, Room, SetsRecord};
+use crate::format::{CommitSet, Description, Keys, Lsn, NodeNumber, Options, Room, SetsRecord};
 use crate::node::{
     self, Contents, Disk, Identity, Node, NodeId, ObjectId, Probe, Progress, WriterId,
 };
@@ -379,19 +379,40 @@ impl Cluster {
         }
     }
 
-    /// A checkpoint is settled, and `holders` have the journal that it starts.
-    pub fn journal_started(&self, journal: ObjectId, holders: &[Target], version: u64) {
-        let changed =
-            self.update(|members| description::settle(members, journal, holders, version));
+    pub fn journal_started(&self, started: Started) {
+        let changed = self.update(|members| description::settle(members, started));
         // Until now a crash could bring back the old members, whose votes a mount would need.
         if changed {
             self.save_sites();
         }
     }
 
-    /// A record has missed its quorum, so only a checkpoint can go on.
+    /// A record has missed its quorum. Only a checkpoint on all members can go on.
     pub fn journal_broke(&self) {
-        self.update(|members| members.journal_is_open = false);
+        self.update(|members| (members.journal_is_open, members.commit_set) = (false, None));
+    }
+
+    /// Makes the fast nodes the commit set, if nothing is in the way. The record `since` has to name it next.
+    pub fn begin_commit_set(&self, journal: ObjectId, since: Lsn) -> Option<CommitSet> {
+        self.update(|members| {
+            if members.obstacle_to_commit_set().is_some() || !members.sets().is_settled() {
+                return None;
+            }
+            let nodes = members.among(members.fast()).map(Member::id).collect();
+            members.bulk_is_idle = true;
+            Some(members.commit_set.insert(CommitSet { nodes, since, journal }).clone())
+        })
+    }
+
+    /// To be called before a checkpoint goes to all members.
+    pub fn end_commit_set(&self) {
+        self.update(|members| members.commit_set = None);
+    }
+
+    /// Tells a reader of the writer's commit set.
+    pub fn note_commit_set(&self, set: Option<CommitSet>) {
+        assert!(self.writer.is_none(), "a writer begins with no commit set");
+        self.update(|members| (members.bulk_is_idle, members.commit_set) = (set.is_some(), set));
     }
 
     // Closing, and the sites for the next open.

@@ -6,7 +6,7 @@ use super::cluster::Cluster;
 use super::member_state::{Event, Symptom};
 use super::members::Members;
 use super::target::Target;
-use crate::format::NodeNumber;
+use crate::format::MemberRecord;
 use crate::node::{Location, NodeId, Probe};
 use crate::store::error::{Problem, Refusal};
 use crate::store::io::Link;
@@ -75,12 +75,13 @@ pub fn swap_locations(cluster: &Cluster, target: &Target, found: NodeId) -> Resu
 /// Records where nodes are about to be, or refuses.
 pub fn record_locations<'a>(
     cluster: &Cluster,
-    nodes: impl IntoIterator<Item = (NodeNumber, NodeId, &'a Link)>,
+    nodes: impl IntoIterator<Item = (&'a MemberRecord, &'a Link)>,
 ) -> Result<(), Refusal> {
-    let site = |(number, id, link): (_, _, &Link)| Site {
+    let site = |(&MemberRecord { number, id, tier, .. }, link): (_, &Link)| Site {
         number,
         id,
         location: Some(link.location().clone()),
+        tier,
     };
     let saved = cluster.save_planned_sites(nodes.into_iter().map(site).collect());
     saved.map_err(|error| Refusal::SitesNotSaved { why: error.to_string() })
@@ -93,8 +94,8 @@ pub fn relocate(
     link: Arc<Link>,
     in_use: bool,
 ) -> Result<(), Refusal> {
-    let node = cluster.members().get(index).map(|member| (member.number(), member.id(), &*link));
-    record_locations(cluster, node)?;
+    let record = cluster.members().get(index).map(|member| member.record().clone());
+    record_locations(cluster, record.iter().map(|record| (record, &*link)))?;
     if in_use {
         return Ok(());
     }

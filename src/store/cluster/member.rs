@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::member_state::{Backoff, Condition, Demotion, Event, MemberState, Symptom};
-use crate::format::{MemberRecord, NodeNumber, Room};
+use crate::format::{MemberRecord, NodeNumber, Room, Tier};
 use crate::node::{Contents, Disk, NodeId, Probe};
 use crate::store::error::{NodeLabel, Problem};
 use crate::store::io::Link;
@@ -64,6 +64,14 @@ impl Member {
 
     pub fn number(&self) -> NodeNumber {
         self.record.number
+    }
+
+    pub fn tier(&self) -> Tier {
+        self.record.tier
+    }
+
+    pub fn is_fast(&self) -> bool {
+        self.tier() == Tier::Fast
     }
 
     pub fn record(&self) -> &MemberRecord {

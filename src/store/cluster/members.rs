@@ -1,6 +1,7 @@
 //! All members at one moment, with their stripe sets and quorums. Only the cluster changes them.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::member::Member;
 use super::member_set::MemberSet;
@@ -8,7 +9,8 @@ use super::membership::{Membership, Step};
 use super::roles::Roles;
 use super::target::{Replica, Target};
 use crate::format::{
-    Configuration, Description, Incarnation, Keys, MAX_MEMBERS, NodeNumber, Options, SetId,
+    CommitSet, Configuration, Description, Incarnation, Keys, MAX_MEMBERS, NodeNumber, Options,
+    SetId, Tier,
 };
 use crate::node::{Name, NodeId, ObjectId};
 use crate::store::error::{Absentee, Problem, Refusal};
@@ -39,10 +41,16 @@ pub struct Members {
     pub(super) keys: Option<Keys>,
     pub(super) writing: bool,
     pub(super) waiver: Waiver,
-    /// This writer's latest journal whose checkpoint is settled. Earlier ones can go.
+    /// This writer's latest journal whose checkpoint is settled, and the latest that went to the bulk nodes too.
     pub(super) journal: Option<ObjectId>,
+    pub(super) journal_of_all: Option<ObjectId>,
     /// Whether that journal takes records. It stops when one misses its quorum.
     pub(super) journal_is_open: bool,
+    pub(super) commit_set: Option<CommitSet>,
+    /// Whether the last record on the bulk nodes names a commit set, even if that has ended since.
+    pub(super) bulk_is_idle: bool,
+    /// The time of the recovery point in that checkpoint.
+    pub(super) flushed: Option<Duration>,
 }
 
 impl Members {
@@ -52,17 +60,22 @@ impl Members {
         writing: bool,
         waived: bool,
     ) -> Result<Members, Refusal> {
-        let membership = Membership::new(description.membership.clone());
+        let of_tier = |tier| description.members.iter().filter(move |one| one.tier == tier);
+        let mut membership = Membership::new(description.membership.clone());
+        of_tier(Tier::Fast).for_each(|one| membership.deny_vote(one.id));
         let can_count_on =
             description.members.iter().all(|one| (one.failures | one.bad_blocks) >> 63 == 0)
                 && membership.last_number().0 >> 31 == 0;
         if !can_count_on || description.members.len() > MAX_MEMBERS {
             return Err(Refusal::MalformedDescription);
         }
-        let pool = |Configuration { voters, policy }: &Configuration| {
-            let voting = description.members.iter().filter(|one| voters.contains(&one.id));
-            Pool::new(policy, voting.map(|one| one.number).collect()).map(Arc::new)
+        let pool = |Configuration { nodes, policy }: &Configuration| {
+            let [bulk, fast] = [Tier::Bulk, Tier::Fast].map(|tier| {
+                of_tier(tier).filter(|one| nodes.contains(&one.id)).map(|one| one.number).collect()
+            });
+            Pool::new(policy, bulk, fast).map(Arc::new)
         };
+        let fast = Vec::from_iter(of_tier(Tier::Fast).map(|one| one.number));
         let present_pool = pool(membership.present())?;
         let last_pool = match &description.membership.next {
             Some(next) => pool(next)?,
@@ -70,7 +83,7 @@ impl Members {
         };
         let mut members = Members {
             slots: description.members.iter().cloned().map(Member::new).map(Some).collect(),
-            sets: Sets::load(&description.sets)?,
+            sets: Sets::load(&description.sets, &fast)?,
             roles: Roles::default(),
             membership,
             present_pool,
@@ -80,7 +93,11 @@ impl Members {
             writing,
             waiver: if waived { Waiver::Granted } else { Waiver::None },
             journal: None,
+            journal_of_all: None,
             journal_is_open: false,
+            commit_set: None,
+            bulk_is_idle: false,
+            flushed: description.flushed,
         };
         members.assign_roles();
         Ok(members)
@@ -89,8 +106,9 @@ impl Members {
     /// To be called whenever a slot or a set has changed.
     pub(super) fn assign_roles(&mut self) {
         let numbers = self.iter().map(|(index, member)| (index, member.number()));
-        self.roles =
-            Roles::new(&self.sets, numbers, self.present(), self.leaving(), self.keys.is_some());
+        let (present, leaving, fast) =
+            (self.present(), self.leaving(), self.select(Member::is_fast));
+        self.roles = Roles::new(&self.sets, numbers, present, leaving, fast, self.keys.is_some());
     }
 
     /// The only change that can be made through [`super::Cluster::edit`].
@@ -132,6 +150,15 @@ impl Members {
         self.select(|_| true)
     }
 
+    pub fn fast(&self) -> MemberSet {
+        self.roles.fast
+    }
+
+    /// The time of the recovery point, counted from 1970.
+    pub fn flushed(&self) -> Option<Duration> {
+        self.flushed.filter(|_| !self.fast().is_empty())
+    }
+
     pub fn readable(&self) -> MemberSet {
         self.select(Member::is_readable)
     }
@@ -168,12 +195,12 @@ impl Members {
 
     /// Those that are being replaced or removed.
     pub fn leaving(&self) -> MemberSet {
-        self.select(|member| !self.membership.last().voters.contains(&member.id()))
+        self.select(|member| !self.membership.last().nodes.contains(&member.id()))
     }
 
-    /// The voters from before any change that is under way.
+    /// The members from before any change that is under way.
     pub fn present(&self) -> MemberSet {
-        self.select(|member| self.membership.present().voters.contains(&member.id()))
+        self.select(|member| self.membership.present().nodes.contains(&member.id()))
     }
 
     pub fn joining(&self) -> MemberSet {
@@ -234,7 +261,7 @@ impl Members {
     /// A node's failure domain, in the latest configuration that has the node.
     pub fn domain(&self, number: NodeNumber) -> Option<&str> {
         let pool =
-            if self.last_pool.contains(number) { &self.last_pool } else { &self.present_pool };
+            if self.last_pool.has_node(number) { &self.last_pool } else { &self.present_pool };
         pool.domain(number)
     }
 
@@ -270,7 +297,7 @@ impl Members {
     /// The position and the incarnation of the member at `index`, if it holds one of `set`.
     fn place(&self, set: SetId, index: usize) -> Option<(usize, Incarnation)> {
         let number = self.get(index)?.number();
-        if set == SetId::MIRROR {
+        if set.is_mirror() {
             return Some((0, Incarnation::default()));
         }
         let set = self.set(set)?;
@@ -319,9 +346,9 @@ impl Members {
         }
     }
 
-    /// Whether `indexes` are enough for every set.
+    /// Whether `indexes` are enough for every set of bulk nodes.
     pub fn decodes_all(&self, indexes: MemberSet) -> bool {
-        self.sets.iter().all(|set| self.decodes(set.id(), indexes & self.owners(set.id())))
+        self.sets.bulk().all(|set| self.decodes(set.id(), indexes & self.owners(set.id())))
     }
 
     /// How many of the `whole` owners of `set` may fail, whichever they are.
@@ -368,10 +395,10 @@ impl Members {
 
     /// Enough for a new writer's first record.
     pub fn can_elect(&self, indexes: MemberSet) -> bool {
-        self.is_majority(indexes) || self.is_waived() && !indexes.is_empty()
+        self.is_majority(indexes) || self.is_waived() && !(indexes - self.fast()).is_empty()
     }
 
-    /// Whether any one node is enough.
+    /// Whether any one bulk node is enough.
     pub fn is_waived(&self) -> bool {
         self.waiver == Waiver::Granted
     }
@@ -425,6 +452,7 @@ impl Members {
             number: member.number(),
             id: member.id(),
             location: member.link().map(|link| link.location().clone()),
+            tier: member.tier(),
         };
         let mut sites: Vec<Site> = self.iter().map(site).collect();
         sites.sort_by_key(|site| site.number);

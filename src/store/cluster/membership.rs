@@ -14,6 +14,8 @@
 //! half of the old voters have the joint checkpoint, and whoever finds that one needs a majority of the
 //! new voters too, to become the writer. A change is cancelled by a change to the old configuration.
 
+use std::collections::BTreeSet;
+
 use crate::format::{Configuration, MembershipRecord, NodeNumber};
 use crate::node::NodeId;
 
@@ -41,6 +43,8 @@ pub struct Readiness {
 
 pub struct Membership {
     record: MembershipRecord,
+    /// The fast nodes, which take the same steps and never vote.
+    non_voters: BTreeSet<NodeId>,
     /// Counts changes, and the last of them that a checkpoint has carried.
     version: u64,
     committed: u64,
@@ -50,7 +54,16 @@ impl Membership {
     /// Until this process's first checkpoint, it counts as not committed.
     pub fn new(record: MembershipRecord) -> Membership {
         let joint = record.joint && record.next.is_some();
-        Membership { record: MembershipRecord { joint, ..record }, version: 1, committed: 0 }
+        let record = MembershipRecord { joint, ..record };
+        Membership { record, non_voters: BTreeSet::new(), version: 1, committed: 0 }
+    }
+
+    pub(super) fn deny_vote(&mut self, node: NodeId) {
+        self.non_voters.insert(node);
+    }
+
+    fn voters(&self, configuration: &Configuration) -> impl Iterator<Item = NodeId> {
+        configuration.nodes.iter().copied().filter(|node| !self.non_voters.contains(node))
     }
 
     pub fn step(&self) -> Step {
@@ -109,8 +122,8 @@ impl Membership {
     /// Begins to put `new` in the place of `old`, on top of any change that is under way.
     pub(super) fn begin_replace(&mut self, old: NodeId, new: NodeId) {
         let mut next = self.last().clone();
-        for voter in next.voters.iter_mut().filter(|voter| **voter == old) {
-            *voter = new;
+        for node in next.nodes.iter_mut().filter(|node| **node == old) {
+            *node = new;
         }
         self.amend(next);
     }
@@ -149,7 +162,7 @@ impl Membership {
 
     /// Takes the next step if its time has come, and returns it.
     pub(super) fn advance(&mut self, ready: Readiness) -> Option<Step> {
-        let voters = self.last().voters.len();
+        let voters = self.voters(self.last()).count();
         let recoding = self.recodes();
         let lacks_quorum = 2 * ready.arrived < voters && !ready.waived;
         if self.step() == Step::Joint && lacks_quorum && ready.present_can_commit && !recoding {
@@ -181,8 +194,9 @@ impl Membership {
     }
 
     fn poll(&self, votes: impl Fn(NodeId) -> bool, wins: fn(usize, usize) -> bool) -> bool {
-        self.in_force().into_iter().all(|Configuration { voters, .. }| {
-            wins(voters.iter().filter(|&&voter| votes(voter)).count(), voters.len())
+        self.in_force().into_iter().all(|configuration| {
+            let voters = || self.voters(configuration);
+            wins(voters().filter(|&voter| votes(voter)).count(), voters().count())
         })
     }
 
@@ -212,7 +226,7 @@ mod tests {
 
     fn configuration(survive: usize, voters: [u128; 3]) -> Configuration {
         Configuration {
-            voters: voters.map(NodeId).into(),
+            nodes: voters.map(NodeId).into(),
             policy: Coding::Pool { survive, msr: false }.into(),
         }
     }

@@ -18,7 +18,7 @@ use crate::store::placement::{Pool, StripeSet};
 /// A change of membership.
 pub enum Plan {
     Replace { old: NodeId, new: NodeId },
-    Reconfigure { pool: Arc<Pool>, voters: Vec<NodeId>, last_number: NodeNumber, recode: bool },
+    Reconfigure { pool: Arc<Pool>, nodes: Vec<NodeId>, last_number: NodeNumber, recode: bool },
 }
 
 /// Adds `newcomers`, and begins the change.
@@ -33,8 +33,8 @@ pub fn begin_change(
         }
         match plan {
             Plan::Replace { old, new } => members.membership.begin_replace(old, new),
-            Plan::Reconfigure { pool, voters, last_number, recode } => {
-                let next = Configuration { voters, policy: pool.policy().clone() };
+            Plan::Reconfigure { pool, nodes, last_number, recode } => {
+                let next = Configuration { nodes, policy: pool.policy().clone() };
                 members.membership.begin(next, last_number, recode);
                 members.last_pool = pool;
             }
@@ -50,6 +50,9 @@ pub fn begin_change(
 fn add_member(members: &mut Members, record: MemberRecord, link: Arc<Link>) {
     vacate(members, link.location());
     let mut member = Member::new(record);
+    if member.is_fast() {
+        members.membership.deny_vote(member.id());
+    }
     member.place(Some(link), Problem::Joining);
     member.mute_log();
     match members.slots.iter().position(Option::is_none) {
@@ -94,9 +97,9 @@ pub fn advance_change(
 }
 
 fn readiness(members: &Members, handed_over: bool) -> Readiness {
-    let present = members.present();
+    let present = members.present() - members.fast();
     Readiness {
-        arrived: (members.voting() - members.leaving()).len(),
+        arrived: (members.voting() - members.leaving() - members.fast()).len(),
         waived: members.is_waived(),
         present_can_commit: 2 * (members.voting() & present).len() >= present.len(),
         needs_next_pool: needs_last_pool(members),
@@ -107,7 +110,7 @@ fn readiness(members: &Members, handed_over: bool) -> Readiness {
 /// Whether new data should follow the last pool now: the change cannot end otherwise, or it is safe.
 fn needs_last_pool(members: &Members) -> bool {
     let (present, last) = (&members.present_pool, &members.last_pool);
-    let has_left = |numbers: &[NodeNumber]| numbers.iter().any(|&at| !last.contains(at));
+    let has_left = |numbers: &[NodeNumber]| numbers.iter().any(|&at| !last.has_node(at));
     let must_change = |set: &StripeSet| {
         set.is_outdated()
             || !last.spans_domains(set)
@@ -115,16 +118,20 @@ fn needs_last_pool(members: &Members) -> bool {
             || has_left(&set.final_numbers())
     };
     // More room is of use at once, as long as the old nodes alone still make every quorum.
-    let staying = members.present() - members.leaving();
-    let is_safe = staying.len() > members.joining().len();
+    let staying = members.present() - members.leaving() - members.fast();
+    let is_safe = staying.len() > (members.joining() - members.fast()).len();
     let differs = present.numbers() != last.numbers() || present.policy() != last.policy();
     has_left(present.numbers()) || members.sets().iter().any(must_change) || differs && is_safe
 }
 
-/// Marks the sets that the new policy wants recoded.
+/// Marks the sets that the new policy wants recoded. Those of fast nodes never move, so they are recoded instead.
 fn outdate_unfit_sets(members: &mut Members) {
     let all = members.membership.recodes();
-    let unfit = members.sets().iter().filter(|set| all || !members.pool().spans_domains(set));
+    let pool = members.pool();
+    let loses_fast_node =
+        |set: &StripeSet| set.is_fast() && !set.numbers().iter().all(|&at| pool.has_node(at));
+    let unfit =
+        members.sets().iter().filter(|set| all || !pool.spans_domains(set) || loses_fast_node(set));
     let unfit: Vec<SetId> = unfit.map(StripeSet::id).collect();
     members.edit_sets(|sets| unfit.iter().for_each(|&id| sets.outdate(id)));
 }
@@ -135,7 +142,7 @@ fn finish_change(members: &mut Members, leaving: MemberSet) -> Vec<Member> {
     let released: Vec<Member> =
         leaving.iter().filter_map(|index| members.slots[index].take()).collect();
     let numbers = released.iter().map(Member::number);
-    let gone: Vec<_> = numbers.filter(|&number| !members.pool().contains(number)).collect();
+    let gone: Vec<_> = numbers.filter(|&number| !members.pool().has_node(number)).collect();
     members.edit_sets(|sets| sets.forget(&gone));
     released
 }

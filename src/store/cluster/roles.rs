@@ -19,6 +19,7 @@ pub struct Roles {
     by_set: BTreeMap<SetId, SetRoles>,
     /// Replacements that were cancelled before they got a vote.
     pub abandoned: MemberSet,
+    pub fast: MemberSet,
 }
 
 impl Roles {
@@ -29,6 +30,7 @@ impl Roles {
         numbers: impl Iterator<Item = (usize, NodeNumber)>,
         present: MemberSet,
         leaving: MemberSet,
+        fast: MemberSet,
         is_encrypted: bool,
     ) -> Roles {
         let mut by_number: BTreeMap<NodeNumber, MemberSet> = BTreeMap::new();
@@ -47,7 +49,8 @@ impl Roles {
         let mut by_set: BTreeMap<_, _> = sets.iter().map(|set| (set.id(), roles(set))).collect();
         let all = MemberSet::union(by_number.values().copied());
         by_set.insert(SetId::MIRROR, SetRoles { owners: all, ..SetRoles::default() });
-        Roles { by_set, abandoned: replacements & leaving }
+        by_set.insert(SetId::FAST_MIRROR, SetRoles { owners: fast, ..SetRoles::default() });
+        Roles { by_set, abandoned: replacements & leaving, fast }
     }
 
     pub fn of(&self, set: SetId) -> SetRoles {

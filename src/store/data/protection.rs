@@ -77,12 +77,12 @@ impl Protection {
         margin(&members, state.set, state.intact())
     }
 
-    /// The losses that a segment would survive if it were written now, in whichever class.
+    /// The losses that a segment would survive if it were written now, in whichever class of the bulk nodes.
     pub fn of_new(&self) -> usize {
         let members = self.cluster.members();
         let holders = members.writable() - members.full();
-        let margins = members.sets().being_filled().map(|set| margin(&members, set.id(), holders));
-        margins.min().unwrap_or(0)
+        let sets = members.sets().being_filled().filter(|set| !set.is_fast());
+        sets.map(|set| margin(&members, set.id(), holders)).min().unwrap_or(0)
     }
 
     /// Whether a segment of new data would be on every node of its set.

@@ -21,6 +21,7 @@ const WHOLE_BLOCKS: usize = 64;
 /// Data that will be one segment. It is kept as blocks, with room for their checksums.
 pub struct SegmentBuilder {
     set: SetId,
+    is_fast: bool,
     coder: Arc<Coder>,
     pin: SetPin,
     buffer: Buffer,
@@ -33,7 +34,7 @@ pub struct SegmentBuilder {
 
 impl SegmentBuilder {
     pub(super) fn new(allocation: Allocation, cluster: &Cluster) -> SegmentBuilder {
-        let Allocation { set, coder, pin, strip_blocks, mut capacity } = allocation;
+        let Allocation { set, is_fast, coder, pin, strip_blocks, mut capacity } = allocation;
         if cluster.key().is_some() {
             capacity -= frames::most_overhead(capacity);
         }
@@ -41,6 +42,7 @@ impl SegmentBuilder {
         let level = cluster.members().options().compress;
         SegmentBuilder {
             set,
+            is_fast,
             coder,
             pin,
             buffer,
@@ -67,6 +69,10 @@ impl SegmentBuilder {
 
     pub(super) fn set(&self) -> SetId {
         self.set
+    }
+
+    pub fn is_fast(&self) -> bool {
+        self.is_fast
     }
 
     pub fn room(&self) -> usize {
@@ -122,7 +128,7 @@ impl SegmentBuilder {
         let object =
             Object::new(info, Some(coder.clone())).expect("a builder is within the limits");
         encode(&object, &coder, &mut buffer[..strips * strip_len]);
-        let object = catalog.add_new(object);
+        let object = catalog.add_new(object, SetId::MIRROR);
         // From here on the object itself keeps its set.
         drop(pin);
         Stripe { object, bytes: buffer.freeze() }
@@ -186,9 +192,9 @@ pub struct Stripe {
 }
 
 impl Stripe {
-    /// A pack of `data`, padded with zeros so that it divides into `shares` equal parts.
+    /// A pack of `data` in the set `mirror`, padded with zeros so that it divides into `shares` equal parts.
     pub(super) fn mirror(
-        id: ObjectId,
+        (id, mirror): (ObjectId, SetId),
         data: Vec<u8>,
         shares: usize,
         cluster: &Cluster,
@@ -212,7 +218,7 @@ impl Stripe {
             framing,
         };
         code_anew(
-            &catalog.add_new(Object::new(info, None).expect("a pack is within the limits")),
+            &catalog.add_new(Object::new(info, None).expect("a pack is within the limits"), mirror),
             stored,
         )
     }

@@ -8,11 +8,12 @@ use super::activity::Activity;
 use super::protection::Protection;
 use super::recent::Recent;
 use super::stripe::{SegmentBuilder, Stripe};
+use crate::format::SetId;
 use crate::node::block::BLOCK;
 use crate::node::{self, ObjectId};
 use crate::store::allocate::Allocator;
 use crate::store::catalog::Catalog;
-use crate::store::cluster::{Cluster, Replica};
+use crate::store::cluster::{Cluster, Reach, Replica};
 use crate::store::error::{Error, Result};
 use crate::store::io::Claim;
 use crate::store::placement::{StripeSet, WriteClass};
@@ -76,6 +77,27 @@ impl ObjectWriter {
         SegmentBuilder::new(self.allocator.allocate(class), &self.cluster)
     }
 
+    /// The class of users' data that is a part of a burst of so many bytes.
+    pub fn class_for(&self, burst: u64) -> WriteClass {
+        let fast = FreeSpace::new(&self.cluster, &self.catalog).fast();
+        // A long stream would only push out the rest, and then wait for its own flush.
+        if fast.is_some_and(|fast| burst <= fast.total / 4) {
+            WriteClass::Fast
+        } else {
+            WriteClass::New
+        }
+    }
+
+    /// Whether the fast nodes would take `builder`, which was made for the bulk nodes.
+    pub fn can_move_to_fast(&self, builder: &SegmentBuilder) -> bool {
+        let takes_any = !builder.is_fast() && self.cluster.members().takes_fast_data();
+        let needed = || 2 * self.segment_capacity(WriteClass::Fast) + builder.len() as u64;
+        takes_any
+            && FreeSpace::new(&self.cluster, &self.catalog)
+                .fast()
+                .is_some_and(|it| it.free >= needed())
+    }
+
     /// Whether `builder` is in a stripe set whose segments are to be recoded.
     pub fn will_be_outdated(&self, builder: &SegmentBuilder) -> bool {
         self.cluster.members().set(builder.set()).is_some_and(StripeSet::is_outdated)
@@ -83,6 +105,9 @@ impl ObjectWriter {
 
     /// Whether `builder` would reach more nodes in the set that is being filled now.
     pub fn has_better_set_than(&self, builder: &SegmentBuilder) -> bool {
+        if builder.is_fast() {
+            return !self.cluster.members().takes_fast_data();
+        }
         let own = self.protection.of_new_in(builder.set());
         if own == Protection::WHOLE {
             return false;
@@ -114,9 +139,11 @@ impl ObjectWriter {
         builder.finish(id, &self.cluster, &self.catalog)
     }
 
-    pub fn pack(&self, pages: Vec<u8>) -> Stripe {
+    /// For a checkpoint of that `reach`.
+    pub fn pack(&self, pages: Vec<u8>, reach: Reach) -> Stripe {
+        let mirror = if reach == Reach::All { SetId::MIRROR } else { SetId::FAST_MIRROR };
         let helpers = self.cluster.members().sets().filling().layout().d();
-        Stripe::mirror(self.next_id(), pages, helpers, &self.cluster, &self.catalog)
+        Stripe::mirror((self.next_id(), mirror), pages, helpers, &self.cluster, &self.catalog)
     }
 
     /// Sends a stripe to the online nodes that lack it. After an error it may be sent again.

@@ -18,13 +18,14 @@ pub struct Link {
     give_ups: AtomicU64,
     silent: AtomicBool,
     written: AtomicU64,
+    changed: AtomicBool,
     reserve: Reserve,
 }
 
 impl Link {
     pub(super) fn new(location: Location, node: Metered) -> Link {
-        let (running, stalled, give_ups, silent, written, reserve) = Default::default();
-        Link { location, node, running, stalled, give_ups, silent, written, reserve }
+        let (running, stalled, give_ups, silent, written, changed, reserve) = Default::default();
+        Link { location, node, running, stalled, give_ups, silent, written, changed, reserve }
     }
 
     pub fn location(&self) -> &Location {
@@ -43,6 +44,22 @@ impl Link {
 
     pub fn add_written(&self, bytes: u64) {
         self.written.fetch_add(bytes, Ordering::Relaxed);
+        self.note_change();
+    }
+
+    /// Notes that its last probe is out of date.
+    pub fn note_change(&self) {
+        self.changed.store(true, Ordering::SeqCst);
+    }
+
+    pub fn has_changed(&self) -> bool {
+        self.changed.load(Ordering::SeqCst)
+    }
+
+    /// To be called before a probe. Returns [`Link::written`].
+    pub fn begin_probe(&self) -> u64 {
+        self.changed.store(false, Ordering::SeqCst);
+        self.written()
     }
 
     pub fn stats(&self) -> Stats {

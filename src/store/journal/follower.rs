@@ -10,7 +10,7 @@ use super::copies::list_journals;
 use super::polling::Polling;
 use crate::format::{LogEnd, Records};
 use crate::node::{Kind, Name, ObjectId, read_around};
-use crate::store::cluster::{Cluster, Demotion, MemberSet, Target};
+use crate::store::cluster::{Cluster, Demotion, MemberSet, Reach, Target};
 use crate::store::error::Problem;
 
 /// A silent node must not hold up the news; the probes deal with it.
@@ -41,9 +41,12 @@ impl Follower {
         *self.damaged.lock() = damaged;
     }
 
+    /// The next record goes to the commit set, whatever it is. So the others are asked only if that is gone.
     fn at_hand(&self) -> Vec<Target> {
         let members = self.cluster.members();
-        members.targets(members.readable() & members.prompt())
+        let all = members.readable() & members.prompt();
+        let meant = all & members.within(members.reach());
+        members.targets(if meant.is_empty() { all } else { meant })
     }
 
     /// Each node's length of `journal`, the longest first. `None` if one has a later journal.
@@ -73,11 +76,13 @@ impl Follower {
         Some(lengths)
     }
 
-    /// Whether most nodes have the journal up to `log_end`, so that every later writer will find it.
+    /// Whether most nodes, or all of the commit set, have the journal up to `log_end`, so that every later writer will find it.
     pub(super) fn is_on_a_majority(&self, log_end: &LogEnd) -> bool {
         let lengths = self.lengths(self.at_hand(), log_end.journal).unwrap_or_default();
         let holders = lengths.iter().filter(|(len, _)| *len >= log_end.len);
-        self.cluster.members().is_majority(holders.map(|(_, target)| target.index).collect())
+        let holders = holders.map(|(_, target)| target.index).collect();
+        let members = self.cluster.members();
+        members.is_majority(holders) || members.settles(Reach::CommitSet, holders)
     }
 
     /// Whether [`Follower::read_on`] is worth what it costs. It asks the nodes that are free, and one bucket, in rotation.

@@ -11,11 +11,12 @@ use super::anchor::AnchorUpdater;
 use super::follower::Follower;
 use super::job_log::JobLog;
 use crate::format::{
-    Body, Checkpoint, FORMAT, HighWaterMark, History, JobsRecord, Log, LogEnd, Lsn,
+    Body, Checkpoint, CommitSet, FORMAT, HighWaterMark, History, JobsRecord, Log, LogEnd, Lsn,
+    SetId,
 };
 use crate::node::{self, Kind, Name, ObjectId};
 use crate::store::catalog::{Catalog, Pin};
-use crate::store::cluster::{Cluster, MemberSet, Members, Target};
+use crate::store::cluster::{Cluster, MemberSet, Obstacle, Reach, Started, Target};
 use crate::store::error::{Error, Result};
 use crate::store::io::Claim;
 
@@ -27,6 +28,15 @@ pub enum News {
     Commits(Vec<Bytes>),
     /// The volume has to be opened anew.
     NewJournal,
+}
+
+/// What a checkpoint starts a journal with.
+pub struct NewJournal<'a> {
+    pub payload: &'a [u8],
+    pub packs: &'a [Pin],
+    /// The time of the payload's recovery point.
+    pub flushed: Option<Duration>,
+    pub reach: Reach,
 }
 
 pub struct Journal {
@@ -75,14 +85,6 @@ impl End {
         let is_recorded =
             |it: &HighWaterMark| it.first_lacking.is_some() || self.high_water_marks.contains(it);
         !self.high_water_marks.iter().all(still_stands) || !now.iter().all(is_recorded)
-    }
-}
-
-/// Whether a record on `holders` is settled. A writer's first one elects it, which takes more.
-fn is_settled_by(members: &Members, holders: MemberSet) -> bool {
-    match members.settled_journal() {
-        None => members.can_elect(holders),
-        Some(_) => members.is_quorum(holders),
     }
 }
 
@@ -155,7 +157,7 @@ impl Journal {
     /// node. Says whether it was of the present journal, and was thought whole.
     pub fn note_damaged_copy(&self, target: &Target, id: ObjectId, error: &node::Error) -> bool {
         let members = self.cluster.members();
-        let is_news = members.settled_journal().is_none_or(|present| present == id)
+        let is_news = members.journal_for(target.index).is_none_or(|present| present == id)
             && members.current(target).is_some_and(|member| member.has_journal());
         drop(members);
         if is_news {
@@ -183,14 +185,42 @@ impl Journal {
             && used + len as u64 <= 2 * self.catalog.sizes().journal
     }
 
-    /// Returns once every online node holds `payload`. After an error, only a checkpoint can commit.
-    pub fn commit(&self, payload: &[u8]) -> Result<()> {
-        self.record(&mut self.end.lock(), payload)
+    /// Returns once every online node within its reach holds `payload`. After an error, only a checkpoint can commit.
+    pub fn commit(&self, payload: &[u8]) -> Result<Reach> {
+        let mut end = self.end.lock();
+        let reach = self.cluster.members().reach();
+        self.record(&mut end, payload).map(|()| reach)
     }
 
     fn record(&self, end: &mut End, payload: &[u8]) -> Result<()> {
-        let holders = self.append(end, payload)?;
+        let holders = self.append(end, payload, None)?;
         self.acknowledge(end, holders)
+    }
+
+    /// Has the fast nodes alone take the commits from now on, unless something is in the way.
+    pub fn begin_commit_set(&self) -> Result<()> {
+        let is_possible = || {
+            let members = self.cluster.members();
+            members.commit_set().is_none() && members.obstacle_to_commit_set().is_none()
+        };
+        if !is_possible() {
+            return Ok(());
+        }
+        let mut end = self.end.lock();
+        let Some(log_end) = end.log_end.filter(|_| is_possible()) else { return Ok(()) };
+        let since = Lsn { sequence: log_end.lsn().sequence.saturating_add(1), ..log_end.lsn() };
+        let Some(set) = self.cluster.begin_commit_set(log_end.journal, since) else {
+            return Ok(());
+        };
+        let holders = self.append(&mut end, &[], Some(set))?;
+        self.acknowledge(&mut end, holders)
+    }
+
+    /// Why the next checkpoint has to go to the bulk nodes too. They keep the results of jobs, and the packs.
+    pub fn obstacle_to_commit_set(&self) -> Option<Obstacle> {
+        let has_news = self.jobs.has_new_results()
+            || self.catalog.count(|state| state.is_pack() && state.is_stored() && state.lost) > 0;
+        self.cluster.members().obstacle_to_commit_set().or(has_news.then_some(Obstacle::BulkNode))
     }
 
     fn has_news(&self) -> bool {
@@ -213,7 +243,7 @@ impl Journal {
             return Ok(());
         }
         if self.can_append(0) && self.cluster.outage().is_none() {
-            return self.commit(&[]);
+            return self.commit(&[]).map(drop);
         }
         self.want_checkpoint();
         Ok(())
@@ -255,19 +285,29 @@ impl Journal {
     /// A record that some member lacks could be lost by a mount that waives the majority. The
     /// others must then be able to tell it from a torn tail, so they are told before the user is.
     fn acknowledge(&self, end: &mut End, mut holders: MemberSet) -> Result<()> {
-        let everyone = self.cluster.members().all();
-        while end.unconfirmed && holders != everyone {
-            holders = self.append(end, &[])?;
+        let members = self.cluster.members();
+        let everyone = members.within(members.reach());
+        drop(members);
+        while end.unconfirmed && !holders.includes(everyone) {
+            holders = self.append(end, &[], None)?;
         }
         self.cluster.sets_settled(end.sets);
         self.anchor.note_settled(end.settled);
         Ok(())
     }
 
-    fn append(&self, end: &mut End, payload: &[u8]) -> Result<MemberSet> {
+    /// The record that names a new `commit_set` is the last to go to all members.
+    fn append(
+        &self,
+        end: &mut End,
+        payload: &[u8],
+        commit_set: Option<CommitSet>,
+    ) -> Result<MemberSet> {
         let members = self.cluster.members();
-        let possible = members.journal_is_open() && members.is_quorum(members.voting());
-        let targets = members.targets(members.voting());
+        let reach = if commit_set.is_some() { Reach::All } else { members.reach() };
+        let meant = members.voting() & members.within(reach);
+        let possible = members.journal_is_open() && members.settles(reach, meant);
+        let targets = members.targets(meant);
         drop(members);
         let Some(mut log_end) = end.log_end.filter(|_| possible) else { return Err(self.fail()) };
         let name = Name { kind: Kind::Journal, id: log_end.journal };
@@ -286,6 +326,7 @@ impl Journal {
             sets,
             high_water_marks,
             jobs,
+            commit_set,
             payload,
         };
         let record = log_end.encode(None, &body, self.cluster.key_to_seal());
@@ -307,21 +348,26 @@ impl Journal {
                 });
             calls.start(target.clone(), &target.link, append);
         }
-        self.conclude(end, &self.cluster.finish_writes(calls))
+        self.conclude(end, reach, &self.cluster.finish_writes(calls))
     }
 
-    /// Starts a new journal with `payload`, on every online node that holds all of `packs`.
-    pub fn checkpoint(&self, payload: &[u8], packs: &[Pin]) -> Result<()> {
+    /// Starts a new journal, on every online node within reach that holds all of its packs.
+    pub fn checkpoint(&self, new: NewJournal) -> Result<()> {
+        let NewJournal { payload, packs, flushed, reach } = new;
         let writer = self.cluster.writer().ok_or(Error::NoQuorum)?;
         let end = &mut *self.end.lock();
+        if reach == Reach::All {
+            self.cluster.end_commit_set();
+        }
         self.checkpoint_wanted.store(false, Ordering::SeqCst);
         self.catalog.remember_rooms();
         let (mut description, versions) = self.cluster.describe();
         let members = self.cluster.members();
-        let ready = packs
-            .iter()
-            .fold(members.writable(), |ready, pack| ready & self.catalog.replica_state(pack).have);
-        let targets = is_settled_by(&members, ready).then(|| members.targets(ready));
+        let able = if reach == Reach::All { members.writable() } else { members.voting() };
+        let holders = packs.iter().map(|pack| self.catalog.replica_state(pack).have);
+        let ready = holders.fold(able & members.within(reach), |ready, have| ready & have);
+        let targets = members.settles(reach, ready).then(|| members.targets(ready));
+        let commit_set = members.commit_set().cloned();
         drop(members);
         let Some(targets) = targets else { return Err(self.fail()) };
 
@@ -334,6 +380,7 @@ impl Journal {
         drop(history);
         let listed = packs.iter().map(|pack| *pack.info()).collect();
         (description.last_repair, description.last_scrub) = self.jobs.take_results();
+        description.flushed = flushed;
         if let Some(old) = end.log_end.filter(|old| old.format < FORMAT) {
             log::info!(
                 "the volume moves from format {} to {FORMAT}, which earlier releases refuse",
@@ -349,6 +396,7 @@ impl Journal {
             sets: None,
             high_water_marks: Some(self.catalog.high_water_marks()),
             jobs: Some(self.jobs.current()),
+            commit_set,
             payload,
         };
         let mut log_end = LogEnd::start(ObjectId { writer, serial: sequence });
@@ -374,9 +422,16 @@ impl Journal {
             calls.start(target.clone(), &target.link, put);
         }
         let done = self.cluster.finish_writes(calls);
-        let holders = self.conclude(end, &done)?;
+        let holders = self.conclude(end, reach, &done)?;
         self.catalog.note_checkpoint(packs);
-        self.cluster.journal_started(log_end.journal, &done, versions.membership);
+        let (journal, membership) = (log_end.journal, versions.membership);
+        self.cluster.journal_started(Started {
+            journal,
+            reach,
+            holders: &done,
+            membership,
+            flushed,
+        });
         self.acknowledge(end, holders)
     }
 
@@ -409,9 +464,9 @@ impl Journal {
     }
 
     /// Settles the last record if `done` carries it, and otherwise ends the journal.
-    fn conclude(&self, end: &mut End, done: &[Target]) -> Result<MemberSet> {
+    fn conclude(&self, end: &mut End, reach: Reach, done: &[Target]) -> Result<MemberSet> {
         let holders = done.iter().map(|target| target.index).collect();
-        let carried = is_settled_by(&self.cluster.members(), holders);
+        let carried = self.cluster.members().settles(reach, holders);
         let Some(log_end) = end.log_end.filter(|_| carried) else { return Err(self.fail()) };
         end.settled = log_end.lsn();
         self.damage_records_in_flight.store(false, Ordering::SeqCst);
@@ -431,12 +486,13 @@ impl Journal {
     pub fn checkpoint_is_due(&self) -> bool {
         let members = self.cluster.members();
         let packs = self.catalog.replica_states(|state| state.is_stored() && state.is_pack());
-        // A lost pack is written anew from memory, so no node needs to have it.
-        let kept = packs.iter().filter(|state| !state.lost);
+        // A lost pack is written anew from memory, as is one that only fast nodes have.
+        let kept = packs.iter().filter(|state| !state.lost && state.set == SetId::MIRROR);
         let ready = kept.fold(members.writable(), |ready, state| ready & state.have);
         let called_for = self.checkpoint_wanted.load(Ordering::SeqCst)
             || self.jobs.has_new_results()
             || members.needs_checkpoint()
+            || members.commit_set().is_some() && members.obstacle_to_commit_set().is_some()
             || !members.voting().includes(ready)
             || packs.iter().any(|state| state.lost);
         called_for && members.is_quorum(ready)
@@ -452,7 +508,7 @@ impl Journal {
         let mut end = self.end.lock();
         let Some(log_end) = &mut end.log_end else { return News::NewJournal };
         let Some(records) = self.follower.read_on(log_end) else { return News::NewJournal };
-        if records.sets.is_some() {
+        if records.sets.is_some() || records.commit_set.is_some() {
             // These commits are skipped, so no later one may be applied.
             end.log_end = None;
             return News::NewJournal;

@@ -124,8 +124,9 @@ impl Mover {
 
     /// The moves that can end now.
     fn endings(&self, members: &Members, accept_loss: bool) -> Vec<(SetId, Ending)> {
-        // Ending a move deletes copies, so it must not rely on what nodes are only presumed to hold.
-        if !self.catalog.checker().all_are_checked(members) {
+        // Ending a move deletes copies, so it must not rely on what nodes are only presumed to hold,
+        // and the bulk nodes' own journal has to say so.
+        if !self.catalog.checker().all_are_checked(members) || members.commit_set().is_some() {
             return Vec::new();
         }
         let conditions = self.conditions(members, accept_loss);

@@ -62,6 +62,21 @@ pub fn examine(io: &Io, locations: &[Location]) -> Result<Vec<Candidate>> {
     found.map(|(found, location)| found.map_err(|problem| problem.at(location).into())).collect()
 }
 
+/// What is at `locations`. A directory whose parent is yet to be made lies on the disk above it.
+pub fn examine_places(io: &Io, locations: &[Location]) -> Result<Vec<Candidate>> {
+    let mut candidates = examine(io, locations)?;
+    for (candidate, location) in candidates.iter_mut().zip(locations) {
+        let mut above = location.path().into_iter().flat_map(|path| path.ancestors().skip(2));
+        while candidate.probe.disk.is_none()
+            && let Some(dir) = above.next()
+        {
+            let found = examine(io, &[Location::Directory(dir.into())])?;
+            candidate.probe.disk = found.into_iter().find_map(|it| it.probe.disk);
+        }
+    }
+    Ok(candidates)
+}
+
 /// The identity at each location, or why there is none.
 pub fn identify(
     setup: &Setup,
@@ -74,9 +89,4 @@ pub fn identify(
         Contents::Foreign(contents) => Err(Problem::Foreign { contents }),
     };
     look_at(&setup.io(), locations).into_iter().map(|found| found.and_then(identity)).collect()
-}
-
-/// Fails unless all of `locations` are empty.
-pub fn check_empty(setup: &Setup, locations: &[Location]) -> Result<()> {
-    Ok(examine(&setup.io(), locations)?.iter().try_for_each(Candidate::check_empty)?)
 }

@@ -2,13 +2,14 @@
 
 use std::time::UNIX_EPOCH;
 
-use super::candidate::{Candidate, examine};
+use super::candidate::{Candidate, examine, examine_places};
 use super::core::Core;
+use super::fast::check_apart;
 use super::found::next_writer;
 use crate::crypto::{Keyring, MasterKey, SlotKey};
 use crate::format::{
     Configuration, Description, Keys, MemberRecord, MembershipRecord, NodeNumber, Options,
-    PolicyRecord,
+    PolicyRecord, Tier,
 };
 use crate::node::Location;
 use crate::store::cluster::{Cluster, InitialState, MemberSet, place_at_open};
@@ -19,17 +20,23 @@ use crate::store::setup::Setup;
 
 /// Its first set is the one that equal nodes would get. Their sizes are known only once they are members.
 fn describe(setup: &Setup, policy: PolicyRecord) -> Result<Description> {
-    let pool = Pool::new(&policy, setup.sites.iter().map(|site| site.number).collect())?;
+    let [bulk, fast] = [Tier::Bulk, Tier::Fast].map(|tier| {
+        setup.sites.iter().filter(|site| site.tier == tier).map(|site| site.number).collect()
+    });
+    let pool = Pool::new(&policy, bulk, fast)?;
     let equal = vec![1 << 40; pool.numbers().len()];
     let Some(Pick::New { layout, numbers }) = pool.next_set(true, &equal, 0, &[]) else {
         unreachable!("a pool that keeps its policy has a set for empty nodes");
     };
-    let present =
-        Configuration { voters: setup.sites.iter().map(|site| site.id).collect(), policy };
-    let last_number = pool.numbers().last().copied().unwrap_or(NodeNumber(0));
+    let present = Configuration { nodes: setup.sites.iter().map(|site| site.id).collect(), policy };
+    let last_number = setup.sites.iter().map(|site| site.number).max().unwrap_or(NodeNumber(0));
     Ok(Description {
         volume: setup.volume,
-        members: setup.sites.iter().map(|site| MemberRecord::new(site.id, site.number)).collect(),
+        members: setup
+            .sites
+            .iter()
+            .map(|it| MemberRecord::new(it.id, it.number, it.tier))
+            .collect(),
         sets: Sets::new(numbers, pool.coder(&layout, None)?).record(),
         membership: MembershipRecord {
             present,
@@ -42,6 +49,7 @@ fn describe(setup: &Setup, policy: PolicyRecord) -> Result<Description> {
         keys: None,
         last_repair: None,
         last_scrub: None,
+        flushed: None,
     })
 }
 
@@ -62,12 +70,22 @@ pub fn check_policy(setup: &Setup, policy: &PolicyRecord) -> Result<()> {
     describe(setup, policy.clone()).map(drop)
 }
 
+fn locations(setup: &Setup) -> Vec<Location> {
+    setup.sites.iter().filter_map(|site| site.location.clone()).collect()
+}
+
+/// Fails unless all sites are empty, and each fast one has a disk of its own.
+pub fn check_sites(setup: &Setup) -> Result<()> {
+    let candidates = examine_places(&setup.io(), &locations(setup))?;
+    candidates.iter().try_for_each(Candidate::check_empty)?;
+    let fast = candidates.iter().zip(&setup.sites).filter(|(_, site)| site.tier == Tier::Fast);
+    Ok(check_apart(fast.map(|(candidate, _)| candidate), Vec::new())?)
+}
+
 /// Makes the sites, which must be empty, the nodes of a new volume. It exists once the caller has
 /// written a checkpoint.
 pub fn create(setup: &Setup, policy: PolicyRecord) -> Result<Core> {
-    let locations: Vec<Location> =
-        setup.sites.iter().filter_map(|site| site.location.clone()).collect();
-    let candidates = examine(&setup.io(), &locations)?;
+    let candidates = examine(&setup.io(), &locations(setup))?;
     candidates.iter().try_for_each(Candidate::check_empty)?;
     let writer = next_writer(setup, 0, std::iter::empty());
     let keys =

@@ -6,6 +6,7 @@
 mod candidate;
 mod core;
 mod create;
+mod fast;
 mod found;
 mod locate;
 mod node_scan;
@@ -14,8 +15,9 @@ mod opening;
 mod refusals;
 mod unlock;
 
-pub use candidate::{Candidate, check_empty, examine, identify};
+pub use candidate::{Candidate, examine_places, identify};
 pub use core::Core;
-pub use create::{check_policy, create};
+pub use create::{check_policy, check_sites, create};
+pub use fast::check_apart;
 pub use open::{Opened, open};
 pub use opening::Opening;

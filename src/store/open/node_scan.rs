@@ -91,11 +91,15 @@ pub fn scan_all(setup: &Setup, links: &[(Site, Arc<Link>)]) -> Vec<NodeScan> {
     }
     // Disks that are spinning up are awaited until the others are enough.
     let mut results = Vec::new();
-    let mut ready = 0;
-    let needed = setup.needed.max(setup.sites.len() / 2 + 1);
-    while let Some((index, result)) = calls.next(Duration::MAX, &|| ready >= needed) {
+    let bulk = setup.sites.iter().filter(|site| site.tier.is_bulk()).count();
+    // By tier.
+    let mut awaited = [setup.needed.max(bulk / 2 + 1), usize::from(bulk < setup.sites.len())];
+    while let Some((index, result)) = calls.next(Duration::MAX, &|| awaited == [0, 0]) {
         let found = result.unwrap_or_else(|error| Err(Problem::Call(error)));
-        ready += usize::from(found.as_ref().is_ok_and(|found| !found.journals.read.is_empty()));
+        if found.as_ref().is_ok_and(|found| !found.journals.read.is_empty()) {
+            let left = &mut awaited[links[index].0.tier as usize];
+            *left = left.saturating_sub(1);
+        }
         results.push((index, found));
     }
     results.sort_by_key(|&(index, _)| index);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::core::Core;
+use super::fast;
 use super::found::{FoundNode, next_writer};
 use super::locate::{Located, ScanResult, locate, unheard_of};
 use super::node_scan::scan_all;
@@ -29,6 +30,8 @@ pub struct Opened {
     pub writer: WriterId,
     /// Whether commits follow the last one that can be read. Only a reader goes on with that.
     pub rotten: bool,
+    /// Whether commits may follow on fast nodes that are gone. The same holds for that.
+    pub lacks_commits: bool,
 }
 
 /// Unlocks its links when dropped.
@@ -60,7 +63,12 @@ fn place_members(
     for Located { index, link, result } in located {
         match result {
             ScanResult::Present(found) => {
-                let has_journal = found.journals.is_whole_to(&log.log_end);
+                let own = &found.journals;
+                let id = log.checkpoint.description.members[index].id;
+                let has_journal = match fast::last_meant_for(log, id) {
+                    Some(last) => own.head.is_some_and(|it| it.end == last) && !own.is_damaged(),
+                    None => own.is_whole_to(&log.log_end),
+                };
                 place_at_open(
                     cluster,
                     index,
@@ -89,8 +97,9 @@ fn place_members(
     Ok(present)
 }
 
-/// Finds the nodes and reads the journal. Packs can be read through what this returns.
-pub fn open(setup: &Setup) -> Result<(Core, Opened)> {
+/// Finds the nodes and reads the journal. Packs can be read through what this returns. With `recovers`,
+/// it is the journal of the bulk nodes, and the fast nodes are no members.
+pub fn open(setup: &Setup, recovers: bool) -> Result<(Core, Opened)> {
     let get_credentials = || setup.encryption.as_ref().map(Credentials::get).transpose();
     let credentials = get_credentials()?;
     let sites = setup.sites.iter().filter_map(|site| Some((site, site.location.as_ref()?)));
@@ -98,12 +107,18 @@ pub fn open(setup: &Setup) -> Result<(Core, Opened)> {
     let mut locks = Locks { setup, links: links.collect::<Result<_>>()? };
     let mut scans = scan_all(setup, &locks.links);
     let is_slow = credentials.as_ref().is_some_and(Credentials::are_slow);
-    let mut log = choose_history(setup, credentials, &mut scans)?;
+    let mut log = choose_history(setup, credentials, &mut scans, recovers)?;
     if is_slow && setup.settings.read_only {
         // A writer may have deleted that checkpoint's packs meanwhile.
         let credentials = get_credentials()?;
         scans = scan_all(setup, &locks.links);
-        log = choose_history(setup, credentials, &mut scans)?;
+        log = choose_history(setup, credentials, &mut scans, recovers)?;
+    }
+    if recovers {
+        let is_fast = |id| log.checkpoint.description.is_fast(id);
+        scans.retain(|scan| !is_fast(scan.claim().unwrap_or(scan.site.id)));
+        log = choose_history(setup, get_credentials()?, &mut scans, recovers)?;
+        fast::expel(&mut log);
     }
     // A fork counts too, or its fence would later be taken for that of a successor.
     let found = scans.iter().filter_map(|scan| scan.found.as_ref().ok());
@@ -111,6 +126,9 @@ pub fn open(setup: &Setup) -> Result<(Core, Opened)> {
         .then(|| next_writer(setup, log.log_end.journal.writer.epoch, found));
     let located = locate(setup, &log, scans);
     let cluster = Cluster::new(setup.clone(), writer, &log.checkpoint.description)?;
+    if writer.is_none() {
+        cluster.note_commit_set(log.records.commit_set.clone());
+    }
     let present = place_members(&cluster, setup, &log, located)?;
 
     let journals = || present.iter().map(|(_, found)| &found.journals);
@@ -131,7 +149,8 @@ pub fn open(setup: &Setup) -> Result<(Core, Opened)> {
         log::warn!("the next mount {error}");
     }
     let kept: Vec<Arc<Link>> = present.iter().map(|(target, _)| target.link.clone()).collect();
-    let opening = Opening::new(core.clone(), present, &log);
+    let opening = Opening::new(core.clone(), present, &log, recovers);
+    let lacks_commits = opening.lacks_commits();
     if rotten && writer.is_some() && !setup.settings.degraded {
         let absent = core.cluster.members().absentees(MemberSet::EMPTY);
         return Err(Refusal::RottenJournal { absent, suffice: opening.could_suffice() }.into());
@@ -149,6 +168,7 @@ pub fn open(setup: &Setup) -> Result<(Core, Opened)> {
             opening,
             writer: log.log_end.journal.writer,
             rotten: rotten && writer.is_none(),
+            lacks_commits,
         },
     ))
 }

@@ -4,9 +4,10 @@
 use std::collections::HashMap;
 
 use super::core::Core;
+use super::fast;
 use super::found::FoundNode;
 use super::refusals::{Lag, check_decodable, check_majority, check_not_rolled_back, could_suffice};
-use crate::format::{HighWaterMark, Log, ObjectInfo};
+use crate::format::{HighWaterMark, Log, Lsn, ObjectInfo, SetId};
 use crate::node::{Contents, Kind, Name, ObjectId, WriterId};
 use crate::store::catalog::{Pin, Reason};
 use crate::store::cluster::{MemberSet, Target};
@@ -20,22 +21,72 @@ pub struct Opening {
     voters: MemberSet,
     /// What the journal says of each member that has that journal, and so has not been rolled back.
     trusted: Vec<(usize, HighWaterMark)>,
+    /// The members that lack a settled record which was meant for them.
+    behind: MemberSet,
+    /// If there is a commit set, those of its nodes that have all its commits.
+    witnesses: Option<MemberSet>,
+    /// Whether the fast nodes have been expelled.
+    recovers: bool,
 }
 
 impl Opening {
     /// `log` is the history that was chosen.
-    pub(super) fn new(core: Core, found: Vec<(Target, FoundNode)>, log: &Log) -> Opening {
+    pub(super) fn new(
+        core: Core,
+        found: Vec<(Target, FoundNode)>,
+        log: &Log,
+        recovers: bool,
+    ) -> Opening {
         let voting = found.iter().filter(|(_, found)| found.journals.can_vote(&log.log_end));
         let voters = voting.map(|(target, _)| target.index).collect();
+        let owed = |target: &Target| -> Lsn {
+            fast::last_meant_for(log, target.id).unwrap_or(log.settled()).min(log.settled())
+        };
+        let behind = found.iter().filter(|(target, found)| {
+            found.journals.head.is_some_and(|head| head.end < owed(target))
+        });
+        let behind = behind.map(|(target, _)| target.index).collect();
+        let witnesses = found.iter().filter(|(it, found)| fast::is_witness(log, it.id, found));
+        let witnesses = witnesses.map(|(target, _)| target.index).collect();
+        let witnesses = log.records.commit_set.is_some().then_some(witnesses);
         let trust = |(target, found): &(Target, FoundNode)| {
             let mark =
                 log.records.high_water_marks.iter().flatten().find(|it| it.node == target.id)?;
-            let is_current = found.journals.head.is_some_and(|head| head.end >= log.settled());
+            let is_current = found.journals.head.is_some_and(|head| head.end >= owed(target));
             let is_named = matches!(found.probe.contents, Contents::Named(_));
             (is_current && is_named).then_some((target.index, *mark))
         };
         let trusted = found.iter().filter_map(trust).collect();
-        Opening { core, found, voters, trusted }
+        Opening { core, found, voters, trusted, behind, witnesses, recovers }
+    }
+
+    pub(super) fn lacks_commits(&self) -> bool {
+        self.witnesses.is_some_and(MemberSet::is_empty)
+    }
+
+    /// Refuses to go on without commits or data that only absent fast nodes have.
+    fn check_fast_nodes(&self) -> Result<()> {
+        let Core { cluster, catalog, .. } = &self.core;
+        let members = cluster.members();
+        let lacks_data = catalog.lacks_fast_nodes(&members) && !cluster.settings().accept_loss;
+        if !self.lacks_commits() && !lacks_data {
+            return Ok(());
+        }
+        let absent = members.absentees(members.fast() - self.witnesses.unwrap_or(self.voters));
+        Err(Refusal::FastNodesGone { flushed: members.flushed().unwrap_or_default(), absent }
+            .into())
+    }
+
+    /// An earlier writer needs all of its commit set, so one of them that has our fence stops it.
+    fn check_commit_set_is_fenced(&self) -> Result<()> {
+        let members = self.core.cluster.members();
+        let is_fenced = self.witnesses.is_none_or(|it| it.overlaps(members.writable()));
+        #[cfg(test)]
+        let is_fenced = is_fenced || crate::store::cluster::Bug::FastNodesAreNotFenced.is_planted();
+        if is_fenced || self.core.cluster.settings().degraded {
+            return Ok(());
+        }
+        Err(Refusal::FastNodesUnfenced { absent: members.absentees(MemberSet::EMPTY) }.into())
     }
 
     /// Whether the nodes might do for a writer that waives the majority.
@@ -61,9 +112,13 @@ impl Opening {
                 listers.entry(name).or_default().set(target.index, true);
             }
         }
+        let fast = self.core.cluster.members().fast();
         let adopt = |info: &ObjectInfo| {
             let name = Name { kind: Kind::Pack, id: info.id };
-            self.core.catalog.adopt(*info, listers.get(&name).copied().unwrap_or_default())?;
+            let listers = listers.get(&name).copied().unwrap_or_default();
+            let is_fast = self.witnesses.is_some() && fast.includes(listers);
+            let mirror = if is_fast { SetId::FAST_MIRROR } else { SetId::MIRROR };
+            self.core.catalog.adopt(*info, listers, mirror)?;
             Ok(self.core.catalog.pin(name).ok_or(Refusal::MalformedObject { id: info.id })?)
         };
         infos.iter().map(adopt).collect()
@@ -72,7 +127,8 @@ impl Opening {
     /// Puts a segment in the catalog, with the nodes that the journal says have it.
     pub fn adopt(&self, info: ObjectInfo) -> Result<()> {
         let covering = self.trusted.iter().filter(|(_, mark)| mark.covers(info.id));
-        let name = self.core.catalog.adopt(info, covering.map(|&(at, _)| at).collect())?;
+        let presumed = covering.map(|&(at, _)| at).collect();
+        let name = self.core.catalog.adopt(info, presumed, SetId::MIRROR)?;
         if name.kind == Kind::Segment {
             Ok(())
         } else {
@@ -108,7 +164,7 @@ impl Opening {
 
     fn check_history(&self) -> Result<()> {
         let settled = self.core.journal.settled();
-        let behind = self.with_head(|head| head.end < settled);
+        let behind = self.behind;
         let unaware = self.with_head(|head| head.end.writer < settled.writer);
         check_not_rolled_back(&self.core, Lag { voters: self.voters, behind, unaware })?;
         Ok(check_decodable(&self.core)?)
@@ -122,7 +178,8 @@ impl Opening {
         is_in_doubt && catalog.is_small()
             || self.trusted.is_empty()
             || self.found.iter().any(|(_, found)| found.probe.contents == Contents::Unnamed)
-            || cluster.writer().is_some() && self.check_history().is_err()
+            || cluster.writer().is_some()
+                && self.check_history().and(self.check_fast_nodes()).is_err()
     }
 
     /// Ends the open, once every object is adopted. A writer must then write a checkpoint.
@@ -140,11 +197,18 @@ impl Opening {
             check_unnamed_node(cluster, catalog, target);
         }
         catalog.damage().load_local();
-        let Some(writer) = cluster.writer() else { return Ok(()) };
+        let Some(writer) = cluster.writer() else {
+            return if cluster.settings().accept_fast_loss {
+                self.check_fast_nodes()
+            } else {
+                Ok(())
+            };
+        };
         let readable = cluster.members().readable();
         let history = self.check_history();
         check_majority(&self.core, self.voters & readable, history.is_ok())?;
         history?;
+        self.check_fast_nodes()?;
         for (target, found) in &self.found {
             self.report_damage(target, found);
         }
@@ -156,6 +220,12 @@ impl Opening {
         let writable = cluster.members().writable();
         let takes_segments = cluster.members().decodes_all(writable);
         check_majority(&self.core, writable, takes_segments)?;
+        self.check_commit_set_is_fenced()?;
+        // This comes before the checkpoint, after which nothing would show why the anchor is ahead.
+        if let Some(anchor) = cluster.rollback_anchor().filter(|_| self.recovers) {
+            let reset = anchor.record(journal.settled());
+            reset.map_err(|error| Refusal::NoRollbackAnchor { why: error.to_string() })?;
+        }
         cluster.report_absentees();
         Ok(())
     }
@@ -166,6 +236,12 @@ impl Opening {
         let mut calls = cluster.io().calls();
         for (target, found) in &self.found {
             cluster.note_journal(target, false);
+            #[cfg(test)]
+            if crate::store::cluster::Bug::FastNodesAreNotFenced.is_planted()
+                && cluster.members().fast().contains(target.index)
+            {
+                continue;
+            }
             if self.voters.contains(target.index) && cluster.members().current(target).is_some() {
                 let identity = cluster.identity(target.id);
                 let promise = target.link.promise(writer);
@@ -179,6 +255,7 @@ impl Opening {
         let enough = || {
             let members = cluster.members();
             members.is_majority(self.voters & members.prompt())
+                && self.witnesses.is_none_or(|it| it.overlaps(members.prompt()))
         };
         for ((target, found), answer) in calls.all(&enough) {
             match answer {

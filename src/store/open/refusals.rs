@@ -8,7 +8,7 @@ use crate::store::error::Refusal;
 /// Whether `voters` alone could be written to, as far as the stripe sets tell.
 pub fn could_suffice(cluster: &Cluster, voters: MemberSet) -> bool {
     let members = cluster.members();
-    !voters.is_empty()
+    !(voters - members.fast()).is_empty()
         && (cluster.settings().accept_loss || members.decodes_all(members.readable()))
 }
 
@@ -19,16 +19,17 @@ pub fn check_majority(core: &Core, voters: MemberSet, is_whole: bool) -> Result<
     if core.cluster.settings().degraded || members.is_majority(voters) {
         return Ok(());
     }
-    let absent = members.absentees(members.all() - voters);
-    Err(Refusal::NoMajority { votes: voters.len(), members: members.all().len(), absent, suffice })
+    let bulk = members.all() - members.fast();
+    let absent = members.absentees(bulk - voters);
+    Err(Refusal::NoMajority { votes: (voters & bulk).len(), members: bulk.len(), absent, suffice })
 }
 
-/// Refuses to write on top of state that absent nodes are needed to read.
+/// Refuses to write on top of state that absent bulk nodes are needed to read.
 pub fn check_decodable(core: &Core) -> Result<(), Refusal> {
     let members = core.cluster.members();
     let present = members.readable();
     let segments = core.catalog.count(|state| {
-        !present.includes(members.owners(state.set))
+        !(present | members.fast()).includes(members.owners(state.set))
             && !members.decodes(state.set, state.have & present)
     });
     if segments == 0 || core.cluster.settings().accept_loss {

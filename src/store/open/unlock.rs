@@ -8,10 +8,11 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use super::fast;
 use super::node_scan::{NodeScan, check_free};
 use crate::crypto::{self, MasterKey, Secret, Wrapped};
 use crate::format::{Log, Lsn, MAX_SLOTS};
-use crate::node::Contents;
+use crate::node::{Contents, NodeId};
 use crate::store::error::{Problem, Refusal};
 use crate::store::journal::{Journals, elect};
 use crate::store::setup::{Encryption, Setup};
@@ -39,8 +40,8 @@ impl Credentials<'_> {
     }
 }
 
-fn journals(scans: &[NodeScan]) -> Vec<&Journals> {
-    scans.iter().filter_map(|scan| Some(&scan.found.as_ref().ok()?.journals)).collect()
+fn journals(scans: &[NodeScan]) -> Vec<(Option<NodeId>, &Journals)> {
+    scans.iter().filter_map(|it| Some((it.claim(), &it.found.as_ref().ok()?.journals))).collect()
 }
 
 fn elect_among(setup: &Setup, scans: &[NodeScan], key: Option<&MasterKey>) -> Result<Log, Refusal> {
@@ -63,7 +64,7 @@ fn shown_slots(scans: &[NodeScan]) -> Vec<Wrapped> {
     let mut votes = BTreeMap::new();
     // No node may have the whole of the first record.
     let pieced = elect(&nodes, None).map(|log| log.checkpoint.description.wrapped_keys());
-    let lists = nodes.iter().map(|node| &node.slots).chain(&pieced);
+    let lists = nodes.iter().map(|(_, node)| &node.slots).chain(&pieced);
     for &slot in lists.flat_map(BTreeSet::from_iter) {
         *votes.entry(slot).or_insert(0) += 1;
     }
@@ -77,15 +78,17 @@ fn open_any(slots: &[Wrapped], secret: &Secret) -> Result<(Wrapped, MasterKey), 
     crypto::open_any(slots, secret).ok_or(Refusal::WrongKey)
 }
 
+/// With `recovers`, the operator has given up what this machine has seen on the fast nodes.
 pub fn choose_history(
     setup: &Setup,
     credentials: Option<Credentials>,
     scans: &mut [NodeScan],
+    recovers: bool,
 ) -> Result<Log, Refusal> {
     let Some(Credentials { encryption: Encryption { keyring, .. }, secret, seen }) = credentials
     else {
         let log = elect_among(setup, scans, None)?;
-        let has_slots = journals(scans).iter().any(|node| !node.slots.is_empty());
+        let has_slots = journals(scans).iter().any(|(_, node)| !node.slots.is_empty());
         return if has_slots || log.checkpoint.description.keys.is_some() {
             Err(Refusal::Encrypted)
         } else {
@@ -111,7 +114,11 @@ pub fn choose_history(
     if let Some((_, secret)) = opened.filter(|(slot, _)| !slots.contains(slot)) {
         open_any(&slots, secret)?;
     }
-    if let Some(seen) = seen.filter(|&seen| !log.history().contains(seen)) {
+    if let Some(seen) = seen.filter(|&seen| !recovers && !log.history().contains(seen)) {
+        if fast::lacks_commits(&log, scans) {
+            let flushed = log.checkpoint.description.flushed.unwrap_or_default();
+            return Err(Refusal::FastNodesGone { flushed, absent: Vec::new() });
+        }
         return Err(Refusal::Behind { found: log.log_end.lsn().sequence, seen: seen.sequence });
     }
     keyring.keep(master);

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use super::pool::{Pool, less_checksums, share};
 use super::usage::{DiskSpace, NodeUsage, Presence, Sizes, level};
-use crate::format::{NodeNumber, Room};
+use crate::format::{NodeNumber, Room, Tier};
 use crate::pool::{self, NodeFill};
 use crate::store::setup::Settings;
 
@@ -29,6 +29,15 @@ pub struct Space {
     pub spare: u64,
     /// The node with the least room.
     pub fullest: Option<NodeNumber>,
+}
+
+/// The fast nodes' room, in bytes of files.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct FastSpace {
+    pub total: u64,
+    pub free: u64,
+    /// What their segments hold, other than copies for the read cache.
+    pub unflushed: u64,
 }
 
 /// What one node of a pool has, in bytes on that node.
@@ -76,6 +85,8 @@ pub struct Capacity<'a> {
     pub data: u64,
     pub recoding: u64,
     pub hot: u64,
+    /// The part that is on fast nodes, for which the bulk nodes keep room.
+    pub unflushed: u64,
 }
 
 /// What cleaning would free on each node, and the data that it would write anew.
@@ -120,7 +131,7 @@ impl<'a> Capacity<'a> {
         let missing = self.sharers(node).map(|o| o.missing).sum();
         let total = disk.total / count;
         let free = disk.free.saturating_sub(missing);
-        let first = self.reserve(total).min(free / count);
+        let first = self.reserve(node, total).min(free / count);
         let rest = level(holds, free - first * count).saturating_sub(node.holds);
         DiskSpace { total, free: first + rest }
     }
@@ -140,13 +151,16 @@ impl<'a> Capacity<'a> {
     /// The sizes that suit these nodes.
     pub fn fitting_sizes(&self, settings: &Settings) -> Sizes {
         let total = |node| self.room(node).or(node.remembered).map(|room| room.total);
-        let smallest = self.nodes.iter().filter_map(total).min().unwrap_or(u64::MAX);
-        Sizes::fitting(smallest, self.nodes.len(), settings)
+        let smallest = |tier| {
+            let nodes = self.nodes.iter().filter(|node| node.tier == tier);
+            nodes.filter_map(total).min().unwrap_or(u64::MAX)
+        };
+        Sizes::fitting([Tier::Bulk, Tier::Fast].map(smallest), self.nodes.len(), settings)
     }
 
     /// What a node with `total` bytes keeps free: what it holds back, and room for its filesystem's own needs.
-    fn reserve(&self, total: u64) -> u64 {
-        self.sizes.held_reserve(self.metadata) + (total / 200).min(1 << 30)
+    pub(super) fn reserve(&self, node: &NodeUsage<'a>, total: u64) -> u64 {
+        self.sizes.held_reserve(node.tier, self.metadata) + (total / 200).min(1 << 30)
     }
 
     /// A node that is away must catch up when it returns, so the room that it last had counts.
@@ -158,7 +172,7 @@ impl<'a> Capacity<'a> {
         let probed = self.filesystem(node).filter(|_| node.filesystem.is_some());
         let DiskSpace { total, free } =
             probed.map(|disk| self.divide(node, disk)).or(remembered)?;
-        let reserve = self.reserve(total);
+        let reserve = self.reserve(node, total);
         Some(NodeRoom {
             in_use: node.presence == self.in_use(),
             written_off: node.written_off,
@@ -277,7 +291,8 @@ impl<'a> Capacity<'a> {
         // With a node away, cleaning ends in so little room that it leaves some dead data behind.
         let left =
             if rooms.iter().any(NodeRoom::is_awaited) { cleanable.rewritten / 16 } else { 0 };
-        self.files(pool, &rooms, hot, u64::MAX).1.saturating_sub(cleanable.rewritten + left)
+        let free = self.files(pool, &rooms, hot, u64::MAX).1;
+        free.saturating_sub(cleanable.rewritten + left + self.unflushed)
     }
 
     /// The room for new segments.
@@ -289,20 +304,34 @@ impl<'a> Capacity<'a> {
         let holds =
             |bytes: fn(&NodeRoom) -> u64| pool.holds(&Vec::from_iter(rooms.iter().map(bytes)));
         let in_use = self.in_use();
-        let takers = self.nodes.iter().filter(|n| n.presence == in_use && pool.contains(n.number));
+        let takers = self.nodes.iter().filter(|n| n.presence == in_use && pool.has_node(n.number));
         let spare = takers.filter_map(|node| self.share(node)).map(|share| share.free).min();
         let counted = pool.numbers().iter().zip(&rooms).filter(|(_, it)| it.total > 0 || it.in_use);
         let fullest = counted.min_by_key(|(_, room)| (room.free, room.headroom));
         let (free, after_recoding) = self.files(pool, &rooms, self.hot, EXACT_BELOW);
         let can_recode = !rooms.iter().any(NodeRoom::delays_recoding);
+        let ready = pool::ready(rooms.iter().filter(|_| can_recode).map(NodeRoom::fill));
+        let after_flush = |bytes: u64| bytes.saturating_sub(self.unflushed);
         Space {
             total: holds(|room| room.total),
-            free,
-            after_recoding,
-            before_recoding: pool::ready(rooms.iter().filter(|_| can_recode).map(NodeRoom::fill)),
+            free: after_flush(free),
+            after_recoding: after_flush(after_recoding),
+            before_recoding: if ready == u64::MAX { ready } else { after_flush(ready) },
             headroom: if has_headroom(&rooms) { holds(|room| room.headroom) } else { 0 },
             spare: spare.unwrap_or(0).saturating_sub(2 * self.sizes.journal),
             fullest: fullest.map(|(&number, _)| number),
+        }
+    }
+
+    /// `pool` is that of the fast nodes.
+    pub fn fast_space(&self, pool: &Pool) -> FastSpace {
+        let rooms = self.rooms(pool);
+        let holds =
+            |bytes: fn(&NodeRoom) -> u64| pool.holds(&Vec::from_iter(rooms.iter().map(bytes)));
+        FastSpace {
+            total: holds(|room| room.usable),
+            free: holds(|room| room.free.saturating_sub(room.promised)),
+            unflushed: self.unflushed,
         }
     }
 }
@@ -324,6 +353,7 @@ mod tests {
     fn node(number: u32, filesystem: &str, gib: u64) -> NodeUsage<'_> {
         NodeUsage {
             number: NodeNumber(number),
+            tier: Tier::Bulk,
             presence: Presence::Writable,
             leaving: false,
             written_off: false,
@@ -348,9 +378,10 @@ mod tests {
     fn free(nodes: &[NodeUsage]) -> (u64, u32) {
         let code = Code::build(&Layout::for_nodes(2).unwrap()).unwrap();
         let numbers = nodes.iter().map(|node| node.number).collect();
-        let pool = Pool::new(&Coding::fixed(&code).into(), numbers).unwrap();
-        let (sizes, metadata, data, recoding, hot) = Default::default();
-        let capacity = Capacity { nodes: nodes.to_vec(), sizes, metadata, data, recoding, hot };
+        let pool = Pool::new(&Coding::fixed(&code).into(), numbers, Vec::new()).unwrap();
+        let (sizes, metadata, data, recoding, hot, unflushed) = Default::default();
+        let capacity =
+            Capacity { nodes: nodes.to_vec(), sizes, metadata, data, recoding, hot, unflushed };
         let free = capacity.free_after(&pool, &Cleanable::default(), true);
         (free.div_ceil(GIB), capacity.space(&pool).fullest.unwrap().0)
     }

@@ -8,7 +8,7 @@ use super::capacity::{Capacity, NodeRoom};
 use super::load::Load;
 use super::pool::{Pool, share};
 use super::usage::{DiskSpace, NodeUsage, Presence};
-use crate::format::{NodeNumber, SetId};
+use crate::format::{NodeNumber, SetId, Tier};
 use crate::store::error::Refusal;
 use crate::store::setup::Settings;
 
@@ -68,6 +68,7 @@ impl Forecast {
 /// A place that is to become a node.
 pub struct Newcomer<'a> {
     pub number: NodeNumber,
+    pub tier: Tier,
     pub location: String,
     pub filesystem: &'a str,
     pub disk: DiskSpace,
@@ -135,6 +136,7 @@ impl<'a> FutureNodes<'a> {
         self.newcomers.extend((!new.has_moved).then_some(self.capacity.nodes.len()));
         self.capacity.nodes.push(NodeUsage {
             number: new.number,
+            tier: new.tier,
             presence: Presence::Writable,
             leaving: false,
             written_off: false,
@@ -154,10 +156,11 @@ impl<'a> FutureNodes<'a> {
     /// A new node needs room for its data and its reserve, beside what is on its way to others on its
     /// filesystem, and while the leaving nodes still hold theirs. Returns whether it has less room
     /// than the node that it replaces.
-    fn check_newcomer(&self, node: &NodeUsage<'a>, reserve: u64) -> Result<bool, Refusal> {
+    fn check_newcomer(&self, node: &NodeUsage<'a>) -> Result<bool, Refusal> {
         let Some((disk, share)) = node.probed.zip(self.capacity.share(node)) else {
             return Ok(false);
         };
+        let reserve = self.capacity.reserve(node, share.total);
         let before = self.free_now.get(&node.number).copied();
         // A full pool dips into the reserve, and must still be able to swap a disk for an equal one,
         // whose filesystem may leave a little less free.
@@ -169,17 +172,15 @@ impl<'a> FutureNodes<'a> {
             let location = self.locations[&node.number].clone();
             return Err(Refusal::NewcomerTooSmall { location, needs, has });
         }
-        Ok(before.is_some_and(|free| share.free < free))
+        Ok(node.tier.is_bulk() && before.is_some_and(|free| share.free < free))
     }
 
     /// Works out the room of each node of the pool, unless a new one has too little.
     pub fn finish(mut self, settings: &Settings) -> Result<FuturePool, Refusal> {
         self.capacity.sizes = self.capacity.fitting_sizes(settings);
-        let rooms = self.capacity.rooms(&self.pool);
         let mut has_smaller_node = false;
         for node in self.newcomers.iter().map(|&at| &self.capacity.nodes[at]) {
-            let reserve = rooms[self.pool.index(node.number)].reserve;
-            has_smaller_node |= self.check_newcomer(node, reserve)?;
+            has_smaller_node |= self.check_newcomer(node)?;
         }
         for (filesystem, bytes) in self.freed {
             let there =

@@ -16,7 +16,7 @@ mod sets;
 mod usage;
 
 pub use balance::{Balance, Decision};
-pub use capacity::{Capacity, Cleanable, NodeRoom, Space};
+pub use capacity::{Capacity, Cleanable, FastSpace, NodeRoom, Space};
 pub use coder::Coder;
 pub use forecast::{Departure, Forecast, FutureNodes, FuturePool, Newcomer};
 pub use load::Load;

@@ -2,6 +2,7 @@
 //!
 //! Every list of bytes here has one entry for each node, in order of number, and so has every mask.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::coder::Coder;
@@ -22,6 +23,8 @@ pub struct Pool {
     fixed: Option<Arc<Coder>>,
     rules: pool::Policy,
     planner: Planner,
+    /// The fast nodes, which are none of `numbers`.
+    fast: Option<Box<Pool>>,
 }
 
 /// Where new segments should go.
@@ -41,10 +44,16 @@ pub(super) fn less_checksums(bytes: u64) -> u64 {
 }
 
 impl Pool {
-    pub fn new(policy: &PolicyRecord, mut numbers: Vec<NodeNumber>) -> Result<Pool, Refusal> {
+    /// `numbers` are the bulk nodes.
+    pub fn new(
+        policy: &PolicyRecord,
+        mut numbers: Vec<NodeNumber>,
+        fast: Vec<NodeNumber>,
+    ) -> Result<Pool, Refusal> {
         numbers.sort_unstable();
         numbers.dedup();
-        if let Some(&number) = policy.domains.keys().find(|number| !numbers.contains(number)) {
+        let is_unknown = |number: &&NodeNumber| !numbers.contains(number) && !fast.contains(number);
+        if let Some(&number) = policy.domains.keys().find(is_unknown) {
             return Err(Refusal::NoSuchNode { number });
         }
         let first_with = |name| numbers.iter().position(|at| policy.domains.get(at) == Some(name));
@@ -62,13 +71,57 @@ impl Pool {
             Coding::Auto { survive } => (None, pool::Policy::auto(survive)),
         };
         let planner = Planner::new(&rules, &domains)?;
-        Ok(Pool { policy: policy.clone(), numbers, domains, fixed, rules, planner })
+        let fast = Pool::of_fast_nodes(policy, rules.survive, fast)?.map(Box::new);
+        Ok(Pool { policy: policy.clone(), numbers, domains, fixed, rules, planner, fast })
+    }
+
+    /// They survive as many losses as the bulk nodes, or all but one. They keep to their domains if they can.
+    fn of_fast_nodes(
+        policy: &PolicyRecord,
+        survive: usize,
+        numbers: Vec<NodeNumber>,
+    ) -> Result<Option<Pool>, Refusal> {
+        let most = match BTreeSet::from_iter(&numbers).len() {
+            0 => return Ok(None),
+            1 => return Err(Refusal::OneFastNode),
+            count => count - 1,
+        };
+        let coding = Coding::pool(survive.clamp(1, most), Point::Mbr);
+        let mut domains = policy.domains.clone();
+        domains.retain(|number, _| numbers.contains(number));
+        let spread = PolicyRecord { coding: coding.clone(), domains };
+        Pool::new(&spread, numbers.clone(), Vec::new())
+            .or_else(|_| Pool::new(&coding.into(), numbers, Vec::new()))
+            .map(Some)
+    }
+
+    pub fn fast(&self) -> Option<&Pool> {
+        self.fast.as_deref()
+    }
+
+    pub fn fast_numbers(&self) -> &[NodeNumber] {
+        self.fast().map_or(&[], Pool::numbers)
+    }
+
+    /// The pool that `class` writes to.
+    pub fn for_class(&self, class: WriteClass) -> &Pool {
+        self.fast().filter(|_| class == WriteClass::Fast).unwrap_or(self)
+    }
+
+    /// Whether a node is in it, or among its fast nodes.
+    pub fn has_node(&self, number: NodeNumber) -> bool {
+        self.contains(number) || self.fast_numbers().contains(&number)
+    }
+
+    pub fn has_nodes_of(&self, other: &Pool) -> bool {
+        self.numbers == other.numbers && self.fast_numbers() == other.fast_numbers()
     }
 
     /// The same nodes and promise, with widths of gfrfs's choice at `point`.
     pub fn unfixed(&self, point: Point) -> Result<Pool, Refusal> {
         let coding = Coding::pool(self.survive(), point);
-        Pool::new(&PolicyRecord { coding, ..self.policy.clone() }, self.numbers.clone())
+        let policy = PolicyRecord { coding, ..self.policy.clone() };
+        Pool::new(&policy, self.numbers.clone(), self.fast_numbers().into())
     }
 
     /// What its stored policy means.
@@ -160,21 +213,25 @@ impl Pool {
 
     /// Whether the data of `set` is recoded once its room is needed, and not before.
     pub fn is_hot(&self, set: &StripeSet) -> bool {
-        self.planner.is_hot(set.layout()) && !set.is_outdated()
+        self.planner.is_hot(set.layout()) && !set.is_outdated() && !set.is_fast()
     }
 
-    /// The class of a rewrite of data in `set`, which keeps cold data cold.
+    /// The class of a rewrite of data in `set`, which keeps cold data cold, and fast data fast.
     pub fn class_of(&self, set: &StripeSet) -> WriteClass {
         let is_cold = self.has_hot_data() && !self.planner.is_hot(set.layout());
-        if is_cold { WriteClass::Cold } else { WriteClass::New }
+        match (set.is_fast(), is_cold) {
+            (true, _) => WriteClass::Fast,
+            (false, true) => WriteClass::Cold,
+            (false, false) => WriteClass::New,
+        }
     }
 
-    /// Whether `set` would survive the loss of any one domain.
+    /// Whether `set` would survive the loss of any one domain. Fast nodes need not.
     pub fn spans_domains(&self, set: &StripeSet) -> bool {
         let limit = (set.layout().n() - set.layout().k()).max(1);
         let numbers = set.final_numbers();
         let named = || numbers.iter().filter_map(|&number| self.domain(number));
-        named().all(|name| named().filter(|&other| other == name).count() <= limit)
+        set.is_fast() || named().all(|name| named().filter(|&other| other == name).count() <= limit)
     }
 
     /// Whether the policy could have made `set`.

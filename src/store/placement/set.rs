@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::coder::Coder;
 use crate::code::Code;
-use crate::format::{Incarnation, Move, NodeNumber, Part, SetId, SetRecord};
+use crate::format::{Incarnation, Move, NodeNumber, Part, SetId, SetRecord, Tier};
 use crate::scheme::Layout;
 
 /// How the moves of a set end.
@@ -30,22 +30,36 @@ pub struct StripeSet {
     moves: Vec<(Move, Option<u64>)>,
     incarnations: BTreeMap<NodeNumber, Incarnation>,
     outdated: bool,
+    /// That of its nodes.
+    tier: Tier,
 }
 
 impl StripeSet {
-    pub(super) fn new(id: SetId, numbers: Vec<NodeNumber>, coder: Arc<Coder>) -> StripeSet {
+    pub(super) fn new(
+        id: SetId,
+        numbers: Vec<NodeNumber>,
+        coder: Arc<Coder>,
+        tier: Tier,
+    ) -> StripeSet {
         assert_eq!(numbers.len(), coder.code().layout().n(), "a set has a node at each position");
         let (part, moves, incarnations, outdated) = Default::default();
-        StripeSet { id, coder, numbers, part, moves, incarnations, outdated }
+        StripeSet { id, coder, numbers, part, moves, incarnations, outdated, tier }
     }
 
-    /// Checks `record`, which comes from a disk.
-    pub(super) fn load(record: &SetRecord, coder: Arc<Coder>) -> Option<StripeSet> {
+    /// Checks `record`, which comes from a disk. `fast` are the volume's fast nodes.
+    pub(super) fn load(
+        record: &SetRecord,
+        coder: Arc<Coder>,
+        fast: &[NodeNumber],
+    ) -> Option<StripeSet> {
         let width = coder.code().layout().n();
         let mut nodes = record.numbers.clone();
         nodes.extend(record.moves.iter().map(|one| one.to));
         nodes.sort_unstable();
-        let sane = record.id != SetId::MIRROR
+        let is_fast = nodes.iter().any(|number| fast.contains(number));
+        let tier = if is_fast { Tier::Fast } else { Tier::Bulk };
+        let sane = !record.id.is_mirror()
+            && nodes.iter().all(|number| fast.contains(number) == is_fast)
             && record.numbers.len() == width
             && record.moves.iter().all(|one| one.position < width)
             && nodes.is_sorted_by(|a, b| a < b);
@@ -54,7 +68,7 @@ impl StripeSet {
             moves: record.moves.iter().map(|&one| (one, None)).collect(),
             incarnations: record.incarnations.clone(),
             outdated: record.outdated,
-            ..StripeSet::new(record.id, record.numbers.clone(), coder)
+            ..StripeSet::new(record.id, record.numbers.clone(), coder, tier)
         })
     }
 
@@ -102,6 +116,10 @@ impl StripeSet {
 
     pub(super) fn part(&self) -> Option<Part> {
         self.part
+    }
+
+    pub fn is_fast(&self) -> bool {
+        self.tier == Tier::Fast
     }
 
     pub fn is_outdated(&self) -> bool {

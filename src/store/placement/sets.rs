@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::coder::Coder;
 use super::set::StripeSet;
-use crate::format::{Move, NodeNumber, ObjectInfo, Part, SetId, SetsRecord};
+use crate::format::{Move, NodeNumber, ObjectInfo, Part, SetId, SetsRecord, Tier};
 use crate::node::ObjectId;
 use crate::scheme::Layout;
 use crate::store::error::Refusal;
@@ -22,18 +22,24 @@ pub enum WriteClass {
     New,
     /// At the point of a full pool, however much room there is.
     Cold,
+    /// On the fast nodes, while they are well and have room. Otherwise it is as `New`.
+    Fast,
 }
 
 impl WriteClass {
-    pub const ALL: [WriteClass; 2] = [WriteClass::New, WriteClass::Cold];
+    pub const ALL: [WriteClass; 3] = [WriteClass::New, WriteClass::Cold, WriteClass::Fast];
+
+    pub fn tier(self) -> Tier {
+        if self == WriteClass::Fast { Tier::Fast } else { Tier::Bulk }
+    }
 }
 
 pub struct Sets {
     sets: BTreeMap<SetId, StripeSet>,
     parts: BTreeMap<Part, SetId>,
     filling: SetId,
-    /// The set of [`WriteClass::Cold`], once that has needed one. It is not stored.
-    cold: Option<SetId>,
+    /// The sets of the other classes, once they have needed one. They are not stored.
+    others: BTreeMap<WriteClass, SetId>,
     last_id: SetId,
     version: u64,
     settled: u64,
@@ -43,31 +49,32 @@ impl Sets {
     /// Those of a new volume.
     pub fn new(numbers: Vec<NodeNumber>, coder: Arc<Coder>) -> Sets {
         let id = SetId(1);
-        let sets = BTreeMap::from([(id, StripeSet::new(id, numbers, coder))]);
-        let (parts, cold) = Default::default();
-        Sets { sets, parts, filling: id, cold, last_id: id, version: 1, settled: 0 }
+        let sets = BTreeMap::from([(id, StripeSet::new(id, numbers, coder, Tier::Bulk))]);
+        let (parts, others) = Default::default();
+        Sets { sets, parts, filling: id, others, last_id: id, version: 1, settled: 0 }
     }
 
     /// Checks `record`, which comes from a disk. It counts as settled from this process's first checkpoint.
-    pub fn load(record: &SetsRecord) -> Result<Sets, Refusal> {
+    pub fn load(record: &SetsRecord, fast: &[NodeNumber]) -> Result<Sets, Refusal> {
         let coders: Vec<Arc<Coder>> =
             record.codes.iter().map(|code| Coder::load(code)).collect::<Result<_, _>>()?;
         let mut sets = BTreeMap::new();
         let mut parts = BTreeMap::new();
         for stored in &record.sets {
             let coder = coders.get(stored.code as usize).cloned();
-            let set = coder.and_then(|coder| StripeSet::load(stored, coder));
+            let set = coder.and_then(|coder| StripeSet::load(stored, coder, fast));
             let set = set.filter(|set| set.id() <= record.last_id);
             sets.insert(stored.id, set.ok_or(Refusal::MalformedDescription)?);
             parts.extend(stored.part.map(|part| (part, stored.id)));
         }
-        let can_fill = sets.get(&record.filling).is_some_and(|set| set.part().is_none());
+        let can_fill =
+            sets.get(&record.filling).is_some_and(|set| set.part().is_none() && !set.is_fast());
         if !can_fill || record.last_id.0 >> 31 != 0 {
             return Err(Refusal::MalformedDescription);
         }
         let filling = record.filling;
         let last_id = record.last_id;
-        Ok(Sets { sets, parts, filling, cold: None, last_id, version: 1, settled: 0 })
+        Ok(Sets { sets, parts, filling, others: BTreeMap::new(), last_id, version: 1, settled: 0 })
     }
 
     pub fn record(&self) -> SetsRecord {
@@ -93,7 +100,12 @@ impl Sets {
         self.sets.get(&id)
     }
 
-    /// The set of new segments.
+    /// Those on bulk nodes. Only these move, heal and count as capacity.
+    pub fn bulk(&self) -> impl Iterator<Item = &StripeSet> + Clone {
+        self.iter().filter(|set| !set.is_fast())
+    }
+
+    /// The set of new segments on the bulk nodes.
     pub fn filling(&self) -> &StripeSet {
         &self.sets[&self.filling]
     }
@@ -102,7 +114,7 @@ impl Sets {
     pub fn filled_by(&self, class: WriteClass) -> Option<&StripeSet> {
         match class {
             WriteClass::New => Some(self.filling()),
-            WriteClass::Cold => self.get(self.cold?),
+            _ => self.get(*self.others.get(&class)?),
         }
     }
 
@@ -127,6 +139,11 @@ impl Sets {
     pub fn keeps_in_place(&self, older: &Sets, used: &BTreeSet<SetId>) -> bool {
         let record = |sets: &Sets, id| sets.get(id).map(|set| set.record(0));
         self.parts == older.parts && used.iter().all(|&id| record(self, id) == record(older, id))
+    }
+
+    /// Whether a segment is on the fast nodes.
+    pub fn is_fast(&self, segment: &ObjectInfo) -> bool {
+        self.of(segment).is_some_and(StripeSet::is_fast)
     }
 
     /// The code that some set has for `layout`.
@@ -160,9 +177,9 @@ impl Sets {
         self.sets.get_mut(&id).expect("only a set that exists is changed")
     }
 
-    pub fn add(&mut self, numbers: Vec<NodeNumber>, coder: Arc<Coder>) -> SetId {
+    pub fn add(&mut self, numbers: Vec<NodeNumber>, coder: Arc<Coder>, tier: Tier) -> SetId {
         let id = self.next_id();
-        self.sets.insert(id, StripeSet::new(id, numbers, coder));
+        self.sets.insert(id, StripeSet::new(id, numbers, coder, tier));
         id
     }
 
@@ -171,14 +188,14 @@ impl Sets {
         if self.get(id).is_some_and(StripeSet::is_open) {
             match class {
                 WriteClass::New => self.filling = id,
-                WriteClass::Cold => self.cold = Some(id),
+                _ => drop(self.others.insert(class, id)),
             }
         }
     }
 
-    /// Leaves cold data without a set, until it needs one again.
-    pub fn leave_cold(&mut self) {
-        self.cold = None;
+    /// Leaves `class` without a set, until it needs one again. New data always has one.
+    pub fn leave(&mut self, class: WriteClass) {
+        self.others.remove(&class);
     }
 
     /// Makes a set of its own of the segments of `id` that are below `below`.
@@ -256,7 +273,7 @@ mod tests {
         let mut sets = mirror();
         let middle = sets.cut(FIRST, id(20));
         let low = sets.cut(middle, id(10));
-        let sets = Sets::load(&sets.record()).unwrap();
+        let sets = Sets::load(&sets.record(), &[]).unwrap();
         let home = |serial| {
             sets.of(&ObjectInfo { id: id(serial), set: FIRST, len: 1, strip_len: 9, framing: None })
                 .unwrap()
@@ -290,7 +307,7 @@ mod tests {
         }
         sets.begin_move(FIRST, to(3));
         sets.cancel(FIRST, 0);
-        let sets = Sets::load(&sets.record()).unwrap();
+        let sets = Sets::load(&sets.record(), &[]).unwrap();
         assert_eq!(sets.filling().numbers(), [1, 2].map(NodeNumber));
         assert_eq!(
             [1, 2, 3].map(|number| sets.filling().incarnation(NodeNumber(number))),
@@ -311,7 +328,7 @@ mod tests {
         for spoil in spoilers {
             let mut record = mirror().record();
             spoil(&mut record);
-            assert_eq!(Sets::load(&record).err(), Some(Refusal::MalformedDescription));
+            assert_eq!(Sets::load(&record, &[]).err(), Some(Refusal::MalformedDescription));
         }
     }
 }

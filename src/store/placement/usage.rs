@@ -1,7 +1,7 @@
 //! The facts about one node that capacity depends on, and how nodes divide a filesystem.
 
 use super::coder::Coder;
-use crate::format::{NodeNumber, Room};
+use crate::format::{NodeNumber, Room, Tier};
 use crate::node::block::BLOCK;
 use crate::store::setup::Settings;
 
@@ -23,6 +23,7 @@ pub struct DiskSpace {
 #[derive(Debug, Clone, Copy)]
 pub struct NodeUsage<'a> {
     pub number: NodeNumber,
+    pub tier: Tier,
     pub presence: Presence,
     pub leaving: bool,
     /// Whether it has been away for so long that its data is to be rebuilt on the others.
@@ -57,8 +58,9 @@ impl NodeUsage<'_> {
 /// The sizes of things, which shrink with the nodes so that the reserve stays a small part of them.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Sizes {
-    /// The most that a segment takes on one node.
+    /// The most that a segment takes on one bulk node, and on one fast node.
     pub segment: u64,
+    pub fast_segment: u64,
     /// The journal's length at which a checkpoint is due.
     pub journal: u64,
 }
@@ -76,9 +78,10 @@ impl Sizes {
     }
 
     /// What each node really holds back: for the data that has been accepted, a segment that is being
-    /// cleaned, four journals, and a checkpoint written anew.
-    pub fn held_reserve(self, metadata: u64) -> u64 {
-        self.unstored() + self.segment + 4 * self.journal + metadata
+    /// cleaned, four journals, and a checkpoint written anew. Data that a fast node cannot take spills.
+    pub fn held_reserve(self, tier: Tier, metadata: u64) -> u64 {
+        let data = if tier.is_bulk() { self.unstored() + self.segment } else { 0 };
+        data + 4 * self.journal + metadata
     }
 
     /// The part of that without which nothing could be committed.
@@ -86,11 +89,16 @@ impl Sizes {
         metadata + 2 * self.journal
     }
 
-    pub(super) fn fitting(smallest: u64, nodes: usize, settings: &Settings) -> Sizes {
+    /// By the sizes of the smallest bulk node and the smallest fast one.
+    pub(super) fn fitting([bulk, fast]: [u64; 2], nodes: usize, settings: &Settings) -> Sizes {
         // A mount reads every node's journal into memory at once.
-        let journal = (smallest / 256).min((128 << 20) / nodes.max(1) as u64);
-        let segment = (smallest / 96).max(64 << 10).min(settings.stripe_bytes as u64);
-        Sizes { segment, journal: journal.max(64 << 10).min(settings.journal_bytes) }
+        let journal = (bulk.min(fast) / 256).min((128 << 20) / nodes.max(1) as u64);
+        let segment = (bulk / 96).max(64 << 10).min(settings.stripe_bytes as u64);
+        Sizes {
+            segment,
+            fast_segment: (fast / 32).min(segment),
+            journal: journal.max(64 << 10).min(settings.journal_bytes),
+        }
     }
 }
 

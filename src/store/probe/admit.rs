@@ -7,7 +7,7 @@ use super::check::{check_journal, history_check, read_pages};
 use super::schedule::INTERVAL;
 use crate::node::{self, Contents, Probe, WriterId};
 use crate::store::catalog::{self, Catalog, Listing, Pin, Reason};
-use crate::store::cluster::{Cluster, Demotion, Replica, Target, swap_locations};
+use crate::store::cluster::{Cluster, Demotion, Reach, Replica, Target, swap_locations};
 use crate::store::error::Problem;
 use crate::store::journal::{Journal, Journals, read_journals};
 
@@ -187,10 +187,11 @@ impl Admission<'_> {
         }
         promised.map_err(with_long_delay)?;
         // An emptied node has lost its fence and accepts any writer. It must not help a deposed writer to a
-        // quorum, so the other nodes have to show first that we are still the writer.
+        // quorum, so the other nodes have to show first that we are still the writer. A commit set cannot,
+        // since a later writer may have expelled it.
         if journals.head.is_none() {
             let committed = cluster.members().membership().is_committed();
-            if !committed || self.journal.commit(&[]).is_err() {
+            if !committed || self.journal.commit(&[]) != Ok(Reach::All) {
                 return Err(Rejection {
                     demotion: Demotion::ReadOnly,
                     ..Problem::AwaitsQuorum.into()

@@ -64,7 +64,7 @@ pub fn check_journal(cluster: &Cluster, journal: &Journal, target: &Target) {
     let Some(member) = members.current(target).filter(|member| member.is_writable()) else {
         return;
     };
-    let Some(expected) = members.settled_journal() else { return };
+    let Some(expected) = members.journal_for(target.index) else { return };
     let has_journal = member.has_journal();
     drop(members);
     let listed = match cluster.call(target, list_journals) {

@@ -79,7 +79,7 @@ impl MemberProber {
         let in_use = members.in_use().contains(target.index);
         drop(members);
         self.with_schedule(target, |schedule| schedule.probe_no_sooner_than(self.now() + INTERVAL));
-        let written = target.link.written();
+        let written = target.link.begin_probe();
         let probe = self.cluster.call(target, |node, _| node.probe());
         let is_answered =
             !matches!(probe, Err(node::Error::Unreachable(_) | node::Error::Silent(_)));
@@ -216,7 +216,7 @@ impl MemberProber {
         drop(members);
         let mut calls = self.cluster.io().calls();
         for target in targets {
-            calls.start((target.clone(), target.link.written()), &target.link, |node, _| {
+            calls.start((target.clone(), target.link.begin_probe()), &target.link, |node, _| {
                 node.probe()
             });
         }
@@ -237,13 +237,20 @@ impl MemberProber {
 
     /// Brings the figures for free space up to date. Room that has come free goes to the reserves first.
     pub fn refresh_space(&self) {
-        let silent = self.probe_now(Members::prompt, INTERVAL);
+        let resting = self.cluster.members().resting();
+        let wanted = |members: &Members| members.prompt() - resting;
+        let silent = self.probe_now(wanted, INTERVAL);
         let members = self.cluster.members();
-        let targets = members.targets((members.writable() & members.prompt()) - silent);
+        let targets = members.targets((members.writable() & wanted(&members)) - silent);
         drop(members);
         if restore_reserves(&self.cluster, &self.catalog, &targets) {
-            self.probe_now(Members::prompt, INTERVAL);
+            self.probe_now(wanted, INTERVAL);
         }
+    }
+
+    /// Makes the member's disk spin, with a read that no cache answers.
+    pub fn spin_up(&self, target: &Target) {
+        spot_check(&self.cluster, &self.catalog, target);
     }
 
     /// Deletes what the volume no longer needs, and says whether there was any.

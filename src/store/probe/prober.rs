@@ -57,7 +57,7 @@ impl Prober {
         let due = self.worker.select(|member, schedule| {
             schedule.probe_is_due(now) && (lacks_nodes || !member.is_backing_off(now))
         });
-        self.start_probes(due, false);
+        self.start_probes(due - self.resting(), false);
         self.start(self.checking(Reason::Routine), MemberProber::continue_check);
         self.catalog.damage().count_missing_files();
         // Only a checkpoint carries the counts.
@@ -70,6 +70,22 @@ impl Prober {
         let whole = self.catalog.summary(&members).whole(&members);
         drop(members);
         self.cluster.review(whole);
+    }
+
+    /// Those that get no routine probe. One whose files have just been missed may be gone.
+    fn resting(&self) -> MemberSet {
+        let members = self.cluster.members();
+        members.resting() - self.catalog.damage().vanishing(&members)
+    }
+
+    /// Wakes all bulk nodes at once, and has each probed. Woken in turn, each would take seconds, and look
+    /// slow beside those that sleep on.
+    pub fn spin_up(self: &Arc<Self>) {
+        let members = self.cluster.members();
+        let bulk = members.in_use() - members.fast();
+        members.among(bulk).filter_map(Member::link).for_each(|link| link.note_change());
+        drop(members);
+        self.start(bulk, MemberProber::spin_up);
     }
 
     /// With `eager`, an operator is waiting, so a directory is not left to settle first.
@@ -150,12 +166,12 @@ impl Prober {
         self.await_checks(Reason::Routine, POLL)
     }
 
-    /// Probes the nodes in use for a `status`, so that a loss of a moment ago shows. Returns those
-    /// that have not answered.
+    /// Probes the nodes in use for a `status`, unless they rest, so that a loss of a moment ago shows.
+    /// Returns those that have not answered.
     pub fn probe_those_in_use(self: &Arc<Self>) -> MemberSet {
-        let silent = self
-            .worker
-            .probe_now(Members::all, self.cluster.settings().deadline.min(LONGEST_CHECK));
+        let resting = self.resting();
+        let limit = self.cluster.settings().deadline.min(LONGEST_CHECK);
+        let silent = self.worker.probe_now(|members| members.all() - resting, limit);
         if silent.is_empty() {
             self.verify_if_quick();
         }
@@ -165,6 +181,7 @@ impl Prober {
             self.worker.select(|member, schedule| {
                 small && member.is_writable() && schedule.listing_is_due(now, true, small)
             }) - silent
+                - resting
         };
         self.await_tasks(changed(), INTERVAL / 4);
         self.await_tasks(self.start_probes(changed(), true), INTERVAL);

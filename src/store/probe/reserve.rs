@@ -12,7 +12,7 @@ fn needs_change(cluster: &Cluster, catalog: &Catalog, target: &Target) -> bool {
     // Nodes on one filesystem get even parts of what it has for them.
     let room = disk.free.saturating_add(members.reserved_on(disk));
     let share = room / members.sharing(disk).count().max(1) as u64;
-    let (least, full) = catalog.reserve_bounds(&members);
+    let (least, full) = catalog.reserve_bounds(&members, member.tier());
     let missing = catalog.node_bytes(|state| {
         usize::from(state.is_stored() && state.missing_on(&members).contains(target.index))
     });
@@ -30,6 +30,7 @@ pub fn restore_reserves(cluster: &Cluster, catalog: &Catalog, targets: &[Target]
     for target in targets.iter().filter(|target| needs_change(cluster, catalog, target)) {
         let link = target.link.clone();
         let now = cluster.io().now();
+        link.note_change();
         calls.start(target.clone(), &target.link, move |node, progress| {
             link.reserve().restore((node, progress), now)
         });

@@ -232,7 +232,8 @@ impl Scrubber {
     fn check_journals(&self, found: &mut ScrubCounts) {
         let Some(log_end) = self.journal.log_end() else { return };
         let members = self.cluster.members();
-        let targets = members.targets(members.select(Member::has_journal));
+        let targets =
+            members.targets(members.select(Member::has_journal) & members.within(members.reach()));
         drop(members);
         let name = Name { kind: Kind::Journal, id: log_end.journal };
         let mut calls = self.cluster.io().calls();

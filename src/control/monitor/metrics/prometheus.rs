@@ -95,6 +95,10 @@ impl Exposition<'_> {
         );
         let domains = status.can_lose_domains.map(|count| count as u64);
         self.one("can_lose_domains", "How many whole domains may fail.", domains);
+        self.one("unflushed_bytes", "What only the fast nodes hold.", status.unflushed_bytes);
+        self.one("flushed_timestamp_seconds", "The time of the recovery point.", status.flushed);
+        let resting = status.flushed.map(|_| u64::from(status.bulk_resting));
+        self.one("bulk_resting", "1 while the bulk nodes are left alone.", resting);
         self.one("writable", "1 if this mount can write now.", u64::from(status.writable));
         self.one("size_bytes", "Room for files.", status.size_bytes);
         self.one("used_bytes", "Files, snapshots, and data not cleaned yet.", status.used_bytes);

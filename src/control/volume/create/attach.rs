@@ -11,7 +11,7 @@ use crate::control::volume::paths::real_path;
 use crate::control::volume::rollback_anchor::NoRollbackAnchor;
 use crate::control::volume::secret::{keyring, named_key_file};
 use crate::control::volume::volume_file::{FILE, Secrets, Volume};
-use crate::format::NodeNumber;
+use crate::format::{NodeNumber, Tier};
 use crate::fs::{self, Fs};
 use crate::node::{Location, Owner, VolumeId};
 use crate::store::{self, Refusal, Settings, Site};
@@ -88,6 +88,7 @@ pub fn attach(
             number: NodeNumber(0),
             id: identity.node,
             location: Some(location.clone()),
+            tier: Tier::Bulk,
         });
     }
     volume.contents.volume =

@@ -12,14 +12,15 @@ use crate::control::volume::locations::{check_nodes_writable, check_writable, ne
 use crate::control::volume::paths::real_path;
 use crate::control::volume::volume_file::{Secrets, Volume};
 use crate::crypto::Keyring;
-use crate::format::NodeNumber;
+use crate::format::{NodeNumber, Tier};
 use crate::fs::Fs;
 use crate::node::{Location, NodeId, Owner, VolumeId};
 use crate::pool::Policy;
 use crate::store::{self, Refusal, Runtime, Settings, Site, Threads};
 
-/// The sites of a new volume. A node that an earlier attempt has named keeps its id.
-fn new_sites(volume: &Volume, locations: &[Location]) -> Vec<Site> {
+/// The sites of a new volume. A node that an earlier attempt has named keeps its id. The last
+/// `fast` of them are fast nodes.
+fn new_sites(volume: &Volume, locations: &[Location], fast: usize) -> Vec<Site> {
     let named = store::identify(&volume.setup(Settings::default()), locations);
     let mut sites: Vec<Site> = Vec::new();
     for ((number, location), identity) in (1..).zip(locations).zip(named) {
@@ -29,6 +30,7 @@ fn new_sites(volume: &Volume, locations: &[Location]) -> Vec<Site> {
             number: NodeNumber(number),
             id: id.unwrap_or_else(|| NodeId(Threads::default().random_id())),
             location: Some(location.clone()),
+            tier: if sites.len() + fast < locations.len() { Tier::Bulk } else { Tier::Fast },
         });
     }
     sites
@@ -44,6 +46,7 @@ pub enum Nodes<'a> {
 /// What a new volume is to be.
 pub struct NewVolume<'a> {
     pub nodes: Nodes<'a>,
+    pub fast: &'a [String],
     pub policy: Policy,
     pub domains: Domains,
     pub secrets: Secrets,
@@ -52,7 +55,7 @@ pub struct NewVolume<'a> {
 }
 
 pub fn init(dir: &Path, new_volume: NewVolume) -> Result<Volume> {
-    let NewVolume { nodes, policy, domains, secrets, keyring } = new_volume;
+    let NewVolume { nodes, fast, policy, domains, secrets, keyring } = new_volume;
     let taken = || {
         anyhow!(
             "{dir:?} is a volume already; mount it, or choose another directory. Nothing was changed"
@@ -63,8 +66,12 @@ pub fn init(dir: &Path, new_volume: NewVolume) -> Result<Volume> {
     let dir = real_path(dir)?;
     let inner = |number| Location::Directory(format!("node{number}").into());
     let locations = match nodes {
-        Nodes::Inside(count) => (1..=count).map(inner).collect(),
-        Nodes::At(texts) => new_locations(&dir, texts, &[])?,
+        Nodes::Inside(count) => {
+            let bulk = Vec::from_iter((1..=count).map(inner));
+            let taken = Vec::from_iter(bulk.iter().filter_map(|it| Some(dir.join(it.path()?))));
+            [bulk, new_locations(&dir, fast, &taken)?].concat()
+        }
+        Nodes::At(texts) => new_locations(&dir, &[texts, fast].concat(), &[])?,
     };
     check_nodes_writable(&dir, &locations)?;
     let secrets = keep_secrets(&dir, secrets, &locations)?;
@@ -77,10 +84,10 @@ pub fn init(dir: &Path, new_volume: NewVolume) -> Result<Volume> {
     }
     let unfinished = UnfinishedInit::load(&volume)?;
     volume.contents.volume = unfinished.volume();
-    volume.contents.nodes = new_sites(&volume, &locations);
+    volume.contents.nodes = new_sites(&volume, &locations, fast.len());
     let setup = unfinished.reusing_orphans(volume.setup(Settings::default()));
     store::check_policy(&setup, &policy)?;
-    store::check_empty(&setup, &locations)?;
+    store::check_sites(&setup)?;
     if volume.is_encrypted() {
         volume.keyring.secret().map_err(|why| store::Error::from(Refusal::NoKey { why }))?;
     }
