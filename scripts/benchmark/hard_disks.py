@@ -9,7 +9,7 @@ import os
 import random
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -45,6 +45,21 @@ GOALS: dict[str, dict[str, float]] = {
 }
 
 
+def loop_device(stack: ExitStack, image: Path, rotational: bool) -> str:
+    device = shell("losetup", "--find", "--show", "--direct-io=on", image).strip()
+    stack.callback(shell, "losetup", "--detach", device)
+    flag = Path("/sys/block", Path(device).name, "queue/rotational")
+    stack.callback(flag.write_text, flag.read_text())
+    flag.write_text(str(int(rotational)))
+    return device
+
+
+def attach(stack: ExitStack, device: str, mountpoint: Path) -> None:
+    mountpoint.mkdir()
+    shell("mount", "-o", "noatime", device, mountpoint)
+    stack.callback(detach, mountpoint)
+
+
 def model_disks(stack: ExitStack, top: Path, count: int, gib: int) -> list[str]:
     """Loop devices. `top/model/stats` has their counters."""
     for name in ("store", "model"):
@@ -54,27 +69,26 @@ def model_disks(stack: ExitStack, top: Path, count: int, gib: int) -> list[str]:
     shell("cc", "-O2", source, "-o", top / "hdd", *flags, "-lm")
     shell(top / "hdd", top / "store", top / "model", *map(str, (count, gib, SLOWDOWN)))
     stack.callback(shell, "umount", "-l", top / "model")
-    devices = []
-    for number in range(1, count + 1):
-        image = top / "model" / str(number)
-        device = shell("losetup", "--find", "--show", "--direct-io=on", image).strip()
-        stack.callback(shell, "losetup", "--detach", device)
-        flag = Path("/sys/block", Path(device).name, "queue/rotational")
-        stack.callback(flag.write_text, flag.read_text())
-        flag.write_text("1")
-        devices.append(device)
-    return devices
+    images = (top / "model" / str(number) for number in range(1, count + 1))
+    return [loop_device(stack, image, rotational=True) for image in images]
 
 
 class Target:
     """A filesystem on six disks, with a seventh to rebuild onto."""
 
     def __init__(
-        self, plan: Plan, name: str, top: Path, stack: ExitStack, gib: int
+        self,
+        plan: Plan,
+        name: str,
+        top: Path,
+        stack: ExitStack,
+        gib: int,
+        fast: Sequence[Path],
     ) -> None:
         self.gfrfs, self.name, self.top = plan.gfrfs, name, top
         self.root = top / "mnt"
         self.root.mkdir()
+        self.options = "defaults"
         self.devices = model_disks(stack, top, 7, gib)
         self.disks = [top / f"disk{number}" for number in range(1, 8)]
         self.members = self.devices[:6]
@@ -84,9 +98,7 @@ class Target:
             with ThreadPoolExecutor(7) as threads:
                 list(threads.map(partial(make, plan.filesystem), self.devices))
             for device, disk in zip(self.devices, self.disks):
-                disk.mkdir()
-                shell("mount", "-o", "noatime", device, disk)
-                stack.callback(detach, disk)
+                attach(stack, device, disk)
             nodes = [disk / "node" for disk in self.disks[:6]]
             shell(
                 self.gfrfs,
@@ -95,6 +107,7 @@ class Target:
                 "--point",
                 POINTS.get(name, name),
                 *nodes,
+                *(f"--fast={node}" for node in fast),
             )
         stack.callback(self.umount)
         self.mount()
@@ -105,7 +118,7 @@ class Target:
             options += ["noatime", "nodiscard"] + ["degraded"] * (len(self.members) < 6)
             shell("mount", "-o", ",".join(options), self.members[0], self.root)
         else:
-            shell(self.gfrfs, "mount", self.top / "vol", self.root)
+            shell(self.gfrfs, "mount", "-o", self.options, self.top / "vol", self.root)
 
     def umount(self) -> None:
         if self.root.is_mount():
@@ -117,10 +130,14 @@ class Target:
         self.mount()
         time.sleep(2)
 
-    def count(self, counter: str) -> int:
-        """The sum over all disks."""
+    def counters(self) -> list[dict[str, int]]:
+        """Those of each disk."""
         lines = shell("cat", self.top / "model/stats").splitlines()
-        return sum(json.loads(line)[counter] for line in lines)
+        return [json.loads(line) for line in lines]
+
+    def count(self, *counters: str) -> int:
+        """The sum over all disks."""
+        return sum(disk[name] for disk in self.counters() for name in counters)
 
     def scrub(self) -> None:
         if self.name == "btrfs":
@@ -228,12 +245,14 @@ def measure(target: Target, tree: Path, mib: int) -> Figures:
 
 
 @contextmanager
-def new_target(plan: Plan, name: str, gib: int) -> Iterator[Target]:
+def new_target(
+    plan: Plan, name: str, gib: int, fast: Sequence[Path] = ()
+) -> Iterator[Target]:
     top = plan.scratch / "hard-disks"
     top.mkdir()
     with ExitStack() as stack:
         stack.callback(shell, "rm", "-rf", "--one-file-system", top)
-        yield Target(plan, name, top, stack, gib)
+        yield Target(plan, name, top, stack, gib, fast)
 
 
 def ratio(figures: dict[str, Figures], name: str, row: str) -> str:

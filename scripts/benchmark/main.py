@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import datasets
+import fast_nodes
 import faults
 import filling
 import hard_disks
@@ -32,6 +33,7 @@ def kernel(_: Plan) -> None:
 SECTIONS: dict[str, Callable[[Plan], None]] = {
     "workloads": workloads.run,
     "hard-disks": hard_disks.run,
+    "fast-nodes": fast_nodes.run,
     "filling": filling.run,
     "rebuild": faults.rebuild,
     "healing": healing.run,
