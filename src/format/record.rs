@@ -51,6 +51,15 @@ pub struct Body<'a> {
     pub payload: &'a [u8],
 }
 
+impl<'a> From<v2::Body<'a>> for Body<'a> {
+    fn from(old: v2::Body<'a>) -> Self {
+        let v2::Body { settled, damage_records, losses, sets, high_water_marks, jobs, payload } =
+            old;
+        let commit_set = None;
+        Self { settled, damage_records, losses, sets, high_water_marks, jobs, commit_set, payload }
+    }
+}
+
 impl<'a> Body<'a> {
     fn decode(format: u32, bytes: &'a [u8]) -> Option<Body<'a>> {
         match format {

@@ -11,7 +11,6 @@ use super::jobs::JobsRecord;
 use super::keys::Keys;
 use super::numbers::NodeNumber;
 use super::object::ObjectInfo;
-use super::record;
 use super::sets::SetsRecord;
 use crate::node::{NodeId, VolumeId};
 
@@ -51,22 +50,14 @@ struct Options {
 
 #[derive(Deserialize)]
 pub struct Body<'a> {
-    settled: Lsn,
-    damage_records: Vec<DamageRecord>,
-    losses: Vec<Loss>,
-    sets: Option<SetsRecord>,
-    high_water_marks: Option<Vec<HighWaterMark>>,
-    jobs: Option<JobsRecord>,
+    pub settled: Lsn,
+    pub damage_records: Vec<DamageRecord>,
+    pub losses: Vec<Loss>,
+    pub sets: Option<SetsRecord>,
+    pub high_water_marks: Option<Vec<HighWaterMark>>,
+    pub jobs: Option<JobsRecord>,
     #[serde(with = "serde_bytes")]
-    payload: &'a [u8],
-}
-
-impl<'a> From<Body<'a>> for record::Body<'a> {
-    fn from(old: Body<'a>) -> Self {
-        let Body { settled, damage_records, losses, sets, high_water_marks, jobs, payload } = old;
-        let commit_set = None;
-        Self { settled, damage_records, losses, sets, high_water_marks, jobs, commit_set, payload }
-    }
+    pub payload: &'a [u8],
 }
 
 impl From<Member> for description::MemberRecord {

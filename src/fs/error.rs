@@ -59,6 +59,8 @@ pub enum Error {
     InDoubt,
     #[error("no node at hand has the latest checkpoint intact")]
     NoCheckpoint,
+    #[error("no fast or bulk node at hand has the latest checkpoint intact")]
+    NoCheckpointOnFastNodes,
     #[error("the flush cannot finish: {0}")]
     FlushHeld(Held),
     #[error("there is no snapshot {name:?}")]

@@ -139,6 +139,14 @@ impl Fs {
                 result = attempt();
             }
         }
+        // The latest checkpoint may be on the fast nodes alone.
+        let has_fast_nodes = setup.sites.iter().any(|site| !site.tier.is_bulk());
+        if matches!(result, Err(Error::UNREADABLE)) && has_fast_nodes {
+            if !setup.settings.accept_fast_loss {
+                return Err(Error::NoCheckpointOnFastNodes);
+            }
+            result = open(true);
+        }
         result.map_err(|error| if error == Error::UNREADABLE { Error::NoCheckpoint } else { error })
     }
 
@@ -203,10 +211,13 @@ impl Fs {
             fs.store.prober().refresh_space();
         }
         fs.update_rollback_anchor();
+        fs.cache.trim();
         if recovers {
             ::log::warn!(
                 "the fast nodes are expelled, and the volume is back at its recovery point"
             );
+        } else if fs.store.settings().accept_fast_loss {
+            ::log::info!("nothing is missing on the fast nodes, so --accept-loss has done nothing");
         }
         Ok(fs)
     }
@@ -296,6 +307,16 @@ impl Fs {
     pub fn damaged_files(&self, naming: Naming) -> Result<Vec<Vec<u8>>> {
         let losses = self.store.catalog().damage().losses();
         self.damaged.paths(&self.tree(), losses, naming)
+    }
+
+    /// Frees the segments that have lost blocks, where all that is wanted in them can be read. Says whether any went.
+    pub fn rewrite_lost(&self) -> Result<bool> {
+        if self.store.catalog().lost_objects() == 0 || self.store.cluster().outage().is_some() {
+            return Ok(false);
+        }
+        // The recovery point may be all that wants them.
+        self.flusher().catch_up(store::Cause::Repair)?;
+        self.cleaner.rewrite_lost()
     }
 
     pub fn store(&self) -> &Arc<Store> {

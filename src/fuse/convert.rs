@@ -49,6 +49,7 @@ pub fn errno(error: Error) -> Errno {
         | Error::Unrecorded
         | Error::InDoubt
         | Error::NoCheckpoint
+        | Error::NoCheckpointOnFastNodes
         | Error::FlushHeld(_)
         | Error::Store(_)
         | Error::Malformed(_) => {

@@ -67,7 +67,7 @@ fn drive(fs: &Fs, resumed: &[JobKind], report: Report) -> Result<RepairRecord> {
         // Repairs on other threads may find more of them meanwhile.
         let known = std::mem::replace(&mut lost, store.catalog().lost_segments());
         if lost != known {
-            moved |= committer.patiently(|| fs.cleaner().rewrite_lost())?;
+            moved |= committer.patiently(|| fs.rewrite_lost())?;
         }
         let is_held =
             store.cluster().members().is_recoding() && store.pacer().is_paused(JobKind::Reshape);

@@ -46,7 +46,7 @@ pub fn scrub(fs: &Fs, report: Report) -> Result<Scrubbed> {
     };
     let damaged_files = fs.damaged_files(Naming::Every)?;
     if !fs.is_read_only() {
-        fs.cleaner().rewrite_lost()?;
+        fs.rewrite_lost()?;
         Checkpointer.step(fs)?;
     }
     Ok(Scrubbed { found, damaged_files })

@@ -6,7 +6,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use parking_lot::Mutex;
 
-use super::bench::{Bench, has, put, settings, write};
+use super::bench::{Bench, FILE, has, put, settings, write};
 use super::disk::Change;
 use super::ending::remove_all;
 use super::policies::domains;
@@ -20,8 +20,6 @@ use crate::scheme::Point;
 use crate::store::{Runtime, Settings};
 use crate::tree::Ino;
 
-/// What [`put`] writes.
-const FILE: u64 = 30_000;
 /// The disks' sizes in units of 400 kB, the losses survived, and the nodes in each domain.
 const POOLS: [(&[u64], usize, Option<u32>); 4] = [
     (&[6; 6], 2, None),

@@ -23,6 +23,9 @@ pub const PAIR: usize = 1;
 pub const FOUR: usize = 3;
 pub const MSR: usize = 7;
 
+/// What [`put`] writes.
+pub const FILE: u64 = 30_000;
+
 /// A volume in one of the simulation's layouts.
 pub struct Bench(pub Arc<World>);
 
@@ -114,7 +117,7 @@ impl Bench {
 }
 
 fn contents(name: &str) -> Vec<u8> {
-    let mut bytes = vec![0; 30_000];
+    let mut bytes = vec![0; FILE as usize];
     fastrand::Rng::with_seed(checksum(0, name.as_bytes())).fill(&mut bytes);
     bytes
 }

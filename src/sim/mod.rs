@@ -10,6 +10,7 @@ mod crowding;
 mod datasets;
 mod disk;
 mod ending;
+mod fast;
 mod faults;
 mod handle;
 mod histories;
@@ -66,11 +67,15 @@ fn within_deadline<T: Send + 'static>(job: impl FnOnce() -> T + Send + 'static) 
     result.recv_timeout(Duration::from_secs(300)).ok()
 }
 
-#[test]
-fn every_crash_goes_back_to_a_moment_since_the_last_fsync() {
+fn trace_if_asked() {
     if setting("GFRFS_SIM_TRACE").is_some() && log::set_logger(&Trace).is_ok() {
         log::set_max_level(log::LevelFilter::Debug);
     }
+}
+
+#[test]
+fn every_crash_goes_back_to_a_moment_since_the_last_fsync() {
+    trace_if_asked();
     let first = setting("GFRFS_SIM_SEED").unwrap_or(0);
     let cuts = setting("GFRFS_SIM_CUTS").unwrap_or(USUAL_CUTS);
     let mut counts = Counts::default();

@@ -33,6 +33,11 @@ impl<'a> FreeSpace<'a> {
         capacity.space(members.pool())
     }
 
+    /// The stored bytes of file data that only fast nodes hold, be they leaving or not.
+    pub fn unflushed(&self) -> u64 {
+        self.catalog.summary(&self.cluster.members()).unflushed
+    }
+
     /// `None` without fast nodes.
     pub fn fast(&self) -> Option<FastSpace> {
         let members = self.cluster.members();

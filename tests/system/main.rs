@@ -12,6 +12,7 @@ mod datasets;
 mod disks;
 mod dying;
 mod encryption;
+mod fast;
 mod fixtures;
 mod jobs;
 mod kernel;

@@ -197,7 +197,8 @@ fn space(status: &Status) -> String {
 }
 
 fn flushed(status: &Status) -> Option<String> {
-    let (point, unflushed) = (time(status.flushed? as i64), bytes(status.unflushed_bytes?));
+    let point = time(status.flushed? as i64);
+    let unflushed = status.unflushed_bytes.map_or("an unknown amount".into(), bytes);
     Some(format!("{point}; {unflushed} of file data is on the fast nodes alone"))
 }
 

@@ -114,7 +114,9 @@ pub fn hint_for_flush(held: Held) -> &'static str {
     match held {
         Held::Unprotected => "Bring bulk nodes back or replace them; `gfrfs status` names them",
         Held::Unreadable => {
-            "Bring back any fast node that is away. Otherwise `gfrfs scrub` names the files: delete them, and flush again"
+            "Bring back any fast node that is away. Otherwise `gfrfs scrub` names the files. The last flush may have older \
+             copies: with the fast nodes taken away, `gfrfs mount -o ro --accept-loss` shows them. Then delete the \
+             files, and flush again"
         }
         Held::NoRoom => "Free some room on their disks, or add one",
     }
@@ -129,6 +131,12 @@ fn hint(error: &(dyn std::error::Error + 'static)) -> Option<&'static str> {
     }
     let below = match error.downcast_ref() {
         Some(fs::Error::NoCheckpoint) => return Some("Bring more nodes back"),
+        Some(fs::Error::NoCheckpointOnFastNodes) => {
+            return Some(
+                "Bring more nodes back. If no fast node is left that is sound, `gfrfs mount --accept-loss` goes on from \
+                 the last flush, and gives up all that is later. With -o ro too, it only shows that point",
+            );
+        }
         Some(fs::Error::Unrecorded) => {
             return Some(
                 "A mount goes on with it once they can, so keep all its disks, and see `gfrfs status`",

@@ -167,7 +167,11 @@ impl Status {
             can_lose_domains: health.can_lose_domains,
             can_lose_bulk: health.fast.map(|fast| fast.can_lose_bulk),
             can_lose_fast: health.fast.map(|fast| fast.can_lose),
-            unflushed_bytes: health.fast.map(|_| fs.flusher().unflushed()),
+            // Without its fast nodes, nobody knows what they held.
+            unflushed_bytes: health
+                .fast
+                .filter(|fast| writer || !fast.are_needed)
+                .map(|_| fs.flusher().unflushed()),
             flushed: health.fast.and_then(|fast| Some(fast.flushed?.as_secs())),
             bulk_resting: mountpoint.is_some() && fs.store().wakes().are_resting(),
             woken: fs.store().wakes().last().map(Into::into),

@@ -222,7 +222,13 @@ impl Committer {
         obstacle.inspect(|&obstacle| self.store.wakes().note(obstacle.into()));
         let reach =
             if obstacle.is_some() { Reach::All } else { self.store.cluster().members().reach() };
-        self.write_checkpoint(&mut packs, reach, None)
+        match self.write_checkpoint(&mut packs, reach, None) {
+            Err(Error::Store(store::Error::Full)) if reach == Reach::CommitSet => {
+                self.store.wakes().note(Cause::FastNode);
+                self.write_checkpoint(&mut packs, Reach::All, None)
+            }
+            result => result,
+        }
     }
 
     /// One attempt at a checkpoint that goes to the bulk nodes too. It makes any `point` the recovery point.

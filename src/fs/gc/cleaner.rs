@@ -8,7 +8,6 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::choice::{Conditions, Effort, choose};
-use super::flush::Flusher;
 use super::interval::{LEAST_INTERVAL, interval};
 use super::pass::Pass;
 use super::rewrite::BATCH;
@@ -390,11 +389,7 @@ impl Cleaner {
 
     /// Moves what is wanted out of the segments that have lost blocks, where all of it can be read.
     /// Says whether it freed a segment.
-    pub fn rewrite_lost(&self) -> Result<bool> {
-        if self.store.catalog().lost_objects() == 0 || self.store.cluster().outage().is_some() {
-            return Ok(false);
-        }
-        Flusher(self).catch_up(Cause::Repair)?;
+    pub(in crate::fs) fn rewrite_lost(&self) -> Result<bool> {
         let mut pass = self.last.lock();
         pass.stuck.clear();
         let mut freed = self.run(&mut pass, Effort::Usual, Pace::Throttled)?;

@@ -33,7 +33,7 @@ impl Flusher<'_> {
     /// The stored bytes of file data that only fast nodes hold, and those that are in no segment yet.
     pub fn unflushed(&self) -> u64 {
         let waiting = self.0.state.lock().log().waiting();
-        self.0.store.space().fast().map_or(0, |space| space.unflushed + waiting)
+        if self.0.store.has_fast_nodes() { self.0.store.space().unflushed() + waiting } else { 0 }
     }
 
     /// Why the last one could not finish, unless one has since.
@@ -63,8 +63,8 @@ impl Flusher<'_> {
         let store = &self.0.store;
         let space = store.space().fast()?;
         let changed_at = self.changed_at(pass);
-        let (now, margin) = (store.runtime().now(), store.protection().of_new());
-        if pass.flush.postponed.is_some_and(|(until, then)| now < until && margin == then) {
+        let (now, nodes) = (store.runtime().now(), self.writable_nodes());
+        if pass.flush.postponed.is_some_and(|(until, then)| now < until && nodes == then) {
             return None;
         }
         let members = store.cluster().members();
@@ -79,8 +79,15 @@ impl Flusher<'_> {
         } else if space.unflushed > space.total / 2 && !self.0.state.lock().log().is_spilling() {
             Some(Cause::FlushFastFull)
         } else {
-            due.is_some_and(|due| due <= store.cluster().wall_clock()).then_some(Cause::FlushAge)
+            let is_due = due.is_some_and(|due| due <= store.cluster().wall_clock());
+            is_due.then_some(Cause::FlushAge).or(pass.flush.unfinished)
         }
+    }
+
+    /// How many members take writes, and the losses that a new segment survives.
+    fn writable_nodes(&self) -> (usize, usize) {
+        let writable = self.0.store.cluster().members().writable().len();
+        (writable, self.0.store.protection().of_new())
     }
 
     fn begin(&self, pass: &mut Pass, cause: Cause) {
@@ -100,7 +107,8 @@ impl Flusher<'_> {
     fn end(&self, pass: &mut Pass, postponed: bool) {
         let store = &self.0.store;
         pass.flush.stage = Stage::Idle;
-        let retry = (store.runtime().now() + RETRY, store.protection().of_new());
+        let retry = (store.runtime().now() + RETRY, self.writable_nodes());
+        pass.flush.unfinished = None;
         pass.flush.postponed = postponed.then_some(retry);
         pass.backlog.retain(|usage| !usage.is_flushed);
         store.pacer().end(JobKind::Flush);
@@ -154,6 +162,7 @@ impl Flusher<'_> {
                 Held::Unprotected
             };
             self.end(pass, true);
+            pass.flush.unfinished = Some(cause);
             *cleaner.held_flush.lock() = Some(held);
             return Err(Error::FlushHeld(held));
         }

@@ -36,8 +36,10 @@ pub struct FlushState {
     /// When the trees were first seen to differ from the recovery point, and the operations at the last look.
     pub changed_at: Option<Duration>,
     pub looked_at: Option<u64>,
-    /// Until when none begins by itself, and the losses that a new segment survived then.
-    pub postponed: Option<(Duration, usize)>,
+    /// Until when none begins by itself, unless the nodes that take writes are not as they were then.
+    pub postponed: Option<(Duration, (usize, usize))>,
+    /// The cause of one that was held up, and is to be tried again.
+    pub unfinished: Option<Cause>,
     pub cancellations: u64,
 }
 

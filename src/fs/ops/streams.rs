@@ -104,11 +104,37 @@ impl Streams {
             let window = (4 * stream.run).min(most.max(LEAST_WINDOW.min(budget / 4)));
             let from = stream.fetched_to.max(read.end);
             stream.fetched_to = from.max(stream.next.saturating_add(window));
+            // Reads that arrive out of order can make two streams of one.
+            for twin in self.0.iter().filter(|it| it.ino == ino && it.next <= read.end + SLACK) {
+                stream.cached_to = stream.cached_to.max(twin.cached_to);
+            }
             let far = stream.far_ahead(now, farthest);
             ahead = Some(Ahead { range: from..stream.fetched_to, whole_segments, far });
         }
         self.0.truncate(STREAMS - 1);
         self.0.push_front(stream);
         ahead
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_film_is_fetched_in_one_burst_though_a_short_read_comes_out_of_order() {
+        const READ: u64 = 128 << 10;
+        let mut streams = Streams::default();
+        let mut bursts = 0;
+        for step in 0..400 {
+            let now = Duration::from_millis(125 * step);
+            let mut note = |read| streams.note(Ino::ROOT, &read, now, (1 << 28, 1 << 30));
+            let at = step * READ;
+            if step % 80 == 79 {
+                note(at + 4096..at + 8192);
+            }
+            bursts += note(at..at + READ).is_some_and(|ahead| !ahead.far.is_empty()) as u32;
+        }
+        assert_eq!(bursts, 1);
     }
 }

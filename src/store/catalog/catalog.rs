@@ -33,6 +33,12 @@ pub struct Catalog {
     sets: SetEditor,
 }
 
+fn is_undecodable_and_fast(state: &ReplicaState, members: &Members) -> bool {
+    state.is_stored()
+        && state.is_fast(members)
+        && !members.decodes(state.set, state.possible() & members.readable())
+}
+
 impl Catalog {
     /// The cluster must have located its members. `records` are the journal's.
     pub fn new(
@@ -295,14 +301,16 @@ impl Catalog {
         })
     }
 
+    /// Whether some data that is not flushed cannot be decoded, whatever the cause.
+    pub fn lacks_fast_data(&self, members: &Members) -> bool {
+        self.count(|state| is_undecodable_and_fast(state, members)) > 0
+    }
+
     /// Whether data that is not flushed needs fast nodes that are away.
     pub fn lacks_fast_nodes(&self, members: &Members) -> bool {
         let is_needed = |state: &ReplicaState| {
-            let at_hand = members.readable();
-            state.is_stored()
-                && state.is_fast(members)
-                && !at_hand.includes(members.owners(state.set))
-                && !members.decodes(state.set, state.possible() & at_hand)
+            is_undecodable_and_fast(state, members)
+                && !members.readable().includes(members.owners(state.set))
         };
         !members.fast().is_empty()
             && !members.readable().includes(members.fast())

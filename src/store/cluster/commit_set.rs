@@ -63,7 +63,7 @@ impl Members {
             (Reach::CommitSet, _) => {
                 let needed = self.within(reach);
                 #[cfg(test)]
-                if super::Bug::OneFastNodeSettles.is_planted() {
+                if super::planted::Bug::OneFastNodeSettles.is_planted() {
                     return holders.overlaps(needed);
                 }
                 !needed.is_empty() && holders.includes(needed)

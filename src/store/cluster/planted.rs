@@ -6,8 +6,6 @@ use std::cell::Cell;
 pub enum Bug {
     /// A commit counts once any fast node has it.
     OneFastNodeSettles,
-    /// A new writer fences only the bulk nodes.
-    FastNodesAreNotFenced,
     /// What a commit on the fast nodes has dropped is deleted on the bulk nodes.
     BulkIsDeletedEarly,
     /// Fast nodes count when the history is chosen.

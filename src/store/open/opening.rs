@@ -68,7 +68,10 @@ impl Opening {
     fn check_fast_nodes(&self) -> Result<()> {
         let Core { cluster, catalog, .. } = &self.core;
         let members = cluster.members();
-        let lacks_data = catalog.lacks_fast_nodes(&members) && !cluster.settings().accept_loss;
+        let settings = cluster.settings();
+        // Fast nodes that are there, but have lost the data, stop only a mount that would go back for it.
+        let lacks_data = catalog.lacks_fast_nodes(&members) && !settings.accept_loss
+            || settings.accept_fast_loss && catalog.lacks_fast_data(&members);
         if !self.lacks_commits() && !lacks_data {
             return Ok(());
         }
@@ -81,8 +84,6 @@ impl Opening {
     fn check_commit_set_is_fenced(&self) -> Result<()> {
         let members = self.core.cluster.members();
         let is_fenced = self.witnesses.is_none_or(|it| it.overlaps(members.writable()));
-        #[cfg(test)]
-        let is_fenced = is_fenced || crate::store::cluster::Bug::FastNodesAreNotFenced.is_planted();
         if is_fenced || self.core.cluster.settings().degraded {
             return Ok(());
         }
@@ -236,12 +237,6 @@ impl Opening {
         let mut calls = cluster.io().calls();
         for (target, found) in &self.found {
             cluster.note_journal(target, false);
-            #[cfg(test)]
-            if crate::store::cluster::Bug::FastNodesAreNotFenced.is_planted()
-                && cluster.members().fast().contains(target.index)
-            {
-                continue;
-            }
             if self.voters.contains(target.index) && cluster.members().current(target).is_some() {
                 let identity = cluster.identity(target.id);
                 let promise = target.link.promise(writer);

@@ -4,6 +4,7 @@ mod backup;
 mod capacity;
 mod databases;
 mod datasets;
+mod fast_nodes;
 mod links;
 mod machine;
 mod page;
