@@ -3,11 +3,12 @@
 
 pub type Target = fn(&[u8]) -> bool;
 
-pub const TARGETS: [(&str, Target); 5] = [
+pub const TARGETS: [(&str, Target); 6] = [
     ("frames", crate::store::fuzz::frames),
     ("keys", crate::store::fuzz::keys),
     ("journal", crate::store::fuzz::journal),
     ("packs", crate::tree::fuzz::packs),
+    ("stream", crate::control::stream::fuzz::stream),
     ("node_api", crate::node::fuzz::node_api),
 ];
 

@@ -11,7 +11,7 @@ const LAYERS: &str = "scheme code pool crypto node format tree store fs jobs fus
 const STORE: &str = "frames io placement cluster catalog journal pacing probe allocate space data repair moves open change";
 const FS: &str = "log state cache commit gc space ops";
 
-const CONTROL: &str = "api messages volume ipc service monitor daemon client transfer";
+const CONTROL: &str = "stream api messages volume ipc service monitor daemon client transfer";
 const CLI: &str = "term args jobs health pool volume data plan generate";
 const ORDERS: [(&[&str], &str); 5] =
     [(&[], LAYERS), (&["store"], STORE), (&["fs"], FS), (&["control"], CONTROL), (&["cli"], CLI)];

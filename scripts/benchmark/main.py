@@ -15,6 +15,7 @@ import filling
 import hard_disks
 import healing
 import large
+import replication
 import scale
 import transforms
 import workloads
@@ -42,6 +43,7 @@ SECTIONS: dict[str, Callable[[Plan], None]] = {
     "space": scale.space,
     "scale": scale.scale,
     "datasets": datasets.run,
+    "replication": replication.run,
     "large": large.run,
     "kernel": kernel,
 }

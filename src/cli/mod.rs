@@ -15,7 +15,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use self::data::{dataset, export, snapshot};
+use self::data::{dataset, export, receive, replicate, send, snapshot};
 use self::health::{clear, iostat, repair, scrub, status};
 use self::jobs::job;
 use self::pool::{add, flush, node, remove, replace, reshape};
@@ -69,6 +69,12 @@ enum Command {
     Dataset(dataset::Args),
     /// Take snapshots by hand or on a schedule, compare, restore and delete them
     Snapshot(snapshot::Args),
+    /// Keep a replica of a volume or a dataset on another volume, here or over ssh
+    Replicate(replicate::Args),
+    /// Write a snapshot, or what has changed in it, as a stream
+    Send(send::Args),
+    /// Make or update a replica from a stream
+    Receive(receive::Args),
     /// Change how many nodes may fail, or trade rebuild time for room, by recoding all data
     Reshape(reshape::Args),
     /// List, pause, resume and cancel long work
@@ -103,6 +109,9 @@ fn run(cli: Cli) -> anyhow::Result<ExitCode> {
         Command::Export(args) => export::run(args),
         Command::Dataset(args) => dataset::run(args),
         Command::Snapshot(args) => snapshot::run(args),
+        Command::Replicate(args) => replicate::run(args),
+        Command::Send(args) => send::run(args),
+        Command::Receive(args) => return receive::run(args),
         Command::Reshape(args) => reshape::run(args),
         Command::Add(args) => add::run(args),
         Command::Remove(args) => remove::run(args),

@@ -131,6 +131,9 @@ impl Clay {
     }
 
     pub(super) fn repair(&self, position: usize, generator: &Generator) -> RepairPlan {
+        if self.layout.d() == 0 {
+            return RepairPlan { shares: Vec::new(), combine: None };
+        }
         let layers = self.picks.len();
         let cell = position + self.grid.padding;
         let slots: Vec<usize> = (0..layers).filter(|&layer| self.is_picked(cell, layer)).collect();

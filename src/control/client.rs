@@ -1,10 +1,10 @@
 //! Getting a request done: by the process that has locked the volume, or else by this one.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 
 use crate::control::api::{Answer, FromAnswer, NOT_MOUNTED, Request, Status};
 use crate::control::ipc::{
@@ -76,10 +76,8 @@ impl Client {
                 ensure!(!matches!(request, Request::Begin(_)), NOT_MOUNTED);
                 self.borrow_key()?;
                 return self.run_as_writer(request, report);
-            } else if began.elapsed() > HANDOVER {
-                bail!("another process holds {dir:?} and does not answer; see `gfrfs status`");
             }
-            std::thread::sleep(POLL);
+            await_handover(dir, began)?;
         }
     }
 
@@ -196,11 +194,17 @@ impl Client {
         Ok(())
     }
 
-    fn run_as_writer(&self, request: &Request, report: Report) -> Result<Answer> {
+    /// Opens the volume, which this process has locked.
+    fn open_for_writing(&self) -> Result<fs::Result<Arc<Executor>>> {
         abort_dead_mounts(&self.volume.dir)?;
         // The last writer may have changed the file.
         let volume = self.volume.reloaded()?;
-        let open = match OpenVolume::open(volume.setup(self.settings.clone())) {
+        let open = OpenVolume::open(volume.setup(self.settings.clone()));
+        Ok(open.map(|open| Executor::new(volume, open)))
+    }
+
+    fn run_as_writer(&self, request: &Request, report: Report) -> Result<Answer> {
+        let executor = match self.open_for_writing()? {
             Err(error) if matches!(request, Request::Scrub) && !is_about_the_key(&error) => {
                 let why = explain(&error.into());
                 log::warn!("nothing can be repaired, so this scrub only checks: {why}");
@@ -208,10 +212,6 @@ impl Client {
             }
             open => open?,
         };
-        let executor = Executor::new(volume, open.clone());
-        let server = Server::start(executor.clone(), socket::WRITER);
-        let server = server
-            .inspect_err(|error| log::debug!("other commands cannot reach this one: {error}"));
         // No workers start for a pause, resume or cancel, which must not race its job, nor for a dry run.
         let is_quiet = matches!(
             request,
@@ -219,16 +219,72 @@ impl Client {
                 | Request::Change { dry_run: true, .. }
                 | Request::Reshape { dry_run: true, .. }
         );
-        let started = if is_quiet { Ok(()) } else { open.start() };
-        let answer =
-            started.map_err(Into::into).and_then(|()| executor.execute(request.clone(), report));
-        if let Ok(server) = &server {
-            server.drain();
-        }
-        let closed = open.close().map_err(Into::into);
-        if let Ok(server) = server {
-            server.finish(&closed);
-        }
-        answer.and_then(|answer| closed.map(|()| answer))
+        serve_during(&executor, !is_quiet, || executor.execute(request.clone(), report))
     }
+
+    /// Whether a writer answers.
+    fn has_writer(&self) -> Result<bool> {
+        offer_key(&self.volume);
+        if self.volume.is_key_given {
+            self.check_key()?;
+        }
+        Ok(ask(&self.volume.dir, socket::WRITER, &Request::Get)?.is_some())
+    }
+
+    /// Runs `work` while the volume is open for writing. It gets the executor if this process has opened it.
+    pub fn hold<T>(&self, work: impl FnOnce(Option<Arc<Executor>>) -> Result<T>) -> Result<T> {
+        let (dir, began) = (&self.volume.dir, Instant::now());
+        while !self.has_writer()? {
+            if let Some(_lock) = try_lock(dir)? {
+                self.borrow_key()?;
+                let executor = self.open_for_writing()??;
+                return serve_during(&executor, true, || work(Some(executor.clone())));
+            }
+            await_handover(dir, began)?;
+        }
+        work(None)
+    }
+
+    /// Opens the volume for reading, unless a writer has it.
+    pub fn reader_unless_mounted(&self) -> Result<Option<Arc<Executor>>> {
+        if self.has_writer()? {
+            return Ok(None);
+        }
+        self.borrow_key()?;
+        let open = OpenVolume::open(
+            self.volume.setup(Settings { read_only: true, ..self.settings.clone() }),
+        )?;
+        Ok(Some(Executor::new(self.volume.clone(), open)))
+    }
+}
+
+/// Waits a little for a process that is opening or closing the volume.
+fn await_handover(dir: &Path, began: Instant) -> Result<()> {
+    ensure!(
+        began.elapsed() <= HANDOVER,
+        "another process holds {dir:?} and does not answer; see `gfrfs status`"
+    );
+    std::thread::sleep(POLL);
+    Ok(())
+}
+
+/// Answers other commands during `work`, and then closes the volume.
+fn serve_during<T>(
+    executor: &Arc<Executor>,
+    with_workers: bool,
+    work: impl FnOnce() -> Result<T>,
+) -> Result<T> {
+    let server = Server::start(executor.clone(), socket::WRITER);
+    let server =
+        server.inspect_err(|error| log::debug!("other commands cannot reach this one: {error}"));
+    let started = if with_workers { executor.open.start() } else { Ok(()) };
+    let result = started.map_err(Into::into).and_then(|()| work());
+    if let Ok(server) = &server {
+        server.drain();
+    }
+    let closed = executor.open.close().map_err(Into::into);
+    if let Ok(server) = server {
+        server.finish(&closed);
+    }
+    result.and_then(|result| closed.map(|()| result))
 }

@@ -10,5 +10,6 @@ pub mod ipc;
 pub mod messages;
 pub mod monitor;
 mod service;
+pub mod stream;
 pub mod transfer;
 pub mod volume;

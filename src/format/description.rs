@@ -63,6 +63,8 @@ pub struct Options {
     pub segment_size: Option<u64>,
     /// The longest that a change stays on the fast nodes alone. `None` is for as long as they have room.
     pub flush_after: Option<Duration>,
+    /// The most that a node in a bucket may hold. `None` is no limit.
+    pub bucket_size: Option<u64>,
 }
 
 impl Default for Options {
@@ -73,6 +75,7 @@ impl Default for Options {
             job_rate: None,
             segment_size: None,
             flush_after: Some(Duration::from_secs(86_400)),
+            bucket_size: None,
         }
     }
 }

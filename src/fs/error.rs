@@ -76,9 +76,32 @@ pub enum Error {
     #[error("{:?} {fault}", OsStr::from_bytes(path))]
     Dataset { path: Vec<u8>, fault: DatasetFault },
     #[error(transparent)]
+    Replica(#[from] ReplicaFault),
+    #[error(transparent)]
     Store(#[from] store::Error),
     #[error(transparent)]
     Malformed(#[from] tree::Malformed),
+}
+
+/// Why a snapshot cannot be sent or received.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum ReplicaFault {
+    #[error("the snapshot has been deleted meanwhile")]
+    Deleted,
+    #[error("the replica lacks the snapshot that the stream starts from")]
+    NoBase,
+    #[error("the replica has this snapshot already")]
+    HasIt,
+    #[error("a first copy needs a new or empty place, and this one has files or is a replica")]
+    NotEmpty,
+    #[error(
+        "the two have diverged: the replica has changed since the last snapshot that they share"
+    )]
+    Diverged,
+    #[error("another transfer to the same place has taken over, or this one was discarded")]
+    TakenOver,
+    #[error("the dataset has no such replica")]
+    UnknownTarget,
 }
 
 /// What keeps data on the fast nodes.

@@ -18,7 +18,7 @@ mod state;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use error::{DatasetFault, Error, Held, Result};
+pub use error::{DatasetFault, Error, Held, ReplicaFault, Result};
 #[cfg(test)]
 pub use gc::Effort;
 pub use gc::Shares;
@@ -27,6 +27,9 @@ pub use ops::{
     Naming, NewFile, Period, Quota, Read, RenameRule, Rotation, SetTime, ShortWrite, SnapshotInfo,
     Stale, Whiteout, WriteOptions, XattrRule,
 };
+#[cfg(any(test, fuzzing))]
+pub use ops::{Header, try_items};
+pub use ops::{News, Offer, Outgoing, Published, Receiver, Version, path_names};
 pub use space::CancelToken;
 pub use state::{Attr, SNAPSHOTS, is_snapshots, is_top, snapshots_of};
 
@@ -34,7 +37,7 @@ use self::cache::ReadCache;
 use self::commit::{Committer, Loaded, Packs, Recovered, recover};
 use self::gc::{Cleaner, Flusher, UsageCounter};
 use self::log::{DataLog, Tail};
-use self::ops::{Attributes, DamagedFiles, Datasets, Names, Reader, Snapshots, Writer};
+use self::ops::{Attributes, DamagedFiles, Datasets, Names, Reader, Snapshots, Targets, Writer};
 use self::space::Admission;
 use self::state::{FsState, SharedState};
 use crate::format::PolicyRecord;
@@ -361,6 +364,10 @@ impl Fs {
 
     pub fn datasets(&self) -> Datasets<'_> {
         Datasets(&self.admission)
+    }
+
+    pub fn targets(&self) -> Targets<'_> {
+        Targets(&self.admission)
     }
 
     /// Those of the root dataset.

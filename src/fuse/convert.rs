@@ -50,6 +50,7 @@ pub fn errno(error: Error) -> Errno {
         | Error::InDoubt
         | Error::NoCheckpoint
         | Error::NoCheckpointOnFastNodes
+        | Error::Replica(_)
         | Error::FlushHeld(_)
         | Error::Store(_)
         | Error::Malformed(_) => {

@@ -45,7 +45,8 @@ pub(super) fn whole_bytes(bytes: f64) -> u64 {
 impl Model {
     pub(super) fn new(policy: &Policy, names: &[Option<usize>]) -> Result<Model, Infeasible> {
         let nodes = names.len();
-        if !(2..=MAX_NODES).contains(&nodes) {
+        let least = if policy.is_single() { 1 } else { 2 };
+        if !(least..=MAX_NODES).contains(&nodes) {
             return Err(Infeasible::Nodes { nodes });
         }
         let domains = Domains::new(names, policy.per_domain());

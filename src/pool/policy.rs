@@ -73,6 +73,11 @@ impl Policy {
         self.layout.as_ref().map_or(self.survive, |layout| layout.n() - layout.k())
     }
 
+    /// Whether all data is stored once, on one node.
+    pub fn is_single(&self) -> bool {
+        self.layout.as_ref().is_some_and(|layout| layout.n() == 1)
+    }
+
     /// The layouts for new sets, narrowest first, where the domains allow `allowed` positions.
     pub(super) fn layouts(&self, nodes: usize, allowed: usize) -> Result<Vec<Layout>, Infeasible> {
         let mut layouts = match &self.layout {

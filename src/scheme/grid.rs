@@ -14,9 +14,9 @@ pub(crate) struct Grid {
 }
 
 impl Grid {
-    /// Needs `k <= d < n`.
+    /// Needs `k <= d < n`, or a single node.
     pub(crate) fn new(n: usize, k: usize, d: usize) -> Grid {
-        let height = d - k + 1;
+        let height = d.saturating_sub(k) + 1;
         let columns = n.div_ceil(height);
         Grid { n, d, height, columns, padding: height * columns - n }
     }

@@ -106,6 +106,10 @@ impl Layout {
         groups: Option<Vec<usize>>,
         point: Point,
     ) -> Result<Layout, LayoutError> {
+        if (n, k, d, point) == (1, 1, 0, Point::Msr) && groups.as_deref().is_none_or(|it| it == [1])
+        {
+            return Ok(Layout::single());
+        }
         check_nodes(n)?;
         require((1..=n).contains(&k), || {
             format!("k = {k} of {n} nodes cannot hold the data; choose k from 1 to {n}")
@@ -138,6 +142,16 @@ impl Layout {
         layout.packets = least[k];
         layout.survives = n - least.partition_point(|&packets| packets < least[k]);
         Ok(layout)
+    }
+
+    /// One node with the data as it is, and nobody to help it.
+    pub(crate) fn single() -> Layout {
+        let (scheme, groups, point) = (Scheme::FamilyPlus, vec![1], Point::Msr);
+        Layout {
+            fields: Fields { n: 1, k: 1, d: 0, scheme, groups, point },
+            packets: 1,
+            survives: 0,
+        }
     }
 
     /// The usual layout for `n` nodes. It survives two losses, or one below four nodes.

@@ -124,10 +124,11 @@ impl<'a> Run<'a> {
 
     /// Checks that a mount shows the files as they were at `time`.
     fn check_recovered(&mut self, fs: &Fs, time: Duration) {
-        assert!(time >= self.flushed, "the recovery point is older than the last flush");
         let found = read(fs);
-        let then = &self.synced[self.synced.partition_point(|(at, _)| *at <= time) - 1].1;
-        assert!(found == *then, "that is not the recovery point");
+        let at = |time| &self.synced[self.synced.partition_point(|(at, _)| *at <= time) - 1].1;
+        assert!(found == *at(time), "that is not the recovery point");
+        // A flush that finds nothing changed leaves the time as it is.
+        assert!(found == *at(time.max(self.flushed)), "the last flush is not in it");
         self.in_doubt = None;
         self.synced.push((self.now(), found));
     }

@@ -7,6 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+use super::guid::Guid;
+use super::replicas::{Bookmark, Incoming, Maker, Replica};
 use super::{Ino, Time};
 
 /// A number that is used again once its tree is gone.
@@ -18,10 +20,6 @@ impl TreeId {
     /// There are so many, so that each fits in an inode number.
     pub const COUNT: u32 = 1 << 24;
 }
-
-/// Names one tree for ever. The root dataset's is all zeros.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Guid(pub [u8; 16]);
 
 /// A level of zstd, where 0 is its usual one. `None` is no compression.
 pub type Compression = Option<u8>;
@@ -59,8 +57,15 @@ pub struct Snapshot {
     pub created: Time,
     /// Its place in the listing of `.snapshots`.
     pub cookie: u64,
-    /// Whether a schedule has taken it, and will delete it.
-    pub is_scheduled: bool,
+    pub maker: Maker,
+    /// It has no address from this one on.
+    pub log_end: u64,
+}
+
+impl Snapshot {
+    pub fn is_scheduled(&self) -> bool {
+        self.maker == Maker::Schedule
+    }
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -70,6 +75,9 @@ pub enum Kind {
     Snapshot(Guid, Snapshot),
     /// A dataset that was taken with the one above it.
     Member(Guid),
+    /// Users see neither of these, and only their top trees say more. The cleaner keeps no data for the first.
+    Bookmark(Guid, Option<Box<Bookmark>>),
+    Incoming(Guid, Option<Box<Incoming>>),
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -80,6 +88,8 @@ pub struct Record {
     pub kind: Kind,
     /// The directories that have kept an earlier slot through a restore, because datasets hang below them.
     pub pinned: BTreeMap<Ino, TreeId>,
+    /// The targets of a live dataset.
+    pub replicas: Vec<Replica>,
 }
 
 impl Record {
@@ -101,7 +111,24 @@ impl Record {
         match self.kind {
             Kind::Live => self.dataset.guid,
             Kind::Snapshot(guid, _) | Kind::Member(guid) => guid,
+            Kind::Bookmark(guid, _) | Kind::Incoming(guid, _) => guid,
         }
+    }
+
+    /// What all volumes call a frozen tree.
+    pub fn identity(&self) -> Guid {
+        match self.snapshot().map(|it| &it.maker) {
+            Some(&Maker::Sender { identity, .. }) => identity,
+            _ => self.guid(),
+        }
+    }
+
+    pub fn is_hidden(&self) -> bool {
+        matches!(self.kind, Kind::Bookmark(..) | Kind::Incoming(..))
+    }
+
+    pub fn holds_data(&self) -> bool {
+        !matches!(self.kind, Kind::Bookmark(..))
     }
 
     pub fn snapshot(&self) -> Option<&Snapshot> {
@@ -126,6 +153,7 @@ pub struct Catalog {
     snapshots: BTreeMap<TreeId, BTreeMap<u64, TreeId>>,
     /// The datasets, by their slots.
     slots: BTreeMap<TreeId, TreeId>,
+    hidden: BTreeSet<TreeId>,
     sharers: usize,
 }
 
@@ -139,6 +167,7 @@ impl Catalog {
         } else if let Some(snapshot) = record.snapshot() {
             self.snapshots.entry(record.dataset.id).or_default().insert(snapshot.cookie, id);
         }
+        self.hidden.extend(record.is_hidden().then_some(id));
         self.sharers += usize::from(record.shares_pages());
         self.records.insert(id, record);
     }
@@ -158,6 +187,7 @@ impl Catalog {
         {
             all.remove(&snapshot.cookie);
         }
+        self.hidden.remove(&id);
         self.sharers -= usize::from(record.shares_pages());
     }
 
@@ -183,7 +213,7 @@ impl Catalog {
     }
 
     pub fn has_snapshots(&self) -> bool {
-        self.records.len() > self.datasets.len()
+        self.records.len() > self.datasets.len() + self.hidden.len()
     }
 
     /// Whether a snapshot or a clone may hold the pages of another tree.
@@ -241,6 +271,37 @@ impl Catalog {
     ) -> impl DoubleEndedIterator<Item = (TreeId, &Snapshot)> {
         let ids = self.snapshots.get(&dataset).into_iter().flat_map(BTreeMap::values);
         ids.filter_map(|&id| Some((id, self.get(id)?.snapshot()?)))
+    }
+
+    fn hidden(&self) -> impl Iterator<Item = (TreeId, &Record)> {
+        self.hidden.iter().filter_map(|&id| Some((id, self.get(id)?)))
+    }
+
+    /// Each by its top.
+    pub fn bookmarks(&self, dataset: TreeId) -> impl Iterator<Item = (TreeId, &Bookmark)> {
+        self.hidden().filter_map(move |(id, record)| match &record.kind {
+            Kind::Bookmark(_, Some(mark)) if record.dataset.id == dataset => Some((id, &**mark)),
+            _ => None,
+        })
+    }
+
+    /// The transfers that have begun, each by its top.
+    pub fn all_incoming(&self) -> impl Iterator<Item = (TreeId, &Incoming)> {
+        self.hidden().filter_map(|(id, record)| match &record.kind {
+            Kind::Incoming(_, Some(incoming)) => Some((id, &**incoming)),
+            _ => None,
+        })
+    }
+
+    pub fn incoming(&self, path: &[u8]) -> Option<(TreeId, &Incoming)> {
+        self.all_incoming().find(|(_, it)| it.path == path)
+    }
+
+    /// All trees that go with a dataset: its own, and those of its snapshots and bookmarks.
+    pub fn belongings(&self, dataset: TreeId) -> Vec<TreeId> {
+        let tops =
+            self.snapshots(dataset).map(|it| it.0).chain(self.bookmarks(dataset).map(|it| it.0));
+        tops.flat_map(|top| self.family(top)).chain([dataset]).collect()
     }
 
     pub fn snapshot_count(&self, dataset: TreeId) -> usize {

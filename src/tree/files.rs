@@ -138,6 +138,15 @@ impl Files {
 
     /// Removes an inode and all its parts.
     pub fn remove_inode(&mut self, ino: Ino) {
+        self.remove_parts(ino, |_| true);
+    }
+
+    /// The same, but for its entries and those that lead to it.
+    pub fn remove_contents(&mut self, ino: Ino) {
+        self.remove_parts(ino, |part| part <= Part::Extent as u8);
+    }
+
+    fn remove_parts(&mut self, ino: Ino, goes: impl Fn(u8) -> bool) {
         if self.extents(ino, 0).nth(MOST_DELETES).is_some() {
             let [first, last] = [0, u64::MAX].map(|end| key(ino, Part::Extent, &end.to_be_bytes()));
             self.0.delete_range(&first, &last);
@@ -148,6 +157,7 @@ impl Files {
             .0
             .map
             .within(prefix, prefix.len())
+            .take_while(|(rest, _)| rest.first().is_none_or(|&part| goes(part)))
             .map(|(rest, _)| [&prefix, rest].concat())
             .collect();
         keys.iter().for_each(|key| self.0.delete(key));
@@ -174,6 +184,17 @@ impl Files {
             .within(key(Ino(0), Part::Orphan, &[]), PREFIX)
             .map(|(ino, _)| number(ino).map(Ino))
             .collect()
+    }
+
+    /// A copy without the files that were open and had no name.
+    pub fn without_orphans(&self) -> Result<Files> {
+        let mut files = self.clone();
+        self.orphans()?.into_iter().for_each(|ino| files.remove_inode(ino));
+        Ok(files)
+    }
+
+    pub fn remove_target(&mut self, ino: Ino) {
+        self.0.delete(&key(ino, Part::Target, &[]));
     }
 
     pub fn target(&self, ino: Ino) -> Option<&[u8]> {

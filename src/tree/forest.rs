@@ -8,9 +8,11 @@ use std::sync::Arc;
 
 use serde_bytes::Bytes;
 
-use super::catalog::{Anchor, Catalog, Dataset, Guid, Kind, Record, Snapshot, TreeId};
+use super::catalog::{Anchor, Catalog, Dataset, Kind, Record, Snapshot, TreeId};
+use super::guid::Guid;
 use super::log::{self, Logged, Op};
 use super::map::{Map, Page};
+use super::replicas::Maker;
 use super::{Files, Malformed, Result, Time, decode, encode};
 
 const UNKNOWN: Malformed = Malformed("record of a tree");
@@ -77,13 +79,17 @@ impl Forest {
         self.catalog.get(id).ok_or(UNKNOWN)
     }
 
-    /// Every tree, live or frozen.
-    pub fn trees(&self) -> impl Iterator<Item = (TreeId, &Files)> {
+    pub(super) fn all_trees(&self) -> impl Iterator<Item = (TreeId, &Files)> {
         self.trees.iter().map(|(&id, files)| (id, files))
     }
 
+    /// Every tree whose data is kept, which is all but the bookmarks.
+    pub fn trees(&self) -> impl Iterator<Item = (TreeId, &Files)> {
+        self.all_trees().filter(|&(id, _)| self.catalog.get(id).is_none_or(Record::holds_data))
+    }
+
     pub fn versions(&self) -> impl Iterator<Item = &Files> {
-        self.trees.values()
+        self.trees().map(|(_, files)| files)
     }
 
     pub fn live_versions(&self) -> impl Iterator<Item = &Files> {
@@ -96,7 +102,7 @@ impl Forest {
 
     /// All that it has pages in.
     pub(super) fn maps(&self) -> impl Iterator<Item = &Map> {
-        self.versions().map(|files| &files.0.map).chain([self.records_map()])
+        self.trees.values().map(|files| &files.0.map).chain([self.records_map()])
     }
 
     /// Whether the two are one version. Equal ones that were made apart are not.
@@ -201,8 +207,9 @@ impl Forest {
         let bytes =
             [&created.seconds.to_be_bytes()[..], &created.nanos.to_be_bytes(), &id.0.to_be_bytes()];
         let guid = Guid(bytes.concat().try_into().map_err(|_| UNKNOWN)?);
-        let (cookie, is_scheduled) = (2 + u64::from(id.0), files.is_scheduled(id));
-        let snapshot = Snapshot { name: name.into(), created, cookie, is_scheduled };
+        let maker = if files.is_scheduled(id) { Maker::Schedule } else { Maker::User };
+        let cookie = 2 + u64::from(id.0);
+        let snapshot = Snapshot { name: name.into(), created, cookie, maker, log_end: u64::MAX };
         let record = Record { kind: Kind::Snapshot(guid, snapshot), ..Record::default() };
         self.insert(id, files, checked(id, &encode(&record))?)
     }
@@ -299,7 +306,7 @@ impl Forest {
             trees.insert(dataset.id, self.files(id)?.clone());
             catalog.insert(
                 dataset.id,
-                Record { dataset, parent, kind: Kind::Live, pinned: pinned.clone() },
+                Record { dataset, parent, pinned: pinned.clone(), ..Record::default() },
             );
         }
         Ok(Forest { is_thawed: true, ..Forest::of(trees, Map::default(), catalog) })

@@ -28,6 +28,12 @@ pub struct Time {
 
 const BILLION: i128 = 1_000_000_000;
 
+impl Time {
+    pub fn is_valid(&self) -> bool {
+        i128::from(self.nanos) < BILLION
+    }
+}
+
 impl From<SystemTime> for Time {
     fn from(time: SystemTime) -> Time {
         let nanos = match time.duration_since(SystemTime::UNIX_EPOCH) {

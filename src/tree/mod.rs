@@ -6,17 +6,20 @@
 mod acl;
 mod catalog;
 mod changed;
+mod delta;
 mod diff;
 mod extents;
 mod files;
 mod forest;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod guid;
 mod inode;
 mod leaf;
 mod log;
 mod map;
 mod pages;
+mod replicas;
 mod roots;
 mod sharing;
 mod table;
@@ -27,16 +30,17 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use acl::{ACCESS_ACL, Acl, DEFAULT_ACL};
-pub use catalog::{
-    Anchor, Compression, Dataset, DatasetSettings, Guid, Kind, Record, Snapshot, TreeId,
-};
+pub use catalog::{Anchor, Compression, Dataset, DatasetSettings, Kind, Record, Snapshot, TreeId};
 pub use changed::Changed;
+pub use delta::{Delta, Item, Origin, Patch, Step};
 pub use extents::{ByteCount, Extent, merge_ranges};
 pub use files::{Entry, Files, LABEL};
 pub use forest::Forest;
+pub use guid::Guid;
 pub use inode::{FileKind, Flags, Ino, Inode, Time};
 pub use map::Page;
 pub use pages::{Loader, PageId};
+pub use replicas::{Bookmark, Incoming, Maker, Position, Replica};
 pub use roots::{Counters, Roots, StoredRoots};
 pub use table::{SegmentDiff, Span, Table};
 

@@ -67,7 +67,7 @@ fn load_map(loader: &mut Loader, root: PageId) -> Result<Map> {
 
 impl ForestRoots {
     fn of(forest: &Forest) -> ForestRoots {
-        let trees = forest.trees().map(|(id, files)| (id, files.0.map.root.id(), files.used()));
+        let trees = forest.all_trees().map(|(id, files)| (id, files.0.map.root.id(), files.used()));
         ForestRoots { records: forest.records_map().root.id(), trees: trees.collect() }
     }
 

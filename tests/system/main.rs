@@ -26,6 +26,7 @@ mod ops;
 mod pools;
 mod recovery;
 mod remote;
+mod replication;
 mod reshape;
 mod schedules;
 mod sharing;

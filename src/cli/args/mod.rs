@@ -2,6 +2,7 @@
 
 mod dataset;
 pub mod domains;
+mod keep;
 mod layout;
 pub mod policy;
 mod usage;
@@ -10,6 +11,7 @@ mod volume;
 
 pub use dataset::{DatasetArgs, Target};
 pub use domains::{DomainArg, IndexedDomains, domain_name, domains_by_number};
+pub use keep::keep;
 pub use layout::{LayoutArgs, SchemeArg};
 pub use usage::Usage;
 pub use values::{duration, seconds, size};

@@ -13,6 +13,11 @@ pub fn choose(
     args: &LayoutArgs,
     base: Option<(&Policy, &Layout)>,
 ) -> anyhow::Result<Policy> {
+    if (nodes, survive) == (1, Some(0)) && !args.fixes_the_layout() {
+        return Ok(Policy::fixed(Layout::single()));
+    }
+    // A volume on one node has nothing to hand on to a pool.
+    let base = base.filter(|(policy, _)| !policy.is_single());
     let usual = Layout::for_nodes(nodes).map_err(|_| refusal(Infeasible::Nodes { nodes }))?;
     let (present, layout) = base.unzip();
     if args.is_auto() && args.fixes_the_layout() {
@@ -43,6 +48,11 @@ pub fn choose(
 /// Why the nodes on a command line cannot keep its policy.
 pub fn refusal(cause: Infeasible) -> Usage {
     Usage(match cause {
+        Infeasible::Nodes { nodes: 1 } => {
+            format!(
+                "{cause}; give from 2 to {MAX_NODES} disks, or --survive 0 for one node that has redundancy of its own"
+            )
+        }
         Infeasible::Nodes { .. } => format!("{cause}; give from 2 to {MAX_NODES} disks"),
         Infeasible::Survive { .. } => format!("{cause}; change --survive"),
         Infeasible::TooFewNodes { .. } => format!("{cause}; give more disks or a smaller -n"),

@@ -2,4 +2,7 @@
 
 pub mod dataset;
 pub mod export;
+pub mod receive;
+pub mod replicate;
+pub mod send;
 pub mod snapshot;

@@ -4,12 +4,13 @@ use anyhow::{Result, ensure};
 use serde::Serialize;
 
 use crate::cli::args::DatasetArgs;
+use crate::cli::args::keep;
 use crate::cli::jobs::run_request;
 use crate::cli::term::{bytes, plain_table, print, print_json, time};
 use crate::control::api::{
     ChangeKind, Difference, Freed, FromAnswer, Request, Restored, Rotation, Snapshot, escape_text,
 };
-use crate::fs::{Keep, Period};
+use crate::fs::Keep;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example: gfrfs snapshot create /srv/vol before-upgrade")]
@@ -86,27 +87,6 @@ struct Reported {
     /// Print JSON
     #[arg(long)]
     json: bool,
-}
-
-fn keep(text: &str) -> Result<Keep, String> {
-    let mut keep = Keep::default();
-    for part in text.split(',').map(str::trim).filter(|part| !part.is_empty()) {
-        let (name, count) = part.split_once('=').unwrap_or((part, ""));
-        let period = Period::ALL.into_iter().find(|it| it.name().eq_ignore_ascii_case(name.trim()));
-        let Some((period, count)) = period.zip(count.trim().parse().ok()) else {
-            return Err(format!(
-                "{part:?} is not minutely, frequent, hourly, daily, weekly, monthly or yearly with a count, as in daily=7"
-            ));
-        };
-        let earlier = keep.0.insert(period, count);
-        if earlier.is_some() {
-            return Err(format!("{} is given twice", period.name()));
-        }
-    }
-    if keep.0.values().all(|&count| count == 0) {
-        return Err("that keeps nothing; give a count above 0, as in daily=7".into());
-    }
-    Ok(keep)
 }
 
 fn print_list(snapshots: Vec<Snapshot>) -> Result<()> {
@@ -212,6 +192,7 @@ pub fn run(args: Args) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fs::Period;
 
     #[test]
     fn a_schedule_is_read_loosely_and_never_guessed() {

@@ -15,8 +15,8 @@ use crate::cli::term::{
     rebuilt, time,
 };
 use crate::control::api::{
-    Job, JobKind, JobState, LastScrub, NodeState, NodeStatus, Progress, Status, VolumeState,
-    escape_text,
+    Job, JobKind, JobState, LastScrub, NodeState, NodeStatus, Progress, Replica, Status,
+    VolumeState, escape_text,
 };
 use crate::control::messages::explain;
 use crate::format::NodeNumber;
@@ -196,6 +196,20 @@ fn space(status: &Status) -> String {
     )
 }
 
+fn replica(replica: &Replica) -> String {
+    let [dataset, target, into] =
+        [&replica.dataset, &replica.target, &replica.into].map(|it| escape_text(it));
+    let last = replica.time.map_or("has no snapshot yet".into(), |at| {
+        let age = (jiff::Timestamp::now().as_second() - at).max(0) as u64;
+        format!(
+            "is {} old, of {}",
+            indicatif::HumanDuration(std::time::Duration::from_secs(age)),
+            time(at)
+        )
+    });
+    format!("{dataset} at {into} on {target} {last}")
+}
+
 fn flushed(status: &Status) -> Option<String> {
     let point = time(status.flushed? as i64);
     let unflushed = status.unflushed_bytes.map_or("an unknown amount".into(), bytes);
@@ -278,12 +292,17 @@ pub fn text(status: &Status) -> String {
     rows.extend(layouts(status).map(|layouts| ("layout", layouts)));
     rows.extend(points(status).map(|points| ("point", points)));
     // A daemon of an earlier release does not tell these.
-    if !status.points.is_empty() {
+    if !status.points.is_empty() && !status.policy.as_ref().is_some_and(|it| it.is_single()) {
         let lines = next_rebuild(status).into_iter().chain([healing(status).into()]);
         rows.push(("on a loss", lines.collect::<Vec<_>>().join("\n")));
     }
     rows.extend(flushed(status).map(|flushed| ("flushed", flushed)));
     rows.extend(bulk_nodes(status).map(|state| ("bulk nodes", state)));
+    rows.extend(status.replicas.iter().map(|it| ("replica", replica(it))));
+    let receiving = |path: &String| {
+        format!("{}; `gfrfs receive --discard` frees what it holds", escape_text(path))
+    };
+    rows.extend(status.receiving.iter().map(|path| ("unfinished", receiving(path))));
     rows.extend(status.encrypted.then(|| ("encrypted", "yes".into())));
     rows.push(("mounted", mounted.unwrap_or("no".into())));
     // Only the nodes know these.

@@ -49,6 +49,9 @@ pub fn purpose(point: Point) -> &'static str {
 
 /// A layout's point, what it survives and what it costs.
 pub fn costs(layout: &Layout) -> String {
+    if layout.n() == 1 {
+        return "one copy, which survives no loss".into();
+    }
     let figure = |value: f64| (100.0 * value).round() / 100.0;
     format!(
         "{}, survives the loss of any {}; 1 GB of files takes {} GB on {} nodes, and a rebuild reads {} GB for each GB lost",

@@ -37,6 +37,11 @@ fn progress_line(what: &str, bar: &ProgressBar) -> String {
     )
 }
 
+/// Whether anybody would see a bar.
+pub fn shows_progress() -> bool {
+    std::io::IsTerminal::is_terminal(&std::io::stderr())
+}
+
 /// Runs `work` with a progress bar, which shows only on a terminal.
 pub fn with_progress<T>(what: &'static str, work: impl FnOnce(Report) -> T) -> T {
     // Only a wide message is cut to the terminal's width, so the whole line is one.

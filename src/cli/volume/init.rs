@@ -22,7 +22,7 @@ use crate::scheme::Point;
 pub struct Args {
     /// The directory for volume.json
     volume: PathBuf,
-    /// Survive the loss of any F nodes [default: 2; with two or three nodes, 1]
+    /// Survive the loss of any F nodes [default: 2; with two or three nodes, 1]. 0 is for a single node that has redundancy of its own, such as a bucket
     #[arg(long, value_name = "F", conflicts_with_all = ["k", "groups"])]
     survive: Option<usize>,
     /// Nodes that can fail together, such as those of one machine, by their positions in the list, from 1
@@ -46,8 +46,28 @@ pub struct Args {
     nodes: Vec<String>,
 }
 
+const KEEP_THE_KEY: &str =
+    "it is encrypted: keep a copy of the key elsewhere, since nothing else can open it";
+
+fn single_summary(dir: &Path, status: &Status) -> String {
+    let mut lines = vec![format!(
+        "made {dir:?} on one node. Damage is found, and cannot be repaired; losing the node loses all"
+    )];
+    lines.push(match status.nodes.iter().any(|node| node.location.starts_with("s3://")) {
+        true => "a bucket has no size; `gfrfs set VOLUME bucket_size=SIZE` limits what it may hold"
+            .into(),
+        false => format!("it has room for {} of files", bytes(status.free_bytes)),
+    });
+    lines.extend(fast_nodes(status));
+    lines.extend(status.encrypted.then(|| KEEP_THE_KEY.into()));
+    lines.join("\n")
+}
+
 fn summary(dir: &Path, policy: &Policy, status: &Status) -> Result<String> {
     let bulk = status.nodes_of(Tier::Bulk).count();
+    if policy.is_single() {
+        return Ok(single_summary(dir, status));
+    }
     let kind = if status.can_lose_bulk.is_some() { "bulk node" } else { "node" };
     let nodes = count(bulk, kind);
     let what = match &policy.layout {
@@ -92,12 +112,7 @@ fn summary(dir: &Path, policy: &Policy, status: &Status) -> Result<String> {
         ));
     }
     lines.push(healing(status).into());
-    if status.encrypted {
-        lines.push(
-            "it is encrypted: keep a copy of the key elsewhere, since nothing else can open it"
-                .into(),
-        );
-    }
+    lines.extend(status.encrypted.then(|| KEEP_THE_KEY.into()));
     Ok(lines.join("\n"))
 }
 

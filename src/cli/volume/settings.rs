@@ -13,6 +13,7 @@ use crate::fs::DatasetSetting;
 
 const HELP: &str = "\
 Settings:
+  bucket_size   The most that each node in a bucket may hold, such as 2T; or none [default: none]
   compress      How new data is compressed: none, zstd, or zstd-1 to zstd-19 [default: zstd]
   flush_after   The longest that a change stays on the fast nodes alone, such as 6h; or never [default: 24h]
   job_rate      Bytes a second for all background work, such as 50M; or none [default: none]
@@ -106,6 +107,10 @@ pub fn parse(text: &str) -> Result<Setting, String> {
         "compress" if value != "inherit" => compression(&value).map(Setting::Compress).ok_or(
             "compress takes none, zstd, or zstd-1 to zstd-19; for a dataset, also inherit".into(),
         ),
+        "bucket_size" if value == "none" => Ok(Setting::BucketSize(None)),
+        "bucket_size" => (size(&value).ok().filter(|&size| (16 << 20..=1 << 50).contains(&size)))
+            .map(|size| Setting::BucketSize(Some(size)))
+            .ok_or("bucket_size takes a size from 16M to 1P, or none".into()),
         "job_rate" if value == "none" => Ok(Setting::JobRate(None)),
         "job_rate" => (size(value.trim_end_matches("/s")).ok().filter(|&rate| rate > 0))
             .map(|rate| Setting::JobRate(Some(rate)))
@@ -142,6 +147,7 @@ fn show(setting: Setting) -> (&'static str, String) {
         Setting::SpareAfter(time) => ("spare_after", time.map_or("never".into(), exact_time)),
         Setting::FlushAfter(time) if time == Some(DAY) => ("flush_after", "24h".into()),
         Setting::FlushAfter(time) => ("flush_after", time.map_or("never".into(), exact_time)),
+        Setting::BucketSize(size) => ("bucket_size", size.map_or("none".into(), exact_size)),
         Setting::JobRate(rate) => ("job_rate", rate.map_or("none".into(), exact_size)),
         Setting::SegmentSize(size) => ("segment_size", size.map_or("auto".into(), exact_size)),
         Setting::Compress(None) => ("compress", "none".into()),
@@ -191,7 +197,7 @@ pub fn get(args: GetArgs) -> Result<()> {
     let target = args.volume.target()?;
     let settings: Vec<Setting> =
         run_request(&target.client, "reading", target.request(Request::Get))?;
-    let settings: BTreeMap<_, _> = settings.into_iter().map(show).collect();
+    let settings: BTreeMap<_, _> = Setting::complete(settings).into_iter().map(show).collect();
     if args.json {
         return print_json(&settings);
     }

@@ -5,6 +5,7 @@ mod change;
 mod datasets;
 mod escape;
 mod io_stats;
+mod replicas;
 mod reports;
 mod request;
 mod settings;
@@ -15,6 +16,7 @@ pub use change::{Change, Domains, coding};
 pub use datasets::{Dataset, Freed, Restored};
 pub use escape::{escape_name, escape_text, path_for_json, shell_word};
 pub use io_stats::{IoStats, NodeIo, Operations};
+pub use replicas::{Received, Replica, ReplicaRequest, dataset_for_json};
 pub use reports::{
     ChangeKind, Difference, Flushed, Forecast, Job, JobKind, JobState, KeySlot, LastScrub,
     NodeState, RepairReport, Rotation, ScrubReport, Snapshot,

@@ -6,18 +6,21 @@ use serde::{Deserialize, Serialize};
 use super::change::Change;
 use super::datasets::{Dataset, Freed, Restored};
 use super::io_stats::IoStats;
+use super::replicas::{Received, ReplicaRequest};
 use super::reports::{
     Difference, Flushed, Forecast, Job, JobKind, KeySlot, RepairReport, Rotation, ScrubReport,
     Snapshot,
 };
 use super::settings::Setting;
 use super::status::Status;
+use crate::control::stream::Receiving;
 use crate::crypto::{SlotKey, Wrapped};
 use crate::format::{NodeNumber, Slot};
-use crate::fs::Keep;
+use crate::fs::{Keep, Offer, Version};
 use crate::jobs::Order;
 use crate::node::{KeyOffer, Location};
 use crate::scheme::Layout;
+use crate::tree::Position;
 
 pub const NOT_MOUNTED: &str = "a job goes on by itself only while the volume is mounted for writing. Mount it, or leave --no-wait out";
 
@@ -95,6 +98,10 @@ pub enum Request {
     DeleteDataset {
         recursive: bool,
     },
+    Replica(ReplicaRequest),
+    /// Once either of these has a reply, the connection carries a stream for the dataset at that path. A second reply ends it.
+    Send(Vec<u8>, Position),
+    Receive(Vec<u8>, Receiving),
     /// A key for the buckets, in case they refuse the daemon's own.
     OfferKey(KeyOffer),
     /// Puts all that the kernel has handed over on the nodes.
@@ -131,13 +138,16 @@ impl Request {
         }
     }
 
-    /// Whether it would use the daemon's own rights: to write in locations that it names, or to have the key.
+    /// Whether it would use the daemon's own rights: to write in locations that it names, to read or make anybody's
+    /// files, or to have the key.
     pub fn is_privileged(&self) -> bool {
         match self {
             Request::Change { change, .. } => !change.add.is_empty(),
             Request::Begin(request) => request.is_privileged(),
             Request::Replace { .. }
             | Request::Reshape { .. }
+            | Request::Send(..)
+            | Request::Receive(..)
             | Request::OfferKey(_)
             | Request::AddKey(_)
             | Request::WrapMasterKey(_)
@@ -171,6 +181,12 @@ pub enum Answer {
     Restored(Restored),
     Dataset(Dataset),
     Datasets(Vec<Dataset>),
+    Offer(Offer),
+    Versions(Vec<Version>),
+    Position(Position),
+    Bytes(u64),
+    Discarded(bool),
+    Received(Received),
 }
 
 /// How a repair or a change of membership has ended.
@@ -221,4 +237,10 @@ from_answer! {
     Restored: Answer::Restored(restored) => restored,
     Dataset: Answer::Dataset(dataset) => dataset,
     Vec<Dataset>: Answer::Datasets(datasets) => datasets,
+    Offer: Answer::Offer(offer) => offer,
+    Vec<Version>: Answer::Versions(versions) => versions,
+    Position: Answer::Position(position) => position,
+    u64: Answer::Bytes(bytes) => bytes,
+    bool: Answer::Discarded(was_there) => was_there,
+    Received: Answer::Received(received) => received,
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::replicas::Replica;
 use super::reports::{Job, LastScrub, NodeState, RepairReport};
 use super::space_level::SpaceLevel;
 use crate::format::{NodeNumber, Tier};
@@ -206,6 +207,9 @@ pub struct Status {
     pub pid: Option<u32>,
     /// The release of the process that has answered. One before 0.3.0 does not tell.
     pub version: Option<String>,
+    pub replicas: Vec<Replica>,
+    /// The paths that a transfer has begun for, and not finished.
+    pub receiving: Vec<String>,
     pub last_repair: Option<RepairReport>,
     pub last_scrub: Option<LastScrub>,
     /// The volume's directory.

@@ -242,6 +242,27 @@ impl Connection {
         self.stream.write_all(&line)
     }
 
+    /// Reads bytes that are no message. Both of these give `WouldBlock` after a while.
+    pub(super) fn read_some(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let len = self.received.as_slice().read(out)?;
+        self.received.drain(..len);
+        if len > 0 { Ok(len) } else { self.stream.read(out) }
+    }
+
+    pub(super) fn write_some(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.stream.set_write_timeout(Some(2 * HEARTBEAT))?;
+        let written = self.stream.write(bytes);
+        self.stream.set_write_timeout(Some(SILENCE)).and(written)
+    }
+
+    /// Has the other end read the end of the stream, and waits for as long as it takes to answer or to leave.
+    pub fn end_writing(&mut self) {
+        let ended = self.stream.shutdown(std::net::Shutdown::Write);
+        if let Err(error) = ended.and_then(|()| self.stream.set_read_timeout(None)) {
+            log::debug!("the other end has left already: {error}");
+        }
+    }
+
     pub fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
         let began = Instant::now();
         let mut searched = 0;

@@ -3,7 +3,7 @@
 use indicatif::HumanBytes;
 
 use super::errors::hint_for_flush;
-use crate::control::api::{Job, NodeStatus, shell_word};
+use crate::control::api::{Job, NodeStatus, Replica, shell_word};
 use crate::format::{JobKind, NodeNumber};
 use crate::fs::Held;
 use crate::store::NodeState::{Offline, Rebuilding};
@@ -18,6 +18,20 @@ pub fn bad_blocks(node: &NodeStatus, volume: &str) -> String {
          If it is, run `gfrfs replace {volume} {number} NEW_NODE`; if it is sound, `gfrfs clear {volume} {number}` ends this warning",
         if *bad_blocks == 1 { "" } else { "s" }
     )
+}
+
+/// Warns of a replica whose last run has failed, or is long ago.
+pub fn replica(replica: &Replica, volume: &str) -> Option<String> {
+    let Replica { target, into, dataset, .. } = replica;
+    let what = match &replica.failure {
+        Some(why) => format!("could not be brought up to date: {why}"),
+        None => replica.stale.then(|| "is stale".into())?,
+    };
+    let [volume, target_word, into, dataset_word] = [volume, target, into, dataset].map(shell_word);
+    Some(format!(
+        "the replica of {dataset:?} on {target:?} {what}. If you no longer want it, run `gfrfs replicate {volume} \
+         {target_word} --dataset {dataset_word} --into {into} --forget`"
+    ))
 }
 
 /// Warns of a flush that has been held up.

@@ -1,6 +1,6 @@
 //! What to do about an error. The layers below give the facts; commands and flags are named here.
 
-use crate::fs::{self, DatasetFault, Held};
+use crate::fs::{self, DatasetFault, Held, ReplicaFault};
 use crate::jobs::{Refused, Unfinished};
 use crate::pool::Infeasible;
 use crate::store::{self, Refusal};
@@ -110,6 +110,19 @@ fn hint_for_dataset(fault: &DatasetFault) -> Option<&'static str> {
     })
 }
 
+fn hint_for_replica(fault: ReplicaFault) -> Option<&'static str> {
+    Some(match fault {
+        ReplicaFault::Deleted | ReplicaFault::TakenOver | ReplicaFault::HasIt => return None,
+        ReplicaFault::NoBase => "Send from a snapshot that it has; `gfrfs replicate` finds one",
+        ReplicaFault::NotEmpty => "Nothing was changed. Give another path",
+        ReplicaFault::Diverged => {
+            "Nothing was changed. Give another path, or give those changes up with `gfrfs snapshot restore` on the \
+             receiving volume"
+        }
+        ReplicaFault::UnknownTarget => "`gfrfs status` lists the replicas",
+    })
+}
+
 pub fn hint_for_flush(held: Held) -> &'static str {
     match held {
         Held::Unprotected => "Bring bulk nodes back or replace them; `gfrfs status` names them",
@@ -147,6 +160,7 @@ fn hint(error: &(dyn std::error::Error + 'static)) -> Option<&'static str> {
                 "See `gfrfs status`, and once the volume is writable, check whether it did",
             );
         }
+        Some(&fs::Error::Replica(fault)) => return hint_for_replica(fault),
         Some(&fs::Error::FlushHeld(held)) => return Some(hint_for_flush(held)),
         Some(fs::Error::NoSnapshot { .. }) => return Some("`gfrfs snapshot list` shows them"),
         Some(fs::Error::SnapshotExists { .. }) => return Some("Delete it, or choose another name"),

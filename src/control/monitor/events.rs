@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::job_ends::{JobEnd, JobEnds, Outcome};
-use crate::control::api::{JobKind, NodeState, NodeStatus, SpaceLevel, Status, VolumeState};
+use crate::control::api::{
+    JobKind, NodeState, NodeStatus, Replica, SpaceLevel, Status, VolumeState,
+};
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -136,6 +138,9 @@ impl ChangeDetector {
         };
         let differs =
             |differs: fn(&Status, &Status) -> bool| before.is_some_and(|it| differs(it, now));
+        let has_fallen_behind = |replica: &Replica| {
+            replica.needs_attention() && before.is_none_or(|it| !it.replicas.contains(replica))
+        };
         let is_unhealthy = now.state != VolumeState::Healthy || damaged_files(now) > 0;
         let events = [
             (is_first && (is_unhealthy || space || new_bad_blocks > 0), "start"),
@@ -146,6 +151,7 @@ impl ChangeDetector {
             (space, "space"),
             (new_bad_blocks > 0, "mended"),
             (!jobs.is_empty(), "job"),
+            (!is_spinning_up && now.replicas.iter().any(has_fallen_behind), "replica"),
         ];
         let events = Vec::from_iter(events.into_iter().filter(|it| it.0).map(|(_, name)| name));
         let nodes = now.nodes.iter().filter(|&node| {

@@ -36,16 +36,16 @@ pub struct DatasetRunner<'a> {
 }
 
 impl DatasetRunner<'_> {
-    fn path(&self) -> &[u8] {
+    pub(super) fn path(&self) -> &[u8] {
         self.path.unwrap_or_default()
     }
 
-    fn sync(&self) -> Result<Answer> {
+    pub(super) fn sync(&self) -> Result<Answer> {
         Ok(self.fs.sync().map_err(Error::in_doubt).map(|()| Answer::Done)?)
     }
 
     /// The kernel is told first, since the change holds in memory whether or not it is committed.
-    fn publish(&self, stale: &Stale) -> Result<Answer> {
+    pub(super) fn publish(&self, stale: &Stale) -> Result<Answer> {
         let told = self.kernel.map_or(Ok(()), |kernel| kernel.forget(stale));
         let done = self.sync()?;
         told.context(

@@ -1,5 +1,6 @@
 //! Carrying out each request.
 
+use std::io::Read;
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
@@ -8,12 +9,14 @@ use parking_lot::Mutex;
 use super::datasets::{DatasetRunner, convert};
 use super::jobs::{JobRunner, list_jobs};
 use super::reader_status::ReaderStatus;
-use crate::control::api::{Answer, IoStats, NOT_MOUNTED, NodeIo, Request, Status};
+use crate::control::api::{Answer, IoStats, NOT_MOUNTED, NodeIo, Received, Request, Status};
+use crate::control::stream::{self, Receiving, Sink};
 use crate::control::volume::Volume;
 use crate::fs::{Error, Fs};
 use crate::fuse::Kernel;
 use crate::jobs::{self, OpenVolume, Order, Report};
 use crate::store;
+use crate::tree::Position;
 
 /// An open volume, and its mount if it has one.
 pub struct Executor {
@@ -63,7 +66,21 @@ impl Executor {
     fn run_in_dataset(&self, fs: &Fs, path: Option<&[u8]>, request: Request) -> Result<Answer> {
         let _alone = matches!(request, Request::Set(_)).then(|| self.changing.lock());
         let kernel = self.kernel.lock().clone();
-        DatasetRunner { fs, kernel: kernel.as_deref(), path }.run(request)
+        let runner = DatasetRunner { fs, kernel: kernel.as_deref(), path };
+        if let Request::Replica(request) = request {
+            runner.run_for_replica(request)
+        } else {
+            runner.run(request)
+        }
+    }
+
+    pub fn send(&self, path: &[u8], start: Position, sink: Sink) -> Result<()> {
+        stream::send(&self.open.fs(), path, start, sink)
+    }
+
+    pub fn receive(&self, path: &[u8], how: &Receiving, input: &mut dyn Read) -> Result<Received> {
+        let (fs, kernel) = (&*self.open.fs(), self.kernel.lock().clone());
+        DatasetRunner { fs, kernel: kernel.as_deref(), path: Some(path) }.receive(how, input)
     }
 
     pub fn execute(&self, request: Request, report: Report) -> Result<Answer> {
@@ -130,9 +147,13 @@ impl Executor {
             | Request::DeleteSnapshot(_)
             | Request::DeleteSnapshots(_)
             | Request::ForecastDelete(_)
+            | Request::Replica(_)
             | Request::Restore(_)
             | Request::RestoreSnapshot(_) => self.run_in_dataset(fs, None, request)?,
             Request::Flush => fs.sync().map(|()| Answer::Done)?,
+            Request::Send(..) | Request::Receive(..) => {
+                bail!("a stream needs a connection of its own")
+            }
             Request::AwaitExit => bail!("only a mount can be waited for"),
         })
     }

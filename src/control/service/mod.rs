@@ -4,6 +4,7 @@ mod datasets;
 mod executor;
 mod jobs;
 mod reader_status;
+mod replicas;
 mod server;
 mod status;
 

@@ -1,6 +1,6 @@
 //! Answering on the control socket, for as long as this process has the volume locked.
 
-use std::io;
+use std::io::{self, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 
@@ -9,7 +9,7 @@ use rustix::process::{Uid, geteuid};
 
 use super::executor::Executor;
 use crate::control::api::{Answer, Request};
-use crate::control::ipc::{Bound, Connection, HEARTBEAT, Reply, socket};
+use crate::control::ipc::{Bound, Connection, HEARTBEAT, Raw, Reply, socket};
 use crate::control::messages::explain;
 use crate::jobs::Report;
 
@@ -99,6 +99,9 @@ impl ServerState {
         if self.is_closing() && !matches!(request, Request::Status | Request::OfferKey(_)) {
             return connection.send(&Reply::Closing);
         }
+        if matches!(request, Request::Send(..) | Request::Receive(..)) {
+            return self.stream(connection, request);
+        }
         let progress = Mutex::new((0, 0));
         let abandoned = AtomicBool::new(false);
         let (sender, result) = mpsc::channel();
@@ -138,6 +141,25 @@ impl ServerState {
             log::warn!("this mount cannot catch up, so it answers from what it has: {error}");
         }
         self.executor.execute(request, report)
+    }
+
+    fn stream(&self, mut connection: Connection, request: Request) -> io::Result<()> {
+        connection.send(&Reply::Finished(Ok(Answer::Done)))?;
+        let mut raw = Raw { connection: &mut connection, goes_on: &|| !self.is_closing() };
+        let result = match &request {
+            Request::Receive(path, how) => {
+                self.executor.receive(path, how, &mut raw).map(Answer::Received)
+            }
+            Request::Send(path, start) => {
+                let sent = self.executor.send(path, *start, &mut |frame| {
+                    Ok(raw.write_all(&[1]).and_then(|()| raw.write_all(frame.bytes()))?)
+                });
+                raw.write_all(&[0])?;
+                sent.map(|()| Answer::Done)
+            }
+            _ => Ok(Answer::Done),
+        };
+        connection.send(&Reply::Finished(result.map_err(|error| explain(&error))))
     }
 
     fn await_exit(&self, mut connection: Connection) -> io::Result<()> {

@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use crate::control::api::{
-    Job, LayoutShare, LayoutStatus, Move, NodeState, NodeStatus, PointShare, Progress, Status,
-    VolumeState, path_for_json, shell_word,
+    Job, LayoutShare, LayoutStatus, Move, NodeState, NodeStatus, PointShare, Progress, Replica,
+    Status, VolumeState, dataset_for_json, path_for_json, shell_word,
 };
 use crate::control::messages::{DataUsage, Fullness, advice};
 use crate::control::volume::Volume;
@@ -141,6 +141,14 @@ impl Status {
         let mut alarms = Vec::from_iter(fullness.warning);
         alarms.extend(suspects.map(|node| advice::bad_blocks(node, &dir)));
         alarms.extend(fs.flusher().held().map(advice::held_flush));
+        let replicas = fs.targets().list().unwrap_or_else(|error| {
+            problems.push(format!("the replicas cannot be listed: {error}"));
+            Vec::new()
+        });
+        let now = fs.now().seconds;
+        let replicas =
+            Vec::from_iter(replicas.into_iter().map(|(path, it)| Replica::new(path, it, now)));
+        alarms.extend(replicas.iter().filter_map(|replica| advice::replica(replica, &dir)));
         let unlisted =
             if writer { Vec::new() } else { unlisted_members(volume, fs.store().sites()) };
         problems.extend(advice::unlisted_members(&health, &unlisted));
@@ -187,6 +195,8 @@ impl Status {
             mountpoint: mountpoint.map(|path| path.to_string_lossy().into_owned()),
             pid: mountpoint.map(|_| std::process::id()),
             version: Some(env!("CARGO_PKG_VERSION").into()),
+            replicas,
+            receiving: fs.targets().unfinished().into_iter().map(dataset_for_json).collect(),
             last_repair: health.last_repair.clone().map(Into::into),
             last_scrub: health.last_scrub.clone().map(Into::into),
             writable,

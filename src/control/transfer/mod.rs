@@ -1,5 +1,9 @@
 //! Copying files between a volume and somewhere else, without a mount.
 
 mod export;
+mod held;
+mod replica;
 
 pub use export::export;
+pub use held::Held;
+pub use replica::{Address, Replicated, Replication, serve};

@@ -8,7 +8,7 @@ use crate::fs::space::{Admission, ENTRY_COST};
 use crate::fs::state::{Attr, Edit, View, attr};
 use crate::tree::{ACCESS_ACL, Acl, DEFAULT_ACL, FileKind, Flags, Ino, Inode, LABEL, Time, TreeId};
 
-const MAX_XATTR: usize = 64 << 10;
+pub(super) const MAX_XATTR: usize = 64 << 10;
 /// All of a file's names must fit in one `listxattr`.
 const MAX_XATTR_NAMES: usize = 64 << 10;
 const MAX_XATTRS: usize = 1 << 20;
@@ -53,7 +53,7 @@ pub enum XattrRule {
     Replace,
 }
 
-fn check_xattr_name(name: &[u8]) -> Result<()> {
+pub(super) fn check_xattr_name(name: &[u8]) -> Result<()> {
     if name.len() > MAX_NAME {
         Err(Error::NameTooLong)
     } else if name == ACCESS_ACL

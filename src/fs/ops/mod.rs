@@ -14,6 +14,7 @@ mod limits;
 mod names;
 mod paths;
 mod read;
+mod replicas;
 mod retention;
 mod snapshots;
 mod streams;
@@ -21,11 +22,14 @@ mod write;
 
 pub use attributes::{Attributes, Changes, SetTime, XattrRule};
 pub use damage::{DamagedFiles, Naming};
-pub use datasets::{DatasetInfo, DatasetSetting, Datasets, Quota, Stale};
+pub use datasets::{DatasetInfo, DatasetSetting, Datasets, Quota, Stale, names as path_names};
 pub use diff::{Change, Difference};
 pub use limits::MAX_NAME;
 pub use names::{Listed, Names, NewFile, RenameRule, Whiteout};
 pub use read::{Read, Reader};
+#[cfg(any(test, fuzzing))]
+pub use replicas::{Header, try_items};
+pub use replicas::{News, Offer, Outgoing, Published, Receiver, Targets, Version};
 pub use retention::{Keep, Period};
 pub use snapshots::{Rotation, SnapshotInfo, Snapshots};
 pub use write::{Allocate, ShortWrite, WriteOptions, Writer};

@@ -12,7 +12,7 @@ use crate::tree::{
     TreeId,
 };
 
-const MAX_TARGET: usize = 4095;
+pub(super) const MAX_TARGET: usize = 4095;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct NewFile<'a> {

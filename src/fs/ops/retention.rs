@@ -103,6 +103,18 @@ impl Keep {
         past.retain(|at| !kept.contains(at));
         past
     }
+
+    /// The same for times of arrival, in order. It keeps the first of each period, which no later one can
+    /// push out, and the last of all.
+    pub fn expired_arrivals(&self, arrived: &[i64], zone: &TimeZone) -> Vec<usize> {
+        let mut kept = BTreeSet::from_iter(arrived.len().checked_sub(1));
+        for (period, count) in self.periods() {
+            let mut seen = BTreeSet::new();
+            let firsts = (0..arrived.len()).filter(|&at| seen.insert(period.of(arrived[at], zone)));
+            kept.extend(Vec::from_iter(firsts).into_iter().rev().take(count));
+        }
+        (0..arrived.len()).filter(|at| !kept.contains(at)).collect()
+    }
 }
 
 #[cfg(test)]

@@ -4,14 +4,14 @@ use std::collections::BTreeSet;
 
 use jiff::tz::TimeZone;
 
-use super::datasets::{Restored, TREE_COST, find, find_version, freeze, restore};
+use super::datasets::{Below, Restored, TREE_COST, find, find_version, freeze, restore};
 use super::diff::{Difference, diff};
 use super::limits::MAX_NAME;
 use super::retention::{self, Keep};
 use crate::fs::error::{DatasetFault, Error, Result};
 use crate::fs::space::{Admission, ENTRY_COST};
 use crate::fs::state::FsState;
-use crate::tree::{Files, Forest, Guid, Snapshot, Time, TreeId};
+use crate::tree::{Files, Forest, Guid, Maker, Snapshot, Time, TreeId};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct SnapshotInfo {
@@ -32,7 +32,7 @@ pub struct Rotation {
 }
 
 fn rotation(forest: &Forest, dataset: TreeId, keep: &Keep, now: i64, zone: &TimeZone) -> Rotation {
-    let own = forest.catalog().snapshots(dataset).filter(|(_, it)| it.is_scheduled);
+    let own = forest.catalog().snapshots(dataset).filter(|(_, it)| it.is_scheduled());
     let (names, mut taken): (Vec<_>, Vec<_>) =
         own.map(|(_, snapshot)| (&snapshot.name, snapshot.created.seconds)).unzip();
     let created = keep.is_due(&taken, now, zone).then(|| retention::name(now));
@@ -49,20 +49,58 @@ fn named(forest: &Forest, dataset: TreeId, name: &str) -> Result<TreeId> {
     found.ok_or_else(|| Error::NoSnapshot { name: name.into() })
 }
 
-fn take(
+pub(super) fn check_snapshot_name(name: &str) -> Result<()> {
+    if name.len() > MAX_NAME
+        || matches!(name, "" | "." | "..")
+        || name.contains(|c: char| c == '/' || c.is_control())
+    {
+        return Err(Error::SnapshotName { name: name.into(), longest: MAX_NAME });
+    }
+    Ok(())
+}
+
+/// `stem`, with a number behind it if a snapshot or a bookmark has that name.
+pub(super) fn free_name(forest: &Forest, dataset: TreeId, stem: &str) -> String {
+    let fitting = stem.char_indices().take_while(|&(at, _)| at < MAX_NAME - 25);
+    let short = String::from_iter(fitting.map(|(_, c)| c));
+    let is_marked = |name: &str| forest.catalog().bookmarks(dataset).any(|(_, it)| it.name == name);
+    let mut names =
+        [stem.into()].into_iter().chain((2u64..).map(|count| format!("{short}-{count}")));
+    names.find(|name| named(forest, dataset, name).is_err() && !is_marked(name)).unwrap_or_default()
+}
+
+/// The description of one that is later than all others.
+pub(super) fn new_snapshot(
+    state: &FsState,
+    dataset: TreeId,
+    name: &str,
+    created: Time,
+    maker: Maker,
+) -> Snapshot {
+    let catalog = state.forest().catalog();
+    // Cookies 1 and 2 are the positions after `.` and `..`.
+    let last = catalog.snapshots(dataset).next_back().map_or(2, |it| it.1.cookie);
+    let last = catalog.bookmarks(dataset).map(|(_, it)| it.cookie).fold(last, u64::max);
+    Snapshot {
+        name: name.into(),
+        created,
+        cookie: last.saturating_add(1),
+        maker,
+        log_end: state.log().end(),
+    }
+}
+
+pub(super) fn take(
     state: &mut FsState,
     dataset: TreeId,
     name: &str,
     created: Time,
-    is_scheduled: bool,
+    maker: Maker,
 ) -> Result<()> {
     if named(state.forest(), dataset, name).is_ok() {
         return Err(Error::SnapshotExists { name: name.into() });
     }
-    // Cookies 1 and 2 are the positions after `.` and `..`.
-    let last = state.forest().catalog().snapshots(dataset).next_back().map_or(2, |it| it.1.cookie);
-    let cookie = last.saturating_add(1);
-    freeze(state, dataset, Snapshot { name: name.into(), created, cookie, is_scheduled })
+    freeze(state, dataset, new_snapshot(state, dataset, name, created, maker))
 }
 
 /// All trees of the snapshots `names`.
@@ -71,7 +109,7 @@ fn trees(forest: &Forest, dataset: TreeId, names: &[String]) -> Result<BTreeSet<
     Ok(tops.into_iter().flat_map(|top| forest.catalog().family(top)).collect())
 }
 
-fn delete(state: &mut FsState, dataset: TreeId, names: &[String]) -> Result<()> {
+pub(super) fn delete(state: &mut FsState, dataset: TreeId, names: &[String]) -> Result<()> {
     for id in trees(state.forest(), dataset, names)? {
         state.tree_mut().forest.remove(id)?;
     }
@@ -111,15 +149,10 @@ impl Snapshots<'_> {
 
     /// Keeps the dataset as it is now, with those below it.
     pub fn create(&self, name: &str) -> Result<()> {
-        if name.len() > MAX_NAME
-            || matches!(name, "" | "." | "..")
-            || name.contains(|c: char| c == '/' || c.is_control())
-        {
-            return Err(Error::SnapshotName { name: name.into(), longest: MAX_NAME });
-        }
+        check_snapshot_name(name)?;
         let mut state = self.admission.begin(self.cost()?)?;
         let (dataset, now) = (find(state.forest(), self.dataset)?, state.now());
-        take(&mut state, dataset, name, now, false)
+        take(&mut state, dataset, name, now, Maker::User)
     }
 
     /// What [`Snapshots::rotate`] would do.
@@ -137,7 +170,7 @@ impl Snapshots<'_> {
         let rotation = rotation(state.forest(), dataset, keep, now, zone);
         if let Some(name) = &rotation.created {
             let created = Time { seconds: now, nanos: state.now().nanos };
-            take(&mut state, dataset, name, created, true)?;
+            take(&mut state, dataset, name, created, Maker::Schedule)?;
         }
         delete(&mut state, dataset, &rotation.deleted).map(|()| rotation)
     }
@@ -180,14 +213,12 @@ impl Snapshots<'_> {
         }
         state.check_tree_ids(catalog.family(dataset).len() + catalog.family(source).len())?;
         let stem = format!("before-restore-{}", retention::stamp(now.seconds));
-        let mut names =
-            [stem.clone()].into_iter().chain((2..).map(|count| format!("{stem}-{count}")));
         let keeps = is_mounted || catalog.datasets().len() > 1;
-        let kept = names.find(|name| named(forest, dataset, name).is_err()).filter(|_| keeps);
+        let kept = keeps.then(|| free_name(forest, dataset, &stem));
         if let Some(name) = &kept {
-            take(&mut state, dataset, name, now, false)?;
+            take(&mut state, dataset, name, now, Maker::User)?;
         }
-        let restore = restore(&mut state, dataset, source, is_mounted)?;
+        let restore = restore(&mut state, dataset, source, (Below::Stay, is_mounted))?;
         if !is_mounted {
             state.forget_all()?;
         }
@@ -206,7 +237,7 @@ impl Snapshots<'_> {
             name: snapshot.name.clone(),
             created: snapshot.created.seconds,
             unique_bytes,
-            scheduled: snapshot.is_scheduled,
+            scheduled: snapshot.is_scheduled(),
         };
         Ok(all().zip(unique).map(describe).collect())
     }

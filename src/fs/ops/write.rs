@@ -11,9 +11,9 @@ use crate::fs::state::{Edit, FsState, View, stored};
 use crate::tree::{ByteCount, Extent, FileKind, Flags, Ino, Inode};
 
 /// What an extent is taken to cost in metadata.
-const EXTENT_COST: u64 = 128;
+pub const EXTENT_COST: u64 = 128;
 /// The most that one copy shares or replaces, since it holds the state meanwhile.
-const MOST_EXTENTS: usize = 8192;
+pub const MOST_EXTENTS: usize = 8192;
 
 pub const CAPABILITY: &[u8] = b"security.capability";
 

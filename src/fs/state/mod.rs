@@ -11,4 +11,6 @@ mod view;
 pub use edit::Edit;
 pub use fs_state::FsState;
 pub use lock::{Locked, SharedState};
-pub use view::{Attr, SNAPSHOTS, View, attr, is_snapshots, is_top, snapshots_of, stored};
+pub use view::{
+    Attr, INODE_BITS, SNAPSHOTS, View, attr, handle, is_snapshots, is_top, snapshots_of, stored,
+};

@@ -10,7 +10,7 @@ use crate::fs::error::{Error, Result};
 use crate::tree::{Files, Forest, Guid, Ino, Inode, Record, Time, TreeId};
 
 pub const SNAPSHOTS: &[u8] = b".snapshots";
-pub(super) const INODE_BITS: u32 = 40;
+pub const INODE_BITS: u32 = 40;
 
 /// Outside the root dataset, `ino` is not the stored number.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -85,7 +85,8 @@ impl<'a> View<'a> {
         let (slot, ino) = split(number);
         let view = View::top(forest, forest.catalog().in_slot(slot).unwrap_or(slot))?;
         // A number from before a restore leads nowhere, and neither does that of a stub.
-        let is_current = view.handle(ino) == number && view.child_at(ino).is_none();
+        let is_current =
+            view.handle(ino) == number && view.child_at(ino).is_none() && !view.record.is_hidden();
         let exists = view.has_snapshots() || ino != Ino::SNAPSHOTS;
         if is_current && exists { Ok(View { ino, ..view }) } else { Err(Error::NotFound) }
     }

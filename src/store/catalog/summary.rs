@@ -217,6 +217,18 @@ impl Summary {
             };
             let packs = if member.is_fast() { 0 } else { self.unflushed_packs };
             let awaited = bytes.missing + bytes.incoming - bytes.unlisted + packs;
+            let holds = bytes.holds + bytes.cached + packs;
+            let is_bucket = member.link().is_some_and(|link| link.location().is_bucket());
+            let (probed, written_since) = match (member.disk(), members.options().bucket_size) {
+                (Some(_), Some(total)) if is_bucket => {
+                    (Some(DiskSpace { total, free: total.saturating_sub(holds) }), 0)
+                }
+                (Some((disk, then)), _) => (
+                    Some(DiskSpace { total: disk.total, free: free(disk) }),
+                    written.saturating_sub(*then),
+                ),
+                (None, _) => (None, 0),
+            };
             NodeUsage {
                 number: member.number(),
                 tier: member.tier(),
@@ -224,12 +236,10 @@ impl Summary {
                 leaving: leaving.contains(index),
                 written_off: member.is_written_off(),
                 filesystem: member.disk().map(|(disk, _)| &disk.id).or(home).map(String::as_str),
-                probed: member
-                    .disk()
-                    .map(|(disk, _)| DiskSpace { total: disk.total, free: free(disk) }),
-                written_since: member.disk().map_or(0, |(_, then)| written.saturating_sub(*then)),
+                probed,
+                written_since,
                 remembered: member.record().room,
-                holds: bytes.holds + bytes.cached + packs,
+                holds,
                 missing: if full.contains(index) { 0 } else { awaited },
                 segments: bytes.segments + bytes.cached,
                 outdated: bytes.outdated,

@@ -142,7 +142,7 @@ impl ObjectWriter {
     /// For a checkpoint of that `reach`.
     pub fn pack(&self, pages: Vec<u8>, reach: Reach) -> Stripe {
         let mirror = if reach == Reach::All { SetId::MIRROR } else { SetId::FAST_MIRROR };
-        let helpers = self.cluster.members().sets().filling().layout().d();
+        let helpers = self.cluster.members().sets().filling().layout().d().max(1);
         Stripe::mirror((self.next_id(), mirror), pages, helpers, &self.cluster, &self.catalog)
     }
 

@@ -54,7 +54,10 @@ impl Opening {
                 log.records.high_water_marks.iter().flatten().find(|it| it.node == target.id)?;
             let is_current = found.journals.head.is_some_and(|head| head.end >= owed(target));
             let is_named = matches!(found.probe.contents, Contents::Named(_));
-            (is_current && is_named).then_some((target.index, *mark))
+            // Whether to go back to the recovery point depends on what the fast nodes really have.
+            let is_doubted = core.cluster.settings().accept_fast_loss
+                && log.checkpoint.description.is_fast(target.id);
+            (is_current && is_named && !is_doubted).then_some((target.index, *mark))
         };
         let trusted = found.iter().filter_map(trust).collect();
         Opening { core, found, voters, trusted, behind, witnesses, recovers }

@@ -60,7 +60,7 @@ impl Rebuilder {
         let able = state.intact() & members.readable() & members.prompt();
         let plan = plan_rebuild((object, state.set), newcomer, &members, able);
         drop(members);
-        if let Some((plan, helpers)) = plan {
+        if let Some((plan, helpers)) = plan.filter(|(_, helpers)| !helpers.is_empty()) {
             if self.pull(object, &newcomer.target, &plan, &helpers, meter) {
                 return Outcome::Pulled;
             }

@@ -11,6 +11,7 @@ mod page;
 mod pools;
 mod readme;
 mod recovery;
+mod replication;
 mod servers;
 mod snapshots;
 mod upgrading;

@@ -14,7 +14,7 @@ fn the_package_holds_all_that_the_main_job_needs() {
         r#"dpkg-deb --raw-extract {package} unpacked; cp -a unpacked/{{usr,etc}} /
            PATH=/usr/bin:/usr/sbin; unset REPO
            unpacked/DEBIAN/postinst configure; id gfrfs
-           ls /usr/lib/systemd/system/gfrfs-{{mount@.service,node@.service,{{scrub,snapshot}}@.{{service,timer}}}}
+           ls /usr/lib/systemd/system/gfrfs-{{mount@.service,node@.service,{{scrub,snapshot,replicate}}@.{{service,timer}}}}
            ls /usr/share/{{zsh/vendor-completions/_gfrfs,fish/vendor_completions.d/gfrfs.fish}}
            gfrfs init vol; mkdir mnt; mount -t gfrfs vol mnt
            cp -a /usr/share/doc/gfrfs mnt; umount mnt; mount -t gfrfs vol mnt

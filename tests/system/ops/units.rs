@@ -58,7 +58,7 @@ fn systemd_accepts_the_units() {
     install(&lab);
     let outcome = lab.run(
         r#"gfrfs generate /usr/local/share; cp "$REPO"/systemd/*@.* /etc/systemd/system
-           systemd-analyze verify gfrfs-{mount,node,scrub,snapshot}@pool.service gfrfs-{scrub,snapshot}@pool.timer 2>&1"#,
+           systemd-analyze verify gfrfs-{mount,node,scrub,snapshot,replicate}@pool.service gfrfs-{scrub,snapshot,replicate}@pool.timer 2>&1"#,
     );
     // It only warns of a setting that it does not know.
     assert!(!outcome.succeeds().stdout.contains("gfrfs"), "{outcome}");

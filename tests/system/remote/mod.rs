@@ -7,6 +7,7 @@ mod credentials;
 mod drills;
 mod faults;
 mod listings;
+mod one_bucket;
 mod pools;
 mod proxy;
 mod s3;

@@ -1,7 +1,7 @@
 //! A status in Prometheus's text format. What is unknown is left out, never given as 0.
 
 use crate::control::api::{
-    IoStats, Job, JobState, NodeIo, NodeState, NodeStatus, Operations, SpaceLevel, Status,
+    IoStats, Job, JobState, NodeIo, NodeState, NodeStatus, Operations, Replica, SpaceLevel, Status,
     VolumeState,
 };
 use crate::format::NodeNumber;
@@ -119,6 +119,31 @@ impl Exposition<'_> {
         );
     }
 
+    fn per_replica(&mut self, name: &str, help: &str, value: fn(&Replica) -> Option<u64>) {
+        let labels = |it: &Replica| {
+            [label("dataset", &it.dataset), label("target", &it.target), label("into", &it.into)]
+                .join(",")
+        };
+        self.family(
+            name,
+            help,
+            self.status.replicas.iter().filter_map(|it| Some((labels(it), value(it)?))),
+        );
+    }
+
+    fn replicas(&mut self) {
+        self.per_replica("replica_timestamp_seconds", "When it last took a snapshot.", |it| {
+            it.time?.try_into().ok()
+        });
+        self.per_replica("replica_age_seconds", "How long ago that was.", |it| {
+            (jiff::Timestamp::now().as_second() - it.time?).max(0).try_into().ok()
+        });
+        self.per_replica("replica_stale", "1 if that is too long ago.", |it| Some(it.stale.into()));
+        self.per_replica("replica_failed", "1 if the last run failed.", |it| {
+            Some(it.failure.is_some().into())
+        });
+    }
+
     fn work(&mut self) {
         let status = self.status;
         let kinds = [
@@ -234,6 +259,7 @@ impl Exposition<'_> {
 pub fn text(status: &Status, io_stats: &IoStats) -> String {
     let mut exposition = Exposition { status, text: String::new() };
     exposition.volume();
+    exposition.replicas();
     exposition.work();
     exposition.nodes();
     exposition.node_io(io_stats);

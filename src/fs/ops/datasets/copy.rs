@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::fs::error::Result;
 use crate::fs::state::FsState;
-use crate::tree::{Anchor, Dataset, Guid, Kind, Record, Snapshot, TreeId};
+use crate::tree::{Anchor, Bookmark, Dataset, Guid, Kind, Record, Snapshot, TreeId};
 
 /// What one more tree is taken to cost.
 pub const TREE_COST: u64 = 256;
@@ -23,7 +23,7 @@ fn copy(
         let record = state.forest().record(original)?.clone();
         let parent =
             record.parent.and_then(|it| Some(Anchor { tree: *copies.get(&it.tree)?, ..it }));
-        let record = describe(id, guid, Record { parent, ..record });
+        let record = describe(id, guid, Record { parent, replicas: Vec::new(), ..record });
         state.tree_mut().forest.add(id, Some(original), &record)?;
         copies.insert(original, id);
     }
@@ -38,6 +38,14 @@ pub fn freeze(state: &mut FsState, dataset: TreeId, snapshot: Snapshot) -> Resul
         let kind = snapshot.take().map_or(Kind::Member(guid), |it| Kind::Snapshot(guid, it));
         Record { kind, ..record }
     };
+    copy(state, &family, describe).map(drop)
+}
+
+/// Keeps the metadata of the snapshot `top`.
+pub fn bookmark(state: &mut FsState, top: TreeId, mark: Bookmark) -> Result<()> {
+    let family = state.forest().catalog().family(top);
+    let mut mark = Some(mark.into());
+    let describe = |_, guid, record| Record { kind: Kind::Bookmark(guid, mark.take()), ..record };
     copy(state, &family, describe).map(drop)
 }
 

@@ -68,16 +68,16 @@ fn check_changeable(forest: &Forest, dir: &View, path: &[&[u8]]) -> Result<()> {
 }
 
 /// The part of a path that has yet to be made.
-struct Missing<'a> {
+pub struct Missing<'a> {
     dataset: TreeId,
     dir: Ino,
     names: &'a [&'a [u8]],
-    stale: Stale,
+    pub stale: Stale,
 }
 
 impl<'a> Missing<'a> {
     /// `None` if the whole path is there.
-    fn of(forest: &Forest, names: &'a [&'a [u8]]) -> Result<Option<Missing<'a>>> {
+    pub fn of(forest: &Forest, names: &'a [&'a [u8]]) -> Result<Option<Missing<'a>>> {
         let dirs = walk(forest, names)?;
         let (there, names) = names.split_at(dirs.len() - 1);
         let (Some(first), dir) = (names.first(), &dirs[there.len()]) else { return Ok(None) };
@@ -86,7 +86,7 @@ impl<'a> Missing<'a> {
     }
 
     /// Makes the directories, for the owner of the one that they are in. Returns the last.
-    fn make(&self, state: &mut FsState) -> Result<Anchor> {
+    pub fn make(&self, state: &mut FsState) -> Result<Anchor> {
         let now = state.now();
         let mut edit = Edit::of_dataset(state, self.dataset)?;
         let mut dir = self.dir;
@@ -230,9 +230,14 @@ impl Datasets<'_> {
             let slots = forest.record(dataset)?.slots();
             stale.inodes.extend(slots.into_iter().flat_map(|slot| state.referred(slot)));
             stale.inodes.push(View::top(forest, dataset)?.handle(Ino::ROOT));
-            trees.extend(catalog.snapshots(dataset).flat_map(|(top, _)| catalog.family(top)));
-            trees.push(dataset);
+            trees.extend(catalog.belongings(dataset));
         }
+        let whole = names.join(&b'/');
+        let is_within = |path: &[u8]| {
+            path.strip_prefix(&*whole).is_some_and(|rest| matches!(rest, [] | [b'/', ..]))
+        };
+        let unfinished = catalog.all_incoming().filter(|(_, it)| is_within(&it.path));
+        trees.extend(unfinished.flat_map(|(top, _)| catalog.family(top)));
         let (dataset, dir) = (parent.tree, parent.ino);
         trees.into_iter().try_for_each(|tree| state.tree_mut().forest.remove(tree))?;
         state.add_unknown_garbage();

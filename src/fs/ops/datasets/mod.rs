@@ -9,10 +9,12 @@ mod restore;
 mod settings;
 mod stale;
 
-pub(super) use copy::{TREE_COST, freeze};
+pub(super) use copy::{TREE_COST, bookmark, clone, freeze};
+pub(super) use manage::Missing;
 pub use manage::{DatasetInfo, Datasets, Quota};
-pub(super) use place::{find, find_version};
+pub use place::names;
+pub(super) use place::{find, find_version, walk};
 pub use restore::Restored;
-pub(super) use restore::restore;
+pub(super) use restore::{Below, restore};
 pub use settings::DatasetSetting;
 pub use stale::Stale;

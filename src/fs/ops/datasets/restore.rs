@@ -75,12 +75,23 @@ fn hang(state: &mut FsState, id: TreeId, parent: Option<Anchor>) -> Result<()> {
     Ok(state.tree_mut().forest.describe(id, &record)?)
 }
 
+/// What becomes of the datasets below.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Below {
+    /// As the top of this file says.
+    Stay,
+    /// As in a replica: read-only ones go back too. One that the snapshot lacks goes, unless it has anything
+    /// that no snapshot above holds.
+    Follow,
+}
+
 /// One dataset, and the frozen tree that it goes back to.
 type Step = (TreeId, TreeId);
 
 /// A restore that is under way, or is done and has yet to tell what the kernel must forget.
 pub struct Restore {
     before: Forest,
+    below: Below,
     /// The datasets that have got other files.
     changed: Vec<TreeId>,
     /// The files in those that the kernel may know.
@@ -148,7 +159,7 @@ impl Restore {
                 continue;
             };
             if !self.before.record(child)?.dataset.settings.is_excluded
-                && !catalog.is_read_only(child)
+                && (self.below == Below::Follow || !catalog.is_read_only(child))
             {
                 hang(state, child, Some(anchor))?;
                 next.push((child, member));
@@ -156,6 +167,22 @@ impl Restore {
             }
         }
         for (child, path) in staying.into_values() {
+            let family = catalog.family(child);
+            let has_own = |&id: &TreeId| {
+                catalog.snapshot_count(id) > 0
+                    || catalog.get(id).is_some_and(|it| it.dataset.settings.is_excluded)
+            };
+            if self.below == Below::Follow && !family.iter().any(has_own) {
+                for dataset in family {
+                    let slots = self.before.record(dataset)?.slots();
+                    self.known.extend(slots.into_iter().flat_map(|slot| state.referred(slot)));
+                    catalog
+                        .belongings(dataset)
+                        .into_iter()
+                        .try_for_each(|id| state.tree_mut().forest.remove(id))?;
+                }
+                continue;
+            }
             let mut aside = Vec::new();
             let stub = make_stub(
                 &mut Edit::of_dataset(state, id)?,
@@ -219,10 +246,10 @@ pub fn restore(
     state: &mut FsState,
     dataset: TreeId,
     source: TreeId,
-    is_mounted: bool,
+    (below, is_mounted): (Below, bool),
 ) -> Result<Restore> {
     let (changed, known, aside) = Default::default();
-    let mut restore = Restore { before: state.forest().clone(), changed, known, aside };
+    let mut restore = Restore { before: state.forest().clone(), below, changed, known, aside };
     let mut steps = vec![(dataset, source)];
     while let Some(step) = steps.pop() {
         steps.extend(restore.step(state, step, is_mounted)?);

@@ -13,6 +13,11 @@ pub struct Stale {
 }
 
 impl Stale {
+    pub(in crate::fs) fn extend(&mut self, other: Stale) {
+        self.names.extend(other.names);
+        self.inodes.extend(other.inodes);
+    }
+
     /// For a change to `name` in `dir`.
     pub(super) fn name(dir: &View, name: &[u8]) -> Stale {
         let dir = dir.handle(dir.ino);
