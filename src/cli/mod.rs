@@ -15,8 +15,8 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use self::data::{dataset, export, receive, replicate, send, snapshot};
-use self::health::{clear, iostat, repair, scrub, status};
+use self::data::{dataset, export, import, receive, replicate, send, snapshot};
+use self::health::{clear, iostat, notify, repair, scrub, status};
 use self::jobs::job;
 use self::pool::{add, flush, node, remove, replace, reshape};
 use self::volume::{attach, init, key, mount, mount_helper, settings, umount};
@@ -49,6 +49,8 @@ enum Command {
     Status(status::Args),
     /// Show operations, bytes and latency for each node of a mounted volume
     Iostat(iostat::Args),
+    /// Send a test of the alarms to the ntfy topic or the webhook
+    Notify(notify::Args),
     /// Rebuild what is missing, and wait until that is done
     Repair(repair::Args),
     /// Check every block, repair what can be repaired, and name the files that cannot
@@ -63,6 +65,8 @@ enum Command {
     Replace(replace::Args),
     /// Move what only the fast nodes hold to the bulk nodes, and wait
     Flush(flush::Args),
+    /// Copy or move directories in, even from the disks that the nodes are on
+    Import(import::Args),
     /// Copy files out without FUSE and without writing to any node
     Export(export::Args),
     /// Make, list and delete datasets: directories with their own quota, settings and snapshots
@@ -106,6 +110,8 @@ fn run(cli: Cli) -> anyhow::Result<ExitCode> {
         Command::Clear(args) => clear::run(args),
         Command::Replace(args) => replace::run(args),
         Command::Flush(args) => flush::run(args),
+        Command::Import(args) => import::run(args),
+        Command::Notify(args) => notify::run(args),
         Command::Export(args) => export::run(args),
         Command::Dataset(args) => dataset::run(args),
         Command::Snapshot(args) => snapshot::run(args),

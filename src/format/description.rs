@@ -65,6 +65,8 @@ pub struct Options {
     pub flush_after: Option<Duration>,
     /// The most that a node in a bucket may hold. `None` is no limit.
     pub bucket_size: Option<u64>,
+    /// Whether a node whose disk is failing is removed, if the others have room.
+    pub drain_failing: bool,
 }
 
 impl Default for Options {
@@ -76,6 +78,7 @@ impl Default for Options {
             segment_size: None,
             flush_after: Some(Duration::from_secs(86_400)),
             bucket_size: None,
+            drain_failing: false,
         }
     }
 }
@@ -110,12 +113,25 @@ pub struct MemberRecord {
     /// When a writer first had to do without it, counted from 1970.
     pub away_since: Option<Duration>,
     pub tier: Tier,
+    /// The device, model and serial of the disk that it was last seen on.
+    pub drive: Option<(String, Option<String>, Option<String>)>,
 }
 
 impl MemberRecord {
     pub fn new(id: NodeId, number: NodeNumber, tier: Tier) -> MemberRecord {
-        let (location, home, failures, bad_blocks, room, away_since) = Default::default();
-        MemberRecord { id, number, location, home, failures, bad_blocks, room, away_since, tier }
+        let (location, home, failures, bad_blocks, room, away_since, drive) = Default::default();
+        MemberRecord {
+            id,
+            number,
+            location,
+            home,
+            failures,
+            bad_blocks,
+            room,
+            away_since,
+            tier,
+            drive,
+        }
     }
 
     pub fn is_at_home(&self, disk: &Disk) -> bool {

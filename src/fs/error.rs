@@ -61,6 +61,8 @@ pub enum Error {
     NoCheckpoint,
     #[error("no fast or bulk node at hand has the latest checkpoint intact")]
     NoCheckpointOnFastNodes,
+    #[error("it is not on the bulk nodes yet")]
+    NotOnBulkNodes,
     #[error("the flush cannot finish: {0}")]
     FlushHeld(Held),
     #[error("there is no snapshot {name:?}")]

@@ -27,9 +27,9 @@ pub use ops::{
     Naming, NewFile, Period, Quota, Read, RenameRule, Rotation, SetTime, ShortWrite, SnapshotInfo,
     Stale, Whiteout, WriteOptions, XattrRule,
 };
+pub use ops::{Facts, News, Offer, Outgoing, Published, Receiver, Version, path_names};
 #[cfg(any(test, fuzzing))]
 pub use ops::{Header, try_items};
-pub use ops::{News, Offer, Outgoing, Published, Receiver, Version, path_names};
 pub use space::CancelToken;
 pub use state::{Attr, SNAPSHOTS, is_snapshots, is_top, snapshots_of};
 
@@ -37,7 +37,9 @@ use self::cache::ReadCache;
 use self::commit::{Committer, Loaded, Packs, Recovered, recover};
 use self::gc::{Cleaner, Flusher, UsageCounter};
 use self::log::{DataLog, Tail};
-use self::ops::{Attributes, DamagedFiles, Datasets, Names, Reader, Snapshots, Targets, Writer};
+use self::ops::{
+    Attributes, DamagedFiles, Datasets, Imports, Names, Reader, Snapshots, Targets, Writer,
+};
 use self::space::Admission;
 use self::state::{FsState, SharedState};
 use crate::format::PolicyRecord;
@@ -364,6 +366,10 @@ impl Fs {
 
     pub fn datasets(&self) -> Datasets<'_> {
         Datasets(&self.admission)
+    }
+
+    pub fn imports(&self) -> Imports<'_> {
+        Imports(&self.admission)
     }
 
     pub fn targets(&self) -> Targets<'_> {

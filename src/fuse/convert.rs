@@ -50,6 +50,7 @@ pub fn errno(error: Error) -> Errno {
         | Error::InDoubt
         | Error::NoCheckpoint
         | Error::NoCheckpointOnFastNodes
+        | Error::NotOnBulkNodes
         | Error::Replica(_)
         | Error::FlushHeld(_)
         | Error::Store(_)

@@ -6,11 +6,13 @@
 
 mod change;
 mod current_fs;
+mod drain;
 mod flush;
 mod open_volume;
 mod repair;
 mod scheduler;
 mod scrub;
+mod secure;
 mod settings;
 mod steer;
 mod worker;
@@ -21,6 +23,7 @@ pub use flush::{begin_flush, flush};
 pub use open_volume::OpenVolume;
 pub use repair::{KINDS, begin_repair, repair};
 pub use scrub::{Scrubbed, begin_scrub, scrub};
+pub use secure::secure;
 pub use settings::{add_key, remove_key, set_options};
 pub use steer::{Order, Refused, steer};
 pub use worker::Report;

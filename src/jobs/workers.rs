@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::current_fs::CurrentFs;
+use super::drain::Drain;
 use super::worker::{Next, Worker};
 use crate::format::{JobKind, ScrubCounts, ScrubRecord};
 use crate::fs::{Fs, Naming, Result};
@@ -27,6 +28,7 @@ pub fn all(latest: &Arc<CurrentFs>) -> Vec<Box<dyn Worker>> {
         Box::new(Clean) as _,
         Box::new(Scrub) as _,
         Box::new(Cache) as _,
+        Box::new(Drain::default()) as _,
     ]);
     workers.extend((0..REBUILDS).map(|index| Box::new(Rebuild { first: index == 0 }) as _));
     workers

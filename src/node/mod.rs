@@ -25,7 +25,7 @@ use serde::{Deserialize, Serialize};
 
 pub use buffer::Buffer;
 pub use directory::{Directory, Flock, Owner};
-pub use disk::{mount_holding, mount_table};
+pub use disk::{Drive, Verdict, filesystem_id, mount_holding, mount_table};
 #[cfg(any(test, fuzzing))]
 pub use http::fuzz;
 pub use http::{Server, ServerOptions};
@@ -33,7 +33,7 @@ pub use id::{Kind, Name, NodeId, ObjectId, VolumeId, WriterId};
 pub(crate) use label::IDENTITY;
 pub use label::Identity;
 pub use location::{Access, Location};
-pub use net::accept_connections;
+pub use net::{accept_connections, post, printable};
 pub use progress::{Progress, SmallRead, SmallReads};
 pub use s3::{KeyOffer, key_offer};
 pub use sectors::{PartialRead, read_around};
@@ -150,6 +150,8 @@ pub struct Disk {
     /// earlier release gives none.
     #[serde(default)]
     pub devices: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub drive: Option<Drive>,
     /// Where it is mounted. An unmounted disk shows as a change here even if `id` is reused.
     pub mount: String,
     pub total: u64,

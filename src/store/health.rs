@@ -14,7 +14,7 @@ use super::placement::{Capacity, DiskSpace, NodeUsage, StripeSet};
 use super::repair::{Repairer, Work};
 use super::shared_disks;
 use crate::format::{NodeNumber, RepairRecord, ScrubRecord, Tier};
-use crate::node::Location;
+use crate::node::{Drive, Location};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum NodeState {
@@ -26,6 +26,7 @@ pub enum NodeState {
 
 #[derive(Debug, Clone)]
 pub struct NodeHealth {
+    pub drive: Option<Drive>,
     pub number: NodeNumber,
     pub tier: Tier,
     pub location: Option<Location>,
@@ -217,6 +218,7 @@ impl<'a> HealthInputs<'a> {
         let less_reserve =
             |disk: DiskSpace| DiskSpace { free: disk.free.saturating_sub(reserved), ..disk };
         NodeHealth {
+            drive: member.drive(),
             number,
             tier: member.tier(),
             location: member.link().map(|link| link.location().clone()),

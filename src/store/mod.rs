@@ -38,6 +38,7 @@ use std::sync::Arc;
 
 pub use catalog::Pin;
 pub use change::{Change, Changes};
+pub use cluster::Arrival;
 #[cfg(test)]
 pub use cluster::Bug;
 pub use cluster::Reach;

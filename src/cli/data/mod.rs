@@ -2,6 +2,7 @@
 
 pub mod dataset;
 pub mod export;
+pub mod import;
 pub mod receive;
 pub mod replicate;
 pub mod send;

@@ -2,6 +2,7 @@
 
 pub mod clear;
 pub mod iostat;
+pub mod notify;
 pub mod repair;
 pub mod scrub;
 pub mod status;

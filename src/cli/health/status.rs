@@ -21,6 +21,7 @@ use crate::control::api::{
 use crate::control::messages::explain;
 use crate::format::NodeNumber;
 use crate::fuse::mounts;
+use crate::node::Verdict;
 
 #[derive(clap::Args)]
 #[command(
@@ -48,12 +49,38 @@ fn fullness(node: &NodeStatus) -> String {
     }
 }
 
+fn disk(node: &NodeStatus) -> String {
+    let health = Some(node.disk_health())
+        .filter(|it| *it != Verdict::Unknown)
+        .map(|it| format!(": {}", it.name()));
+    node.disk_name().map_or("-".into(), |name| plain(&name) + &health.unwrap_or_default())
+}
+
+/// Says so if this program is of a later release than the daemon.
+fn older_daemon(status: &Status) -> Option<String> {
+    const OWN: &str = env!("CARGO_PKG_VERSION");
+    let numbers =
+        |version: &str| Vec::from_iter(version.split('.').map(|it| it.parse::<u64>().unwrap_or(0)));
+    let version = status.pid.map(|_| status.version.as_deref())?;
+    version.is_none_or(|it| numbers(it) < numbers(OWN)).then(|| {
+        let version = version.unwrap_or("0.2.0 or earlier");
+        format!("the daemon is of release {version}, and {OWN} is installed; mount the volume again to use that")
+    })
+}
+
 fn nodes(status: &Status) -> String {
     let has_domains = status.nodes.iter().any(|node| node.domain.is_some());
     let mut header = vec!["node", "state", "stored", "full", "failures", "bad blocks", "helpers"];
     let has_fast = status.nodes.iter().any(|node| !node.tier.is_bulk());
     header.extend(has_fast.then_some("tier"));
     header.extend(has_domains.then_some("domain"));
+    // A bare device says no more than the location does.
+    let has_disks = status
+        .nodes
+        .iter()
+        .filter_map(|node| node.disk.as_ref())
+        .any(|it| it.model.is_some() || it.serial.is_some());
+    header.extend(has_disks.then_some("disk"));
     header.push("location");
     let rows = status.nodes.iter().map(|node| {
         let state = match node.state {
@@ -73,6 +100,7 @@ fn nodes(status: &Status) -> String {
         ];
         row.extend(has_fast.then(|| if node.tier.is_bulk() { "bulk" } else { "fast" }.into()));
         row.extend(has_domains.then(|| node.domain.as_deref().map_or("-".into(), escape_text)));
+        row.extend(has_disks.then(|| disk(node)));
         row.push(escape_text(&node.location));
         row
     });
@@ -252,6 +280,9 @@ fn advice(status: &Status, command: &str) -> String {
         }
         Some("repair") if status.writable => "only to wait: the work goes on by itself",
         Some("repair") => "to finish what is left to do, unless a mount for writing is at it",
+        Some("replace") if status.state == VolumeState::Healthy => {
+            "while its failing disk can still be read"
+        }
         Some("replace") => "if the node is gone for good; one that returns is taken in by itself",
         Some("remove") => "if the node is gone for good; one that returns is used again",
         Some("export") => "to save what is left, if the nodes are gone for good",
@@ -305,6 +336,12 @@ pub fn text(status: &Status) -> String {
     rows.extend(status.receiving.iter().map(|path| ("unfinished", receiving(path))));
     rows.extend(status.encrypted.then(|| ("encrypted", "yes".into())));
     rows.push(("mounted", mounted.unwrap_or("no".into())));
+    rows.extend(
+        status
+            .pid
+            .and(status.version.clone())
+            .map(|version| ("daemon", format!("release {version}"))),
+    );
     // Only the nodes know these.
     if status.nodes.iter().any(|node| node.state != NodeState::Offline) {
         rows.push(("space", space(status)));
@@ -334,7 +371,8 @@ pub fn text(status: &Status) -> String {
 
 /// Prints one volume's status, and returns its exit status.
 fn show(args: &Args, path: &Path) -> Result<u8> {
-    let status = args.opening.client(path)?.status()?;
+    let mut status = args.opening.client(path)?.status()?;
+    status.warnings.extend(older_daemon(&status));
     if args.json { print_json(&status) } else { print(text(&status)) }?;
     Ok(match status.state {
         VolumeState::Healthy => 0,

@@ -40,6 +40,12 @@ pub fn run(args: Args) -> Result<()> {
     let location = client.locations(&[args.node], Some(number.0))?.remove(0);
     let before = client.status()?;
     let old = before.nodes.iter().find(|node| node.number == number);
+    if let Some(disk) = old
+        .filter(|node| node.disk.as_ref().is_some_and(|it| it.serial.is_some()))
+        .and_then(|node| node.disk_name())
+    {
+        say(args.json, format!("the old disk of node {number} is {disk}"))?;
+    }
     if let Some(name) = old.and_then(|node| node.domain.as_ref()) {
         let line = format!(
             "node {number} stays in the domain {name:?}. If its new disk is elsewhere, tell `gfrfs reshape --domain`"

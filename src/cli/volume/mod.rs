@@ -1,5 +1,6 @@
 //! Commands that make, mount and configure a volume.
 
+mod alerts;
 pub mod attach;
 pub mod init;
 pub mod key;

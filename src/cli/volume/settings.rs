@@ -5,21 +5,26 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use super::alerts;
 use crate::cli::args::{DatasetArgs, duration, size};
 use crate::cli::jobs::run_request;
 use crate::cli::term::{bytes, print, print_json};
 use crate::control::api::{Dataset, Request, Setting};
+use crate::control::monitor::Channel;
 use crate::fs::DatasetSetting;
 
 const HELP: &str = "\
 Settings:
   bucket_size   The most that each node in a bucket may hold, such as 2T; or none [default: none]
   compress      How new data is compressed: none, zstd, or zstd-1 to zstd-19 [default: zstd]
+  drain_failing on removes a node whose disk is failing, if the others have room [default: off]
   flush_after   The longest that a change stays on the fast nodes alone, such as 6h; or never [default: 24h]
   job_rate      Bytes a second for all background work, such as 50M; or none [default: none]
+  ntfy          The URL of an ntfy topic for alarms; @FILE for a file with it; or none [default: none]
   segment_size  The most data in a new segment, from 64K up; or auto [default: auto]
   spare_after   How long a node may be away before its data is rebuilt into free space on the
                 others, such as 30m or 2d; or never [default: 1h]
+  webhook       As ntfy, for a URL that takes JSON [default: none]
 
 Settings of a dataset:
   compress      As above, or inherit [default: inherit]
@@ -38,8 +43,19 @@ pub struct SetArgs {
     #[command(flatten)]
     volume: DatasetArgs,
     /// What to set
-    #[arg(value_name = "KEY=VALUE", required = true, value_parser = parse)]
-    settings: Vec<Setting>,
+    #[arg(value_name = "KEY=VALUE", required = true, value_parser = assignment)]
+    settings: Vec<Assignment>,
+}
+
+#[derive(Clone)]
+enum Assignment {
+    Stored(Setting),
+    Alert((Channel, String)),
+}
+
+fn assignment(text: &str) -> Result<Assignment, String> {
+    alerts::of(text)
+        .map_or_else(|| parse(text).map(Assignment::Stored), |it| Ok(Assignment::Alert(it)))
 }
 
 #[derive(clap::Args)]
@@ -107,6 +123,9 @@ pub fn parse(text: &str) -> Result<Setting, String> {
         "compress" if value != "inherit" => compression(&value).map(Setting::Compress).ok_or(
             "compress takes none, zstd, or zstd-1 to zstd-19; for a dataset, also inherit".into(),
         ),
+        "drain_failing" => {
+            switch(&value).map(Setting::DrainFailing).ok_or("drain_failing takes on or off".into())
+        }
         "bucket_size" if value == "none" => Ok(Setting::BucketSize(None)),
         "bucket_size" => (size(&value).ok().filter(|&size| (16 << 20..=1 << 50).contains(&size)))
             .map(|size| Setting::BucketSize(Some(size)))
@@ -147,6 +166,7 @@ fn show(setting: Setting) -> (&'static str, String) {
         Setting::SpareAfter(time) => ("spare_after", time.map_or("never".into(), exact_time)),
         Setting::FlushAfter(time) if time == Some(DAY) => ("flush_after", "24h".into()),
         Setting::FlushAfter(time) => ("flush_after", time.map_or("never".into(), exact_time)),
+        Setting::DrainFailing(is_on) => ("drain_failing", if is_on { "on" } else { "off" }.into()),
         Setting::BucketSize(size) => ("bucket_size", size.map_or("none".into(), exact_size)),
         Setting::JobRate(rate) => ("job_rate", rate.map_or("none".into(), exact_size)),
         Setting::SegmentSize(size) => ("segment_size", size.map_or("auto".into(), exact_size)),
@@ -180,9 +200,24 @@ pub fn warn_if_over_quota(Dataset { path, used_bytes, quota_bytes, .. }: &Datase
 
 pub fn set(args: SetArgs) -> Result<()> {
     let target = args.volume.target()?;
+    let (mut settings, mut urls) = (Vec::new(), Vec::new());
+    args.settings.into_iter().for_each(|it| match it {
+        Assignment::Stored(setting) => settings.push(setting),
+        Assignment::Alert(url) => urls.push(url),
+    });
+    if !urls.is_empty() {
+        anyhow::ensure!(
+            target.path().is_empty(),
+            "alarms are for the whole volume; name no dataset"
+        );
+        alerts::set(&target.client.volume.dir, &urls)?;
+    }
+    if settings.is_empty() {
+        return Ok(());
+    }
     let is_quota = |it: &Setting| matches!(it, Setting::Dataset(DatasetSetting::Quota(Some(_))));
-    let has_quota = args.settings.iter().any(is_quota);
-    run_request::<()>(&target.client, "storing", target.request(Request::Set(args.settings)))?;
+    let has_quota = settings.iter().any(is_quota);
+    run_request::<()>(&target.client, "storing", target.request(Request::Set(settings)))?;
     if has_quota {
         warn_if_over_quota(&run_request(
             &target.client,
@@ -197,7 +232,13 @@ pub fn get(args: GetArgs) -> Result<()> {
     let target = args.volume.target()?;
     let settings: Vec<Setting> =
         run_request(&target.client, "reading", target.request(Request::Get))?;
-    let settings: BTreeMap<_, _> = Setting::complete(settings).into_iter().map(show).collect();
+    let urls = if target.path().is_empty() {
+        alerts::shown(&target.client.volume.dir)?
+    } else {
+        Vec::new()
+    };
+    let settings: BTreeMap<_, _> =
+        Setting::complete(settings).into_iter().map(show).chain(urls).collect();
     if args.json {
         return print_json(&settings);
     }

@@ -4,6 +4,7 @@
 mod change;
 mod datasets;
 mod escape;
+pub mod import;
 mod io_stats;
 mod replicas;
 mod reports;

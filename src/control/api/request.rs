@@ -102,6 +102,8 @@ pub enum Request {
     /// Once either of these has a reply, the connection carries a stream for the dataset at that path. A second reply ends it.
     Send(Vec<u8>, Position),
     Receive(Vec<u8>, Receiving),
+    /// Once this has a reply, the connection carries the operations of an import, to its end.
+    Import,
     /// A key for the buckets, in case they refuse the daemon's own.
     OfferKey(KeyOffer),
     /// Puts all that the kernel has handed over on the nodes.
@@ -146,6 +148,7 @@ impl Request {
             Request::Begin(request) => request.is_privileged(),
             Request::Replace { .. }
             | Request::Reshape { .. }
+            | Request::Import
             | Request::Send(..)
             | Request::Receive(..)
             | Request::OfferKey(_)

@@ -22,6 +22,7 @@ pub enum Setting {
     FlushAfter(Option<Duration>),
     /// `None` is no limit.
     BucketSize(Option<u64>),
+    DrainFailing(bool),
     Dataset(DatasetSetting),
 }
 
@@ -42,7 +43,11 @@ impl Setting {
     }
 
     fn later(options: &Options) -> Vec<Setting> {
-        vec![Setting::FlushAfter(options.flush_after), Setting::BucketSize(options.bucket_size)]
+        vec![
+            Setting::FlushAfter(options.flush_after),
+            Setting::BucketSize(options.bucket_size),
+            Setting::DrainFailing(options.drain_failing),
+        ]
     }
 
     /// Adds what [`Setting::all`] has left out, if these are a volume's.
@@ -67,6 +72,7 @@ impl Setting {
             Setting::SegmentSize(size) => options.segment_size = size,
             Setting::FlushAfter(time) => options.flush_after = time,
             Setting::BucketSize(size) => options.bucket_size = size,
+            Setting::DrainFailing(is_on) => options.drain_failing = is_on,
             Setting::Dataset(setting) => root.push(setting),
         }
     }

@@ -8,6 +8,7 @@ use super::replicas::Replica;
 use super::reports::{Job, LastScrub, NodeState, RepairReport};
 use super::space_level::SpaceLevel;
 use crate::format::{NodeNumber, Tier};
+use crate::node::{Drive, Verdict};
 use crate::pool::Policy;
 use crate::scheme::{Layout, Point, Scheme};
 use crate::store;
@@ -133,9 +134,32 @@ pub struct NodeStatus {
     /// Its part of its filesystem, where that is known.
     pub size_bytes: Option<u64>,
     pub free_bytes: Option<u64>,
+    #[serde(default)]
+    pub disk: Option<Drive>,
 }
 
 impl NodeStatus {
+    /// The device, model and serial of its disk, as far as they are known.
+    pub fn disk_name(&self) -> Option<String> {
+        let Drive { device, model, serial, .. } = self.disk.as_ref()?;
+        let serial = serial.as_ref().map(|it| format!("serial {it}"));
+        Some(
+            Vec::from_iter([device].into_iter().chain(model).chain(&serial).map(String::as_str))
+                .join(", "),
+        )
+    }
+
+    pub fn disk_health(&self) -> Verdict {
+        self.disk.as_ref().map_or(Verdict::Unknown, |disk| disk.health)
+    }
+
+    /// Whether its disk itself has told of trouble, and the volume still needs it.
+    pub fn has_ailing_disk(&self) -> bool {
+        let from_smart = self.disk.as_ref().map_or(0, |disk| disk.findings.len())
+            > usize::from(self.bad_blocks > 0);
+        from_smart && !self.leaving && !self.spared
+    }
+
     /// Whether its disk may be failing, since it has had bad blocks, and the volume still needs it.
     pub fn is_suspect(&self) -> bool {
         self.bad_blocks > 0 && !self.leaving && !self.spared
@@ -207,6 +231,10 @@ pub struct Status {
     pub pid: Option<u32>,
     /// The release of the process that has answered. One before 0.3.0 does not tell.
     pub version: Option<String>,
+    /// In all datasets, and when the oldest and the newest were taken.
+    pub snapshots: Option<usize>,
+    pub oldest_snapshot: Option<i64>,
+    pub newest_snapshot: Option<i64>,
     pub replicas: Vec<Replica>,
     /// The paths that a transfer has begun for, and not finished.
     pub receiving: Vec<String>,

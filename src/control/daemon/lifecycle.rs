@@ -14,7 +14,7 @@ use super::system::notify;
 use crate::control::ipc::{
     HANDOVER, HIDDEN_MOUNT, POLL, abort_dead_mounts, is_dead, locate_mount, socket, writer_status,
 };
-use crate::control::monitor::{Hook, Monitoring, metrics};
+use crate::control::monitor::{Hook, Monitoring, Notifier, metrics};
 use crate::control::service::{Executor, Server};
 use crate::control::volume::{Volume, VolumeLock, real_node_paths, real_path, try_lock};
 use crate::fuse::{self, mounts, utab};
@@ -35,6 +35,7 @@ pub struct Daemon {
     events: mpsc::Receiver<Event>,
     metrics: Option<metrics::MetricsServer>,
     hook: Option<Hook>,
+    notifier: Option<Notifier>,
     lock: Option<VolumeLock>,
 }
 
@@ -162,10 +163,18 @@ impl Daemon {
             open.show(dataset.as_bytes(), name)?;
         }
         let executor = Executor::new(volume, open);
-        let mut daemon = Daemon { executor, server: None, events, metrics: None, hook: None, lock };
+        let mut daemon = Daemon {
+            executor,
+            server: None,
+            events,
+            metrics: None,
+            hook: None,
+            notifier: None,
+            lock,
+        };
         let served = daemon.serve(mountpoint, options, sender);
         match served.and_then(|()| monitoring.start(&daemon.executor)) {
-            Ok((metrics, hook)) => Ok(Daemon { metrics, hook, ..daemon }),
+            Ok((metrics, hook, notifier)) => Ok(Daemon { metrics, hook, notifier, ..daemon }),
             Err(error) => {
                 daemon.detach();
                 daemon.executor.open.close()?;
@@ -241,6 +250,7 @@ impl Daemon {
             server.drain();
         }
         let closed = self.close();
+        drop(self.notifier.take());
         let lost = kernel.as_ref().map_or(0, |kernel| kernel.lost_mapped_bytes());
         if let Some(Err(error)) = kernel.map(|kernel| kernel.disconnect()) {
             log::warn!("cannot close the connection to the kernel: {error}");

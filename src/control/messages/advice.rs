@@ -6,6 +6,7 @@ use super::errors::hint_for_flush;
 use crate::control::api::{Job, NodeStatus, Replica, shell_word};
 use crate::format::{JobKind, NodeNumber};
 use crate::fs::Held;
+use crate::node::Verdict;
 use crate::store::NodeState::{Offline, Rebuilding};
 use crate::store::{Health, NodeHealth, Space};
 
@@ -17,6 +18,20 @@ pub fn bad_blocks(node: &NodeStatus, volume: &str) -> String {
         "node {number} ({location:?}) has had {bad_blocks} bad or missing block{}, so its disk may be failing. \
          If it is, run `gfrfs replace {volume} {number} NEW_NODE`; if it is sound, `gfrfs clear {volume} {number}` ends this warning",
         if *bad_blocks == 1 { "" } else { "s" }
+    )
+}
+
+/// Warns of a disk that tells of trouble.
+pub fn ailing_disk(node: &NodeStatus, volume: &str) -> String {
+    let (NodeStatus { number, location, .. }, volume) = (node, shell_word(volume));
+    let findings = node.disk.as_ref().map(|disk| disk.findings.join(", ")).unwrap_or_default();
+    let (what, step) = match node.disk_health() {
+        Verdict::Failing => ("is failing", "Run"),
+        _ => ("may be wearing out", "If that gets worse, run"),
+    };
+    format!(
+        "the disk of node {number} ({location:?}), {}, {what}: {findings}. {step} `gfrfs replace {volume} {number} NEW_NODE`",
+        node.disk_name().unwrap_or_default()
     )
 }
 

@@ -13,7 +13,7 @@ const HOUR: Duration = Duration::from_secs(3600);
 
 /// Lets a recurring event through ever more rarely, down to once an hour.
 #[derive(Default)]
-struct RateLimiter {
+pub struct RateLimiter {
     passed: u32,
     last: Duration,
 }
@@ -23,7 +23,7 @@ impl RateLimiter {
     const BURST: u32 = 3;
 
     /// Says whether an event may pass `now`, and if so counts it.
-    fn passes(&mut self, now: Duration) -> bool {
+    pub fn passes(&mut self, now: Duration) -> bool {
         if now >= self.last + 24 * HOUR {
             self.passed = 0;
         }
@@ -136,6 +136,12 @@ impl ChangeDetector {
         let has_changed = |node: &NodeStatus, was: Option<&NodeStatus>| {
             !is_spinning_up && was.map_or(NodeState::Online, |old| old.state) != node.state
         };
+        let has_worse_disk = |node: &NodeStatus| {
+            let was = before.and_then(|it| earlier(it, node)).filter(|old| old.has_ailing_disk());
+            !is_spinning_up
+                && node.has_ailing_disk()
+                && was.is_none_or(|old| old.disk_health() < node.disk_health())
+        };
         let differs =
             |differs: fn(&Status, &Status) -> bool| before.is_some_and(|it| differs(it, now));
         let has_fallen_behind = |replica: &Replica| {
@@ -148,6 +154,7 @@ impl ChangeDetector {
             (differs(|a, b| a.state != b.state), "state"),
             (differs(|a, b| a.can_lose != b.can_lose), "can_lose"),
             (now.nodes.iter().any(has_failed), "node"),
+            (now.nodes.iter().any(has_worse_disk), "disk"),
             (space, "space"),
             (new_bad_blocks > 0, "mended"),
             (!jobs.is_empty(), "job"),
@@ -156,6 +163,7 @@ impl ChangeDetector {
         let events = Vec::from_iter(events.into_iter().filter(|it| it.0).map(|(_, name)| name));
         let nodes = now.nodes.iter().filter(|&node| {
             has_failed(node)
+                || has_worse_disk(node)
                 || has_changed(node, old(node))
                 || with_bad_blocks.contains(&node.location)
         });

@@ -117,6 +117,7 @@ fn variables(notification: &Notification, now: &Status, mountpoint: &str) -> Var
         ("GFRFS_CAN_LOSE", now.can_lose.to_string()),
         ("GFRFS_NODES", numbers(&concerned)),
         ("GFRFS_LOCATIONS", locations(&concerned)),
+        ("GFRFS_DISKS", lines(concerned.iter().map(|node| node.disk_name().unwrap_or_default()))),
         ("GFRFS_OFFLINE_NODES", numbers(&offline)),
         ("GFRFS_OFFLINE_LOCATIONS", locations(&offline)),
         ("GFRFS_REBUILDING_NODES", numbers(&rebuilding)),

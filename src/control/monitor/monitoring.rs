@@ -1,5 +1,5 @@
-//! Starting the metrics server and the `on_change` program. Both are off by default, and then cost nothing.
-//! Neither asks a node anything.
+//! Starting the metrics server, the `on_change` program and the alarms. All are off by default, and none
+//! asks a node anything.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 
 use super::hook::{Hook, HookProgram};
 use super::metrics;
+use super::notify::Notifier;
 use super::status_cache::StatusCache;
 use crate::control::service::Executor;
 
@@ -28,13 +29,15 @@ impl Monitoring {
     pub fn start(
         self,
         executor: &Arc<Executor>,
-    ) -> Result<(Option<metrics::MetricsServer>, Option<Hook>)> {
+    ) -> Result<(Option<metrics::MetricsServer>, Option<Hook>, Option<Notifier>)> {
         let cache = Arc::new(StatusCache::new(executor.clone()));
         let server =
             self.listener.map(|listener| metrics::MetricsServer::start(listener, cache.clone()));
         let server = server.transpose().context("cannot serve metrics")?;
         let writer = !executor.open.fs().is_read_only();
+        let notifier = writer.then(|| Notifier::start(executor.volume.dir.clone(), cache.clone()));
+        let notifier = notifier.transpose().context("cannot watch for alarms")?;
         let hook = self.program.map(|program| Hook::start(program, cache, writer));
-        Ok((server, hook.transpose().context("cannot watch for changes")?))
+        Ok((server, hook.transpose().context("cannot watch for changes")?, notifier))
     }
 }

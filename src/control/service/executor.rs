@@ -151,7 +151,7 @@ impl Executor {
             | Request::Restore(_)
             | Request::RestoreSnapshot(_) => self.run_in_dataset(fs, None, request)?,
             Request::Flush => fs.sync().map(|()| Answer::Done)?,
-            Request::Send(..) | Request::Receive(..) => {
+            Request::Send(..) | Request::Receive(..) | Request::Import => {
                 bail!("a stream needs a connection of its own")
             }
             Request::AwaitExit => bail!("only a mount can be waited for"),

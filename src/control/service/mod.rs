@@ -2,6 +2,7 @@
 
 mod datasets;
 mod executor;
+mod import;
 mod jobs;
 mod reader_status;
 mod replicas;
@@ -9,4 +10,5 @@ mod server;
 mod status;
 
 pub use executor::Executor;
+pub use import::Importer;
 pub use server::Server;

@@ -8,6 +8,8 @@ use parking_lot::{Condvar, Mutex, RwLock};
 use rustix::process::{Uid, geteuid};
 
 use super::executor::Executor;
+use super::import::Importer;
+use crate::control::api::import::{Outcomes, read_message, write_message};
 use crate::control::api::{Answer, Request};
 use crate::control::ipc::{Bound, Connection, HEARTBEAT, Raw, Reply, socket};
 use crate::control::messages::explain;
@@ -99,7 +101,7 @@ impl ServerState {
         if self.is_closing() && !matches!(request, Request::Status | Request::OfferKey(_)) {
             return connection.send(&Reply::Closing);
         }
-        if matches!(request, Request::Send(..) | Request::Receive(..)) {
+        if matches!(request, Request::Send(..) | Request::Receive(..) | Request::Import) {
             return self.stream(connection, request);
         }
         let progress = Mutex::new((0, 0));
@@ -157,7 +159,14 @@ impl ServerState {
                 raw.write_all(&[0])?;
                 sent.map(|()| Answer::Done)
             }
-            _ => Ok(Answer::Done),
+            _ => {
+                let mut importer = Importer::new(self.executor.clone());
+                loop {
+                    let outcomes: Outcomes =
+                        importer.run(read_message(&mut raw)?).map_err(|error| explain(&error));
+                    write_message(&mut raw, &outcomes)?;
+                }
+            }
         };
         connection.send(&Reply::Finished(result.map_err(|error| explain(&error))))
     }

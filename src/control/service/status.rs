@@ -11,6 +11,7 @@ use crate::control::volume::Volume;
 use crate::format::{JobKind, NodeNumber};
 use crate::fs::Naming;
 use crate::jobs::OpenVolume;
+use crate::node::Verdict;
 use crate::pool::repair_traffic;
 use crate::scheme::{Layout, Point};
 use crate::store::NodeState::{Online, Rebuilding};
@@ -41,6 +42,7 @@ fn node_status(volume: &Volume, node: &NodeHealth) -> NodeStatus {
         bad_blocks: node.bad_blocks,
         size_bytes: node.disk.as_ref().map(|disk| disk.total),
         free_bytes: node.disk.as_ref().map(|disk| disk.free),
+        disk: node.drive.clone(),
     }
 }
 
@@ -140,11 +142,14 @@ impl Status {
         let suspects = nodes.iter().filter(|node| node.is_suspect());
         let mut alarms = Vec::from_iter(fullness.warning);
         alarms.extend(suspects.map(|node| advice::bad_blocks(node, &dir)));
+        let ailing = || nodes.iter().filter(|node| node.has_ailing_disk());
+        alarms.extend(ailing().map(|node| advice::ailing_disk(node, &dir)));
         alarms.extend(fs.flusher().held().map(advice::held_flush));
         let replicas = fs.targets().list().unwrap_or_else(|error| {
             problems.push(format!("the replicas cannot be listed: {error}"));
             Vec::new()
         });
+        let (snapshots, taken) = fs.snapshots_of(b"").overview();
         let now = fs.now().seconds;
         let replicas =
             Vec::from_iter(replicas.into_iter().map(|(path, it)| Replica::new(path, it, now)));
@@ -157,6 +162,11 @@ impl Status {
         } else {
             Some(format!("gfrfs attach {} NODE...", shell_word(&dir)))
         };
+        let failing = ailing()
+            .find(|node| node.disk_health() == Verdict::Failing)
+            .filter(|_| state == VolumeState::Healthy && !changing);
+        let next = next.or(failing
+            .map(|node| format!("gfrfs replace {} {} NEW_NODE", shell_word(&dir), node.number)));
         let job = |kind| health.jobs.iter().find(|job| job.kind == kind).map(|&job| job.into());
         let slow_nodes = fs.store().node_io().into_iter().filter_map(|node| {
             let location = volume.resolve(&node.location).to_string();
@@ -195,6 +205,9 @@ impl Status {
             mountpoint: mountpoint.map(|path| path.to_string_lossy().into_owned()),
             pid: mountpoint.map(|_| std::process::id()),
             version: Some(env!("CARGO_PKG_VERSION").into()),
+            snapshots: Some(snapshots),
+            oldest_snapshot: taken.map(|it| it.0),
+            newest_snapshot: taken.map(|it| it.1),
             replicas,
             receiving: fs.targets().unfinished().into_iter().map(dataset_for_json).collect(),
             last_repair: health.last_repair.clone().map(Into::into),
@@ -263,6 +276,7 @@ impl Status {
             bad_blocks: 0,
             size_bytes: None,
             free_bytes: None,
+            disk: None,
         };
         let dir = volume.dir.to_string_lossy().into_owned();
         Status {

@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
 
+use crate::control::api::import::{ImportOp, Outcome, Outcomes, read_message, write_message};
 use crate::control::api::{Answer, FromAnswer, Received, ReplicaRequest, Request};
 use crate::control::client::Client;
 use crate::control::ipc::{Connection, Raw, Reply, ask, socket};
-use crate::control::service::Executor;
+use crate::control::service::{Executor, Importer};
 use crate::control::stream::{Frame, Receiving, Sink};
 use crate::tree::Position;
 
@@ -33,7 +34,41 @@ fn reply(connection: &mut Connection) -> Result<Answer> {
     }
 }
 
+/// One thread's way to the volume, in an import.
+pub enum Session {
+    Own(Importer),
+    Daemon(Connection),
+}
+
+impl Session {
+    pub fn call(&mut self, ops: Vec<ImportOp>) -> Result<Vec<Outcome>> {
+        match self {
+            _ if ops.is_empty() => Ok(Vec::new()),
+            Session::Own(importer) => importer.run(ops),
+            Session::Daemon(connection) => {
+                let raw = &mut Raw { connection, goes_on: &|| true };
+                let outcomes =
+                    write_message(raw, &ops).and_then(|()| read_message::<Outcomes>(raw));
+                outcomes
+                    .context("the volume's daemon has ended; run the same command again")?
+                    .map_err(|why| anyhow!(why))
+            }
+        }
+    }
+
+    pub fn ask(&mut self, op: ImportOp) -> Result<Outcome> {
+        self.call(vec![op])?.pop().context("the volume's daemon gave no answer")
+    }
+}
+
 impl Held<'_> {
+    pub fn session(&self) -> Result<Session> {
+        match &self.own {
+            Some(executor) => Ok(Session::Own(Importer::new(executor.clone()))),
+            None => self.begin(&Request::Import).map(Session::Daemon),
+        }
+    }
+
     pub fn for_writing<T>(client: &Client, work: impl FnOnce(&Held) -> Result<T>) -> Result<T> {
         client.hold(|own| work(&Held { client, own }))
     }

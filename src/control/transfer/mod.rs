@@ -2,8 +2,10 @@
 
 mod export;
 mod held;
+mod import;
 mod replica;
 
 pub use export::export;
 pub use held::Held;
+pub use import::Import;
 pub use replica::{Address, Replicated, Replication, serve};

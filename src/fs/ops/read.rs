@@ -235,7 +235,51 @@ impl Reader {
         self.begin(ino, offset, len)?.finish()
     }
 
-    /// The part of that which waits for no node.
+    /// The same, from the segments of the bulk nodes and from nowhere else.
+    pub fn read_back(&self, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
+        let state = self.state.lock();
+        let view = View::of(state.forest(), ino)?;
+        let size = regular_file(stored(view.files, view.ino)?)?.size;
+        let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
+        let mut runs = Vec::new();
+        for extent in view.files.extents_in(view.ino, &range)? {
+            let read_ahead =
+                if extent.len >= LONG_EXTENT { ReadAhead::Stream } else { ReadAhead::Nearby };
+            let mut rest = extent.clip(&range);
+            while rest.len > 0 {
+                let (source, offset, until) = self.locate(&state, rest.addresses())?;
+                let len = rest.len.min(until - rest.address);
+                runs.push(Run {
+                    file: rest.offset..rest.offset + len,
+                    source,
+                    offset,
+                    read_ahead,
+                    is_miss: false,
+                });
+                rest = Extent {
+                    offset: rest.offset + len,
+                    len: rest.len - len,
+                    address: rest.address + len,
+                };
+            }
+        }
+        drop(state);
+        for run in &runs {
+            let segment = run
+                .source
+                .segment()
+                .filter(|it| !self.store.is_fast(it.info()))
+                .ok_or(Error::NotOnBulkNodes)?;
+            if run.read_ahead == ReadAhead::Stream {
+                self.store.reader().prefetch(segment, run.offset..run.offset + run.len());
+            }
+        }
+        let mut out = Buffer::new((range.end - range.start) as usize);
+        out.fill(0);
+        Read { store: self.store.clone(), start: range.start, out, runs, small: None }.finish()
+    }
+
+    /// The part of a read which waits for no node.
     pub fn begin(&self, ino: Ino, offset: u64, len: usize) -> Result<Read> {
         let wanted = offset..offset.saturating_add(len as u64);
         let budget = self.store.settings().cache_bytes as u64 * 5 / 2;

@@ -227,6 +227,18 @@ impl Snapshots<'_> {
         restore.finish(&after, kept)
     }
 
+    /// How many the whole volume has, and when its oldest and its newest were taken.
+    pub fn overview(&self) -> (usize, Option<(i64, i64)>) {
+        let state = self.admission.lock();
+        let catalog = state.forest().catalog();
+        let count = catalog.datasets().map(|id| catalog.snapshot_count(id)).sum();
+        let ends = catalog
+            .datasets()
+            .flat_map(|id| [catalog.snapshots(id).next(), catalog.snapshots(id).next_back()]);
+        let times = Vec::from_iter(ends.flatten().map(|(_, it)| it.created.seconds));
+        (count, times.iter().copied().min().zip(times.iter().copied().max()))
+    }
+
     /// Oldest first.
     pub fn list(&self) -> Result<Vec<SnapshotInfo>> {
         let (forest, dataset) = self.frozen()?;

@@ -152,6 +152,11 @@ impl FsState {
         *self.references.entry(ino).or_default() += 1;
     }
 
+    /// Whether the caller may have anything of this file in its caches.
+    pub fn is_known(&self, ino: Ino) -> bool {
+        ino == Ino::ROOT || self.references.contains_key(&ino)
+    }
+
     /// The files in `slot` that the caller may still know.
     pub fn referred(&self, slot: TreeId) -> impl Iterator<Item = Ino> {
         self.references.range(numbers_of(slot)).map(|(&ino, _)| ino)

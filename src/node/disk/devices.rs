@@ -49,11 +49,16 @@ pub fn in_sysfs(path: &Path) -> io::Result<PathBuf> {
 }
 
 /// The disks under `device`. A filesystem with no block device has none.
-pub fn names(device: &Path) -> Vec<String> {
-    let Some(boot) = BOOT_ID.as_ref().map(|id| checksum(0, id)) else { return Vec::new() };
+pub fn disks(device: &Path) -> Vec<String> {
     let mut names = disks_under(device, MAX_LAYERS);
     names.sort_unstable();
     names.dedup();
+    names
+}
+
+/// Names for those that no other machine has.
+pub fn names(names: Vec<String>) -> Vec<String> {
+    let Some(boot) = BOOT_ID.as_ref().map(|id| checksum(0, id)) else { return Vec::new() };
     names.into_iter().map(|name| format!("{boot:016x}-{name}")).collect()
 }
 

@@ -3,8 +3,10 @@
 //! Every probe asks, so the answers come from the kernel's memory, and no descriptor is kept.
 
 mod devices;
+mod drives;
 mod identity;
 mod mounts;
+mod smart;
 mod space;
 
 use std::fs::File;
@@ -14,6 +16,7 @@ use std::sync::{Arc, LazyLock};
 
 use super::{Disk, Result};
 pub use mounts::{holding as mount_holding, mount_table};
+pub use smart::{Drive, Verdict};
 pub use space::UncountedWrites;
 
 const BTRFS: u32 = 0x9123_683e;
@@ -31,6 +34,16 @@ pub fn open_directory(path: &Path) -> std::io::Result<File> {
     File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path)
 }
 
+fn name(id: u64) -> String {
+    format!("{:016x}-{id:016x}", *MACHINE)
+}
+
+/// Equal for directories that share their space.
+pub fn filesystem_id(path: &Path) -> Result<String> {
+    let path = path.canonicalize()?;
+    Ok(name(identity::of(&path, &mounts::point(&path)?)?))
+}
+
 /// Also returns where to note writes, if the filesystem is late to count them.
 pub fn describe(path: &Path) -> Result<(Disk, Option<Arc<UncountedWrites>>)> {
     let path = path.canonicalize()?;
@@ -38,13 +51,17 @@ pub fn describe(path: &Path) -> Result<(Disk, Option<Arc<UncountedWrites>>)> {
     let id = identity::of(&path, &mount)?;
     let uncounted = UncountedWrites::of(&path, id)?;
     let measured = space::measure(&path, uncounted.as_deref())?;
-    let id = format!("{:016x}-{id:016x}", *MACHINE);
+    let id = name(id);
     let read_only = mounts::is_read_only(&path)?;
     let device = devices::in_sysfs(&path)?;
-    let devices = devices::names(&device);
+    let disks = devices::disks(&device);
+    // Of the disks under an array, the worst speaks for all.
+    let drive =
+        disks.iter().rev().map(|it| drives::describe(it)).max_by_key(|it| it.health.severity());
+    let devices = devices::names(disks);
     let rotational = devices::is_rotational(&device);
     let mount = mount.to_string_lossy().into_owned();
-    Ok((Disk { id, devices, mount, read_only, rotational, ..measured }, uncounted))
+    Ok((Disk { id, devices, drive, mount, read_only, rotational, ..measured }, uncounted))
 }
 
 /// Where a directory would lie, whether or not it exists yet.

@@ -95,6 +95,23 @@ pub fn client(trust: &Trust, route: Route) -> Result<reqwest::Client> {
     Ok(clients.entry(key).or_insert(client).clone())
 }
 
+/// Sends a short message. No error tells of `url`, which may be a secret.
+pub fn post(url: &str, headers: &[(&'static str, &'static str)], body: String) -> Result<()> {
+    let trust = if url.starts_with("https") { Trust::only(None)? } else { Trust::default() };
+    let request =
+        client(&trust, Route::Proxied)?.post(url).timeout(Duration::from_secs(15)).body(body);
+    let request =
+        headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
+    wait(&Progress::default(), async move {
+        let status = request.send().await.map_err(|error| failure(&error.without_url()))?.status();
+        if status.is_success() {
+            Ok(())
+        } else {
+            Err(Error::Refused(format!("it answered {status}")))
+        }
+    })
+}
+
 fn new_client(tls: rustls::ClientConfig, route: Route) -> Result<reqwest::Client> {
     let builder = reqwest::Client::builder()
         .tls_backend_preconfigured(tls)

@@ -79,6 +79,10 @@ impl<'a> SpaceView<'a> {
         if rooms.iter().any(NodeRoom::delays_recoding) {
             rooms.iter_mut().for_each(|room| room.hot = 0);
         }
+        for (number, room) in pool.numbers().iter().zip(&mut rooms) {
+            room.expected =
+                members.arrival().and_then(|it| it.freed.get(number).copied()).unwrap_or(0);
+        }
         SpaceView { members, pool, class, summary, rooms }
     }
 
@@ -89,10 +93,10 @@ impl<'a> SpaceView<'a> {
         room.free.saturating_add(dip).min(most).saturating_sub(room.promised)
     }
 
-    /// While segments are recoded, the widths are chosen for the room that this will free. A node
+    /// While segments are recoded or sources deleted, the widths are chosen for the room that this will free. A node
     /// counts only if it has some room `now`.
     fn eventual(room: &NodeRoom, bytes: u64, now: u64) -> u64 {
-        let freed = room.outdated + room.hot;
+        let freed = (room.outdated + room.hot).saturating_add(room.expected);
         if now == 0 { 0 } else { bytes.saturating_add(freed).saturating_sub(room.promised).max(1) }
     }
 
@@ -111,15 +115,19 @@ impl<'a> SpaceView<'a> {
     }
 
     fn is_fit(&self, set: &StripeSet) -> bool {
-        self.is_allowed(set) && self.rooms_of(set.numbers()).all(|room| room.in_use)
+        self.is_allowed(set)
+            && self.rooms_of(set.numbers()).all(|room| room.in_use)
+            && !self.members.failing().iter().any(|number| set.numbers().contains(number))
     }
 
     /// Whether new data is hot, where files take `used` bytes.
     fn is_young(&self, used: Option<u64>) -> bool {
-        let promised = || self.pool.holds(&Vec::from_iter(self.rooms.iter().map(|it| it.usable)));
+        let usable = self.rooms.iter().map(|it| it.usable.saturating_add(it.expected));
+        let promised = || self.pool.holds(&Vec::from_iter(usable));
+        let coming = self.members.arrival().map_or(0, |it| it.bytes);
         self.class == WriteClass::New
             && self.pool.has_hot_data()
-            && pool::is_young(used.unwrap_or(self.summary.data), promised())
+            && pool::is_young(used.unwrap_or(self.summary.data).saturating_add(coming), promised())
     }
 
     /// The best set by the room for hot data, or else by that for users, or else by that for cleaning.
@@ -130,8 +138,16 @@ impl<'a> SpaceView<'a> {
         let existing: Vec<_> = sets.iter().map(|set| (set, bytes(set))).collect();
         let absent = self.rooms.iter().enumerate().filter(|(_, room)| !room.in_use);
         let away = absent.map(|(index, _)| 1 << index).sum();
+        let failing = self.members.failing();
         let by = |hot, bytes: &dyn Fn(&NodeRoom) -> u64| {
-            self.pool.next_set(hot, &Vec::from_iter(self.rooms.iter().map(bytes)), away, &existing)
+            let without = |left_out: &[NodeNumber]| {
+                let rooms = self.pool.numbers().iter().zip(&self.rooms);
+                let each = rooms
+                    .map(|(number, room)| if left_out.contains(number) { 0 } else { bytes(room) });
+                self.pool.next_set(hot, &Vec::from_iter(each), away, &existing)
+            };
+            // A failing disk gets data only if no set can do without it.
+            without(&failing).or_else(|| (!failing.is_empty()).then(|| without(&[]))?)
         };
         let can_be_written = |pick: &Pick| match pick {
             Pick::Existing(id) => self.members.can_fill(*id),
@@ -141,8 +157,12 @@ impl<'a> SpaceView<'a> {
         };
         let is_young = self.is_young(used);
         let for_hot = |room: &NodeRoom| {
-            let free = room.free.saturating_add(room.outdated).saturating_sub(room.promised);
-            let fill = NodeFill { free, ..room.fill() };
+            let free = room
+                .free
+                .saturating_add(room.outdated + room.expected)
+                .saturating_sub(room.promised);
+            let fill =
+                NodeFill { free, usable: room.usable.saturating_add(room.expected), ..room.fill() };
             if self.free(room) == 0 { 0 } else { fill.room_for_hot() }
         };
         let for_users = |room: &NodeRoom| Self::eventual(room, room.free, self.free(room));

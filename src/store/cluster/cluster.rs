@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
+use super::arrival::Arrival;
 use super::description::{self, Started, Versions};
 use super::member::Member;
 use super::member_set::MemberSet;
@@ -402,6 +403,10 @@ impl Cluster {
             members.bulk_is_idle = true;
             Some(members.commit_set.insert(CommitSet { nodes, since, journal }).clone())
         })
+    }
+
+    pub fn expect(&self, arrival: Option<Arrival>) {
+        self.update(|members| members.arrival = arrival);
     }
 
     /// To be called before a checkpoint goes to all members.

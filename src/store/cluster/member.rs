@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::member_state::{Backoff, Condition, Demotion, Event, MemberState, Symptom};
 use crate::format::{MemberRecord, NodeNumber, Room, Tier};
-use crate::node::{Contents, Disk, NodeId, Probe};
+use crate::node::{Contents, Disk, Drive, NodeId, Probe, Verdict, printable};
 use crate::store::error::{NodeLabel, Problem};
 use crate::store::io::Link;
 
@@ -221,11 +221,57 @@ impl Member {
     }
 
     pub(super) fn note_disk(&mut self, disk: Option<Disk>, written: u64) {
+        disk.iter().for_each(|disk| self.remember_drive(disk));
         self.disk = disk.map(|disk| (disk, written));
     }
 
+    /// What is found in the place of an unmounted disk is not its own.
+    fn remember_drive(&mut self, disk: &Disk) {
+        let Some(Drive { device, model, serial, .. }) =
+            disk.drive.as_ref().filter(|_| self.record.is_at_home(disk))
+        else {
+            return;
+        };
+        let [model, serial] = [model, serial].map(|text| text.as_deref().map(printable));
+        // A process that may not run smartctl can know less of the same disk.
+        let (_, was_model, was_serial) =
+            self.record.drive.take().filter(|_| serial.is_none()).unwrap_or_default();
+        self.record.drive = Some((printable(device), model.or(was_model), serial.or(was_serial)));
+    }
+
+    /// Its disk, as it is or was last seen. The node's own bad blocks count in the verdict.
+    pub fn drive(&self) -> Option<Drive> {
+        let (device, model, serial) = self.record.drive.clone()?;
+        let seen = self
+            .disk
+            .as_ref()
+            .filter(|(disk, _)| self.is_readable() && self.record.is_at_home(disk));
+        let seen = seen.and_then(|(disk, _)| disk.drive.clone()).unwrap_or_default();
+        let findings = seen.findings.iter().take(8).map(|it| printable(it)).collect();
+        let mut drive = Drive { device, model, serial, findings, ..seen };
+        if self.record.bad_blocks > 0 {
+            let verdict =
+                if drive.health == Verdict::Warning { Verdict::Failing } else { Verdict::Warning };
+            drive.find(verdict, format!("{} bad or missing blocks", self.record.bad_blocks));
+        }
+        Some(drive)
+    }
+
+    pub fn is_failing(&self) -> bool {
+        let has_findings = self
+            .disk
+            .as_ref()
+            .and_then(|it| it.0.drive.as_ref())
+            .is_some_and(|it| it.health.severity() > 0);
+        has_findings && self.drive().is_some_and(|it| it.health == Verdict::Failing)
+    }
+
     pub(super) fn make_home(&mut self, disk: &Disk) {
+        if self.record.home.as_ref().is_some_and(|(id, _)| *id != disk.id) {
+            self.record.drive = None;
+        }
         self.record.home = Some((disk.id.clone(), disk.mount.clone()));
+        self.remember_drive(disk);
     }
 
     pub(super) fn note_room(&mut self, room: Room) {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::arrival::Arrival;
 use super::member::Member;
 use super::member_set::MemberSet;
 use super::membership::{Membership, Step};
@@ -28,6 +29,7 @@ pub(super) enum Waiver {
 }
 
 pub struct Members {
+    pub(super) arrival: Option<Arrival>,
     /// A member keeps its index for as long as the store is open.
     pub(super) slots: Vec<Option<Member>>,
     sets: Sets,
@@ -82,6 +84,7 @@ impl Members {
             None => present_pool.clone(),
         };
         let mut members = Members {
+            arrival: None,
             slots: description.members.iter().cloned().map(Member::new).map(Some).collect(),
             sets: Sets::load(&description.sets, &fast)?,
             roles: Roles::default(),
@@ -445,6 +448,16 @@ impl Members {
         !self.journal_is_open
             || !self.membership.is_committed()
             || self.iter().any(|(_, member)| member.room_is_outdated())
+    }
+
+    pub fn arrival(&self) -> Option<&Arrival> {
+        self.arrival.as_ref()
+    }
+
+    /// The bulk nodes whose disks are failing.
+    pub fn failing(&self) -> Vec<NodeNumber> {
+        let failing = self.iter().map(|(_, it)| it).filter(|it| !it.is_fast() && it.is_failing());
+        failing.map(Member::number).collect()
     }
 
     pub fn sites(&self) -> Vec<Site> {

@@ -4,6 +4,7 @@
 //! what has happened. Two state machines say what follows from that: `member_state` for one member, and
 //! `membership` for the steps by which nodes join and leave. `commit_set` says when fast nodes commit alone.
 
+mod arrival;
 mod cancel;
 mod cluster;
 mod commit_set;
@@ -21,6 +22,7 @@ mod reconfigure;
 mod roles;
 mod target;
 
+pub use arrival::Arrival;
 pub use cancel::Undo;
 pub use cluster::Cluster;
 pub use commit_set::{Obstacle, Reach};

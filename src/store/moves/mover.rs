@@ -192,7 +192,10 @@ impl Mover {
     fn can_rebalance(&self, asked: bool) -> bool {
         let members = self.cluster.members();
         let summary = self.catalog.summary(&members);
-        !members.is_changing()
+        // Evening the disks out would chase an import, and fill a failing disk.
+        members.arrival().is_none()
+            && (asked || members.failing().is_empty())
+            && !members.is_changing()
             && !self.is_rebalance_cancelled()
             && self.catalog.checker().all_are_checked(&members)
             && !summary.is_moving(&members)

@@ -54,6 +54,10 @@ pub struct NodeRoom {
     /// What would be free if it held no segment.
     pub usable: u64,
     pub reserve: u64,
+    /// What it lacks of that.
+    pub lacking: u64,
+    /// What an import will free.
+    pub expected: u64,
     pub outdated: u64,
     pub hot: u64,
     pub promised: u64,
@@ -182,6 +186,8 @@ impl<'a> Capacity<'a> {
             headroom: free.saturating_sub(self.sizes.least_reserve(self.metadata)),
             usable: free.saturating_add(node.segments).saturating_sub(reserve),
             reserve,
+            lacking: reserve.saturating_sub(free),
+            expected: 0,
             outdated: node.outdated,
             hot: node.hot,
             promised: node.promised,
@@ -293,6 +299,18 @@ impl<'a> Capacity<'a> {
             if rooms.iter().any(NodeRoom::is_awaited) { cleanable.rewritten / 16 } else { 0 };
         let free = self.files(pool, &rooms, hot, u64::MAX).1;
         free.saturating_sub(cleanable.rewritten + left + self.unflushed)
+    }
+
+    /// What users can write in the end, once other files on the nodes' disks have `freed` so much.
+    pub fn once_freed(&self, pool: &Pool, freed: &BTreeMap<NodeNumber, u64>) -> u64 {
+        let mut rooms = self.rooms(pool);
+        for (number, room) in pool.numbers().iter().zip(&mut rooms) {
+            let gain = freed.get(number).map_or(0, |freed| freed.saturating_sub(room.lacking));
+            for bytes in [&mut room.free, &mut room.headroom, &mut room.usable] {
+                *bytes = bytes.saturating_add(gain);
+            }
+        }
+        self.files(pool, &rooms, self.hot, u64::MAX).1.saturating_sub(self.unflushed)
     }
 
     /// The room for new segments.

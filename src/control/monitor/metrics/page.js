@@ -253,6 +253,10 @@ function fullness({ state, size_bytes: size, free_bytes: free }) {
   return html("td", { class: full > 0.9 ? "full tight" : "full" }, bar(full), `${Math.round(100 * full)}% of ${bytes(size)}`);
 }
 
+function disk({ disk, disk_health: health }) {
+  return health === "unknown" ? disk : `${disk}: ${health}`;
+}
+
 function row(node) {
   const { helpers } = node;
   const cell = (text, attributes = {}) => html("td", attributes, text);
@@ -262,7 +266,7 @@ function row(node) {
     { class: tone(node) },
     cell(node.number),
     cell(condition(node)),
-    cell(node.location),
+    html("td", {}, node.location, ...(node.disk ? [html("small", { class: "disk" }, disk(node))] : [])),
     cell(node.domain ?? "–", { class: "domain" }),
     helpers.length > MOST_LISTED ? cell(count(helpers.length, "node"), { title: helpers.join(" ") }) : cell(helpers.join(" ") || "–"),
     fullness(node),

@@ -30,6 +30,11 @@ struct Exposition<'a> {
     text: String,
 }
 
+/// The seconds since a time that is counted from 1970.
+fn age(time: Option<i64>) -> Option<u64> {
+    Some(jiff::Timestamp::now().as_second().saturating_sub(time?).max(0) as u64)
+}
+
 impl Exposition<'_> {
     fn header(&mut self, name: &str, help: &str, kind: &str) {
         self.text += &format!("# HELP gfrfs_{name} {help}\n# TYPE gfrfs_{name} {kind}\n");
@@ -131,13 +136,50 @@ impl Exposition<'_> {
         );
     }
 
+    fn snapshots(&mut self) {
+        let status = self.status;
+        self.one("snapshots", "How many all datasets have.", status.snapshots.map(|it| it as u64));
+        self.one(
+            "oldest_snapshot_age_seconds",
+            "The age of the oldest.",
+            age(status.oldest_snapshot),
+        );
+        self.one(
+            "newest_snapshot_age_seconds",
+            "The age of the newest.",
+            age(status.newest_snapshot),
+        );
+    }
+
+    fn disks(&mut self) {
+        let about = |node: &NodeStatus| {
+            let disk = node.disk.as_ref()?;
+            let text =
+                |name, text: &Option<String>| label(name, text.as_deref().unwrap_or_default());
+            let labels = [
+                node_labels(node.number, &node.location),
+                label("device", &disk.device),
+                text("model", &disk.model),
+                text("serial", &disk.serial),
+                label("health", disk.health.name()),
+            ];
+            Some((labels.join(","), 1))
+        };
+        self.family(
+            "node_disk_info",
+            "The disk under a node, and its health.",
+            nodes(self.status).filter_map(about),
+        );
+        self.per_node("node_disk_temperature_celsius", "As SMART last gave it.", |it| {
+            it.disk.as_ref()?.temperature?.try_into().ok()
+        });
+    }
+
     fn replicas(&mut self) {
         self.per_replica("replica_timestamp_seconds", "When it last took a snapshot.", |it| {
             it.time?.try_into().ok()
         });
-        self.per_replica("replica_age_seconds", "How long ago that was.", |it| {
-            (jiff::Timestamp::now().as_second() - it.time?).max(0).try_into().ok()
-        });
+        self.per_replica("replica_age_seconds", "How long ago that was.", |it| age(it.time));
         self.per_replica("replica_stale", "1 if that is too long ago.", |it| Some(it.stale.into()));
         self.per_replica("replica_failed", "1 if the last run failed.", |it| {
             Some(it.failure.is_some().into())
@@ -259,6 +301,8 @@ impl Exposition<'_> {
 pub fn text(status: &Status, io_stats: &IoStats) -> String {
     let mut exposition = Exposition { status, text: String::new() };
     exposition.volume();
+    exposition.snapshots();
+    exposition.disks();
     exposition.replicas();
     exposition.work();
     exposition.nodes();

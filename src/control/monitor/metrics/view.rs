@@ -39,6 +39,8 @@ fn node(node: &NodeStatus) -> Value {
     json!({
         "number": node.number,
         "location": node.location,
+        "disk": node.disk_name(),
+        "disk_health": node.disk_health(),
         "state": node.state,
         "leaving": node.leaving,
         "spared": node.spared,

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::directory::{directory_owner, keep_secrets, make_dir};
+use crate::control::volume::locations::is_node;
 use crate::control::volume::locations::read_locations;
 use crate::control::volume::paths::real_path;
 use crate::control::volume::rollback_anchor::NoRollbackAnchor;
@@ -26,6 +27,29 @@ fn is_vacant_inside(dir: &Path, location: &Location) -> bool {
         Err(error) => error.kind() == std::io::ErrorKind::NotFound,
     };
     is_vacant && real_path(&place).is_ok_and(|place| place.starts_with(dir))
+}
+
+/// The nodes nearest below `text`, as when that is a disk's mount point, or else `text` itself.
+fn nodes_at(text: &str) -> Vec<String> {
+    const DEPTH: usize = 3;
+    const MOST_PER_LEVEL: usize = 10_000;
+    let mut level =
+        Vec::from_iter(Location::parse(text).ok().and_then(|it| it.path().map(Path::to_owned)));
+    // A node that has lost its identity has nothing of use below it.
+    level.retain(|dir| !is_node(dir) && !dir.join("journals").is_dir());
+    for _ in 0..DEPTH {
+        let entries = level.iter().filter_map(|dir| dir.read_dir().ok()).flatten().flatten();
+        let dirs = entries.filter(|it| it.file_type().is_ok_and(|kind| kind.is_dir()));
+        level = Vec::from_iter(dirs.map(|it| it.path()).take(MOST_PER_LEVEL));
+        let mut nodes = Vec::from_iter(
+            level.iter().filter(|dir| is_node(dir)).filter_map(|it| it.to_str().map(String::from)),
+        );
+        if !nodes.is_empty() {
+            nodes.sort();
+            return nodes;
+        }
+    }
+    vec![text.into()]
 }
 
 /// Opens the nodes as they are, whatever the rollback anchor says, and notes whether they are encrypted.
@@ -53,7 +77,8 @@ pub fn attach(
 ) -> Result<Volume> {
     let dir = real_path(dir)?;
     let earlier = Volume::load(&dir).ok();
-    let locations = read_locations(&dir, nodes, &[])?;
+    let locations =
+        read_locations(&dir, &Vec::from_iter(nodes.iter().flat_map(|it| nodes_at(it))), &[])?;
     let secrets = keep_secrets(&dir, secrets, &locations)?;
     let mut volume = Volume::new(dir, VolumeId(0), secrets);
     // If there is any sign that the volume is encrypted, nodes that claim otherwise are not believed.

@@ -1,0 +1,27 @@
+//! Making all that was written survive as many losses as the volume promises, on the bulk nodes.
+
+use std::time::Duration;
+
+use super::flush::flush;
+use crate::fs::{Fs, Result};
+use crate::store::NodeState;
+
+/// Says whether it does. It waits for nodes as long as a write would.
+pub fn secure(fs: &Fs) -> Result<bool> {
+    let store = fs.store();
+    fs.admission().lock().seal();
+    fs.sync()?;
+    if store.has_fast_nodes() {
+        flush(fs, &mut |_, _| true)?;
+    }
+    let until = store.runtime().now() + store.settings().patience;
+    loop {
+        let nodes = store.health(true).nodes;
+        let mut needed = nodes.iter().filter(|node| node.tier.is_bulk() && !node.spared);
+        let is_whole = needed.all(|node| node.state == NodeState::Online);
+        if is_whole || store.runtime().now() >= until {
+            return Ok(is_whole);
+        }
+        store.runtime().sleep(Duration::from_millis(200));
+    }
+}
