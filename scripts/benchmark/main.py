@@ -15,6 +15,7 @@ import filling
 import hard_disks
 import healing
 import large
+import moving_in
 import replication
 import scale
 import transforms
@@ -44,6 +45,7 @@ SECTIONS: dict[str, Callable[[Plan], None]] = {
     "scale": scale.scale,
     "datasets": datasets.run,
     "replication": replication.run,
+    "import": moving_in.run,
     "large": large.run,
     "kernel": kernel,
 }

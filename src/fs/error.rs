@@ -138,6 +138,10 @@ pub enum DatasetFault {
     Root,
     #[error("is read-only")]
     ReadOnly,
+    #[error(
+        "would be removed or covered, and holds snapshots of its own or a dataset with snapshots=off"
+    )]
+    InTheWay,
     #[error("has files, snapshots or datasets")]
     NotEmpty,
     #[error("has files with hard links outside it, which cannot cross the edge of a dataset:\n{}", listed(.0))]

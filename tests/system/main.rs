@@ -14,6 +14,7 @@ mod dying;
 mod encryption;
 mod fast;
 mod fixtures;
+mod import;
 mod jobs;
 mod kernel;
 mod large;

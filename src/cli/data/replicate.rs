@@ -55,7 +55,9 @@ fn describe(done: &Replicated, is_dry: bool) -> Result<()> {
     let resumed = if done.resumed { ", going on from an earlier run" } else { "" };
     print(match is_dry {
         true => {
-            format!("it would send {snapshots} with {sent} of data{resumed}, and then a new one")
+            format!(
+                "it would send {snapshots} with {sent} of data{resumed}, and then a new one with all that has changed since"
+            )
         }
         false => format!("sent {snapshots}, {sent} in {:.1} s{resumed}", done.seconds),
     })?;

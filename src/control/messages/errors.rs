@@ -98,6 +98,10 @@ fn hint_for_refusal(refusal: &Refusal) -> Option<&'static str> {
 
 fn hint_for_dataset(fault: &DatasetFault) -> Option<&'static str> {
     Some(match fault {
+        DatasetFault::InTheWay => {
+            "Nothing was changed. Delete those snapshots on the receiving volume. A dataset with snapshots=off needs an \
+ empty directory at its path on the sender"
+        }
         DatasetFault::Missing => {
             "`gfrfs dataset list` shows them, and `gfrfs dataset create` makes one"
         }
@@ -117,7 +121,7 @@ fn hint_for_replica(fault: ReplicaFault) -> Option<&'static str> {
         ReplicaFault::NotEmpty => "Nothing was changed. Give another path",
         ReplicaFault::Diverged => {
             "Nothing was changed. Give another path, or give those changes up with `gfrfs snapshot restore` on the \
-             receiving volume"
+             receiving volume, after deleting any dataset that was made there since"
         }
         ReplicaFault::UnknownTarget => "`gfrfs status` lists the replicas",
     })

@@ -14,7 +14,15 @@ impl Files {
         let mut touched = BTreeSet::from([Ino::ROOT]);
         for changed in before.changes(self) {
             match changed? {
-                Changed::Name { dir, new, .. } => touched.extend(new.into_iter().chain([dir])),
+                Changed::Name { dir, old, new, .. } => {
+                    touched.extend(new.into_iter().chain([dir]));
+                    // A directory that loses its name goes, or gets another.
+                    if let Some(old) = old
+                        && self.inode(old)?.is_some_and(|it| it.is_dir())
+                    {
+                        require(self.links(old).next().is_some(), "directory")?;
+                    }
+                }
                 Changed::Inode(ino) | Changed::Extent(ino, _) | Changed::Other(ino) => {
                     touched.insert(ino);
                 }

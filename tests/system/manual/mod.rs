@@ -7,6 +7,7 @@ mod datasets;
 mod fast_nodes;
 mod links;
 mod machine;
+mod moving_in;
 mod page;
 mod pools;
 mod readme;

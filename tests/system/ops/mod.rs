@@ -1,5 +1,6 @@
 //! Running a volume for years: the package, systemd, fstab, status, logs and monitoring.
 
+mod disk_health;
 mod fstab;
 mod fullness;
 mod hook;

@@ -149,3 +149,34 @@ fn a_source_that_loses_its_fast_nodes_goes_on_from_its_last_flush() {
     let _target = Volume::at(&lab, "copy").and_mount("");
     assert_replica(&lab);
 }
+
+#[test]
+fn the_way_back_outlasts_a_night_away_and_a_second_replica_keeps_its_own_datasets() {
+    let lab = Lab::new();
+    let (source, _target) = volumes(&lab);
+    write_noise(source.path("big"), 1, 3 * MIB);
+    lab.sh("gfrfs dataset create vol c; echo old > mnt/c/f; gfrfs snapshot create mnt/c own; gfrfs replicate vol copy --into first");
+    replicate(&lab);
+    lab.sh("gfrfs set copy.mnt/r/c quota=5M");
+    replicate(&lab);
+    lab.run(&format!("mv copy/volume.json away; {REPLICATE}")).exits(1);
+    lab.sh("mv away copy/volume.json; gfrfs get copy.mnt/r/c | grep -q quota=5M; gfrfs set copy.mnt/r readonly=off; echo new > copy.mnt/r/c/f");
+    let back = lab.run("gfrfs replicate copy vol --dataset r --into . --json").succeeds().json();
+    assert!(bytes_sent(&back) < 2000);
+    assert_eq!(lab.sh("cat mnt/c/f mnt/c/.snapshots/own/f; ls mnt"), "new\nold\nbig\nc");
+}
+
+#[test]
+fn a_dataset_with_snapshots_of_its_own_is_never_removed_from_a_replica() {
+    let lab = Lab::new();
+    let _volumes = volumes(&lab);
+    lab.sh("gfrfs dataset create vol c; gfrfs dataset create vol e; echo old > mnt/c/f");
+    replicate(&lab);
+    lab.run("gfrfs replicate vol copy --dataset c --into r/e").fails(1, &["read-only"]);
+    lab.sh("gfrfs snapshot create copy.mnt/r/c mine; gfrfs dataset delete vol c --recursive");
+    lab.run(REPLICATE).fails(1, &["\"r/c\" would be removed", "Delete those snapshots"]);
+    lab.sh("grep -q old copy.mnt/r/c/.snapshots/mine/f; gfrfs snapshot delete copy.mnt/r/c mine");
+    replicate(&lab);
+    replicate(&lab);
+    assert_replica(&lab);
+}

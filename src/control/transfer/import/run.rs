@@ -243,7 +243,9 @@ impl<'a> Run<'a> {
     /// Copies each list on a thread of its own, and then, in a move, deletes what is safe.
     fn round(&mut self, lists: Vec<Vec<Entry>>, is_last_try: bool, report: Report) -> Result<()> {
         let (held, job, total) = (self.held, self.job, self.wanted.1);
-        let tick = &mut || drop(report(job.done.load(Ordering::Relaxed), total));
+        let tick = &mut || {
+            report(job.done.load(Ordering::Relaxed), total);
+        };
         let mut tallies =
             in_parallel(lists, tick, |list| Copier::new(held.session()?, job).copy(list))?;
         if job.moves && tallies.iter().any(|tally| !tally.copied.is_empty()) {

@@ -93,7 +93,8 @@ impl Opened {
             true => sys::flistxattr(&self.file, out),
             false => sys::listxattr(self.by_path(), out),
         };
-        if matches!(list(&mut []), Ok(0) | Err(Errno::NOTSUP)) {
+        // No name fits in one byte. With none at all, rustix would give 0 whatever the file has.
+        if matches!(list(&mut [0]), Ok(0) | Err(Errno::NOTSUP)) {
             return Ok(facts);
         }
         let (mut names, mut value) = (vec![0; LONGEST_XATTR], vec![0; LONGEST_XATTR]);

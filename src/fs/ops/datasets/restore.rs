@@ -80,8 +80,7 @@ fn hang(state: &mut FsState, id: TreeId, parent: Option<Anchor>) -> Result<()> {
 pub enum Below {
     /// As the top of this file says.
     Stay,
-    /// As in a replica: read-only ones go back too. One that the snapshot lacks goes, unless it has anything
-    /// that no snapshot above holds.
+    /// As in a replica: read-only ones go back too. One that the snapshot lacks goes, unless it is out of snapshots.
     Follow,
 }
 
@@ -167,13 +166,9 @@ impl Restore {
             }
         }
         for (child, path) in staying.into_values() {
-            let family = catalog.family(child);
-            let has_own = |&id: &TreeId| {
-                catalog.snapshot_count(id) > 0
-                    || catalog.get(id).is_some_and(|it| it.dataset.settings.is_excluded)
-            };
-            if self.below == Below::Follow && !family.iter().any(has_own) {
-                for dataset in family {
+            let is_excluded = self.before.record(child)?.dataset.settings.is_excluded;
+            if self.below == Below::Follow && !is_excluded {
+                for dataset in catalog.family(child) {
                     let slots = self.before.record(dataset)?.slots();
                     self.known.extend(slots.into_iter().flat_map(|slot| state.referred(slot)));
                     catalog

@@ -1,5 +1,7 @@
 //! What a stream says before its patches. Pure.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use crate::fs::error::Result;
@@ -13,6 +15,7 @@ const MOST_MEMBERS: usize = 1 << 16;
 pub struct Member {
     /// The place of the tree that it hangs in, and the stub there. The first has none.
     pub parent: Option<(u32, Ino)>,
+    /// As [`Guid::across`] gives it, so that two replicas on one volume have datasets of their own.
     pub dataset: Guid,
     pub quota: Option<u64>,
     /// The place in the base of the tree that it starts from.
@@ -37,6 +40,9 @@ impl Header {
             None => at == 0,
         };
         let is_sound = (1..=MOST_MEMBERS).contains(&self.members.len())
+            && self.members[0].dataset == Guid::default()
+            && BTreeSet::from_iter(self.members.iter().map(|it| it.dataset)).len()
+                == self.members.len()
             && self.created.is_valid()
             && (0..).zip(&self.members).all(hangs_above)
             && self.members.is_sorted_by(|a, b| a.parent < b.parent);

@@ -113,3 +113,55 @@ pub fn try_items(items: &[crate::tree::Item]) -> bool {
     };
     items.iter().try_for_each(step).is_ok() && files.check_since(&Files::default()).is_ok()
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_bytes::Bytes;
+
+    use super::*;
+
+    fn directory(parent: Option<u64>) -> Patch<'static> {
+        let inode = Inode::new(libc::S_IFDIR | 0o755, 0, 0, Default::default());
+        Patch::Inode(Inode { parent: parent.map(Ino), ..inode }, None, Flags::default())
+    }
+
+    fn entry(name: &'static str, to: Option<(u64, u64)>) -> Patch<'static> {
+        Patch::Entry(Bytes::new(name.as_bytes()), to.map(|(ino, cookie)| (Ino(ino), cookie)))
+    }
+
+    /// Whether `patches` are accepted for a tree with the directories `a` and `a/b`.
+    fn is_accepted(patches: &[(u64, Patch)]) -> bool {
+        let (mut files, mut counters) =
+            (Files::default(), Counters { inode: 3, cookie: 3, tree: 1 });
+        let inodes = [(1, directory(None)), (3, directory(Some(1))), (4, directory(Some(3)))];
+        for (ino, patch) in
+            inodes.into_iter().chain([(1, entry("a", Some((3, 3)))), (3, entry("b", Some((4, 4))))])
+        {
+            apply(&mut files, &mut counters, Ino(ino), &patch).unwrap();
+        }
+        let before = files.clone();
+        patches
+            .iter()
+            .all(|(ino, patch)| apply(&mut files, &mut counters, Ino(*ino), patch).is_ok())
+            && files.check_since(&before).is_ok()
+    }
+
+    #[test]
+    fn patches_that_would_leave_no_sound_tree_are_refused() {
+        assert!(is_accepted(&[(1, entry("a", None)), (1, entry("z", Some((3, 9))))]));
+        assert!(is_accepted(&[(3, entry("b", None)), (4, Patch::Remove)]));
+        let circle =
+            [(1, entry("a", None)), (3, directory(Some(4))), (4, entry("a", Some((3, 9))))];
+        assert!(!is_accepted(&circle));
+        for patch in [
+            entry("a", None),
+            entry("twice", Some((3, 9))),
+            entry("nothing", Some((7, 9))),
+            entry("..", Some((4, 9))),
+        ] {
+            assert!(!is_accepted(&[(1, patch.clone())]), "{patch:?}");
+        }
+        assert!(!is_accepted(&[(4, Patch::Remove)]));
+        assert!(!is_accepted(&[(1 << 39, directory(Some(1)))]));
+    }
+}

@@ -1,15 +1,18 @@
 //! Making a snapshot of trees that have arrived whole, and giving their files to the replica.
 
+use std::collections::BTreeMap;
+
 use jiff::tz::TimeZone;
 
 use super::header::Header;
 use super::standing::Standing;
-use crate::fs::error::{Error, Result};
+use crate::fs::error::{DatasetFault, Error, Result};
 use crate::fs::ops::datasets::{Below, Missing, Stale, clone, names, restore};
+use crate::fs::ops::paths::{join, of_directories, of_trees};
 use crate::fs::ops::retention::Keep;
 use crate::fs::ops::snapshots::{delete, free_name, new_snapshot};
 use crate::fs::state::FsState;
-use crate::tree::{Dataset, Kind, Maker, Record, Snapshot, TreeId};
+use crate::tree::{Dataset, Forest, Kind, Maker, Record, Snapshot, TreeId};
 
 pub struct Published {
     /// With a number behind it, if another snapshot had the sender's name for it.
@@ -36,6 +39,44 @@ fn thin(state: &mut FsState, dataset: TreeId, keep: &Keep) -> Result<Vec<String>
     delete(state, dataset, &expired).map(|()| expired)
 }
 
+/// A dataset below that has snapshots of its own, or stays out of snapshots, holds what nothing else does. So
+/// the new `trees` must leave it where it is.
+fn check_nothing_is_in_the_way(
+    forest: &Forest,
+    (dataset, path): (TreeId, &[u8]),
+    trees: &[TreeId],
+) -> Result<()> {
+    let catalog = forest.catalog();
+    let guid = |id| forest.record(id).map(|it| it.dataset.guid);
+    let new = trees.iter().map(|&id| Ok((guid(id)?, id))).collect::<Result<BTreeMap<_, _>>>()?;
+    for parent in catalog.included(dataset) {
+        let next = new.get(&guid(parent)?).copied();
+        for (stub, child, record) in catalog.children(parent) {
+            let stays = match next {
+                Some(next) if record.dataset.settings.is_excluded => {
+                    let [was, is] =
+                        [parent, next].map(|id| of_directories(forest.files(id)?, &[stub]));
+                    is.is_ok() && was == is && forest.files(next)?.entries(stub, 0).next().is_none()
+                }
+                Some(next) => {
+                    catalog.children(next).any(|it| it.2.dataset.guid == record.dataset.guid)
+                }
+                None => false,
+            };
+            let has_own = |id| {
+                catalog.snapshot_count(id) > 0
+                    || catalog.get(id).is_some_and(|it| it.dataset.settings.is_excluded)
+            };
+            if !stays && catalog.family(child).into_iter().any(has_own) {
+                let inner =
+                    of_trees(forest, &catalog.family(dataset))?.remove(&child).unwrap_or_default();
+                return Err(DatasetFault::InTheWay.at(&join(path, &inner)));
+            }
+        }
+    }
+    Ok(())
+}
+
 pub fn publish(
     state: &mut FsState,
     path: &[u8],
@@ -47,16 +88,27 @@ pub fn publish(
     standing.base_for(&header.start)?;
     let (top, existing, names) = (trees[0], standing.dataset, names(path)?);
     state.check_tree_ids(2 * trees.len())?;
+    let own =
+        existing.map_or(Ok(state.new_guid()), |id| state.forest().record(id).map(Record::guid))?;
+    for (member, &id) in header.members.iter().zip(trees) {
+        describe(state, id, |it| Record {
+            dataset: Dataset { guid: member.dataset.across(own), ..it.dataset },
+            ..it
+        })?;
+    }
     let (dataset, stale) = match existing {
         Some(dataset) => {
+            check_nothing_is_in_the_way(state.forest(), (dataset, path), trees)?;
             let restore = restore(state, dataset, top, (Below::Follow, is_mounted))?;
             (dataset, restore.finish(state.forest(), None)?.stale)
         }
         None => {
             let missing = Missing::of(state.forest(), &names)?.ok_or(Error::Exists)?;
-            let (anchor, guid) = (missing.make(state)?, state.new_guid());
-            let own = |it: Record| Dataset { guid, settings: Default::default(), ..it.dataset };
-            describe(state, top, |it| Record { dataset: own(it.clone()), ..it })?;
+            let anchor = missing.make(state)?;
+            describe(state, top, |it| Record {
+                dataset: Dataset { settings: Default::default(), ..it.dataset },
+                ..it
+            })?;
             (clone(state, top, anchor, true)?, missing.stale)
         }
     };

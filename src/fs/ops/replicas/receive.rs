@@ -8,13 +8,15 @@ use super::publish::{Published, publish};
 use super::standing::{Offer, Standing};
 use crate::fs::error::{Error, ReplicaFault, Result};
 use crate::fs::ops::datasets::{Datasets, Stale, TREE_COST, names};
+use crate::fs::ops::paths::of_directories;
 use crate::fs::ops::retention::Keep;
+use crate::fs::ops::snapshots::{free_name, take};
 use crate::fs::ops::write::{EXTENT_COST, MOST_EXTENTS};
 use crate::fs::space::{Admission, ENTRY_COST};
 use crate::fs::state::{FsState, stored};
 use crate::tree::{
     Anchor, Compression, Dataset, DatasetSettings, Extent, Files, Forest, Guid, Incoming, Ino,
-    Item, Kind, Malformed, Origin, Patch, Position, Record, TreeId,
+    Item, Kind, Maker, Malformed, Origin, Patch, Position, Record, TreeId,
 };
 
 const BAD: Malformed = Malformed("patch");
@@ -51,6 +53,16 @@ fn add_trees(state: &mut FsState, header: &Header, base: &[TreeId]) -> Result<Tr
     Ok(trees[0])
 }
 
+/// Takes the snapshot `base` again, if only its bookmark is left and the files are still as it had them.
+fn revive_base(state: &mut FsState, path: &[u8], base: Option<Guid>) -> Result<()> {
+    let standing = Standing::of(state.forest(), path)?;
+    let mark = standing.revivable()?.into_iter().find(|it| Some(it.identity) == base);
+    let Some((dataset, mark)) = standing.dataset.zip(mark) else { return Ok(()) };
+    let (name, now) = (free_name(state.forest(), dataset, &mark.name), state.now());
+    let maker = Maker::Sender { identity: mark.identity, arrived: now.seconds };
+    take(state, dataset, &name, now, maker)
+}
+
 pub struct Receiver<'a> {
     admission: &'a Admission,
     header: Header,
@@ -84,6 +96,7 @@ impl<'a> Receiver<'a> {
         header.check()?;
         let (path, start) = (names(path)?.join(&b'/'), header.start);
         let mut state = admission.begin(header.members.len() as u64 * TREE_COST)?;
+        revive_base(&mut state, &path, start.base)?;
         let (forest, catalog) = (state.forest(), state.forest().catalog());
         let standing = Standing::of(forest, &path)?;
         let base = standing.base_for(&start)?.map(|top| catalog.family(top)).unwrap_or_default();
@@ -243,6 +256,10 @@ impl<'a> Receiver<'a> {
         for (member, &id) in self.header.members.iter().zip(&self.trees) {
             let before = member.base.map_or(Ok(&empty), |at| self.base_files(forest, at))?;
             forest.files(id)?.check_since(before)?;
+            of_directories(
+                forest.files(id)?,
+                &Vec::from_iter(forest.catalog().children(id).map(|it| it.0)),
+            )?;
             if let Some(Anchor { tree, stub }) = forest.record(id)?.parent {
                 let files = forest.files(tree)?;
                 let is_dir = stored(files, stub).is_ok_and(|it| it.is_dir());

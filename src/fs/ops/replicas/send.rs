@@ -92,7 +92,7 @@ impl Outgoing {
         let base = start.base.map(|it| base_of(forest, dataset, it).ok_or_else(gone));
         let (base, base_end) = base.transpose()?.unwrap_or_default();
         let files = |id| forest.files(id)?.without_orphans();
-        let family = forest.catalog().family(top);
+        let (family, own) = (forest.catalog().family(top), forest.record(top)?.dataset.guid);
         let places = BTreeMap::from_iter(family.iter().zip(0..));
         let mut base_places = BTreeMap::new();
         for (at, &id) in (0..).zip(&base).skip(1) {
@@ -108,7 +108,7 @@ impl Outgoing {
             } else {
                 base_places.get(&dataset).copied()
             };
-            members.push(Member { parent, dataset, quota, base });
+            members.push(Member { parent, dataset: dataset.across(own), quota, base });
             trees.push((id, record.clone()));
             versions.push((base, files(id)?));
         }

@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::fs::error::{Error, ReplicaFault, Result};
+use crate::fs::error::{DatasetFault, Error, ReplicaFault, Result};
 use crate::fs::ops::datasets::{Missing, names, walk};
-use crate::tree::{Forest, Guid, Ino, Maker, Position, TreeId};
+use crate::tree::{Bookmark, Forest, Guid, Ino, Maker, Position, TreeId};
 
 /// What a receiver tells a sender.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -80,6 +80,19 @@ impl<'a> Standing<'a> {
         self.snapshots().map(|(id, _)| id).find(has_it)
     }
 
+    /// The bookmarks whose snapshots are gone, and have the files as they are now.
+    pub fn revivable(&self) -> Result<Vec<&'a Bookmark>> {
+        let mut marks = Vec::new();
+        for (top, mark) in
+            self.dataset.into_iter().flat_map(|id| self.forest.catalog().bookmarks(id))
+        {
+            if self.find(mark.identity).is_none() && self.is_as(Some(top))? {
+                marks.push(mark);
+            }
+        }
+        Ok(marks)
+    }
+
     pub fn offer(&self) -> Result<Offer> {
         let takes_any = self.is_as(self.last_received())?;
         let mut snapshots = Vec::new();
@@ -87,6 +100,7 @@ impl<'a> Standing<'a> {
             snapshots
                 .push((self.forest.record(id)?.identity(), takes_any || self.is_as(Some(id))?));
         }
+        snapshots.extend(self.revivable()?.into_iter().map(|mark| (mark.identity, true)));
         let unfinished = self.forest.catalog().incoming(self.path).map(|(_, it)| it.position);
         Ok(Offer { snapshots, is_empty: self.is_empty(), unfinished })
     }
@@ -95,6 +109,13 @@ impl<'a> Standing<'a> {
     /// last received, or as the sender has had them too, may be replaced.
     pub fn base_for(&self, stream: &Position) -> Result<Option<TreeId>> {
         let base = stream.base.map(|it| self.find(it).ok_or(ReplicaFault::NoBase)).transpose()?;
+        let mut above =
+            self.forest.catalog().lineage(self.nearest).skip(usize::from(self.dataset.is_some()));
+        if base.is_none()
+            && above.next().is_some_and(|(id, _)| self.forest.catalog().is_read_only(id))
+        {
+            return Err(DatasetFault::ReadOnly.at(self.path));
+        }
         let fault = match base {
             _ if self.find(stream.snapshot).is_some() => ReplicaFault::HasIt,
             None if !self.is_empty() => ReplicaFault::NotEmpty,
