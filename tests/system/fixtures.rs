@@ -100,3 +100,30 @@ fn flags_birth_times_and_a_schedule_are_as_the_release_left_them() {
     assert_ne!(lab.sh("stat -c %W mnt/twin"), "0");
     assert_eq!(lab.sh("gfrfs snapshot list vol --json | jq -c 'map(.auto)'"), "[false,true,false]");
 }
+
+#[test]
+fn datasets_a_replica_and_a_bookmark_are_as_the_release_left_them() {
+    let lab = Lab::new();
+    lab.sh(
+        r#"tar -xf "$REPO/tests/fixtures/0.3.0-compressed.tar.gz"; mkdir mnt; gfrfs mount vol mnt"#,
+    );
+    lab.sh("cmp mnt/replica/.snapshots/own/file mnt/home/user/.snapshots/own/file; gfrfs get mnt/home/user | grep -q quota=1G");
+    lab.run("touch mnt/replica/new").fails(1, &["Read-only"]);
+    let sent = lab.sh("gfrfs status vol --json | jq -r '.replicas[0].snapshot'");
+    lab.sh(&format!(
+        "gfrfs send mnt/home/user {sent} --since own | gfrfs receive vol replica; gfrfs snapshot delete mnt/home/user {sent}
+        echo more >> mnt/home/user/file; gfrfs snapshot create mnt/home/user next
+        gfrfs send mnt/home/user next --since {sent} | gfrfs receive vol replica; cmp mnt/replica/file mnt/home/user/file"
+    ));
+}
+
+#[test]
+fn a_volume_with_fast_nodes_opens_whole_with_one_of_them_and_at_its_last_flush_with_none() {
+    let lab = Lab::new();
+    let volume = Volume::at(&lab, "vol");
+    lab.sh(
+        r#"tar -xf "$REPO/tests/fixtures/fast/0.3.0.tar.gz"; gfrfs attach vol vol/node* ssd2/node"#,
+    );
+    assert_whole(&volume, "ro");
+    lab.sh(r#"rm -r ssd?; gfrfs mount --accept-loss vol mnt; "$REPO/tests/fixtures/describe" mnt | diff manifest.flushed -"#);
+}
