@@ -149,3 +149,22 @@ fn nothing_is_deleted_while_a_node_is_away_or_before_the_bulk_nodes_have_it() {
     lab.sh("rm -r ssd?/gfr; gfrfs mount --accept-loss vol mnt; gfrfs umount mnt");
     assert_moved(&volume, &files);
 }
+
+#[test]
+fn a_source_that_shows_the_pool_itself_loses_it_nothing() {
+    let lab = Lab::new();
+    let _volume = Volume::mounted(&lab, "");
+    lab.sh("echo precious > mnt/file; mkdir alias; bindfs mnt alias");
+    lab.run("gfrfs import vol alias --move").fails(1, &["has been put back"]);
+    assert_eq!(lab.sh("umount -l alias; cat mnt/file"), "precious");
+}
+
+#[test]
+fn the_key_and_a_link_that_leads_to_a_node_stay() {
+    let lab = Lab::new();
+    lab.sh("mkdir -p old/real; ln -s real old/link; echo secret > old/key; echo text > old/file
+        gfrfs init vol --encrypt --key-file old/key old/link/gfr n2 n3");
+    let report = lab.run("gfrfs import vol old --move --key-file old/key --json").exits(1).json();
+    assert_eq!((skipped(&report), &report["files"]), (vec!["key", "link"], &1.into()));
+    lab.sh("gfrfs status vol --key-file old/key");
+}

@@ -39,6 +39,10 @@ pub struct OpenArgs {
 }
 
 impl VolumeArgs {
+    pub fn key_file(&self) -> Option<PathBuf> {
+        self.opening.key_file.clone()
+    }
+
     pub fn client(&self) -> Result<Client> {
         self.client_of(&self.volume)
     }

@@ -44,6 +44,7 @@ pub fn run(args: Args) -> Result<()> {
         sources: &args.sources,
         into: into.as_bytes(),
         excluded: &args.exclude,
+        key_file: args.volume.key_file(),
         moves: args.moves,
         is_dry: args.dry_run,
     };

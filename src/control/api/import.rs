@@ -27,6 +27,10 @@ pub enum ImportOp {
     Link(ByteBuf, Vec<ByteBuf>),
     Withdraw(ByteBuf, Facts),
     Look(ByteBuf),
+    /// Keeps the file with these names until `Release`, which puts back any that have gone, and then ends the
+    /// import. A source may show the pool itself, so that deleting there deletes here.
+    Hold(Vec<ByteBuf>),
+    Release,
     /// With whether only what the bulk nodes give will do.
     Digest(ByteBuf, bool),
     Sync,

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use serde_bytes::ByteBuf;
 
 use super::executor::Executor;
 use crate::control::api::import::{BLOCK, ImportOp, Outcome, Outlook, Room, digest};
@@ -22,6 +23,8 @@ pub struct Importer {
     /// The file that is being written, and what has gone wrong with it.
     open: Option<Ino>,
     failure: Option<Error>,
+    /// The names of that file, if it is only being held.
+    held: Vec<ByteBuf>,
     steers_placement: bool,
 }
 
@@ -32,6 +35,7 @@ impl Importer {
             executor,
             open: None,
             failure: None,
+            held: Vec::new(),
             steers_placement: false,
         }
     }
@@ -39,6 +43,16 @@ impl Importer {
     fn close(&mut self) -> fs::Result<()> {
         self.failure = None;
         self.open.take().map_or(Ok(()), |ino| self.fs.names().forget(ino, 1))
+    }
+
+    /// Says whether the held file has kept its names.
+    fn release(&mut self, stale: &mut Stale) -> fs::Result<bool> {
+        let mut gone = std::mem::take(&mut self.held);
+        gone.retain(|path| self.fs.imports().look(path) == Ok(None));
+        if let Some(ino) = self.open.filter(|_| !gone.is_empty()) {
+            self.fs.imports().name(ino, &gone, stale).and_then(|()| self.fs.sync())?;
+        }
+        self.close().map(|()| gone.is_empty())
     }
 
     fn number(&self, path: &[u8]) -> fs::Result<Ino> {
@@ -113,6 +127,19 @@ impl Importer {
                 imports.look(&path).map(|found| Outcome::Found(found.map(|it| it.1)))
             }
             ImportOp::Digest(path, from_bulk) => self.digest(&path, from_bulk).map(Outcome::Digest),
+            ImportOp::Hold(paths) => {
+                self.release(stale)?;
+                let file = paths.first().map_or(Err(Error::Invalid), |path| imports.hold(path));
+                file.map(|ino| (self.open, self.held) = (Some(ino), paths)).map(done)
+            }
+            ImportOp::Release => {
+                ensure!(
+                    self.release(stale)?,
+                    "deleting a file in a source has deleted it in the pool too, and it has been put back. \
+                     Give the disks themselves as sources, and no union or share that shows the pool"
+                );
+                Ok(Outcome::Done)
+            }
             ImportOp::Sync => Ok(fs.sync().map(done)?),
             ImportOp::Secure => {
                 ensure!(
@@ -163,8 +190,8 @@ impl Drop for Importer {
         if self.steers_placement {
             self.fs.store().cluster().expect(None);
         }
-        if let Err(error) = self.close() {
-            log::warn!("a file that was being imported takes room until the next mount: {error}");
+        if let Err(error) = self.release(&mut Stale::default()) {
+            log::warn!("cannot let go of a file that was being imported: {error}");
         }
     }
 }

@@ -135,6 +135,13 @@ impl Imports<'_> {
         Ok(Some((number, Facts { mode, uid, gid, size, device, mtime, target, xattrs })))
     }
 
+    /// The number of the file at `path`, which counts as a reference.
+    pub fn hold(&self, path: &[u8]) -> Result<Ino> {
+        let mut state = self.0.lock();
+        let attr = find(state.forest(), path)?.attr()?;
+        Ok(state.hand_out(attr).ino)
+    }
+
     /// Makes sure of a directory. One that is there stays as it is, unless it is empty and this `adopts` it.
     pub fn directory(
         &self,

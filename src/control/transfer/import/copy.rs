@@ -212,6 +212,10 @@ impl<'a> Copier<'a> {
     /// Its facts, its digest, and whether the pool lacked it.
     fn copy_one(&mut self, entry: &Entry) -> ForFile<(Facts, u64, bool)> {
         let opened = for_file!(self.job.open(entry));
+        // A page that is mapped and dirty already changes no time when it is written to again.
+        if self.job.moves {
+            for_file!(opened.check_no_writers());
+        }
         let facts = for_file!(opened.facts());
         if (entry.is_in_pool || entry.is_shadowed)
             && let Some(sum) = for_file!(self.adopt(entry, &opened, &facts)?)
@@ -239,12 +243,13 @@ impl<'a> Copier<'a> {
     pub fn release(mut self, all: Vec<Copied>) -> Result<Tally> {
         for copied in all {
             let paths = self.job.paths(&copied.entry);
-            let checks = paths
-                .iter()
-                .cloned()
-                .map(ImportOp::Look)
+            let looks = paths.iter().cloned().map(ImportOp::Look);
+            let checks = [ImportOp::Hold(paths.clone())]
+                .into_iter()
+                .chain(looks)
                 .chain([ImportOp::Digest(paths[0].clone(), true)]);
             let is_right = |outcome: &Outcome| match outcome {
+                Outcome::Done => true,
                 Outcome::Found(found) => found.as_ref() == Some(&copied.facts),
                 outcome => matches!(outcome, Outcome::Digest(sum) if *sum == copied.digest),
             };
@@ -260,6 +265,7 @@ impl<'a> Copier<'a> {
                         .err()
                         .map(|(error, is_stale)| (error.to_string(), is_stale)),
                 };
+            self.session.ask(ImportOp::Release)?;
             let Some((why, is_stale)) = failure else {
                 self.tally.copied.push(copied);
                 continue;

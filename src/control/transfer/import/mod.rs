@@ -23,7 +23,7 @@ use self::scan::{Filter, Found};
 use self::source::Source;
 use super::held::Held;
 use crate::control::client::Client;
-use crate::control::volume::{Volume, is_node};
+use crate::control::volume::{Secrets, Volume, is_node, named_key_file};
 use crate::fs::path_names;
 use crate::fuse::mounts;
 use crate::jobs::Report;
@@ -33,8 +33,25 @@ pub struct Import<'a> {
     pub sources: &'a [PathBuf],
     pub into: &'a [u8],
     pub excluded: &'a [OsString],
+    pub key_file: Option<PathBuf>,
     pub moves: bool,
     pub is_dry: bool,
+}
+
+fn id(path: &Path) -> Option<(u64, u64)> {
+    path.metadata().ok().map(|it| (it.dev(), it.ino()))
+}
+
+/// Adds the file at `path`, and each symbolic link on the way to it.
+fn add_way_to(path: &Path, ids: &mut HashSet<(u64, u64)>) {
+    for step in path.ancestors() {
+        let Some(found) = step.symlink_metadata().ok().filter(|it| !it.is_dir()) else { continue };
+        if ids.insert((found.dev(), found.ino()))
+            && let Ok(target) = step.read_link()
+        {
+            add_way_to(&step.with_file_name(target), ids);
+        }
+    }
 }
 
 impl Import<'_> {
@@ -44,10 +61,27 @@ impl Import<'_> {
             .iter()
             .map(|glob| CString::new(glob.as_bytes()))
             .collect::<Result<_, _>>()?;
-        let id = |path: PathBuf| path.metadata().ok().map(|it| (it.dev(), it.ino()));
-        let own = volume.node_paths().chain([volume.dir.clone()]).filter_map(id).collect();
-        let mounts = mounts::of_volume(&volume.dir)?.into_iter().filter_map(|it| id(it.mountpoint));
-        Ok(Filter { globs, own, mounts: HashSet::from_iter(mounts.map(|(device, _)| device)) })
+        let own =
+            volume.node_paths().chain([volume.dir.clone()]).filter_map(|it| id(&it)).collect();
+        let mounts =
+            mounts::of_volume(&volume.dir)?.into_iter().filter_map(|it| id(&it.mountpoint));
+        let (key_file, mut needed) =
+            (self.key_file.clone().or_else(named_key_file), HashSet::new());
+        if self.moves && volume.is_encrypted() && key_file.is_none() {
+            log::warn!(
+                "if the volume's key is a file in a source, stop now and give --key-file: it would move into the volume"
+            );
+        }
+        let Secrets { token_file, ca_file, .. } = volume.contents.secrets.clone();
+        let secrets = [token_file, ca_file].into_iter().flatten().map(|path| volume.dir.join(path));
+        let paths = volume.node_paths().chain(secrets).chain(key_file).filter(|_| self.moves);
+        paths.for_each(|path| add_way_to(&path, &mut needed));
+        Ok(Filter {
+            globs,
+            own,
+            needed,
+            mounts: HashSet::from_iter(mounts.map(|(device, _)| device)),
+        })
     }
 
     fn open_sources(&self, volume: &Volume, filter: &Filter) -> Result<Vec<Source>> {
@@ -62,8 +96,11 @@ impl Import<'_> {
                     && !path.ancestors().any(is_node),
                 "{given:?} is in the volume or in a node; give a directory outside them"
             );
-            let overlaps =
-                |other: &&Source| other.path.starts_with(path) || path.starts_with(&other.path);
+            let overlaps = |other: &&Source| {
+                other.path.starts_with(path)
+                    || path.starts_with(&other.path)
+                    || id(&other.path) == id(path)
+            };
             let other = sources.iter().find(overlaps).map(|it| &it.path);
             ensure!(other.is_none(), "{given:?} overlaps another source; give each directory once");
             sources.push(source);

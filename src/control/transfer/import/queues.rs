@@ -66,6 +66,18 @@ impl Queues {
         outlook
     }
 
+    /// The same, while the largest file of each disk still takes its room there.
+    pub fn cautious_outlook(&self) -> Outlook {
+        let mut outlook = self.outlook();
+        for queue in self.0.values() {
+            let largest = queue.entries.iter().map(Entry::frees).max().unwrap_or(0);
+            for node in &queue.nodes {
+                outlook.freed.entry(*node).and_modify(|it| *it = it.saturating_sub(largest));
+            }
+        }
+        outlook
+    }
+
     /// Everything, as a list for each disk.
     pub fn all(&mut self) -> Vec<Vec<Entry>> {
         self.0.values_mut().map(|queue| std::iter::from_fn(|| queue.pop()).collect()).collect()

@@ -1,6 +1,6 @@
 //! The steps of an import: what the pool has already, whether the rest fits, and the rounds of copying.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::atomic::Ordering;
 
 use anyhow::{Result, bail, ensure};
@@ -15,7 +15,7 @@ use super::scan::{Entry, Found, Name, is_within};
 use super::shift::shift;
 use super::source::Stamp;
 use crate::control::api::import::{ImportOp, Outcome, Room};
-use crate::control::api::path_for_json;
+use crate::control::api::{escape_name, path_for_json};
 use crate::control::transfer::held::{Held, Session};
 use crate::fs::Facts;
 use crate::jobs::Report;
@@ -86,7 +86,29 @@ impl<'a> Run<'a> {
         let room = run.room(false)?;
         run.result.lacking_bytes = run.queues.outlook().bytes.saturating_sub(room.eventually);
         run.result.fits = run.result.lacking_bytes == 0;
-        Ok(run)
+        run.warn_of_doubts().map(|()| run)
+    }
+
+    fn warn_of_doubts(&mut self) -> Result<()> {
+        let cautious = self.queues.cautious_outlook();
+        let wanted = cautious.bytes + cautious.bytes / 32;
+        let is_tight = matches!(self.session.ask(ImportOp::Room(cautious, false))?, Outcome::Room(it) if it.eventually < wanted);
+        if self.result.fits && is_tight {
+            log::warn!(
+                "the fit is tight, and a file needs its room in the pool before its source goes: some may have to stay"
+            );
+        }
+        let mut first = HashMap::new();
+        for ((source, path), _, facts) in self.directories.iter().filter(|it| !it.0.1.is_empty()) {
+            let access = (facts.mode, facts.uid, facts.gid, &facts.xattrs);
+            if *first.entry(path).or_insert(access) != access {
+                let path = escape_name(&self.job.sources[*source].show(path));
+                log::warn!(
+                    "the directory \"{path}\" gets the owner, mode and attributes that an earlier source has for it"
+                );
+            }
+        }
+        Ok(())
     }
 
     fn enqueue(&mut self, entry: Entry) {

@@ -53,6 +53,8 @@ pub struct Filter {
     /// The volume's own directories, and the devices of its mounts.
     pub own: HashSet<(u64, u64)>,
     pub mounts: HashSet<u64>,
+    /// The files without which it could not be opened: its secrets, and the links that lead to them and to the nodes.
+    pub needed: HashSet<(u64, u64)>,
 }
 
 impl Filter {
@@ -108,6 +110,10 @@ impl Found {
                 found if filter.excludes(&path, found.is_ok_and(|it| it.0.is(libc::S_IFDIR))) => {}
                 Err(error) => self.skipped.push(((index, path), error.to_string())),
                 Ok((stamp, _)) if stamp.is(libc::S_IFDIR) => inside.push(path),
+                Ok((stamp, _)) if filter.needed.contains(&stamp.id) => {
+                    self.skipped
+                        .push(((index, path), "the volume cannot be opened without it".into()));
+                }
                 Ok((stamp, allocated)) => {
                     let names = vec![(index, path)];
                     self.entries.push(Entry {

@@ -67,6 +67,7 @@ pub fn shift(
 ) -> io::Result<Stamp> {
     let path = &entry.names[0].1;
     let original = from.file(path, entry.stamp)?;
+    original.check_no_writers()?;
     let (facts, dir) = (original.facts()?, directory(from, to, split(path).0, made)?);
     let file = File::from(sys::openat(
         &dir.file,

@@ -135,7 +135,15 @@ impl Opened {
         }
     }
 
-    /// Fails if a program has it open for writing. Until this is closed, one that opens it so has to wait.
+    /// Fails if a program has it open for writing.
+    pub fn check_no_writers(&self) -> io::Result<()> {
+        self.exclude_writers()?;
+        // SAFETY: the command takes a number. It fails only where there was no lease.
+        unsafe { libc::fcntl(self.file.as_raw_fd(), libc::F_SETLEASE, libc::F_UNLCK) };
+        Ok(())
+    }
+
+    /// The same. Until this is closed, one that opens it so has to wait.
     pub fn exclude_writers(&self) -> io::Result<()> {
         const SET_SIGNAL: libc::c_int = 10;
         let fd = self.file.as_raw_fd();
