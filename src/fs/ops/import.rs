@@ -16,7 +16,7 @@ use super::names::{MAX_TARGET, Names, check_name};
 use crate::fs::error::{DatasetFault, Error, Result};
 use crate::fs::space::{Admission, ENTRY_COST};
 use crate::fs::state::{Edit, FsState, SNAPSHOTS, View, stored};
-use crate::tree::{Files, Flags, Forest, Ino, Inode, Time, TreeId};
+use crate::tree::{Files, Flags, Forest, Ino, Inode, LABEL, Time, TreeId};
 
 /// All that is kept of a file, but for its data and its names.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -169,7 +169,12 @@ impl Imports<'_> {
             return Err(Error::Exists);
         } else if adopts && found.files.entries(found.ino, 0).next().is_none() {
             refuse(&inode, Flags::PROTECTED)?;
+            let inherited =
+                Vec::from_iter(found.files.xattrs(found.ino).map(|(name, _)| name.to_vec()));
             let (mut edit, ino) = Edit::of(&mut state, number)?;
+            for name in inherited.iter().filter(|name| *name != LABEL) {
+                edit.files_mut().remove_xattr(ino, name);
+            }
             facts.store(edit.files_mut(), ino, Inode { ctime: now, ..inode });
             stale.inodes.push(number);
         }

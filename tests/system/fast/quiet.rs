@@ -115,10 +115,14 @@ fn a_film_is_fetched_far_ahead() {
     volume.remount();
     let watch = Watch::new(&lab);
     let (mut film, mut played) = (File::open(volume.path("film")).unwrap(), Vec::new());
-    for _ in 0..40 {
+    // What is read before the stream is known to be slow is only in memory, which may let it go.
+    const START: u64 = 30 * MIB;
+    while lab.size_of("ssd1/gfr/segments") < 110 * MIB - START {
+        assert!((played.len() as u64) < START, "nothing is fetched ahead");
         (&mut film).take(128 << 10).read_to_end(&mut played).unwrap();
         std::thread::sleep(Duration::from_millis(125));
     }
+    (&mut film).take(START - played.len() as u64).read_to_end(&mut played).unwrap();
     watch.await_rest();
     film.read_to_end(&mut played).unwrap();
     assert_eq!(watch.take(), [""; 0]);
