@@ -113,6 +113,7 @@ fn a_film_is_fetched_far_ahead() {
     write_noise(volume.path("film"), 1, 110 * MIB);
     lab.sh("gfrfs flush vol");
     volume.remount();
+    wait_until("the last mount's cache is gone", || lab.size_of("ssd1/gfr/segments") == 0);
     let watch = Watch::new(&lab);
     let (mut film, mut played) = (File::open(volume.path("film")).unwrap(), Vec::new());
     // What is read before the stream is known to be slow is only in memory, which may let it go.
