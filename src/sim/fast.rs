@@ -337,6 +337,14 @@ impl<'a> Run<'a> {
         let fs =
             self.bench.open(Run::settings(false)).expect("a fast node has undone the recovery");
         assert!(read(&fs) == self.files(), "a fast node has undone the recovery");
+        // A bulk node that was away may be the only one with a checkpoint of what was given up. That is a
+        // fork, which the operator has to empty.
+        let nodes = fs.store().health(false).nodes.into_iter();
+        for node in nodes.filter(|it| it.problem.as_ref().is_some_and(|why| why.is_fork())) {
+            let disk = disk_at(&node.location.unwrap());
+            assert!(victims[1..].contains(&disk), "a node that took part is a fork");
+            self.bench.0.lock().disks[disk].load(Image::default());
+        }
         fs
     }
 
