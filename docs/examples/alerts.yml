@@ -34,6 +34,14 @@ groups:
         expr: gfrfs_node_suspect == 1
         labels: {severity: warning}
         annotations: {summary: "The disk at {{ $labels.location }} has had bad blocks: replace node {{ $labels.node }}, or run gfrfs clear"}
+      - alert: GfrfsDiskFailing
+        expr: gfrfs_node_disk_info{health="failing"} == 1
+        labels: {severity: critical}
+        annotations: {summary: "The disk of node {{ $labels.node }} of {{ $labels.volume }}, serial {{ $labels.serial }}, is failing"}
+      - alert: GfrfsReplicaStale
+        expr: gfrfs_replica_stale == 1
+        labels: {severity: warning}
+        annotations: {summary: "The replica of {{ $labels.volume }} on {{ $labels.target }} is out of date"}
       - alert: GfrfsJobStalled
         expr: changes(gfrfs_job_done_bytes{kind!="repair"}[15m]) == 0 and gfrfs_job_paused == 0
         for: 30m

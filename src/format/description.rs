@@ -113,8 +113,20 @@ pub struct MemberRecord {
     /// When a writer first had to do without it, counted from 1970.
     pub away_since: Option<Duration>,
     pub tier: Tier,
-    /// The device, model and serial of the disk that it was last seen on.
-    pub drive: Option<(String, Option<String>, Option<String>)>,
+    pub drive: Option<DriveRecord>,
+}
+
+/// The disk that a member was last seen on.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DriveRecord {
+    pub device: String,
+    pub model: Option<String>,
+    pub serial: Option<String>,
+    /// What SMART last found wrong, and whether that makes it failing.
+    pub findings: Vec<String>,
+    pub is_failing: bool,
+    /// Whether `drain_failing` has begun to remove it. If it is still a member, that was cancelled.
+    pub was_drained: bool,
 }
 
 impl MemberRecord {

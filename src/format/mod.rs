@@ -20,8 +20,8 @@ mod v2;
 
 pub use copies::{DamageRecord, HighWaterMark, Loss};
 pub use description::{
-    Checkpoint, Configuration, Description, MAX_MEMBERS, MemberRecord, MembershipRecord, Options,
-    RepairRecord, Room, ScrubRecord, Tier,
+    Checkpoint, Configuration, Description, DriveRecord, MAX_MEMBERS, MemberRecord,
+    MembershipRecord, Options, RepairRecord, Room, ScrubRecord, Tier,
 };
 pub use history::{CommitSet, History, Lsn};
 pub use jobs::{JobKind, JobsRecord, ScrubCounts, ScrubProgress};

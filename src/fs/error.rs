@@ -100,6 +100,10 @@ pub enum ReplicaFault {
         "the two have diverged: the replica has changed since the last snapshot that they share"
     )]
     Diverged,
+    #[error(
+        "the two have diverged: the replica has received snapshots that this volume does not know"
+    )]
+    Overtaken,
     #[error("another transfer to the same place has taken over, or this one was discarded")]
     TakenOver,
     #[error("the dataset has no such replica")]

@@ -27,7 +27,7 @@ pub use ops::{
     Naming, NewFile, Period, Quota, Read, RenameRule, Rotation, SetTime, ShortWrite, SnapshotInfo,
     Stale, Whiteout, WriteOptions, XattrRule,
 };
-pub use ops::{Facts, News, Offer, Outgoing, Published, Receiver, Version, path_names};
+pub use ops::{Facts, News, Offer, Outgoing, Published, Receiver, Version, join, path_names};
 #[cfg(any(test, fuzzing))]
 pub use ops::{Header, try_items};
 pub use space::CancelToken;

@@ -23,7 +23,7 @@ pub use flush::{begin_flush, flush};
 pub use open_volume::OpenVolume;
 pub use repair::{KINDS, begin_repair, repair};
 pub use scrub::{Scrubbed, begin_scrub, scrub};
-pub use secure::secure;
+pub use secure::{await_bulk_nodes, secure};
 pub use settings::{add_key, remove_key, set_options};
 pub use steer::{Order, Refused, steer};
 pub use worker::Report;

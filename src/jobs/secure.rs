@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::flush::flush;
 use crate::fs::{Fs, Result};
-use crate::store::NodeState;
+use crate::store::{NodeState, Store};
 
 /// Says whether it does. It waits for nodes as long as a write would.
 pub fn secure(fs: &Fs) -> Result<bool> {
@@ -14,13 +14,18 @@ pub fn secure(fs: &Fs) -> Result<bool> {
     if store.has_fast_nodes() {
         flush(fs, &mut |_, _| true)?;
     }
+    Ok(await_bulk_nodes(store))
+}
+
+/// Says whether every bulk node that is needed is online and lacks nothing.
+pub fn await_bulk_nodes(store: &Store) -> bool {
     let until = store.runtime().now() + store.settings().patience;
     loop {
         let nodes = store.health(true).nodes;
         let mut needed = nodes.iter().filter(|node| node.tier.is_bulk() && !node.spared);
         let is_whole = needed.all(|node| node.state == NodeState::Online);
         if is_whole || store.runtime().now() >= until {
-            return Ok(is_whole);
+            return is_whole;
         }
         store.runtime().sleep(Duration::from_millis(200));
     }

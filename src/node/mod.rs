@@ -25,7 +25,7 @@ use serde::{Deserialize, Serialize};
 
 pub use buffer::Buffer;
 pub use directory::{Directory, Flock, Owner};
-pub use disk::{Drive, Verdict, filesystem_id, mount_holding, mount_table};
+pub use disk::{Drive, Verdict, filesystem_id, mount_holding, mount_table, smart_interval};
 #[cfg(any(test, fuzzing))]
 pub use http::fuzz;
 pub use http::{Server, ServerOptions};

@@ -118,9 +118,7 @@ fn write_until_cut(bench: &Bench, files: &mut Files, away: &[usize], rng: &mut R
     let is_full = !is_dead(&bench.0);
     assert!(!is_full || stopped == Error::NoSpace, "{stopped}");
     *bench.0.hook.lock() = None;
-    bench.kill_all();
-    let state = &mut *bench.0.lock();
-    state.disks.iter_mut().for_each(|disk| disk.cut_power(&mut state.rng));
+    bench.cut_power();
     is_full && away.is_empty()
 }
 

@@ -59,7 +59,7 @@ fn clean_with(fault: fn(&Bench), number: usize) -> Vec<Change> {
     *bench.0.hook.lock() = None;
     let changes = changes.lock().clone();
     assert!(number < changes.len() || cleaned == Ok(true));
-    cut_power(&bench);
+    bench.cut_power();
     bench.away(&[0, 5]);
     let reader = bench.reader().fs();
     let read = reader.reader().read(ino, 0, 1 << 20).unwrap();
@@ -67,15 +67,9 @@ fn clean_with(fault: fn(&Bench), number: usize) -> Vec<Change> {
     changes
 }
 
-fn cut_power(bench: &Bench) {
-    bench.kill_all();
-    let state = &mut *bench.0.lock();
-    state.disks.iter_mut().for_each(|disk| disk.cut_power(&mut state.rng));
-}
-
 #[test]
 fn a_power_cut_or_an_outage_anywhere_in_a_batch_of_rewrites_loses_nothing() {
-    let changes = clean_with(cut_power, usize::MAX);
+    let changes = clean_with(Bench::cut_power, usize::MAX);
     let segment = |change: &Change| match change {
         Change::Put(name, _) if name.kind == Kind::Segment => Some(name.id),
         _ => None,
@@ -84,7 +78,7 @@ fn a_power_cut_or_an_outage_anywhere_in_a_batch_of_rewrites_loses_nothing() {
     let sizes = commits.map(|puts| BTreeSet::from_iter(puts.iter().filter_map(segment)).len());
     assert_eq!(Vec::from_iter(sizes.filter(|&size| size > 0)), [5], "two batches, one commit");
     for number in 0..changes.len() {
-        clean_with(cut_power, number);
+        clean_with(Bench::cut_power, number);
         clean_with(|bench| bench.away(&[1, 2, 3]), number);
         clean_with(|bench| bench.away(&[4]), number);
     }

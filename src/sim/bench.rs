@@ -91,6 +91,24 @@ impl Bench {
         (0..state.processes.len()).for_each(|process| state.kill(process));
     }
 
+    pub fn cut_power(&self) {
+        self.kill_all();
+        let state = &mut *self.0.lock();
+        state.disks.iter_mut().for_each(|disk| disk.cut_power(&mut state.rng));
+        state.events = 0;
+    }
+
+    /// The latest process, which it returns, dies after so many rounds of writes.
+    pub fn set_fuse(&self, fuse: Option<u32>) -> usize {
+        let processes = &mut self.0.lock().processes;
+        processes.last_mut().unwrap().fuse = fuse;
+        processes.len() - 1
+    }
+
+    pub fn is_dead(&self, process: usize) -> bool {
+        self.0.lock().processes[process].dead
+    }
+
     pub fn add_disk(&self) -> Location {
         let disks = &mut self.0.lock().disks;
         disks.push(Disk::new(ROOMY));

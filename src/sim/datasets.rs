@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use fastrand::Rng;
+use serde_bytes::ByteBuf;
 
 use super::bench::{Bench, SIX, settings};
 use super::model::list;
 use super::run::ROOMY;
 use super::steps::run_checkpointer;
 use crate::fs::{
-    Changes, DatasetFault, DatasetSetting, Effort, Error, Fs, NewFile, RenameRule, Result,
+    Changes, DatasetFault, DatasetSetting, Effort, Error, Facts, Fs, NewFile, RenameRule, Result,
     WriteOptions, is_top, snapshots_of,
 };
 use crate::store::Runtime;
@@ -18,15 +19,18 @@ use crate::tree::{DatasetSettings, Ino, TreeId};
 
 const MOST_FILES: usize = 150;
 
+/// Runs of one byte, each with its length.
+pub type Runs = Vec<(u8, usize)>;
+
 /// All that a user can see. Every path starts with a slash, and that of a directory ends with one.
 #[derive(Clone, Debug, Default, PartialEq)]
-struct Model {
-    /// Those in snapshots too. A file is runs of one byte, each with its length.
-    files: BTreeMap<String, Vec<(u8, usize)>>,
+pub struct Model {
+    /// Those in snapshots too.
+    files: BTreeMap<String, Runs>,
     datasets: BTreeMap<String, DatasetSettings>,
 }
 
-fn is_live(path: &str) -> bool {
+pub fn is_live(path: &str) -> bool {
     !path.contains("/.snapshots/")
 }
 
@@ -34,7 +38,7 @@ fn is_dir(path: &str) -> bool {
     path.ends_with('/')
 }
 
-fn runs(bytes: &[u8]) -> Vec<(u8, usize)> {
+fn runs(bytes: &[u8]) -> Runs {
     bytes.chunk_by(|a, b| a == b).map(|run| (run[0], run.len())).collect()
 }
 
@@ -48,7 +52,7 @@ fn split(path: &str) -> (&str, &str) {
 
 impl Model {
     /// Also checks the links and parents of directories, that numbers are distinct, and each usage.
-    fn read(fs: &Fs) -> Result<(Model, BTreeMap<String, Ino>)> {
+    pub fn read(fs: &Fs) -> Result<(Model, BTreeMap<String, Ino>)> {
         let (mut model, mut numbers) = (Model::default(), BTreeMap::new());
         let datasets = fs.datasets().list()?;
         let name = |path: &[u8]| format!("/{}/", str::from_utf8(path).unwrap()).replace("//", "/");
@@ -79,7 +83,7 @@ impl Model {
     }
 
     /// The paths under `top`, with that cut off.
-    fn under<'a>(&'a self, top: &'a str) -> impl Iterator<Item = (&'a str, &'a Vec<(u8, usize)>)> {
+    pub fn under<'a>(&'a self, top: &'a str) -> impl Iterator<Item = (&'a str, &'a Runs)> {
         self.files.iter().filter_map(move |(path, runs)| Some((path.strip_prefix(top)?, runs)))
     }
 
@@ -120,15 +124,32 @@ impl Model {
     }
 }
 
-struct User {
+pub struct User {
     rng: Rng,
-    model: Model,
+    pub model: Model,
     numbers: BTreeMap<String, Ino>,
     /// The outcomes that have come up.
     seen: BTreeSet<&'static str>,
 }
 
 impl User {
+    pub fn new(seed: u64) -> User {
+        let (model, numbers, seen) = Default::default();
+        User { rng: Rng::with_seed(seed), model, numbers, seen }
+    }
+
+    /// Takes what a new mount shows as the truth.
+    pub fn look(&mut self, fs: &Fs) {
+        (self.model, self.numbers) = Model::read(fs).unwrap();
+    }
+
+    pub fn check(&mut self, fs: &Fs) -> Result<()> {
+        let found;
+        (found, self.numbers) = Model::read(fs)?;
+        assert_eq!(found, self.model);
+        Ok(())
+    }
+
     fn pick(&mut self, fits: impl Fn(&Model, &str) -> bool) -> Option<String> {
         self.rng
             .choice(Vec::from_iter(self.model.files.keys().filter(|it| fits(&self.model, it))))
@@ -170,6 +191,22 @@ impl User {
         };
         let ino = fs.names().make(self.numbers[dir], name.as_bytes(), &file)?.ino;
         self.model.files.insert(if is_dir { path + "/" } else { path }, Vec::new());
+        fs.names().forget(ino, 1)
+    }
+
+    /// The file has no name until it is whole.
+    pub fn import(&mut self, fs: &Fs) -> Result<()> {
+        let bytes = vec![self.rng.u8(1..); self.rng.usize(1..20_000)];
+        let Some(path) = self.new_path() else { return Ok(()) };
+        if !self.model.may_grow(&path, blocks(&runs(&bytes))) {
+            return Ok(());
+        }
+        let name = ByteBuf::from(&path.as_bytes()[1..]);
+        let facts = Facts { mode: libc::S_IFREG, size: bytes.len() as u64, ..Facts::default() };
+        let ino = fs.imports().begin(&name, &facts)?;
+        fs.writer().write(ino, 0, &bytes, WriteOptions::default()).map_err(|it| it.error)?;
+        self.model.files.insert(path, runs(&bytes));
+        fs.imports().name(ino, &[name], &mut Default::default())?;
         fs.names().forget(ino, 1)
     }
 
@@ -284,8 +321,13 @@ impl User {
     }
 
     fn take_snapshot(&mut self, fs: &Fs) -> Result<()> {
-        let (dataset, name) = (self.dataset(), self.rng.u32(..).to_string());
-        self.model.take_snapshot(&dataset, &name);
+        let dataset = self.dataset();
+        self.take_snapshot_of(fs, &dataset)
+    }
+
+    pub fn take_snapshot_of(&mut self, fs: &Fs, dataset: &str) -> Result<()> {
+        let name = self.rng.u32(..).to_string();
+        self.model.take_snapshot(dataset, &name);
         fs.snapshots_of(dataset.as_bytes()).create(&name)
     }
 
@@ -394,7 +436,7 @@ impl User {
         Ok(())
     }
 
-    fn act(&mut self, fs: &Fs) -> Result<()> {
+    pub fn act(&mut self, fs: &Fs) -> Result<()> {
         match self.rng.u8(..100) {
             _ if self.model.files.len() > MOST_FILES => self.delete(fs),
             ..22 => self.make(fs),
@@ -413,14 +455,13 @@ impl User {
 /// One mount, until the power fails. Returns the moments that the next may find.
 fn mount_until_cut(bench: &Bench, user: &mut User, moments: &[Model]) -> Vec<Model> {
     let fs = bench.open(settings()).unwrap();
-    (user.model, user.numbers) = Model::read(&fs).unwrap();
+    user.look(&fs);
     assert!(
         moments.is_empty() || moments.contains(&user.model),
         "it is at no moment since the last sync"
     );
     let mut moments = vec![user.model.clone()];
-    let process = bench.0.lock().processes.len() - 1;
-    bench.0.lock().processes[process].fuse = Some(user.rng.u32(..250));
+    let process = bench.set_fuse(Some(user.rng.u32(..250)));
     let mut step = || {
         bench.0.lock().events = 0;
         bench.0.sleep(Duration::from_millis(300));
@@ -430,18 +471,13 @@ fn mount_until_cut(bench: &Bench, user: &mut User, moments: &[Model]) -> Vec<Mod
             2..5 => fs.sync().map(|()| moments = vec![user.model.clone()]),
             _ => user.act(&fs).and_then(|()| {
                 moments.push(user.model.clone());
-                let found;
-                (found, user.numbers) = Model::read(&fs)?;
-                assert_eq!(found, user.model);
-                Ok(())
+                user.check(&fs)
             }),
         }
     };
     let stopped = std::iter::repeat_with(&mut step).find_map(Result::err).unwrap();
-    assert!(bench.0.lock().processes[process].dead, "{stopped}");
-    bench.kill_all();
-    let state = &mut *bench.0.lock();
-    state.disks.iter_mut().for_each(|disk| disk.cut_power(&mut state.rng));
+    assert!(bench.is_dead(process), "{stopped}");
+    bench.cut_power();
     moments
 }
 
@@ -451,8 +487,7 @@ fn datasets_match_a_model_through_power_cuts_and_cleaning() {
     let first = super::setting("GFRFS_SIM_SEED").unwrap_or(0);
     for seed in first..first + super::setting("GFRFS_SIM_CUTS").unwrap_or(super::USUAL_CUTS) / 200 {
         let bench = Bench::with_secret(SIX, ROOMY, (seed % 2 == 1).then_some("open sesame"));
-        let (model, numbers) = Default::default();
-        let mut user = User { rng: Rng::with_seed(seed), model, numbers, seen };
+        let mut user = User { seen, ..User::new(seed) };
         (0..20).fold(Vec::new(), |moments, _| mount_until_cut(&bench, &mut user, &moments));
         seen = user.seen;
     }

@@ -9,26 +9,21 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::bench::{Bench, FILE, has, put, settings};
-use super::disk::{Disk, Image, Trouble};
+use super::bench::{Bench, FILE, has, put};
+use super::disk::Image;
 use super::model::list;
 use super::run::ROOMY;
-use super::steps::{probe, rebuild, repair, run_checkpointer};
-use super::world::{World, disk_at, location};
+use super::tiers::{self, disks, heal, new_fast_disk, pause, settings, strike, tick};
+use super::world::{disk_at, location};
 use super::{setting, trace_if_asked};
-use crate::format::{Coding, Options, Tier};
+use crate::format::{Options, Tier};
 use crate::fs::{Error, Fs, Result};
-use crate::jobs::{self, Cache, Clean, Worker};
-use crate::store::{Bug, Change, NodeState, Refusal, Runtime, Settings};
+use crate::jobs;
+use crate::store::{Bug, Change, Refusal, Runtime};
 use crate::tree::Ino;
 
-/// Bulk nodes, the losses that they survive, and fast nodes.
-const SHAPES: [(usize, usize, usize); 4] = [(6, 2, 2), (3, 1, 2), (3, 1, 3), (5, 2, 4)];
 const SMALL_BULK: u64 = 1_200_000;
-const SMALL_FAST: u64 = 900_000;
 const ROUNDS: usize = 8;
-const TROUBLES: [Trouble; 5] =
-    [Trouble::Away, Trouble::Hung, Trouble::Flaky, Trouble::ReadOnly, Trouble::ShutDown];
 
 type Files = BTreeSet<String>;
 
@@ -72,25 +67,11 @@ fn is_gone(error: &Error) -> bool {
 
 impl<'a> Run<'a> {
     fn new(seed: u64, counts: &'a mut Counts) -> Run<'a> {
-        let (bulk, survive, fast) = SHAPES[seed as usize % SHAPES.len()];
-        let world =
-            World::new(seed, bulk + fast, if seed.is_multiple_of(3) { SMALL_BULK } else { ROOMY });
-        let mut state = world.lock();
-        state.secret = (seed % 8 >= 4).then_some("open sesame");
-        state.sites[bulk..].iter_mut().for_each(|site| site.tier = Tier::Fast);
-        state.disks[bulk..].iter_mut().for_each(|disk| disk.capacity = SMALL_FAST);
-        drop(state);
-        let setup = world.process(settings()).1;
-        Fs::create(setup, Coding::Auto { survive }.into(), 0, 0).unwrap().close().unwrap();
+        let (bench, survive) =
+            tiers::pool(seed, if seed.is_multiple_of(3) { SMALL_BULK } else { ROOMY });
         let (in_doubt, flushed, next_name) = Default::default();
-        let (bench, rng, synced) = (Bench(world), Rng::with_seed(seed), vec![Default::default()]);
+        let (rng, synced) = (Rng::with_seed(seed), vec![Default::default()]);
         Run { bench, rng, counts, survive, synced, in_doubt, flushed, next_name }
-    }
-
-    fn settings(accept_fast_loss: bool) -> Settings {
-        // A commit takes another attempt for each node that fails in it.
-        let patience = Duration::from_secs(1);
-        Settings { stripe_bytes: 100 << 10, accept_fast_loss, patience, ..settings() }
     }
 
     fn now(&self) -> Duration {
@@ -99,17 +80,6 @@ impl<'a> Run<'a> {
 
     fn files(&self) -> Files {
         self.synced.last().unwrap().1.clone()
-    }
-
-    fn disks(&self, tier: Tier) -> Vec<usize> {
-        let sites = self.bench.0.lock().sites.clone().into_iter().filter(|site| site.tier == tier);
-        sites.filter_map(|site| Some(disk_at(&site.location?))).collect()
-    }
-
-    fn new_fast_disk(&self) -> crate::node::Location {
-        let disks = &mut self.bench.0.lock().disks;
-        disks.push(Disk::new(SMALL_FAST));
-        location(disks.len() - 1)
     }
 
     /// Checks that a new mount has all that was synced.
@@ -135,35 +105,7 @@ impl<'a> Run<'a> {
 
     fn power_cut(&mut self) {
         self.counts.power_cuts += 1;
-        self.bench.kill_all();
-        let state = &mut *self.bench.0.lock();
-        state.disks.iter_mut().for_each(|disk| disk.cut_power(&mut state.rng));
-        state.events = 0;
-    }
-
-    fn tick(&self, fs: &Fs) -> Result<()> {
-        probe(fs);
-        while rebuild(fs) {}
-        run_checkpointer(fs)?;
-        Clean.step(fs)?;
-        Cache.step(fs).map(drop)
-    }
-
-    /// Brings every node back, and waits until the fast ones take the commits.
-    fn heal(&mut self, fs: &Fs) {
-        self.bench.away(&[]);
-        self.bench.idle(fs);
-        repair(fs).unwrap();
-        if !fs.store().has_fast_nodes() {
-            let add = vec![self.new_fast_disk(), self.new_fast_disk()];
-            jobs::change(fs, &Change { add, tier: Tier::Fast, ..Change::default() }, false)
-                .unwrap();
-            repair(fs).unwrap();
-        }
-        self.bench.idle(fs);
-        let health = fs.store().health(true);
-        assert!(health.nodes.iter().all(|node| node.state == NodeState::Online), "{health:?}");
-        assert!(fs.store().cluster().members().commit_set().is_some(), "{health:?}");
+        self.bench.cut_power();
     }
 
     fn change_files(&mut self, fs: &Fs, adds: bool) -> Result<()> {
@@ -194,34 +136,20 @@ impl<'a> Run<'a> {
         let own = sites.clone().find(|site| site.location == Some(location(disk)));
         let Some(own) = own.filter(|_| !fs.store().changes().is_under_way()) else { return Ok(()) };
         if self.rng.bool() {
-            let place = self.new_fast_disk();
+            let place = new_fast_disk(&self.bench);
             return jobs::begin_change(fs, |changes| changes.replace(own.number, &place));
         }
         let remove = sites.map(|site| site.number).collect();
         jobs::change(fs, &Change { remove, ..Change::default() }, false).map(drop)
     }
 
-    fn strike(&mut self, disk: usize) {
-        let disk = &mut self.bench.0.lock().disks[disk];
-        match self.rng.u8(..8) {
-            0..3 => disk.trouble = None,
-            3 => disk.load(Image::default()),
-            _ => disk.trouble = Some((self.rng.choice(TROUBLES).unwrap(), self.rng.u32(..12))),
-        }
-    }
-
     /// `victims` may fail, and the first of them is fast.
     fn step(&mut self, fs: &Fs, victims: &[usize]) -> Result<()> {
-        self.bench.0.lock().events = 0;
-        self.bench.0.sleep(Duration::from_secs(3));
-        // After a commit that has failed in the background, writers wait for the checkpointer's thread.
-        if fs.store().cluster().outage().is_some() {
-            fs.committer().patiently(|| run_checkpointer(fs))?;
-        }
+        pause(&self.bench, fs)?;
         match self.rng.u8(..100) {
             0..35 => self.change_files(fs, true),
             35..50 => self.change_files(fs, false),
-            50..70 => self.tick(fs),
+            50..70 => tick(fs),
             70..79 => {
                 let began = self.now();
                 jobs::flush(fs, &mut |_, _| true).map(|()| self.flushed = began)
@@ -233,12 +161,12 @@ impl<'a> Run<'a> {
             }
             86..88 => self.change_nodes(fs, victims[0]),
             88..94 => {
-                self.strike(victims[0]);
+                strike(&self.bench, victims[0], &mut self.rng);
                 Ok(())
             }
             _ => {
                 let victim = *self.rng.choice(victims).unwrap();
-                self.strike(victim);
+                strike(&self.bench, victim, &mut self.rng);
                 Ok(())
             }
         }
@@ -246,13 +174,12 @@ impl<'a> Run<'a> {
 
     /// Works until the power fails, or for a while. Says whether the writer still lives.
     fn work(&mut self, fs: &Fs, victims: &[usize], fuse: Option<u32>) -> bool {
-        let process = self.bench.0.lock().processes.len() - 1;
-        self.bench.0.lock().processes[process].fuse = fuse;
+        let process = self.bench.set_fuse(fuse);
         let has_commit_set = || fs.store().cluster().members().commit_set().is_some();
         for _ in 0..self.rng.u32(1..80) {
             let had_commit_set = has_commit_set();
             let result = self.step(fs, victims);
-            if self.bench.0.lock().processes[process].dead {
+            if self.bench.is_dead(process) {
                 let jobs = fs.store().journal().jobs().current();
                 self.counts.cuts_in_a_flush += u64::from(!jobs.copied.is_empty());
                 self.counts.cuts_in_a_change += u64::from(fs.store().changes().is_under_way());
@@ -264,14 +191,10 @@ impl<'a> Run<'a> {
         true
     }
 
-    /// The victims are destroyed, or away.
     fn lose(&mut self, victims: &[usize]) -> Fs {
         self.power_cut();
-        self.bench.away(victims);
-        for &disk in victims.iter().filter(|_| self.rng.bool()) {
-            self.bench.0.lock().disks[disk].load(Image::default());
-        }
-        let fs = self.bench.open(Run::settings(self.rng.bool())).unwrap();
+        tiers::lose(&self.bench, victims, &mut self.rng);
+        let fs = self.bench.open(settings(self.rng.bool())).unwrap();
         self.check(&fs);
         fs
     }
@@ -285,14 +208,14 @@ impl<'a> Run<'a> {
         others.for_each(|(_, disk)| disk.lock = None);
         drop(state);
         self.bench.away(victims);
-        let fs = self.bench.open(Run::settings(false)).unwrap();
+        let fs = self.bench.open(settings(false)).unwrap();
         self.check(&fs);
         self.bench.away(&[]);
         for attempt in 0..3 {
             let put = put(old, &format!("deposed{attempt}"));
             assert!(put.is_err(), "a deposed writer has committed");
             self.bench.0.sleep(Duration::from_secs(2));
-            drop(self.tick(old));
+            drop(tick(old));
         }
         self.bench.0.lock().kill(process);
         fs
@@ -301,10 +224,10 @@ impl<'a> Run<'a> {
     /// Every fast node goes, and comes back once its loss has been accepted.
     fn lose_all_fast(&mut self, victims: &[usize]) -> Fs {
         self.power_cut();
-        let gone = [&self.disks(Tier::Fast), &victims[1..]].concat();
+        let gone = [&disks(&self.bench, Tier::Fast), &victims[1..]].concat();
         self.bench.away(&gone);
         let (images, sites) = (self.bench.images(), self.bench.0.lock().sites.clone());
-        let time = match self.bench.open(Run::settings(false)) {
+        let time = match self.bench.open(settings(false)) {
             Ok(fs) => {
                 self.check(&fs);
                 return fs;
@@ -318,14 +241,14 @@ impl<'a> Run<'a> {
         assert!(self.bench.images() == images, "a refused mount has written");
         self.counts.recoveries += 1;
         if self.rng.bool() {
-            let (process, setup) = self.bench.0.process(Run::settings(true));
+            let (process, setup) = self.bench.0.process(settings(true));
             self.bench.0.lock().processes[process].fuse = Some(self.rng.u32(..4));
             let cut_short = Fs::open(&setup).err();
             assert!(!cut_short.as_ref().is_some_and(is_gone));
             self.counts.cuts_in_a_recovery += u64::from(cut_short.is_some());
             self.power_cut();
         }
-        let fs = self.bench.open(Run::settings(true)).unwrap();
+        let fs = self.bench.open(settings(true)).unwrap();
         self.check_recovered(&fs, time);
         if self.rng.bool() {
             self.change_files(&fs, true).unwrap();
@@ -334,8 +257,7 @@ impl<'a> Run<'a> {
         // Another machine still lists them.
         self.bench.0.lock().sites = sites;
         self.bench.away(&[]);
-        let fs =
-            self.bench.open(Run::settings(false)).expect("a fast node has undone the recovery");
+        let fs = self.bench.open(settings(false)).expect("a fast node has undone the recovery");
         assert!(read(&fs) == self.files(), "a fast node has undone the recovery");
         // A bulk node that was away may be the only one with a checkpoint of what was given up. That is a
         // fork, which the operator has to empty.
@@ -349,14 +271,10 @@ impl<'a> Run<'a> {
     }
 
     fn play(&mut self) {
-        let mut fs = self.bench.open(Run::settings(false)).unwrap();
+        let mut fs = self.bench.open(settings(false)).unwrap();
         for _ in 0..ROUNDS {
-            self.bench.0.lock().events = 0;
-            self.heal(&fs);
-            let (fast, bulk) = (self.disks(Tier::Fast), self.disks(Tier::Bulk));
-            let mut victims = vec![self.rng.choice(fast).unwrap()];
-            let count = self.rng.usize(..=self.survive);
-            victims.extend(self.rng.choose_multiple(bulk, count));
+            heal(&self.bench, &fs);
+            let victims = tiers::pick_victims(&self.bench, self.survive, &mut self.rng);
             let ending = self.rng.u8(..5);
             let fuse = (ending > 0).then(|| self.rng.u32(..150));
             let lives = self.work(&fs, &victims, fuse);

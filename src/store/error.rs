@@ -3,6 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
+use indicatif::HumanBytes;
+
 use crate::format::NodeNumber;
 use crate::node::{self, Location, ObjectId};
 
@@ -142,12 +144,12 @@ pub enum Refusal {
     Offline { node: NodeLabel },
     #[error(transparent)]
     Infeasible(#[from] crate::pool::Infeasible),
-    #[error("the data does not fit: it takes {needs} bytes, and the nodes would hold {has}")]
+    #[error("the data does not fit: it takes {}, and the nodes would hold {}", HumanBytes(*.needs), HumanBytes(*.has))]
     DoesNotFit { needs: u64, has: u64 },
-    #[error("{location:?}: its disk needs room for {needs} bytes and has {has}")]
+    #[error("{location:?}: its disk needs room for {} and has {}", HumanBytes(*.needs), HumanBytes(*.has))]
     NewcomerTooSmall { location: String, needs: u64, has: u64 },
     #[error(
-        "the new layout does not fit: the disk of {location:?} needs room for {needs} bytes and has {has}"
+        "the new layout does not fit: the disk of {location:?} needs room for {} and has {}", HumanBytes(*.needs), HumanBytes(*.has)
     )]
     LayoutDoesNotFit { location: String, needs: u64, has: u64 },
     #[error("cannot record where the nodes are: {why}")]

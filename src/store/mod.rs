@@ -62,7 +62,8 @@ pub use wakes::{Cause, Wake};
 
 use self::allocate::Allocator;
 use self::catalog::Catalog;
-use self::cluster::{Cluster, MemberSet};
+use self::cluster::Cluster;
+pub use self::cluster::MemberSet;
 use self::data::{Activity, ObjectReader, ObjectWriter, Recent};
 use self::health::Missing;
 use self::moves::Mover;

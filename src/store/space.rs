@@ -35,18 +35,20 @@ impl<'a> FreeSpace<'a> {
         capacity.space(members.pool())
     }
 
-    /// What can be written once other files have `freed` room and so many bytes of `pages` have come. Also what each
+    /// How much more can be written once other files have `freed` room and so many bytes of `pages` have come. Also what each
     /// bulk node has free now, and what it lacks of its reserve.
     pub fn once_freed(
         &self,
         freed: &BTreeMap<NodeNumber, u64>,
         pages: u64,
-    ) -> (u64, BTreeMap<NodeNumber, (u64, u64)>) {
+    ) -> (i128, BTreeMap<NodeNumber, (u64, u64)>) {
         let members = self.cluster.members();
         let (pool, capacity) = (members.pool(), self.catalog.summary(&members).capacity(&members));
         let rooms = capacity.rooms(pool).into_iter().map(|room| (room.free, room.lacking));
         let nodes = pool.numbers().iter().copied().zip(rooms).collect();
-        (capacity.with_more_metadata(pages).once_freed(pool, freed), nodes)
+        let now = capacity.once_freed(pool, &BTreeMap::new());
+        let then = capacity.with_more_metadata(pages).once_freed(pool, freed);
+        (i128::from(then) - i128::from(now), nodes)
     }
 
     /// The stored bytes of file data that only fast nodes hold, be they leaving or not.

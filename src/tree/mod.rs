@@ -152,6 +152,13 @@ impl Tree {
     /// Goes back to the recovery point, and forgets the segments that are `gone`.
     pub fn recover(&mut self, gone: impl Fn(&ObjectInfo) -> bool) -> Result<()> {
         self.forest = self.recovery.take().ok_or(Malformed("recovery point"))?.forest.clone();
+        for dataset in Vec::from_iter(self.forest.catalog().datasets()) {
+            let mut record = self.forest.record(dataset)?.clone();
+            if !record.replicas.is_empty() {
+                record.replicas.iter_mut().for_each(|replica| replica.went_back = true);
+                self.forest.describe(dataset, &record)?;
+            }
+        }
         self.table.remove_segments(gone)
     }
 

@@ -56,6 +56,9 @@ pub struct Replica {
     pub stale_after: u64,
     /// Why the last attempt failed.
     pub failure: Option<String>,
+    /// Whether the volume has gone back to its recovery point since the last success, and so may have
+    /// forgotten snapshots that it sent.
+    pub went_back: bool,
 }
 
 impl Replica {

@@ -3,8 +3,8 @@
 use serde_json::Value;
 
 use crate::support::{
-    Lab, MIB, Volume, assert_noise, assert_same_tree, assert_tree, manifest, sample_tree,
-    wait_until, write_noise,
+    Filesystem, Lab, MIB, Volume, assert_noise, assert_same_tree, assert_tree, manifest,
+    sample_tree, wait_until, write_noise,
 };
 
 const MOVE: &str = "gfrfs import vol disk? --move";
@@ -167,4 +167,97 @@ fn the_key_and_a_link_that_leads_to_a_node_stay() {
     let report = lab.run("gfrfs import vol old --move --key-file old/key --json").exits(1).json();
     assert_eq!((skipped(&report), &report["files"]), (vec!["key", "link"], &1.into()));
     lab.sh("gfrfs status vol --key-file old/key");
+}
+
+#[test]
+fn the_forecast_knows_quotas() {
+    let lab = Lab::new();
+    let _volume = Volume::mounted(&lab, "");
+    lab.sh("gfrfs dataset create vol in/home quota=1M; mkdir -p old/{home,homework,lost+found}
+        head -c 3M /dev/urandom | tee old/home/a >old/homework/b");
+    let command = "gfrfs import vol old --into in --move";
+    let forecast = lab.run(&format!("{command} --dry-run --json")).exits(1).json();
+    assert!(
+        forecast["over_quota"] == "in/home" && forecast["lacking_bytes"] == 2 * MIB,
+        "{forecast}"
+    );
+    lab.run(command).fails(1, &["the quota of \"in/home\" lacks 2.00 MiB", "Nothing was changed"]);
+    lab.sh(&format!("gfrfs set vol --dataset in/home quota=3M; {command}"));
+    assert_eq!(lab.sh("ls mnt/in | xargs"), "home homework");
+}
+
+#[test]
+fn the_forecast_counts_on_no_room_that_a_copy_on_the_disk_keeps() {
+    for filesystem in [Filesystem::Btrfs, Filesystem::Xfs] {
+        let lab = Lab::new();
+        let _disk = lab.real_disk("disk1", filesystem, 300);
+        lab.sh(
+            "mkdir disk1/old; head -c 190M /dev/urandom | split -b 10M - disk1/old/; sync -f disk1
+            gfrfs init vol --survive 0 disk1/gfr",
+        );
+        let forecast = "gfrfs import vol disk1/old --move --dry-run";
+        lab.run(forecast).succeeds();
+        lab.sh("cp -a --reflink disk1/old disk1/copy; sync -f disk1");
+        lab.run(forecast).fails(1, &["share 190.00 MiB", "the pool lacks"]);
+    }
+}
+
+#[test]
+fn a_file_that_is_mapped_for_writing_stays_and_so_does_all_that_another_move_has() {
+    let lab = Lab::new();
+    let _volume = Volume::mounted(&lab, "");
+    lab.sh("mkdir old; echo before | tee old/mapped old/linked >old/plain; ln old/linked outside");
+    let command = "gfrfs import vol old --move --json";
+    lab.run(&format!("flock old {command}")).fails(1, &["another import is moving"]);
+    let outcome = lab.run(&format!(
+        r#"python3 -c 'import ctypes, os
+map = ctypes.CDLL(None).mmap
+map.restype = ctypes.c_void_p
+file = os.open("old/mapped", os.O_RDWR)
+page = map(None, 7, 3, 1, file, 0)
+os.close(file)
+ctypes.memmove(page, b"during", 6)
+os.system("{command}")
+ctypes.memmove(page, b"later!", 6)'"#
+    ));
+    assert_eq!(skipped(&outcome.json()), ["mapped"]);
+    assert!(outcome.stderr.contains("hard links that lead to 1 file"), "{outcome}");
+    assert_eq!(lab.sh("cat old/*; ls mnt | xargs"), "later!\nlinked plain");
+}
+
+#[test]
+fn a_write_that_changes_no_time_keeps_its_file_in_the_source() {
+    let lab = Lab::new();
+    let volume = Volume::mounted(&lab, "");
+    lab.disk("old", 1);
+    lab.sh("echo before >old/file");
+    // The move copies the file, and then waits for the node.
+    volume.take_away(&[3]);
+    volume.wait_offline(&[3]);
+    let job = lab.spawn("gfrfs import vol old --move");
+    wait_until("it is copied", || volume.path("file").exists());
+    lab.sh(r#"python3 -c 'import mmap
+with open("old/file", "r+b") as file: page = mmap.mmap(file.fileno(), 7); page[:] = page[:].upper()'"#);
+    volume.bring_back(&[3]);
+    job.wait().exits(1).prints("it has changed meanwhile");
+    assert_eq!(lab.sh("cat old/file; ls mnt"), "BEFORE");
+}
+
+#[test]
+fn deleting_stops_when_a_node_goes_in_the_middle_of_it() {
+    let lab = Lab::new();
+    let volume = Volume::init(&lab, "", &[]).and_mount("patience=2");
+    lab.disk("old", 64);
+    let job = lab.spawn(
+        "for n in {1..5000}; do echo $n >old/$n; done; gfrfs import vol old --move &
+        while [[ -e old/1 ]]; do :; done; kill -STOP $!; echo $! >stopped; wait -f $!",
+    );
+    wait_until("it has begun to delete", || lab.path("stopped").exists());
+    volume.take_away(&[3]);
+    volume.wait_offline(&[3]);
+    let left = || std::fs::read_dir(lab.path("old")).unwrap().count();
+    let before = left();
+    lab.sh("kill -CONT $(cat stopped)");
+    job.wait().fails(1, &["nothing more is deleted"]);
+    assert!(left() + 1 >= before, "{} of {before} are left", left());
 }

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 
 use crate::cli::args::VolumeArgs;
 use crate::cli::term::{bytes, count, plain, print, print_json, with_progress};
@@ -63,11 +63,18 @@ pub fn run(args: Args) -> Result<()> {
             print(format!("  {}: {}", escape_text(&it.path), plain(&it.reason)))
         })?;
     }
-    ensure!(
-        done.fits || !args.dry_run && !args.moves,
-        "the pool lacks {} for this, if nothing compresses. Nothing was changed. Add a disk, or leave some out with --exclude",
-        bytes(done.lacking_bytes)
-    );
+    if !done.fits && (args.dry_run || args.moves) {
+        let lacking = bytes(done.lacking_bytes);
+        let (what, remedy) = match &done.over_quota {
+            Some(dataset) => {
+                (format!("the quota of {dataset:?} lacks {lacking} for this"), "Raise it")
+            }
+            None => {
+                (format!("the pool lacks {lacking} for this, if nothing compresses"), "Add a disk")
+            }
+        };
+        bail!("{what}. Nothing was changed. {remedy}, or leave some out with --exclude");
+    }
     let verb = if args.dry_run { "would be" } else { "had to be" };
     ensure!(done.skipped.is_empty(), "{} {verb} left in place", count(done.skipped.len(), "path"));
     Ok(())

@@ -95,7 +95,7 @@ fn print_list(snapshots: Vec<Snapshot>) -> Result<()> {
         return Ok(());
     }
     let rows = snapshots.iter().map(|it| {
-        let taker = if it.auto { "auto" } else { "hand" };
+        let taker = if it.auto { "auto" } else { it.replication.as_deref().unwrap_or("hand") };
         vec![escape_text(&it.name), time(it.created), bytes(it.unique_bytes), taker.into()]
     });
     print(plain_table(&["name", "created", "holds alone", "taken by"], rows).trim_fmt())

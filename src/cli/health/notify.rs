@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 
 use crate::cli::args::VolumeArgs;
 use crate::cli::term::print;
-use crate::control::monitor::Channel;
+use crate::control::monitor::{Channel, News};
 use crate::control::volume::Alerts;
 
 #[derive(clap::Args)]
@@ -25,7 +25,7 @@ pub fn run(args: Args) -> Result<()> {
     );
     let send = |channel: Channel| {
         let Some(url) = channel.url(&alerts) else { return Ok(()) };
-        channel.send(url, &["test"], &status)?;
+        channel.send(url, &News { events: ["test"].into(), ..News::default() }, &status)?;
         print(format!("a test has gone to the {} URL", channel.name()))
     };
     Channel::ALL.map(send).into_iter().collect::<Result<()>>()?;

@@ -19,6 +19,7 @@ use crate::control::api::{
     VolumeState, escape_text,
 };
 use crate::control::messages::explain;
+use crate::control::messages::headline;
 use crate::format::NodeNumber;
 use crate::fuse::mounts;
 use crate::node::Verdict;
@@ -79,7 +80,7 @@ fn nodes(status: &Status) -> String {
         .nodes
         .iter()
         .filter_map(|node| node.disk.as_ref())
-        .any(|it| it.model.is_some() || it.serial.is_some());
+        .any(|it| it.model.is_some() || it.serial.is_some() || it.health != Verdict::Unknown);
     header.extend(has_disks.then_some("disk"));
     header.push("location");
     let rows = status.nodes.iter().map(|node| {
@@ -153,31 +154,6 @@ fn moves(status: &Status) -> Option<String> {
     (!targets.is_empty()).then(|| targets.into_iter().map(line).collect::<Vec<_>>().join("\n"))
 }
 
-fn headline(status: &Status) -> String {
-    let margin = match status.can_lose {
-        _ if status.state == VolumeState::Unreadable => {
-            "some files need data that the nodes at hand lack".into()
-        }
-        _ if status.can_lose_fast.is_some() => format!(
-            "{} and {} may fail",
-            count(status.can_lose_bulk.unwrap_or(0), "more bulk node"),
-            count(status.can_lose_fast.unwrap_or(0), "fast node")
-        ),
-        0 => "no more nodes may fail".into(),
-        1 => "1 more node may fail".into(),
-        more => format!("any {} may fail", count(more, "more node")),
-    };
-    let domains = match status.can_lose_domains {
-        None => String::new(),
-        Some(_) if status.can_lose == 0 => String::new(),
-        Some(0) => ", and no whole domain".into(),
-        Some(more) => format!(", or any {}", count(more, "whole domain")),
-    };
-    let reshaping = if status.reshape.is_some() { ", reshaping" } else { "" };
-    let unverified = if status.can_lose_verified { "" } else { " (unverified)" };
-    format!("{}{reshaping}: {margin}{domains}{unverified}", status.state.name())
-}
-
 fn rebuild(status: &Status, job: &Job) -> String {
     let newcomers = status.nodes.iter().filter(|node| node.state == NodeState::Rebuilding);
     let newcomers = numbers(newcomers.map(|node| node.number));
@@ -227,15 +203,13 @@ fn space(status: &Status) -> String {
 fn replica(replica: &Replica) -> String {
     let [dataset, target, into] =
         [&replica.dataset, &replica.target, &replica.into].map(|it| escape_text(it));
-    let last = replica.time.map_or("has no snapshot yet".into(), |at| {
+    let last = replica.time.map_or("no snapshot yet".into(), |at| {
         let age = (jiff::Timestamp::now().as_second() - at).max(0) as u64;
-        format!(
-            "is {} old, of {}",
-            indicatif::HumanDuration(std::time::Duration::from_secs(age)),
-            time(at)
-        )
+        let age = indicatif::HumanDuration(std::time::Duration::from_secs(age));
+        format!("last updated {age} ago, at {}", time(at))
     });
-    format!("{dataset} at {into} on {target} {last}")
+    let dataset = if dataset == "." { "the pool" } else { &dataset };
+    format!("{dataset} to {target}, into {into}: {last}")
 }
 
 fn flushed(status: &Status) -> Option<String> {
@@ -299,6 +273,9 @@ fn advice(status: &Status, command: &str) -> String {
         Some("attach") if command.contains("FORKED_NODE") => {
             "and export it, to save what only those nodes hold. Only then empty them, to have them rebuilt"
         }
+        Some("attach") if status.needs_fast_nodes => {
+            "with the fast nodes too. If those are gone for good, `gfrfs mount --accept-loss` goes on from the last flush"
+        }
         Some("job") => "to let the paused job go on",
         Some("attach") => {
             "if the nodes have moved or changed: name all of them, as this machine finds them"
@@ -324,7 +301,7 @@ pub fn text(status: &Status) -> String {
     rows.extend(points(status).map(|points| ("point", points)));
     // A daemon of an earlier release does not tell these.
     if !status.points.is_empty() && !status.policy.as_ref().is_some_and(|it| it.is_single()) {
-        let lines = next_rebuild(status).into_iter().chain([healing(status).into()]);
+        let lines = next_rebuild(status).into_iter().chain([healing(status)]);
         rows.push(("on a loss", lines.collect::<Vec<_>>().join("\n")));
     }
     rows.extend(flushed(status).map(|flushed| ("flushed", flushed)));
@@ -396,4 +373,22 @@ pub fn run(args: Args) -> Result<ExitCode> {
         worst = worst.max(shown.unwrap_or(1));
     }
     Ok(ExitCode::from(worst))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_daemon_of_an_earlier_release_gets_a_warning() {
+        let warns = |pid, version: Option<&str>| {
+            older_daemon(&Status { pid, version: version.map(Into::into), ..Status::default() })
+                .is_some()
+        };
+        assert!(warns(Some(1), None) && warns(Some(1), Some("0.2.10")));
+        assert!(
+            !warns(Some(1), Some(env!("CARGO_PKG_VERSION"))) && !warns(Some(1), Some("100.0.0"))
+        );
+        assert!(!warns(None, None));
+    }
 }

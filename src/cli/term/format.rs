@@ -4,6 +4,7 @@ use comfy_table::{Table, presets};
 use indicatif::HumanBytes;
 
 use crate::control::api::{RepairReport, Status};
+pub use crate::control::messages::count;
 use crate::format::{NodeNumber, Tier};
 use crate::scheme::{Layout, Point};
 
@@ -18,10 +19,6 @@ pub fn time(seconds: i64) -> String {
     let local = jiff::Timestamp::from_second(seconds)
         .map(|time| time.to_zoned(jiff::tz::TimeZone::system()));
     local.map_or(seconds.to_string(), |time| time.strftime("%Y-%m-%d %H:%M:%S").to_string())
-}
-
-pub fn count(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// As "1, 2 and 5".
@@ -74,17 +71,31 @@ pub fn fast_nodes(status: &Status) -> Option<String> {
     ))
 }
 
+/// A node that holds more than all the others have free.
+fn too_large_to_heal(status: &Status) -> Option<NodeNumber> {
+    let bulk = || status.nodes_of(Tier::Bulk).filter(|node| !node.leaving && !node.spared);
+    let fullest = bulk().max_by_key(|node| node.stored_bytes + node.missing_bytes)?;
+    let others = bulk().filter(|node| node.number != fullest.number);
+    let free = others
+        .map(|node| node.free_bytes)
+        .try_fold(0u64, |sum, it| Some(sum.saturating_add(it?)))?;
+    (fullest.stored_bytes + fullest.missing_bytes > free).then_some(fullest.number)
+}
+
 /// Whether a lost node is rebuilt with no new disk.
-pub fn healing(status: &Status) -> &'static str {
-    match (status.can_heal, status.can_heal_when_full) {
-        (true, true) => {
-            "it can heal by itself: a lost node is rebuilt in the others' free space, if they have enough"
+pub fn healing(status: &Status) -> String {
+    match (status.can_heal, status.can_heal_when_full, too_large_to_heal(status)) {
+        (false, ..) => {
+            "it cannot heal by itself: data is spread over every node, so a lost one needs a new disk".into()
         }
-        (true, false) => {
-            "it can heal by itself while its data is at mbr. At msr data is spread over every node, so a lost one needs a new disk"
+        (true, _, Some(number)) => {
+            format!("it is too full to heal by itself: losing node {number} would need a new disk")
         }
-        (false, _) => {
-            "it cannot heal by itself: data is spread over every node, so a lost one needs a new disk"
+        (true, true, None) => {
+            "it can heal by itself: a lost node is rebuilt in the others' free space, if they have enough".into()
+        }
+        (true, false, None) => {
+            "it can heal by itself while its data is at mbr. At msr data is spread over every node, so a lost one needs a new disk".into()
         }
     }
 }

@@ -11,9 +11,7 @@ use crate::control::client::Client;
 use crate::control::volume::attach;
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "Example: gfrfs attach /srv/vol /disk1/gfr /disk2/gfr /disk3/gfr /disk4/gfr"
-)]
+#[command(after_help = "Example: gfrfs attach /srv/vol /disk1 /disk2 /disk3 /disk4 /ssd1 /ssd2")]
 pub struct Args {
     /// The directory for volume.json
     volume: PathBuf,
@@ -25,7 +23,7 @@ pub struct Args {
     /// Refuse nodes that say that they are not encrypted, as a key file also does
     #[arg(long)]
     encrypted: bool,
-    /// All the nodes to use. No other is looked for
+    /// All the nodes to use, the fast ones too, or the mount points of their disks
     #[arg(value_name = "NODE", required = true)]
     nodes: Vec<String>,
 }

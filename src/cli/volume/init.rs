@@ -8,7 +8,7 @@ use crate::cli::args::{
     DomainArg, IndexedDomains, LayoutArgs, SecretArgs, domains, domains_by_number, policy,
 };
 use crate::cli::term::{bytes, costs, count, fast_nodes, healing, print};
-use crate::control::api::Status;
+use crate::control::api::{NodeStatus, Status};
 use crate::control::client::Client;
 use crate::control::volume::{NewVolume, Nodes, init, keyring};
 use crate::format::Tier;
@@ -80,6 +80,12 @@ fn summary(dir: &Path, policy: &Policy, status: &Status) -> Result<String> {
         count(status.can_lose_bulk.unwrap_or(status.can_lose), kind),
         bytes(status.free_bytes)
     )];
+    let taken = |node: &NodeStatus| {
+        node.size_bytes.zip(node.free_bytes).is_some_and(|(size, free)| free < size / 2)
+    };
+    if status.nodes_of(Tier::Bulk).any(taken) {
+        lines.push("other files take much of its disks, and its room grows as they go; `gfrfs import --move` moves files in".into());
+    }
     lines.extend(fast_nodes(status));
     if status.can_lose_domains.is_some() {
         let unnamed = status.nodes.iter().any(|node| node.domain.is_none());
@@ -111,7 +117,7 @@ fn summary(dir: &Path, policy: &Policy, status: &Status) -> Result<String> {
             bytes(status.unused_bytes)
         ));
     }
-    lines.push(healing(status).into());
+    lines.push(healing(status));
     lines.extend(status.encrypted.then(|| KEEP_THE_KEY.into()));
     Ok(lines.join("\n"))
 }

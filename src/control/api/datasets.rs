@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::escape::path_for_json;
+use super::escape::dataset_for_json;
 use crate::fs::DatasetInfo;
 
 /// As `dataset list --json` prints it.
@@ -19,7 +19,7 @@ pub struct Dataset {
 impl From<DatasetInfo> for Dataset {
     fn from(info: DatasetInfo) -> Dataset {
         Dataset {
-            path: if info.path.is_empty() { ".".into() } else { path_for_json(info.path) },
+            path: dataset_for_json(info.path),
             used_bytes: info.used,
             quota_bytes: info.settings.quota,
             snapshots: info.snapshots,

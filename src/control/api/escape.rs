@@ -8,6 +8,11 @@ pub fn path_for_json(path: Vec<u8>) -> String {
     String::from_utf8(path).unwrap_or_else(|error| escape_name(error.as_bytes()) + ESCAPED)
 }
 
+/// The same for a dataset, where the root is `.`.
+pub fn dataset_for_json(path: Vec<u8>) -> String {
+    if path.is_empty() { ".".into() } else { path_for_json(path) }
+}
+
 /// What [`escape_name`] makes of the path that [`path_for_json`] has turned into `text`.
 pub fn escape_text(text: &str) -> String {
     let escaped = text.strip_suffix(ESCAPED).filter(|it| !it.contains(char::is_control));

@@ -38,6 +38,7 @@ pub enum ImportOp {
     Secure,
     /// With whether new data is to be placed by it.
     Room(Outlook, bool),
+    Quotas,
 }
 
 /// What is yet to come in, and the room that this will free on each node's disk.
@@ -63,6 +64,8 @@ pub enum Outcome {
     Found(Option<Facts>),
     Digest(u64),
     Room(Room),
+    /// Each dataset that has one, with the bytes that it may still grow by.
+    Quotas(Vec<(ByteBuf, u64)>),
     Full,
     Failed(String),
 }

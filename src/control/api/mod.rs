@@ -15,9 +15,9 @@ mod status;
 
 pub use change::{Change, Domains, coding};
 pub use datasets::{Dataset, Freed, Restored};
-pub use escape::{escape_name, escape_text, path_for_json, shell_word};
+pub use escape::{dataset_for_json, escape_name, escape_text, path_for_json, shell_word};
 pub use io_stats::{IoStats, NodeIo, Operations};
-pub use replicas::{Received, Replica, ReplicaRequest, dataset_for_json};
+pub use replicas::{Received, Replica, ReplicaRequest};
 pub use reports::{
     ChangeKind, Difference, Flushed, Forecast, Job, JobKind, JobState, KeySlot, LastScrub,
     NodeState, RepairReport, Rotation, ScrubReport, Snapshot,

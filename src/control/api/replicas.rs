@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::escape::path_for_json;
+use super::escape::dataset_for_json;
 use crate::fs::News;
 use crate::tree::{self, Position};
 
@@ -18,6 +18,7 @@ pub enum ReplicaRequest {
         since: Option<String>,
     },
     Measure(Position),
+    Recall(tree::Replica),
     Note(tree::Replica, News),
 }
 
@@ -39,11 +40,6 @@ pub struct Replica {
     pub stale: bool,
     /// Why the last run failed.
     pub failure: Option<String>,
-}
-
-/// A dataset's path for JSON.
-pub fn dataset_for_json(path: Vec<u8>) -> String {
-    if path.is_empty() { ".".into() } else { path_for_json(path) }
 }
 
 impl Replica {

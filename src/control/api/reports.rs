@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::escape::path_for_json;
 use crate::format::{NodeNumber, RepairRecord, ScrubRecord};
+use crate::tree::Maker;
 use crate::{fs, store};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -240,12 +241,20 @@ pub struct Snapshot {
     /// Whether `snapshot auto` has taken it.
     #[serde(default)]
     pub auto: bool,
+    /// `replicate` or `receive`, if that command has made it.
+    #[serde(default)]
+    pub replication: Option<String>,
 }
 
 impl From<fs::SnapshotInfo> for Snapshot {
     fn from(info: fs::SnapshotInfo) -> Snapshot {
-        let fs::SnapshotInfo { name, created, unique_bytes, scheduled } = info;
-        Snapshot { name, created, unique_bytes, auto: scheduled }
+        let fs::SnapshotInfo { name, created, unique_bytes, maker } = info;
+        let replication = match maker {
+            Maker::Replicate(_) => Some("replicate".into()),
+            Maker::Sender { .. } => Some("receive".into()),
+            Maker::User | Maker::Schedule => None,
+        };
+        Snapshot { name, created, unique_bytes, auto: maker == Maker::Schedule, replication }
     }
 }
 

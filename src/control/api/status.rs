@@ -139,14 +139,10 @@ pub struct NodeStatus {
 }
 
 impl NodeStatus {
-    /// The device, model and serial of its disk, as far as they are known.
+    /// The device of one that is offline may belong to another disk by now.
     pub fn disk_name(&self) -> Option<String> {
-        let Drive { device, model, serial, .. } = self.disk.as_ref()?;
-        let serial = serial.as_ref().map(|it| format!("serial {it}"));
-        Some(
-            Vec::from_iter([device].into_iter().chain(model).chain(&serial).map(String::as_str))
-                .join(", "),
-        )
+        let was = if self.state == NodeState::Offline { "was " } else { "" };
+        self.disk.as_ref().map(|disk| format!("{was}{}", disk.name()))
     }
 
     pub fn disk_health(&self) -> Verdict {
@@ -155,9 +151,7 @@ impl NodeStatus {
 
     /// Whether its disk itself has told of trouble, and the volume still needs it.
     pub fn has_ailing_disk(&self) -> bool {
-        let from_smart = self.disk.as_ref().map_or(0, |disk| disk.findings.len())
-            > usize::from(self.bad_blocks > 0);
-        from_smart && !self.leaving && !self.spared
+        self.disk.as_ref().is_some_and(|disk| disk.smart.severity() > 0) && !self.spared
     }
 
     /// Whether its disk may be failing, since it has had bad blocks, and the volume still needs it.

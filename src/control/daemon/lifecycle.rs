@@ -250,7 +250,6 @@ impl Daemon {
             server.drain();
         }
         let closed = self.close();
-        drop(self.notifier.take());
         let lost = kernel.as_ref().map_or(0, |kernel| kernel.lost_mapped_bytes());
         if let Some(Err(error)) = kernel.map(|kernel| kernel.disconnect()) {
             log::warn!("cannot close the connection to the kernel: {error}");
@@ -260,11 +259,10 @@ impl Daemon {
             let kept = check_mapped_pages(lost);
             server.finish(if closed.is_ok() { &kept } else { &closed });
         }
-        // The next mount need not wait for the program.
+        // The next mount need not wait for the alarms or the program.
         drop(self.lock);
-        if let Some(hook) = self.hook {
-            hook.finish();
-        }
+        self.notifier.into_iter().for_each(Notifier::finish);
+        self.hook.into_iter().for_each(Hook::finish);
         closed
     }
 

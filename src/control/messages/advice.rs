@@ -25,14 +25,34 @@ pub fn bad_blocks(node: &NodeStatus, volume: &str) -> String {
 pub fn ailing_disk(node: &NodeStatus, volume: &str) -> String {
     let (NodeStatus { number, location, .. }, volume) = (node, shell_word(volume));
     let findings = node.disk.as_ref().map(|disk| disk.findings.join(", ")).unwrap_or_default();
-    let (what, step) = match node.disk_health() {
-        Verdict::Failing => ("is failing", "Run"),
-        _ => ("may be wearing out", "If that gets worse, run"),
+    let replace = format!("`gfrfs replace {volume} {number} NEW_NODE`");
+    let is_failing = node.disk_health() == Verdict::Failing;
+    let what = if is_failing { "is failing" } else { "may be wearing out" };
+    let step = match is_failing {
+        _ if node.leaving => {
+            "Its data is moving off; pull it only once `gfrfs status` no longer lists it".into()
+        }
+        true => format!("Run {replace}"),
+        false => format!("If that gets worse, run {replace}"),
     };
-    format!(
-        "the disk of node {number} ({location:?}), {}, {what}: {findings}. {step} `gfrfs replace {volume} {number} NEW_NODE`",
-        node.disk_name().unwrap_or_default()
-    )
+    let disk = node.disk_name().unwrap_or_default();
+    format!("the disk of node {number} ({location:?}), {disk}, {what}: {findings}. {step}")
+}
+
+/// Tells that the volume has let go of such a disk.
+pub fn released_disk(node: &NodeStatus) -> String {
+    let findings = node.disk.as_ref().map(|disk| disk.findings.join(", ")).unwrap_or_default();
+    let (number, disk) = (node.number, node.disk_name().unwrap_or_default());
+    format!("the former node {number} has left the volume. Its disk, {disk}, had {findings}")
+}
+
+/// What to run on a volume that has no other trouble.
+pub fn replace_failing(nodes: &[NodeStatus], volume: &str) -> Option<String> {
+    let is_failing = |it: &&NodeStatus| {
+        it.has_ailing_disk() && !it.leaving && it.disk_health() == Verdict::Failing
+    };
+    let node = nodes.iter().find(is_failing)?;
+    Some(format!("gfrfs replace {} {} NEW_NODE", shell_word(volume), node.number))
 }
 
 /// Warns of a replica whose last run has failed, or is long ago.
@@ -284,6 +304,10 @@ pub fn next(
         None
     } else if health.needs_fast_nodes() && writer {
         Some(format!("gfrfs umount {volume}"))
+    } else if health.needs_fast_nodes()
+        && offline().any(|node| !node.tier.is_bulk() && node.location.is_none())
+    {
+        Some(format!("gfrfs attach {volume} NODE..."))
     } else if health.needs_fast_nodes() && health.has_majority {
         Some(format!("gfrfs mount --accept-loss {volume} MOUNTPOINT"))
     } else if health.undecodable > 0 && offline().next().is_some() || health.journal_rotten {

@@ -44,7 +44,7 @@ fn hint_for_refusal(refusal: &Refusal) -> Option<&'static str> {
              contents, or read what survives with -o ro; `gfrfs replace --accept-loss` gives up the rest"
         }
         Refusal::FastNodesGone { .. } => {
-            "Bring one back. If they are gone for good, `gfrfs mount --accept-loss` goes on from the recovery point, \
+            "Bring one back, and name it to `gfrfs attach` if this machine does not know its place. If they are gone for good, `gfrfs mount --accept-loss` goes on from the recovery point, \
              and gives up all that is later. With -o ro too, it only shows that point"
         }
         Refusal::FastNodesUnfenced { .. } => {
@@ -122,6 +122,10 @@ fn hint_for_replica(fault: ReplicaFault) -> Option<&'static str> {
         ReplicaFault::Diverged => {
             "Nothing was changed. Give another path, or give those changes up with `gfrfs snapshot restore` on the \
              receiving volume, after deleting any dataset that was made there since"
+        }
+        ReplicaFault::Overtaken => {
+            "Nothing was changed. If another volume replicates there too, give another path. To give those snapshots' \
+             changes up, set readonly=off on the replica, go back with `gfrfs snapshot restore`, and set readonly=on"
         }
         ReplicaFault::UnknownTarget => "`gfrfs status` lists the replicas",
     })

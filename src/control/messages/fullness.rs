@@ -6,6 +6,7 @@ use indicatif::HumanBytes;
 
 use crate::control::api::{SpaceLevel, shell_word};
 use crate::fs::Shares;
+use crate::node::Verdict;
 use crate::scheme::{Layout, Point};
 use crate::store::NodeState::Offline;
 use crate::store::{Health, NodeHealth, Space};
@@ -46,6 +47,10 @@ fn other_files(node: &NodeHealth) -> Option<u64> {
     Some(taken.saturating_sub(own)).filter(|&others| others > disk.total / 4)
 }
 
+fn is_failing(node: &NodeHealth) -> bool {
+    node.tier.is_bulk() && node.drive.as_ref().is_some_and(|it| it.health == Verdict::Failing)
+}
+
 /// What is wrong with the disk that sets the limit, if anything is.
 fn disk_cause(health: &Health, space: Space, node: &NodeHealth, usage: DataUsage) -> Option<Cause> {
     let volume = shell_word(usage.volume);
@@ -69,6 +74,11 @@ fn disk_cause(health: &Health, space: Space, node: &NodeHealth, usage: DataUsage
     } else if let Some(others) = other_files(node) {
         let others = HumanBytes(others);
         ("other_files", format!("other files take {others} on the disk of {place}: move them away"))
+    } else if let Some(NodeHealth { number, .. }) =
+        staying().find(|it| is_failing(it) && has_more(it))
+    {
+        let text = format!("the disk of node {number} is failing, so its room is not used");
+        ("failing_disk", format!("{text}: `gfrfs replace {volume} {number} NEW_NODE`"))
     } else if !is_tighter {
         return None;
     } else if space.headroom == 0 && health.nodes.len() > health.pool.layout.n() {
@@ -92,8 +102,9 @@ fn full_disk_warning(
 ) -> Option<String> {
     let disk = node.disk.filter(|_| node.state != Offline)?;
     let cause = disk_cause(health, space, node, usage)?;
-    (disk.free < (1 << 20).min(disk.total / 50) && cause.name != "unequal_disks")
-        .then(|| format!("node {} takes no new data; {}", node.number, cause.text))
+    (disk.free < (1 << 20).min(disk.total / 50)
+        && !["unequal_disks", "failing_disk"].contains(&cause.name))
+    .then(|| format!("node {} takes no new data; {}", node.number, cause.text))
 }
 
 /// What keeps data at `mbr` from being recoded, if that would make room.

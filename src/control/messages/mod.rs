@@ -3,6 +3,8 @@
 pub mod advice;
 mod errors;
 mod fullness;
+mod headline;
 
 pub use errors::{explain, explain_unfinished};
 pub use fullness::{DataUsage, Fullness};
+pub use headline::{count, headline};

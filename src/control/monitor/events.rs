@@ -44,6 +44,8 @@ pub struct Notification {
     pub previous_state: Option<VolumeState>,
     /// The nodes that have changed, failed or had bad blocks.
     pub nodes: Vec<NodeStatus>,
+    /// Those with ailing disks that have left the volume, as they last were.
+    pub released: Vec<NodeStatus>,
     pub new_bad_blocks: u64,
     pub space: SpaceLevel,
     pub jobs: Vec<JobEnd>,
@@ -147,6 +149,13 @@ impl ChangeDetector {
         let has_fallen_behind = |replica: &Replica| {
             replica.needs_attention() && before.is_none_or(|it| !it.replicas.contains(replica))
         };
+        let has_left = |old: &&NodeStatus| {
+            let is_there =
+                |node: &NodeStatus| node.location == old.location && node.number == old.number;
+            old.has_ailing_disk() && !now.nodes.iter().any(is_there)
+        };
+        let released =
+            Vec::from_iter(before.iter().flat_map(|it| &it.nodes).filter(has_left).cloned());
         let is_unhealthy = now.state != VolumeState::Healthy || damaged_files(now) > 0;
         let events = [
             (is_first && (is_unhealthy || space || new_bad_blocks > 0), "start"),
@@ -154,7 +163,7 @@ impl ChangeDetector {
             (differs(|a, b| a.state != b.state), "state"),
             (differs(|a, b| a.can_lose != b.can_lose), "can_lose"),
             (now.nodes.iter().any(has_failed), "node"),
-            (now.nodes.iter().any(has_worse_disk), "disk"),
+            (now.nodes.iter().any(has_worse_disk) || !released.is_empty(), "disk"),
             (space, "space"),
             (new_bad_blocks > 0, "mended"),
             (!jobs.is_empty(), "job"),
@@ -171,7 +180,8 @@ impl ChangeDetector {
         (!events.is_empty()).then(|| Notification {
             events,
             previous_state: previous.map(|it| it.state),
-            nodes: nodes.cloned().collect(),
+            nodes: nodes.cloned().chain(released.clone()).collect(),
+            released,
             new_bad_blocks,
             space: self.space,
             jobs,

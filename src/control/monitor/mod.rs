@@ -10,4 +10,4 @@ mod status_cache;
 
 pub use hook::{Hook, HookProgram};
 pub use monitoring::Monitoring;
-pub use notify::{Channel, Notifier};
+pub use notify::{Channel, News, Notifier};

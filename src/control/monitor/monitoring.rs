@@ -35,7 +35,7 @@ impl Monitoring {
             self.listener.map(|listener| metrics::MetricsServer::start(listener, cache.clone()));
         let server = server.transpose().context("cannot serve metrics")?;
         let writer = !executor.open.fs().is_read_only();
-        let notifier = writer.then(|| Notifier::start(executor.volume.dir.clone(), cache.clone()));
+        let notifier = writer.then(|| Notifier::start(&executor.volume.dir, &cache));
         let notifier = notifier.transpose().context("cannot watch for alarms")?;
         let hook = self.program.map(|program| Hook::start(program, cache, writer));
         Ok((server, hook.transpose().context("cannot watch for changes")?, notifier))

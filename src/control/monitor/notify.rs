@@ -5,8 +5,9 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::path::PathBuf;
+use std::path::Path;
 use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -16,11 +17,13 @@ use super::events::{ChangeDetector, Notification, RateLimiter};
 use super::job_ends::Outcome;
 use super::status_cache::{INTERVAL, StatusCache};
 use crate::control::api::{NodeState, Status, VolumeState};
+use crate::control::messages::{advice, headline};
 use crate::control::volume::Alerts;
 use crate::node::post;
 
 /// ntfy makes a longer one an attachment, and Discord refuses it.
 const LONGEST: usize = 1900;
+const DAY: Duration = Duration::from_secs(86_400);
 const LONGEST_WAIT: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,20 +32,25 @@ pub enum Channel {
     Webhook,
 }
 
-fn message(events: &[&str], status: &Status) -> String {
+/// What has happened since a channel was last told.
+#[derive(Default)]
+pub struct News {
+    pub events: BTreeSet<&'static str>,
+    /// What the status no longer shows.
+    pub notes: Vec<String>,
+}
+
+/// The most urgent comes first, since a phone shows only the start.
+fn message(news: &News, status: &Status) -> String {
     let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
-    let head = format!(
-        "{} on {host} is {}, and can lose {} more",
-        status.volume,
-        status.state.name(),
-        status.can_lose
-    );
+    let head = format!("{} on {host} is {}", status.volume, headline(status));
     let troubled = status.nodes.iter().filter(|node| node.state != NodeState::Online);
-    let disks = troubled
-        .filter_map(|node| Some(format!("node {} is on {}", node.number, node.disk_name()?)));
-    let lines =
-        events.contains(&"test").then(|| "This is a test.".into()).into_iter().chain([head]);
-    let lines = lines.chain(disks).chain(status.alarms.iter().chain(&status.problems).cloned());
+    let disks = troubled.filter_map(|node| {
+        Some(format!("the disk of node {}: {}", node.number, node.disk_name()?))
+    });
+    let test = news.events.contains("test").then(|| "This is a test.".into());
+    let lines = test.into_iter().chain([head]).chain(status.problems.iter().cloned()).chain(disks);
+    let lines = lines.chain(news.notes.iter().chain(&status.alarms).cloned());
     let text = Vec::from_iter(lines.chain(status.next.iter().map(|next| format!("next: {next}"))))
         .join("\n");
     text.char_indices().take_while(|&(at, _)| at < LONGEST).map(|(_, c)| c).collect()
@@ -59,20 +67,23 @@ impl Channel {
         if self == Channel::Ntfy { alerts.ntfy.as_deref() } else { alerts.webhook.as_deref() }
     }
 
-    pub fn send(self, url: &str, events: &[&str], status: &Status) -> Result<()> {
-        let text = message(events, status);
-        let is_well = status.state == VolumeState::Healthy && status.alarms.is_empty();
+    pub fn send(self, url: &str, news: &News, status: &Status) -> Result<()> {
+        let text = message(news, status);
+        let is_well = status.state == VolumeState::Healthy
+            && status.alarms.is_empty()
+            && news.notes.is_empty();
+        let title = if is_well { "gfrfs: all is well" } else { "gfrfs needs attention" };
         let sent = match self {
             Channel::Ntfy => post(
                 url,
-                &[("title", "gfrfs"), ("priority", if is_well { "default" } else { "high" })],
+                &[("title", title), ("priority", if is_well { "default" } else { "high" })],
                 text,
             ),
             Channel::Webhook => {
                 // Slack reads `text`, and Discord `content`.
                 let body = json!({
                     "text": text, "content": text, "allowed_mentions": {"parse": []},
-                    "events": events, "volume": status.volume, "state": status.state, "can_lose": status.can_lose,
+                    "events": news.events, "volume": status.volume, "state": status.state, "can_lose": status.can_lose,
                 });
                 post(url, &[("content-type", "application/json")], body.to_string())
             }
@@ -81,49 +92,54 @@ impl Channel {
     }
 }
 
+/// How bad each of several things is.
+type Gravity = [isize; 4];
+
+fn gravity(status: &Status) -> Gravity {
+    let disks = status.nodes.iter().map(|node| isize::from(node.disk_health().severity()));
+    let is_unreadable = status.state == VolumeState::Unreadable;
+    [is_unreadable.into(), -(status.can_lose as isize), status.alarms.len() as isize, disks.sum()]
+}
+
 /// What one channel has yet to be told.
 #[derive(Default)]
 struct Outbox {
-    events: BTreeSet<&'static str>,
+    news: News,
     limiter: RateLimiter,
-    /// The worst that it has been told in the last day, and when.
-    worst: Option<((bool, isize, usize), Duration)>,
+    /// The worst of each thing that it has been told in the last day, and when that day began.
+    worst: Option<(Gravity, Duration)>,
     /// After a failure: when to try again, and how long that wait was.
     retry: Option<(Duration, Duration)>,
 }
 
 impl Outbox {
+    fn add(&mut self, notification: Notification) {
+        self.news.events.extend(notification.events);
+        self.news.notes.extend(notification.released.iter().map(advice::released_disk));
+    }
+
     fn is_due(&mut self, status: &Status, now: Duration) -> bool {
-        if self.events.is_empty() {
+        if self.news.events.is_empty() {
             return false;
         } else if let Some((at, _)) = self.retry {
             return now >= at;
         }
-        let gravity = (
-            status.state == VolumeState::Unreadable,
-            -(status.can_lose as isize),
-            status.alarms.len(),
-        );
-        let is_worse = self
-            .worst
-            .is_none_or(|(worst, at)| gravity > worst || now >= at + Duration::from_secs(86_400));
-        if is_worse {
-            self.worst = Some((gravity, now));
-        }
-        self.limiter.passes(now) || is_worse
+        let (gravity, told) = (gravity(status), self.worst.filter(|&(_, at)| now < at + DAY));
+        let (worst, since) = told.unwrap_or((gravity, now));
+        let new = std::array::from_fn(|at| worst[at].max(gravity[at]));
+        self.worst = Some((new, since));
+        self.limiter.passes(now) || told.is_none() || new != worst || !self.news.notes.is_empty()
     }
 
-    fn send(&mut self, channel: Channel, url: &str, status: &Status, now: Duration) {
-        match channel.send(url, &Vec::from_iter(self.events.iter().copied()), status) {
-            Ok(()) => (self.events, self.retry) = Default::default(),
-            Err(error) => {
-                if self.retry.is_none() {
-                    log::warn!("{error:#}; it will be tried again");
-                }
-                let wait = self.retry.map_or(INTERVAL, |(_, wait)| LONGEST_WAIT.min(2 * wait));
-                self.retry = Some((now + wait, wait));
-            }
+    fn send(&mut self, channel: Channel, url: &str, status: &Status, now: Duration) -> Result<()> {
+        let sent = channel.send(url, &self.news, status);
+        if sent.is_ok() {
+            (self.news, self.retry) = Default::default();
+        } else {
+            let wait = self.retry.map_or(INTERVAL, |(_, wait)| LONGEST_WAIT.min(2 * wait));
+            self.retry = Some((now + wait, wait));
         }
+        sent
     }
 }
 
@@ -136,39 +152,57 @@ fn is_news(notification: &Notification) -> bool {
             .any(|job| matches!(job.outcome, Outcome::Failed | Outcome::Stalled))
 }
 
-/// Watches a writer for as long as this is kept. It costs a look at one file until a URL is set.
-pub struct Notifier {
-    _stop: mpsc::Sender<()>,
+/// It costs a look at one file until a URL is set. When it is `stopped`, it sends what is waiting, once.
+fn watch(channel: Channel, dir: &Path, cache: &StatusCache, stopped: &mpsc::Receiver<()>) {
+    let (began, mut detector, mut outbox) =
+        (Instant::now(), ChangeDetector::new(true), Outbox::default());
+    let (mut is_unusable, mut is_last) = (false, false);
+    while !is_last {
+        is_last = stopped.recv_timeout(INTERVAL) != Err(mpsc::RecvTimeoutError::Timeout);
+        let alerts = Alerts::load(dir);
+        if let (false, Err(error)) = (std::mem::replace(&mut is_unusable, alerts.is_err()), &alerts)
+        {
+            log::warn!("no alarm can be sent by {}: {error:#}", channel.name());
+        }
+        let Some(url) = alerts.as_ref().ok().and_then(|it| channel.url(it)) else { continue };
+        let status = cache.no_older_than(if is_last { Duration::ZERO } else { INTERVAL / 2 });
+        let now = began.elapsed();
+        detector
+            .observe(&status, now, is_last)
+            .filter(is_news)
+            .into_iter()
+            .for_each(|it| outbox.add(it));
+        let has_failed = outbox.retry.is_some();
+        if outbox.is_due(&status, now) || is_last && !outbox.news.events.is_empty() {
+            match outbox.send(channel, url, &status, began.elapsed()) {
+                Err(error) if is_last => {
+                    log::warn!("{error:#}; the volume is unmounted, so that alarm is lost")
+                }
+                Err(error) if !has_failed => log::warn!("{error:#}; it will be tried again"),
+                _ => {}
+            }
+        }
+    }
 }
 
+/// Watches a writer, with a thread for each channel, so that one which hangs does not hold the other up.
+pub struct Notifier(Vec<(mpsc::Sender<()>, JoinHandle<()>)>);
+
 impl Notifier {
-    pub fn start(dir: PathBuf, cache: Arc<StatusCache>) -> io::Result<Notifier> {
-        let (_stop, stopped) = mpsc::channel();
-        let watch = move || {
-            let (began, mut detector, mut is_unusable) =
-                (Instant::now(), ChangeDetector::new(true), false);
-            let mut outboxes = Channel::ALL.map(|channel| (channel, Outbox::default()));
-            while stopped.recv_timeout(INTERVAL) == Err(mpsc::RecvTimeoutError::Timeout) {
-                let alerts = Alerts::load(&dir);
-                if let (false, Err(error)) =
-                    (std::mem::replace(&mut is_unusable, alerts.is_err()), &alerts)
-                {
-                    log::warn!("no alarm can be sent: {error:#}");
-                }
-                let Some(alerts) = alerts.ok().filter(|it| !it.is_empty()) else { continue };
-                let status = cache.no_older_than(INTERVAL / 2);
-                let news = detector.observe(&status, began.elapsed(), false).filter(is_news);
-                for (channel, outbox) in &mut outboxes {
-                    let Some(url) = channel.url(&alerts) else { continue };
-                    outbox.events.extend(news.iter().flat_map(|it| &it.events));
-                    if outbox.is_due(&status, began.elapsed()) {
-                        outbox.send(*channel, url, &status, began.elapsed());
-                    }
-                }
-            }
+    pub fn start(dir: &Path, cache: &Arc<StatusCache>) -> io::Result<Notifier> {
+        let start = |channel| {
+            let (dir, cache, (stop, stopped)) = (dir.to_owned(), cache.clone(), mpsc::channel());
+            let thread = std::thread::Builder::new().name("gfrfs-alarms".into());
+            Ok((stop, thread.spawn(move || watch(channel, &dir, &cache, &stopped))?))
         };
-        std::thread::Builder::new().name("gfrfs-alarms".into()).spawn(watch)?;
-        Ok(Notifier { _stop })
+        Channel::ALL.into_iter().map(start).collect::<io::Result<_>>().map(Notifier)
+    }
+
+    pub fn finish(self) {
+        let threads = Vec::from_iter(self.0.into_iter().map(|(_stop, thread)| thread));
+        if threads.into_iter().filter_map(|thread| thread.join().err()).count() > 0 {
+            log::error!("a thread that sends alarms had panicked");
+        }
     }
 }
 
@@ -180,10 +214,16 @@ mod tests {
     fn a_flapping_node_makes_few_messages_and_a_second_loss_is_told_at_once() {
         let mut outbox = Outbox::default();
         let mut is_sent = |can_lose, at| {
-            outbox.events.insert("state");
+            outbox.news.events.insert("state");
             outbox.is_due(&Status { can_lose, ..Status::default() }, Duration::from_secs(at))
         };
         assert_eq!((0..3600).filter(|&at| is_sent(1 + at as usize % 2, at)).count(), 7);
         assert!(!is_sent(1, 3600) && is_sent(0, 3601));
+        let alarmed =
+            Status { can_lose: 2, alarms: vec!["a disk is failing".into()], ..Status::default() };
+        assert!(
+            [3602, 3603].map(|at| outbox.is_due(&alarmed, Duration::from_secs(at)))
+                == [true, false]
+        );
     }
 }

@@ -8,24 +8,35 @@ use serde_bytes::ByteBuf;
 use super::executor::Executor;
 use crate::control::api::import::{BLOCK, ImportOp, Outcome, Outlook, Room, digest};
 use crate::control::messages::explain;
-use crate::fs::{self, Error, Fs, Stale, WriteOptions};
+use crate::fs::{self, DatasetInfo, Error, Fs, Stale, WriteOptions};
 use crate::jobs;
-use crate::store::Arrival;
+use crate::store::{Arrival, MemberSet};
 use crate::tree::Ino;
 
 /// About what a file takes in the metadata, which every node has.
 const FILE_COST: u64 = 300;
+const NOT_WHOLE: &str = "a node is offline or behind, so nothing more is deleted. Run the same command again once `gfrfs status` says healthy";
 const READ_BACK: usize = 16 << 20;
+
+/// The file that an importer has a reference to.
+#[derive(Default)]
+enum Open {
+    #[default]
+    Nothing,
+    Writing(Ino),
+    /// Writing it has failed, which is told at its end.
+    Failed(Error),
+    /// It has these names, and its source is about to be deleted.
+    Held(Ino, Vec<ByteBuf>),
+}
 
 pub struct Importer {
     executor: Arc<Executor>,
     fs: Arc<Fs>,
-    /// The file that is being written, and what has gone wrong with it.
-    open: Option<Ino>,
-    failure: Option<Error>,
-    /// The names of that file, if it is only being held.
-    held: Vec<ByteBuf>,
+    open: Open,
     steers_placement: bool,
+    /// The members that were in use when all were last found whole.
+    whole_with: Option<MemberSet>,
 }
 
 impl Importer {
@@ -33,34 +44,38 @@ impl Importer {
         Importer {
             fs: executor.open.fs(),
             executor,
-            open: None,
-            failure: None,
-            held: Vec::new(),
+            open: Open::Nothing,
             steers_placement: false,
+            whole_with: None,
         }
     }
 
-    fn close(&mut self) -> fs::Result<()> {
-        self.failure = None;
-        self.open.take().map_or(Ok(()), |ino| self.fs.names().forget(ino, 1))
-    }
-
-    /// Says whether the held file has kept its names.
+    /// Lets go of the open file. A held one gets back any names that it has lost, and then this says `false`.
     fn release(&mut self, stale: &mut Stale) -> fs::Result<bool> {
-        let mut gone = std::mem::take(&mut self.held);
-        gone.retain(|path| self.fs.imports().look(path) == Ok(None));
-        if let Some(ino) = self.open.filter(|_| !gone.is_empty()) {
+        let (ino, mut gone) = match std::mem::take(&mut self.open) {
+            Open::Nothing | Open::Failed(_) => return Ok(true),
+            Open::Writing(ino) => (ino, Vec::new()),
+            Open::Held(ino, paths) => (ino, paths),
+        };
+        gone.retain(|path| self.fs.imports().number(path) == Err(Error::NotFound));
+        if !gone.is_empty() {
+            // If this fails, the reference stays, since it may be the file's last.
             self.fs.imports().name(ino, &gone, stale).and_then(|()| self.fs.sync())?;
         }
-        self.close().map(|()| gone.is_empty())
+        self.fs.names().forget(ino, 1).map(|()| gone.is_empty())
     }
 
-    fn number(&self, path: &[u8]) -> fs::Result<Ino> {
-        Ok(self.fs.imports().look(path)?.ok_or(Error::NotFound)?.0)
+    /// It looks closely only when the members in use have changed.
+    fn check_nodes(&mut self) -> Result<()> {
+        let store = self.fs.store();
+        let in_use = Some(store.cluster().members().writable());
+        ensure!(in_use == self.whole_with || jobs::await_bulk_nodes(store), NOT_WHOLE);
+        self.whole_with = in_use.filter(|&it| it == store.cluster().members().writable());
+        Ok(())
     }
 
     fn digest(&self, path: &[u8], from_bulk: bool) -> fs::Result<u64> {
-        let (ino, reader) = (self.number(path)?, self.fs.reader());
+        let (ino, reader) = (self.fs.imports().number(path)?, self.fs.reader());
         let (mut at, mut sum) = (0, 0u64);
         loop {
             at = match reader.seek(ino, at, false) {
@@ -80,10 +95,9 @@ impl Importer {
     fn room(&mut self, Outlook { files, bytes, freed }: Outlook, steers: bool) -> Room {
         let store = self.fs.store();
         store.prober().refresh_space();
-        let (eventually, nodes) = store.space().once_freed(&freed, files.saturating_mul(FILE_COST));
-        let now = self.fs.admission().space().free;
+        let (gain, nodes) = store.space().once_freed(&freed, files.saturating_mul(FILE_COST));
         // Cleaning and recoding will give the same room then as now.
-        let gain = eventually as i128 - store.space().once_freed(&Default::default(), 0).0 as i128;
+        let now = self.fs.admission().space().free;
         if steers {
             self.steers_placement = true;
             store.cluster().expect(Some(Arrival { bytes, freed }));
@@ -97,40 +111,48 @@ impl Importer {
         let (imports, done) = (fs.imports(), |()| Outcome::Done);
         Ok(Some(match op {
             ImportOp::Begin(path, facts) => {
-                self.close()?;
-                (self.open, self.failure) = imports
-                    .begin(&path, &facts)
-                    .map_or_else(|why| (None, Some(why)), |ino| (Some(ino), None));
+                self.release(stale)?;
+                self.open = imports.begin(&path, &facts).map_or_else(Open::Failed, Open::Writing);
                 return Ok(None);
             }
             ImportOp::Write(offset, bytes) => {
-                if let (Some(ino), None) = (self.open, &self.failure) {
-                    // As through a mapping, it leaves the attributes alone.
-                    let options = WriteOptions { mapped: true, ..WriteOptions::default() };
-                    self.failure =
-                        fs.writer().write(ino, offset, &bytes, options).err().map(|it| it.error);
+                // As through a mapping, it leaves the attributes alone.
+                let options = WriteOptions { mapped: true, ..WriteOptions::default() };
+                if let Open::Writing(ino) = self.open
+                    && let Err(short) = fs.writer().write(ino, offset, &bytes, options)
+                {
+                    self.release(stale)?;
+                    self.open = Open::Failed(short.error);
                 }
                 return Ok(None);
             }
             ImportOp::Finish(paths) => {
-                let file = self.failure.take().map_or(self.open.ok_or(Error::Invalid), Err);
-                file.and_then(|ino| imports.name(ino, &paths, stale)).and(self.close()).map(done)
+                let named = match &self.open {
+                    Open::Writing(ino) => imports.name(*ino, &paths, stale),
+                    Open::Failed(why) => Err(why.clone()),
+                    Open::Nothing | Open::Held(..) => Err(Error::Invalid),
+                };
+                named.and(self.release(stale)).map(|_| Outcome::Done)
             }
             ImportOp::Directory(path, facts, adopts) => {
                 imports.directory(&path, &facts, adopts, stale).map(done)
             }
             ImportOp::Link(path, more) => {
-                self.number(&path).and_then(|ino| imports.name(ino, &more, stale)).map(done)
+                imports.number(&path).and_then(|ino| imports.name(ino, &more, stale)).map(done)
             }
             ImportOp::Withdraw(path, facts) => imports.withdraw(&path, &facts, stale).map(done),
-            ImportOp::Look(path) => {
-                imports.look(&path).map(|found| Outcome::Found(found.map(|it| it.1)))
+            ImportOp::Look(path) => imports.look(&path).map(Outcome::Found),
+            ImportOp::Digest(path, false) => self.digest(&path, false).map(Outcome::Digest),
+            // Its source is deleted next, and a node may have gone since all was secured.
+            ImportOp::Digest(path, true) => {
+                let sum = self.digest(&path, true);
+                self.check_nodes()?;
+                sum.map(Outcome::Digest)
             }
-            ImportOp::Digest(path, from_bulk) => self.digest(&path, from_bulk).map(Outcome::Digest),
             ImportOp::Hold(paths) => {
                 self.release(stale)?;
                 let file = paths.first().map_or(Err(Error::Invalid), |path| imports.hold(path));
-                file.map(|ino| (self.open, self.held) = (Some(ino), paths)).map(done)
+                file.map(|ino| self.open = Open::Held(ino, paths)).map(done)
             }
             ImportOp::Release => {
                 ensure!(
@@ -142,11 +164,14 @@ impl Importer {
             }
             ImportOp::Sync => Ok(fs.sync().map(done)?),
             ImportOp::Secure => {
-                ensure!(
-                    jobs::secure(&fs)?,
-                    "a node is offline or behind, so nothing more is deleted. Run the same command again once `gfrfs status` says healthy"
-                );
+                ensure!(jobs::secure(&fs)?, NOT_WHOLE);
                 Ok(Outcome::Done)
+            }
+            ImportOp::Quotas => {
+                let left = |it: DatasetInfo| {
+                    Some((it.path.into(), it.settings.quota?.saturating_sub(it.used)))
+                };
+                Ok(Outcome::Quotas(fs.datasets().list()?.into_iter().filter_map(left).collect()))
             }
             ImportOp::Room(outlook, steers) => Ok(Outcome::Room(self.room(outlook, steers))),
         }))

@@ -30,6 +30,7 @@ impl DatasetRunner<'_> {
             ReplicaRequest::Measure(start) => {
                 Answer::Bytes(Outgoing::new(&fs.tree().forest, path, start)?.measure()?)
             }
+            ReplicaRequest::Recall(named) => Answer::Recalled(fs.targets().recall(path, &named)?),
             ReplicaRequest::Note(replica, news) => {
                 fs.targets().note(path, &replica, &news)?;
                 self.sync()?

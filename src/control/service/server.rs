@@ -101,9 +101,30 @@ impl ServerState {
         if self.is_closing() && !matches!(request, Request::Status | Request::OfferKey(_)) {
             return connection.send(&Reply::Closing);
         }
-        if matches!(request, Request::Send(..) | Request::Receive(..) | Request::Import) {
-            return self.stream(connection, request);
+        match request {
+            Request::Send(path, start) => self.stream(connection, |raw| {
+                let sent = self.executor.send(&path, start, &mut |frame| {
+                    Ok(raw.write_all(&[1]).and_then(|()| raw.write_all(frame.bytes()))?)
+                });
+                raw.write_all(&[0]).map(|()| sent.map(|()| Answer::Done))
+            }),
+            Request::Receive(path, how) => self.stream(connection, |raw| {
+                Ok(self.executor.receive(&path, &how, raw).map(Answer::Received))
+            }),
+            Request::Import => self.stream(connection, |raw| {
+                let mut importer = Importer::new(self.executor.clone());
+                loop {
+                    let outcomes: Outcomes =
+                        importer.run(read_message(raw)?).map_err(|error| explain(&error));
+                    write_message(raw, &outcomes)?;
+                }
+            }),
+            request => self.answer(connection, request, pid),
         }
+    }
+
+    /// Tells of its progress until it has the answer.
+    fn answer(&self, mut connection: Connection, request: Request, pid: u32) -> io::Result<()> {
         let progress = Mutex::new((0, 0));
         let abandoned = AtomicBool::new(false);
         let (sender, result) = mpsc::channel();
@@ -145,29 +166,15 @@ impl ServerState {
         self.executor.execute(request, report)
     }
 
-    fn stream(&self, mut connection: Connection, request: Request) -> io::Result<()> {
+    /// Hands the connection to `work`, which speaks a protocol of its own.
+    fn stream(
+        &self,
+        mut connection: Connection,
+        work: impl FnOnce(&mut Raw) -> io::Result<anyhow::Result<Answer>>,
+    ) -> io::Result<()> {
         connection.send(&Reply::Finished(Ok(Answer::Done)))?;
-        let mut raw = Raw { connection: &mut connection, goes_on: &|| !self.is_closing() };
-        let result = match &request {
-            Request::Receive(path, how) => {
-                self.executor.receive(path, how, &mut raw).map(Answer::Received)
-            }
-            Request::Send(path, start) => {
-                let sent = self.executor.send(path, *start, &mut |frame| {
-                    Ok(raw.write_all(&[1]).and_then(|()| raw.write_all(frame.bytes()))?)
-                });
-                raw.write_all(&[0])?;
-                sent.map(|()| Answer::Done)
-            }
-            _ => {
-                let mut importer = Importer::new(self.executor.clone());
-                loop {
-                    let outcomes: Outcomes =
-                        importer.run(read_message(&mut raw)?).map_err(|error| explain(&error));
-                    write_message(&mut raw, &outcomes)?;
-                }
-            }
-        };
+        let result =
+            work(&mut Raw { connection: &mut connection, goes_on: &|| !self.is_closing() })?;
         connection.send(&Reply::Finished(result.map_err(|error| explain(&error))))
     }
 

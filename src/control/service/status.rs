@@ -11,7 +11,6 @@ use crate::control::volume::Volume;
 use crate::format::{JobKind, NodeNumber};
 use crate::fs::Naming;
 use crate::jobs::OpenVolume;
-use crate::node::Verdict;
 use crate::pool::repair_traffic;
 use crate::scheme::{Layout, Point};
 use crate::store::NodeState::{Online, Rebuilding};
@@ -142,8 +141,8 @@ impl Status {
         let suspects = nodes.iter().filter(|node| node.is_suspect());
         let mut alarms = Vec::from_iter(fullness.warning);
         alarms.extend(suspects.map(|node| advice::bad_blocks(node, &dir)));
-        let ailing = || nodes.iter().filter(|node| node.has_ailing_disk());
-        alarms.extend(ailing().map(|node| advice::ailing_disk(node, &dir)));
+        let ailing = nodes.iter().filter(|node| node.has_ailing_disk());
+        alarms.extend(ailing.map(|node| advice::ailing_disk(node, &dir)));
         alarms.extend(fs.flusher().held().map(advice::held_flush));
         let replicas = fs.targets().list().unwrap_or_else(|error| {
             problems.push(format!("the replicas cannot be listed: {error}"));
@@ -162,11 +161,8 @@ impl Status {
         } else {
             Some(format!("gfrfs attach {} NODE...", shell_word(&dir)))
         };
-        let failing = ailing()
-            .find(|node| node.disk_health() == Verdict::Failing)
-            .filter(|_| state == VolumeState::Healthy && !changing);
-        let next = next.or(failing
-            .map(|node| format!("gfrfs replace {} {} NEW_NODE", shell_word(&dir), node.number)));
+        let is_settled = state == VolumeState::Healthy && !changing;
+        let next = next.or_else(|| advice::replace_failing(&nodes, &dir).filter(|_| is_settled));
         let job = |kind| health.jobs.iter().find(|job| job.kind == kind).map(|&job| job.into());
         let slow_nodes = fs.store().node_io().into_iter().filter_map(|node| {
             let location = volume.resolve(&node.location).to_string();

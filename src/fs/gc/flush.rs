@@ -32,8 +32,11 @@ pub struct Flusher<'a>(pub(in crate::fs) &'a Cleaner);
 impl Flusher<'_> {
     /// The stored bytes of file data that only fast nodes hold, and those that are in no segment yet.
     pub fn unflushed(&self) -> u64 {
-        let waiting = self.0.state.lock().log().waiting();
-        if self.0.store.has_fast_nodes() { self.0.store.space().unflushed() + waiting } else { 0 }
+        let store = &self.0.store;
+        // What waits for a segment is in the journal, which the bulk nodes have once they take the commits.
+        let is_on_fast_nodes = store.cluster().members().commit_set().is_some();
+        let waiting = if is_on_fast_nodes { self.0.state.lock().log().waiting() } else { 0 };
+        if store.has_fast_nodes() { store.space().unflushed() + waiting } else { 0 }
     }
 
     /// Why the last one could not finish, unless one has since.

@@ -12,7 +12,7 @@ use super::attributes::{MAX_XATTR, check_xattr_name};
 use super::datasets::{Stale, walk};
 use super::flags::refuse;
 use super::limits::MAX_FILE_SIZE;
-use super::names::{MAX_TARGET, Names, check_name};
+use super::names::{MAX_TARGET, Names, check_name, with_more_links};
 use crate::fs::error::{DatasetFault, Error, Result};
 use crate::fs::space::{Admission, ENTRY_COST};
 use crate::fs::state::{Edit, FsState, SNAPSHOTS, View, stored};
@@ -118,8 +118,12 @@ fn enter(
 pub struct Imports<'a>(pub(in crate::fs) &'a Admission);
 
 impl Imports<'_> {
-    /// What is at `path`, and its number.
-    pub fn look(&self, path: &[u8]) -> Result<Option<(Ino, Facts)>> {
+    pub fn number(&self, path: &[u8]) -> Result<Ino> {
+        let state = self.0.lock();
+        find(state.forest(), path).map(|found| found.handle(found.ino))
+    }
+
+    pub fn look(&self, path: &[u8]) -> Result<Option<Facts>> {
         let state = self.0.lock();
         let View { files, ino, .. } = match find(state.forest(), path) {
             Err(Error::NotFound) => return Ok(None),
@@ -131,8 +135,7 @@ impl Imports<'_> {
             .map(|(name, value)| (ByteBuf::from(name), ByteBuf::from(value)))
             .collect();
         let target = ByteBuf::from(files.target(ino).unwrap_or_default());
-        let number = find(state.forest(), path)?.handle(ino);
-        Ok(Some((number, Facts { mode, uid, gid, size, device, mtime, target, xattrs })))
+        Ok(Some(Facts { mode, uid, gid, size, device, mtime, target, xattrs }))
     }
 
     /// The number of the file at `path`, which counts as a reference.
@@ -213,23 +216,15 @@ impl Imports<'_> {
         }
         let (mut edit, ino) = Edit::of(&mut state, file)?;
         let inode = edit.inode(ino).map_err(Error::into_stale)?;
-        if inode.is_dir() || places.is_empty() {
-            return Err(Error::NotPermitted);
-        }
-        refuse(&inode, Flags::PROTECTED)?;
-        let links = u32::try_from(places.len()).ok().and_then(|more| inode.links.checked_add(more));
-        let links = links.ok_or(Error::TooManyLinks)?;
-        match inode.links {
-            0 => edit.files_mut().set_orphan(ino, false),
-            _ => stale.inodes.push(file),
-        }
-        edit.files_mut().set_inode(ino, &Inode { links, ..inode });
+        stale.inodes.extend((inode.links > 0).then_some(file));
+        let inode = with_more_links(&mut edit, ino, inode, places.len())?;
+        edit.files_mut().set_inode(ino, &inode);
         places.into_iter().try_for_each(|place| enter(&mut state, place, ino, stale))
     }
 
     /// Takes back a name of a file that is still as `facts` say.
     pub fn withdraw(&self, path: &[u8], facts: &Facts, stale: &mut Stale) -> Result<()> {
-        if self.look(path)?.is_none_or(|(_, found)| found != *facts) {
+        if self.look(path)?.is_none_or(|found| found != *facts) {
             return Ok(());
         }
         let state = self.0.lock();

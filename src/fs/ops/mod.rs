@@ -28,6 +28,7 @@ pub use diff::{Change, Difference};
 pub use import::{Facts, Imports};
 pub use limits::MAX_NAME;
 pub use names::{Listed, Names, NewFile, RenameRule, Whiteout};
+pub use paths::join;
 pub use read::{Read, Reader};
 #[cfg(any(test, fuzzing))]
 pub use replicas::{Header, try_items};

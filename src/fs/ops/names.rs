@@ -177,6 +177,25 @@ fn list_snapshots(
     Ok(())
 }
 
+/// `inode` with `count` more names, which the caller must then store and enter.
+pub(super) fn with_more_links(
+    edit: &mut Edit,
+    ino: Ino,
+    inode: Inode,
+    count: usize,
+) -> Result<Inode> {
+    if inode.is_dir() || count == 0 {
+        return Err(Error::NotPermitted);
+    }
+    refuse(&inode, Flags::PROTECTED)?;
+    let links = u32::try_from(count).ok().and_then(|more| inode.links.checked_add(more));
+    let links = links.ok_or(Error::TooManyLinks)?;
+    if inode.links == 0 {
+        edit.files_mut().set_orphan(ino, false);
+    }
+    Ok(Inode { links, ..inode })
+}
+
 pub struct Names<'a>(pub(in crate::fs) &'a Admission);
 
 impl Names<'_> {
@@ -315,16 +334,8 @@ impl Names<'_> {
             return Err(Error::CrossesTrees);
         }
         let ino = source.ino;
-        let mut inode = edit.inode(ino)?;
-        if inode.is_dir() {
-            return Err(Error::NotPermitted);
-        }
-        refuse(&inode, Flags::PROTECTED)?;
-        inode.links = inode.links.checked_add(1).ok_or(Error::TooManyLinks)?;
-        if inode.links == 1 {
-            edit.files_mut().set_orphan(ino, false);
-        }
-        inode.ctime = now;
+        let inode = edit.inode(ino)?;
+        let inode = Inode { ctime: now, ..with_more_links(&mut edit, ino, inode, 1)? };
         edit.files_mut().set_inode(ino, &inode);
         edit.add_entry(dir, name, ino);
         edit.touch_dir(dir, 0, now)?;

@@ -158,6 +158,7 @@ impl Reader {
     }
 
     /// The same, where the read cache comes before the bulk nodes. It also says whether that has missed.
+    /// A read that is only ahead has no `Use`.
     fn locate_nearest(
         &self,
         state: &FsState,
@@ -176,18 +177,16 @@ impl Reader {
         Ok(((Source::Copy(copy, (segment.clone(), *offset).into()), at, end.min(*until)), false))
     }
 
-    /// A read that is only ahead has no `Use`.
+    /// Adds the runs of `extent`. `locate` finds the first of some addresses, and says whether the cache has missed.
     fn resolve(
-        &self,
-        state: &FsState,
         extent: Extent,
-        (read_ahead, read): (ReadAhead, Option<Use>),
+        read_ahead: ReadAhead,
+        locate: impl Fn(Range<u64>) -> Result<((Source, u64, u64), bool)>,
         runs: &mut Vec<Run>,
     ) -> Result<()> {
         let Range { start: mut address, end } = extent.addresses();
         while address < end {
-            let ((source, offset, until), is_miss) =
-                self.locate_nearest(state, address..end, read)?;
+            let ((source, offset, until), is_miss) = locate(address..end)?;
             let start = extent.offset + (address - extent.address);
             let len = until.min(end) - address;
             runs.push(Run { file: start..start + len, source, offset, read_ahead, is_miss });
@@ -206,7 +205,12 @@ impl Reader {
                 continue;
             }
             let wanted = extent.clip(range);
-            self.resolve(state, wanted, (ReadAhead::Stream, None), &mut runs)?;
+            Self::resolve(
+                wanted,
+                ReadAhead::Stream,
+                |at| self.locate_nearest(state, at, None),
+                &mut runs,
+            )?;
             let last = wanted.addresses().end - 1;
             if let (Source::Segment(segment), _, until) =
                 self.locate(state, last..extent.addresses().end)?
@@ -245,23 +249,8 @@ impl Reader {
         for extent in view.files.extents_in(view.ino, &range)? {
             let read_ahead =
                 if extent.len >= LONG_EXTENT { ReadAhead::Stream } else { ReadAhead::Nearby };
-            let mut rest = extent.clip(&range);
-            while rest.len > 0 {
-                let (source, offset, until) = self.locate(&state, rest.addresses())?;
-                let len = rest.len.min(until - rest.address);
-                runs.push(Run {
-                    file: rest.offset..rest.offset + len,
-                    source,
-                    offset,
-                    read_ahead,
-                    is_miss: false,
-                });
-                rest = Extent {
-                    offset: rest.offset + len,
-                    len: rest.len - len,
-                    address: rest.address + len,
-                };
-            }
+            let locate = |at| Ok((self.locate(&state, at)?, false));
+            Self::resolve(extent.clip(&range), read_ahead, locate, &mut runs)?;
         }
         drop(state);
         for run in &runs {
@@ -298,7 +287,8 @@ impl Reader {
                 None if inode.size > SLACK => ReadAhead::Exact,
                 _ => ReadAhead::Nearby,
             };
-            self.resolve(&state, extent.clip(&range), (read_ahead, Some(read)), &mut runs)?;
+            let locate = |at| self.locate_nearest(&state, at, Some(read));
+            Self::resolve(extent.clip(&range), read_ahead, locate, &mut runs)?;
         }
         let later = self.runs_ahead(&state, &view, &ahead.unwrap_or_default())?;
         let mut out = Buffer::new((range.end - range.start) as usize);

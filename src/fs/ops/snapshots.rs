@@ -20,8 +20,7 @@ pub struct SnapshotInfo {
     pub created: i64,
     /// The bytes of file data that only this snapshot holds, and that deleting it would free.
     pub unique_bytes: u64,
-    /// Whether a schedule has taken it, and will delete it.
-    pub scheduled: bool,
+    pub maker: Maker,
 }
 
 /// What one run of a schedule does, by the snapshots' names.
@@ -249,7 +248,7 @@ impl Snapshots<'_> {
             name: snapshot.name.clone(),
             created: snapshot.created.seconds,
             unique_bytes,
-            scheduled: snapshot.is_scheduled(),
+            maker: snapshot.maker.clone(),
         };
         Ok(all().zip(unique).map(describe).collect())
     }

@@ -1,28 +1,22 @@
 //! Naming a physical disk from sysfs and udev, and asking `smartctl` about it now and then.
 
 use std::collections::HashMap;
-use std::io;
 use std::path::Path;
-use std::process::{Command, Stdio};
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
 use super::smart::Drive;
+use super::smartctl::{self, Answer};
 
-/// Some disks count the question as use, so it comes more rarely than they spin down.
-static INTERVAL: LazyLock<Duration> = LazyLock::new(|| {
-    let seconds = std::env::var("GFRFS_SMART_SECONDS").ok().and_then(|it| it.parse().ok());
-    Duration::from_secs(seconds.unwrap_or(3600))
-});
 /// A probe waits this long for a disk's first report, and for no later one.
 const FIRST_WAIT: Duration = Duration::from_secs(1);
 
 struct Known {
     drive: Drive,
-    /// When `smartctl` last ended. `None` while it runs.
-    asked: Option<Instant>,
+    /// When to ask `smartctl` again. `None` while it runs.
+    due: Option<Instant>,
 }
 
 static KNOWN: LazyLock<Mutex<HashMap<String, Known>>> = LazyLock::new(Mutex::default);
@@ -49,26 +43,28 @@ fn identify(name: &str) -> Drive {
     Drive { device: format!("/dev/{}", name.replace('!', "/")), model, serial, ..Drive::default() }
 }
 
-fn smartctl(device: &str) -> io::Result<serde_json::Value> {
-    let run = |program| {
-        // Its exit status is not 0 for a disk that is failing or asleep, so only the report counts.
-        let mut command = Command::new(program);
-        command
-            .args(["--json", "-n", "standby", "-i", "-H", "-A", device])
-            .stdin(Stdio::null())
-            .output()
-    };
-    let output = run("smartctl").or_else(|_| run("/usr/sbin/smartctl"))?;
-    Ok(serde_json::from_slice(&output.stdout)?)
+/// Some disks count the question as use, so it comes more rarely than they spin down.
+pub fn smart_interval() -> Duration {
+    let seconds = std::env::var("GFRFS_SMART_SECONDS").ok().and_then(|it| it.parse::<u32>().ok());
+    Duration::from_secs(seconds.unwrap_or(3600).into())
 }
 
 fn ask(key: String, mut drive: Drive) {
-    match smartctl(&drive.device) {
-        Ok(report) if drive.read(&report) => {}
-        Ok(_) => drive.temperature = None,
-        Err(error) => log::debug!("smartctl tells nothing of {}: {error}", drive.device),
+    let mut wait = smart_interval();
+    let limit = (5 * wait).clamp(FIRST_WAIT, Duration::from_secs(120));
+    let is_stuck =
+        || KNOWN.lock().get_mut(&key).into_iter().for_each(|it| it.drive.forget_health());
+    match smartctl::ask(&drive.device, limit, is_stuck) {
+        Ok(Answer::Report(report)) if drive.read(&report) => {}
+        // It is asked more often, so that a short wake is not missed.
+        Ok(Answer::Asleep) => (drive.temperature, wait) = (None, wait / 12),
+        Ok(Answer::Report(_)) => drive.forget_health(),
+        Err(error) => {
+            log::debug!("smartctl tells nothing of {}: {error}", drive.device);
+            drive.forget_health();
+        }
     }
-    KNOWN.lock().insert(key, Known { drive, asked: Some(Instant::now()) });
+    KNOWN.lock().insert(key, Known { drive, due: Some(Instant::now() + wait) });
     ANSWERED.notify_all();
 }
 
@@ -77,19 +73,18 @@ pub fn describe(key: &str) -> Drive {
     let mut all = KNOWN.lock();
     let is_new = !all.contains_key(key);
     let name = key.split('#').next().unwrap_or(key);
-    let known =
-        all.entry(key.into()).or_insert_with(|| Known { drive: identify(name), asked: None });
-    if is_new || known.asked.take_if(|at| at.elapsed() >= *INTERVAL).is_some() {
+    let known = all.entry(key.into()).or_insert_with(|| Known { drive: identify(name), due: None });
+    if is_new || known.due.take_if(|at| *at <= Instant::now()).is_some() {
         let (key, drive) = (key.to_owned(), known.drive.clone());
         if let Err(error) =
             std::thread::Builder::new().name("gfrfs-smart".into()).spawn(|| ask(key, drive))
         {
             log::debug!("cannot ask smartctl: {error}");
-            known.asked = Some(Instant::now());
+            known.due = Some(Instant::now() + smart_interval());
         }
     }
     if is_new {
-        ANSWERED.wait_while_for(&mut all, |all| all[key].asked.is_none(), FIRST_WAIT);
+        ANSWERED.wait_while_for(&mut all, |all| all[key].due.is_none(), FIRST_WAIT);
     }
     all[key].drive.clone()
 }

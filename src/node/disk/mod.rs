@@ -7,6 +7,7 @@ mod drives;
 mod identity;
 mod mounts;
 mod smart;
+mod smartctl;
 mod space;
 
 use std::fs::File;
@@ -15,6 +16,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
 use super::{Disk, Result};
+pub use drives::smart_interval;
 pub use mounts::{holding as mount_holding, mount_table};
 pub use smart::{Drive, Verdict};
 pub use space::UncountedWrites;

@@ -7,6 +7,7 @@ use serde_json::Value;
 const MANY_REALLOCATED: u64 = 100;
 /// The bit of NVMe's critical warning that is about heat alone.
 const TOO_HOT: u64 = 2;
+const HEAT: &str = "it is too hot";
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -29,6 +30,8 @@ pub struct Drive {
     /// In degrees Celsius.
     pub temperature: Option<i64>,
     pub health: Verdict,
+    /// The same by SMART alone, without the blocks that gfrfs has found bad.
+    pub smart: Verdict,
     /// Why it is not good.
     pub findings: Vec<String>,
 }
@@ -59,11 +62,32 @@ fn ata_count(report: &Value, id: u64, word: &str) -> u64 {
 }
 
 impl Drive {
-    pub fn find(&mut self, verdict: Verdict, finding: String) {
+    /// Its device, model and serial, as far as they are known.
+    pub fn name(&self) -> String {
+        let serial = self.serial.as_ref().map(|it| format!("serial {it}"));
+        let parts = [&self.device].into_iter().chain(&self.model).chain(&serial);
+        Vec::from_iter(parts.map(String::as_str)).join(", ")
+    }
+
+    fn find(&mut self, verdict: Verdict, finding: String) {
         if verdict.severity() > self.health.severity() {
             self.health = verdict;
         }
         self.findings.push(finding);
+    }
+
+    /// Beside any sign of wear, the blocks that gfrfs has found bad make it failing.
+    pub fn count_bad_blocks(&mut self, count: u64) {
+        if count > 0 {
+            let is_worn = self.findings.iter().any(|it| it != HEAT);
+            let verdict = if is_worn { Verdict::Failing } else { Verdict::Warning };
+            self.find(verdict, format!("{count} bad or missing blocks"));
+        }
+    }
+
+    /// Leaves only its name.
+    pub(super) fn forget_health(&mut self) {
+        (self.health, self.smart, self.findings, self.temperature) = Default::default();
     }
 
     /// Takes in a report, and says whether it tells of the disk's health. That of a sleeping one does not.
@@ -84,13 +108,25 @@ impl Drive {
         self.temperature = report["temperature"]["current"].as_i64();
         let number = |value: &Value| value.as_u64().unwrap_or(0);
         let warning = number(&nvme["critical_warning"]);
-        let reallocated =
-            ata_count(report, 5, "Realloc").max(number(&report["scsi_grown_defect_list"]));
+        let reallocated = ata_count(report, 5, "Realloc")
+            .max(ata_count(report, 5, "Retired"))
+            .max(number(&report["scsi_grown_defect_list"]));
+        // Some SSDs count pending ECC here under another name, which comes and goes in a sound one.
+        let pending = ata_count(report, 197, "Pending_Sector")
+            .max(number(&report["scsi_pending_defects"]["count"]));
+        let uncorrected = ["read", "write", "verify"].map(|kind| {
+            number(&report["scsi_error_counter_log"][kind]["total_uncorrected_errors"])
+        });
+        let past = [ata_count(report, 187, "Uncorr"), number(&nvme["media_errors"])];
         let counts = [
             (reallocated, "reallocated sectors", reallocated >= MANY_REALLOCATED),
-            (ata_count(report, 197, "Pending"), "pending sectors", true),
+            (pending, "pending sectors", true),
             (ata_count(report, 198, "Uncorr"), "uncorrectable sectors", true),
-            (number(&nvme["media_errors"]), "media errors", false),
+            (
+                uncorrected.into_iter().chain(past).fold(0, u64::saturating_add),
+                "media errors",
+                false,
+            ),
         ];
         for (count, what, is_grave) in counts.into_iter().filter(|it| it.0 > 0) {
             self.find(
@@ -99,7 +135,7 @@ impl Drive {
             );
         }
         if warning == TOO_HOT {
-            self.find(Verdict::Warning, "it is too hot".into());
+            self.find(Verdict::Warning, HEAT.into());
         } else if warning != 0 {
             self.find(Verdict::Failing, format!("critical warning {warning:#04x}"));
         } else if passed == Some(false) {
@@ -111,6 +147,7 @@ impl Drive {
         {
             self.find(Verdict::Failing, format!("{spare}% of its spare blocks are left"));
         }
+        self.smart = self.health;
         true
     }
 }
@@ -141,6 +178,14 @@ mod tests {
         assert_eq!(ata(5, "Reallocated_Sector_Ct", 8), Verdict::Warning);
         assert_eq!(ata(5, "Reallocated_Sector_Ct", 800), Verdict::Failing);
         assert_eq!(ata(197, "Current_Pending_Sector", 1), Verdict::Failing);
+        assert_eq!(ata(197, "Current_Pending_ECC_Cnt", 1), Verdict::Good);
+        assert_eq!(ata(5, "Retired_Block_Count", 900), Verdict::Failing);
+        assert_eq!(ata(187, "Reported_Uncorrect", 400), Verdict::Warning);
+        let sas =
+            |key: &str, log: Value| verdict(json!({"smart_status": {"passed": true}, key: log}));
+        assert_eq!(sas("scsi_pending_defects", json!({"count": 40})), Verdict::Failing);
+        let errors = json!({"read": {"total_uncorrected_errors": 120}});
+        assert_eq!(sas("scsi_error_counter_log", errors), Verdict::Warning);
         let nvme = |log: Value| verdict(json!({"nvme_smart_health_information_log": log}));
         assert_eq!(nvme(json!({"critical_warning": 2})), Verdict::Warning);
         assert_eq!(nvme(json!({"critical_warning": 4})), Verdict::Failing);
@@ -150,5 +195,17 @@ mod tests {
         );
         assert_eq!(verdict(json!({"smart_status": {"passed": false}})), Verdict::Failing);
         assert_eq!(verdict(json!({"smartctl": {"exit_status": 2}})), Verdict::Unknown);
+    }
+
+    #[test]
+    fn bad_blocks_make_a_worn_disk_failing_but_not_a_hot_one() {
+        for (log, expected) in
+            [("media_errors", Verdict::Failing), ("critical_warning", Verdict::Warning)]
+        {
+            let mut drive = Drive::default();
+            drive.read(&json!({"nvme_smart_health_information_log": {log: 2}}));
+            drive.count_bad_blocks(1);
+            assert_eq!((drive.smart, drive.health), (Verdict::Warning, expected));
+        }
     }
 }

@@ -39,6 +39,8 @@ struct Choice {
     /// When it was made, with the writable members and the version of the sets then.
     chosen_at: Duration,
     chosen_for: (MemberSet, u64),
+    /// The nodes whose disks were failing then.
+    failing: Vec<NodeNumber>,
 }
 
 /// Room for one segment.
@@ -115,9 +117,7 @@ impl<'a> SpaceView<'a> {
     }
 
     fn is_fit(&self, set: &StripeSet) -> bool {
-        self.is_allowed(set)
-            && self.rooms_of(set.numbers()).all(|room| room.in_use)
-            && !self.members.failing().iter().any(|number| set.numbers().contains(number))
+        self.is_allowed(set) && self.rooms_of(set.numbers()).all(|room| room.in_use)
     }
 
     /// Whether new data is hot, where files take `used` bytes.
@@ -130,6 +130,20 @@ impl<'a> SpaceView<'a> {
             && pool::is_young(used.unwrap_or(self.summary.data).saturating_add(coming), promised())
     }
 
+    /// The nodes whose disks are failing, unless an import would not fit without them.
+    fn avoided(&self) -> Vec<NodeNumber> {
+        let failing = self.members.failing();
+        let Some(arrival) = self.members.arrival().filter(|_| !failing.is_empty()) else {
+            return failing;
+        };
+        let rooms = self.pool.numbers().iter().zip(&self.rooms).map(|(number, room)| {
+            if failing.contains(number) { 0 } else { room.free.saturating_add(room.expected) }
+        });
+        let fits = arrival.bytes.saturating_add(arrival.bytes / 16)
+            <= self.pool.holds(&Vec::from_iter(rooms));
+        if fits { failing } else { Vec::new() }
+    }
+
     /// The best set by the room for hot data, or else by that for users, or else by that for cleaning.
     /// With no room at all, the present one stays if it may.
     fn pick(&self, used: Option<u64>) -> Option<Pick> {
@@ -138,7 +152,7 @@ impl<'a> SpaceView<'a> {
         let existing: Vec<_> = sets.iter().map(|set| (set, bytes(set))).collect();
         let absent = self.rooms.iter().enumerate().filter(|(_, room)| !room.in_use);
         let away = absent.map(|(index, _)| 1 << index).sum();
-        let failing = self.members.failing();
+        let failing = self.avoided();
         let by = |hot, bytes: &dyn Fn(&NodeRoom) -> u64| {
             let without = |left_out: &[NodeNumber]| {
                 let rooms = self.pool.numbers().iter().zip(&self.rooms);
@@ -251,6 +265,7 @@ impl Allocator {
             },
             chosen_at: self.cluster.io().now(),
             chosen_for: (members.writable(), members.sets().version()),
+            failing: members.failing(),
         };
     }
 
@@ -308,7 +323,7 @@ impl Allocator {
         class: WriteClass,
         needed: bool,
     ) -> Option<Allocation> {
-        let left = &mut state.choices[class as usize].left;
+        let Choice { left, failing, .. } = &mut state.choices[class as usize];
         let members = self.cluster.members();
         if class == WriteClass::Fast && !members.takes_fast_data() {
             return None;
@@ -318,7 +333,9 @@ impl Allocator {
         let coder = set.coder().clone();
         let free = space.least(set, |room| space.free(room));
         let full = self.full_capacity(set, &members);
-        let is_spent = *left == 0 || members.sets().filled_by(class).is_none();
+        let is_spent = *left == 0
+            || *failing != members.failing()
+            || members.sets().filled_by(class).is_none();
         if !needed && (is_spent || !space.is_fit(set) || coder.holds(free) < full) {
             return None;
         }

@@ -405,6 +405,14 @@ impl Cluster {
         })
     }
 
+    /// The next checkpoint makes that last.
+    pub fn note_drain(&self, numbers: &[NodeNumber], has_begun: bool) {
+        self.update(|members| {
+            let all = members.slots.iter_mut().flatten();
+            all.filter(|it| numbers.contains(&it.number())).for_each(|it| it.note_drain(has_begun));
+        });
+    }
+
     pub fn expect(&self, arrival: Option<Arrival>) {
         self.update(|members| members.arrival = arrival);
     }

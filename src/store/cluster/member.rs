@@ -3,11 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::drive;
 use super::member_state::{Backoff, Condition, Demotion, Event, MemberState, Symptom};
 use crate::format::{MemberRecord, NodeNumber, Room, Tier};
-use crate::node::{Contents, Disk, Drive, NodeId, Probe, Verdict, printable};
+use crate::node::{Contents, Disk, Drive, NodeId, Probe, Verdict};
 use crate::store::error::{NodeLabel, Problem};
 use crate::store::io::Link;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Reported {
+    Nothing,
+    Damage,
+    Offline,
+}
 
 pub struct Member {
     record: MemberRecord,
@@ -21,8 +29,10 @@ pub struct Member {
     problem: Option<Problem>,
     /// When it last went out of use.
     left_at: Option<Duration>,
-    /// Whether the log has said that something is wrong, and not yet that it is whole.
-    reported: bool,
+    /// The worst that the log has said since it was last whole.
+    reported: Reported,
+    /// Whether SMART's verdict on its disk has changed since the last checkpoint.
+    has_new_verdict: bool,
     /// Whether its link may hold its lock.
     locked: bool,
     /// From the last probe: whether a writer can let it in without help, and whether something else is in
@@ -48,7 +58,8 @@ impl Member {
             backoff: Backoff::default(),
             problem: Some(Problem::Unplaced),
             left_at: None,
-            reported: false,
+            reported: Reported::Nothing,
+            has_new_verdict: false,
             locked: false,
             returns_by_itself: false,
             misplaced: false,
@@ -170,10 +181,11 @@ impl Member {
         self.disk.as_ref()
     }
 
-    /// Whether its usable room has changed by much since the last checkpoint.
-    pub(super) fn room_is_outdated(&self) -> bool {
+    /// Whether its disk's verdict, or by much its usable room, has changed since the last checkpoint.
+    pub(super) fn record_is_outdated(&self) -> bool {
         let room = self.record.room.filter(|_| self.is_writable());
-        room.is_some_and(|room| self.recorded_room.abs_diff(room.usable) > room.total / 8)
+        self.has_new_verdict
+            || room.is_some_and(|room| self.recorded_room.abs_diff(room.usable) > room.total / 8)
     }
 
     /// The only place where the state changes.
@@ -201,7 +213,7 @@ impl Member {
 
     /// Keeps the log from calling a new member offline.
     pub(super) fn mute_log(&mut self) {
-        self.reported = true;
+        self.reported = Reported::Offline;
     }
 
     pub(super) fn set_locked(&mut self, locked: bool) {
@@ -227,43 +239,32 @@ impl Member {
 
     /// What is found in the place of an unmounted disk is not its own.
     fn remember_drive(&mut self, disk: &Disk) {
-        let Some(Drive { device, model, serial, .. }) =
-            disk.drive.as_ref().filter(|_| self.record.is_at_home(disk))
-        else {
-            return;
-        };
-        let [model, serial] = [model, serial].map(|text| text.as_deref().map(printable));
-        // A process that may not run smartctl can know less of the same disk.
-        let (_, was_model, was_serial) =
-            self.record.drive.take().filter(|_| serial.is_none()).unwrap_or_default();
-        self.record.drive = Some((printable(device), model.or(was_model), serial.or(was_serial)));
+        if let Some(seen) = disk.drive.as_ref().filter(|_| self.record.is_at_home(disk)) {
+            let was = self.record.drive.take().unwrap_or_default();
+            let now = drive::remember(seen, was.clone());
+            self.has_new_verdict |= drive::verdict(&now) != drive::verdict(&was);
+            self.record.drive = Some(now);
+        }
     }
 
-    /// Its disk, as it is or was last seen. The node's own bad blocks count in the verdict.
+    /// Its disk, as it is or was last seen.
     pub fn drive(&self) -> Option<Drive> {
-        let (device, model, serial) = self.record.drive.clone()?;
-        let seen = self
-            .disk
-            .as_ref()
-            .filter(|(disk, _)| self.is_readable() && self.record.is_at_home(disk));
-        let seen = seen.and_then(|(disk, _)| disk.drive.clone()).unwrap_or_default();
-        let findings = seen.findings.iter().take(8).map(|it| printable(it)).collect();
-        let mut drive = Drive { device, model, serial, findings, ..seen };
-        if self.record.bad_blocks > 0 {
-            let verdict =
-                if drive.health == Verdict::Warning { Verdict::Failing } else { Verdict::Warning };
-            drive.find(verdict, format!("{} bad or missing blocks", self.record.bad_blocks));
-        }
-        Some(drive)
+        let is_seen = |(disk, _): &&(Disk, u64)| self.is_readable() && self.record.is_at_home(disk);
+        let seen = self.disk.as_ref().filter(is_seen).and_then(|(disk, _)| disk.drive.as_ref());
+        Some(drive::describe(self.record.drive.as_ref()?, seen, self.record.bad_blocks))
     }
 
     pub fn is_failing(&self) -> bool {
-        let has_findings = self
-            .disk
-            .as_ref()
-            .and_then(|it| it.0.drive.as_ref())
-            .is_some_and(|it| it.health.severity() > 0);
-        has_findings && self.drive().is_some_and(|it| it.health == Verdict::Failing)
+        self.record.drive.as_ref().is_some_and(|it| !it.findings.is_empty())
+            && self.drive().is_some_and(|it| it.health == Verdict::Failing)
+    }
+
+    pub fn was_drained(&self) -> bool {
+        self.record.drive.as_ref().is_some_and(|it| it.was_drained)
+    }
+
+    pub(super) fn note_drain(&mut self, has_begun: bool) {
+        self.record.drive.iter_mut().for_each(|it| it.was_drained = has_begun);
     }
 
     pub(super) fn make_home(&mut self, disk: &Disk) {
@@ -281,6 +282,7 @@ impl Member {
     /// Its record for a checkpoint.
     pub(super) fn take_record(&mut self) -> MemberRecord {
         self.recorded_room = self.record.room.map_or(0, |room| room.usable);
+        self.has_new_verdict = false;
         MemberRecord { location: self.location(), ..self.record.clone() }
     }
 
@@ -337,32 +339,35 @@ impl Member {
 
     pub(super) fn report_offline(&mut self) {
         if let Some(problem) = &self.problem
-            && !self.reported
+            && self.reported < Reported::Offline
             && self.slow_since().is_none()
         {
             log::warn!("{} is offline: {problem}", self.label());
-            self.reported = true;
+            self.reported = Reported::Offline;
         }
     }
 
     /// Counts bad blocks. The log gets one line for a run of damage, however many objects it hits.
     pub(super) fn report_damage(&mut self, blocks: u64, what: std::fmt::Arguments) {
         self.record.bad_blocks += blocks;
-        let level = if self.reported { log::Level::Debug } else { log::Level::Warn };
+        let level =
+            if self.reported > Reported::Nothing { log::Level::Debug } else { log::Level::Warn };
         log::log!(level, "{} is damaged: {what}", self.label());
-        self.reported = true;
+        self.reported = self.reported.max(Reported::Damage);
     }
 
     pub(super) fn clear_bad_blocks(&mut self) {
         self.record.bad_blocks = 0;
+        // A verdict that SMART can no longer be asked about would stay for good.
+        self.record.drive.iter_mut().for_each(drive::forget_verdict);
     }
 
     /// It is in use and lacks nothing.
     pub(super) fn become_whole(&mut self) {
-        if self.reported || self.condition != Condition::Healthy {
+        if self.reported > Reported::Nothing || self.condition != Condition::Healthy {
             log::info!("{} is whole again", self.label());
         }
-        self.reported = false;
+        self.reported = Reported::Nothing;
         self.condition = Condition::Healthy;
     }
 }

@@ -447,7 +447,7 @@ impl Members {
     pub fn needs_checkpoint(&self) -> bool {
         !self.journal_is_open
             || !self.membership.is_committed()
-            || self.iter().any(|(_, member)| member.room_is_outdated())
+            || self.iter().any(|(_, member)| member.record_is_outdated())
     }
 
     pub fn arrival(&self) -> Option<&Arrival> {

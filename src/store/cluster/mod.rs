@@ -10,6 +10,7 @@ mod cluster;
 mod commit_set;
 mod description;
 mod disks;
+mod drive;
 mod locations;
 mod member;
 mod member_set;

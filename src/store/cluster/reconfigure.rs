@@ -90,7 +90,10 @@ pub fn advance_change(
         Some(step)
     });
     for member in &released {
-        log::info!("{} is released: the volume needs nothing that is left there", member.label());
+        log::info!(
+            "the former {} is released: the volume needs nothing that it held",
+            member.label()
+        );
     }
     cluster.io().release(released.iter().filter_map(Member::link), |node| node.unlock());
     step

@@ -12,10 +12,7 @@ fn the_files_of_six_disks_become_one_pool_that_attach_finds_by_the_mount_points(
     Procedure::under("docs/guide/moving-in.md", "From mergerfs, SnapRAID or Unraid").run_next(&lab)
         [1]
     .prints("it fits: 6 files");
-    assert_eq!(
-        lab.sh("find /disk?/ -name gfrfs -prune -o -type f -print"),
-        "/disk6/snapraid.parity"
-    );
-    lab.sh("rm -r /srv/vol /disk{1,2}/gfrfs; gfrfs attach /srv/vol /disk{1..6}; mkdir /mnt/pool
+    assert_eq!(lab.sh("find /disk?/ -name gfr -prune -o -type f -print"), "/disk6/snapraid.parity");
+    lab.sh("rm -r /srv/vol /disk{1,2}/gfr; gfrfs attach /srv/vol /disk{1..6}; mkdir /mnt/pool
         gfrfs mount -o ro /srv/vol /mnt/pool; (cd /mnt/pool; md5sum --quiet -c /srv/sums); gfrfs umount /mnt/pool");
 }

@@ -36,6 +36,7 @@ procedures! {
     "There is no majority" => there_is_no_majority,
     "Too many disks are away" => too_many_disks_are_away,
     "Too many disks are dead" => too_many_disks_are_dead,
+    "Every fast node is dead" => every_fast_node_is_dead,
     "After a crash" => after_a_crash,
     "The machine is gone" => the_machine_is_gone,
     "A fork" => a_fork,
@@ -235,6 +236,23 @@ fn too_many_disks_are_dead(lab: &Lab, procedure: &mut Procedure) {
         assert_noise(lab.path("/rescue").join(name(number)), number, 100_000);
         assert_noise(volume.path(name(number)), number, 100_000);
     }
+}
+
+fn every_fast_node_is_dead(lab: &Lab, procedure: &mut Procedure) {
+    let (volume, _disks) = six_disks(lab);
+    lab.sh("for disk in /ssd{1,2}; do mkdir $disk; mount -t tmpfs -o size=64m none $disk; done
+        gfrfs add /srv/vol --fast /ssd{1,2}/gfr; gfrfs flush /srv/vol; echo lost >/mnt/pool/later; sync /mnt/pool/later");
+    volume.crash();
+    // A machine that was only not told of them must not advise giving them up.
+    lab.sh("umount /mnt/pool; rm -r /srv/vol; gfrfs attach /srv/vol /disk{1..6}");
+    assert_eq!(volume.status()["next"], "gfrfs attach /srv/vol NODE...");
+    lab.sh("gfrfs attach /srv/vol /disk{1..6} /ssd{1,2}; rm -r /ssd?/gfr");
+    assert_eq!(volume.status()["next"], "gfrfs mount --accept-loss /srv/vol MOUNTPOINT");
+    procedure.run_next(lab);
+    volume.assert_files();
+    procedure.run_next(lab);
+    assert!(!volume.path("later").exists());
+    assert_recovered(&volume, [1, 2]);
 }
 
 fn after_a_crash(lab: &Lab, procedure: &mut Procedure) {

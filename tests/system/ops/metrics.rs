@@ -54,6 +54,18 @@ fn metrics_follow_the_volume_and_name_no_file() {
 }
 
 #[test]
+fn metrics_count_the_snapshots_of_all_datasets_and_give_their_ages() {
+    let lab = Lab::new();
+    let volume = Volume::init(&lab, "", &[]);
+    lab.sh("gfrfs dataset create vol home; DONT_FAKE_MONOTONIC=1 faketime -f -2d gfrfs snapshot create vol --dataset home old
+        DONT_FAKE_MONOTONIC=1 faketime -f -1d gfrfs snapshot create vol new");
+    let metrics = get(&lab, &format!("{}metrics", mount_with_metrics(&volume, "")));
+    let days = ["oldest", "newest"]
+        .map(|which| values(&metrics, &format!("{which}_snapshot_age_seconds"), "")[0] / 86_400);
+    assert_eq!((values(&metrics, "snapshots", ""), days), (vec![2], [2, 1]));
+}
+
+#[test]
 fn metrics_follow_a_pool_with_domains_as_it_heals() {
     let lab = Lab::new();
     let volume = Volume::on_disks(&lab, "-n 4 --domain a=1,2", &[64; 6]).and_mount("").filled(4);

@@ -85,6 +85,28 @@ fn a_pool_shows_every_node_with_its_domain_and_fullness_and_one_that_is_spared()
     assert_drawn(&browse(&lab, &url, "spared"), &expected);
 }
 
+#[test]
+fn the_page_tells_of_fast_nodes_snapshots_and_a_replica_that_fails_but_not_why() {
+    let lab = Lab::new();
+    lab.disk("ssd1", 64);
+    lab.disk("ssd2", 64);
+    let volume = Volume::on_disks(&lab, "--fast ssd1/gfr --fast ssd2/gfr", &[64; 6]);
+    lab.run("gfrfs snapshot create vol one; gfrfs replicate vol '<img src>' --into r")
+        .fails(1, &["volume.json"]);
+    let expected = [
+        ("2 more bulk nodes and 1 fast node may fail. 1 replica is out of date.", 1),
+        (r#"<h2 id="state">needs attention<"#, 1),
+        ("<td>online, fast</td>", 2),
+        (" to flush</strong>", 1),
+        ("<h3>Snapshots</h3><strong>1<", 1),
+        ("&lt;img src&gt;. The last run failed.", 1),
+        ("<img", 0),
+    ];
+    let url = mount_with_metrics(&volume, "");
+    assert_drawn(&browse(&lab, &url, "fast"), &expected);
+    assert!(!view(&lab, &url).to_string().contains("volume.json"));
+}
+
 /// Serves `page` with a `view` that never changes, for a moment that would pass while the browser starts.
 fn still(page: String, view: String) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();

@@ -148,6 +148,28 @@ fn a_source_that_loses_its_fast_nodes_goes_on_from_its_last_flush() {
     assert!(bytes_sent(&replicate(&lab)) < 2000);
     let _target = Volume::at(&lab, "copy").and_mount("");
     assert_replica(&lab);
+    assert_eq!(lab.sh("cat copy.mnt/r/.snapshots/before-rollback-*/f"), "lost");
+}
+
+#[test]
+fn a_second_source_cannot_take_the_replica_back() {
+    let lab = Lab::new();
+    let _volumes = volumes(&lab);
+    let shared = replicate(&lab)["snapshots"][0].as_str().unwrap().to_owned();
+    lab.sh("gfrfs init drill; gfrfs replicate copy drill --dataset r --into .; gfrfs set drill readonly=off; echo later > mnt/f");
+    replicate(&lab);
+    let second = "gfrfs replicate drill copy --into r";
+    for flag in ["--dry-run", ""] {
+        lab.run(&format!("{second} {flag}"))
+            .fails(1, &["diverged", &shared, "Nothing was changed"]);
+    }
+    assert_replica(&lab);
+    // As the advice says. The first source is then the one that is refused.
+    lab.sh(&format!(
+        "gfrfs set copy.mnt/r readonly=off; gfrfs snapshot restore copy.mnt/r {shared}; gfrfs set copy.mnt/r readonly=on; {second}"
+    ));
+    lab.run(REPLICATE).fails(1, &["diverged"]);
+    assert_eq!(lab.sh("ls copy.mnt/r; cat copy.mnt/r/.snapshots/before-restore-*/f"), "later");
 }
 
 #[test]

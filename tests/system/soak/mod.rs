@@ -3,21 +3,27 @@
 //! In each round the programs run, one or two nodes suffer a fault, and the daemon ends, cleanly or
 //! not. What the programs were told had succeeded is then checked twice: without as many nodes as
 //! `status` says may fail, and by the next mount for writing. The seed fixes every choice, but not
-//! how the programs interleave. A pool also heals into free space, while a seventh node comes and goes.
+//! how the programs interleave. A pool also heals into free space, while one more node comes and goes.
 
+mod admin;
 mod copier;
 mod database;
 mod fio;
 mod ledger;
+mod mover;
 mod nodes;
 mod programs;
+mod replicator;
 mod session;
 mod sources;
+mod upgrader;
 
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use rustix::process::{Pid, Signal};
+use serde_json::Value;
 
 use crate::support::{Job, Lab, Volume, seed, wait_until};
 use nodes::{Fault, Node};
@@ -27,6 +33,7 @@ use session::{FULL, Session};
 /// All survive the loss of any two nodes. The last two are pools.
 const LAYOUTS: [&str; 4] =
     ["-k 4 -d 4", "-k 4 -d 5 --point msr", "--survive 2", "--survive 2 --point msr"];
+const BULK: usize = 6;
 const ADDS: &str = "nodes added";
 const ENDINGS: [Ending; 4] = [Ending::Unmount, Ending::Kill, Ending::PowerCut, Ending::Kill];
 
@@ -40,10 +47,11 @@ enum Ending {
 
 struct Soak<'a> {
     session: &'a Session<'a>,
+    /// The bulk nodes, and then any fast ones.
     nodes: Vec<Node<'a>>,
     is_pool: bool,
     random: Rng,
-    /// The faults still to come in this pass, which has each fault on each node once.
+    /// The faults still to come in this pass, which has each fault on each bulk node once.
     faults: Vec<(usize, Fault)>,
     passes: u64,
     round: usize,
@@ -67,20 +75,27 @@ impl Soak<'_> {
         std::thread::sleep(Duration::from_millis(self.random.u64(..most_ms)));
     }
 
-    /// One fault, and most often a second on another node.
+    /// One fault, most often a second on another bulk node, and every other time one on a fast node.
     fn draw_faults(&mut self) -> Vec<(usize, Fault)> {
         if self.faults.is_empty() {
-            for (index, node) in self.nodes.iter().enumerate() {
+            for (index, node) in self.nodes[..BULK].iter().enumerate() {
                 self.faults.extend(node.faults().into_iter().map(|fault| (index, fault)));
             }
             self.random.shuffle(&mut self.faults);
             self.passes += 1;
         }
         let first = self.faults.pop().unwrap();
-        match self.faults.iter().position(|other| other.0 != first.0) {
+        let mut faults = match self.faults.iter().position(|other| other.0 != first.0) {
             Some(other) if !self.round.is_multiple_of(4) => vec![first, self.faults.remove(other)],
             _ => vec![first],
+        };
+        if let Some(fast) =
+            self.random.choice(BULK..self.nodes.len()).filter(|_| self.random.bool())
+        {
+            faults.push((fast, self.random.choice(self.nodes[fast].faults()).unwrap()));
+            self.random.shuffle(&mut faults);
         }
+        faults
     }
 
     /// For a moment too few nodes can be reached, which programs must only feel as a delay.
@@ -91,15 +106,15 @@ impl Soak<'_> {
         self.session.count("restarts of all servers", 1);
     }
 
-    /// Begins to add the seventh node or to remove it, which a full volume or a fault may prevent.
+    /// Begins to add one more node or to remove it, which a full volume or a fault may prevent.
     fn change_nodes(&self) -> Job {
         let (volume, status) = (&self.session.volume, self.session.volume.status());
-        let command = match status["nodes"].get(6) {
+        let command = match status["nodes"].get(self.nodes.len()) {
             _ if status["changing"] == true => "exec gfrfs repair vol".into(),
             Some(node) => format!("exec gfrfs remove vol {}", node["number"]),
             None => {
                 self.session.count(ADDS, 1);
-                "rm -rf seventh/gfr; exec gfrfs add vol seventh/gfr".into()
+                "rm -rf extra/gfr; exec gfrfs add vol extra/gfr".into()
             }
         };
         self.session.note(&command);
@@ -196,23 +211,44 @@ impl Soak<'_> {
         Volume::wait_gone(daemon);
     }
 
+    /// Any `count` of the nodes in `range` that are not offline.
+    fn pick_present(&mut self, status: &Value, range: Range<usize>, count: &Value) -> Vec<usize> {
+        let present = range.filter(|&index| status["nodes"][index]["state"] != "offline");
+        self.random.choose_multiple(present, count.as_u64().unwrap() as usize)
+    }
+
+    fn take_away(&mut self, indexes: &[usize]) {
+        for &index in indexes {
+            self.session.note(&format!("checking without {}", self.nodes[index]));
+            self.nodes[index].take_away();
+            self.session.count("nodes taken away for a check", 1);
+        }
+    }
+
     /// Takes `status` at its word.
     fn check_with_fewest_nodes(&mut self, programs: &Programs) {
         let (session, volume) = (self.session, &self.session.volume);
-        let status = volume.status();
+        let (status, fast) = (volume.status(), BULK..self.nodes.len());
         assert_ne!(status["state"], "unreadable", "{status}");
-        let present = |index: &usize| status["nodes"][*index]["state"] != "offline";
-        let mut away: Vec<usize> = (0..self.nodes.len()).filter(present).collect();
-        self.random.shuffle(&mut away);
-        away.truncate(status["can_lose"].as_u64().unwrap() as usize);
-        for &index in &away {
-            session.note(&format!("checking without {}", self.nodes[index]));
-            self.nodes[index].take_away();
-            session.count("nodes taken away for a check", 1);
-        }
+        let mut away = if fast.is_empty() {
+            self.pick_present(&status, 0..BULK, &status["can_lose"])
+        } else {
+            let bulk = self.pick_present(&status, 0..BULK, &status["can_lose_bulk"]);
+            [bulk, self.pick_present(&status, fast.clone(), &status["can_lose_fast"])].concat()
+        };
+        self.take_away(&away);
         volume.try_mount("ro").succeeds();
         programs.check(session);
         volume.umount();
+        if let Some(admin) = &programs.admin {
+            let rest = Vec::from_iter(fast.filter(|&index| self.nodes[index].is_present()));
+            self.take_away(&rest);
+            away.extend(rest);
+            volume.sh("gfrfs mount -o ro --accept-loss vol mnt");
+            admin.check_recovery_point(session);
+            session.count("recovery points checked", 1);
+            volume.umount();
+        }
         away.iter().for_each(|&index| self.nodes[index].restore());
     }
 
@@ -237,7 +273,9 @@ impl Soak<'_> {
         let others = [FULL, "nodes seen to fail", "nodes taken away for a check", "files checked"];
         let mut events = [&faults[..], &ENDINGS.map(Ending::name), &others].concat();
         events.retain(|event| self.session.counted(event) == 0);
-        events.extend(programs::NAMES.into_iter().filter(|name| self.session.counted(name) < 2));
+        let commands = admin::NAMES.into_iter().filter(|_| self.nodes.len() > BULK);
+        let names = programs::NAMES.into_iter().chain(commands);
+        events.extend(names.filter(|name| self.session.counted(name) < 2));
         events
     }
 }
@@ -252,26 +290,29 @@ impl Ending {
     }
 }
 
-#[test]
-fn what_programs_were_told_is_kept() {
+/// With `has_everything`, two fast nodes join the volume, and the commands of [`admin`] run too.
+fn soak(layout: &str, has_everything: bool, mut random: Rng) {
     let seconds: Option<u64> = std::env::var("GFRFS_SOAK_SECONDS").ok().map(|s| s.parse().unwrap());
     let lab = Lab::with_deadline(seconds.unwrap_or(0) + 600);
-    let mut random = Rng::with_seed(seed());
     lab.isolate_network();
-    let layout = LAYOUTS[random.usize(..LAYOUTS.len())];
     let is_pool = layout.contains("--survive");
-    let nodes = Node::six(&lab, if is_pool { 40..110 } else { 64..80 }, &mut random);
+    let mut nodes = Node::six(&lab, if is_pool { 40..110 } else { 64..80 }, &mut random);
     let locations: Vec<String> = nodes.iter().map(Node::location).collect();
-    let layout = &format!("{layout}{}", if random.bool() { " --encrypt" } else { "" });
     lab.use_key();
     let volume = Volume::init(&lab, &format!("{layout} --token-file token"), &locations);
     if is_pool {
-        lab.disk("seventh", 64);
+        lab.disk("extra", 64);
         lab.sh("gfrfs set vol spare_after=1s");
+    }
+    if has_everything {
+        let fast = Node::fast_pair(&lab, &mut random);
+        lab.sh(&format!("gfrfs add vol --fast {} {}", fast[0].location(), fast[1].location()));
+        lab.sh("gfrfs set vol flush_after=10s drain_failing=on");
+        nodes.extend(fast);
     }
     let session = Session::new(volume.and_mount(""));
     session.note(layout);
-    let mut programs = Programs::new(&session, &mut random);
+    let mut programs = Programs::new(&session, &mut random, has_everything);
 
     let (began, first_ending) = (Instant::now(), random.usize(..ENDINGS.len()));
     let mut soak =
@@ -290,7 +331,8 @@ fn what_programs_were_told_is_kept() {
         soak.play_round(&mut programs, ending);
     }
 
-    assert_eq!(session.volume.wait_healthy()["can_lose"], 2);
+    let status = session.volume.wait_healthy();
+    assert_eq!(status[if has_everything { "can_lose_bulk" } else { "can_lose" }], 2);
     let scrub = lab.run("gfrfs scrub vol --json").succeeds().json();
     assert_eq!(scrub["blocks_mended"], 0, "{scrub}");
     session.volume.umount();
@@ -304,4 +346,16 @@ fn what_programs_were_told_is_kept() {
     );
     assert_eq!(soak.missing_events(), [""; 0], "these happened too seldom");
     assert_eq!(session.counted(ADDS) > 0, is_pool);
+}
+
+#[test]
+fn what_programs_were_told_is_kept() {
+    let mut random = Rng::with_seed(seed());
+    let layout = LAYOUTS[random.usize(..LAYOUTS.len())];
+    soak(&format!("{layout}{}", if random.bool() { " --encrypt" } else { "" }), false, random);
+}
+
+#[test]
+fn so_it_is_with_everything_switched_on() {
+    soak("--survive 2 --encrypt", true, Rng::with_seed(seed()));
 }

@@ -7,6 +7,8 @@ use rustix::process::Signal;
 
 use crate::support::{Disk, Filesystem, Job, Lab, MIB};
 
+const FILESYSTEMS: [Filesystem; 3] = [Filesystem::Ext4, Filesystem::Xfs, Filesystem::Btrfs];
+
 #[derive(Clone, Copy, Debug)]
 pub enum Fault {
     ShutDown,
@@ -49,23 +51,32 @@ impl std::fmt::Display for Node<'_> {
 }
 
 impl<'a> Node<'a> {
+    fn new(lab: &'a Lab, number: u16, (filesystem, served): (Filesystem, bool), mib: u64) -> Self {
+        let disk = lab.real_disk(&format!("disk{number}"), filesystem, 300);
+        // XFS cannot be smaller. Other files leave so little that the volume fills in seconds.
+        let space = rustix::fs::statvfs(disk.path()).unwrap();
+        let ballast = space.f_bavail * space.f_frsize - mib * MIB;
+        lab.sh(&format!("fallocate -l {ballast} disk{number}/ballast; sync -f disk{number}"));
+        let address = served.then(|| format!("127.0.0.1:{}", 7070 + number));
+        let mut node = Node { lab, disk, state: DiskState::Working, address, server: None };
+        node.start_server();
+        node
+    }
+
     /// Each filesystem once as a directory and once behind a server, in any order, with `mib` free.
     pub fn six(lab: &'a Lab, mib: Range<u64>, random: &mut Rng) -> Vec<Node<'a>> {
-        let filesystems = [Filesystem::Ext4, Filesystem::Xfs, Filesystem::Btrfs];
-        let mut kinds = [false, true].map(|served| filesystems.map(|fs| (fs, served))).concat();
+        let mut kinds = [false, true].map(|served| FILESYSTEMS.map(|fs| (fs, served))).concat();
         random.shuffle(&mut kinds);
-        let node = |(number, (filesystem, served)): (u16, (Filesystem, bool))| {
-            let disk = lab.real_disk(&format!("disk{number}"), filesystem, 300);
-            // XFS cannot be smaller. Other files leave so little that the volume fills in seconds.
-            let space = rustix::fs::statvfs(disk.path()).unwrap();
-            let ballast = space.f_bavail * space.f_frsize - random.u64(mib.clone()) * MIB;
-            lab.sh(&format!("fallocate -l {ballast} disk{number}/ballast; sync -f disk{number}"));
-            let address = served.then(|| format!("127.0.0.1:{}", 7070 + number));
-            let mut node = Node { lab, disk, state: DiskState::Working, address, server: None };
-            node.start_server();
-            node
-        };
+        let node = |(number, kind)| Node::new(lab, number, kind, random.u64(mib.clone()));
         (1..).zip(kinds).map(node).collect()
+    }
+
+    /// The two that follow those, one of them behind a server.
+    pub fn fast_pair(lab: &'a Lab, random: &mut Rng) -> [Node<'a>; 2] {
+        [(7, false), (8, true)].map(|(number, served)| {
+            let filesystem = random.choice(FILESYSTEMS).unwrap();
+            Node::new(lab, number, (filesystem, served), random.u64(50..90))
+        })
     }
 
     pub fn location(&self) -> String {
@@ -73,6 +84,10 @@ impl<'a> Node<'a> {
             Some(address) => format!("http://{address}"),
             None => format!("{}/gfr", self.disk.name),
         }
+    }
+
+    pub fn is_present(&self) -> bool {
+        self.state == DiskState::Working && self.server.is_some() == self.address.is_some()
     }
 
     pub fn faults(&self) -> Vec<Fault> {
@@ -119,8 +134,7 @@ impl<'a> Node<'a> {
 
     /// A node that was working comes back, with only what its disk had synced.
     pub fn cut_power(&mut self) {
-        let is_served = self.server.is_some() == self.address.is_some();
-        if self.state == DiskState::Working && is_served {
+        if self.is_present() {
             self.kill_server();
             self.suffer(Fault::ShutDown);
             self.restore();

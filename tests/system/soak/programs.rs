@@ -5,6 +5,7 @@ use std::thread::{Scope, ScopedJoinHandle};
 
 use fastrand::Rng;
 
+use super::admin::Admin;
 use super::copier::Copier;
 use super::database::Database;
 use super::fio::Fio;
@@ -18,19 +19,20 @@ pub struct Programs {
     copiers: [Copier; 2],
     databases: [Database; 2],
     fio: Fio,
+    pub admin: Option<Admin>,
 }
 
 impl Programs {
-    pub fn new(session: &Session, random: &mut Rng) -> Programs {
+    pub fn new(session: &Session, random: &mut Rng, has_admin: bool) -> Programs {
         let sources = sources::make(session.volume.lab, random);
         let sources: Vec<_> = sources.into_iter().map(Arc::new).collect();
-        let programs = Programs {
+        session.volume.sh("mkdir mnt/trees; sync mnt/trees");
+        Programs {
             copiers: ["a", "b"].map(|name| Copier::new(name, random.fork(), sources.clone())),
             databases: ["delete", "wal"].map(|mode| Database::new(session, mode, random.fork())),
             fio: Fio::new(session, random.fork()),
-        };
-        session.volume.sh("mkdir mnt/trees; sync mnt/trees");
-        programs
+            admin: has_admin.then(|| Admin::new(session, random, &sources)),
+        }
     }
 
     /// They run until the round stops.
@@ -46,11 +48,13 @@ impl Programs {
         for database in &mut self.databases {
             threads.push(scope.spawn(|| database.run(session)));
         }
+        threads.extend(self.admin.iter_mut().flat_map(|admin| admin.start(scope, session)));
         threads
     }
 
     pub fn check(&self, session: &Session) -> Vec<Found> {
         self.fio.check(session);
+        self.admin.iter().for_each(|admin| admin.check(session));
         self.databases.iter().for_each(|database| database.check(session));
         let trees: Vec<&Tree> = self.copiers.iter().flat_map(|copier| &copier.trees).collect();
         ledger::check(session, &trees)

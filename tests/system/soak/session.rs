@@ -14,8 +14,8 @@ pub const FULL: &str = "ENOSPC";
 
 /// How the programs report `ENOSPC`. tar says no more of a short write. SQLite logs the number,
 /// except for a journal that it cannot create, which it then tries to open for reading.
-const FULL_WORDS: [&str; 5] =
-    ["No space left", "Wrote only", "disk is full", ": (28) ", ": (2) open("];
+const FULL_WORDS: [&str; 6] =
+    ["No space left", "Wrote only", "disk is full", ": (28) ", ": (2) open(", "the volume is full"];
 const NEVER_WORDS: [&str; 3] = ["Input/output error", "Read-only", "malformed"];
 
 pub struct Session<'a> {

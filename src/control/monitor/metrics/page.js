@@ -52,6 +52,8 @@ function duration(seconds) {
   return seconds < 5400 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;
 }
 
+const moment = (seconds) => new Date(1000 * seconds).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
+
 // Each group is a ring, on which a band joins the nodes of a family.
 function arrange(rings) {
   const columns = rings.length === 4 ? 2 : Math.min(3, rings.length);
@@ -98,7 +100,7 @@ function flows(view, nodes) {
 }
 
 const tone = (node) => node.state + (node.spared ? " spared" : "");
-const condition = (node) => [node.state, node.spared && "spared", node.leaving && "leaving"].filter(Boolean).join(", ");
+const condition = (node) => [node.state, node.tier === "fast" && "fast", node.spared && "spared", node.leaving && "leaving"].filter(Boolean).join(", ");
 
 // It bends, so that it is seen between nodes of one row, and beside an edge.
 function drawMove(from, to) {
@@ -195,10 +197,23 @@ function layouts({ layout, layouts, nodes }) {
 
 function work({ kind, state, done_bytes, total_bytes, seconds_left }, ...rest) {
   const done = share(done_bytes, total_bytes);
-  const title = { repair: "Rebuild", rebalance: "Rebalance", reshape: "Reshape", scrub: "Scrub" }[kind];
+  const title = { repair: "Rebuild", rebalance: "Rebalance", reshape: "Reshape", scrub: "Scrub", flush: "Flush" }[kind];
   const left = state === "paused" ? ", paused" : seconds_left === null ? "" : `, about ${duration(seconds_left)} left`;
   const amounts = note(`${bytes(done_bytes)} of ${bytes(total_bytes)}`);
   return fact("rebuilding", title, `${Math.floor(100 * done)}%${left}`, bar(done), amounts, ...rest);
+}
+
+function fastNodes({ unflushed_bytes: unflushed, flushed, bulk_resting: resting }) {
+  const waiting = unflushed === null ? "An unknown amount" : bytes(unflushed);
+  return fact("", "Fast nodes", `${waiting} to flush`, note(`Last flushed ${moment(flushed)}. The bulk nodes are ${resting ? "resting" : "in use"}.`));
+}
+
+const isBehind = (replica) => replica.stale || replica.failed;
+
+function replica(one) {
+  const trouble = one.failed ? " The last run failed." : one.stale ? " It is stale." : "";
+  const what = note(`${one.dataset === "." ? "The pool" : one.dataset} on ${one.target}.${trouble}`);
+  return fact(isBehind(one) ? "degraded" : "", "Replica", one.time === null ? "No snapshot yet" : moment(one.time), what);
 }
 
 function drawFacts(view) {
@@ -210,9 +225,12 @@ function drawFacts(view) {
     ...view.jobs.map((job) => work(job, ...(job.kind === "repair" ? senders(view.sent) : []))),
     view.moves.length && transfers(view.moves),
     fact(full > 0.9 ? "degraded" : "", "Space", `${bytes(free)} free`, bar(full), note(`${bytes(used)} used`)),
+    view.flushed !== null && fastNodes(view),
+    view.snapshots && fact("", "Snapshots", `${view.snapshots}`, note(`The newest is of ${moment(view.newest_snapshot)}.`)),
+    ...view.replicas.map(replica),
     layouts(view),
     !scrub && fact("", "Last scrub", "Never"),
-    scrub && fact("", "Last scrub", new Date(1000 * scrub.finished).toLocaleString([], { dateStyle: "medium", timeStyle: "short" }),
+    scrub && fact("", "Last scrub", moment(scrub.finished),
       note(`${bytes(scrub.bytes_checked)} checked, ${count(scrub.blocks_mended, "block")} repaired, ${count(scrub.damaged_files, "file")} damaged`)),
     repair && !view.rebuild && fact("", "Last repair", repaired(repair.nodes),
       note(`${bytes(repair.bytes_written)} in ${duration(repair.seconds)}`), ...senders(repair.bytes_sent)),
@@ -227,7 +245,11 @@ function drawVerdict(view) {
   };
   const damaged = view.last_scrub?.damaged_files;
   const domains = view.can_lose_domains ? `, or any ${count(view.can_lose_domains, "whole domain")}` : "";
-  const margin = view.can_lose ? `Any ${count(view.can_lose, "more node")} may fail${domains}.` : "No more nodes may fail.";
+  const anyNodes = view.can_lose ? `Any ${count(view.can_lose, "more node")} may fail${domains}.` : "No more nodes may fail.";
+  const margin = view.can_lose_fast === null ? anyNodes : `${count(view.can_lose_bulk, "more bulk node")} and ${count(view.can_lose_fast, "fast node")} may fail.`;
+  const failing = view.nodes.filter((node) => node.disk_health === "failing");
+  const behind = view.replicas.filter(isBehind).length;
+  const needsCare = view.state === "healthy" && failing.length + behind > 0;
   const sentences = [
     those("offline", "offline"),
     those("offline", "offline, with all data rebuilt on the others", true),
@@ -235,14 +257,16 @@ function drawVerdict(view) {
     view.state === "unreadable" ? "Some files cannot be read until nodes return." : margin,
     !view.can_lose_verified && "That is unverified until the nodes' files are checked.",
     damaged && `The last scrub found ${count(damaged, "damaged file")}.`,
+    ...failing.map((node) => `The disk of node ${node.number} is failing: ${node.disk}.`),
+    behind && `${count(behind, "replica")} ${behind === 1 ? "is" : "are"} out of date.`,
     !view.writable && "This mount cannot write.",
   ];
   document.title = `${view.state} · ${view.volume} · gfrfs`;
-  byId("verdict").className = `card ${damaged ? "unreadable" : view.state}`;
+  byId("verdict").className = `card ${damaged ? "unreadable" : needsCare ? "degraded" : view.state}`;
   // A writer repairs by itself, so that command would only wait.
   byId("advice").hidden = !view.next || (view.writable && view.next.startsWith("gfrfs repair "));
   fill(byId("volume"), [view.volume]);
-  fill(byId("state"), [damaged && view.state === "healthy" ? "damaged files" : view.state]);
+  fill(byId("state"), [damaged && view.state === "healthy" ? "damaged files" : needsCare ? "needs attention" : view.state]);
   fill(byId("margin"), [sentences.filter(Boolean).join(" ")]);
   fill(byId("next"), [view.next ?? ""]);
 }
@@ -267,7 +291,7 @@ function row(node) {
     cell(node.number),
     cell(condition(node)),
     cell(node.location),
-    cell(disk(node) ?? "–"),
+    cell(disk(node) ?? "–", { class: `disk ${node.disk_health}` }),
     cell(node.domain ?? "–", { class: "domain" }),
     helpers.length > MOST_LISTED ? cell(count(helpers.length, "node"), { title: helpers.join(" ") }) : cell(helpers.join(" ") || "–"),
     fullness(node),

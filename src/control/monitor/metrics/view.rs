@@ -3,7 +3,7 @@
 
 use serde_json::{Value, json};
 
-use crate::control::api::{NodeStatus, Status};
+use crate::control::api::{NodeStatus, Replica, Status};
 use crate::scheme::{Layout, Point};
 
 /// The positions in each family of each group. Minimum storage has neither, so it is one ring.
@@ -41,6 +41,7 @@ fn node(node: &NodeStatus) -> Value {
         "location": node.location,
         "disk": node.disk_name(),
         "disk_health": node.disk_health(),
+        "tier": node.tier,
         "state": node.state,
         "leaving": node.leaving,
         "spared": node.spared,
@@ -55,6 +56,11 @@ fn node(node: &NodeStatus) -> Value {
     })
 }
 
+fn replica(replica: &Replica) -> Value {
+    let Replica { target, dataset, time, stale, .. } = replica;
+    json!({"target": target, "dataset": dataset, "time": time, "stale": stale, "failed": replica.failure.is_some()})
+}
+
 pub fn of(status: &Status) -> Value {
     let layout = status.layout.as_ref().and_then(|layout| layout.to_layout().ok());
     json!({
@@ -62,6 +68,14 @@ pub fn of(status: &Status) -> Value {
         "state": status.state,
         "can_lose": status.can_lose,
         "can_lose_domains": status.can_lose_domains,
+        "can_lose_bulk": status.can_lose_bulk,
+        "can_lose_fast": status.can_lose_fast,
+        "unflushed_bytes": status.unflushed_bytes,
+        "flushed": status.flushed,
+        "bulk_resting": status.bulk_resting,
+        "replicas": status.replicas.iter().map(replica).collect::<Value>(),
+        "snapshots": status.snapshots,
+        "newest_snapshot": status.newest_snapshot,
         "layouts": status.layouts,
         "rebalance": status.rebalance,
         "jobs": status.jobs,

@@ -8,10 +8,10 @@ use rustix::fs::AtFlags;
 use serde_bytes::ByteBuf;
 
 use super::scan::Entry;
-use super::source::{Opened, Source, join};
+use super::source::{Opened, Source};
 use crate::control::api::import::{BLOCK, ImportOp, Outcome, digest, is_zeros};
 use crate::control::transfer::held::Session;
-use crate::fs::Facts;
+use crate::fs::{Facts, join};
 
 /// The operations go to the volume once they have so many bytes, or are so many.
 const BATCH: (usize, usize) = (4 << 20, 2048);
@@ -114,9 +114,13 @@ impl Job<'_> {
     }
 
     /// Deletes all its names, unless it has changed. A failure says whether it may have.
-    fn delete(&self, entry: &Entry) -> Result<(), (io::Error, bool)> {
+    fn delete(&self, Copied { entry, digest, .. }: &Copied) -> Result<(), (io::Error, bool)> {
         let checked = self.open(entry).and_then(|opened| {
-            opened.exclude_writers().and_then(|()| opened.check_unchanged()).map(|()| opened)
+            opened.exclude_writers().and_then(|()| opened.check_unchanged())?;
+            if self.sources[entry.names[0].0].hides_writes {
+                opened.check_data(*digest)?;
+            }
+            Ok(opened)
         });
         let _lease = checked.map_err(|error| (error, true))?;
         let remove = |(source, path): &(usize, Vec<u8>)| {
@@ -261,7 +265,7 @@ impl<'a> Copier<'a> {
                     Some(_) => Some(("its copy in the pool has changed meanwhile".into(), false)),
                     None => self
                         .job
-                        .delete(&copied.entry)
+                        .delete(&copied)
                         .err()
                         .map(|(error, is_stale)| (error.to_string(), is_stale)),
                 };

@@ -1,6 +1,8 @@
 //! `import`: copying or moving directories in. With a move, the pool's nodes may be on the sources' disks.
 
 mod copy;
+mod fiemap;
+mod forecast;
 mod parallel;
 mod queues;
 mod run;
@@ -80,6 +82,7 @@ impl Import<'_> {
             globs,
             own,
             needed,
+            moves: self.moves,
             mounts: HashSet::from_iter(mounts.map(|(device, _)| device)),
         })
     }
@@ -103,6 +106,10 @@ impl Import<'_> {
             };
             let other = sources.iter().find(overlaps).map(|it| &it.path);
             ensure!(other.is_none(), "{given:?} overlaps another source; give each directory once");
+            ensure!(
+                !self.moves || self.is_dry || source.claim(),
+                "another import is moving the files of {given:?}; wait for that to end"
+            );
             sources.push(source);
         }
         Ok(sources)

@@ -18,20 +18,15 @@ pub struct Queue {
     frees: u64,
 }
 
-/// What it adds to the pool.
-fn new_bytes(entry: &Entry) -> u64 {
-    if entry.is_in_pool || entry.is_shadowed { 0 } else { entry.bytes() }
-}
-
 impl Queue {
     pub fn push(&mut self, entry: Entry) {
-        (self.bytes, self.frees) = (self.bytes + new_bytes(&entry), self.frees + entry.frees());
+        (self.bytes, self.frees) = (self.bytes + entry.new_bytes(), self.frees + entry.frees());
         self.entries.push_back(entry);
     }
 
     pub fn pop(&mut self) -> Option<Entry> {
         let entry = self.entries.pop_front()?;
-        (self.bytes, self.frees) = (self.bytes - new_bytes(&entry), self.frees - entry.frees());
+        (self.bytes, self.frees) = (self.bytes - entry.new_bytes(), self.frees - entry.frees());
         Some(entry)
     }
 
@@ -100,7 +95,7 @@ impl Queues {
             let next = waiting
                 .min_by(|a, b| share(a).total_cmp(&share(b)).then(a.2.len().cmp(&b.2.len())));
             let Some((free, queue, taken)) = next else { break };
-            let bytes = queue.entries.front().map_or(0, new_bytes);
+            let bytes = queue.entries.front().map_or(0, Entry::new_bytes);
             if bytes > budget && count > 0 {
                 break;
             }

@@ -1,6 +1,6 @@
 //! The steps of an import: what the pool has already, whether the rest fits, and the rounds of copying.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::atomic::Ordering;
 
 use anyhow::{Result, bail, ensure};
@@ -9,13 +9,14 @@ use rustix::fs::AtFlags;
 use serde::Serialize;
 
 use super::copy::{CLASH, Copier, Job, Tally, reason};
+use super::forecast;
 use super::parallel::in_parallel;
 use super::queues::Queues;
 use super::scan::{Entry, Found, Name, is_within};
 use super::shift::shift;
 use super::source::Stamp;
 use crate::control::api::import::{ImportOp, Outcome, Room};
-use crate::control::api::{escape_name, path_for_json};
+use crate::control::api::{dataset_for_json, path_for_json};
 use crate::control::transfer::held::{Held, Session};
 use crate::fs::Facts;
 use crate::jobs::Report;
@@ -35,6 +36,8 @@ pub struct Imported {
     pub skipped: Vec<Skipped>,
     pub fits: bool,
     pub lacking_bytes: u64,
+    /// The dataset whose quota lacks them, if it is not the pool that does.
+    pub over_quota: Option<String>,
 }
 
 pub struct Run<'a> {
@@ -59,6 +62,7 @@ impl<'a> Run<'a> {
         queues: Queues,
         found: Found,
     ) -> Result<Run<'a>> {
+        forecast::warn(job, &found);
         let Found { directories, mut entries, skipped } = found;
         let (late, clashing, wanted, result) = Default::default();
         let mut run = Run {
@@ -76,6 +80,10 @@ impl<'a> Run<'a> {
         // Most filesystems keep data in about the order of its inodes.
         entries.sort_by_key(|entry| entry.stamp.id);
         entries.chunks_mut(AT_ONCE).try_for_each(|some| run.look_for(some))?;
+        let over_quota = match run.session.ask(ImportOp::Quotas)? {
+            Outcome::Quotas(quotas) => forecast::over_quota(job, &entries, quotas),
+            other => bail!("the quotas are not known: {}", reason(other)),
+        };
         for entry in entries {
             if !entry.is_shadowed && (job.moves || !entry.is_in_pool) {
                 run.wanted =
@@ -85,11 +93,15 @@ impl<'a> Run<'a> {
         }
         let room = run.room(false)?;
         run.result.lacking_bytes = run.queues.outlook().bytes.saturating_sub(room.eventually);
+        if let Some((dataset, bytes)) = over_quota.filter(|it| it.1 > run.result.lacking_bytes) {
+            (run.result.over_quota, run.result.lacking_bytes) =
+                (Some(dataset_for_json(dataset)), bytes);
+        }
         run.result.fits = run.result.lacking_bytes == 0;
-        run.warn_of_doubts().map(|()| run)
+        run.warn_if_tight().map(|()| run)
     }
 
-    fn warn_of_doubts(&mut self) -> Result<()> {
+    fn warn_if_tight(&mut self) -> Result<()> {
         let cautious = self.queues.cautious_outlook();
         let wanted = cautious.bytes + cautious.bytes / 32;
         let is_tight = matches!(self.session.ask(ImportOp::Room(cautious, false))?, Outcome::Room(it) if it.eventually < wanted);
@@ -97,16 +109,6 @@ impl<'a> Run<'a> {
             log::warn!(
                 "the fit is tight, and a file needs its room in the pool before its source goes: some may have to stay"
             );
-        }
-        let mut first = HashMap::new();
-        for ((source, path), _, facts) in self.directories.iter().filter(|it| !it.0.1.is_empty()) {
-            let access = (facts.mode, facts.uid, facts.gid, &facts.xattrs);
-            if *first.entry(path).or_insert(access) != access {
-                let path = escape_name(&self.job.sources[*source].show(path));
-                log::warn!(
-                    "the directory \"{path}\" gets the owner, mode and attributes that an earlier source has for it"
-                );
-            }
         }
         Ok(())
     }
@@ -182,7 +184,7 @@ impl<'a> Run<'a> {
                 let can_go = wanted > 0
                     && entry.stamp.is(libc::S_IFREG)
                     && entry.stamp.links == 1
-                    && entry.allocated > 0;
+                    && entry.frees() > 0;
                 let mut dirs = Vec::new();
                 let result = to.filter(|_| can_go).map(|to| {
                     (to, shift(&entry, &sources[entry.names[0].0], &sources[to], &mut dirs))
@@ -304,7 +306,9 @@ impl<'a> Run<'a> {
         if !self.result.fits && self.job.moves {
             return Ok(self.result);
         } else if !self.result.fits {
-            log::warn!("the pool lacks {lacking} for this, unless it compresses");
+            log::warn!(
+                "this may not fit: {lacking} of room is lacking, unless it compresses or is zeros"
+            );
         }
         let made = if self.job.moves { self.clear_reserves()? } else { Vec::new() };
         self.room(true)?;

@@ -9,9 +9,9 @@ use std::path::Path;
 use rustix::fs::{AtFlags, Dir, statat};
 
 use super::parallel::in_parallel;
-use super::source::{Source, Stamp, join, split};
+use super::source::{Source, Stamp, split};
 use crate::control::volume::is_node;
-use crate::fs::Facts;
+use crate::fs::{Facts, join};
 
 /// A path in the source at that index.
 pub type Name = (usize, Vec<u8>);
@@ -22,6 +22,8 @@ pub struct Entry {
     pub stamp: Stamp,
     /// The bytes that it takes on its disk.
     pub allocated: u64,
+    /// Whether a snapshot or a copy would keep them taken.
+    pub is_shared: bool,
     /// Whether the pool has one of its paths, and whether an earlier source does.
     pub is_in_pool: bool,
     pub is_shadowed: bool,
@@ -33,9 +35,18 @@ impl Entry {
         if self.stamp.is(libc::S_IFREG) { self.stamp.size.min(self.allocated.max(4096)) } else { 0 }
     }
 
+    /// What it adds to the pool.
+    pub fn new_bytes(&self) -> u64 {
+        if self.is_in_pool || self.is_shadowed { 0 } else { self.bytes() }
+    }
+
+    pub fn has_other_names(&self) -> bool {
+        self.stamp.links != self.names.len() as u64
+    }
+
     /// The room that deleting it gives.
     pub fn frees(&self) -> u64 {
-        if self.stamp.links == self.names.len() as u64 { self.allocated } else { 0 }
+        if self.has_other_names() || self.is_shared { 0 } else { self.allocated }
     }
 }
 
@@ -55,6 +66,7 @@ pub struct Filter {
     pub mounts: HashSet<u64>,
     /// The files without which it could not be opened: its secrets, and the links that lead to them and to the nodes.
     pub needed: HashSet<(u64, u64)>,
+    pub moves: bool,
 }
 
 impl Filter {
@@ -81,6 +93,10 @@ impl Filter {
     }
 }
 
+fn is_dots(name: &[u8]) -> bool {
+    matches!(name, b"." | b"..")
+}
+
 impl Found {
     /// Returns the directories inside.
     fn list(
@@ -98,11 +114,15 @@ impl Found {
         let names = Dir::read_from(&dir.file)?
             .map(|it| it.map(|it| (it.ino(), it.file_name().to_bytes().to_vec())));
         let mut names = names.collect::<Result<Vec<_>, _>>()?;
+        // An empty one belongs to the disk's filesystem.
+        if path == b"lost+found" && names.iter().all(|(_, name)| is_dots(name)) {
+            return Ok(Vec::new());
+        }
         // A hard disk has its inodes in this order.
         names.sort_unstable();
         self.directories.push(((index, path.into()), dir.stamp, dir.facts()?));
         let mut inside = Vec::new();
-        for (_, name) in names.iter().filter(|(_, name)| !matches!(&name[..], b"." | b"..")) {
+        for (_, name) in names.iter().filter(|(_, name)| !is_dots(name)) {
             let path = join(path, name);
             match statat(&dir.file, &name[..], AtFlags::SYMLINK_NOFOLLOW)
                 .map(|it| (Stamp::of(&it), it.st_blocks as u64 * 512))
@@ -115,11 +135,13 @@ impl Found {
                         .push(((index, path), "the volume cannot be opened without it".into()));
                 }
                 Ok((stamp, allocated)) => {
+                    let is_shared = filter.moves && source.is_shared(&path, stamp);
                     let names = vec![(index, path)];
                     self.entries.push(Entry {
                         names,
                         stamp,
                         allocated,
+                        is_shared,
                         is_in_pool: false,
                         is_shadowed: false,
                     });

@@ -11,12 +11,15 @@ use rustix::fs::{self as sys, Mode, OFlags, ResolveFlags, SeekFrom};
 use rustix::io::Errno;
 use serde_bytes::ByteBuf;
 
-use crate::control::api::import::BLOCK;
-use crate::fs::Facts;
+use super::fiemap::begins_shared;
+use crate::control::api::import::{BLOCK, digest};
+use crate::fs::{Facts, join};
 use crate::node::filesystem_id;
 use crate::tree::Time;
 
 const PIECE: u64 = 1 << 20;
+/// Asking whether a file is shared costs a hard disk a seek or two.
+const WORTH_ASKING: u64 = 256 << 10;
 const LONGEST_XATTR: usize = 64 << 10;
 pub const CHANGED: &str = "it has changed meanwhile";
 
@@ -127,6 +130,15 @@ impl Opened {
         }
     }
 
+    /// Fails unless its data still has the digest `expected`.
+    pub fn check_data(&self, expected: u64) -> io::Result<()> {
+        let (mut at, mut sum) = (0, 0u64);
+        while let Some((offset, bytes)) = self.piece(at)? {
+            (at, sum) = (offset + bytes.len() as u64, sum.wrapping_add(digest(offset, &bytes)));
+        }
+        if sum == expected { Ok(()) } else { Err(io::Error::other(CHANGED)) }
+    }
+
     pub fn check_unchanged(&self) -> io::Result<()> {
         if Stamp::of(&sys::fstat(&self.file)?) == self.stamp {
             Ok(())
@@ -165,6 +177,10 @@ pub struct Source {
     /// Equal for the directories of one filesystem.
     pub disk: String,
     root: OwnedFd,
+    /// Whether its filesystem has snapshots or reflinks that FIEMAP tells of.
+    may_share: bool,
+    /// On tmpfs, a write through a mapping changes no time.
+    pub hides_writes: bool,
 }
 
 /// The directory that `path` is in, and its last name.
@@ -174,15 +190,33 @@ pub fn split(path: &[u8]) -> (&[u8], &[u8]) {
         .map_or((b"", path), |at| (&path[..at], &path[at + 1..]))
 }
 
-pub fn join(dir: &[u8], name: &[u8]) -> Vec<u8> {
-    if dir.is_empty() || name.is_empty() { [dir, name].concat() } else { [dir, name].join(&b'/') }
-}
-
 impl Source {
     pub fn open(path: &Path) -> anyhow::Result<Source> {
         let path = path.canonicalize()?;
         let root = sys::open(&path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
-        Ok(Source { disk: filesystem_id(&path)?, path, root })
+        let kind = sys::fstatfs(&root)?.f_type;
+        let may_share = [libc::BTRFS_SUPER_MAGIC, libc::XFS_SUPER_MAGIC].contains(&kind);
+        Ok(Source {
+            disk: filesystem_id(&path)?,
+            path,
+            root,
+            may_share,
+            hides_writes: kind == libc::TMPFS_MAGIC,
+        })
+    }
+
+    /// Says `false` if another move has it. Some network filesystems cannot lock a directory, and tell nothing.
+    pub fn claim(&self) -> bool {
+        sys::flock(&self.root, sys::FlockOperation::NonBlockingLockExclusive)
+            != Err(Errno::WOULDBLOCK)
+    }
+
+    /// Whether a snapshot or another file has the data of a large file too, so that deleting it frees nothing.
+    pub fn is_shared(&self, path: &[u8], stamp: Stamp) -> bool {
+        self.may_share
+            && stamp.is(libc::S_IFREG)
+            && stamp.size >= WORTH_ASKING
+            && self.file(path, stamp).is_ok_and(|opened| begins_shared(&opened.file))
     }
 
     /// For people.

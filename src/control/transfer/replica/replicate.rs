@@ -35,15 +35,19 @@ pub struct Replicated {
     pub seconds: f64,
 }
 
-/// The latest snapshot that both have, and that the target can go on from.
-fn base<'a>(offer: &Offer, own: &'a [Version]) -> Result<Option<&'a Version>> {
+/// The latest snapshot that both have, and that the target can go on from. Only a source that `went_back` may
+/// take the target back too: any other would undo what a second source has sent.
+fn base<'a>(offer: &Offer, own: &'a [Version], went_back: bool) -> Result<Option<&'a Version>> {
     let find = |identity: Guid| own.iter().find(|it| it.identity == identity);
     let shared = || offer.snapshots.iter().rev().filter_map(|&(it, fits)| Some((find(it)?, fits)));
-    match (shared().find(|it| it.1), shared().next()) {
+    match (shared().find(|it| it.1 || went_back && offer.is_as_received), shared().next()) {
         (Some((base, _)), _) => Ok(Some(base)),
         _ if offer.is_empty => Ok(None),
-        (_, Some((last, _))) => Err(anyhow!(fs::Error::from(ReplicaFault::Diverged))
-            .context(format!("since {:?}", last.name))),
+        (_, Some((last, _))) => {
+            let fault =
+                if offer.is_as_received { ReplicaFault::Overtaken } else { ReplicaFault::Diverged };
+            Err(anyhow!(fs::Error::from(fault)).context(format!("since {:?}", last.name)))
+        }
         (_, None) => {
             Err(anyhow!(fs::Error::from(ReplicaFault::NotEmpty))
                 .context("the two share no snapshot"))
@@ -52,8 +56,8 @@ fn base<'a>(offer: &Offer, own: &'a [Version]) -> Result<Option<&'a Version>> {
 }
 
 /// The streams that bring the target up to date, each with the name of its snapshot.
-fn streams(offer: &Offer, own: &[Version]) -> Result<Vec<(Position, String)>> {
-    let base = base(offer, own)?;
+fn streams(offer: &Offer, own: &[Version], went_back: bool) -> Result<Vec<(Position, String)>> {
+    let base = base(offer, own, went_back)?;
     let is_lacking = |it: &&Version| {
         it.has_data
             && base.is_none_or(|base| it.cookie > base.cookie)
@@ -83,6 +87,12 @@ impl Replication<'_> {
         held.ask(self.dataset, ReplicaRequest::Versions)
     }
 
+    fn went_back(&self, held: &Held) -> Result<bool> {
+        let known: Option<Replica> =
+            held.ask(self.dataset, ReplicaRequest::Recall(self.replica()?))?;
+        Ok(known.is_some_and(|it| it.went_back))
+    }
+
     fn connect(&self) -> Result<(Peer, Offer)> {
         let mut peer = Peer::start(self.target, self.rsh, self.into, self.rate)?;
         peer.answer().map(|offer| (peer, offer))
@@ -105,7 +115,7 @@ impl Replication<'_> {
         Held::for_reading(self.client, |held| {
             self.check(held)?;
             let (peer, offer) = self.connect()?;
-            let streams = streams(&offer, &self.versions(held)?)?;
+            let streams = streams(&offer, &self.versions(held)?, self.went_back(held)?)?;
             peer.finish()?;
             let (bytes_sent, resumed) =
                 (self.measure(held, &streams)?, streams.iter().any(|it| it.0.items > 0));
@@ -128,14 +138,17 @@ impl Replication<'_> {
         (mut peer, offer): (Peer, Offer),
         report: Report,
     ) -> Result<Replicated> {
-        let own = self.versions(held)?;
+        let (own, went_back) = (self.versions(held)?, self.went_back(held)?);
         let unfinished =
             own.iter().find(|it| offer.unfinished.is_some_and(|at| at.snapshot == it.identity));
-        let wanted =
-            base(&offer, &own)?.into_iter().chain(unfinished).map(|it| it.cookie).collect();
+        let wanted = base(&offer, &own, went_back)?
+            .into_iter()
+            .chain(unfinished)
+            .map(|it| it.cookie)
+            .collect();
         flush(&self.client.volume.dir)?;
         self.note(held, News::Reached(wanted))?;
-        let streams = streams(&offer, &self.versions(held)?)?;
+        let streams = streams(&offer, &self.versions(held)?, went_back)?;
         let total = if self.shows_progress { self.measure(held, &streams)? } else { 0 };
         let (mut result, mut done) = (Replicated::default(), 0);
         for (start, name) in streams {

@@ -9,8 +9,8 @@ use super::standing::Standing;
 use crate::fs::error::{DatasetFault, Error, Result};
 use crate::fs::ops::datasets::{Below, Missing, Stale, clone, names, restore};
 use crate::fs::ops::paths::{join, of_directories, of_trees};
-use crate::fs::ops::retention::Keep;
-use crate::fs::ops::snapshots::{delete, free_name, new_snapshot};
+use crate::fs::ops::retention::{Keep, stamp};
+use crate::fs::ops::snapshots::{delete, free_name, new_snapshot, take};
 use crate::fs::state::FsState;
 use crate::tree::{Dataset, Forest, Kind, Maker, Record, Snapshot, TreeId};
 
@@ -85,7 +85,8 @@ pub fn publish(
     is_mounted: bool,
 ) -> Result<Published> {
     let standing = Standing::of(state.forest(), path)?;
-    standing.base_for(&header.start)?;
+    let base = standing.base_for(&header.start)?;
+    let goes_back = base.is_some() && !standing.is_as(base)?;
     let (top, existing, names) = (trees[0], standing.dataset, names(path)?);
     state.check_tree_ids(2 * trees.len())?;
     let own =
@@ -99,6 +100,16 @@ pub fn publish(
     let (dataset, stale) = match existing {
         Some(dataset) => {
             check_nothing_is_in_the_way(state.forest(), (dataset, path), trees)?;
+            // The sender may have lost these files, so thinning must not take their last copy.
+            if goes_back {
+                let now = state.now();
+                let stem = format!("before-rollback-{}", stamp(now.seconds));
+                let name = free_name(state.forest(), dataset, &stem);
+                state.check_tree_ids(
+                    2 * trees.len() + state.forest().catalog().family(dataset).len(),
+                )?;
+                take(state, dataset, &name, now, Maker::User)?;
+            }
             let restore = restore(state, dataset, top, (Below::Follow, is_mounted))?;
             (dataset, restore.finish(state.forest(), None)?.stale)
         }

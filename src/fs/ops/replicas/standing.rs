@@ -9,8 +9,10 @@ use crate::tree::{Bookmark, Forest, Guid, Ino, Maker, Position, TreeId};
 /// What a receiver tells a sender.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Offer {
-    /// The identities of its snapshots, the oldest first, each with whether a stream may start from it.
+    /// The identities of its snapshots, the oldest first, each with whether its files are still as that has them.
     pub snapshots: Vec<(Guid, bool)>,
+    /// Whether they are as it last received them. A stream may then start from any snapshot.
+    pub is_as_received: bool,
     /// Whether a stream may start from nothing.
     pub is_empty: bool,
     pub unfinished: Option<Position>,
@@ -70,7 +72,7 @@ impl<'a> Standing<'a> {
         !self.has_files && self.last_received().is_none()
     }
 
-    fn is_as(&self, top: Option<TreeId>) -> Result<bool> {
+    pub fn is_as(&self, top: Option<TreeId>) -> Result<bool> {
         self.dataset.zip(top).map_or(Ok(false), |(live, top)| is_unchanged(self.forest, live, top))
     }
 
@@ -94,15 +96,14 @@ impl<'a> Standing<'a> {
     }
 
     pub fn offer(&self) -> Result<Offer> {
-        let takes_any = self.is_as(self.last_received())?;
         let mut snapshots = Vec::new();
         for (id, _) in self.snapshots() {
-            snapshots
-                .push((self.forest.record(id)?.identity(), takes_any || self.is_as(Some(id))?));
+            snapshots.push((self.forest.record(id)?.identity(), self.is_as(Some(id))?));
         }
         snapshots.extend(self.revivable()?.into_iter().map(|mark| (mark.identity, true)));
         let unfinished = self.forest.catalog().incoming(self.path).map(|(_, it)| it.position);
-        Ok(Offer { snapshots, is_empty: self.is_empty(), unfinished })
+        let is_as_received = self.is_as(self.last_received())?;
+        Ok(Offer { snapshots, is_as_received, is_empty: self.is_empty(), unfinished })
     }
 
     /// Fails unless a stream can be taken, and returns the top of its base. Only files that are as they were

@@ -101,6 +101,7 @@ impl Target<'_> {
                     return Ok(());
                 };
                 (replica.accepted, replica.failure) = (Some((name, now.seconds)), None);
+                replica.went_back = false;
                 self.keep_bookmarks(&[Some(identity)])?;
                 self.delete_snapshots(|other| other < cookie)
             }
@@ -148,6 +149,13 @@ impl Targets<'_> {
             }
         }
         Ok(all)
+    }
+
+    /// What the dataset at `path` remembers of the target that `named` names.
+    pub fn recall(&self, path: &[u8], named: &Replica) -> Result<Option<Replica>> {
+        let state = self.0.lock();
+        let known = &state.forest().record(find(state.forest(), path)?)?.replicas;
+        Ok(known.iter().find(|it| it.key() == named.key()).cloned())
     }
 
     /// The paths on this volume that a transfer has begun for.
