@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::flush::flush;
-use crate::fs::{Fs, Result};
+use crate::fs::{Error, Fs, Held, Result};
 use crate::store::{NodeState, Store};
 
 /// Says whether it does. It waits for nodes as long as a write would.
@@ -12,7 +12,14 @@ pub fn secure(fs: &Fs) -> Result<bool> {
     fs.admission().lock().seal();
     fs.sync()?;
     if store.has_fast_nodes() {
-        flush(fs, &mut |_, _| true)?;
+        let flushes = || match flush(fs, &mut |_, _| true) {
+            Err(Error::FlushHeld(Held::Unprotected)) => Ok(false),
+            flushed => flushed.map(|()| true),
+        };
+        // Disks that have slept may be left out at first.
+        if !(flushes()? || await_bulk_nodes(store) && flushes()?) {
+            return Ok(false);
+        }
     }
     Ok(await_bulk_nodes(store))
 }

@@ -109,10 +109,7 @@ impl Run<'_> {
             0..54 => self.act(fs, User::act)?,
             54..60 => fs.sync().map(|()| self.note_sync())?,
             60..64 => self.replicate(fs)?,
-            64..67 => match self.import(fs) {
-                Err(error) if matches!(error.downcast_ref(), Some(Error::FlushHeld(_))) => {}
-                result => result?,
-            },
+            64..67 => self.import(fs)?,
             67..70 => drop(jobs::flush(fs, &mut |_, _| true).map(|()| self.note_flush())),
             70..86 => drop(tick(fs)),
             86..89 => drop(fs.cleaner().clean(Effort::Utmost)),

@@ -3,7 +3,7 @@
 use std::io;
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use serde::{Deserialize, Serialize};
 
 use super::atomic_write::write_private;
@@ -26,10 +26,9 @@ impl Alerts {
             read => read.with_context(|| format!("cannot read {path:?}"))?,
         };
         // The parser's own words could quote the secret.
-        let parsed =
-            serde_json::from_slice(bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes)).ok();
-        parsed.with_context(|| {
-            format!("cannot use {path:?}; delete it, and set ntfy or webhook again")
+        serde_json::from_slice(bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes)).map_err(|error| {
+            let place = format!("line {}, column {}", error.line(), error.column());
+            anyhow!("{path:?} is not the JSON that gfrfs writes, at {place}; delete it, and set ntfy or webhook again")
         })
     }
 

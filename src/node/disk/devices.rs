@@ -24,7 +24,8 @@ fn disks_under(device: &Path, layers: usize) -> Vec<String> {
     let parts = std::fs::read_dir(device.join("slaves")).into_iter().flatten().flatten();
     let parts = parts.take_while(|_| layers > 0);
     let below: Vec<String> = parts.flat_map(|part| disks_under(&part.path(), layers - 1)).collect();
-    if below.is_empty() {
+    // A mapping whose disk has been pulled is no disk itself.
+    if below.is_empty() && !device.join("dm").exists() {
         // The next disk gets the same name. Since Linux 5.15 it gets another sequence number.
         let sequence = std::fs::read_to_string(device.join("diskseq")).unwrap_or_default();
         let name = device.file_name().unwrap_or_default().to_string_lossy();
@@ -34,18 +35,36 @@ fn disks_under(device: &Path, layers: usize) -> Vec<String> {
     }
 }
 
+fn numbered(device: u64) -> PathBuf {
+    format!("/sys/dev/block/{}:{}", major(device), minor(device)).into()
+}
+
+/// Finds `source` among `all` devices of sysfs, for a process that has no such file in its `/dev`.
+fn named(all: &Path, source: &Path) -> Option<PathBuf> {
+    let Ok(name) = source.strip_prefix("/dev/mapper") else {
+        return Some(all.join(source.file_name()?));
+    };
+    let has_name = |dir: &PathBuf| {
+        std::fs::read_to_string(dir.join("dm/name"))
+            .is_ok_and(|it| Path::new(it.trim_end()) == name)
+    };
+    std::fs::read_dir(all).ok()?.flatten().map(|it| it.path()).find(has_name)
+}
+
 /// btrfs gives each subvolume a device number of its own, and names its disk only as the mount's source.
-fn source_device(path: &Path) -> Option<u64> {
+fn source_device(path: &Path) -> Option<PathBuf> {
     let source =
         mounts::holding(path).map(|mount| mount.source).filter(|it| it.starts_with("/dev"))?;
-    source.metadata().ok().filter(|it| it.file_type().is_block_device()).map(|it| it.rdev())
+    match source.metadata() {
+        Ok(found) => found.file_type().is_block_device().then(|| numbered(found.rdev())),
+        Err(_) => named(Path::new("/sys/class/block"), &source),
+    }
 }
 
 /// The directory in sysfs of the block device under the canonical `path`. It need not exist.
 pub fn in_sysfs(path: &Path) -> io::Result<PathBuf> {
     let own = path.metadata()?.dev();
-    let device = if major(own) == 0 { source_device(path).unwrap_or(own) } else { own };
-    Ok(format!("/sys/dev/block/{}:{}", major(device), minor(device)).into())
+    Ok((major(own) == 0).then(|| source_device(path)).flatten().unwrap_or_else(|| numbered(own)))
 }
 
 /// The disks under `device`. A filesystem with no block device has none.
@@ -87,5 +106,11 @@ mod tests {
         let mut disks = disks_under(&at("dm-0"), MAX_LAYERS);
         disks.sort_unstable();
         assert_eq!(disks, ["sda#", "sdb#"]);
+
+        std::fs::create_dir_all(at("dm-1/dm")).unwrap();
+        std::fs::write(at("dm-1/dm/name"), "pulled\n").unwrap();
+        assert_eq!(named(sys.path(), Path::new("/dev/mapper/pulled")), Some(at("dm-1")));
+        assert_eq!(named(sys.path(), Path::new("/dev/sdb")), Some(at("sdb")));
+        assert_eq!(disks_under(&at("dm-1"), MAX_LAYERS), [""; 0]);
     }
 }

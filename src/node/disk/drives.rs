@@ -38,7 +38,8 @@ fn identify(name: &str) -> Drive {
     };
     let serial = property("E:ID_SERIAL_SHORT=")
         .or_else(|| read("device/serial", 0))
-        .or_else(|| read("device/vpd_pg80", 4));
+        .or_else(|| read("device/vpd_pg80", 4))
+        .or_else(|| read("serial", 0));
     let model = property("E:ID_MODEL=").or_else(|| read("device/model", 0));
     Drive { device: format!("/dev/{}", name.replace('!', "/")), model, serial, ..Drive::default() }
 }
