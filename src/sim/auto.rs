@@ -11,13 +11,15 @@ use super::disk::Change;
 use super::ending::remove_all;
 use super::policies::domains;
 use super::redundancy::Watch;
+use super::run::ROOMY;
 use super::steps::{probe, rebuild, run_checkpointer};
 use super::world::World;
 use crate::format::{Coding, NodeNumber, PolicyRecord};
 use crate::fs::{Error, Fs, Result};
+use crate::jobs;
 use crate::node::Kind;
 use crate::scheme::Point;
-use crate::store::{Runtime, Settings};
+use crate::store::{self, Runtime, Settings};
 use crate::tree::Ino;
 
 /// The disks' sizes in units of 400 kB, the losses survived, and the nodes in each domain.
@@ -204,4 +206,25 @@ fn a_pool_that_hovers_or_rests_recodes_nothing_back() {
     (0..100).for_each(|_| assert!(!tick(&bench, &fs).unwrap()));
     assert!(table.segment_diff(&fs.tree().table).unwrap().removed.is_empty());
     files.check(&fs);
+}
+
+#[test]
+fn no_stripe_counts_on_a_new_node_before_that_is_in_use() {
+    for (lost, remove) in
+        [([0, 1], None), ([2, 3], None), ([4, 5], None), ([0, 1], Some(NodeNumber(6)))]
+    {
+        let world = World::new(1, 6, ROOMY);
+        let coding = Coding::pool(2, Point::Msr);
+        Fs::create(world.process(settings()).1, coding.into(), 0, 0).unwrap().close().unwrap();
+        let bench = Bench(world);
+        let fs = open(&bench).unwrap();
+        let (add, remove) = (vec![bench.add_disk()], Vec::from_iter(remove));
+        jobs::change(&fs, &store::Change { add, remove, ..Default::default() }, false).unwrap();
+        while run_checkpointer(&fs).unwrap() {}
+        let mut files = Files::default();
+        files.stream(&fs, 20);
+        bench.cut_power();
+        bench.away(&lost);
+        files.check(&bench.reader().fs());
+    }
 }

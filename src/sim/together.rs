@@ -12,10 +12,10 @@ use super::steps::scrub;
 use super::tiers::{self, disks, heal, pause, strike, tick};
 use super::{setting, trace_if_asked};
 use crate::format::{Coding, Options, Tier};
-use crate::fs::{Effort, Error, Fs};
+use crate::fs::{Effort, Fs};
 use crate::jobs;
 use crate::scheme::Point;
-use crate::store::{Change, Refusal, Settings};
+use crate::store::Change;
 
 const ROUNDS: usize = 10;
 const USUAL_CUTS: u64 = 150;
@@ -44,8 +44,6 @@ struct Run<'a> {
     /// Every state since the last flush, and the place among them of the last that was synced.
     moments: Vec<Model>,
     synced: usize,
-    /// Whether this round has begun to add a node.
-    is_adding: bool,
 }
 
 impl Run<'_> {
@@ -98,14 +96,15 @@ impl Run<'_> {
             1 => Change { coding: Some(Coding::Auto { survive }), ..Change::default() },
             _ => Change { coding: Some(Coding::pool(survive, point)), ..Change::default() },
         };
-        self.is_adding |= !change.add.is_empty();
         self.counts.changes_begun += u64::from(jobs::change(fs, &change, false).is_ok());
     }
 
     /// An error is one that a user would see. Jobs may fail while nodes do.
     fn step(&mut self, fs: &Fs, victims: &[usize]) -> anyhow::Result<()> {
         pause(&self.bench, fs)?;
-        match self.rng.u8(..100) {
+        let roll = self.rng.u8(..100);
+        log::debug!("step {roll}");
+        match roll {
             0..54 => self.act(fs, User::act)?,
             54..60 => fs.sync().map(|()| self.note_sync())?,
             60..64 => self.replicate(fs)?,
@@ -135,7 +134,11 @@ impl Run<'_> {
             if self.has_died() {
                 break;
             }
-            result.unwrap();
+            assert!(
+                result.is_ok(),
+                "{result:?}, with {victims:?} failing: {:?}",
+                fs.store().health(false)
+            );
         }
         self.counts.power_cuts += 1;
         self.bench.cut_power();
@@ -143,17 +146,7 @@ impl Run<'_> {
 
     /// Mounts, and returns the place of the state that it finds, which is no earlier than `earliest`.
     fn mount(&mut self, accepts_loss: bool, earliest: usize) -> (Fs, usize) {
-        // A new node counts toward a majority before it can vote.
-        let fs = match self.bench.open(tiers::settings(accepts_loss)) {
-            Err(Error::Store(error))
-                if self.is_adding
-                    && matches!(error.refusal(), Some(Refusal::NoMajority { .. })) =>
-            {
-                self.bench.open(Settings { degraded: true, ..tiers::settings(accepts_loss) })
-            }
-            opened => opened,
-        };
-        let fs = fs.unwrap();
+        let fs = self.bench.open(tiers::settings(accepts_loss)).unwrap();
         self.user.look(&fs);
         let found = self.moments.iter().rposition(|it| *it == self.user.model);
         let found =
@@ -181,20 +174,9 @@ impl Run<'_> {
         let (rng, mut user, replica) = (Rng::with_seed(seed), User::new(!seed), Replica::new());
         user.look(&fs);
         let moments = vec![user.model.clone()];
-        let mut run = Run {
-            bench,
-            rng,
-            counts,
-            survive,
-            user,
-            replica,
-            moments,
-            synced: 0,
-            is_adding: false,
-        };
+        let mut run = Run { bench, rng, counts, survive, user, replica, moments, synced: 0 };
         for _ in 0..ROUNDS {
             heal(&run.bench, &fs);
-            run.is_adding = false;
             let victims = tiers::pick_victims(&run.bench, survive, &mut run.rng);
             run.work_until_cut(&fs, &victims);
             fs = if run.rng.u8(..3) == 0 {

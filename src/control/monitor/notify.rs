@@ -43,14 +43,22 @@ pub struct News {
 /// The most urgent comes first, since a phone shows only the start.
 fn message(news: &News, status: &Status) -> String {
     let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
-    let head = format!("{} on {host} is {}", status.volume, headline(status));
+    let state = format!("{} on {host} is {}", status.volume, headline(status));
+    let is_healthy = status.state == VolumeState::Healthy && status.problems.is_empty();
     let troubled = status.nodes.iter().filter(|node| node.state != NodeState::Online);
     let disks = troubled.filter_map(|node| {
         Some(format!("the disk of node {}: {}", node.number, node.disk_name()?))
     });
     let test = news.events.contains("test").then(|| "This is a test.".into());
-    let lines = test.into_iter().chain([head]).chain(status.problems.iter().cloned()).chain(disks);
-    let lines = lines.chain(news.notes.iter().chain(&status.alarms).cloned());
+    let troubles = status
+        .problems
+        .iter()
+        .cloned()
+        .chain(disks)
+        .chain(news.notes.iter().chain(&status.alarms).cloned());
+    let mut lines = Vec::from_iter(troubles);
+    lines.insert(if is_healthy { lines.len() } else { 0 }, state);
+    let lines = test.into_iter().chain(lines);
     let text = Vec::from_iter(lines.chain(status.next.iter().map(|next| format!("next: {next}"))))
         .join("\n");
     text.char_indices().take_while(|&(at, _)| at < LONGEST).map(|(_, c)| c).collect()

@@ -159,10 +159,10 @@ impl Flusher<'_> {
         } else if pass.flush.moved == before && !has_work(pass) {
             let held = if !pass.stuck.is_empty() {
                 Held::Unreadable
-            } else if cleaner.store.protection().new_are_whole() {
-                Held::NoRoom
-            } else {
+            } else if cleaner.store.protection().lacks_a_node() {
                 Held::Unprotected
+            } else {
+                Held::NoRoom
             };
             self.end(pass, true);
             pass.flush.unfinished = Some(cause);

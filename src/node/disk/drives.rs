@@ -13,8 +13,11 @@ use super::smartctl::{self, Answer};
 /// A probe waits this long for a disk's first report, and for no later one.
 const FIRST_WAIT: Duration = Duration::from_secs(1);
 
+#[derive(Clone)]
 struct Known {
     drive: Drive,
+    /// As smartctl's `-d` takes it.
+    kind: Option<String>,
     /// When to ask `smartctl` again. `None` while it runs.
     due: Option<Instant>,
 }
@@ -23,7 +26,7 @@ static KNOWN: LazyLock<Mutex<HashMap<String, Known>>> = LazyLock::new(Mutex::def
 static ANSWERED: Condvar = Condvar::new();
 
 /// The disk `name` as the kernel and udev remember it. None of this reaches the disk.
-fn identify(name: &str) -> Drive {
+fn identify(name: &str) -> Known {
     let dir = Path::new("/sys/class/block").join(name);
     let clean = |bytes: &[u8]| {
         let text = String::from_utf8_lossy(bytes);
@@ -40,8 +43,11 @@ fn identify(name: &str) -> Drive {
         .or_else(|| read("device/serial", 0))
         .or_else(|| read("device/vpd_pg80", 4))
         .or_else(|| read("serial", 0));
-    let model = property("E:ID_MODEL=").or_else(|| read("device/model", 0));
-    Drive { device: format!("/dev/{}", name.replace('!', "/")), model, serial, ..Drive::default() }
+    let model =
+        property("E:ID_MODEL=").map(|it| it.replace('_', " ")).or_else(|| read("device/model", 0));
+    let kind = read("device/vendor", 0).filter(|it| it == "ATA").map(|_| "sat".into());
+    let device = format!("/dev/{}", name.replace('!', "/"));
+    Known { drive: Drive { device, model, serial, ..Drive::default() }, kind, due: None }
 }
 
 /// Some disks count the question as use, so it comes more rarely than they spin down.
@@ -50,13 +56,15 @@ pub fn smart_interval() -> Duration {
     Duration::from_secs(seconds.unwrap_or(3600).into())
 }
 
-fn ask(key: String, mut drive: Drive) {
+fn ask(key: String, Known { mut drive, mut kind, .. }: Known) {
     let mut wait = smart_interval();
     let limit = (5 * wait).clamp(FIRST_WAIT, Duration::from_secs(120));
     let is_stuck =
         || KNOWN.lock().get_mut(&key).into_iter().for_each(|it| it.drive.forget_health());
-    match smartctl::ask(&drive.device, limit, is_stuck) {
-        Ok(Answer::Report(report)) if drive.read(&report) => {}
+    match smartctl::ask(&drive.device, kind.as_deref(), limit, is_stuck) {
+        Ok(Answer::Report(report)) if drive.read(&report) => {
+            kind = kind.or(report["device"]["type"].as_str().map(Into::into));
+        }
         // It is asked more often, so that a short wake is not missed.
         Ok(Answer::Asleep) => (drive.temperature, wait) = (None, wait / 12),
         Ok(Answer::Report(_)) => drive.forget_health(),
@@ -65,7 +73,7 @@ fn ask(key: String, mut drive: Drive) {
             drive.forget_health();
         }
     }
-    KNOWN.lock().insert(key, Known { drive, due: Some(Instant::now() + wait) });
+    KNOWN.lock().insert(key, Known { drive, kind, due: Some(Instant::now() + wait) });
     ANSWERED.notify_all();
 }
 
@@ -74,11 +82,11 @@ pub fn describe(key: &str) -> Drive {
     let mut all = KNOWN.lock();
     let is_new = !all.contains_key(key);
     let name = key.split('#').next().unwrap_or(key);
-    let known = all.entry(key.into()).or_insert_with(|| Known { drive: identify(name), due: None });
+    let known = all.entry(key.into()).or_insert_with(|| identify(name));
     if is_new || known.due.take_if(|at| *at <= Instant::now()).is_some() {
-        let (key, drive) = (key.to_owned(), known.drive.clone());
+        let (key, asked) = (key.to_owned(), known.clone());
         if let Err(error) =
-            std::thread::Builder::new().name("gfrfs-smart".into()).spawn(|| ask(key, drive))
+            std::thread::Builder::new().name("gfrfs-smart".into()).spawn(|| ask(key, asked))
         {
             log::debug!("cannot ask smartctl: {error}");
             known.due = Some(Instant::now() + smart_interval());

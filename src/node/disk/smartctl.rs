@@ -18,9 +18,10 @@ pub enum Answer {
     Asleep,
 }
 
-fn start(device: &str, power_mode: &str) -> io::Result<Child> {
+fn start(device: &str, kind: Option<&str>, power_mode: &str) -> io::Result<Child> {
     let start = |program| {
         let mut command = Command::new(program);
+        command.args(kind.into_iter().flat_map(|kind| ["-d", kind]));
         command.args(["--json", "-n", power_mode, "-i", "-H", "-A", "-l", "error", device]);
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()
     };
@@ -47,9 +48,15 @@ fn output(child: &mut Child, until: Instant) -> io::Result<Vec<u8>> {
 }
 
 /// Calls `is_stuck` before it waits for one that it has killed, since that may take as long as the disk does.
-pub fn ask(device: &str, limit: Duration, is_stuck: impl Fn()) -> io::Result<Answer> {
+/// Without the `kind` of device, smartctl finds that out, which may wake the disk.
+pub fn ask(
+    device: &str,
+    kind: Option<&str>,
+    limit: Duration,
+    is_stuck: impl Fn(),
+) -> io::Result<Answer> {
     let run = |power_mode: &str| {
-        let mut child = start(device, power_mode)?;
+        let mut child = start(device, kind, power_mode)?;
         let output = output(&mut child, Instant::now() + limit);
         if output.is_err() {
             is_stuck();

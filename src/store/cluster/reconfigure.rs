@@ -112,6 +112,11 @@ fn readiness(members: &Members, handed_over: bool) -> Readiness {
 
 /// Whether new data should follow the last pool now: the change cannot end otherwise, or it is safe.
 fn needs_last_pool(members: &Members) -> bool {
+    // A stripe with a node that is not in use yet would survive one loss fewer.
+    let joining = members.joining() - members.fast();
+    if members.among(joining).any(|member| member.problem() == Some(&Problem::Joining)) {
+        return false;
+    }
     let (present, last) = (&members.present_pool, &members.last_pool);
     let has_left = |numbers: &[NodeNumber]| numbers.iter().any(|&at| !last.has_node(at));
     let must_change = |set: &StripeSet| {
@@ -122,7 +127,7 @@ fn needs_last_pool(members: &Members) -> bool {
     };
     // More room is of use at once, as long as the old nodes alone still make every quorum.
     let staying = members.present() - members.leaving() - members.fast();
-    let is_safe = staying.len() > (members.joining() - members.fast()).len();
+    let is_safe = staying.len() > joining.len() && members.voting().includes(joining);
     let differs = present.numbers() != last.numbers() || present.policy() != last.policy();
     has_left(present.numbers()) || members.sets().iter().any(must_change) || differs && is_safe
 }

@@ -90,6 +90,13 @@ impl Protection {
         self.cluster.members().writes_are_whole()
     }
 
+    /// Whether a node is out of use that [`Protection::of_new`] counts on.
+    pub fn lacks_a_node(&self) -> bool {
+        let members = self.cluster.members();
+        let mut sets = members.sets().being_filled().filter(|set| !set.is_fast());
+        sets.any(|set| !members.writable().includes(members.owners(set.id())))
+    }
+
     /// Whether every node that keeps data is in use and lacks nothing.
     pub fn is_intact(&self) -> bool {
         let members = self.cluster.members();
