@@ -150,8 +150,11 @@ impl ChangeDetector {
             replica.needs_attention() && before.is_none_or(|it| !it.replicas.contains(replica))
         };
         let has_left = |old: &&NodeStatus| {
-            let is_there =
-                |node: &NodeStatus| node.location == old.location && node.number == old.number;
+            // It may only have moved to another path.
+            let is_there = |node: &NodeStatus| {
+                node.number == old.number
+                    && (node.location == old.location || node.disk_name() == old.disk_name())
+            };
             old.has_ailing_disk() && !now.nodes.iter().any(is_there)
         };
         let released =

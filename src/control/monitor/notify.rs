@@ -175,11 +175,9 @@ fn watch(channel: Channel, dir: &Path, cache: &StatusCache, stopped: &mpsc::Rece
         let Some(url) = alerts.as_ref().ok().and_then(|it| channel.url(it)) else { continue };
         let status = cache.no_older_than(if is_last { Duration::ZERO } else { INTERVAL / 2 });
         let now = began.elapsed();
-        detector
-            .observe(&status, now, is_last)
-            .filter(is_news)
-            .into_iter()
-            .for_each(|it| outbox.add(it));
+        if let Some(notification) = detector.observe(&status, now, is_last).filter(is_news) {
+            outbox.add(notification);
+        }
         let has_failed = outbox.retry.is_some();
         if outbox.is_due(&status, now) || is_last && !outbox.news.events.is_empty() {
             match outbox.send(channel, url, &status, began.elapsed()) {
