@@ -10,8 +10,8 @@ use parking_lot::{Condvar, Mutex};
 use super::smart::Drive;
 use super::smartctl::{self, Answer};
 
-/// A probe waits this long for a disk's first report, and for no later one.
-const FIRST_WAIT: Duration = Duration::from_secs(1);
+/// The probe that asks for a report waits this long for it, since a disk that rests gets no other soon.
+const WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 struct Known {
@@ -58,7 +58,7 @@ pub fn smart_interval() -> Duration {
 
 fn ask(key: String, Known { mut drive, mut kind, .. }: Known) {
     let mut wait = smart_interval();
-    let limit = (5 * wait).clamp(FIRST_WAIT, Duration::from_secs(120));
+    let limit = (5 * wait).clamp(WAIT, Duration::from_secs(120));
     let is_stuck =
         || KNOWN.lock().get_mut(&key).into_iter().for_each(|it| it.drive.forget_health());
     match smartctl::ask(&drive.device, kind.as_deref(), limit, is_stuck) {
@@ -84,16 +84,14 @@ pub fn describe(key: &str) -> Drive {
     let name = key.split('#').next().unwrap_or(key);
     let known = all.entry(key.into()).or_insert_with(|| identify(name));
     if is_new || known.due.take_if(|at| *at <= Instant::now()).is_some() {
-        let (key, asked) = (key.to_owned(), known.clone());
+        let (owned_key, asked) = (key.to_owned(), known.clone());
         if let Err(error) =
-            std::thread::Builder::new().name("gfrfs-smart".into()).spawn(|| ask(key, asked))
+            std::thread::Builder::new().name("gfrfs-smart".into()).spawn(|| ask(owned_key, asked))
         {
             log::debug!("cannot ask smartctl: {error}");
             known.due = Some(Instant::now() + smart_interval());
         }
-    }
-    if is_new {
-        ANSWERED.wait_while_for(&mut all, |all| all[key].due.is_none(), FIRST_WAIT);
+        ANSWERED.wait_while_for(&mut all, |all| all[key].due.is_none(), WAIT);
     }
     all[key].drive.clone()
 }

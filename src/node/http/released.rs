@@ -71,8 +71,10 @@ fn converse(node: &dyn Node) {
     let pulled = node.pull(&order, &[helper], progress);
     assert!(matches!(&pulled, Err(Error::Io(why)) if why.starts_with("its helper")), "{pulled:?}");
 
-    assert_eq!(node.hold_reserve(4096, progress), Err(Error::Unsupported));
-    assert_eq!(node.release_reserve(4096, 0), Err(Error::Unsupported));
+    // Servers before 0.3.0 have no reserve.
+    let held = node.hold_reserve(4096, progress);
+    assert!(matches!(held, Ok(4096) | Err(Error::Unsupported)), "{held:?}");
+    assert_eq!(node.release_reserve(4096, 0).err(), held.err());
     node.delete(segment).unwrap();
     assert_eq!(node.read(segment, 0, 1, progress), Err(Error::NotFound));
     node.unlock();
