@@ -12,6 +12,7 @@ use rustix::fs::{major, minor};
 use super::{BOOT_ID, mounts};
 use crate::node::block::checksum;
 
+pub const UDEV: &str = "/run/udev/data";
 /// Deeper than any real stack of partitions, RAID, encryption and logical volumes.
 const MAX_LAYERS: usize = 8;
 
@@ -39,14 +40,20 @@ fn numbered(device: u64) -> PathBuf {
     format!("/sys/dev/block/{}:{}", major(device), minor(device)).into()
 }
 
-/// Finds `source` among `all` devices of sysfs, for a process that has no such file in its `/dev`.
-fn named(all: &Path, source: &Path) -> Option<PathBuf> {
-    let Ok(name) = source.strip_prefix("/dev/mapper") else {
-        return Some(all.join(source.file_name()?));
-    };
-    let has_name = |dir: &PathBuf| {
-        std::fs::read_to_string(dir.join("dm/name"))
-            .is_ok_and(|it| Path::new(it.trim_end()) == name)
+/// What udev, whose records are in `udev`, knows of the device whose directory in sysfs is `device`.
+pub fn udev_record(udev: &Path, device: &Path) -> Option<String> {
+    let number = std::fs::read_to_string(device.join("dev")).ok()?;
+    std::fs::read_to_string(udev.join(format!("b{}", number.trim()))).ok()
+}
+
+/// Finds `source`, which may be a link of udev's, among `all` devices of sysfs. It is for a process that
+/// has no such file in its `/dev`.
+fn named(all: &Path, udev: &Path, source: &Path) -> Option<PathBuf> {
+    let name = source.strip_prefix("/dev").ok()?;
+    let is_link = |line: &str| line.strip_prefix("S:").is_some_and(|link| Path::new(link) == name);
+    let has_name = |device: &PathBuf| {
+        device.ends_with(name)
+            || udev_record(udev, device).is_some_and(|it| it.lines().any(is_link))
     };
     std::fs::read_dir(all).ok()?.flatten().map(|it| it.path()).find(has_name)
 }
@@ -57,7 +64,7 @@ fn source_device(path: &Path) -> Option<PathBuf> {
         mounts::holding(path).map(|mount| mount.source).filter(|it| it.starts_with("/dev"))?;
     match source.metadata() {
         Ok(found) => found.file_type().is_block_device().then(|| numbered(found.rdev())),
-        Err(_) => named(Path::new("/sys/class/block"), &source),
+        Err(_) => named(Path::new("/sys/class/block"), Path::new(UDEV), &source),
     }
 }
 
@@ -108,9 +115,11 @@ mod tests {
         assert_eq!(disks, ["sda#", "sdb#"]);
 
         std::fs::create_dir_all(at("dm-1/dm")).unwrap();
-        std::fs::write(at("dm-1/dm/name"), "pulled\n").unwrap();
-        assert_eq!(named(sys.path(), Path::new("/dev/mapper/pulled")), Some(at("dm-1")));
-        assert_eq!(named(sys.path(), Path::new("/dev/sdb")), Some(at("sdb")));
+        std::fs::write(at("dm-1/dev"), "253:1\n").unwrap();
+        std::fs::write(at("b253:1"), "S:mapper/pulled\nS:disk/by-id/dm-name-pulled\n").unwrap();
+        let find = |source| named(sys.path(), sys.path(), Path::new(source));
+        assert_eq!(find("/dev/disk/by-id/dm-name-pulled"), Some(at("dm-1")));
+        assert_eq!((find("/dev/sdb"), find("/dev/mapper/other")), (Some(at("sdb")), None));
         assert_eq!(disks_under(&at("dm-1"), MAX_LAYERS), [""; 0]);
     }
 }

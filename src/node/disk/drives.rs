@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
+use super::devices::{UDEV, udev_record};
 use super::smart::Drive;
 use super::smartctl::{self, Answer};
 
@@ -34,8 +35,7 @@ fn identify(name: &str) -> Known {
             .filter(|it| !it.is_empty())
     };
     let read = |file: &str, skip: usize| clean(std::fs::read(dir.join(file)).ok()?.get(skip..)?);
-    let udev = read("dev", 0)
-        .and_then(|number| std::fs::read_to_string(format!("/run/udev/data/b{number}")).ok());
+    let udev = udev_record(Path::new(UDEV), &dir);
     let property = |key: &str| {
         clean(udev.as_ref()?.lines().find_map(|line| line.strip_prefix(key))?.as_bytes())
     };
